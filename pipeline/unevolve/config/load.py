@@ -1,0 +1,168 @@
+"""Reads a config from TOML, applies overrides, and checks it as a whole."""
+
+import copy
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from unevolve.config import sections
+from unevolve.config.data import DataSection
+from unevolve.config.keys import read_section
+from unevolve.config.parameters import PARAMETERS, known_names, read_values
+from unevolve.config.run import RunSection
+from unevolve.config.sections import Config
+from unevolve.config.spectra import CosmologySection, FiducialSection
+from unevolve.config.text import read_text
+from unevolve.errors import InputError, suggest
+
+MAX_BINS = 2000
+_PLAIN: dict[str, type] = {
+    "box": sections.BoxSection,
+    "cosmology": CosmologySection,
+    "fiducial": FiducialSection,
+    "model": sections.ModelSection,
+    "bins": sections.BinsSection,
+    "estimator": sections.EstimatorSection,
+    "optimizer": sections.OptimizerSection,
+    "validation": sections.ValidationSection,
+    "run": RunSection,
+}
+_SECTIONS = (*_PLAIN, "truth", "data", "tracers", "parameters")
+# A quoted Windows path, in which TOML would read each backslash as an escape.
+_BACKSLASHED = re.compile(r'"((?:[^"\'\\\n]*\\(?![\\"]|u[0-9a-fA-F]{4}))+[^"\'\\\n]*)"')
+
+
+def load_config(path: str | Path, overrides: Iterable[str] = ()) -> Config:
+    """The config in a TOML file, with `section.key=value` overrides."""
+    try:
+        tables = tomllib.loads(_BACKSLASHED.sub(r"'\1'", read_text(path)))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}; `unevolve init` prints an example") from None
+    try:
+        return config_from_dict(tables, Path(path).absolute().parent, overrides)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def config_from_dict(tables: Mapping[str, Any], folder: str | Path = ".", overrides: Iterable[str] = ()) -> Config:
+    """The config in nested dictionaries, whose paths are relative to `folder`."""
+    tables, folder = copy.deepcopy(dict(tables)), Path(folder)
+    for override in overrides:
+        _override(tables, override)
+    for name, table in tables.items():
+        if name not in _SECTIONS:
+            raise InputError(f"unknown section [{name}]: {suggest(name, _SECTIONS)}")
+        _require_table(name, table)
+
+    values = dict(tables.get("parameters", {}))
+    options = {word: values.pop(word) for word in ("estimate", "fix_bandpowers") if word in values}
+    tracers = _read_tracers(tables, values, folder)
+    known = known_names([tracer.name for tracer in tracers])
+    truth = dict(tables.get("truth", {}))
+    true_values = _require_table("truth.parameters", truth.pop("parameters", {}))
+    config = Config(
+        **{name: read_section(kind, name, tables.get(name, {}), folder) for name, kind in _PLAIN.items()},
+        tracers=tracers,
+        truth=read_section(
+            sections.TruthSection,
+            "truth",
+            truth,
+            folder,
+            parameters=read_values("truth.parameters", true_values, known),
+        ),
+        parameters=read_section(
+            sections.ParametersSection,
+            "parameters",
+            options,
+            folder,
+            values=read_values("parameters", values, known),
+        ),
+    )
+    _check_analysis(config)
+    _check_parameters(config, known)
+    return config
+
+
+def _require_table(name: str, value: Any) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise InputError(f"{name} must be a section: write [{name}] on a line, and its keys below")
+    return value
+
+
+def _override(tables: dict[str, Any], override: str) -> None:
+    name, equals, raw = override.partition("=")
+    *parents, word = name.strip().split(".")
+    if not equals or not parents:
+        raise InputError(f"--set {override!r} is not of the form section.key=value")
+    for parent in parents:
+        tables = _require_table(parent, tables.setdefault(parent, {}))
+    if not raw.strip():
+        tables.pop(word, None)
+        return
+    try:
+        tables[word] = tomllib.loads(f"value = {raw}")["value"]
+    except tomllib.TOMLDecodeError:
+        tables[word] = raw.strip()  # the shell has taken the quotes off
+    # The noise has two spellings; an override replaces whichever the file uses.
+    tables.pop({"noise_power": "noise_variance", "noise_variance": "noise_power"}.get(word, ""), None)
+
+
+def _read_tracers(tables: Mapping[str, Any], values: dict[str, Any], folder: Path) -> tuple[DataSection, ...]:
+    """The data sections. Parameter values found in them are moved to `values`."""
+    named = tables.get("tracers", {})
+    if named and tables.get("data"):
+        raise InputError("[data] and [tracers] are both set: move the keys of [data] to a [tracers.NAME]")
+    tracers = []
+    for name, table in (named or {"": tables.get("data", {})}).items():
+        if named and not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,31}", name):
+            raise InputError(f"the tracer name {name!r} must be a letter, then up to 31 letters, digits or _")
+        section = f"tracers.{name}" if named else "data"
+        table = dict(_require_table(section, table))
+        for word, kind in PARAMETERS.items():
+            if named and kind.per_tracer and word in table:
+                if f"{name}.{word}" in values or word in _require_table(name, values.get(name, {})):
+                    raise InputError(f"{section}.{word} is also set under [parameters]: keep one")
+                values[f"{name}.{word}"] = table.pop(word)
+        tracers.append(read_section(DataSection, section, table, folder, name=name).completed())
+    if len({tracer.measured for tracer in tracers}) > 1:
+        raise InputError("some tracers have a data file and some do not: give all of them one, or none")
+    return tuple(tracers)
+
+
+def _check_analysis(config: Config) -> None:
+    bins, estimator = config.bins, config.estimator
+    if not 1 - 1e-9 <= bins.k_max / bins.width <= MAX_BINS:
+        raise InputError(
+            f"bins.k_max / bins.width = {bins.k_max / bins.width:.3g}: choose them to give 1 to {MAX_BINS} bins"
+        )
+    if config.cosmology.omega_b >= config.cosmology.omega_m:
+        raise InputError("cosmology.omega_b must be below cosmology.omega_m, which includes the baryons")
+    if estimator.row_mocks > estimator.mocks:
+        raise InputError("estimator.row_mocks exceeds estimator.mocks: rows are made from mocks, so raise mocks")
+    integrates = config.truth.solver != "model" or config.model.dynamics == "pm"
+    if integrates and config.truth.start * (1 + config.cosmology.redshift) >= 1:
+        raise InputError(
+            f"truth.start = {config.truth.start} is not before cosmology.redshift = {config.cosmology.redshift}: "
+            f"set it below {1 / (1 + config.cosmology.redshift):.3g}"
+        )
+    if estimator.iterations and config.parameters.fix_bandpowers:
+        raise InputError("estimator.iterations refits the bandpowers: unset it or parameters.fix_bandpowers")
+
+
+def _check_parameters(config: Config, known: list[str]) -> None:
+    estimate = config.parameters.estimate
+    for name in estimate:
+        if name not in known:
+            raise InputError(f"parameters.estimate holds the unknown name '{name}': {suggest(name, known)}")
+    if config.parameters.fix_bandpowers and not estimate:
+        raise InputError("parameters.fix_bandpowers leaves nothing to estimate: fill in parameters.estimate")
+    if "growth_rate" in estimate and not config.model.redshift_space:
+        raise InputError("growth_rate acts only in redshift space: set model.redshift_space = true")
+    if estimate and config.estimator.mock_kind == "fixed":
+        raise InputError('the errors of parameters come from scatter: set estimator.mock_kind = "gaussian"')
+    if estimate and config.estimator.mocks < len(estimate) + 3:
+        raise InputError(f"the errors of parameters come from mocks: set estimator.mocks >= {len(estimate) + 3}")
+    if estimate and config.estimator.response != "injection":
+        raise InputError('parameters need their measured response: set estimator.response = "injection"')

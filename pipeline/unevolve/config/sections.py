@@ -1,0 +1,146 @@
+"""The whole config, and the sections that describe the analysis."""
+
+from collections.abc import Mapping
+from dataclasses import MISSING, dataclass
+from typing import Any
+
+from unevolve.config.data import DataSection
+from unevolve.config.keys import (
+    as_table,
+    choice,
+    flag,
+    integer,
+    key,
+    list_of,
+    number,
+    path,
+    per_axis,
+    positive,
+    text,
+)
+from unevolve.config.run import RunSection
+from unevolve.config.spectra import CosmologySection, FiducialSection
+
+Shape = tuple[int, int, int]
+_SIDES = per_axis(integer(2, 16384))
+
+
+@dataclass(frozen=True, kw_only=True)
+class BoxSection:
+    size: tuple[float, float, float] = key(MISSING, per_axis(number(1e-3, 1e6)))
+    mesh: Shape = key(MISSING, _SIDES)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelSection:
+    dynamics: str = key("2lpt", choice("linear", "zeldovich", "2lpt", "pm"))
+    assignment: str = key("tsc", choice("tsc", "cic"))
+    smoothing: float = key(6.0, number(0))
+    steps: int = key(5, integer(1, 1000))
+    force_mesh: Shape | None = key(None, _SIDES)
+    redshift_space: bool = key(False, flag)
+    line_of_sight: str = key("z", choice("x", "y", "z"))
+
+    @property
+    def axis(self) -> int:
+        return "xyz".index(self.line_of_sight)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TruthSection:
+    solver: str = key("pm", choice("pm", "fastpm", "model"))
+    steps: int = key(10, integer(1, 1000))
+    start: float = key(0.1, number(1e-3, 1))
+    particles: Shape | None = key(None, _SIDES)
+    force_mesh: Shape | None = key(None, _SIDES)
+    seed: int = key(1, integer(0))
+    #: Where the simulated truth's parameters differ from the fiducial ones.
+    parameters: Mapping[str, float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class BinsSection:
+    width: float = key(0.02, positive())
+    k_max: float = key(0.4, positive())
+
+
+@dataclass(frozen=True, kw_only=True)
+class EstimatorSection:
+    mocks: int = key(16, integer(1, 100_000))
+    mock_kind: str = key("gaussian", choice("gaussian", "fixed"))
+    mock_solver: str = key("truth", choice("truth", "model"))
+    seed: int = key(0, integer(0))
+    response: str = key("injection", choice("injection", "diagonal", "cross_correlation"))
+    injection: float = key(0.1, number(1e-3, 1))
+    row_stride: int = key(1, integer(1))
+    row_mocks: int = key(1, integer(1, 1000))
+    window: str = key("deconvolved", choice("deconvolved", "minimum_variance", "decorrelated"))
+    iterations: int = key(0, integer(0, 10))
+
+
+@dataclass(frozen=True, kw_only=True)
+class OptimizerSection:
+    method: str = key("lbfgs", choice("lbfgs", "conjugate_gradient", "gauss_newton"))
+    tolerance: float = key(0.01, positive(1))
+    row_tolerance: float = key(0.005, positive(1))
+    max_evaluations: int = key(1000, integer(2))
+    history: int = key(6, integer(1, 100))
+
+
+@dataclass(frozen=True, kw_only=True)
+class ParametersSection:
+    estimate: tuple[str, ...] = key((), list_of(text))
+    fix_bandpowers: bool = key(False, flag)
+    #: Fiducial values, where they differ from the defaults.
+    values: Mapping[str, float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ValidationSection:
+    trials: int = key(0, integer(0, 100_000))
+    truth_power: str | None = key(None, path())
+    resolution_pairs: int = key(2, integer(0, 1000))
+    refinement: float = key(2.0, number(1, 8, above=True))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Config:
+    box: BoxSection
+    cosmology: CosmologySection
+    fiducial: FiducialSection
+    model: ModelSection
+    truth: TruthSection
+    #: [data] alone, or every [tracers.NAME].
+    tracers: tuple[DataSection, ...]
+    bins: BinsSection
+    estimator: EstimatorSection
+    optimizer: OptimizerSection
+    parameters: ParametersSection
+    validation: ValidationSection
+    run: RunSection
+
+    @property
+    def measured(self) -> bool:
+        """Whether the data come from files rather than from a simulated truth."""
+        return self.tracers[0].measured
+
+    @property
+    def particles(self) -> Shape:
+        """The truth solver's particles along each axis."""
+        return self.truth.particles or self.box.mesh
+
+    @property
+    def force_mesh(self) -> Shape:
+        x, y, z = self.particles
+        return self.truth.force_mesh or (2 * x, 2 * y, 2 * z)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values, with absolute paths, from which `config_from_dict` rebuilds this config."""
+        tables = {name: as_table(section) for name, section in vars(self).items() if name != "tracers"}
+        tables["truth"]["parameters"] = dict(self.truth.parameters)
+        tables["parameters"].update(self.parameters.values)
+        if self.tracers[0].name:
+            tables["tracers"] = {tracer.name: as_table(tracer) for tracer in self.tracers}
+        else:
+            tables["data"] = as_table(self.tracers[0])
+        return tables

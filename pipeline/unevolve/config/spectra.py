@@ -1,0 +1,33 @@
+"""The [cosmology] and [fiducial] sections: where the linear power comes from."""
+
+from dataclasses import dataclass
+
+from unevolve.config.keys import choice, flag, key, number, path, positive
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableKeys:
+    """How to read the section's `power` where it is a table. None leaves it to the file."""
+
+    power_log10: bool | None = key(None, flag)
+    power_k_unit: str | None = key(None, choice("h/Mpc", "1/Mpc"))
+    power_redshift: float | None = key(None, number(0, 1000))
+
+
+@dataclass(frozen=True, kw_only=True)
+class CosmologySection(TableKeys):
+    """Flat ΛCDM; Planck 2015 by default."""
+
+    omega_m: float = key(0.3075, number(0.05, 1))
+    omega_b: float = key(0.0486, number(0.005, 0.2))
+    h: float = key(0.6774, number(0.3, 1.2))
+    n_s: float = key(0.9667, number(0.5, 1.5))
+    sigma8: float = key(0.8159, positive(3))
+    redshift: float = key(0.0, number(0, 1000))
+    power: str = key("camb", path("camb"))
+
+
+@dataclass(frozen=True, kw_only=True)
+class FiducialSection(TableKeys):
+    power: str = key("nowiggle", path("nowiggle", "same"))
+    amplitude: float = key(1.0, positive())

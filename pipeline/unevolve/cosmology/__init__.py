@@ -1,0 +1,1 @@
+"""Private. Growth, linear power and no-wiggle power."""

@@ -1,0 +1,25 @@
+"""Private. The errors that are shown to a user as one line, without a traceback."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class UnevolveError(Exception):
+    """A failure whose message gives the cause and the fix."""
+
+    exit_status = 1
+    #: True once every rank of the communicator is known to be raising this error.
+    collective = False
+
+
+class InputError(UnevolveError, ValueError):
+    """Something wrong with a config, an argument or an input file."""
+
+    exit_status = 2
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """The end of a message about an unknown word: the nearest known one, or else all of them."""
+    known = list(known)
+    nearest = difflib.get_close_matches(word, known, n=1, cutoff=0.5)
+    return f"did you mean '{nearest[0]}'?" if nearest else f"choose from {', '.join(known)}"

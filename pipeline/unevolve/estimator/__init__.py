@@ -1,0 +1,1 @@
+"""Private. From scores to bandpowers and parameters: response, covariance, windows, likelihoods."""

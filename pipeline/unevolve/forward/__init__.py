@@ -1,0 +1,1 @@
+"""Private. Operators, each beside its adjoint, and the models that compose them."""

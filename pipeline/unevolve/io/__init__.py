@@ -1,0 +1,1 @@
+"""Private. Checkpoints, and readers and writers of other people's formats."""

@@ -1,0 +1,1 @@
+"""Private. Runs the task graph, here or as SLURM arrays."""

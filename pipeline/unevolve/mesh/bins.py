@@ -1,0 +1,32 @@
+"""The edges of the k bins."""
+
+import math
+
+import numpy as np
+
+from unevolve.errors import InputError
+from unevolve.mesh.box import Box
+
+
+def regular_edges(width: float, k_max: float) -> np.ndarray:
+    return width * np.arange(math.floor(k_max / width + 1e-9) + 1)
+
+
+def occupied_edges(box: Box, width: float, k_max: float) -> np.ndarray:
+    """Edges at multiples of `width`. An empty bin joins the next one, and empty last bins are dropped."""
+    edges = regular_edges(width, k_max)
+    kx, ky, kz = (np.unique(np.abs(box.wavenumbers(axis))) for axis in range(3))
+    unseen = edges[:-1] <= box.k_range[1] * (1 + 1e-12)
+    occupied = np.zeros_like(unseen)
+    for k_plane in kx:
+        if not (unseen & (edges[1:] > k_plane)).any():
+            break
+        k = np.sqrt(k_plane**2 + ky[:, None] ** 2 + kz**2)
+        found = np.searchsorted(edges, k[(k > 0) & (k < edges[-1])], side="right") - 1
+        occupied[found], unseen[found] = True, False
+    if not occupied.any():
+        raise InputError(
+            f"no mode of the box lies below bins.k_max = {k_max:g}: the lowest has k = {box.k_range[0]:.3g} h/Mpc, "
+            "so raise bins.k_max and bins.width, or check that box.size is in Mpc/h"
+        )
+    return np.concatenate([[0.0], edges[1:][occupied]])

@@ -1,0 +1,80 @@
+"""What the physics may ask of a mesh engine.
+
+Fields are plain C-ordered numpy arrays: a rank's `cells` block of a real field, or its `modes` block of
+δ(k) = Σ δ exp(−ikx) / N. Methods are collective, leave their arguments unchanged and return new arrays.
+
+Adjoints are taken under the mean over cells (or over particles), which equals the sum over all modes. So
+`r2c` and `c2r` are each other's adjoint, and `readout` is that of `paint`, with no factors.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+
+from unevolve.mesh.box import Block, Box, Shape
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+#: How many times to differentiate along x, y and z.
+Orders = tuple[int, int, int]
+
+
+@dataclass(frozen=True)
+class Particles:
+    """This rank's particles: a lattice, each site of which is displaced by any distance. In Mpc/h."""
+
+    #: The lattice's coordinates along each axis, in double precision.
+    origin: Sequence[np.ndarray]
+    #: Three arrays of the lattice's shape, in the mesh's precision.
+    displacement: Sequence[np.ndarray]
+    #: The number of particles on all ranks.
+    count: int
+
+
+class Assignment(Protocol):
+    """Particles routed to a mesh under one window. Per-particle arrays have the lattice's shape."""
+
+    def paint(self, mass: np.ndarray | None = None) -> np.ndarray:
+        """The density, scaled so that unit masses give 1 + δ."""
+
+    def readout(self, field: np.ndarray) -> np.ndarray:
+        """The field at each particle."""
+
+    def readout_gradient(self, field: np.ndarray, mass: np.ndarray | None = None) -> list[np.ndarray]:
+        """`mass` times the derivative of the readout by each coordinate: the pullback of `paint` to positions."""
+
+
+class Mesh(Protocol):
+    box: Box
+    comm: Intracomm
+    #: float32 or float64.
+    dtype: np.dtype
+    #: This rank's part of a real field. It spans the z axis, unless it is empty.
+    cells: Block
+    #: This rank's part of the modes, an array of `box.mode_shape`.
+    modes: Block
+
+    def resized(self, shape: Shape) -> Mesh:
+        """A mesh of the same engine, box size, ranks and precision at another resolution."""
+
+    def r2c(self, field: np.ndarray) -> np.ndarray: ...
+
+    def c2r(self, modes: np.ndarray) -> np.ndarray: ...
+
+    def c2r_derivatives(
+        self, modes: np.ndarray, orders: Sequence[Orders], four_point: bool = False
+    ) -> list[np.ndarray]:
+        """Several derivatives of one field, with the factors of `Box.derivative`, in real space."""
+
+    def r2c_derivatives(
+        self, fields: Sequence[np.ndarray], orders: Sequence[Orders], four_point: bool = False
+    ) -> np.ndarray:
+        """The adjoint of `c2r_derivatives`."""
+
+    def route(self, particles: Particles, window: str) -> Assignment:
+        """Prepare particles for painting and readout under the window "cic" or "tsc"."""

@@ -1,0 +1,1 @@
+"""Private. Figures and the HTML page, from stored results only."""

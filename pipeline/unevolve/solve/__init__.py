@@ -1,0 +1,1 @@
+"""Private. The posterior, its preconditioner and its optimisers."""

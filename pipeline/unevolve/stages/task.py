@@ -1,0 +1,39 @@
+"""A task: a pure function from checkpoints to one new checkpoint."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+#: In an order in which they can run.
+STAGES = (
+    "simulate", "ingest", "calibrate", "reconstruct", "mock", "fisher", "assemble",
+    "trial", "resolution", "coverage", "report",
+)  # fmt: skip
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    stage: str
+    #: Unique in its graph, and made of letters, digits and "-": "calibrate", "mock-3", "round1-mock-3".
+    name: str
+    #: Its place among the tasks of its stage: the I of `--task I`.
+    index: int
+    #: How many times the fiducial has been refitted. Tasks of one stage and round are independent.
+    round: int
+    #: A digest of just the settings, input files and tasks that the result depends on.
+    fingerprint: str
+    #: The settings in the fingerprint, as "section.key" to value.
+    settings: Mapping[str, Any] = field(repr=False)
+    #: The tasks whose checkpoints it reads, by the role that they play for it.
+    needs: Mapping[str, Task] = field(repr=False)
+    #: Which member of its stage this is, for the stage to interpret.
+    member: Mapping[str, Any] = field(repr=False)
+    #: Whether the files attached to its checkpoint belong at the top of the run directory.
+    publishes: bool = False
+
+    @property
+    def checkpoint(self) -> str:
+        """The name of its checkpoint."""
+        return f"{self.name}-{self.fingerprint}"
