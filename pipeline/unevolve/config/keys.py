@@ -123,7 +123,7 @@ def checked(name: str, value: Any, check: Check, folder: Path) -> Any:
         raise InputError(f"{name} = {value!r} is not valid: it must be {expected}") from None
 
 
-def read_section(kind: type[S], name: str, table: Mapping[str, Any], folder: Path, **fixed: Any) -> S:
+def read_section(kind: type[S], name: str, table: Mapping[str, Any], folder: Path, /, **fixed: Any) -> S:
     """Build the dataclass `kind` from the TOML table `name`; `fixed` gives the fields that are not keys."""
     fields = {f.name: f for f in dataclasses.fields(kind) if "check" in f.metadata}  # type: ignore[arg-type]
     for word in table:

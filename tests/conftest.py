@@ -1,0 +1,56 @@
+"""Fixtures for all tests. Those marked `mpi` run under mpiexec, on 1, 2, 3 and 4 ranks."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+from unevolve.mesh.engines import installed
+
+# Four ranks on two cores: a waiting rank must sleep rather than spin.
+os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
+os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+OUTSIDE_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "stack: needs pmesh, fastpm, nbodykit and bigfile")
+    config.addinivalue_line("markers", "slurm: needs the SLURM daemons")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("stack") and not all(map(installed, ["pmesh", "fastpm", "nbodykit", "bigfile"])):
+        pytest.skip("the pmesh stack is not installed: run `make stack`")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    """UNEVOLVE_REQUIRE=stack,slurm makes it a failure to skip a test with one of those marks."""
+    report = yield
+    required = filter(None, os.environ.get("UNEVOLVE_REQUIRE", "").split(","))
+    if report.skipped and any(item.get_closest_marker(mark) for mark in required):
+        reason = str(report.longrepr[2])
+        if "outside data" not in reason and "-mpi" not in reason:
+            report.outcome, report.longrepr = "failed", f"must not be skipped here. {reason}"
+    return report
+
+
+@pytest.fixture
+def comm():
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD
+
+
+@pytest.fixture(params=["slab", pytest.param("pmesh", marks=pytest.mark.stack)])
+def engine(request):
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def outside_data():
+    if not OUTSIDE_DATA.is_dir():
+        pytest.skip(f"the outside data, files made by other codes, are not in {OUTSIDE_DATA}")
+    return OUTSIDE_DATA
