@@ -1,0 +1,66 @@
+"""The linear matter power spectrum from CAMB."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from unevolve.config.spectra import CosmologySection
+from unevolve.cosmology.nowiggle import smooth_transfer
+from unevolve.cosmology.power import PowerSpectrum
+from unevolve.errors import InputError
+
+#: In eV, as Planck assumes. The neutrinos are part of omega_m.
+_NEUTRINO_MASS = 0.06
+#: CAMB's cost grows quickly with k, and the spectrum is featureless beyond this.
+_COMPUTED = 1e-4, 10.0
+_TABULATED = 1e-5, 1e3
+
+
+def camb_power(section: CosmologySection) -> PowerSpectrum:
+    """The spectrum at the section's redshift, with the amplitude that gives its sigma8 at z = 0."""
+    return _compute(
+        section.omega_m, section.omega_b, section.h, section.n_s, section.sigma8, section.redshift
+    )
+
+
+@lru_cache(maxsize=16)
+def _compute(
+    omega_m: float, omega_b: float, h: float, n_s: float, sigma8: float, redshift: float
+) -> PowerSpectrum:
+    import camb
+
+    cold = (omega_m - omega_b) * h**2 - _NEUTRINO_MASS / 93.14
+    if cold <= 0:
+        raise InputError("cosmology.omega_b leaves no cold dark matter in cosmology.omega_m: lower it")
+    # Fine steps where the BAO are, since the table is interpolated linearly.
+    k = np.concatenate(
+        [
+            np.geomspace(_TABULATED[0], 0.01, 240, endpoint=False),
+            np.geomspace(0.01, 1, 1000, endpoint=False),
+            np.geomspace(1, _TABULATED[1], 121),
+        ]
+    )
+    inside = np.clip(k, *_COMPUTED)
+    try:
+        settings = camb.set_params(
+            H0=100 * h, ombh2=omega_b * h**2, omch2=cold, mnu=_NEUTRINO_MASS, ns=n_s, WantCls=False
+        )
+        settings.set_matter_power(
+            sorted({redshift, 0.0}, reverse=True), kmax=1.05 * _COMPUTED[1] * h, silent=True
+        )
+        wavenumbers, _, spectra = camb.get_results(settings).get_linear_matter_power_spectrum()
+    except (camb.CAMBError, ValueError) as error:
+        raise InputError(
+            f"CAMB cannot compute this [cosmology] ({error}): change it, or give cosmology.power a table"
+        ) from None
+
+    def shape(k: np.ndarray) -> np.ndarray:
+        return k**n_s * smooth_transfer(k, omega_m, omega_b, h) ** 2
+
+    def tabulated(power: np.ndarray) -> PowerSpectrum:
+        computed = np.exp(CubicSpline(np.log(wavenumbers), np.log(power))(np.log(inside)))
+        return PowerSpectrum(k, computed * shape(k) / shape(inside))
+
+    today, then = tabulated(spectra[0]), tabulated(spectra[-1])
+    return then.scaled((sigma8 / today.sigma8()) ** 2)
