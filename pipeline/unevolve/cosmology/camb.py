@@ -1,4 +1,4 @@
-"""The linear matter power spectrum from CAMB."""
+"""The linear matter power spectrum from CAMB, with massless neutrinos as in the dynamics."""
 
 from functools import lru_cache
 
@@ -10,8 +10,6 @@ from unevolve.cosmology.nowiggle import smooth_transfer
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.errors import InputError
 
-#: In eV, as Planck assumes. The neutrinos are part of omega_m.
-_NEUTRINO_MASS = 0.06
 #: CAMB's cost grows quickly with k, and the spectrum is featureless beyond this.
 _COMPUTED = 1e-4, 10.0
 _TABULATED = 1e-5, 1e3
@@ -30,9 +28,6 @@ def _compute(
 ) -> PowerSpectrum:
     import camb
 
-    cold = (omega_m - omega_b) * h**2 - _NEUTRINO_MASS / 93.14
-    if cold <= 0:
-        raise InputError("cosmology.omega_b leaves no cold dark matter in cosmology.omega_m: lower it")
     # Fine steps where the BAO are, since the table is interpolated linearly.
     k = np.concatenate(
         [
@@ -44,7 +39,7 @@ def _compute(
     inside = np.clip(k, *_COMPUTED)
     try:
         settings = camb.set_params(
-            H0=100 * h, ombh2=omega_b * h**2, omch2=cold, mnu=_NEUTRINO_MASS, ns=n_s, WantCls=False
+            H0=100 * h, ombh2=omega_b * h**2, omch2=(omega_m - omega_b) * h**2, mnu=0, ns=n_s, WantCls=False
         )
         settings.set_matter_power(
             sorted({redshift, 0.0}, reverse=True), kmax=1.05 * _COMPUTED[1] * h, silent=True

@@ -55,7 +55,9 @@ def no_wiggle(power: PowerSpectrum, section: CosmologySection) -> PowerSpectrum:
 def _presence(k: np.ndarray, residual: np.ndarray) -> float:
     """1 if `residual` oscillates as fast as the BAO do, and 0 if it is only a broadband that fits poorly."""
     fast = residual - _smoothed(k, residual, np.full_like(k, _SHORTEST))
-    return float(np.clip(np.abs(fast[k > _PERIOD]).max(initial=0) / _FAINTEST - 1, 0, 1))
+    strongest = fast[(k > _PERIOD) & (k < 5 * _PERIOD)]
+    rms = np.sqrt(np.mean(strongest**2)) if strongest.size else 0
+    return float(np.clip(rms / _FAINTEST - 1, 0, 1))
 
 
 def _smoothed(k: np.ndarray, columns: np.ndarray, span: np.ndarray) -> np.ndarray:
