@@ -1,8 +1,16 @@
 """The [cosmology] and [fiducial] sections: where the linear power comes from."""
 
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
-from unevolve.config.keys import choice, flag, key, number, path, positive
+from unevolve.config.keys import choice, flag, integer, key, list_of, number, path, positive
+
+
+def _two_columns(value: Any, folder: Path) -> tuple[int, ...]:
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise ValueError("a list of two column numbers, such as [1, 2]")
+    return list_of(integer(1))(value, folder)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -12,6 +20,8 @@ class TableKeys:
     power_log10: bool | None = key(None, flag)
     power_k_unit: str | None = key(None, choice("h/Mpc", "1/Mpc"))
     power_redshift: float | None = key(None, number(0, 1000))
+    #: The columns of k and P, counted from 1.
+    power_columns: tuple[int, ...] | None = key(None, _two_columns)
 
 
 @dataclass(frozen=True, kw_only=True)

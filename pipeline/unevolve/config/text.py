@@ -12,6 +12,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+#: Configs and tables that are read whole are far smaller.
+MAX_BYTES = 2**26
 
 
 def encoding_of(start: bytes) -> str:
@@ -29,14 +31,24 @@ def encoding_of(start: bytes) -> str:
 def read_text(path: str | Path) -> str:
     """A small text file, with plain newlines."""
     try:
-        raw = Path(path).read_bytes()
+        with Path(path).open("rb") as file:
+            raw = file.read(MAX_BYTES + 1)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}; check the path") from None
+    if len(raw) > MAX_BYTES:
+        raise InputError(
+            f"{path} is over {MAX_BYTES >> 20} MiB, too large for a config or table; check the path"
+        )
+    return decode(path, raw, encoding_of(raw))
+
+
+def decode(path: str | Path, raw: bytes, encoding: str) -> str:
+    """Bytes of the file `path` as text, with plain newlines."""
     try:
-        decoded = raw.decode(encoding_of(raw))
+        decoded = raw.decode(encoding)
     except UnicodeDecodeError:
         # A legacy code page: keys and numbers are ASCII in all of them.
         decoded = raw.decode("cp1252", errors="replace")
     if "\0" in decoded:
         raise InputError(f"{path} is not a text file; check the path")
-    return decoded.replace("\r\n", "\n").replace("\r", "\n")
+    return decoded.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")

@@ -1,0 +1,232 @@
+"""Numeric text tables, as programs write them and as people and spreadsheets save them."""
+
+import csv
+import math
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from unevolve.config.text import read_text
+from unevolve.errors import InputError
+
+#: In the order that breaks ties. None is any run of blanks.
+_SEPARATORS = (None, "\t", ";", ",", "|")
+_SAMPLE = 200
+_COMMENT = ("#", "%", "!", "//", "```")
+_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
+# Fortran drops the letter from an exponent of three digits.
+_BARE_EXPONENT = re.compile(r"([+-]?\d*\.\d+)([+-]\d{3})")
+# Bound to a sign that no number holds, so that 1 234 is neither two cells nor a guess.
+_THOUSANDS_SPACE = re.compile(r"(?<=\d)[\u00a0\u202f\u2009](?=\d{3}(?![\d.]))")
+# In a row's first cell, these look like a comment.
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?)")
+_GROUPED = re.compile(r"[+-]?\d{1,3}([,.'’]\d{3})+([.,]\d*)?")
+_UNIT = re.compile(r"(\[[^\]]*\]|\([^)]*\))(\^\S+|\*\*\S+|[³²⁻¹]+)?")
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """How a table writes a row."""
+
+    separator: str | None
+    decimal: str
+
+    def cells(self, line: str) -> list[str]:
+        line = _THOUSANDS_SPACE.sub("'", line.replace("−", "-"))
+        if self.separator is None:
+            cells = [cell.strip('"') for cell in line.split()]
+        elif '"' in line and len(line) < csv.field_size_limit():
+            cells = next(csv.reader([line], delimiter=self.separator, skipinitialspace=True))
+        else:
+            cells = line.split(self.separator)
+        cells = [cell.strip() for cell in cells]
+        while cells and not cells[-1]:
+            cells.pop()
+        return cells
+
+    def number(self, cell: str) -> float | None:
+        if self.decimal == ",":
+            if "." in cell:
+                return None
+            cell = cell.replace(",", ".")
+        if _NUMBER.fullmatch(cell):
+            return float(cell.lower().replace("d", "e"))
+        bare = _BARE_EXPONENT.fullmatch(cell)
+        return float(f"{bare[1]}e{bare[2]}") if bare else None
+
+    def row(self, line: str) -> list[float | None]:
+        """A line's cells up to its last number, with None for those that are not numbers."""
+        values = [self.number(cell) for cell in self.cells(_uncommented(line))]
+        while values and values[-1] is None:
+            values.pop()
+        return values
+
+    def __str__(self) -> str:
+        names = {None: "blanks", "\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars"}
+        return f"separated by {names[self.separator]}" + ", with decimal commas" * (self.decimal == ",")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What the start of a file shows of its table."""
+
+    path: str
+    dialect: Dialect
+    #: Which columns hold numbers.
+    numeric: tuple[bool, ...]
+    #: The lines above the first row.
+    header: tuple[str, ...]
+    #: Each header line that has one label for each column, lowest first; in lower case and without units.
+    labels: tuple[tuple[str, ...], ...]
+
+    @property
+    def width(self) -> int:
+        return len(self.numeric)
+
+    def parse(
+        self, lines: Sequence[str], columns: Sequence[int], line_number: Callable[[int], int]
+    ) -> np.ndarray:
+        """Finite values of `columns`, as [rows, columns]. `line_number` places `lines[i]` in the file."""
+        for column in columns:
+            if column >= self.width:
+                raise InputError(f"{self.path} has {self.width} column(s), so no column {column + 1}")
+        quick = self._parse_plain(lines, columns)
+        if quick is not None:
+            return quick
+        rows = []
+        for i, line in enumerate(lines):
+            if _is_blank(line):
+                continue
+            row = self.dialect.row(line)
+            values = [row[column] if column < len(row) else None for column in columns]
+            wrong = [c for c, v in zip(columns, values, strict=True) if v is None or not math.isfinite(v)]
+            if wrong or len(row) != self.width:
+                where = f"{self.path}, line {line_number(i)} ({line.strip()[:70]!r})"
+                cause = f"it has {len(row)} columns where other rows have {self.width}"
+                if wrong:
+                    cause = f"column {wrong[0] + 1} is not a finite number"
+                raise InputError(
+                    f"{where}: {cause}, in a table {self.dialect}; mend the line (numbers take no "
+                    "thousands separators) or put # before it"
+                )
+            rows.append(values)
+        return np.array(rows, np.float64).reshape(-1, len(columns))
+
+    def _parse_plain(self, lines: Sequence[str], columns: Sequence[int]) -> np.ndarray | None:
+        """The same by numpy's parser, many times faster, where the lines hold nothing unusual."""
+        text = "".join(lines)
+        unusual = self.dialect.decimal != "." or not text.isascii() or _SPREADSHEET_ERROR.search(text)
+        if unusual or all(map(_is_blank, lines)):
+            return None
+        try:
+            values = np.loadtxt(lines, delimiter=self.dialect.separator, ndmin=2)
+        except ValueError:
+            return None
+        if values.shape[1] != self.width:
+            return None
+        values = values[:, list(columns)]
+        return values if np.isfinite(values).all() else None
+
+
+def _uncommented(line: str) -> str:
+    return "" if line.lstrip().startswith(_COMMENT) else line.partition("#")[0]
+
+
+def _is_blank(line: str) -> bool:
+    if _SPREADSHEET_ERROR.match(line.lstrip()):
+        return False
+    return not _uncommented(line).replace("\u00a0", "").strip(' \t,;|"\x0c\x1a')
+
+
+def find_layout(path: str | Path, lines: Sequence[str]) -> Layout:
+    """The layout of the table that starts with `lines`."""
+    filled = [i for i, line in enumerate(lines) if not _is_blank(line)]
+    sample = [lines[i] for i in filled[:: max(1, len(filled) // _SAMPLE)]]
+    dialect = max(
+        (Dialect(separator, decimal) for decimal in ".," for separator in _SEPARATORS),
+        key=lambda candidate: _fit(candidate, sample),
+    )
+    patterns = Counter(_pattern(dialect, line) for line in reversed(sample))
+    patterns.pop((), None)
+    if not patterns:
+        raise InputError(f"{path} has no rows of numbers; check that it is the right file, and whole")
+    numeric = patterns.most_common(1)[0][0]
+    first = next(i for i in filled if _pattern(dialect, lines[i]) == numeric)
+    # A damaged first row must not pass for a title. As a row, it is reported if its bad cell is needed.
+    for i in reversed([i for i in filled if i < first]):
+        if not _resembles_row(dialect, lines[i], numeric):
+            break
+        first = i
+    for i in (i for i in filled[:: max(1, len(filled) // _SAMPLE)] if i >= first):
+        for cell in dialect.cells(_uncommented(lines[i])):
+            if _GROUPED.fullmatch(cell) and dialect.number(cell) is None:
+                raise InputError(
+                    f"{path}, line {i + 1}: {cell!r} has a thousands separator, or another decimal mark than "
+                    "other cells: save the numbers without thousands separators and with one decimal mark"
+                )
+    header = tuple(lines[:first])
+    labels = (_labels(dialect, line) for line in reversed(header))
+    fitting = tuple(names for names in labels if _labels_fit(dialect, names, len(numeric), lines[first]))
+    return Layout(str(path), dialect, numeric, header, fitting)
+
+
+def _fit(dialect: Dialect, lines: Sequence[str]) -> float:
+    cells = [cell for line in lines for cell in dialect.cells(_uncommented(line))]
+    score = sum(-0.25 if dialect.number(cell) is None else 1 for cell in cells)
+    # Tabs keep an empty cell in its place, which blanks would close up; but runs of tabs also align text.
+    tabbed = dialect.separator == "\t" and all("\t" in line for line in lines[-3:])
+    return score + (0.1 * len(lines) if tabbed else 0)
+
+
+def _pattern(dialect: Dialect, line: str) -> tuple[bool, ...]:
+    return tuple(value is not None for value in dialect.row(line))
+
+
+def _resembles_row(dialect: Dialect, line: str, numeric: tuple[bool, ...]) -> bool:
+    cells, pattern = dialect.cells(_uncommented(line)), _pattern(dialect, line)
+    if cells[0].endswith((":", "=")) or "=" in line or not pattern:
+        return False
+    if len(cells) <= len(numeric):
+        # A lone whole number is the row count with which some codes begin a table.
+        return not (len(cells) == 1 and cells[0].isdigit())
+    return all(pattern) or (len(pattern) == len(cells) and pattern[-len(numeric) :] == numeric)
+
+
+def _labels(dialect: Dialect, line: str) -> tuple[str, ...]:
+    line = _UNIT.sub("", line.lstrip("#%!/ ").lower())
+    separator = dialect.separator if dialect.separator and dialect.separator in line else None
+    cells = Dialect(separator, ".").cells(line)
+    if separator is None:
+        cells = [cell.strip(",;") for cell in cells]
+    return tuple(re.sub(r"^\d+:\s*", "", cell) for cell in cells if cell or separator)
+
+
+def _labels_fit(dialect: Dialect, labels: Sequence[str], width: int, row: str) -> bool:
+    return width <= len(labels) <= max(width, len(dialect.cells(_uncommented(row))))
+
+
+@dataclass(frozen=True)
+class Table:
+    """A small table, held whole."""
+
+    layout: Layout
+    lines: Sequence[str]
+
+    def columns(self, columns: Sequence[int]) -> np.ndarray:
+        first = len(self.layout.header)
+        return self.layout.parse(self.lines[first:], columns, lambda i: first + i + 1)
+
+
+def read_table(path: str | Path) -> Table:
+    lines = read_text(path).split("\n")
+    return Table(find_layout(path, lines), lines)
+
+
+def read_columns(path: str | Path) -> np.ndarray:
+    """The numeric columns of a small text table, as [rows, columns]. All values are finite."""
+    table = read_table(path)
+    return table.columns(np.flatnonzero(table.layout.numeric).tolist())
