@@ -7,11 +7,12 @@
 # ~/.cache/unevolve), one folder for each Python, numpy and MPI, so that only the first build is slow.
 set -euo pipefail
 
+fail() { echo "build-stack: $*" >&2; exit 1; }
+[ -x "${1:-.venv}/bin/python" ] || fail "${1:-.venv} is not a virtual environment: install unevolve first"
 venv=$(cd "${1:-.venv}" && pwd)
 export PATH="$venv/bin:$PATH"
 python="$venv/bin/python"
 pip() { "$python" -m pip --disable-pip-version-check "$@"; }
-fail() { echo "build-stack: $*" >&2; exit 1; }
 
 packages=(bigfile==0.1.52 pmesh==0.1.59 nbodykit==0.3.16 fastpm==0.0.10)
 tag=$("$python" - "${packages[@]}" <<'PY'
@@ -24,9 +25,30 @@ facts = [MPI.Get_library_version(), mpi4py.__version__, numpy.__version__.split(
 digest = hashlib.sha256(repr(facts).encode()).hexdigest()[:12]
 print(f"{sys.implementation.cache_tag}-{platform.machine()}-{digest}")
 PY
-)
+) || fail "mpi4py does not load in $venv: install unevolve and an MPI library first"
 wheels="${UNEVOLVE_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/unevolve}/wheels/$tag"
+stamp="$venv/stack-installed"
+
+# A cluster's login nodes often forbid starting MPI, so the check only loads the libraries.
+loads() {
+    MPI4PY_RC_INITIALIZE=0 "$python" -c 'import bigfile, mpsort, pfft
+from importlib.metadata import version
+version("pmesh"), version("fastpm"), version("nbodykit")'
+}
+if [ "$(cat "$stamp" 2>/dev/null)" = "$tag" ] && loads 2>/dev/null; then
+    echo "pmesh, fastpm and nbodykit are already installed in $venv"
+    exit
+fi
+
 mkdir -p "$wheels"
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+log="$wheels/build.log"
+# Checkouts share the cache: the second to arrive waits for the first one's wheels.
+if command -v flock >/dev/null; then
+    exec 9>"$wheels/lock"
+    flock 9 2>/dev/null || true
+fi
 
 # Unpack the source distribution NAME==VERSION and print its folder. pip leaves the tree behind
 # even where it cannot compute the metadata, which is so for the old pfft-python.
@@ -70,9 +92,6 @@ if [ ! -e "$wheels/complete" ]; then
     command -v "${MPICC%% *}" >/dev/null || fail "no MPI compiler '$MPICC': load your MPI module, or set MPICC"
     command -v cc >/dev/null || fail "no C compiler: install gcc (Debian: build-essential)"
     command -v gsl-config >/dev/null || fail "no GSL, which nbodykit needs: install it (Debian: libgsl-dev)"
-    scratch=$(mktemp -d)
-    trap 'rm -rf "$scratch"' EXIT
-    log="$wheels/build.log"
     : >"$log"
     echo "Building pmesh, fastpm and nbodykit, once. This takes about ten minutes; the log is $log"
     pip install -q --upgrade setuptools wheel cython
@@ -81,11 +100,27 @@ if [ ! -e "$wheels/complete" ]; then
     have_wheel classylss || build --no-deps classylss==0.3.1 || classylss_without_github \
         || fail "classylss did not build; see $log"
     # Only what has no wheel on the index is built; the rest is installed the usual way below.
-    for package in mpsort kdcount Corrfunc mcfit runtests "${packages[@]}"; do
-        build --no-deps "$package" || fail "$package did not build; see $log"
+    for package in mpsort==0.1.19 kdcount==0.3.30 Corrfunc==2.5.3 mcfit runtests "${packages[@]}"; do
+        have_wheel "$(echo "${package%%=*}" | tr '[:upper:]' '[:lower:]')" || build --no-deps "$package" \
+            || fail "$package did not build; see $log"
     done
     touch "$wheels/complete"
 fi
 
-pip install -q "$wheels"/*.whl
+# The same versions may be there already, built for another MPI.
+pip install -q --force-reinstall --no-deps --no-compile "$wheels"/*.whl
+pip freeze | grep -iE '^(numpy|numba|mpi4py|scipy)==' >"$scratch/keep.txt" || true
+pip install -q -c "$scratch/keep.txt" "$wheels"/*.whl
+
+# Where MPI lives in the environment, cached wheels still point at the one they were built in.
+if compgen -G "$venv/lib/libmpi.so*" >/dev/null; then
+    command -v patchelf >/dev/null || pip install -q patchelf
+    site=$("$python" -c 'import sysconfig; print(sysconfig.get_path("platlib"))')
+    for library in "$site"/pfft/*.so "$site"/mpsort/*.so; do
+        patchelf --set-rpath "$venv/lib" "$library"
+    done
+fi
+
+loads || fail "the stack does not load: check that MPICC belongs to mpi4py's MPI, remove $wheels and try again"
+echo "$tag" >"$stamp"
 echo "pmesh, fastpm and nbodykit are installed in $venv"
