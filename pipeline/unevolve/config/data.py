@@ -2,14 +2,45 @@
 
 import dataclasses
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
-from unevolve.config.keys import as_table, choice, flag, key, list_of, number_or_path, path, positive, text
+from unevolve.config.keys import (
+    Check,
+    as_table,
+    choice,
+    flag,
+    key,
+    list_of,
+    number_or_path,
+    path,
+    positive,
+    text,
+)
 from unevolve.errors import InputError
 
 DEFAULT_NOISE_POWER = 20.0
+#: A catalogue's column by name or by number from 1, or one such for each axis.
+Columns = str | int | tuple[str | int, ...]
+#: Keys that say how to find a catalogue's points and their weights.
+_POINTS = ("position", "weight", "length_unit")
 #: Keys that say what was measured rather than how. Mocks do not depend on them.
-_MEASUREMENT = ("field", "dataset", "quantity", "raw")
+_MEASUREMENT = (
+    "field", "catalog", "dataset", "quantity", "assignment", "raw", "velocity", "velocity_unit", *_POINTS,
+)  # fmt: skip
+
+
+def _columns(axes: bool) -> Check:
+    def check(value: Any, _: Path) -> Columns:
+        several = axes and isinstance(value, list | tuple) and len(value) == 3
+        for item in value if several else [value]:
+            if not ((isinstance(item, str) and item) or (type(item) is int and item > 0)):
+                raise ValueError(
+                    "a column's name in quotes or its number from 1" + ", or a list of three" * axes
+                )
+        return tuple(value) if several else value
+
+    return check
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,12 +48,30 @@ class DataSection:
     #: The tracer's name; empty for [data].
     name: str = ""
     field: str | None = key(None, path())
+    catalog: str | None = key(None, path())
     dataset: str | None = key(None, text)
+
     quantity: str = key("auto", choice("auto", "delta", "density", "counts"))
+    assignment: str = key("cic", choice("cic", "ngp", "tsc", "none"))
     raw: bool = key(False, flag)
+
+    position: str | int | tuple[str | int, ...] | None = key(None, _columns(axes=True))
+    velocity: str | int | tuple[str | int, ...] | None = key(None, _columns(axes=True))
+    weight: str | int | None = key(None, _columns(axes=False))
+    length_unit: str | None = key(None, choice("Mpc/h", "kpc/h", "Mpc", "kpc"))
+    velocity_unit: str | None = key(None, choice("km/s", "gadget", "momentum", "Mpc/h"))
+
     noise_power: float | None = key(None, positive())
     noise_variance: float | str | None = key(None, number_or_path(positive()))
+    noise_variance_dataset: str | None = key(None, text)
+    shot_noise: bool | None = key(None, flag)
+    number_density: float | None = key(None, positive(1e12))
     mask: str | None = key(None, path())
+    mask_dataset: str | None = key(None, text)
+    randoms: str | None = key(None, path())
+    selection: str | None = key(None, path())
+    selection_dataset: str | None = key(None, text)
+
     templates: tuple[str, ...] = key((), list_of(path("mean")))
     observable: str = key("density", text)
     kernel: str | None = key(None, path())
@@ -35,20 +84,52 @@ class DataSection:
     @property
     def measured(self) -> bool:
         """Whether the data come from a file rather than from a simulated truth."""
-        return self.field is not None
+        return self.field is not None or self.catalog is not None
+
+    @property
+    def counts_tracers(self) -> bool:
+        """Whether the number density, and so the shot noise, has to be found from the data."""
+        counted = self.catalog is not None or (self.field is not None and self.quantity == "counts")
+        return counted and self.number_density is None and self.shot_noise is not False
 
     def survey(self) -> dict[str, Any]:
         """The settings that mocks of these data depend on."""
-        return {word: value for word, value in as_table(self).items() if word not in _MEASUREMENT}
+        kept = {*_POINTS} if self.randoms else set()
+        if self.counts_tracers:
+            kept |= {"field", "catalog", "dataset", "quantity", *_POINTS}
+        return {word: v for word, v in as_table(self).items() if word in kept or word not in _MEASUREMENT}
 
     def completed(self) -> "DataSection":
         """This section, checked as a whole and with the defaults that depend on other keys."""
-        where = self.section
-        if self.noise_power is not None and self.noise_variance is not None:
-            raise InputError(f"{where}.noise_power and {where}.noise_variance are both set: keep one")
+        self._check()
         filled: dict[str, Any] = {}
         if self.noise_power is None and self.noise_variance is None:
             filled["noise_power"] = DEFAULT_NOISE_POWER
         if self.kernel and self.observable == "density":
             filled["observable"] = "projection"
+        if self.catalog:
+            filled["raw"] = True
         return dataclasses.replace(self, **filled)
+
+    def _check(self) -> None:
+        where = self.section
+        for one, other in [("noise_power", "noise_variance"), ("field", "catalog"), ("randoms", "selection")]:
+            if getattr(self, one) is not None and getattr(self, other) is not None:
+                raise InputError(f"{where}.{one} and {where}.{other} are both set: keep one")
+        for word in (*_POINTS, "velocity", "velocity_unit"):
+            if getattr(self, word) is not None and not (self.catalog or (self.randoms and word in _POINTS)):
+                raise InputError(f"{where}.{word} describes a catalogue: set {where}.catalog, or remove it")
+        if self.catalog and (self.quantity, self.assignment) != ("auto", "cic"):
+            raise InputError(f"{where}.quantity and assignment describe a mesh, not a catalog: remove them")
+        if self.shot_noise is False and self.number_density is not None:
+            raise InputError(f"{where}.number_density sets the shot noise, which is turned off: keep one")
+        sparse = self.counts_tracers or self.number_density is not None
+        if self.shot_noise and not sparse:
+            raise InputError(f"{where}.shot_noise needs the tracers' density: set {where}.number_density")
+        if (self.randoms or self.selection) and not sparse:
+            raise InputError(
+                f"{where}.{'randoms' if self.randoms else 'selection'} sets how shot noise varies: give a "
+                f'catalog, a field with quantity = "counts", or number_density; or use {where}.mask instead'
+            )
+        if (sparse or self.catalog) and (self.kernel or self.observable != "density"):
+            raise InputError(f"{where}: catalogues and shot noise need a 3D density: give a map as its field")

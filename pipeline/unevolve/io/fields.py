@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from unevolve.errors import InputError
-from unevolve.io.arrays import Array, Container, lookup
+from unevolve.io.arrays import Array, Container
 from unevolve.io.formats import open_container
+from unevolve.io.header import Header, read_header
 from unevolve.io.writers import write_block
 from unevolve.mesh.box import Block, Box
 from unevolve.parallel import together
@@ -33,9 +34,18 @@ class StoredField:
     array: Array
 
     @property
+    def header(self) -> Header:
+        # A mesh's unit, if it has one, is that of its values.
+        attrs = {**self.container.attrs, **self.array.attrs}
+        return read_header(
+            {name: value for name, value in attrs.items() if name.lower() not in ("unit", "units")}
+        )
+
+    @property
     def box_size(self) -> np.ndarray | None:
         """In Mpc/h, where the header gives it."""
-        return lookup({**self.container.attrs, **self.array.attrs}, "BoxSize", "box_size", "Lbox")
+        box, length = self.header.box, self.header.length_in(1.0)
+        return None if box is None else box * (length or 1.0)
 
     def read(self, block: Block, dtype: np.dtype, flat_axis: int | None = None) -> np.ndarray:
         """One block of the mesh; with `flat_axis`, of the map repeated along that axis."""
@@ -99,7 +109,9 @@ def check_field_header(
     size, expected = stored.box_size, np.array(box.size)
     if size is not None:
         expected = expected if size.size == 3 else expected[axes]
-        if size.size not in (1, expected.size) or not np.allclose(size, expected, rtol=1e-5, atol=0):
+        # Meshes painted from Gadget's snapshots keep their kpc/h.
+        units = (1.0, 1e-3) if size.size in (1, expected.size) else ()
+        if not any(np.allclose(size * unit, expected, rtol=1e-5, atol=0) for unit in units):
             raise InputError(
                 f"{path} has BoxSize = {size.tolist()}, but box.size is {list(box.size)} Mpc/h: "
                 "make them agree"

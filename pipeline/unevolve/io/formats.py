@@ -255,9 +255,9 @@ def _open_bigfile(path: Path) -> Contents:
 
 
 def _bigfile_array(column: bigfile.Column, attrs: dict[str, Any]) -> Array:
-    stated = attrs.get("ndarray.shape", attrs.get("Nmesh") if column.members == 1 else None)
+    stated = column.attrs.get("ndarray.shape", column.attrs.get("Nmesh") if column.members == 1 else None)
     shape = tuple(int(n) for n in np.ravel(stated)) if stated is not None else ()
-    if "ndarray.shape" not in attrs:
+    if "ndarray.shape" not in column.attrs:
         # FastPM's own meshes give only Nmesh, as may any column of a catalogue.
         shape = shape * 3 if len(shape) == 1 else shape
         shape = shape if math.prod(shape) == column.rows else ()

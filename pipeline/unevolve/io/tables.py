@@ -15,7 +15,8 @@ from unevolve.errors import InputError
 
 #: In the order that breaks ties. None is any run of blanks.
 _SEPARATORS = (None, "\t", ";", ",", "|")
-_SAMPLE = 200
+#: The layout is judged from about this many lines, evenly spread.
+_SAMPLE = 40
 _COMMENT = ("#", "%", "!", "//", "```")
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
 # Fortran drops the letter from an exponent of three digits.
@@ -192,7 +193,8 @@ def _resembles_row(dialect: Dialect, line: str, numeric: tuple[bool, ...]) -> bo
         return False
     if len(cells) <= len(numeric):
         # A lone whole number is the row count with which some codes begin a table.
-        return not (len(cells) == 1 and cells[0].isdigit())
+        count = len(cells) == 1 and cells[0].isdigit()
+        return not count and (pattern[0] or 2 * sum(pattern) >= len(cells))
     return all(pattern) or (len(pattern) == len(cells) and pattern[-len(numeric) :] == numeric)
 
 

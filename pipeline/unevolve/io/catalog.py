@@ -1,0 +1,168 @@
+"""Catalogues and snapshots as points in Mpc/h, read in pieces."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from unevolve.config.data import DataSection
+from unevolve.config.spectra import CosmologySection
+from unevolve.cosmology.background import Background
+from unevolve.errors import InputError
+from unevolve.io.columns import Choice, choose_columns, label
+from unevolve.io.header import Header, read_header, scalar, unit_length, unit_name
+from unevolve.io.rows import Piece, Rows, open_rows
+
+#: A box of more than this is taken to be in kpc/h, where nothing else tells.
+_LARGEST_BOX = 2e4
+#: For each `velocity_unit`, the power of the scale factor that makes it a peculiar velocity.
+_SCALE_POWER = {"km/s": 0.0, "gadget": 0.5, "momentum": -1.0}
+
+#: Positions [points, 3] in Mpc/h, and weights if there are any.
+Points = tuple[np.ndarray, np.ndarray | None]
+
+
+@dataclass(frozen=True)
+class Catalog:
+    path: str
+    keys: DataSection
+    rows: Rows
+    columns: Choice
+    header: Header
+    #: The file's unit of length in Mpc/h, and whether the file or a key gives it.
+    length: float
+    length_known: bool
+
+    @property
+    def count(self) -> int | None:
+        """None for text, whose rows are not known until they are read."""
+        return self.rows.count(self.columns.position + self.columns.velocity + self.columns.weight)
+
+    @property
+    def box(self) -> np.ndarray | None:
+        return None if self.header.box is None else np.resize(self.header.box, 3) * self.length
+
+    @property
+    def particle_type(self) -> int | None:
+        """Gadget's number for these points, if they are a snapshot's particles."""
+        digit = self.columns.group.removeprefix("PartType")
+        totals = self.header.totals
+        return int(digit) if digit.isdigit() and totals is not None and int(digit) < totals.size else None
+
+    def velocity_unit(self) -> str | None:
+        """One of the words of the key `velocity_unit`; None where the file's convention is in doubt."""
+        peculiar = scalar(self.rows.attrs, "UsePeculiarVelocity")
+        if self.keys.velocity_unit or peculiar is not None:
+            return self.keys.velocity_unit or ("km/s" if peculiar else "momentum")
+        if self.columns.group.startswith("PartType"):
+            return "km/s" if scalar(self.rows.attrs, "Unit length in cgs (U_L)") else "gadget"
+        return None if self.header.totals is not None and self.rows.format == "bigfile" else "km/s"
+
+    def shift_per_velocity(self, cosmology: CosmologySection) -> float:
+        """The displacement in redshift space, in Mpc/h, for one unit of the file's velocities."""
+        unit, attrs = self.velocity_unit(), self.rows.attrs
+        factor = scalar(attrs, "RSDFactor")
+        if factor and not self.keys.velocity_unit:
+            return factor * self.length
+        if unit is None:
+            raise InputError(
+                f"{self.path} does not say what its velocities are: set {self.keys.section}.velocity_unit to "
+                '"km/s" (peculiar), "gadget" (that over √a) or "momentum" (that times a)'
+            )
+        if unit == "Mpc/h":
+            return 1.0
+        a = 1 / (1 + cosmology.redshift)
+        speed = 1.0 if self.keys.velocity_unit else (scalar(attrs, "UnitVelocity_in_cm_per_s") or 1e5) / 1e5
+        return speed * a ** _SCALE_POWER[unit] / (100 * a * Background(cosmology.omega_m).expansion(a))
+
+    def pieces(self, rows: int, shift: tuple[int, float] | None = None) -> list[Callable[[], Points]]:
+        """Readers of about `rows` points each. `shift` is an axis and `shift_per_velocity`."""
+        columns = self.columns.position + self.columns.weight
+        columns += (self.columns.velocity[shift[0]],) if shift else ()
+        return [partial(self._points, piece, shift) for piece in self.rows.pieces(columns, rows)]
+
+    def _points(self, piece: Piece, shift: tuple[int, float] | None) -> Points:
+        values = piece()
+        if not np.isfinite(values).all():
+            row = values[~np.isfinite(values).all(axis=1)][0]
+            raise InputError(
+                f"{self.path} has a point with the values {row.tolist()}: remove or mend such points"
+            )
+        positions = values[:, :3] * self.length
+        if shift:
+            positions[:, shift[0]] += shift[1] * values[:, -1]
+        weights = values[:, 3].copy() if self.columns.weight else None
+        if weights is not None and weights.min(initial=0) < 0:
+            raise InputError(
+                f"{self.path} has the weight {weights.min():g} in {label(self.rows, self.columns.weight)}: "
+                f'weights cannot be negative; mend them, or set {self.keys.section}.weight = "none"'
+            )
+        return positions, weights
+
+    def in_box(self, size: tuple[float, float, float]) -> "Catalog":
+        """This catalogue, once its header is seen to agree with a box. That may settle its unit."""
+        stated = self.box
+        if stated is None or np.allclose(stated, size, rtol=1e-4, atol=0):
+            return self
+        for length in () if self.length_known else (1.0, 1e-3):
+            if np.allclose(stated * length / self.length, size, rtol=1e-4, atol=0):
+                return dataclasses.replace(self, length=length)
+        raise InputError(
+            f"{self.path} has a box of {stated.tolist()} Mpc/h by its header (in units of "
+            f"{unit_name(self.length)}), but box.size is {list(size)}: change box.size"
+            + f" or {self.keys.section}.length_unit"
+            * (self.header.length is None)
+        )
+
+
+def open_catalog(path: str | Path, keys: DataSection, h: float, rows: Rows | None = None) -> Catalog:
+    """A catalogue's headers and columns, checked against its files. Quick, and not collective."""
+    rows = rows or open_rows(path)
+    columns = choose_columns(rows, keys)
+    array = rows.arrays.get(columns.position[0][0])
+    header = read_header({**rows.attrs, **(array.attrs if array else {})})
+    length = header.length_in(h)
+    if keys.length_unit:
+        asked = unit_length(keys.length_unit, header.h or h)
+        if length is not None and not math.isclose(asked, length, rel_tol=1e-3):
+            raise InputError(
+                f"{path} is in units of {unit_name(length)} by its header, but {keys.section}.length_unit is "
+                f'"{keys.length_unit}": remove the key'
+            )
+        length = asked
+    guess = 1e-3 if header.box is not None and header.box.max() > _LARGEST_BOX else 1.0
+    catalog = Catalog(str(path), keys, rows, columns, header, length or guess, length is not None)
+    _check_count(catalog)
+    return catalog
+
+
+def _check_count(catalog: Catalog) -> None:
+    count, kind, totals = catalog.count, catalog.particle_type, catalog.header.totals
+    if count == 0:
+        raise InputError(f"{catalog.path} holds no points; check that it is the right file, and whole")
+    if count is None or kind is None or totals is None or not totals[kind]:
+        return
+    # Gadget keeps the upper 32 bits of a count elsewhere. FastPM's subsamples keep the whole count.
+    subsampled = catalog.rows.format == "bigfile" and "LibFastPMVersion" in catalog.rows.attrs
+    if (int(totals[kind]) - count) % 2**32 and not subsampled:
+        raise InputError(
+            f"{catalog.path}: its header promises {int(totals[kind])} particles of type {kind}, and its "
+            f"{len(catalog.rows.files)} file(s) hold {count}; check that all parts are there and whole"
+        )
+
+
+def is_complete_snapshot(catalog: Catalog, count: int, mesh: tuple[int, int, int]) -> bool:
+    """Whether these look like all the particles of a simulation, which have no shot noise.
+
+    Simulations start from a cube of particles. One such as 10⁶ may well be a sample of a round size.
+    """
+    side = round(count ** (1 / 3))
+    if catalog.columns.weight and catalog.particle_type is None:
+        return False
+    return count == math.prod(mesh) or (
+        side**3 == count and (side % 10 != 0 or catalog.particle_type is not None)
+    )

@@ -1,0 +1,161 @@
+"""Finds a catalogue's positions, velocities and weights among its columns."""
+
+import re
+from dataclasses import dataclass
+
+from unevolve.config.data import Columns, DataSection
+from unevolve.errors import InputError, suggest
+from unevolve.io.rows import Column, Rows
+
+_AXES = ("x", "y", "z")
+_POSITIONS = (
+    "position", "positions", "pos", "coordinates", "xyz", "x", "grouppos", "subhalopos", "masscenterposition",
+)  # fmt: skip
+_POSITION_FORMS = ("{}", "pos_{}", "pos{}", "{}_pos", "position_{}", "halo_{}")
+_VELOCITIES = ("velocity", "velocities", "vel", "v", "subhalovel", "masscentervelocity")
+_VELOCITY_FORMS = ("v{}", "v_{}", "vel_{}", "vel{}", "velocity_{}", "halo_v{}")
+_WEIGHTS = ("weight", "weights", "w")
+#: Words that tell a line of labels from a title with as many words as the table has columns.
+_COLUMN_WORD = re.compile(r"id|\w+_id|index|ra|dec|redshift|(log_?)?m(ass|vir|\d+\w*)?|w|weight|k|\w?_?[xyz]")
+#: Dark matter, in a bigfile and in Gadget's files.
+_USUAL_GROUPS = ("1", "PartType1")
+
+
+@dataclass(frozen=True)
+class Choice:
+    #: The group of arrays, such as a particle type; empty at the top of the file.
+    group: str
+    position: tuple[Column, ...]
+    velocity: tuple[Column, ...]
+    weight: tuple[Column, ...]
+    #: How many columns have neither a name nor a use.
+    unexplained: int
+
+
+class _Group:
+    """The columns of one group, by their lower-case names within it."""
+
+    def __init__(self, rows: Rows, group: str) -> None:
+        self.rows = rows
+        self.named = {
+            name.rpartition("/")[2].lower(): column
+            for name, column in rows.labels.items()
+            if (name.rpartition("/")[0] if column[0] else "") == group
+        }
+        arrays = {name for name, _ in self.named.values()} | ({"", group} & set(rows.members))
+        wide = [name for name in arrays if rows.members[name] >= 3]
+        #: The one array whose columns can be given by number.
+        self.matrix = group if group in wide else wide[0] if len(wide) == 1 else None
+
+    def _is_vector(self, name: str) -> bool:
+        return (
+            name in self.named and bool(self.named[name][0]) and self.rows.members[self.named[name][0]] == 3
+        )
+
+    def vector(self, names: tuple[str, ...], forms: tuple[str, ...]) -> tuple[Column, ...]:
+        for name in filter(self._is_vector, names):
+            return tuple((self.named[name][0], axis) for axis in range(3))
+        for form in forms:
+            if all(form.format(axis) in self.named for axis in _AXES):
+                return tuple(self.named[form.format(axis)] for axis in _AXES)
+        return ()
+
+    def positions(self) -> tuple[Column, ...]:
+        """By their names; or else the first columns of an array that is all there is to choose."""
+        found = self.vector(_POSITIONS, _POSITION_FORMS)
+        labelled = any(_COLUMN_WORD.fullmatch(word) and not array for word, (array, _) in self.named.items())
+        if found or self.matrix is None or labelled or self.vector(_VELOCITIES, ()):
+            return found
+        return tuple((self.matrix, axis) for axis in range(3))
+
+    def chosen(self, setting: str, value: Columns, count: int) -> tuple[Column, ...]:
+        """The `count` columns that a key asks for. One number stands for that column and those after it."""
+        if isinstance(value, str) and count == 3:
+            self._one(setting, value, vector=True)
+            return self.vector((value.lower(),), ())
+        items = (
+            value
+            if isinstance(value, tuple)
+            else [value]
+            if isinstance(value, str)
+            else range(value, value + count)
+        )
+        return tuple(self._one(setting, item) for item in items)
+
+    def _one(self, setting: str, item: str | int, vector: bool = False) -> Column:
+        path = self.rows.files[0]
+        if isinstance(item, int):
+            if self.matrix is None or item > self.rows.members[self.matrix]:
+                raise InputError(
+                    f"{path} has no column {item}, which {setting} names: `unevolve inspect` lists them"
+                )
+            return self.matrix, item - 1
+        if item.lower() not in self.named:
+            advice = suggest(item.lower(), self.named) if any(self.named) else "give column numbers"
+            raise InputError(f"{path} has no column {item!r}, which {setting} names: {advice}")
+        column = self.named[item.lower()]
+        if not (
+            self._is_vector(item.lower()) if vector else not column[0] or self.rows.members[column[0]] == 1
+        ):
+            wanted = (
+                "three values in a row, or be a list of three columns" if vector else "one value in a row"
+            )
+            raise InputError(f"{path}: {setting} = {item!r} must have {wanted}")
+        return column
+
+
+def groups_of(rows: Rows) -> list[str]:
+    """The groups in which positions can be found unaided."""
+    groups = sorted({name.rpartition("/")[0] for name in rows.members})
+    return [group for group in groups if _Group(rows, group).positions()]
+
+
+def _choose_group(rows: Rows, keys: DataSection) -> str:
+    path, every = rows.files[0], sorted({name.rpartition("/")[0] for name in rows.members})
+    if keys.dataset is not None:
+        asked = keys.dataset.strip("/")
+        for name in (asked, f"PartType{asked}", asked.upper()):
+            if name in every or rows.members.get(name, 0) >= 3:
+                return name
+        advice = suggest(
+            asked, [name for name in (*every, *rows.members) if name] or ["none: remove the key"]
+        )
+        raise InputError(f"{path} has no {asked!r}, which {keys.section}.dataset names: {advice}")
+    groups = groups_of(rows) or every or [""]
+    if len(groups) > 1 and not set(groups) & set(_USUAL_GROUPS):
+        raise InputError(f"{path} holds several catalogues: set {keys.section}.dataset to one of {groups}")
+    return next((group for group in groups if group in _USUAL_GROUPS), groups[0])
+
+
+def choose_columns(rows: Rows, keys: DataSection) -> Choice:
+    name = _choose_group(rows, keys)
+    group, where = _Group(rows, name), keys.section
+    position = group.chosen(f"{where}.position", keys.position, 3) if keys.position else group.positions()
+    if not position:
+        sky = "; convert RA, Dec and redshift to x, y and z first" if "ra" in group.named else ""
+        held = ", ".join(list(filter(None, group.named))[:20]) or "no columns of three numbers"
+        raise InputError(
+            f"{rows.files[0]} has no columns that are plainly positions (it has {held}): set "
+            f"{where}.position to a column of three values or to a list of three columns{sky}"
+        )
+    velocity = weight = tuple[Column, ...]()
+    if keys.velocity is None:
+        velocity = group.vector(_VELOCITIES, _VELOCITY_FORMS)
+    elif keys.velocity != "none":
+        velocity = group.chosen(f"{where}.velocity", keys.velocity, 3)
+    asked = keys.weight or next((word for word in _WEIGHTS if word in group.named), "none")
+    if asked != "none":
+        weight = group.chosen(f"{where}.weight", asked, 1)
+    array, used = position[0][0], {*position, *velocity, *weight, *group.named.values()}
+    return Choice(
+        name, position, velocity, weight, sum((array, i) not in used for i in range(rows.members[array]))
+    )
+
+
+def label(rows: Rows, columns: tuple[Column, ...]) -> str:
+    """Columns as a person would name them."""
+    array = columns[0][0]
+    if array and columns == tuple((array, i) for i in range(rows.members[array])):
+        return array
+    names = {column: name for name, column in rows.labels.items() if not column[0] or rows.members[name] == 1}
+    return ", ".join(names.get(column) or f"column {column[1] + 1}" for column in columns)

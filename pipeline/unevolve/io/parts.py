@@ -1,0 +1,42 @@
+"""The files that one path stands for. Needs no reader, so that fingerprints can use it."""
+
+import glob
+import re
+from pathlib import Path
+
+_NUMBERED = re.compile(r"(.+)\.(\d+)(\.hdf5|\.h5)?")
+
+
+def _in_order(paths: list[Path]) -> list[Path]:
+    return sorted(paths, key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(path)))
+
+
+def is_pattern(path: Path) -> bool:
+    return not path.exists() and "*" in str(path)
+
+
+def numbered(path: Path, number: int) -> Path | None:
+    """Another part of the snapshot that `path`, such as snap.0 or snap.0.hdf5, belongs to."""
+    match = _NUMBERED.fullmatch(path.name)
+    return path.with_name(f"{match[1]}.{number}{match[3] or ''}") if match else None
+
+
+def first_file(path: Path) -> Path:
+    """`path`, or part 0 where it is only the common start of the parts' names."""
+    if path.exists():
+        return path
+    parts = (Path(f"{path}.0{suffix}") for suffix in ("", ".hdf5", ".h5"))
+    return next((part for part in parts if part.exists()), path)
+
+
+def related_files(path: str | Path) -> list[Path]:
+    """All that reading `path` may touch: a pattern's matches, a snapshot's parts, or the path alone."""
+    path = Path(path)
+    if is_pattern(path):
+        pattern = "*".join(map(glob.escape, str(path).split("*")))
+        return _in_order([Path(found) for found in glob.glob(pattern)]) or [path]
+    path = first_file(path)
+    parts: list[Path] = []
+    while path.is_file() and (part := numbered(path, len(parts))) and part.is_file():
+        parts.append(part)
+    return parts if path in parts else [path]

@@ -1,0 +1,217 @@
+"""A catalogue's files as one table, cut into pieces that any rank can read."""
+
+import codecs
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from unevolve.config.text import decode, encoding_of
+from unevolve.errors import InputError
+from unevolve.io import parts
+from unevolve.io.arrays import Array, Container, concatenated, reading
+from unevolve.io.formats import format_of, open_container
+from unevolve.io.gadget import open_gadget
+from unevolve.io.header import read_header
+from unevolve.io.tables import Layout, find_layout
+
+#: An array's name, and a place along its second axis.
+Column = tuple[str, int]
+#: Reads some rows, as [rows, columns] in double precision.
+Piece = Callable[[], np.ndarray]
+#: A text file's header, and each of its lines, must be shorter.
+_TEXT_START = 2**18
+_TEXT_BYTES_PER_ROW = 16
+_TEXT_ATTRIBUTES = {
+    "BoxSize": r"\b(?:box[ _]?size|lbox)",
+    "Redshift": r"\b(?:redshift|z(?= *=))",
+    "ScalingFactor": r"#\s*a",
+    "OmegaM": r"\b(?:om|omega_?m)",
+    "HubbleParam": r"[#;,]\s*h",
+}
+
+
+@dataclass(frozen=True)
+class BinaryRows:
+    files: Sequence[Path]
+    format: str
+    attrs: Mapping[str, Any]
+    arrays: Mapping[str, Array]
+
+    @property
+    def members(self) -> dict[str, int]:
+        """For each array that can be a column, how many values it has in a row."""
+        shapes = {name: a.shape for name, a in self.arrays.items() if a.dtype.kind in "biuf"}
+        return {name: (*shape, 1)[1] for name, shape in shapes.items() if len(shape) in (1, 2)}
+
+    @property
+    def labels(self) -> dict[str, Column]:
+        return {name: (name, 0) for name in self.members}
+
+    def count(self, columns: Sequence[Column]) -> int | None:
+        lengths = {name: self.arrays[name].shape[0] for name, _ in columns}
+        if len(set(lengths.values())) > 1:
+            raise InputError(f"{self.files[0]} has columns of unequal length, {lengths}; write it again")
+        return lengths[columns[0][0]]
+
+    def pieces(self, columns: Sequence[Column], rows: int) -> list[Piece]:
+        count = self.count(columns) or 0
+        return [partial(self._read, columns, slice(i, min(i + rows, count))) for i in range(0, count, rows)]
+
+    def _read(self, columns: Sequence[Column], rows: slice) -> np.ndarray:
+        result = np.empty((rows.stop - rows.start, len(columns)))
+        for name in dict(columns):
+            values = self.arrays[name].read((rows,)).reshape(len(result), -1)
+            for i, (own, member) in enumerate(columns):
+                if own == name:
+                    result[:, i] = values[:, member]
+        return result
+
+
+class _TextFile:
+    """Read by ranges of bytes. A range has the lines that start in it."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.size = path, path.stat().st_size
+        with path.open("rb") as file:
+            start = file.read(_TEXT_START)
+            self.encoding = _without_mark(start)
+            feed = "\n".encode(self.encoding)
+            self.newline = feed if feed in start else "\r".encode(self.encoding)
+        self.layout = find_layout(path, self._lines(0, _TEXT_START))
+
+    def _next_line(self, file: BinaryIO, offset: int) -> int:
+        """Where the first line that starts at or after `offset` does."""
+        if not 0 < offset < self.size:
+            return min(offset, self.size)
+        width = len(self.newline)
+        file.seek(offset - width)
+        ahead = file.read(_TEXT_START)
+        for found in re.finditer(re.escape(self.newline), ahead):
+            if found.start() % width == 0:
+                return offset + found.start()
+        if len(ahead) == _TEXT_START:
+            raise InputError(f"{self.path} has no line ends, so it is not a table; check the path")
+        return self.size
+
+    def _lines(self, start: int, stop: int) -> list[str]:
+        with reading(self.path, "text"), self.path.open("rb") as file:
+            start, stop = self._next_line(file, start), self._next_line(file, stop)
+            file.seek(start)
+            return decode(self.path, file.read(stop - start), self.encoding).split("\n")
+
+    def pieces(self, columns: Sequence[int], rows: int) -> list[Piece]:
+        step = max(_TEXT_START, rows * _TEXT_BYTES_PER_ROW)
+        return [partial(self._read, columns, start, step) for start in range(0, self.size, step)]
+
+    def _read(self, columns: Sequence[int], start: int, step: int) -> np.ndarray:
+        skipped = 0 if start else len(self.layout.header)
+
+        def line_number(i: int) -> int:
+            return sum(len(self._lines(at, at + step)) - 1 for at in range(0, start, step)) + skipped + i + 1
+
+        return self.layout.parse(self._lines(start, start + step)[skipped:], columns, line_number)
+
+
+def _without_mark(start: bytes) -> str:
+    """An encoding in which any part of the file can be decoded alone."""
+    encoding = encoding_of(start).removesuffix("-sig")
+    if encoding in ("utf-16", "utf-32"):
+        return encoding + ("-le" if start.startswith(codecs.BOM_UTF16_LE) else "-be")
+    return encoding
+
+
+class TextRows:
+    """Text files, as one nameless array."""
+
+    def __init__(self, files: Sequence[Path]) -> None:
+        self.files = files
+        self._texts = [_TextFile(path) for path in files]
+        self.layout: Layout = self._texts[0].layout
+        for text in self._texts:
+            same_labels = not text.layout.labels or text.layout.labels[:1] == self.layout.labels[:1]
+            if text.layout.width != self.layout.width or not same_labels:
+                raise InputError(f"{text.path} does not have the columns of {files[0]}; narrow the pattern")
+        self.format = f"text, {self.layout.dialect}"
+        self.members = {"": self.layout.width}
+        self.arrays: dict[str, Array] = {}
+        # Of several lines that could be the labels, the one that names the positions.
+        lines = sorted(self.layout.labels, key=lambda names: not any(n.endswith("x") for n in names))
+        self.labels = {name: ("", i) for i, name in reversed(list(enumerate(lines[0])))} if lines else {}
+        self.attrs = _text_attributes("\n".join(self.layout.header))
+
+    def count(self, columns: Sequence[Column]) -> int | None:
+        return None
+
+    def pieces(self, columns: Sequence[Column], rows: int) -> list[Piece]:
+        return [piece for text in self._texts for piece in text.pieces([i for _, i in columns], rows)]
+
+
+def _text_attributes(header: str) -> dict[str, Any]:
+    """Lines such as Rockstar's "#Box size: 250.0 Mpc/h", and a unit beside the label of x."""
+    attrs: dict[str, Any] = {}
+    for name, word in _TEXT_ATTRIBUTES.items():
+        found = re.search(word + r" *[=:] *(\d+(?:[.,]\d+)?(?:e[+-]?\d+)?)", header, re.IGNORECASE)
+        if found:
+            attrs[name] = float(found[1].replace(",", "."))
+    unit = re.search(r"(?:\b|_)x\s*[\[(]([^\])]*pc[^\])]*)", header, re.IGNORECASE)
+    return attrs | ({"unit": unit[1]} if unit else {})
+
+
+Rows = BinaryRows | TextRows
+
+
+def open_rows(path: str | Path) -> Rows:
+    """A file, all that match a pattern, or all the parts that a snapshot's header promises."""
+    path = Path(path)
+    files = parts.related_files(path) if parts.is_pattern(path) else [parts.first_file(path)]
+    if format_of(files[0]) == "text":
+        return TextRows(files)
+    first = _open(files[0])
+    promised = read_header(first.attrs).files
+    if promised > 1 and not parts.is_pattern(path):
+        found = parts.related_files(files[0])[:promised]
+        # A virtual dataset, or parts joined by a tool, keeps the old number of files in its header.
+        if len(found) < promised and parts.numbered(files[0], 0):
+            raise InputError(
+                f"{files[0]} is one of {promised} files by its header, and some are missing: put "
+                f"{parts.numbered(files[0], 0)} to {parts.numbered(files[0], promised - 1)} together"
+            )
+        files = found
+    containers = [first if file == first.path else _open(file) for file in files]
+    return BinaryRows(files, first.format, first.attrs, _joined(path, containers))
+
+
+def _open(path: Path) -> Container:
+    return open_gadget(path) if format_of(path) == "Gadget" else open_container(path)
+
+
+def _joined(path: Path, containers: Sequence[Container]) -> dict[str, Array]:
+    first = read_header(containers[0].attrs)
+    pieces: dict[str, list[Array]] = {}
+    for container in containers:
+        header = read_header(container.attrs)
+        if header.redshift != first.redshift or str(header.box) != str(first.box):
+            raise InputError(
+                f"{container.path} and {containers[0].path} differ in box size or redshift, so they are not "
+                "parts of one catalogue; check the files"
+            )
+        for name, array in container.arrays.items():
+            if array.shape:
+                pieces.setdefault(name, []).append(_upright(array))
+    return {
+        name: found[0] if len(found) == 1 else concatenated(path, found) for name, found in pieces.items()
+    }
+
+
+def _upright(array: Array) -> Array:
+    """Vectors saved as [3, points], turned to [points, 3]."""
+    if len(array.shape) != 2 or array.shape[0] != 3 or array.shape[1] <= 7:
+        return array
+    return Array(
+        array.shape[::-1], array.dtype, lambda part: array.read((slice(0, 3), part[0])).T, array.attrs
+    )
