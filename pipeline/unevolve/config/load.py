@@ -46,7 +46,9 @@ def load_config(path: str | Path, overrides: Iterable[str] = ()) -> Config:
         raise InputError(f"{path}: {error}") from None
 
 
-def config_from_dict(tables: Mapping[str, Any], folder: str | Path = ".", overrides: Iterable[str] = ()) -> Config:
+def config_from_dict(
+    tables: Mapping[str, Any], folder: str | Path = ".", overrides: Iterable[str] = ()
+) -> Config:
     """The config in nested dictionaries, whose paths are relative to `folder`."""
     tables, folder = copy.deepcopy(dict(tables)), Path(folder)
     for override in overrides:
@@ -140,15 +142,15 @@ def _check_analysis(config: Config) -> None:
     if config.cosmology.omega_b >= config.cosmology.omega_m:
         raise InputError("cosmology.omega_b must be below cosmology.omega_m, which includes the baryons")
     if estimator.row_mocks > estimator.mocks:
-        raise InputError("estimator.row_mocks exceeds estimator.mocks: rows are made from mocks, so raise mocks")
+        raise InputError(
+            "estimator.row_mocks exceeds estimator.mocks: rows are made from mocks, so raise mocks"
+        )
     integrates = config.truth.solver != "model" or config.model.dynamics == "pm"
     if integrates and config.truth.start * (1 + config.cosmology.redshift) >= 1:
         raise InputError(
             f"truth.start = {config.truth.start} is not before cosmology.redshift = {config.cosmology.redshift}: "
             f"set it below {1 / (1 + config.cosmology.redshift):.3g}"
         )
-    if estimator.iterations and config.parameters.fix_bandpowers:
-        raise InputError("estimator.iterations refits the bandpowers: unset it or parameters.fix_bandpowers")
 
 
 def _check_parameters(config: Config, known: list[str]) -> None:
@@ -163,6 +165,10 @@ def _check_parameters(config: Config, known: list[str]) -> None:
     if estimate and config.estimator.mock_kind == "fixed":
         raise InputError('the errors of parameters come from scatter: set estimator.mock_kind = "gaussian"')
     if estimate and config.estimator.mocks < len(estimate) + 3:
-        raise InputError(f"the errors of parameters come from mocks: set estimator.mocks >= {len(estimate) + 3}")
+        raise InputError(
+            f"the errors of parameters come from mocks: set estimator.mocks >= {len(estimate) + 3}"
+        )
     if estimate and config.estimator.response != "injection":
         raise InputError('parameters need their measured response: set estimator.response = "injection"')
+    if estimate and config.estimator.row_stride > 1:
+        raise InputError("parameters need the response to every bin: set estimator.row_stride = 1")

@@ -164,8 +164,12 @@ class _Settings:
         self.simulate = frame | nature | observed | truth
         self.ingest = frame | observed | _flat("truth", tables["truth"], "seed")
         self.calibrate = frame | nature | dynamics | _flat("fiducial", tables["fiducial"])
-        self.solve = survey | _flat("bins", tables["bins"]) | _flat("parameters", tables["parameters"], "estimate")
-        self.solve |= _flat("optimizer", tables["optimizer"], "method", "tolerance", "max_evaluations", "history")
+        self.solve = (
+            survey | _flat("bins", tables["bins"]) | _flat("parameters", tables["parameters"], "estimate")
+        )
+        self.solve |= _flat(
+            "optimizer", tables["optimizer"], "method", "tolerance", "max_evaluations", "history"
+        )
         self.mock = self.solve | _flat("estimator", estimator, "mock_kind", "mock_solver", "seed")
         self.fisher = _flat("estimator", estimator, "injection")
         self.fisher |= _flat("optimizer", tables["optimizer"], "row_tolerance")
@@ -176,7 +180,6 @@ class _Settings:
 
     def assemble(self, final: bool) -> dict[str, Any]:
         settings = _flat("estimator", self._tables["estimator"], "response")
-        if final:  # only the published result depends on how it is presented
-            settings |= _flat("estimator", self._tables["estimator"], "window")
-            settings |= _flat("parameters", self._tables["parameters"], "fix_bandpowers")
-        return settings
+        settings |= _flat("parameters", self._tables["parameters"], "fix_bandpowers")
+        settings |= _flat("estimator", self._tables["estimator"], "window") if final else {}
+        return settings | {"published": final}

@@ -1,0 +1,146 @@
+"""Short SIMD vectors for numba kernels.
+
+LLVM will not vectorise a scatter to the mesh or a mirrored complex row by itself. These types let a kernel
+say so directly, and LLVM maps them to whatever the processor has. Nothing here checks bounds.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+_FUSABLE = ("contract",)
+
+
+class Lanes(types.Type):
+    def __init__(self, dtype: Any, width: int) -> None:
+        self.dtype, self.width = dtype, width
+        super().__init__(name=f"Lanes({dtype}, {width})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Lanes) -> None:
+        element = manager.lookup(kind.dtype).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(element, kind.width))
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    return builder.gep(data, [context.cast(builder, args[1], signature.args[1], types.intp)])
+
+
+def _loader(width: int) -> Any:
+    @intrinsic
+    def load(_: Any, array: Any, offset: Any) -> Any:
+        """The lanes at a flat offset of a contiguous array."""
+        kind = Lanes(array.dtype, width)
+
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            pointer = context.get_value_type(kind).as_pointer()
+            return builder.load(
+                builder.bitcast(_address(context, builder, signature, args), pointer), align=4
+            )
+
+        return kind(array, offset), build
+
+    return load
+
+
+load4, load8 = _loader(4), _loader(8)
+
+
+@intrinsic
+def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = builder.bitcast(_address(context, builder, signature, args), args[2].type.as_pointer())
+        builder.store(args[2], pointer, align=4)
+        return context.get_dummy_value()
+
+    return (types.void(array, offset, value), build) if value.dtype == array.dtype else None
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Start to fetch a cache line. Any offset is safe."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        word = cgutils.int32_t
+        form = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        call = cgutils.get_or_insert_function(builder.module, form, "llvm.prefetch.p0")
+        pointer = builder.bitcast(_address(context, builder, signature, args), cgutils.voidptr_t)
+        builder.call(call, [pointer, word(0), word(3), word(1)])
+        return context.get_dummy_value()
+
+    return types.void(array, offset), build
+
+
+def _shuffle(builder: Any, value: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(
+        value, value, ir.Constant(ir.VectorType(cgutils.int32_t, len(order)), order)
+    )
+
+
+@intrinsic
+def swap_pairs(_: Any, value: Any) -> Any:
+    order = [i ^ 1 for i in range(value.width)]
+    return value(value), lambda context, builder, signature, args: _shuffle(builder, args[0], order)
+
+
+@intrinsic
+def reverse(_: Any, value: Any) -> Any:
+    order = list(reversed(range(value.width)))
+    return value(value), lambda context, builder, signature, args: _shuffle(builder, args[0], order)
+
+
+@intrinsic
+def lane(_: Any, value: Any, index: Any) -> Any:
+    return value.dtype(value, index), lambda context, builder, signature, args: builder.extract_element(*args)
+
+
+@intrinsic
+def total(_: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        sums, distance = args[0], value.width // 2
+        while distance:
+            sums = builder.fadd(sums, _shuffle(builder, sums, [i ^ distance for i in range(value.width)]))
+            distance //= 2
+        return builder.extract_element(sums, cgutils.int32_t(0))
+
+    return value.dtype(value), build
+
+
+def _define(symbol: Any, instruction: str) -> None:
+    """Arithmetic between lanes, or between lanes and a number."""
+
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        kind = left if isinstance(left, Lanes) else right
+
+        def spread(context: Any, builder: Any, value: Any, given: Any) -> Any:
+            if isinstance(given, Lanes):
+                return value
+            number = context.cast(builder, value, given, kind.dtype)
+            first = builder.insert_element(
+                context.get_value_type(kind)(ir.Undefined), number, cgutils.int32_t(0)
+            )
+            return _shuffle(builder, first, [0] * kind.width)
+
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            values = [spread(context, builder, *pair) for pair in zip(args, signature.args, strict=True)]
+            return getattr(builder, instruction)(*values, flags=_FUSABLE)
+
+        return kind(left, right), build
+
+    @overload(symbol, strict=False)
+    def _(left: Any, right: Any) -> Any:
+        if isinstance(left, Lanes) or isinstance(right, Lanes):
+            return lambda left, right: apply(left, right)
+        return None
+
+
+_define(operator.add, "fadd")
+_define(operator.mul, "fmul")

@@ -1,0 +1,17 @@
+"""Counts the field data that this rank sends to others."""
+
+from dataclasses import dataclass
+
+
+@dataclass
+class Traffic:
+    bytes: int = 0
+    messages: int = 0
+
+
+sent = Traffic()
+
+
+def record(size: int, messages: int) -> None:
+    sent.bytes += int(size)
+    sent.messages += int(messages)
