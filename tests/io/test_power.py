@@ -84,6 +84,8 @@ REFUSED = {
     "damaged first row": (with_line(1, "1e-4 n/a"), "line 1"),
     "word in first row": (with_line(1, "about 1e-4 400"), "line 1"),
     "spreadsheet error": (with_line(7, "#N/A 400"), "line 7"),
+    "spreadsheet error first": (with_line(1, "#REF! 400"), "line 1"),
+    "thousands points": (rows("{:.8f};{:_.3f}").replace(".", ",").replace("_", "."), "thousands"),
     "negative power": (with_line(1, "1e-4 -3"), "must be positive"),
     "thousands commas": (rows("{:.8f} {:,.3f}"), "thousands"),
     "thousands commas in csv": (rows("{:.8f},{:,.3f}"), "thousands"),

@@ -26,6 +26,7 @@ _THOUSANDS_SPACE = re.compile(r"(?<=\d)[\u00a0\u202f\u2009](?=\d{3}(?![\d.]))")
 # In a row's first cell, these look like a comment.
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?)")
 _GROUPED = re.compile(r"[+-]?\d{1,3}([,.'’]\d{3})+([.,]\d*)?")
+_SEVERAL = re.compile(r"[-+.\deE]+([;|\s]+[-+.\deE]+)+")
 _UNIT = re.compile(r"(\[[^\]]*\]|\([^)]*\))(\^\S+|\*\*\S+|[³²⁻¹]+)?")
 
 
@@ -177,7 +178,10 @@ def find_layout(path: str | Path, lines: Sequence[str]) -> Layout:
 
 def _fit(dialect: Dialect, lines: Sequence[str]) -> float:
     cells = [cell for line in lines for cell in dialect.cells(_uncommented(line))]
-    score = sum(-0.25 if dialect.number(cell) is None else 1 for cell in cells)
+    words = [cell for cell in cells if dialect.number(cell) is None]
+    # A cell of several numbers shows a wrong separator. One with thousands separators is reported later.
+    costs = (3 if _SEVERAL.fullmatch(word) else 0.1 if _GROUPED.fullmatch(word) else 1.25 for word in words)
+    score = len(cells) - sum(costs)
     # Tabs keep an empty cell in its place, which blanks would close up; but runs of tabs also align text.
     tabbed = dialect.separator == "\t" and all("\t" in line for line in lines[-3:])
     return score + (0.1 * len(lines) if tabbed else 0)
@@ -189,7 +193,9 @@ def _pattern(dialect: Dialect, line: str) -> tuple[bool, ...]:
 
 def _resembles_row(dialect: Dialect, line: str, numeric: tuple[bool, ...]) -> bool:
     cells, pattern = dialect.cells(_uncommented(line)), _pattern(dialect, line)
-    if cells[0].endswith((":", "=")) or "=" in line or not pattern:
+    if _SPREADSHEET_ERROR.match(line.lstrip()):
+        return True
+    if not pattern or cells[0].endswith(":") or "=" in line:
         return False
     if len(cells) <= len(numeric):
         # A lone whole number is the row count with which some codes begin a table.
@@ -199,7 +205,7 @@ def _resembles_row(dialect: Dialect, line: str, numeric: tuple[bool, ...]) -> bo
 
 
 def _labels(dialect: Dialect, line: str) -> tuple[str, ...]:
-    line = _UNIT.sub("", line.lstrip("#%!/ ").lower())
+    line = re.sub(r"^columns?:", "", _UNIT.sub("", line.lstrip("#%!/ ").lower()))
     separator = dialect.separator if dialect.separator and dialect.separator in line else None
     cells = Dialect(separator, ".").cells(line)
     if separator is None:
@@ -208,7 +214,9 @@ def _labels(dialect: Dialect, line: str) -> tuple[str, ...]:
 
 
 def _labels_fit(dialect: Dialect, labels: Sequence[str], width: int, row: str) -> bool:
-    return width <= len(labels) <= max(width, len(dialect.cells(_uncommented(row))))
+    # A separator keeps the place of a column that is empty or holds words.
+    most = row.count(dialect.separator) + 1 if dialect.separator else len(dialect.cells(_uncommented(row)))
+    return width <= len(labels) <= max(width, most)
 
 
 @dataclass(frozen=True)
