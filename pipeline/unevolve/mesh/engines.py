@@ -23,7 +23,9 @@ def installed(package: str) -> bool:
 def require_stack(package: str, setting: str) -> None:
     """Refuse `setting` unless `package`, one of pmesh, fastpm and nbodykit, is there."""
     if not installed(package):
-        raise InputError(f"{setting} needs {package}, which is not installed: run `make stack` in the source tree")
+        raise InputError(
+            f"{setting} needs {package}, which is not installed: run `make stack` in the source tree"
+        )
 
 
 def choose_engine(engine: str, box: Box, ranks: int) -> str:
@@ -34,12 +36,15 @@ def choose_engine(engine: str, box: Box, ranks: int) -> str:
     return "pmesh" if ranks > min(box.shape[:2]) and installed("pmesh") else "slab"
 
 
-def create_mesh(box: Box, comm: Intracomm, engine: str = "auto", precision: str = "single") -> Mesh:
+def create_mesh(
+    box: Box, comm: Intracomm, engine: str = "auto", precision: str = "single", kernels: str = "tuned"
+) -> Mesh:
+    """`kernels` matters to the pmesh engine alone."""
     dtype = np.dtype(np.float32 if precision == "single" else np.float64)
     if choose_engine(engine, box, comm.size) == "pmesh":
         from unevolve.mesh.pencil import PencilMesh
 
-        return PencilMesh(box, comm, dtype)
+        return PencilMesh(box, comm, dtype, kernels)
     from unevolve.mesh.slab import SlabMesh
 
     return SlabMesh(box, comm, dtype)
