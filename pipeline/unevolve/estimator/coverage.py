@@ -1,0 +1,124 @@
+"""Bias and coverage of a result's estimator on independent truths, and the range of k to trust."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from unevolve.estimator.result import plain
+from unevolve.estimator.windows import whitening
+
+FORMAT = 1
+#: A bin is trusted if a finer truth solver moves it by less than this many σ.
+RESOLUTION_LIMIT = 0.3
+#: The chance that each of the tests warns about an honest estimator.
+_FALSE_ALARM = 0.001
+#: Errors that are wrong by less than this share draw no warning, however many the trials.
+_TOLERANCE = 0.1
+Meta = Mapping[str, Any]
+
+
+def validate(
+    result: Meta, trials: Sequence[Meta], pairs: Sequence[tuple[Meta, Meta]], refinement: float
+) -> dict[str, Any]:
+    """The content of validation.json. Each of `pairs` is a mock and the same with a finer truth solver."""
+    joint, bins = result["joint"], len(result["k"])
+    weights, fiducial = np.array(joint["weights"]), np.array(joint["fiducial"])
+    error = np.sqrt(np.diag(joint["covariance"]))
+    error[error == 0] = np.nan  # held fixed
+
+    expected = np.array([trial["truth"] for trial in trials], float) - fiducial
+    expected[:, :bins] = expected[:, :bins] @ np.transpose(result["window"])
+    scores = np.array([trial["scores"] for trial in trials], float)
+    pulls = ((scores - joint["noise_bias"]) @ weights.T - expected) / error
+    # All trials share one b, so its Monte Carlo error does not average down.
+    shared = (np.array(joint["monte_carlo_error"]) / error) ** 2
+    mean_error = np.sqrt(shared + np.maximum(1 - shared, 0) / len(trials))
+    mean, rms = pulls.mean(0), np.sqrt(np.mean(pulls**2, 0))
+
+    places = {name: joint["labels"].index(name) for name in result["parameters"]}
+    places = {name: i for name, i in places.items() if np.isfinite(error[i])}
+    found = {
+        "format": FORMAT,
+        "trials": len(trials),
+        "k": result["k"],
+        "k_edges": result["k_edges"],
+        "pulls": pulls[:, :bins],
+        "mean_pull": mean[:bins],
+        "mean_pull_error": mean_error[:bins],
+        "rms_pull": rms[:bins],
+        "bandpowers": None,
+        "parameter_pulls": {name: pulls[:, i] for name, i in places.items()},
+        "parameters": {
+            name: {"mean": mean[i], "mean_error": mean_error[i], "rms": rms[i]} for name, i in places.items()
+        },
+        "unconverged": sum(not meta["converged"] for meta in [*trials, *(fine for _, fine in pairs)]),
+        "k_trusted": None,
+        "resolution": None,
+    }
+    if np.isfinite(error[:bins]).all():
+        found["bandpowers"] = _summary(result, pulls[:, :bins], mean_error[:bins])
+        if pairs:
+            shifts = np.array([np.subtract(fine["scores"], mock["scores"]) for mock, fine in pairs])
+            shift = weights @ shifts.mean(0) / error
+            moved = np.flatnonzero(np.abs(shift[:bins]) >= RESOLUTION_LIMIT)
+            found["k_trusted"] = result["k_edges"][moved[0] if moved.size else -1]
+            found["resolution"] = {
+                "shift": shift[:bins],
+                "parameter_shift": {name: shift[i] for name, i in places.items()},
+                "pairs": len(pairs),
+                "refinement": refinement,
+                "limit": RESOLUTION_LIMIT,
+            }
+    return plain({**found, "warnings": list(_warnings(found, result["mocks"]["count"]))})
+
+
+def _summary(result: Meta, pulls: np.ndarray, mean_error: np.ndarray) -> dict[str, Any]:
+    correlation = np.array(result["covariance"]) / np.outer(result["error"], result["error"])
+    significance = np.abs(pulls.mean(0)) / mean_error
+    worst, (trials, bins) = significance.argmax(), pulls.shape
+    # A bin of K modes has the excess kurtosis 12/K.
+    variance = 2 * np.sum(correlation**2) + np.sum(12 / np.array(result["modes"]))
+    return {
+        "rms": np.sqrt(np.mean(pulls**2)),
+        "rms_error": np.sqrt(variance / trials) / (2 * bins),
+        "within_1_sigma": np.mean(np.abs(pulls) < 1),
+        "within_2_sigma": np.mean(np.abs(pulls) < 2),
+        "chi2_per_bin": np.mean((pulls @ whitening(correlation).T) ** 2),
+        "worst_k": result["k"][worst],
+        "worst_mean": pulls.mean(0)[worst],
+        "worst_significance": significance[worst],
+    }
+
+
+def _warnings(found: Meta, mocks: int) -> Iterator[str]:
+    limit = stats.norm.isf(_FALSE_ALARM / 2)
+    biased = (
+        "set estimator.iterations if the truth is far from the fiducial, or else raise estimator.row_mocks"
+    )
+    if whole := found["bandpowers"]:
+        if whole["worst_significance"] > stats.norm.isf(_FALSE_ALARM / 2 / len(found["k"])):
+            yield f"The bias is {whole['worst_mean']:+.2f}σ at k = {whole['worst_k']:.3g}: {biased}."
+        if abs(whole["rms"] - 1) > max(limit * whole["rms_error"], _TOLERANCE):
+            yield (
+                f"The trials miss the truth by {whole['rms']:.2f} times the quoted errors: raise "
+                "estimator.mocks, and bring the fiducial near the truth."
+            )
+    for name, own in found["parameters"].items():
+        if abs(own["mean"]) > limit * own["mean_error"]:
+            yield f"The bias is {own['mean']:+.2f}σ in {name}: {biased}."
+        if abs(own["rms"] - 1) > max(limit / np.sqrt(2 * found["trials"]), _TOLERANCE):
+            yield (
+                f"The trials miss the true {name} by {own['rms']:.2f} times its quoted error, which comes "
+                f"from {mocks} mocks: raise estimator.mocks."
+            )
+    if found["resolution"]:
+        for name, shift in found["resolution"]["parameter_shift"].items():
+            if abs(shift) >= RESOLUTION_LIMIT:
+                yield (
+                    f"A finer truth solver moves {name} by {shift:+.2f}σ: unless the data were made at this "
+                    "very resolution, raise truth.particles."
+                )
+    if found["unconverged"]:
+        yield f"{found['unconverged']} trials did not converge: raise optimizer.max_evaluations."

@@ -1,0 +1,120 @@
+"""What a user must be told before relying on a result. Each finding is a sentence with its remedy."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from unevolve.config import Config
+from unevolve.estimator.ensemble import Mocks
+from unevolve.estimator.linear import Estimator
+from unevolve.estimator.refit import Refit
+from unevolve.mesh.bins import regular_edges
+
+Meta = Mapping[str, Any]
+_ENOUGH_FOR_PARAMETERS = 30
+_ENOUGH_FOR_BANDPOWERS = 8
+
+
+def chi2_of_mocks(metas: Sequence[Meta]) -> tuple[float, float]:
+    """The mean χ² of the mocks, and by how much that of the data should differ from it."""
+    values = np.array([meta["chi2"] for meta in metas], float)
+    variance = max(2 * values.mean(), values.var(ddof=1) if len(values) > 1 else 0)
+    return values.mean(), np.sqrt(variance * (1 + 1 / len(values)))
+
+
+def fit_warnings(config: Config, fit: Meta, mocks: Sequence[Meta], rows: Sequence[Meta]) -> Iterator[str]:
+    remedy = "raise optimizer.max_evaluations, or model.smoothing if the optimiser stalls"
+    if not fit["converged"]:
+        yield f"The MAP of the data did not converge in {fit['evaluations']} evaluations: {remedy}."
+    for what, metas in (("mocks", mocks), ("response rows", rows)):
+        if failed := sum(not meta["converged"] for meta in metas):
+            yield f"{failed} of {len(metas)} {what} did not converge: {remedy}."
+
+    mean, deviation = chi2_of_mocks(mocks)
+    excess = fit["chi2"] - mean
+    if abs(excess) > max(5 * deviation, 0.01 * mean):
+        section = config.tracers[0].section if len(config.tracers) == 1 else "tracers.NAME"
+        causes = (
+            f"the noise is larger than {section}.noise_power or noise_variance says, or the field is "
+            f"smoothed by less than model.smoothing (for a clean simulation set {section}.raw = true)"
+            if excess > 0
+            else f"the noise is smaller than {section}.noise_power or noise_variance says, or was "
+            f"smoothed with the field (for a clean simulation set {section}.raw = true)"
+        )
+        yield (
+            f"The data's χ² is {fit['chi2'] / mean:.3g} times the mocks' ({excess / deviation:+.0f}σ), so "
+            f"the mocks do not describe the data and the estimates may be biased. Most likely {causes}; a "
+            "fiducial far from the truth can also do this."
+        )
+
+
+def estimator_warnings(config: Config, mocks: Mocks, estimator: Estimator, refit: Refit) -> Iterator[str]:
+    layout, settings = mocks.layout, config.estimator
+    distance = np.abs(refit.factor - 1)
+    if (far := (distance > 0.1) & (distance > 4 * refit.error)).any():
+        worst = np.argmax(far * distance / refit.error)
+        yield (
+            f"The power is {refit.factor[worst]:.2f} times the fiducial near k = {refit.k[worst]:.2g}, and "
+            "the estimate and its errors hold only close to the fiducial: set estimator.iterations = "
+            f"{settings.iterations + 2}, or give a better fiducial.power."
+        )
+    if estimator.degenerate:
+        free = not config.parameters.fix_bandpowers
+        yield (
+            f"Degenerate, and so held at the fiducial: {', '.join(estimator.degenerate)}. The data cannot "
+            f"tell a change in them from one in the other parameters{' or the bandpowers' * free}, or from "
+            f"none: shorten parameters.estimate{', or set parameters.fix_bandpowers = true' * free}."
+        )
+    if layout.parameters and len(mocks) < _ENOUGH_FOR_PARAMETERS:
+        yield (
+            f"The parameters' errors come from {len(mocks)} mocks and are uncertain by up to "
+            f"{(2 * len(mocks) - 2) ** -0.5:.0%}: raise estimator.mocks to {_ENOUGH_FOR_PARAMETERS} or more."
+        )
+    if not mocks.gaussian:
+        yield (
+            "Fixed-amplitude mocks do not scatter as data do, so the covariance is analytic and lacks most "
+            'correlations between bins: for errors to publish, set estimator.mock_kind = "gaussian".'
+        )
+    elif len(mocks) < _ENOUGH_FOR_BANDPOWERS and not layout.parameters:
+        yield (
+            f"With estimator.mocks = {len(mocks)} the covariance rests mostly on an analytic guess: for "
+            "errors to publish, raise it to 16 or more."
+        )
+    exact = config.model.dynamics == "linear" and config.truth.solver == "model"
+    if settings.response != "injection" and not (exact and layout.observed_fraction == 1):
+        yield (
+            f'estimator.response = "{settings.response}" ignores the coupling of bins, so departures from '
+            "the fiducial and their errors are misjudged on small scales: for values to publish, use "
+            '"injection".'
+        )
+    if settings.mock_solver == "model" and (config.measured or config.truth.solver != "model"):
+        yield (
+            "The mocks were made by the model, which biases the bandpowers where it differs from the data's "
+            'dynamics: for values to publish, set estimator.mock_solver = "truth".'
+        )
+    if (empty := mocks.unmeasured[: layout.bins]).any():
+        yield f"The data say nothing about the power in {_bins_at(layout.k, empty)}: lower bins.k_max."
+
+
+def notes(config: Config, estimator: Estimator, edges: Sequence[float]) -> Iterator[str]:
+    """Facts about the result that are not faults."""
+    regular = regular_edges(config.bins.width, config.bins.k_max)
+    if dropped := int(np.sum(regular > edges[-1] * (1 + 1e-9))):
+        yield f"Empty bins above k = {edges[-1]:.3g} were dropped ({dropped} of them)."
+    if merged := len(regular) - dropped - len(edges):
+        yield f"Empty bins were merged with the next ones ({merged} of them): see k_edges."
+    if estimator.fallback.any():
+        yield (
+            f"In {_bins_at(estimator.layout.k, estimator.fallback)} the window sums to almost nothing, so "
+            "it is scaled to peak at 1 instead."
+        )
+
+
+def _bins_at(k: np.ndarray, chosen: np.ndarray) -> str:
+    at = k[: len(chosen)][chosen]
+    return (
+        f"the bin at k = {at[0]:.3g}"
+        if len(at) == 1
+        else f"{len(at)} bins from k = {at[0]:.3g} to {at[-1]:.3g}"
+    )

@@ -1,0 +1,79 @@
+"""Likelihoods of a theory's linear power spectrum, given the bandpowers of a result."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from unevolve.errors import InputError, suggest
+from unevolve.estimator.windows import decorrelating, whitening
+
+Spectrum = Callable[[np.ndarray], np.ndarray]
+KINDS = ("gaussian", "inverse_wishart")
+
+
+class BandpowerLikelihood:
+    """ln L of a linear P(k), in (Mpc/h)³ at the data's redshift, through the window; 0 for a perfect fit.
+
+    `result` is the content of result.json. Bins whose mean k is above `k_max`, in h/Mpc, are left out.
+    "inverse_wishart" has the skew of a bin with few modes, and tends to "gaussian" as they become many.
+    """
+
+    def __init__(self, result: Mapping[str, Any], kind: str = "gaussian", k_max: float | None = None) -> None:
+        if kind not in KINDS:
+            raise InputError(f"unknown likelihood '{kind}': {suggest(kind, KINDS)}")
+        k, window = np.array(result["k"], float), np.array(result["window"], float)
+        rows = k <= (np.inf if k_max is None else k_max)
+        if not rows.any():
+            raise InputError(f"k_max = {k_max} leaves no bandpower: the first is at k = {k[0]:.3g} h/Mpc")
+        if not window.any():
+            raise InputError("this result holds no bandpowers: run without parameters.fix_bandpowers")
+        self.kind = kind
+        #: The mean k of the bins that are used.
+        self.k: np.ndarray = k[rows]
+
+        columns = window[rows].any(0)
+        nodes = np.array(result["quadrature"]["k"], float)[columns]
+        self._weights = np.array(result["quadrature"]["weight"], float)[columns]
+        needed, self._places = np.unique(
+            np.where(self._weights != 0, nodes, nodes.max()), return_inverse=True
+        )
+        #: The increasing wavenumbers, in h/Mpc, at which a theory is evaluated.
+        self.k_needed: np.ndarray = needed
+
+        fiducial = np.array(result["fiducial"], float)
+        covariance = np.array(result["covariance"], float)[np.ix_(rows, rows)]
+        if kind == "gaussian":
+            rotation = whitening(covariance)
+        else:
+            rotation = decorrelating((window * fiducial)[np.ix_(rows, rows)], covariance)
+        # From here on, bandpowers are uncorrelated and in units of their errors.
+        self._window = rotation @ window[np.ix_(rows, columns)]
+        self._signal = self._window @ fiducial[columns]
+        self._excess = rotation @ (np.array(result["power"], float) - fiducial)[rows]
+        # Signal plus noise is √(K/2) errors for K observed modes; the noise cannot be negative.
+        modes = np.array(result["modes"], float)[rows] * result.get("observed_fraction", 1.0)
+        self._total = np.maximum(np.sqrt(modes / 2), self._signal)
+
+    def log_likelihood(self, power: Spectrum) -> float:
+        """`power` is called once, with `k_needed`."""
+        excess = self._predicted(power(self.k_needed)) - self._signal
+        if not np.isfinite(excess).all():
+            return -np.inf
+        if self.kind == "gaussian":
+            return float(-0.5 * np.sum((self._excess - excess) ** 2))
+        seen, model = self._total + self._excess, self._total + excess
+        if (model <= 0).any():
+            return -np.inf
+        # An estimate below minus the noise is taken to be at that limit.
+        x = np.maximum(seen, 1e-6 * self._total) / model
+        return float(-np.sum(self._total**2 * (x - np.log(x) - 1)))
+
+    def _predicted(self, values: np.ndarray) -> np.ndarray:
+        """The whitened bandpowers of spectra given at `k_needed`, along their last axis."""
+        nodes = np.asarray(values, float)[..., self._places.reshape(self._weights.shape)]
+        return (nodes * self._weights).sum(-1) @ self._window.T
+
+    def _least_squares(self, templates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A whitened design matrix with a column for each of the spectra `templates`, and the data to fit."""
+        return self._predicted(templates).T, self._excess + self._signal

@@ -1,0 +1,36 @@
+"""A smooth new fiducial that lies near the estimate, for the next round of an iteration."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from unevolve.estimator.linear import Estimator
+from unevolve.estimator.windows import whitening
+
+#: The prior on the correction: rms of its level, and of its bends, which are too long in ln k to follow the
+#: BAO.
+_LEVEL, _BEND, _BEND_LENGTH = 1.0, 0.1, 1.5
+#: The estimate is linear in the scores, so one round is not trusted to move the fiducial further than this.
+_LIMITS = 0.25, 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class Refit:
+    k: np.ndarray
+    #: What to multiply the fiducial by, and its error.
+    factor: np.ndarray
+    error: np.ndarray
+
+
+def smooth_correction(estimator: Estimator, estimate: np.ndarray) -> Refit:
+    """The Gaussian-process mean of estimate / fiducial, given the window and the covariance."""
+    bins = estimator.layout.bins
+    k, fiducial = estimator.layout.k[:bins], estimator.layout.bandpowers[:bins]
+    if not estimator.window.any():
+        return Refit(k, np.ones(bins), np.zeros(bins))
+    whiten = whitening(estimator.covariance[:bins, :bins])
+    design, excess = whiten @ (estimator.window * fiducial), whiten @ (estimate[:bins] - fiducial)
+    prior = _LEVEL**2 + _BEND**2 * np.exp(-0.5 * (np.log(k[:, None] / k) / _BEND_LENGTH) ** 2)
+    gain = np.linalg.solve(design @ prior @ design.T + np.eye(bins), design @ prior).T
+    variance = np.diag(prior - gain @ design @ prior)
+    return Refit(k, np.clip(1 + gain @ excess, *_LIMITS), np.sqrt(np.maximum(variance, 0)))

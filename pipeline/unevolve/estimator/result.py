@@ -1,0 +1,162 @@
+"""Puts the scores of the data, the mocks and the injections together into the content of result.json."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from unevolve.config import Config
+from unevolve.cosmology.nowiggle import no_wiggle
+from unevolve.cosmology.power import PowerSpectrum
+from unevolve.estimator import diagnostics
+from unevolve.estimator.bao import fit_bao
+from unevolve.estimator.ensemble import Layout, Mocks
+from unevolve.estimator.linear import Estimator, build_estimator
+from unevolve.estimator.moments import score_moments
+from unevolve.estimator.refit import smooth_correction
+from unevolve.estimator.response import cross_correlation_response, diagonal_response, injected_response
+
+FORMAT = 1
+Meta = Mapping[str, Any]
+
+
+def estimator_for(config: Config, mocks: Mocks, rows: Sequence[Meta]) -> Estimator:
+    kind, fixed = config.estimator.response, config.parameters.fix_bandpowers
+    if kind == "injection":
+        response = injected_response(mocks, rows)
+    else:
+        response = diagonal_response(mocks) if kind == "diagonal" else cross_correlation_response(mocks)
+    moments = score_moments(mocks, response if kind == "injection" else None, fixed)
+    return build_estimator(mocks.layout, response, moments, config.estimator.window, fixed)
+
+
+def assemble(
+    config: Config, calibration: Meta, fit: Meta, mock_metas: Sequence[Meta], rows: Sequence[Meta]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The result but for its provenance, and the correction to the fiducial that another round would make."""
+    layout = Layout.of(fit)
+    mocks = Mocks.of(layout, mock_metas, config.estimator.mock_kind == "gaussian")
+    estimator, scores = estimator_for(config, mocks, rows), np.array(fit["scores"], float)
+    estimate = estimator(scores)
+    refit = smooth_correction(estimator, estimate)
+    chi2, deviation = diagnostics.chi2_of_mocks(mock_metas)
+
+    result = {
+        "format": FORMAT,
+        "warnings": [
+            *diagnostics.fit_warnings(config, fit, mock_metas, rows),
+            *diagnostics.estimator_warnings(config, mocks, estimator, refit),
+        ],
+        "notes": list(diagnostics.notes(config, estimator, fit["bins"]["edges"])),
+        "k_edges": fit["bins"]["edges"],
+        **_estimates(estimator, scores),
+        "window_kind": config.estimator.window,
+        "quadrature": {name: nodes[: layout.bins] for name, nodes in fit["bins"]["quadrature"].items()},
+        "observed_fraction": layout.observed_fraction,
+        "templates": fit["templates"],
+        "reconstruction": {name: fit[name] for name in ("chi2", "evaluations", "converged")},
+        "mocks": {
+            "count": len(mocks),
+            "chi2": chi2,
+            "chi2_error": deviation,
+            "evaluations": np.mean([meta["evaluations"] for meta in mock_metas]),
+            "transfer": mocks.transfer[: layout.bins],
+            "correlation": mocks.correlation[: layout.bins],
+        },
+        "rows": {
+            "columns": sorted({row["column"] for row in rows}),
+            "evaluations": np.mean([row["evaluations"] for row in rows]) if rows else None,
+        },
+    }
+    template = PowerSpectrum(calibration["cosmology"]["k"], calibration["cosmology"]["power"])
+    result["bao"] = fit_bao(result, template, no_wiggle(template, config.cosmology))
+    values = dict(zip(layout.parameters, estimate[layout.bands :], strict=True))
+    return plain(result), plain({"k": refit.k, "factor": refit.factor, "values": values})
+
+
+def _estimates(estimator: Estimator, scores: np.ndarray) -> dict[str, Any]:
+    layout, moments, response = estimator.layout, estimator.moments, estimator.response
+    bins, estimate, covariance = slice(layout.bins), estimator(scores), estimator.covariance
+    # The paper takes the response for the scores' covariance, which makes that of the estimates F⁻¹.
+    fisher = estimator.propagate((response + response.T) / 2)
+    error, fisher_error = _deviation(covariance), _deviation(fisher)
+    parameters = {
+        name: {"value": None, "error": None, "fiducial": layout.fiducial[i], "degenerate": True}
+        if name in estimator.degenerate
+        else {
+            "value": estimate[i],
+            "error": error[i],
+            "fiducial": layout.fiducial[i],
+            "fisher_error": fisher_error[i],
+            "degenerate": False,
+        }
+        for i, name in enumerate(layout.parameters, layout.bands)
+    }
+    return {
+        "k": layout.k[bins],
+        "modes": layout.modes[bins].round().astype(int),
+        "fiducial": layout.bandpowers[bins],
+        "power": estimate[bins],
+        "error": error[bins],
+        "parameters": parameters,
+        "covariance": covariance[bins, bins],
+        "window": estimator.window,
+        "window_fallback": estimator.fallback,
+        "monte_carlo_error": _deviation(estimator.propagate(moments.monte_carlo))[bins],
+        "fisher_error": fisher_error[bins],
+        "fisher_covariance": fisher[bins, bins],
+        "score": scores[bins],
+        "noise_bias": moments.bias[bins],
+        "response": response[bins, bins],
+        "joint": {
+            "labels": layout.labels,
+            "fiducial": layout.fiducial,
+            "estimate": estimate,
+            "covariance": covariance,
+            "monte_carlo_error": _deviation(estimator.propagate(moments.monte_carlo)),
+            "score": scores,
+            "noise_bias": moments.bias,
+            "response": response,
+            "score_covariance": moments.covariance,
+            "weights": estimator.weights,
+        },
+    }
+
+
+def _deviation(covariance: np.ndarray) -> np.ndarray:
+    variance = np.diag(covariance)
+    return np.sqrt(np.where(variance < 0, np.nan, variance))
+
+
+def plain(value: Any) -> Any:
+    """`value` as strict JSON would hold it: lists for arrays, and None for what is not finite."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {name: plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def bandpower_table(result: Meta) -> str:
+    """The text of bandpowers.txt."""
+    edges = result["k_edges"]
+    columns = {name: result[name] for name in ("k", "power", "error", "fiducial", "modes")}
+    columns |= {"k_low": edges[:-1], "k_high": edges[1:]}
+    head = [
+        f"unevolve linear bandpowers, format {result['format']}. k in h/Mpc, power in (Mpc/h)^3.",
+        f"The window is {result['window_kind']}; its matrix and the covariance are in result.json.",
+        # numpy.loadtxt reads in the locale's encoding.
+        *(f"WARNING: {_ascii(warning)}" for warning in result["warnings"]),
+        " ".join(f"{name:>14}" for name in columns)[2:],
+    ]
+    rows = np.array(list(columns.values()), float).T
+    return "".join(
+        [*(f"# {line}\n" for line in head), *(" ".join(f"{x:14.9g}" for x in r) + "\n" for r in rows)]
+    )
+
+
+def _ascii(text: str) -> str:
+    return text.replace("χ²", "chi2").replace("σ", " sigma").encode("ascii", "replace").decode()

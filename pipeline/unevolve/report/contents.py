@@ -1,0 +1,53 @@
+"""What a report is drawn from: plain values and arrays, small enough for one rank."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class FieldPair:
+    """A reconstructed field and, for simulated data, the true one. Spectra are at `Contents.k`."""
+
+    image: np.ndarray
+    power: np.ndarray
+    true_image: np.ndarray | None = None
+    true_power: np.ndarray | None = None
+    cross_power: np.ndarray | None = None
+    #: The true field with the reconstruction's loss of power.
+    filtered_image: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Tracer:
+    #: Empty if it is the only one.
+    name: str
+    #: Of the data. NaN where masked.
+    image: np.ndarray
+    power: np.ndarray
+    noise_power: np.ndarray
+    #: The model of the MAP, and the noiseless signal.
+    model: FieldPair
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    #: The contents of result.json and validation.json.
+    result: Mapping[str, Any]
+    validation: Mapping[str, Any] | None
+    #: `chi2` and `evaluations` at each iteration of the data's MAP.
+    history: Mapping[str, Sequence[float]]
+    #: The images' two axes, their lengths, and the thickness of the slab that they average, in Mpc/h.
+    axes: tuple[str, str]
+    extent: tuple[float, float]
+    thickness: float
+    #: The result's bins, continued to the Nyquist frequency.
+    k: np.ndarray
+    linear: FieldPair
+    tracers: Sequence[Tracer]
+    #: For simulated data: the bandpowers of the spectrum that they were drawn from.
+    true_bandpowers: np.ndarray | None
+    #: For figures of the BAO: `k`, and the cosmology's power `with` and `without` them.
+    spectra: Mapping[str, np.ndarray]

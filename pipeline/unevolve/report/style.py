@@ -1,0 +1,64 @@
+"""The look of the figures. The palette is Okabe and Ito's, and no two curves differ by colour alone."""
+
+import io
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import matplotlib.style
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+BLUE, ORANGE, GREEN, RED, PURPLE, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"
+GREY, PALE = "#666666", "#E4E4E4"
+K_LABEL = "$k$ [$h$/Mpc]"
+POWER_LABEL = "$P(k)$ [(Mpc/$h$)³]"
+_STYLE = {
+    "font.size": 10,
+    "axes.titlesize": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.fontsize": 9,
+    "legend.frameon": False,
+    "lines.markersize": 4,
+    "lines.linewidth": 1.5,
+    "figure.constrained_layout.use": True,
+}
+
+
+@dataclass(frozen=True)
+class Picture:
+    #: The file's name, without its suffix.
+    name: str
+    title: str
+    caption: str
+    png: bytes
+
+
+def picture(name: str, title: str, draw: Callable[[Figure], str], height: float = 4.2) -> Picture:
+    """`draw` fills the figure and returns its caption. The user's own matplotlib settings have no effect."""
+    with matplotlib.style.context(["default", _STYLE]), np.errstate(all="ignore"):
+        figure = Figure((9, height))
+        caption = draw(figure)
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
+    return Picture(name, title, caption, buffer.getvalue())
+
+
+def arrays(source: Mapping[str, Any], *names: str) -> list[np.ndarray]:
+    """Stored lists as arrays, with NaN for None."""
+    return [np.array(source[name], float) for name in names]
+
+
+def legend_above(axes: Axes, columns: int = 3) -> None:
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns)
+
+
+def mark_untrusted(axes: Axes, validation: Mapping[str, Any] | None, label: bool = True) -> None:
+    """Hatch the wavenumbers at which the truth solver's resolution matters."""
+    trusted, (low, high) = (validation or {}).get("k_trusted"), axes.get_xlim()
+    if trusted is not None and trusted < high * 0.999:
+        name = "beyond the trusted range" if label else None
+        axes.axvspan(trusted, high, fill=False, hatch="//", color="#C8C8C8", lw=0, zorder=0, label=name)
+        axes.set_xlim(low, high)

@@ -1,0 +1,55 @@
+"""Turns the scores of the data, the mocks and the injections into the result."""
+
+from __future__ import annotations
+
+import json
+import platform
+from importlib import metadata
+from typing import TYPE_CHECKING, Any
+
+import unevolve
+from unevolve.estimator.result import assemble, bandpower_table
+from unevolve.parallel import on_root
+from unevolve.stages.context import Host, Product
+from unevolve.stages.task import Task
+
+if TYPE_CHECKING:
+    from unevolve.stages.analysis import Analysis
+
+_PACKAGES = ("numpy", "scipy", "numba", "pyfftw", "mpi4py", "camb", "pmesh", "fastpm")
+
+
+def run(task: Task, analysis: Analysis, host: Host) -> Product:
+    calibration, fit = (host.open(task.needs[role]).meta for role in ("calibration", "reconstruction"))
+    mocks, rows = metas(task, host, "mock"), metas(task, host, "row")
+    result, refit = on_root(analysis.comm, lambda: assemble(analysis.config, calibration, fit, mocks, rows))
+    result["provenance"] = {
+        "versions": _versions(),
+        "config": analysis.config.to_dict(),
+        "checksums": dict(host.digests),
+        "ranks": analysis.comm.size,
+    }
+    refit["values"] = {**calibration["values"], **refit["values"]}
+    files = {"result.json": json_file(result), "bandpowers.txt": bandpower_table(result).encode()}
+    return Product({"result": result, "refit": refit}, files=files if task.publishes else {})
+
+
+def metas(task: Task, host: Host, role: str) -> list[dict[str, Any]]:
+    """The metas of the numbered tasks that play one role, such as "mock"."""
+    return [host.open(need).meta for name, need in task.needs.items() if name.startswith(f"{role}.")]
+
+
+def json_file(content: dict[str, Any]) -> bytes:
+    """Strict JSON, with one line for each key."""
+    lines = (f" {json.dumps(name)}: {json.dumps(value, allow_nan=False)}" for name, value in content.items())
+    return ("{\n" + ",\n".join(lines) + "\n}\n").encode()
+
+
+def _versions() -> dict[str, str]:
+    versions = {"unevolve": unevolve.__version__, "python": platform.python_version()}
+    for package in _PACKAGES:
+        try:
+            versions[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            continue
+    return versions

@@ -1,0 +1,33 @@
+"""Applies the result's estimator to the trials and to the mocks of finer resolution."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from unevolve.estimator.coverage import validate
+from unevolve.parallel import on_root
+from unevolve.stages.assemble import json_file, metas
+from unevolve.stages.context import Host, Product
+from unevolve.stages.task import Task
+
+if TYPE_CHECKING:
+    from unevolve.stages.analysis import Analysis
+
+
+def run(task: Task, analysis: Analysis, host: Host) -> Product:
+    result, trials = host.open(task.needs["assembly"]).meta["result"], metas(task, host, "trial")
+    finer = [need for role, need in task.needs.items() if role.startswith("pair.")]
+    pairs = [(host.open(need.needs["mock"]).meta, host.open(need).meta) for need in finer]
+    refinement = analysis.config.validation.refinement
+    return on_root(analysis.comm, lambda: _product(validate(result, trials, pairs, refinement)))
+
+
+def _product(validation: dict[str, Any]) -> Product:
+    from unevolve.report.validation import validation_lines, validation_picture  # matplotlib, on one rank
+
+    lines = [*validation_lines(validation), *(f"WARNING: {warning}" for warning in validation["warnings"])]
+    files = {
+        "validation.json": json_file(validation),
+        "figures/validation.png": validation_picture(validation).png,
+    }
+    return Product({"validation": validation, "summary": "\n".join(lines)}, files=files)

@@ -1,0 +1,181 @@
+"""Reduces the stored fields to slices and spectra, and has one rank draw the report from them."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from unevolve.config import Config
+from unevolve.cosmology.nowiggle import no_wiggle
+from unevolve.cosmology.power import PowerSpectrum
+from unevolve.forward.noise import Noise
+from unevolve.mesh.algebra import mean
+from unevolve.mesh.box import along
+from unevolve.mesh.fourier import radial, wavenumbers
+from unevolve.mesh.protocol import Mesh
+from unevolve.mesh.spectra import Binning
+from unevolve.parallel import together
+from unevolve.report.contents import Contents, FieldPair, Tracer
+from unevolve.stages.context import Host, Product
+from unevolve.stages.task import Task
+
+if TYPE_CHECKING:
+    from unevolve.io.checkpoint import Checkpoint
+    from unevolve.stages.analysis import Analysis
+
+#: In Mpc/h.
+_THICKNESS = 24.0
+_MOST_PIXELS = 512
+_MOST_EXTRA_BINS = 60
+
+
+def run(task: Task, analysis: Analysis, host: Host) -> Product:
+    config, mesh = analysis.config, analysis.mesh
+    data, fit, calibration = (
+        host.open(task.needs[role]) for role in ("data", "reconstruction", "calibration")
+    )
+    result = host.open(task.needs["assembly"]).meta["result"]
+    validation = host.open(task.needs["coverage"]).meta["validation"] if "coverage" in task.needs else None
+    noises = {
+        tracer.name: survey.noise for tracer, survey in zip(config.tracers, analysis.surveys, strict=True)
+    }
+    view = View(mesh, _edges(config, result["k_edges"]), _slab_axis(config, list(noises.values())))
+
+    contents = Contents(
+        result=result,
+        validation=validation,
+        history=fit.meta["history"],
+        axes=("xyz"[view.plane[0]], "xyz"[view.plane[1]]),
+        extent=(mesh.box.size[view.plane[0]], mesh.box.size[view.plane[1]]),
+        thickness=view.layers * mesh.box.cell_size[view.axis],
+        k=view.binning.k[:-1],
+        linear=_linear(view, fit, data),
+        tracers=[_tracer(view, name, noise, fit, data) for name, noise in noises.items()],
+        true_bandpowers=_true_bandpowers(result, data.meta),
+        spectra=_spectra(config, calibration.meta, result["k_edges"][-1]),
+    )
+    files = {}
+    with together(mesh.comm):
+        if mesh.comm.rank == 0:
+            from unevolve.report.page import report_files  # matplotlib, on one rank
+
+            files = report_files(contents)
+    return Product({}, files=files)
+
+
+class View:
+    """Reduces distributed fields to what a figure shows. Its methods are collective."""
+
+    def __init__(self, mesh: Mesh, edges: np.ndarray, axis: int) -> None:
+        self.mesh, self.binning, self.axis = mesh, Binning(mesh, edges), axis
+        self.plane = [other for other in range(3) if other != axis]
+        self.layers = int(np.clip(round(_THICKNESS / mesh.box.cell_size[axis]), 1, mesh.box.shape[axis]))
+
+    def image(self, field: np.ndarray, observed: np.ndarray | None = None) -> np.ndarray:
+        """The mean over the observed cells of a slab at the box's face; NaN where there are none."""
+        block, shape = self.mesh.cells, self.mesh.box.shape
+        inside = np.flatnonzero(block.indices(self.axis) < self.layers)
+        values = field.take(inside, self.axis)
+        seen = np.ones(values.shape, bool) if observed is None else observed.take(inside, self.axis)
+        sides = [min(shape[axis], _MOST_PIXELS) for axis in self.plane]
+        pixels = np.ix_(*(block.indices(a) * n // shape[a] for a, n in zip(self.plane, sides, strict=True)))
+        mine, sums = np.zeros((2, *sides)), np.zeros((2, *sides))
+        np.add.at(mine[0], pixels, np.where(seen, values, 0).sum(self.axis, float))
+        np.add.at(mine[1], pixels, seen.sum(self.axis))
+        self.mesh.comm.Allreduce(mine, sums)
+        return np.divide(sums[0], sums[1], out=np.full(sides, np.nan), where=sums[1] > 0)
+
+    def pair(self, found: np.ndarray, truth: np.ndarray | None, noise: Noise | None = None) -> FieldPair:
+        modes = self.modes(found, noise)
+        pair = FieldPair(self.image(found), self.power(modes, modes, noise))
+        if truth is None:
+            return pair
+        true_modes = self.modes(truth, noise)
+        return dataclasses.replace(
+            pair,
+            true_image=self.image(truth),
+            true_power=self.power(true_modes, true_modes, noise),
+            cross_power=self.power(modes, true_modes, noise),
+        )
+
+    def modes(self, field: np.ndarray, noise: Noise | None) -> np.ndarray:
+        observed = _observed(noise)
+        return self.mesh.r2c(field if observed is None else np.where(observed, field, 0))
+
+    def power(self, a: np.ndarray, b: np.ndarray, noise: Noise | None) -> np.ndarray:
+        """The power in the observed cells; of a projection, that of the modes across the line of sight."""
+        power = self.binning.power(a, b)[:-1]
+        if noise is None:
+            return power
+        if noise.flat_axis is not None:
+            across = along(noise.flat_axis, wavenumbers(self.mesh)[noise.flat_axis] == 0)
+            share = self.binning.mean(np.broadcast_to(across, a.shape))[:-1]
+            power /= np.where(share > 0, share, np.nan)
+        return power / noise.observed_fraction
+
+
+def _observed(noise: Noise | None) -> np.ndarray | None:
+    return noise.weight > 0 if noise and isinstance(noise.weight, np.ndarray) else None
+
+
+def _field(checkpoint: Checkpoint, name: str, mesh: Mesh) -> np.ndarray:
+    stored = checkpoint.read(name, mesh)
+    return mesh.c2r(stored) if np.iscomplexobj(stored) else stored
+
+
+def _linear(view: View, fit: Checkpoint, data: Checkpoint) -> FieldPair:
+    mesh, truth = view.mesh, _field(data, "linear_truth", view.mesh) if "linear_truth" in data else None
+    pair = view.pair(_field(fit, "linear_map", mesh), truth)
+    if truth is None or pair.true_power is None:
+        return pair
+    filled = pair.true_power > 0
+    k, transfer = view.binning.k[:-1][filled], np.sqrt(pair.power[filled] / pair.true_power[filled])
+    filtered = mesh.r2c(truth) * radial(mesh, lambda each: np.interp(each, k, transfer))
+    return dataclasses.replace(pair, filtered_image=view.image(mesh.c2r(filtered)))
+
+
+def _tracer(view: View, name: str, noise: Noise, fit: Checkpoint, data: Checkpoint) -> Tracer:
+    mesh, suffix = view.mesh, f".{name}" * bool(name)
+    signal = _field(data, f"signal{suffix}", mesh) if f"signal{suffix}" in data else None
+    model = view.pair(_field(fit, f"model_map{suffix}", mesh), signal, noise)
+    field = _field(data, f"data{suffix}", mesh)
+    modes = view.modes(field, noise)
+
+    level = np.full(len(model.power), noise.power)
+    if isinstance(noise.weight, np.ndarray):
+        variance = np.divide(1, noise.weight, out=np.zeros_like(noise.weight), where=noise.weight > 0)
+        level[:] = mean(mesh, variance) / noise.observed_fraction * mesh.box.volume / noise.size
+    if noise.colour is not None:
+        level *= view.binning.mean(noise.colour)[:-1]
+    return Tracer(name, view.image(field, _observed(noise)), view.power(modes, modes, noise), level, model)
+
+
+def _slab_axis(config: Config, noises: list[Noise]) -> int:
+    """Projections are seen face on, and redshift space with the line of sight in the picture."""
+    for noise in noises:
+        if noise.flat_axis is not None:
+            return noise.flat_axis
+    axes = [axis for axis in (2, 1, 0) if not (config.model.redshift_space and axis == config.model.axis)]
+    return min(axes, key=lambda axis: config.box.size[axis])
+
+
+def _edges(config: Config, edges: list[float]) -> np.ndarray:
+    nyquist = min(np.pi * n / length for n, length in zip(config.box.mesh, config.box.size, strict=True))
+    width = max(config.bins.width, (nyquist - edges[-1]) / _MOST_EXTRA_BINS)
+    return np.concatenate([edges, np.arange(edges[-1] + width, nyquist, width)])
+
+
+def _true_bandpowers(result: Mapping[str, Any], data: Mapping[str, Any]) -> np.ndarray | None:
+    if not data.get("power"):
+        return None
+    power = PowerSpectrum(data["power"]["k"], data["power"]["power"])
+    return (power(result["quadrature"]["k"]) * result["quadrature"]["weight"]).sum(1)
+
+
+def _spectra(config: Config, calibration: Mapping[str, Any], k_max: float) -> dict[str, np.ndarray]:
+    power = PowerSpectrum(calibration["cosmology"]["k"], calibration["cosmology"]["power"])
+    k = np.linspace(0, k_max, 1001)[1:]
+    return {"k": k, "with": power(k), "without": no_wiggle(power, config.cosmology)(k)}
