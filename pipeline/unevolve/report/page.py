@@ -99,7 +99,7 @@ def _findings(result: Meta, validation: Meta | None) -> Iterator[str]:
     if validation is None:
         yield "Not validated yet: “unevolve validate” tests the bias, errors and resolution."
     elif validation["k_trusted"] is not None:
-        yield f"Trusted up to k = {validation['k_trusted']:.3g} h/Mpc. Bins beyond that are hatched or marked †."
+        yield f"Trusted up to k = {validation['k_trusted']:.3g} h/Mpc. Other bins are hatched or marked †."
     yield from result["notes"]
 
 
