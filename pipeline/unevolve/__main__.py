@@ -1,0 +1,5 @@
+import sys
+
+from unevolve.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,137 @@
+"""What each command calls. Imports are late, so that a command loads only what it uses."""
+
+from __future__ import annotations
+
+import json
+import os
+from argparse import Namespace
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from unevolve.config import Config, load_config
+from unevolve.errors import InputError
+from unevolve.launch.progress import say
+from unevolve.parallel import on_root
+from unevolve.stages.task import STAGES
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+
+def read_config(options: Namespace) -> Config:
+    overrides = [item for item in options.set if "site" not in options or not item.startswith("site.")]
+    if getattr(options, "trials", None):
+        overrides.append(f"validation.trials={options.trials}")
+    if getattr(options, "truth_power", None):
+        quoted = json.dumps(os.path.abspath(options.truth_power), ensure_ascii=False)
+        overrides.append(f"validation.truth_power={quoted}")
+    config = load_config(options.config, overrides)
+    if not config.validation.trials and (
+        options.command == "validate" or getattr(options, "truth_power", None)
+    ):
+        raise InputError("validation needs a number of truths: add --trials N")
+    return config
+
+
+def _site_overrides(options: Namespace) -> list[str]:
+    return [item for item in options.set if item.startswith("site.")]
+
+
+def _init(options: Namespace) -> None:
+    from unevolve.launch import shipped
+
+    if options.source:
+        from unevolve.io.inspect import config_for
+
+        text = config_for(options.source)
+    elif options.list:
+        text = "\n".join(shipped.names(shipped.CONFIGS))
+    elif options.site:
+        text = shipped.example(options.site, shipped.SITES)
+    else:
+        text = shipped.example(options.name or "demo")
+    print(text.rstrip("\n"))
+
+
+def _inspect(options: Namespace) -> None:
+    from unevolve.io.inspect import describe
+
+    print(describe(options.file).rstrip("\n"))
+
+
+def _plan(options: Namespace) -> None:
+    from unevolve.launch.plan import plan
+    from unevolve.launch.site import load_site
+
+    if _site_overrides(options) and not options.site:
+        raise InputError("--set site.KEY needs a site: add --site")
+    site = load_site(options.site, _site_overrides(options)) if options.site else None
+    print(plan(read_config(options), options.planned_ranks, site, options.out))
+
+
+def _submit(options: Namespace) -> None:
+    from unevolve.launch.site import load_site
+    from unevolve.launch.submit import submit
+
+    submit(
+        read_config(options), options.out, load_site(options.site, _site_overrides(options)), options.dry_run
+    )
+
+
+def _status(options: Namespace) -> None:
+    from unevolve.launch.status import as_json, as_text, task_states
+
+    print((as_json if options.json else as_text)(task_states(options.directory)))
+
+
+def _cancel(options: Namespace) -> None:
+    from unevolve.launch.status import cancel
+
+    print(cancel(options.directory))
+
+
+def _run(options: Namespace, comm: Intracomm) -> None:
+    from unevolve.launch import local, outcome
+    from unevolve.launch.run import Run
+
+    run = Run.of(on_root(comm, lambda: read_config(options)), options.out, comm)
+    stage = options.command if options.command in STAGES else None
+    finished = local.run_here(run, comm, stage, getattr(options, "task", None))
+    on_root(comm, lambda: outcome.show(run, finished))
+
+
+def _job(options: Namespace, comm: Intracomm) -> None:
+    from unevolve.launch.job import run_job
+
+    run_job(options.submission, options.tasks, comm)
+
+
+def _export(options: Namespace, comm: Intracomm) -> None:
+    from unevolve.stages.export import export
+
+    export(options.directory, options.field, options.to, comm)
+    on_root(comm, lambda: say(f"Wrote {options.to}"))
+
+
+def _forward(options: Namespace, comm: Intracomm) -> None:
+    from unevolve.stages.tools import forward_file
+
+    forward_file(on_root(comm, lambda: read_config(options)), comm, options.linear, options.to)
+    on_root(comm, lambda: say(f"Wrote {options.to}"))
+
+
+def _bench(options: Namespace, comm: Intracomm) -> None:
+    from unevolve.stages.bench import benchmark
+
+    figures = benchmark(comm, options.mesh, options.set)
+    lines = [f"{name}: {f'{v:.4g}' if isinstance(v, float) else v}" for name, v in figures.items()]
+    on_root(comm, lambda: print(json.dumps(figures) if options.json else "\n".join(lines)))
+
+
+SERIAL: dict[str, Callable[[Namespace], None]] = {
+    "init": _init, "inspect": _inspect, "plan": _plan, "submit": _submit,
+    "status": _status, "cancel": _cancel,
+}  # fmt: skip
+#: These save their work on a signal.
+RESUMABLE = {**dict.fromkeys(["run", "validate", *STAGES], _run), "job": _job}
+PARALLEL = {**RESUMABLE, "export": _export, "forward": _forward, "bench": _bench}

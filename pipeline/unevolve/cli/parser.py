@@ -1,0 +1,133 @@
+"""The commands and their arguments."""
+
+import argparse
+from typing import Any, NoReturn
+
+from unevolve import __version__
+from unevolve.errors import InputError, suggest
+from unevolve.launch.mpiexec import usable_cores
+from unevolve.stages.task import STAGES
+
+_STAGE_HELP = {
+    "simulate": "make data from a simulated truth",
+    "ingest": "read measured data",
+    "calibrate": "measure the transfer function",
+    "reconstruct": "find the most probable initial field",
+    "mock": "analyse mocks, for the noise bias and covariance",
+    "fisher": "measure the response by injection",
+    "assemble": "turn scores into bandpowers",
+    "trial": "analyse independent truths",
+    "resolution": "repeat mocks with a finer solver",
+    "coverage": "sum up the trials",
+    "report": "draw the figures and the page",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see `{self.prog} --help`")
+
+    def _check_value(self, action: argparse.Action, value: Any) -> None:
+        if action.choices is not None and value not in action.choices:
+            self.error(f"unknown {action.dest} '{value}': {suggest(value, action.choices)}")
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"'{text}' is not a whole number above 0")
+    return int(text)
+
+
+def _ranks(text: str) -> int:
+    return usable_cores() if text == "all" else _count(text)
+
+
+def _path(text: str) -> str:
+    if not text:  # as from an unset shell variable; it would mean the working directory
+        raise argparse.ArgumentTypeError("the path is empty")
+    return text
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="unevolve",
+        description="Initial density fields and linear bandpowers from a nonlinear density field.",
+        epilog="Start with: unevolve init > demo.toml && unevolve run demo.toml --out demo -n all",
+    )
+    parser.add_argument("--version", action="version", version=f"unevolve {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+
+    def command(name: str, summary: str, *shared: str) -> argparse.ArgumentParser:
+        new = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        for word in shared:
+            flag, options = _SHARED[word]
+            new.add_argument(flag, **options)
+        return new
+
+    init = command("init", "print a commented config").add_mutually_exclusive_group()
+    init.add_argument("name", nargs="?", metavar="NAME", help="an example (default: demo)")
+    init.add_argument(
+        "--from", dest="source", type=_path, metavar="FILE", help="fit the config to a data file"
+    )
+    init.add_argument("--site", metavar="NAME", help="print a site file instead: generic or perlmutter")
+    init.add_argument("--list", action="store_true", help="name the examples")
+    command("inspect", "say what a file holds and how it would be read").add_argument("file", metavar="FILE")
+
+    plan = command("plan", "estimate tasks, memory, disk and core-hours", "config", "set", "trials", "truth")
+    plan.add_argument("-n", dest="planned_ranks", type=_ranks, metavar="N", help="the ranks at hand")
+    plan.add_argument("--site", metavar="SITE", help="plan the jobs that submit would send to this site")
+    plan.add_argument("--out", type=_path, metavar="DIR", help="leave out the tasks that are done there")
+
+    command("run", "do every task that is not yet done", "config", "out", "set", "n")
+    command("validate", "run, and test bias and coverage on independent truths",
+            "config", "out", "trials", "truth", "set", "n")  # fmt: skip
+    submit = command(
+        "submit", "send the unfinished tasks to SLURM", "config", "out", "set", "trials", "truth"
+    )
+    submit.add_argument("--site", required=True, metavar="SITE", help="generic, perlmutter or a site file")
+    submit.add_argument("--dry-run", action="store_true", help="write and show the scripts, and send nothing")
+    status = command("status", "show done, running, failed and waiting tasks", "directory")
+    status.add_argument("--json", action="store_true", help="print each task's state as JSON")
+    command("cancel", "cancel a run's SLURM jobs", "directory")
+
+    export = command("export", "write a stored field, or the bandpowers, to a file", "directory", "to", "n")
+    export.add_argument(
+        "field", metavar="FIELD", help="data, linear_map, model_map, linear_truth or bandpowers"
+    )
+    forward = command("forward", "apply the noiseless model to a linear field", "config", "to", "set", "n")
+    forward.add_argument("--linear", required=True, type=_path, metavar="FILE", help="the linear field")
+    bench = command("bench", "time one loss and gradient", "set", "n")
+    bench.add_argument("--mesh", type=_count, default=128, metavar="N", help="cells a side (default: 128)")
+    bench.add_argument("--json", action="store_true", help="print JSON")
+
+    for stage in STAGES:
+        one = command(stage, f"one stage: {_STAGE_HELP[stage]}", "config", "out", "set", "n")
+        one.add_argument("--task", type=int, metavar="I", help="only this task of the stage, counted from 0")
+    job = command("job", "what the scripts of submit call")
+    job.add_argument("submission", metavar="SUBMISSION", help="a folder in DIR/slurm")
+    job.add_argument("tasks", nargs="+", metavar="TASK", help="the name of a task")
+    return parser
+
+
+_SHARED: dict[str, tuple[str, dict[str, Any]]] = {
+    "config": (
+        "config",
+        {"type": _path, "metavar": "CONFIG", "help": "a TOML file, as from `unevolve init`"},
+    ),
+    "directory": ("directory", {"type": _path, "metavar": "DIR", "help": "a run directory"}),
+    "out": ("--out", {"required": True, "type": _path, "metavar": "DIR", "help": "the run directory"}),
+    "to": ("--to", {"required": True, "type": _path, "metavar": "FILE", "help": "its name gives the format"}),
+    "n": (
+        "-n",
+        {"dest": "ranks", "type": _ranks, "metavar": "N", "help": "start N MPI ranks, or `all` cores"},
+    ),
+    "trials": ("--trials", {"type": _count, "metavar": "N", "help": "validate on N independent truths"}),
+    "truth": (
+        "--truth-power",
+        {"type": _path, "metavar": "FILE", "help": "draw the trials from this P(k) table"},
+    ),
+    "set": (
+        "--set",
+        {"action": "append", "default": [], "metavar": "SECTION.KEY=VALUE", "help": "override the config"},
+    ),
+}

@@ -1,0 +1,244 @@
+"""Runs tasks on the ranks at hand, which split into groups that take independent tasks."""
+
+from __future__ import annotations
+
+import math
+import secrets
+import signal
+import time
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING, cast
+
+import numpy as np
+
+from unevolve.config import Config
+from unevolve.errors import InputError, UnevolveError
+from unevolve.io.checkpoint import DamagedCheckpoint
+from unevolve.io.claims import Claim
+from unevolve.launch import world
+from unevolve.launch.board import Board
+from unevolve.launch.host import TaskHost
+from unevolve.launch.progress import Progress, say, warn
+from unevolve.launch.requeue import requeue
+from unevolve.launch.run import Run, Survey
+from unevolve.launch.stopping import ALARM, FAILURE, Stop, Stopped, stopped_by
+from unevolve.mesh.box import split
+from unevolve.parallel import on_root, together
+from unevolve.stages.task import Task
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+    from unevolve.stages.analysis import Analysis
+
+_CELLS_PER_RANK = 64**3
+
+
+def ranks_per_task(config: Config) -> int:
+    """Separate tasks use cores best, but a large mesh must be shared for its memory to be."""
+    shape = config.box.mesh
+    return config.run.ranks_per_task or min(math.ceil(math.prod(shape) / _CELLS_PER_RANK), *shape[:2])
+
+
+def count_groups(config: Config, ranks: int, tasks: Sequence[Task]) -> int:
+    """As many groups as the ranks allow, but no more than the tasks can keep busy."""
+    depth: dict[str, int] = {}
+    for task in tasks:
+        depth[task.name] = 1 + max((depth.get(need.name, 0) for need in task.needs.values()), default=0)
+    return max(1, min(ranks // ranks_per_task(config), max(Counter(depth.values()).values())))
+
+
+def run_here(run: Run, comm: Intracomm, stage: str | None = None, index: int | None = None) -> list[Task]:
+    """Do what is left of the whole run, one stage or one of its tasks; the tasks meant. Collective."""
+    survey = on_root(comm, run.survey)
+    survey.verify(comm)
+    targets = run.stage_tasks(stage, index, survey) if stage else run.tasks
+    run.require_inputs(targets, survey)
+    compute(run, targets, survey, comm, check_inputs=True, adopt=True)
+    return targets
+
+
+def compute(
+    run: Run, targets: Sequence[Task], survey: Survey, comm: Intracomm, *, check_inputs: bool, adopt: bool
+) -> None:
+    """Finish `targets`. The directory is untouched until the inputs have passed their checks. Collective."""
+    pending = [task for task in targets if task.name not in survey.whole]
+    group = _Group(run, comm, count_groups(run.config, comm.size, pending), len(targets)) if pending else None
+
+    def prepare() -> None:
+        if adopt:
+            for sentence in run.changes(survey):
+                say(sentence)
+            run.adopt()
+        say(group.describe(len(pending)) if group else "Nothing to compute: all is done.")
+
+    def give_up() -> None:
+        if comm.rank == 0:
+            world.abort(_stopped(run, targets, ALARM.received))
+
+    try:
+        with ALARM.if_overdue(give_up):
+            if group and check_inputs:
+                group.check_inputs()
+            on_root(comm, prepare)
+            if group:
+                group.work(targets, survey.damaged)
+    finally:
+        if group:
+            group.close()
+    on_root(comm, run.directory.publish)
+    on_root(comm, run.directory.tidy)
+
+
+def _stopped(run: Run, targets: Sequence[Task], reason: int) -> Stopped:
+    return stopped_by(reason, requeue(run.directory, targets) if reason != signal.SIGINT else None)
+
+
+class _Group:
+    """This rank's group."""
+
+    def __init__(self, run: Run, everyone: Intracomm, groups: int, total: int) -> None:
+        self._run, self._everyone, self._groups, self._inputs = run, everyone, groups, run.inputs
+        leaders = split(everyone.size, groups)[:-1]
+        self._comm = cast("Intracomm", everyone.Split(int(np.searchsorted(leaders, everyone.rank, "right"))))
+        self._leaders, self._progress = leaders.tolist(), Progress(total, groups)
+        self._analysis: Analysis | None = None
+
+    def describe(self, tasks: int) -> str:
+        ranks = self._everyone.size
+        at_once = f", {self._groups} at a time" if self._groups > 1 else ""
+        return f"Computing {tasks} task{'s' * (tasks > 1)} on {ranks} rank{'s' * (ranks > 1)}{at_once}."
+
+    def close(self) -> None:
+        self._analysis = None
+        self._comm.Free()
+
+    def analysis(self) -> Analysis:
+        from unevolve.stages.analysis import Analysis
+
+        self._analysis = self._analysis or Analysis(self._run.config, self._comm)
+        return self._analysis
+
+    def check_inputs(self) -> None:
+        error = None
+        try:
+            with world.ending_together(self._comm):
+                self.analysis().check_inputs()
+        except UnevolveError as failure:
+            error = failure
+        self._raise_first(error)
+
+    def work(self, targets: Sequence[Task], damaged: Sequence[DamagedCheckpoint]) -> None:
+        """Take tasks until all targets are done. Collective over all groups."""
+        everyone, first = self._everyone, self._everyone.rank == 0
+        self._stop = Stop(everyone, self._comm, self._leaders)
+        runner = everyone.bcast(secrets.token_hex(6))
+        self._board = Board(self._run, targets, runner, talks=first) if self._comm.rank == 0 else None
+        if self._board:
+            for damage in damaged:
+                self._board.reject(damage)
+        error, reason = None, 0
+        try:
+            while taken := self._next():
+                self._attempt(*taken)
+        except Stopped:
+            reason = self._stop.local()
+        except UnevolveError as failure:
+            error = failure
+            self._stop.announce(FAILURE)
+        world.wait(everyone.Ibarrier())
+        self._stop.close()
+        if first:
+            self._progress.close()
+        self._raise_first(error)
+        reason = max(everyone.allgather(reason))
+        if reason and on_root(everyone, lambda: bool(self._board and self._board.unfinished())):
+            raise on_root(everyone, lambda: _stopped(self._run, targets, reason))
+
+    def _next(self) -> tuple[Task, Claim | None] | None:
+        """Wait for a task that can start; None once all are done."""
+        comm, board, idle_since = self._comm, self._board, time.monotonic()
+        claim = None
+
+        def look() -> int | None:
+            """The task's place in the graph, or -1 for none yet."""
+            nonlocal claim
+            assert board
+            unfinished = board.unfinished()
+            if not unfinished:
+                return None
+            if (taken := board.take(unfinished)) is None:
+                return -1
+            task, claim = taken
+            self._progress.begin(task.name, (task.stage for task in unfinished))
+            return self._run.tasks.index(task)
+
+        while not self._stop.agreed():
+            place = on_root(comm, look)
+            if place is None:
+                return None
+            if place >= 0:
+                return self._run.tasks[place], claim
+            # The longer the wait and the more who wait, the less often each asks the filesystem.
+            time.sleep(min(0.02 * self._groups + (time.monotonic() - idle_since) / 50, 5.0))
+        raise Stopped
+
+    def _attempt(self, task: Task, claim: Claim | None) -> None:
+        comm, board = self._comm, self._board
+        try:
+            with world.ending_together(comm, lambda error: self._failed(task, error)):
+                from unevolve.stages.execute import execute
+
+                host = TaskHost(self._run, task, comm, self._stop, claim, self._progress)
+                product = execute(task, self.analysis(), host)
+                on_root(comm, self._recheck_inputs)
+                host.commit(product, lambda: self.analysis().mesh)
+        except Stopped:
+            raise
+        except DamagedCheckpoint as damage:
+            with together(comm):
+                if board:
+                    board.reject(damage)
+        except UnevolveError as error:
+            cause = error
+            if on_root(comm, lambda: claim and claim.held()):
+                raise on_root(comm, lambda: self._failed(task, cause)) from error.__cause__
+            if claim:
+                say(f"{task.name} was taken over by another runner, which thought this one dead")
+        else:
+            on_root(comm, lambda: self._finished(task, claim, product.meta.get("warnings") or ()))
+        finally:
+            if claim:
+                claim.release()
+
+    def _recheck_inputs(self) -> None:
+        """A result from a file that has changed must not be stored under its old checksum."""
+        self._inputs = self._inputs.refreshed()
+
+    def _finished(self, task: Task, claim: Claim | None, warnings: Sequence[str]) -> None:
+        assert claim and self._board
+        claim.finish()
+        self._progress.end(task.stage, (task.stage for task in self._board.unfinished()))
+        for warning in warnings:
+            warn(f"{task.name}: {warning}")
+        if task.publishes:
+            self._run.directory.publish()
+
+    def _failed(self, task: Task, error: UnevolveError) -> UnevolveError:
+        """Leave the cause where `status` finds it; the error to show."""
+        log = self._run.directory.failure(task.checkpoint)
+        cause, _, details = str(error).partition("\n")
+        with suppress(OSError):
+            log.write_text(f"{error}\n", errors="replace")
+            details = details and f"The traceback is in {log}."
+        if isinstance(error, InputError):
+            return error
+        return UnevolveError(f"{task.name} failed: {cause}. Finished tasks are kept. {details}".strip())
+
+    def _raise_first(self, error: UnevolveError | None) -> None:
+        """If any group has failed, raise the first such error in all."""
+        errors = self._everyone.allgather(error if self._comm.rank == 0 else None)
+        for first in filter(None, errors):
+            raise first from (error.__cause__ if error else None)

@@ -1,0 +1,34 @@
+"""What is shown once tasks are done: the answer on standard output, and its warnings on standard error."""
+
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+from unevolve.launch.progress import warn
+from unevolve.launch.run import Run
+from unevolve.stages.task import Task
+
+
+def _assembly(run: Run) -> Task:
+    return [task for task in run.tasks if task.stage == "assemble"][-1]
+
+
+def result_of(run: Run) -> dict[str, Any]:
+    return run.directory.open(_assembly(run).checkpoint).meta["result"]
+
+
+def show(run: Run, finished: Sequence[Task]) -> None:
+    """Warnings come after the table, where they cannot scroll away."""
+    published = {task.stage: run.directory.open(task.checkpoint) for task in finished if task.publishes}
+    if "assemble" in published:
+        print(published["assemble"].file("bandpowers.txt").decode().rstrip("\n"))
+    if "coverage" in published:
+        print(published["coverage"].meta["summary"].rstrip("\n"))
+    sys.stdout.flush()
+    if published and _assembly(run).checkpoint in run.directory.present():
+        warnings = list(result_of(run).get("warnings", ()))
+        warnings += published["coverage"].meta.get("warnings", ()) if "coverage" in published else ()
+        for warning in dict.fromkeys(warnings):
+            warn(warning)
+    if "report" in published:
+        print(f"Report: {run.directory.path / 'report.html'}", flush=True)

@@ -1,0 +1,110 @@
+"""Progress on standard error: a bar with the time left on a terminal, plain flushed lines in a log."""
+
+import os
+import statistics
+import sys
+import time
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from contextlib import suppress
+
+#: Under mpiexec standard error is a pipe, so the command that started it says what is at the far end.
+TERMINAL_WIDTH = "UNEVOLVE_TERMINAL_WIDTH"
+#: The relative cost of one task of each stage. It orders tasks, and stands in until one has been timed.
+WEIGHTS = {
+    "simulate": 1.0, "ingest": 0.3, "calibrate": 2.0, "reconstruct": 2.0, "mock": 3.0, "fisher": 1.5,
+    "assemble": 0.1, "trial": 3.0, "resolution": 12.0, "coverage": 0.1, "report": 2.0,
+}  # fmt: skip
+_NOTE_SECONDS = 20.0
+_ERASE = "\r\x1b[K"
+
+
+def terminal_width() -> int:
+    """The columns of the terminal on standard error; 0 if it is a log."""
+    if os.environ.get(TERMINAL_WIDTH, "").isdecimal():
+        return int(os.environ[TERMINAL_WIDTH])
+    try:
+        return (
+            0 if os.environ.get("TERM") == "dumb" else os.get_terminal_size(sys.stderr.fileno()).columns or 80
+        )
+    except (OSError, ValueError):
+        return 0
+
+
+def say(message: str) -> None:
+    """Write a line that stays."""
+    _write(f"{_ERASE if terminal_width() else ''}{message}\n")
+
+
+def warn(message: str) -> None:
+    label = "\x1b[1;31mWARNING\x1b[0m" if terminal_width() and not os.environ.get("NO_COLOR") else "WARNING"
+    say(f"{label}: {message}")
+
+
+def _write(text: str) -> None:
+    # One write, so that ranks' lines do not mix. A full or closed log must not stop the work.
+    with suppress(OSError):
+        sys.stderr.write(text)
+        sys.stderr.flush()
+
+
+def duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.{int(seconds < 10)}f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+def by_stage(stages: Iterable[str]) -> str:
+    """Such as "calibrate, 16 mock, assemble"."""
+    return ", ".join(stage if count == 1 else f"{count} {stage}" for stage, count in Counter(stages).items())
+
+
+class Progress:
+    """One group's view. All groups draw the same bar, each from what it sees in the run directory."""
+
+    def __init__(self, total: int, groups: int) -> None:
+        self._total, self._groups, self._width = total, groups, terminal_width()
+        self._left: Counter[str] = Counter()
+        self._seconds: dict[str, list[float]] = defaultdict(list)
+        self._name, self._started, self._shown = "", 0.0, 0.0
+
+    def begin(self, name: str, unfinished: Iterable[str]) -> None:
+        """`unfinished` has the stage of each task that is not done."""
+        self._name, self._left = name, Counter(unfinished)
+        self._started = time.monotonic()
+        self._show("started")
+
+    def note(self, note: str) -> None:
+        if time.monotonic() - self._shown >= (0.2 if self._width else _NOTE_SECONDS):
+            self._show(note)
+
+    def end(self, stage: str, unfinished: Iterable[str]) -> None:
+        seconds = time.monotonic() - self._started
+        self._seconds[stage].append(seconds)
+        self._left, self._started = Counter(unfinished), time.monotonic()
+        self._show(f"done in {duration(seconds)}")
+
+    def close(self) -> None:
+        if self._width:
+            _write(_ERASE)
+
+    def seconds_left(self) -> float | None:
+        if not self._seconds or not self._left:
+            return None
+        # The lower median, as the first task of a stage also pays for compiling and planning.
+        typical = {stage: statistics.median_low(times) for stage, times in self._seconds.items()}
+        most_timed = max(typical, key=lambda stage: len(self._seconds[stage]) * WEIGHTS[stage])
+        unit = typical[most_timed] / WEIGHTS[most_timed]
+        work = sum(count * typical.get(stage, unit * WEIGHTS[stage]) for stage, count in self._left.items())
+        at_once, running = min(self._groups, self._left.total()), time.monotonic() - self._started
+        return max(work / at_once - running, (work - work / self._left.total()) / at_once, 1.0)
+
+    def _show(self, note: str) -> None:
+        self._shown = time.monotonic()
+        done, left = max(0, self._total - self._left.total()), self.seconds_left()
+        count, remaining = f"{done}/{self._total}", f"about {duration(left)} left" if left else ""
+        if not self._width:
+            return say(f"[{count}] {self._name}: {note}" + (f"; {remaining}" if remaining else ""))
+        bar = ("#" * (20 * done // self._total)).ljust(20, "-")
+        line = "  ".join(filter(None, [f"[{bar}] {count}", remaining, f"{self._name}: {note}"]))
+        _write(_ERASE + line[: self._width - 1])

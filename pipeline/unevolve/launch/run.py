@@ -1,0 +1,206 @@
+"""A run: a config, the checksums of its inputs, its tasks, and how a run directory stands with them."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from unevolve import __version__
+from unevolve.config import Config, config_from_dict
+from unevolve.errors import InputError
+from unevolve.io.checkpoint import Checkpoint, DamagedCheckpoint
+from unevolve.io.digest import Inputs, digest_inputs
+from unevolve.io.rundir import RunDirectory
+from unevolve.launch.progress import by_stage
+from unevolve.parallel import on_root
+from unevolve.stages.graph import build_graph, input_files
+from unevolve.stages.task import Task
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+
+@dataclass
+class Survey:
+    """Which checkpoints of a run are there."""
+
+    #: By task name: those that passed the quick test. Those without fields have no more to verify.
+    whole: set[str]
+    with_fields: list[Checkpoint]
+    damaged: list[DamagedCheckpoint]
+
+    def verify(self, comm: Intracomm | None = None) -> None:
+        """Read every field, and move the checkpoints that fail to `damaged`."""
+        for checkpoint in self.with_fields:
+            try:
+                checkpoint.verify(comm)
+            except DamagedCheckpoint as error:
+                self.whole.discard(task_name(checkpoint.path.stem))
+                self.damaged.append(error)
+
+
+def task_name(checkpoint: str) -> str:
+    return checkpoint.rpartition("-")[0]
+
+
+@dataclass(frozen=True)
+class Run:
+    config: Config
+    inputs: Inputs
+    tasks: list[Task]
+    directory: RunDirectory
+    #: When it was started or submitted. The latest run is the one that the directory shows.
+    created: float
+
+    @classmethod
+    def of(cls, config: Config, out: str | Path, comm: Intracomm | None = None) -> Run:
+        """Writes nothing. Collective, given `comm`."""
+        directory = RunDirectory(out)
+
+        def look() -> tuple[dict[str, Any], float]:
+            directory.check_ours()
+            return (directory.stored_record() or {}).get("seen", {}), time.time()
+
+        seen, now = on_root(comm, look) if comm else look()
+        try:
+            inputs = digest_inputs(input_files(config), seen, comm)
+        except InputError as error:
+            raise InputError(f"{_key_of(config.to_dict(), str(error))}{error}") from None
+        return cls(config, inputs, build_graph(config, inputs.digests), directory, now)
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any], directory: RunDirectory) -> Run:
+        """The run as it was recorded, whatever has become of its config file."""
+        config, inputs = config_from_dict(record["config"]), Inputs(record["digests"], record["seen"])
+        tasks = build_graph(config, inputs.digests)
+        if [task.checkpoint for task in tasks] != [task["checkpoint"] for task in record["tasks"]]:
+            raise InputError(
+                f"unevolve has changed since version {record['version']} submitted this: submit again"
+            )
+        return cls(config, inputs, tasks, directory, record["created"])
+
+    def record(self) -> dict[str, Any]:
+        words = ("name", "stage", "index", "round", "checkpoint", "publishes")
+        return {
+            "version": __version__,
+            "created": self.created,
+            "config": self.config.to_dict(),
+            "digests": self.inputs.digests,
+            "seen": self.inputs.seen,
+            "settings": self._settings(),
+            "tasks": [{word: getattr(task, word) for word in words} for task in self.tasks],
+        }
+
+    def survey(self, tasks: Iterable[Task] | None = None) -> Survey:
+        """A quick look at the checkpoints of `tasks`, by default all."""
+        survey, present = Survey(set(), [], []), self.directory.present()
+        for task in self.tasks if tasks is None else tasks:
+            if task.checkpoint not in present:
+                continue
+            try:
+                checkpoint = self.directory.open(task.checkpoint)
+                checkpoint.check()
+            except DamagedCheckpoint as error:
+                survey.damaged.append(error)
+            else:
+                survey.whole.add(task.name)
+                survey.with_fields += [checkpoint] if checkpoint.fields else []
+        return survey
+
+    def adopt(self) -> None:
+        """Make this the run that the directory shows."""
+        self.directory.create()
+        record, before = self.record(), self.directory.stored_record() or {}
+        # A finished run can be shown again from a directory that is read-only or on a full disk.
+        unchanged = all(before.get(word) == record[word] for word in ("config", "tasks"))
+        try:
+            self.directory.store_record(record)
+        except OSError:
+            if not unchanged:
+                raise
+        self.directory.publish()
+
+    def changes(self, survey: Survey) -> list[str]:
+        """Sentences on how this run differs from the one that the directory showed before."""
+        before = self.directory.stored_record()
+        if not before or [t["checkpoint"] for t in before["tasks"]] == [t.checkpoint for t in self.tasks]:
+            return []
+        old, new = before["settings"], self._settings()
+        digests = {*before["digests"].values(), *self.inputs.digests.values()}
+
+        def change(key: str) -> str:
+            if any(digest in str([old.get(key), new.get(key)]) for digest in digests):
+                return f"{key} (the file's content)"
+            return f"{key} ({old.get(key, 'unset')} -> {new.get(key, 'unset')})"
+
+        # Counts of tasks are in no fingerprint, and so among no task's settings.
+        for section in ("estimator", "validation"):
+            for word in ("mocks", "row_stride", "row_mocks", "iterations", "trials", "resolution_pairs"):
+                old[f"{section}.{word}"] = before["config"][section].get(word)
+                new[f"{section}.{word}"] = getattr(getattr(self.config, section), word, None)
+        keys = [key for key in sorted(old.keys() & new.keys()) if old[key] != new[key]]
+        keys = keys or sorted(old.keys() ^ new.keys())
+        redone = by_stage(task.stage for task in self.tasks if task.name not in survey.whole)
+        kept = by_stage(task.stage for task in self.tasks if task.name in survey.whole)
+        return [
+            f"Changed since the last run here: {', '.join(map(change, keys)) or 'the version of unevolve'}.",
+            f"To compute: {redone or 'nothing'}. Reused: {kept or 'nothing'}. Earlier checkpoints are kept.",
+        ]
+
+    def stage_tasks(self, stage: str, index: int | None, survey: Survey) -> list[Task]:
+        """What a stage command should do: one task, or the stage up to its first unfinished round."""
+        tasks = [task for task in self.tasks if task.stage == stage]
+        if not tasks:
+            raise InputError(f"this config has no {stage} stage: {_WHY_ABSENT[stage]}")
+        if index is not None:
+            if not 0 <= index < len(tasks):
+                raise InputError(f"--task {index} is out of range: {stage} has tasks 0 to {len(tasks) - 1}")
+            return [tasks[index]]
+        first = min((task.round for task in tasks if task.name not in survey.whole), default=tasks[-1].round)
+        return [task for task in tasks if task.round <= first]
+
+    def require_inputs(self, targets: Sequence[Task], survey: Survey) -> None:
+        """Refuse tasks that need one which has never been done. A damaged one is recomputed instead."""
+        there = survey.whole | {task_name(error.path.stem) for error in survey.damaged}
+        there |= {task.name for task in targets}
+        waiting = [task for task in targets if task.name not in survey.whole]
+        missing = {
+            need.name: need for task in waiting for need in task.needs.values() if need.name not in there
+        }
+        if missing:
+            stages = [t.stage for t in self.tasks if t.name in missing]
+            commands = " and ".join(f"`unevolve {stage}`" for stage in dict.fromkeys(stages))
+            raise InputError(
+                f"{waiting[0].stage} needs {by_stage(stages)}, not yet in {self.directory.path} for these "
+                f"settings: first do {commands}, or use `unevolve run`"
+            )
+
+    def _settings(self) -> dict[str, Any]:
+        return {key: value for task in self.tasks for key, value in task.settings.items()}
+
+
+_WHY_ABSENT = {
+    "simulate": "its data are measured, and `unevolve ingest` reads them",
+    "ingest": "it names no data file, so `unevolve simulate` makes its data",
+    "fisher": 'only estimator.response = "injection" has one',
+    "trial": "set validation.trials, or use `unevolve validate`",
+    "coverage": "set validation.trials, or use `unevolve validate`",
+    "resolution": "it needs validation.trials, validation.resolution_pairs and mocks from an N-body solver",
+}
+
+
+def _key_of(tables: dict[str, Any], message: str) -> str:
+    """ "data.field: ", if a message starts with the path that this key holds."""
+
+    def walk(table: dict[str, Any], prefix: str) -> Iterable[str]:
+        for word, value in table.items():
+            if isinstance(value, dict):
+                yield from walk(value, f"{prefix}{word}.")
+            for item in value if isinstance(value, list) else [value]:
+                if isinstance(item, str) and message.startswith((f"{item} ", f"{item}:")):
+                    yield f"{prefix}{word}: "
+
+    return next(iter(walk(tables, "")), "")

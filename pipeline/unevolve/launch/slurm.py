@@ -1,0 +1,92 @@
+"""SLURM's commands, as functions. A job id is a string: "12", or "12_3" for an element of an array."""
+
+import os
+import re
+import subprocess
+from dataclasses import dataclass
+from pathlib import Path
+
+from unevolve.errors import InputError, UnevolveError
+
+DEFAULT_MAX_ARRAY_SIZE = 1001
+_TIMEOUT_SECONDS = 180
+# Settings that would filter or reshape what the commands print.
+_HIDDEN = ("SQUEUE_", "SCANCEL_", "SBATCH_WAIT", "SBATCH_ARRAY_INX")
+# Finished jobs are not listed, though one may be COMPLETING for a while.
+_FORMAT = "%F|%K|%T|%k|%r"
+
+
+class SlurmError(UnevolveError):
+    """SLURM refused a command, or did not answer."""
+
+
+@dataclass(frozen=True)
+class Job:
+    id: str
+    #: The element's index, if the job is an array.
+    index: int | None
+    state: str
+    comment: str
+    reason: str
+
+    @property
+    def array(self) -> str:
+        return self.id.partition("_")[0]
+
+
+def call(*command: str | Path, patience: float = _TIMEOUT_SECONDS) -> str:
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(_HIDDEN)}
+    try:
+        done = subprocess.run(
+            command,
+            env=environment,
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+            errors="replace",
+            timeout=patience,
+        )
+    except FileNotFoundError:
+        raise InputError(
+            f"{command[0]} was not found: use a SLURM cluster, `submit --dry-run` or `unevolve run`"
+        ) from None
+    except subprocess.TimeoutExpired:
+        raise SlurmError(f"{command[0]} gave no answer in {patience:g} s: try again later") from None
+    if done.returncode:
+        raise SlurmError("; ".join(done.stderr.strip().splitlines()) or f"{command[0]} failed")
+    return done.stdout
+
+
+def queue(selection: str) -> list[Job]:
+    """Unfinished jobs, an array's elements one by one. `selection` is an option such as "--user=1000"."""
+    jobs = []
+    for line in call(
+        "squeue", "--noheader", "--all", "--array", selection, f"--format={_FORMAT}"
+    ).splitlines():
+        if found := re.fullmatch(r"(\d+)\|(\d+|N/A)\|([A-Z_]+)\|([^|]*)\|(.*)", line):
+            array, index, *rest = found.groups()
+            jobs.append(
+                Job(array, None, *rest) if index == "N/A" else Job(f"{array}_{index}", int(index), *rest)
+            )
+    return jobs
+
+
+def send(script: Path, dependency: str) -> str:
+    """Submit a script; its job id."""
+    answer = call("sbatch", "--parsable", *([f"--dependency={dependency}"] if dependency else []), script)
+    found = re.search(r"^(\d+)(;.*)?$", answer, re.MULTILINE)
+    if not found:
+        raise SlurmError(f"sbatch gave no job id for {script}, but: {answer.strip()}")
+    return found[1]
+
+
+def max_array_size(patience: float = _TIMEOUT_SECONDS) -> int:
+    """The most elements in one array. Sites may limit them further with max_array_tasks."""
+    settings = call("scontrol", "show", "config", patience=patience)
+    limits = re.findall(r"(?:^MaxArraySize\s*|\bmax_array_tasks)=\s*(\d+)", settings, re.MULTILINE)
+    return min(map(int, limits), default=DEFAULT_MAX_ARRAY_SIZE)
+
+
+def this_job() -> str | None:
+    array, index = os.environ.get("SLURM_ARRAY_JOB_ID"), os.environ.get("SLURM_ARRAY_TASK_ID")
+    return f"{array}_{index}" if array and index else os.environ.get("SLURM_JOB_ID")
