@@ -54,7 +54,7 @@ def assemble(
         "window_kind": config.estimator.window,
         "quadrature": {name: nodes[: layout.bins] for name, nodes in fit["bins"]["quadrature"].items()},
         "observed_fraction": layout.observed_fraction,
-        "templates": fit["templates"],
+        "templates": {t.name or "data": own for t, own in zip(config.tracers, fit["templates"], strict=True)},
         "reconstruction": {name: fit[name] for name in ("chi2", "evaluations", "converged")},
         "mocks": {
             "count": len(mocks),

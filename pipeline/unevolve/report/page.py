@@ -115,18 +115,9 @@ def _parameters(result: Meta) -> Iterator[str]:
     if parameters := result["parameters"]:
         rows = [(name, _measured(entry), f"{entry['fiducial']:.4g}") for name, entry in parameters.items()]
         yield _table(("parameter", "estimate", "fiducial"), rows)
-    found = _by_tracer(result).items()
-    if rows := [(tracer or "data", name, _measured(own[name])) for tracer, own in found for name in own]:
+    found = result["templates"].items()
+    if rows := [(tracer, name, _measured(own[name])) for tracer, own in found for name in own]:
         yield _table(("added to", "template", "amplitude"), rows)
-
-
-def _by_tracer(result: Meta) -> Meta:
-    templates, config = result["templates"], result["provenance"]["config"]
-    return (
-        templates
-        if isinstance(templates, Mapping)
-        else dict(zip(config.get("tracers", [""]), templates, strict=False))
-    )
 
 
 def _bandpowers(result: Meta, validation: Meta | None) -> list[str]:
