@@ -1,0 +1,43 @@
+"""What every dynamics takes and gives.
+
+Each operator in this package returns its value and a pullback: a function that applies the adjoint of its
+derivative at that point. A name that ends in `_bar` is the gradient with respect to the name before it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from unevolve.mesh.protocol import Mesh, Particles
+
+
+@dataclass(frozen=True)
+class Epoch:
+    omega_m: float
+    #: The scale factor of the output, at which the linear field is given too.
+    a: float
+    #: The line of sight, where velocities along it are wanted.
+    axis: int | None = None
+
+
+class Motion(NamedTuple):
+    """What has become of the particle that started on each node, in Mpc/h."""
+
+    displacement: list[np.ndarray]
+    #: v / (a H f) along the line of sight: the shift in redshift space for each unit of growth rate.
+    velocity: np.ndarray | None = None
+
+
+class Dynamics(Protocol):
+    def __call__(
+        self, mesh: Mesh, linear: np.ndarray, epoch: Epoch
+    ) -> tuple[Motion, Callable[[Motion], np.ndarray]]:
+        """Evolve the linear modes. The pullback takes the gradient by each part of the motion."""
+
+
+def lattice(mesh: Mesh, displacement: list[np.ndarray]) -> Particles:
+    """One particle from each node of the mesh."""
+    origin = [mesh.cells.indices(axis) * cell for axis, cell in enumerate(mesh.box.cell_size)]
+    return Particles(origin, displacement, mesh.box.cells)

@@ -1,0 +1,114 @@
+"""Lagrangian perturbation theory, to first and second order."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from unevolve.cosmology.background import Background
+from unevolve.forward.dynamics import Epoch, Motion
+from unevolve.mesh import memory
+from unevolve.mesh.algebra import numbers
+from unevolve.mesh.compiled import kernel
+from unevolve.mesh.fourier import over_k2
+from unevolve.mesh.protocol import Mesh, Orders
+
+GRADIENT: tuple[Orders, ...] = ((1, 0, 0), (0, 1, 0), (0, 0, 1))
+HESSIAN: tuple[Orders, ...] = ((2, 0, 0), (0, 2, 0), (0, 0, 2), (1, 1, 0), (1, 0, 1), (0, 1, 1))
+Pullback = Callable[[np.ndarray], np.ndarray]
+
+
+def second_order_source(
+    mesh: Mesh, potential: np.ndarray, four_point: bool = False
+) -> tuple[np.ndarray, Pullback]:
+    """The modes of Σ_{i<j} (φ_ii φ_jj − φ_ij²), from those of φ."""
+    hessian = tuple(map(numbers, mesh.c2r_derivatives(potential, HESSIAN, four_point)))
+    source = memory.empty(mesh.cells.shape, mesh.dtype)
+    _source(*hessian, numbers(source))
+
+    def pullback(source_bar: np.ndarray) -> np.ndarray:
+        hessian_bar = [memory.empty(mesh.cells.shape, mesh.dtype) for _ in HESSIAN]
+        _source_pullback(*hessian, numbers(mesh.c2r(source_bar)), *map(numbers, hessian_bar))
+        return mesh.r2c_derivatives(hessian_bar, HESSIAN, four_point)
+
+    return mesh.r2c(source), pullback
+
+
+class Flow(NamedTuple):
+    """Components of the vector field (ik/k²) (first × s + second × source)."""
+
+    first: float
+    second: float
+    components: Sequence[Orders] = GRADIENT
+
+
+def flows(
+    mesh: Mesh, linear: np.ndarray, wanted: Sequence[Flow], four_point: bool = False
+) -> tuple[list[list[np.ndarray]], Callable[[Sequence[Sequence[np.ndarray]]], np.ndarray]]:
+    """Displacements or velocities, which share one second-order source."""
+    source = back = None
+    if any(flow.second for flow in wanted):
+        source, back = second_order_source(mesh, over_k2(mesh, [(1.0, linear)]), four_point)
+    fields = []
+    for flow in wanted:
+        terms = [(flow.first, linear)] + ([] if source is None else [(flow.second, source)])
+        fields.append(mesh.c2r_derivatives(over_k2(mesh, terms), flow.components, four_point))
+
+    def pullback(fields_bar: Sequence[Sequence[np.ndarray]]) -> np.ndarray:
+        pairs = [
+            (flow, mesh.r2c_derivatives(bar, flow.components, four_point))
+            for flow, bar in zip(wanted, fields_bar, strict=True)
+        ]
+        terms = [(flow.first, bar) for flow, bar in pairs]
+        if back is not None:
+            terms.append((1.0, back(over_k2(mesh, [(flow.second, bar) for flow, bar in pairs]))))
+        return over_k2(mesh, terms)
+
+    return fields, pullback
+
+
+@dataclass(frozen=True)
+class LPT:
+    """Implements `Dynamics`: Zel'dovich's approximation (order 1), or 2LPT."""
+
+    order: int
+
+    def __call__(
+        self, mesh: Mesh, linear: np.ndarray, epoch: Epoch
+    ) -> tuple[Motion, Callable[[Motion], np.ndarray]]:
+        background, a = Background(epoch.omega_m), epoch.a
+        second = 3 / 7 * background.matter_fraction(a) ** (-1 / 143) if self.order == 2 else 0.0
+        wanted = [Flow(1.0, second)]
+        if epoch.axis is not None:
+            faster = background.growth_rate2(a) / background.growth_rate(a)
+            wanted.append(Flow(1.0, faster * second, [GRADIENT[epoch.axis]]))
+        fields, back = flows(mesh, linear, wanted)
+
+        def pullback(bar: Motion) -> np.ndarray:
+            return back([bar.displacement] + ([] if bar.velocity is None else [[bar.velocity]]))
+
+        return Motion(fields[0], None if epoch.axis is None else fields[1][0]), pullback
+
+
+@kernel
+def _source(
+    xx: np.ndarray, yy: np.ndarray, zz: np.ndarray, xy: np.ndarray, xz: np.ndarray, yz: np.ndarray, out: np.ndarray
+) -> None:  # fmt: skip
+    for i in range(out.size):
+        out[i] = xx[i] * (yy[i] + zz[i]) + yy[i] * zz[i] - xy[i] * xy[i] - xz[i] * xz[i] - yz[i] * yz[i]
+
+
+@kernel
+def _source_pullback(
+    xx: np.ndarray, yy: np.ndarray, zz: np.ndarray, xy: np.ndarray, xz: np.ndarray, yz: np.ndarray, bar: np.ndarray,
+    xx_bar: np.ndarray, yy_bar: np.ndarray, zz_bar: np.ndarray,
+    xy_bar: np.ndarray, xz_bar: np.ndarray, yz_bar: np.ndarray,
+) -> None:  # fmt: skip
+    # Two loops: with all thirteen arrays in one, the compiler's checks for overlap defeat vectorisation.
+    for i in range(bar.size):
+        x, y, z = bar[i] * xx[i], bar[i] * yy[i], bar[i] * zz[i]
+        xx_bar[i], yy_bar[i], zz_bar[i] = y + z, x + z, x + y
+    for i in range(bar.size):
+        twice = -(bar[i] + bar[i])
+        xy_bar[i], xz_bar[i], yz_bar[i] = twice * xy[i], twice * xz[i], twice * yz[i]

@@ -1,0 +1,115 @@
+"""A model: primordial step, bias, transport, smoothing and observation, composed."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from unevolve.config import Config
+from unevolve.config.parameters import PARAMETERS
+from unevolve.cosmology.background import Background
+from unevolve.forward.bias import Bias, weight_modes
+from unevolve.forward.dynamics import Epoch
+from unevolve.forward.observables.base import Observable
+from unevolve.forward.primordial import Primordial
+from unevolve.forward.transport import Kinematics, Painter, Transport
+from unevolve.mesh.algebra import product, total
+from unevolve.mesh.fourier import mu_squared, radial
+
+Pullback = Callable[[Sequence[np.ndarray]], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Values:
+    """A point in the space of model parameters."""
+
+    config: Config
+    #: Those that differ from their defaults.
+    given: Mapping[str, float]
+
+    def __getitem__(self, name: str) -> float:
+        """A tracer's own parameter falls back on the one that all share."""
+        shared = name.rpartition(".")[2]
+        value = self.given.get(name, self.given.get(shared, PARAMETERS[shared].default))
+        if value is not None:
+            return value
+        if name == "omega_m":
+            return self.config.cosmology.omega_m
+        return float(Background(self["omega_m"]).growth_rate(1 / (1 + self.config.cosmology.redshift)))
+
+    def updated(self, changes: Mapping[str, float]) -> "Values":
+        return Values(self.config, {**self.given, **changes})
+
+    def shifted(self, name: str, step: float) -> "Values":
+        return self.updated({name: self[name] + step})
+
+    def bias(self, tracer: str) -> Bias:
+        return Bias(*(self[f"{tracer}.{name}"] for name in ("bias", "bias2", "bias_tidal")))
+
+    def noise_amplitudes(self) -> list[float]:
+        return [self[f"{tracer.name}.noise_amplitude"] for tracer in self.config.tracers]
+
+    def kinematics(self) -> Kinematics:
+        axis = self.config.model.axis if self.config.model.redshift_space else None
+        epoch = Epoch(self["omega_m"], 1 / (1 + self.config.cosmology.redshift), axis)
+        return Kinematics(epoch, 0.0 if axis is None else self["growth_rate"])
+
+
+class Model:
+    """f(s): from linear modes on `source` to the modes of each tracer's noiseless data on `mesh`."""
+
+    def __init__(
+        self,
+        config: Config,
+        transport: Transport,
+        observables: Sequence[Observable],
+        smoothing: float,
+        transfers: Sequence[Callable[[np.ndarray], np.ndarray]] | None = None,
+    ) -> None:
+        self.source, self.mesh = transport.source, transport.mesh
+        self._transport, self._observables = transport, observables
+        self._tracers = [tracer.name for tracer in config.tracers]
+        self._primordial = Primordial(self.source, config.cosmology)
+
+        def filtered(transfer: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+            # Dropping k = 0 turns 1 + δ into δ.
+            factor = radial(self.mesh, lambda k: (k > 0) * np.exp(-((k * smoothing) ** 2) / 2) * transfer(k))
+            factor *= transport.correction()
+            factor[factor < 1e-12] = 0  # or products with it would be denormal, and slow
+            return factor
+
+        self._filters = (
+            [filtered(t) for t in transfers] if transfers else [filtered(np.ones_like)] * len(observables)
+        )
+
+    def __call__(
+        self, linear: np.ndarray, values: Values, painter: Painter | None = None
+    ) -> tuple[list[np.ndarray], Pullback]:
+        seed, back_to_linear = self._primordial(linear, values["f_nl"])
+        biases = [values.bias(tracer) for tracer in self._tracers]
+        weights, backs_to_seed = zip(
+            *((None, None) if bias == Bias() else weight_modes(self.source, seed, bias) for bias in biases),
+            strict=True,
+        )
+        densities, back_from_densities = self._transport(seed, weights, values.kinematics(), painter)
+        stages = zip(self._observables, densities, self._filters, strict=True)
+        data, backs_to_density = zip(*(observe(product(d, f)) for observe, d, f in stages), strict=True)
+
+        def pullback(data_bar: Sequence[np.ndarray]) -> np.ndarray:
+            stages = zip(backs_to_density, data_bar, self._filters, strict=True)
+            seed_bar, weights_bar = back_from_densities([product(back(bar), f) for back, bar, f in stages])
+            through_weights = [
+                back(bar) for back, bar in zip(backs_to_seed, weights_bar, strict=True) if back
+            ]
+            return back_to_linear(total([seed_bar, *through_weights]))
+
+        return list(data), pullback
+
+    def linear_response(self, number: int, values: Values) -> np.ndarray:
+        """How each mode of a tracer's data responds to the same linear mode, while that is faint."""
+        (epoch, growth_rate), transport = values.kinematics(), self._transport
+        kaiser: np.ndarray | float = values.bias(self._tracers[number]).linear
+        if epoch.axis is not None:
+            kaiser = kaiser + growth_rate * mu_squared(self.mesh, epoch.axis)
+        window = self._filters[number] / transport.correction() * transport.window()
+        return (window * kaiser * self._observables[number].gain()).astype(self.mesh.dtype)

@@ -1,0 +1,142 @@
+"""The FastPM integrator (Feng, Chu, Seljak & McDonald 2016): the built-in truth solver, and a model.
+
+The adjoint retraces the trajectory backwards instead of storing it, so its memory does not depend on the
+number of steps.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import numpy as np
+
+from unevolve.cosmology.background import Background
+from unevolve.forward.dynamics import Epoch, Motion, lattice
+from unevolve.forward.lpt import GRADIENT, Flow, flows
+from unevolve.mesh import memory
+from unevolve.mesh.algebra import add_to, combine
+from unevolve.mesh.box import Shape
+from unevolve.mesh.fourier import over_k2
+from unevolve.mesh.protocol import Mesh
+
+Vectors = list[np.ndarray]
+
+
+@dataclass(frozen=True)
+class Leapfrog:
+    """The coefficients of the steps, which make linear growth exact however few they are.
+
+    Momentum is a² (dx/dt) / H0, and force is (ik/k²) δ.
+    """
+
+    #: The 2LPT displacement and momentum at the start.
+    start: tuple[Flow, Flow]
+    #: Each step's kick, and the drift after it.
+    steps: list[tuple[float, float]]
+    #: The kick that brings momenta to the output time, and the factor that makes them `Motion.velocity`.
+    last_kick: float
+    to_velocity: float
+
+
+def leapfrog(epoch: Epoch, start: float, steps: int) -> Leapfrog:
+    background = Background(epoch.omega_m)
+    unit = background.growth(epoch.a)
+
+    def growth(a: float) -> float:
+        return background.growth(a) / unit
+
+    def momentum(a: float) -> float:
+        """That of the growing mode."""
+        return a**2 * background.expansion(a) * background.growth_rate(a) * growth(a)
+
+    times = np.linspace(start, epoch.a, steps + 1)
+    halves = [start, *np.sqrt(times[:-1] * times[1:]), epoch.a]
+    kicks = [
+        (momentum(b) - momentum(a)) / growth(t) for (a, b), t in zip(pairwise(halves), times, strict=True)
+    ]
+    drifts = [
+        (growth(b) - growth(a)) / momentum(t) for (a, b), t in zip(pairwise(times), halves[1:], strict=False)
+    ]
+    second = background.growth2(start) / unit**2
+    second_momentum = start**2 * background.expansion(start) * background.growth_rate2(start) * second
+    return Leapfrog(
+        start=(Flow(growth(start), second), Flow(momentum(start), second_momentum)),
+        steps=list(zip(kicks, drifts, strict=False)),
+        last_kick=kicks[-1],
+        to_velocity=1 / momentum(epoch.a),
+    )
+
+
+@dataclass(frozen=True)
+class ParticleMesh:
+    """Implements `Dynamics`. The defaults are the choices of the fastpm package."""
+
+    steps: int
+    #: The scale factor of the 2LPT initial conditions.
+    start: float
+    force_mesh: Shape
+    window: str = "cic"
+    four_point: bool = True
+    #: The power of the cell window by which the force is deconvolved.
+    sharpening: float = 0.0
+    _meshes: dict[Mesh, Mesh] = field(default_factory=dict, init=False, repr=False, compare=False)
+
+    def __call__(
+        self, mesh: Mesh, linear: np.ndarray, epoch: Epoch
+    ) -> tuple[Motion, Callable[[Motion], np.ndarray]]:
+        plan, axis = leapfrog(epoch, self.start, self.steps), epoch.axis
+        x, p = flows(mesh, linear, plan.start, self.four_point)[0]
+        steps = plan.steps if axis is None else [*plan.steps, (plan.last_kick, 0.0)]
+        for kick, drift in steps:
+            self._kick(mesh, x, p, kick)
+            _advance(x, drift, p)
+
+        def pullback(bar: Motion) -> np.ndarray:
+            position, momentum, x_bar = ([combine([(1.0, c)]) for c in v] for v in (x, p, bar.displacement))
+            p_bar = [memory.zeros(mesh.cells.shape, mesh.dtype) for _ in range(3)]
+            if axis is not None and bar.velocity is not None:
+                add_to(p_bar[axis], plan.to_velocity, bar.velocity)
+            for kick, drift in reversed(steps):
+                _advance(position, -drift, momentum)
+                _advance(p_bar, drift, x_bar)
+                self._unkick(mesh, position, momentum, kick, x_bar, p_bar)
+            del position, momentum
+            return flows(mesh, linear, plan.start, self.four_point)[1]([x_bar, p_bar])
+
+        return Motion(x, None if axis is None else combine([(plan.to_velocity, p[axis])])), pullback
+
+    def _kick(self, mesh: Mesh, x: Vectors, p: Vectors, kick: float) -> None:
+        grid = self._grid(mesh)
+        particles = grid.route(lattice(mesh, x), self.window)
+        for momentum, force in zip(p, self._forces(grid, particles.paint(), kick), strict=True):
+            add_to(momentum, 1.0, particles.readout(force))
+
+    def _unkick(
+        self, mesh: Mesh, x: Vectors, p: Vectors, kick: float, x_bar: Vectors, p_bar: Vectors
+    ) -> None:
+        """Undo a kick, and add its adjoint to `x_bar`."""
+        grid = self._grid(mesh)
+        particles = grid.route(lattice(mesh, x), self.window)
+        for axis, force in enumerate(self._forces(grid, particles.paint(), kick)):
+            add_to(p[axis], -1.0, particles.readout(force))
+            _advance(x_bar, 1.0, particles.readout_gradient(force, p_bar[axis]))
+        potential_bar = grid.r2c_derivatives(
+            [particles.paint(bar) for bar in p_bar], GRADIENT, self.four_point
+        )
+        density_bar = grid.c2r(over_k2(grid, [(kick, potential_bar)], self.sharpening))
+        _advance(x_bar, 1.0, particles.readout_gradient(density_bar))
+
+    def _forces(self, grid: Mesh, density: np.ndarray, kick: float) -> Vectors:
+        potential = over_k2(grid, [(kick, grid.r2c(density))], self.sharpening)
+        del density
+        return grid.c2r_derivatives(potential, GRADIENT, self.four_point)
+
+    def _grid(self, mesh: Mesh) -> Mesh:
+        if mesh not in self._meshes:
+            self._meshes[mesh] = mesh.resized(self.force_mesh)
+        return self._meshes[mesh]
+
+
+def _advance(vectors: Vectors, step: float, rates: Vectors) -> None:
+    for component, rate in zip(vectors, rates, strict=True):
+        add_to(component, step, rate)

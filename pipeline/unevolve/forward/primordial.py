@@ -1,0 +1,51 @@
+"""Local primordial non-Gaussianity: Φ = φ + f_NL (φ² − ⟨φ²⟩), with Φ the potential of the matter era."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from unevolve.config.spectra import CosmologySection
+from unevolve.cosmology.background import Background
+from unevolve.cosmology.nowiggle import smooth_transfer
+from unevolve.mesh.algebra import combine, product
+from unevolve.mesh.fourier import radial
+from unevolve.mesh.protocol import Mesh
+
+HUBBLE_LENGTH = 2997.92458  # c / H0 in Mpc/h
+
+
+def density_per_potential(k: np.ndarray, cosmology: CosmologySection) -> np.ndarray:
+    """M(k) in s = M Φ: Poisson's equation, with the transfer function of Eisenstein & Hu without wiggles."""
+    background, early = Background(cosmology.omega_m), 1e-3
+    growth = early * background.growth(1 / (1 + cosmology.redshift)) / background.growth(early)
+    transfer = smooth_transfer(k, cosmology.omega_m, cosmology.omega_b, cosmology.h)
+    return 2 * (k * HUBBLE_LENGTH) ** 2 * transfer * growth / (3 * cosmology.omega_m)
+
+
+class Primordial:
+    def __init__(self, mesh: Mesh, cosmology: CosmologySection) -> None:
+        self._mesh, self._cosmology = mesh, cosmology
+
+    def __call__(
+        self, linear: np.ndarray, f_nl: float
+    ) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+        """The non-Gaussian linear modes, from the Gaussian ones."""
+        if f_nl == 0:
+            return linear, lambda bar: bar
+        mesh, (to_density, to_potential) = self._mesh, self._factors
+        potential = mesh.c2r(product(linear, to_potential))
+        quadratic = product(mesh.r2c(product(potential, potential)), to_density)
+
+        def pullback(bar: np.ndarray) -> np.ndarray:
+            square_bar = mesh.c2r(product(bar, to_density))
+            return combine(
+                [(1.0, bar), (2 * f_nl, product(mesh.r2c(product(square_bar, potential)), to_potential))]
+            )
+
+        return combine([(1.0, linear), (f_nl, quadratic)]), pullback
+
+    @functools.cached_property
+    def _factors(self) -> tuple[np.ndarray, np.ndarray]:
+        factor = radial(self._mesh, lambda k: density_per_potential(k, self._cosmology))
+        return factor, np.divide(1, factor, out=np.zeros_like(factor), where=factor > 0)

@@ -1,0 +1,123 @@
+"""Carries weighted tracers from their initial positions to the mesh on which they are observed."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from unevolve.forward.dynamics import Dynamics, Epoch, Motion, lattice
+from unevolve.mesh.algebra import add_to, combine, product, total
+from unevolve.mesh.fourier import cell_window, mu_squared
+from unevolve.mesh.protocol import Mesh, Particles
+
+#: The modes of each tracer's w − 1; None for matter.
+Weights = Sequence[np.ndarray | None]
+#: From the gradient by each density to those by the linear modes and by the weights.
+Pullback = Callable[[Sequence[np.ndarray]], tuple[np.ndarray, Weights]]
+#: Paints tracer number i in place of the model, or returns None. Takes the mesh of the particles' lattice,
+#: the particles and their masses, and gives 1 + δ under the cloud-in-cell window on the output mesh.
+Painter = Callable[[int, Mesh, Particles, np.ndarray | None], np.ndarray | None]
+
+
+class Kinematics(NamedTuple):
+    epoch: Epoch
+    growth_rate: float
+
+
+class Transport(Protocol):
+    #: The mesh of the linear field, and that of the densities.
+    source: Mesh
+    mesh: Mesh
+
+    def __call__(
+        self, linear: np.ndarray, weights: Weights, kinematics: Kinematics, painter: Painter | None = None
+    ) -> tuple[list[np.ndarray], Pullback]:
+        """The modes of each tracer's density."""
+
+    def correction(self) -> np.ndarray | float:
+        """The factor that the densities still need, left for the model to apply with its own."""
+
+    def window(self) -> np.ndarray | float:
+        """The response of a corrected density to a faint linear wave, without bias or redshift space."""
+
+
+class LinearTransport:
+    """Linear theory, in which nothing moves: δ = s + (w − 1) + f μ² s."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self.source = self.mesh = mesh
+        self._mu2: dict[int, np.ndarray] = {}
+
+    def __call__(
+        self, linear: np.ndarray, weights: Weights, kinematics: Kinematics, painter: Painter | None = None
+    ) -> tuple[list[np.ndarray], Pullback]:
+        axis = kinematics.epoch.axis
+
+        def kaiser(modes: np.ndarray) -> np.ndarray:
+            if axis is None:
+                return modes
+            if axis not in self._mu2:
+                self._mu2[axis] = mu_squared(self.mesh, axis)
+            return combine([(1.0, modes), (kinematics.growth_rate, product(modes, self._mu2[axis]))])
+
+        matter = kaiser(linear)
+        densities = [matter if weight is None else total([matter, weight]) for weight in weights]
+        return densities, lambda bars: (kaiser(total(bars)), bars)
+
+    def correction(self) -> float:
+        return 1.0
+
+    def window(self) -> float:
+        return 1.0
+
+
+class ParticleTransport:
+    """Particles start on the nodes of `source`, move, and are painted on `mesh` with a net CIC window."""
+
+    def __init__(self, source: Mesh, mesh: Mesh, dynamics: Dynamics, assignment: str) -> None:
+        self.source, self.mesh, self._dynamics, self._assignment = source, mesh, dynamics, assignment
+
+    def __call__(
+        self, linear: np.ndarray, weights: Weights, kinematics: Kinematics, painter: Painter | None = None
+    ) -> tuple[list[np.ndarray], Pullback]:
+        source, mesh, axis = self.source, self.mesh, kinematics.epoch.axis
+        motion, back = self._dynamics(source, linear, kinematics.epoch)
+        positions = list(motion.displacement)
+        if axis is not None and motion.velocity is not None:
+            positions[axis] = combine([(1.0, positions[axis]), (kinematics.growth_rate, motion.velocity)])
+        particles = lattice(source, positions)
+        routed = mesh.route(particles, self._assignment)
+        masses = [None if weight is None else _one_plus(source.c2r(weight)) for weight in weights]
+
+        def density(number: int, mass: np.ndarray | None) -> np.ndarray:
+            painted = painter(number, source, particles, mass) if painter else None
+            if painted is None:
+                return mesh.r2c(routed.paint(mass))
+            return (mesh.r2c(painted) / self.correction()).astype(linear.dtype)
+
+        def pullback(bars: Sequence[np.ndarray]) -> tuple[np.ndarray, Weights]:
+            positions_bar: list[np.ndarray] = []
+            weights_bar = []
+            for bar, mass in zip(bars, masses, strict=True):
+                field = mesh.c2r(bar)
+                weights_bar.append(None if mass is None else source.r2c(routed.readout(field)))
+                slopes = routed.readout_gradient(field, mass)
+                for so_far, slope in zip(positions_bar, slopes, strict=False):
+                    add_to(so_far, 1.0, slope)
+                positions_bar = positions_bar or slopes
+            del field, slopes
+            velocity_bar = None if axis is None else combine([(kinematics.growth_rate, positions_bar[axis])])
+            return back(Motion(positions_bar, velocity_bar)), weights_bar
+
+        return [density(number, mass) for number, mass in enumerate(masses)], pullback
+
+    def correction(self) -> np.ndarray | float:
+        return cell_window(self.mesh, -1) if self._assignment == "tsc" else 1.0
+
+    def window(self) -> np.ndarray:
+        return cell_window(self.mesh, 2)
+
+
+def _one_plus(field: np.ndarray) -> np.ndarray:
+    field += 1
+    return field
