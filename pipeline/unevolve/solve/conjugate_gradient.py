@@ -1,0 +1,43 @@
+"""Nonlinear conjugate gradients (Polak and Ribière), which needs a third of L-BFGS's vectors."""
+
+from typing import Any
+
+import numpy as np
+
+from unevolve.mesh.algebra import combine
+from unevolve.solve.linesearch import line_search
+from unevolve.solve.optimizer import Optimizer, Reader, State
+
+#: Conjugacy needs a step to end where the slope is at most this share of its first value.
+_FLATNESS = 0.1
+
+
+class ConjugateGradient(Optimizer):
+    _direction: np.ndarray | None = None
+
+    def step(self) -> bool:
+        objective, start = self.objective, self.current
+        direction = self._direction
+        if direction is None or not (slope := objective.dot(direction, start.gradient)) < 0:
+            direction = combine([(-1.0, start.gradient)])
+            slope = objective.dot(direction, start.gradient)
+        step = line_search(objective, start, direction, slope, self.scale)
+        if step is None:
+            return False
+        if abs(step.slope) > -_FLATNESS * slope:
+            stretch = min(slope / (slope - step.slope), 4.0) if step.slope > slope else 4.0
+            step = line_search(objective, start, direction, slope, step.length * stretch) or step
+
+        self.current, self.scale, gradient = step.end, step.length, step.end.gradient
+        gain = objective.dot(gradient, gradient) - objective.dot(gradient, start.gradient)
+        beta = max(gain / objective.dot(start.gradient, start.gradient), 0.0)
+        self._direction = combine([(-1.0, gradient), (beta, direction)])
+        return True
+
+    def state(self) -> State:
+        fields = {} if self._direction is None else {"direction": self._direction}
+        return super().state()[0] | {"directed": bool(fields)}, fields
+
+    def restore(self, meta: dict[str, Any], read: Reader) -> None:
+        super().restore(meta, read)
+        self._direction = read("direction") if meta["directed"] else None

@@ -1,0 +1,136 @@
+"""Distributed L-BFGS.
+
+The two-loop recursion runs on a small matrix of products rather than on the vectors. An iteration then sweeps
+the history twice, and needs one reduction for all of its products.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from unevolve.mesh import memory
+from unevolve.mesh.algebra import combine, numbers
+from unevolve.mesh.compiled import kernel, summing_kernel
+from unevolve.solve.linesearch import Step, line_search
+from unevolve.solve.optimizer import Optimizer, Reader, State
+from unevolve.solve.posterior import Objective
+
+_BLOCK = 4096  # numbers of one vector that stay in cache while the history passes by
+
+
+class LBFGS(Optimizer):
+    def __init__(self, objective: Objective, start: np.ndarray, history: int) -> None:
+        super().__init__(objective, start, history)
+        #: For each slot, a step s and the change y that it made to the gradient g.
+        self._pairs = np.empty((history, 2, *start.shape), start.dtype)
+        self._rows = numbers(self._pairs).reshape(2 * history, 2 * start.size)
+        #: The slots in use, oldest first. They are always the first ones.
+        self._order: list[int] = []
+        self._sy, self._yy = np.zeros((history, history)), np.zeros((history, history))
+        self._with_gradient = np.zeros((history, 2))
+        self._project()
+
+    def step(self) -> bool:
+        while True:
+            direction, slope = self._direction()
+            step = line_search(self.objective, self.current, direction, slope)
+            if step is not None:
+                self._learn(direction, slope, step)
+                return True
+            if not self._order:
+                return False
+            self._order.clear()
+
+    def state(self) -> State:
+        meta = super().state()[0] | {"order": self._order, "sy": self._sy.tolist(), "yy": self._yy.tolist()}
+        return meta, {
+            f"{kind}{slot}": self._pairs[slot, i] for slot in self._order for i, kind in enumerate("sy")
+        }
+
+    def restore(self, meta: dict[str, Any], read: Reader) -> None:
+        super().restore(meta, read)
+        self._order, self._sy, self._yy = list(meta["order"]), np.array(meta["sy"]), np.array(meta["yy"])
+        for slot in self._order:
+            for i, kind in enumerate("sy"):
+                self._pairs[slot, i] = read(f"{kind}{slot}")
+        self._project()
+
+    def _direction(self) -> tuple[np.ndarray, float]:
+        """−H g, and its product with g."""
+        order, scale, used = self._order, self.scale, len(self._order)
+        (sg, yg), sy, yy = self._with_gradient.T, self._sy, self._yy
+        alpha, gain = np.zeros(len(sg)), np.zeros(len(sg))
+        for i in reversed(order):
+            alpha[i] = (sg[i] - sy[i] @ alpha) / sy[i, i]
+        for i in order:
+            gain[i] = alpha[i] - (scale * (yg[i] - yy[i] @ alpha) + gain @ sy[:, i]) / sy[i, i]
+        weights = np.stack([-gain, scale * alpha], axis=1)[:used]
+
+        direction, real = memory.empty_like(self.current.gradient), self._rows.dtype
+        gradient = numbers(self.current.gradient)
+        _weighted_sum(
+            self._rows[: 2 * used],
+            weights.astype(real).ravel(),
+            gradient,
+            real.type(-scale),
+            numbers(direction),
+        )
+        return direction, float((weights * self._with_gradient[:used]).sum() - scale * self._gradient_square)
+
+    def _learn(self, direction: np.ndarray, slope: float, step: Step) -> None:
+        before, self.current = self.current, step.end
+        curvature = step.length * (step.slope - slope)
+        if not curvature > 0:
+            self._project()
+            return
+        slot = self._order.pop(0) if len(self._order) == len(self._pairs) else len(self._order)
+        self._order.append(slot)
+        s, y = self._pairs[slot]
+        combine([(step.length, direction)], out=s)
+        combine([(1.0, step.end.gradient), (-1.0, before.gradient)], out=y)
+        # The older vectors' products with y follow from those with the two gradients.
+        earlier = self._with_gradient.copy()
+        self._project()
+        with_y = self._with_gradient - earlier
+        self._sy[:, slot], self._yy[:, slot], self._yy[slot] = with_y[:, 0], with_y[:, 1], with_y[:, 1]
+        self._sy[slot, slot], self._yy[slot, slot] = curvature, self.objective.dot(y, y)
+        self.scale = curvature / self._yy[slot, slot]
+
+    def _project(self) -> None:
+        """Take the gradient's products with the history, and with itself."""
+        used = len(self._order)
+        local, products = np.zeros(2 * used + 1), np.empty(2 * used + 1)
+        _products(self._rows[: 2 * used], numbers(self.current.gradient), local)
+        self.objective.comm.Allreduce(local, products)
+        self._with_gradient[:used], self._gradient_square = products[:-1].reshape(-1, 2), products[-1]
+
+
+@summing_kernel
+def _products(rows: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
+    for start in range(0, vector.size, _BLOCK):
+        block = vector[start : start + _BLOCK]
+        for r in range(0, len(rows), 2):
+            s, y, with_s, with_y = rows[r, start:], rows[r + 1, start:], 0.0, 0.0
+            for i in range(block.size):
+                with_s += np.float64(s[i] * block[i])
+                with_y += np.float64(y[i] * block[i])
+            out[r] += with_s
+            out[r + 1] += with_y
+        square = 0.0
+        for i in range(block.size):
+            square += np.float64(block[i] * block[i])
+        out[-1] += square
+
+
+@kernel
+def _weighted_sum(
+    rows: np.ndarray, weights: np.ndarray, vector: np.ndarray, weight: float, out: np.ndarray
+) -> None:
+    for start in range(0, vector.size, _BLOCK):
+        block, source = out[start : start + _BLOCK], vector[start:]
+        for i in range(block.size):
+            block[i] = weight * source[i]
+        for r in range(0, len(rows), 2):
+            s, y, a, b = rows[r, start:], rows[r + 1, start:], weights[r], weights[r + 1]
+            for i in range(block.size):
+                block[i] += a * s[i] + b * y[i]

@@ -1,0 +1,32 @@
+"""What the optimisers have in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from unevolve.solve.posterior import Objective
+
+#: Plain values, and arrays that are laid out like modes.
+State = tuple[dict[str, Any], dict[str, np.ndarray]]
+Reader = Callable[[str], np.ndarray]
+
+
+class Optimizer(ABC):
+    def __init__(self, objective: Objective, start: np.ndarray, history: int) -> None:
+        self.objective = objective
+        self.current = objective(start)
+        #: A good first step, in units of the gradient. The preconditioned Hessian is about 2.
+        self.scale = 0.5
+
+    @abstractmethod
+    def step(self) -> bool:
+        """Move `current` downhill; False if no way down was found."""
+
+    def state(self) -> State:
+        """What has been learnt besides the current point."""
+        return {"scale": self.scale}, {}
+
+    def restore(self, meta: dict[str, Any], read: Reader) -> None:
+        self.scale = meta["scale"]

@@ -1,0 +1,157 @@
+"""χ² = Σ_k V|s|²/S + (d − f(s))† N⁻¹ (d − f(s)), its gradient, and the scores."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from unevolve.config.parameters import describe
+from unevolve.forward.model import Model, Values
+from unevolve.forward.noise import Noise
+from unevolve.mesh import memory
+from unevolve.mesh.algebra import add_to, combine, dot, local_dot, product
+from unevolve.mesh.spectra import Binning
+from unevolve.solve.preconditioner import Preconditioner
+
+
+class Evaluation(NamedTuple):
+    point: np.ndarray
+    chi2: float
+    gradient: np.ndarray
+    #: E, for each bin that has modes.
+    scores: np.ndarray
+
+
+class Posterior:
+    """Everything about the problem but the data. `prior_power` is S for each stored mode, and 0 at k = 0."""
+
+    def __init__(
+        self, model: Model, values: Values, noises: Sequence[Noise], prior_power: np.ndarray, binning: Binning
+    ) -> None:
+        self.model, self.values, self.noises, self.binning = model, values, noises, binning
+        self.mesh = mesh = model.mesh
+        self._occupied = binning.modes > 0
+        #: K and Θ, for each bin that has modes.
+        self.modes, self.bandpowers = binning.modes[self._occupied], binning.mean(prior_power)[self._occupied]
+        self._precision = np.divide(
+            mesh.box.volume, prior_power, out=np.zeros_like(prior_power), where=prior_power > 0
+        )
+        signal_to_noise = np.zeros_like(prior_power)
+        for number, (noise, amplitude) in enumerate(zip(noises, values.noise_amplitudes(), strict=True)):
+            noise_power = (
+                noise.power
+                * amplitude
+                / noise.observed_fraction
+                * (1 if noise.colour is None else noise.colour)
+            )
+            signal_to_noise += prior_power * model.linear_response(number, values) ** 2 / noise_power
+        self.linear = Preconditioner(mesh, prior_power, signal_to_noise)
+
+    def origin(self) -> np.ndarray:
+        return memory.zeros(self.mesh.modes.shape, np.result_type(self.mesh.dtype, np.complex64))
+
+    def whitened_sums(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """Σ V Re(a b*) / S in each bin."""
+        return self.binning.sum(a, b, self._precision)[self._occupied]
+
+    def measure(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """The bandpowers of a field, or of a pair, as the estimator defines them: Θ ⟨V Re(a b*) / S⟩."""
+        return self.bandpowers * self.whitened_sums(a, b) / self.modes
+
+    def with_prior(self, linear: np.ndarray, linear_bar: np.ndarray) -> np.ndarray:
+        """The gradient by a point, from the data term's gradient by its linear modes."""
+        gradient = product(linear, self._precision)
+        return self.linear.pullback(combine([(2.0, gradient), (1.0, linear_bar)], out=gradient))
+
+
+class Objective:
+    """The posterior for one set of data: the modes of each tracer's.
+
+    With a `tilt`, tilt · point is taken off χ². A Fisher row sets it to the gradient that was left at its
+    mock's MAP, so that the row responds to the injection alone and does not go on converging the mock.
+    """
+
+    def __init__(
+        self, posterior: Posterior, data: Sequence[np.ndarray], tilt: np.ndarray | None = None
+    ) -> None:
+        self.posterior, self._data, self._tilt = posterior, data, tilt
+        self.evaluations = 0
+        self.precision = float(np.finfo(posterior.mesh.dtype).eps)
+        self.comm = posterior.mesh.comm
+
+    def dot(self, a: np.ndarray, b: np.ndarray) -> float:
+        """The plain product of two points or gradients."""
+        return self.comm.allreduce(local_dot(a, b))
+
+    def __call__(self, point: np.ndarray) -> Evaluation:
+        self.evaluations += 1
+        posterior = self.posterior
+        linear = posterior.linear(point)
+        prior = posterior.whitened_sums(linear, linear)
+        predicted, pullback = posterior.model(linear, posterior.values)
+        misfits, predicted_bar = self._weigh(predicted, self._data)
+        del predicted
+        chi2, gradient = prior.sum() + sum(misfits), posterior.with_prior(linear, pullback(predicted_bar))
+        if self._tilt is not None:
+            chi2 -= self.dot(self._tilt, point)
+            add_to(gradient, -1.0, self._tilt)
+        return Evaluation(point, float(chi2), gradient, prior / (2 * posterior.bandpowers))
+
+    def gauss_newton(self, point: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """The product with the Hessian of χ² at a point, less the model's own curvature."""
+        self.evaluations += 1
+        posterior = self.posterior
+        linear = posterior.linear(point)
+        predicted, pullback = posterior.model(linear, posterior.values)
+        size = np.sqrt(max(dot(posterior.mesh, linear, linear), 1e-2))
+
+        def times(direction: np.ndarray) -> np.ndarray:
+            self.evaluations += 1
+            change = posterior.linear(direction)
+            step = np.sqrt(self.precision) * size / np.sqrt(dot(posterior.mesh, change, change))
+            moved = posterior.model(combine([(1.0, linear), (step, change)]), posterior.values)[0]
+            return posterior.with_prior(
+                change, combine([(1 / step, pullback(self._weigh(moved, predicted)[1]))])
+            )
+
+        return times
+
+    def parameter_scores(self, point: np.ndarray, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+        """G = −∂(χ²/2)/∂λ for each parameter at fixed modes, and a rough standard deviation of each."""
+        posterior, scores = self.posterior, []
+        mesh, values, linear = posterior.mesh, posterior.values, posterior.linear(point)
+        misfits, predicted_bar = self._weigh(posterior.model(linear, values)[0], self._data)
+        for name in names:
+            step = describe(name).step
+            up, down = values.shifted(name, step), values.shifted(name, -step)
+            rates = (
+                np.subtract(up.noise_amplitudes(), down.noise_amplitudes())
+                / (2 * step)
+                / values.noise_amplitudes()
+            )
+            score, variance = rates @ misfits / 2, rates**2 @ misfits / 2
+            if not rates.any():
+                pairs = zip(
+                    posterior.model(linear, up)[0],
+                    posterior.model(linear, down)[0],
+                    predicted_bar,
+                    strict=True,
+                )
+                for above, below, bar in pairs:
+                    slope = combine([(0.5 / step, above), (-0.5 / step, below)])
+                    score -= dot(mesh, slope, bar) / 2
+                    terms = slope * bar  # each mode adds to the score nearly independently
+                    variance += dot(mesh, terms, terms) / 4
+            scores.append((score, np.sqrt(variance)))
+        return np.array(scores)[:, 0], np.array(scores)[:, 1]
+
+    def residuals(self, predicted: Sequence[np.ndarray]) -> list[np.ndarray]:
+        return [combine([(1.0, d), (-1.0, f)]) for f, d in zip(predicted, self._data, strict=True)]
+
+    def _weigh(
+        self, predicted: Sequence[np.ndarray], data: Sequence[np.ndarray]
+    ) -> tuple[list[float], list[np.ndarray]]:
+        posterior = self.posterior
+        tracers = zip(posterior.noises, posterior.values.noise_amplitudes(), predicted, data, strict=True)
+        pairs = [noise.weigh(combine([(1.0, f), (-1.0, d)]), amplitude) for noise, amplitude, f, d in tracers]
+        return [chi2 for chi2, _ in pairs], [bar for _, bar in pairs]
