@@ -32,14 +32,22 @@ _PLAIN: dict[str, type] = {
 _SECTIONS = (*_PLAIN, "truth", "data", "tracers", "parameters")
 # A quoted Windows path, in which TOML would read each backslash as an escape.
 _BACKSLASHED = re.compile(r'"((?:[^"\'\\\n]*\\(?![\\"]|u[0-9a-fA-F]{4}))+[^"\'\\\n]*)"')
+# Web pages and word processors put no-break spaces between words; inside quotes they are meant.
+_QUOTED_OR_NO_BREAK = re.compile(r"""("[^"\n]*"|'[^'\n]*')|\u00a0""")
 
 
 def load_config(path: str | Path, overrides: Iterable[str] = ()) -> Config:
     """The config in a TOML file, with `section.key=value` overrides."""
+    source = _BACKSLASHED.sub(r"'\1'", read_text(path))
+    source = _QUOTED_OR_NO_BREAK.sub(lambda found: found[1] or " ", source)
     try:
-        tables = tomllib.loads(_BACKSLASHED.sub(r"'\1'", read_text(path)))
+        tables = tomllib.loads(source)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}; `unevolve init` prints an example") from None
+        at = re.search(r"line (\d+)", str(error))
+        line = f" in {source.split(chr(10))[int(at[1]) - 1].strip()[:80]!r}" if at else ""
+        raise InputError(
+            f"{path} is not valid TOML: {error}{line}; `unevolve init` prints an example"
+        ) from None
     try:
         return config_from_dict(tables, Path(path).absolute().parent, overrides)
     except InputError as error:

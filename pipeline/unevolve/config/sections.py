@@ -19,7 +19,7 @@ from unevolve.config.keys import (
     text,
 )
 from unevolve.config.run import RunSection
-from unevolve.config.spectra import CosmologySection, FiducialSection
+from unevolve.config.spectra import CosmologySection, FiducialSection, TableKeys
 
 Shape = tuple[int, int, int]
 _SIDES = per_axis(integer(2, 16384))
@@ -96,7 +96,7 @@ class ParametersSection:
 
 
 @dataclass(frozen=True, kw_only=True)
-class ValidationSection:
+class ValidationSection(TableKeys):
     trials: int = key(0, integer(0, 100_000))
     truth_power: str | None = key(None, path())
     resolution_pairs: int = key(2, integer(0, 1000))

@@ -173,7 +173,15 @@ class _Settings:
         self.mock = self.solve | _flat("estimator", estimator, "mock_kind", "mock_solver", "seed")
         self.fisher = _flat("estimator", estimator, "injection")
         self.fisher |= _flat("optimizer", tables["optimizer"], "row_tolerance")
-        self.trial = self.solve | truth | _flat("validation", tables["validation"], "truth_power")
+        self.trial = (
+            self.solve
+            | truth
+            | {
+                name: value
+                for name, value in _flat("validation", tables["validation"]).items()
+                if "power" in name
+            }
+        )
         self.resolution = _flat("validation", tables["validation"], "refinement")
         refinable = config.truth.solver != "model" and config.estimator.mock_solver == "truth"
         self.resolution_pairs = min(config.validation.resolution_pairs, config.estimator.mocks) * refinable

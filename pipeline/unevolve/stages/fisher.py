@@ -1,0 +1,42 @@
+"""Fisher: how all scores respond when one bandpower or parameter of a mock is raised a little."""
+
+import dataclasses
+
+import numpy as np
+
+from unevolve.config.parameters import describe
+from unevolve.stages.analysis import Analysis
+from unevolve.stages.context import Host, Product
+from unevolve.stages.fitting import find_map, summary
+from unevolve.stages.mock import mock_maker, mock_universe
+from unevolve.stages.task import Task
+from unevolve.stages.universe import Universe
+
+
+def run(task: Task, analysis: Analysis, host: Host) -> Product:
+    config, column = analysis.config, task.member["column"]
+    calibration, mock = host.open(task.needs["calibration"]).meta, host.open(task.needs["mock"])
+    posterior = analysis.posterior(calibration)
+    universe = mock_universe(analysis, calibration, task.member["number"])
+
+    if isinstance(column, str):
+        injected = describe(column).step
+        universe = dataclasses.replace(universe, values=universe.values.shifted(column, injected))
+        column = len(posterior.modes) + config.parameters.estimate.index(column)
+    else:
+        injected = config.estimator.injection * mock.meta["realised"][column]
+        low, high = [*posterior.binning.edges, np.inf][column : column + 2]
+        universe = _with_more_power(universe, low, high, config.estimator.injection)
+
+    meta = summary(
+        find_map(posterior, universe.data(mock_maker(analysis, calibration), analysis.surveys), host, mock)
+    )
+    change = np.subtract(meta.pop("scores"), mock.meta["scores"])
+    return Product(meta | {"column": column, "change": change.tolist(), "injected": injected})
+
+
+def _with_more_power(universe: Universe, low: float, high: float, share: float) -> Universe:
+    """The same phases and the same noise, with the modes of one bin scaled up."""
+    return dataclasses.replace(
+        universe, power=lambda k: universe.power(k) * (1 + share * ((low <= k) & (k < high)))
+    )

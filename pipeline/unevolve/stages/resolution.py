@@ -1,0 +1,16 @@
+"""Resolution: the scores of a mock made again by a finer truth solver, with the same long waves and noise."""
+
+from unevolve.forward.solvers import truth_transport
+from unevolve.stages.analysis import Analysis
+from unevolve.stages.context import Host, Product
+from unevolve.stages.fitting import find_map, summary
+from unevolve.stages.mock import mock_universe
+from unevolve.stages.task import Task
+
+
+def run(task: Task, analysis: Analysis, host: Host) -> Product:
+    config, calibration = analysis.config, host.open(task.needs["calibration"]).meta
+    finer = analysis.model(truth_transport(config, analysis.mesh, config.validation.refinement))
+    data = mock_universe(analysis, calibration, task.member["number"]).data(finer, analysis.surveys)
+    del finer
+    return Product(summary(find_map(analysis.posterior(calibration), data, host)))

@@ -1,0 +1,21 @@
+"""Simulate: evolve a Gaussian field with the truth solver and observe it, to serve as the data."""
+
+from unevolve.stages.analysis import Analysis, field_name
+from unevolve.stages.context import Host, Product
+from unevolve.stages.powers import as_meta, cosmology_power
+from unevolve.stages.task import Task
+from unevolve.stages.universe import Stream, Universe
+
+
+def run(task: Task, analysis: Analysis, host: Host) -> Product:
+    config, mesh, surveys = analysis.config, analysis.mesh, analysis.surveys
+    power = cosmology_power(config, analysis.comm)
+    truth = Universe(
+        (Stream.TRUTH, config.truth.seed), power, analysis.values.updated(config.truth.parameters)
+    )
+    signal = truth.signal(analysis.model(analysis.truth_transport), surveys)
+
+    fields = {"linear_truth": mesh.c2r(truth.linear(mesh))}
+    for tracer, modes, data in zip(config.tracers, signal, truth.observe(signal, surveys), strict=True):
+        fields |= {field_name("signal", tracer): mesh.c2r(modes), field_name("data", tracer): data}
+    return Product({"power": as_meta(power)}, fields)

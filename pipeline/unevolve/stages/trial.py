@@ -1,0 +1,51 @@
+"""Trial: the scores of an independent universe whose ensemble truth is known."""
+
+import functools
+
+import numpy as np
+
+from unevolve.cosmology.power import PowerSpectrum
+from unevolve.mesh.fourier import radial
+from unevolve.parallel import on_root
+from unevolve.stages.analysis import Analysis, Calibration
+from unevolve.stages.context import Host, Product
+from unevolve.stages.fitting import find_map, summary
+from unevolve.stages.powers import read_table
+from unevolve.stages.task import Task
+from unevolve.stages.universe import Stream, Universe
+
+
+def run(task: Task, analysis: Analysis, host: Host) -> Product:
+    calibration = host.open(task.needs["calibration"]).meta
+    posterior = analysis.posterior(calibration)
+    universe = trial_universe(analysis, calibration, task.member["number"])
+
+    meta = summary(
+        find_map(posterior, universe.data(analysis.model(analysis.truth_transport), analysis.surveys), host)
+    )
+
+    spread = radial(
+        analysis.mesh, lambda k: np.sqrt(universe.power(k) / analysis.mesh.box.volume)
+    ) + np.complex64(0)
+    parameters = [universe.values[name] for name in analysis.config.parameters.estimate]
+    return Product(meta | {"truth": [*posterior.measure(spread, spread).tolist(), *parameters]})
+
+
+def trial_universe(analysis: Analysis, calibration: Calibration, number: int) -> Universe:
+    config, table = analysis.config, analysis.config.validation.truth_power
+    power = PowerSpectrum(**calibration["cosmology"])
+    if table is not None:
+        power = on_root(
+            analysis.comm, functools.partial(read_table, config, table, config.validation, "validation")
+        )
+    return Universe(
+        (Stream.TRIAL, config.truth.seed, number), power, analysis.values.updated(config.truth.parameters)
+    )
+
+
+def draw(analysis: Analysis, calibration: Calibration, number: int) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The true linear modes of a trial, and the modes of its data."""
+    universe = trial_universe(analysis, calibration, number)
+    return universe.linear(analysis.mesh), universe.data(
+        analysis.model(analysis.truth_transport), analysis.surveys
+    )
