@@ -13,10 +13,12 @@ from unevolve.forward.dynamics import Epoch
 from unevolve.forward.observables.base import Observable
 from unevolve.forward.primordial import Primordial
 from unevolve.forward.transport import Kinematics, Painter, Transport
-from unevolve.mesh.algebra import product, total
+from unevolve.mesh.algebra import multiplicity, product, total
 from unevolve.mesh.fourier import mu_squared, radial
 
 Pullback = Callable[[Sequence[np.ndarray]], np.ndarray]
+#: Clusters, not the mean field, set the stiffest directions of χ². This factor gave the fewest iterations.
+_CLUMPING = 5.0
 
 
 @dataclass(frozen=True)
@@ -105,11 +107,18 @@ class Model:
 
         return list(data), pullback
 
-    def linear_response(self, number: int, values: Values) -> np.ndarray:
-        """How each mode of a tracer's data responds to the same linear mode, while that is faint."""
-        (epoch, growth_rate), transport = values.kinematics(), self._transport
+    def sensitivity(self, number: int, values: Values, power: np.ndarray) -> np.ndarray:
+        """Roughly |∂f/∂s|² of one tracer for each mode, in a field of this power. Exact for linear theory."""
+        (epoch, growth_rate), transport, mesh = values.kinematics(), self._transport, self.mesh
         kaiser: np.ndarray | float = values.bias(self._tracers[number]).linear
         if epoch.axis is not None:
-            kaiser = kaiser + growth_rate * mu_squared(self.mesh, epoch.axis)
+            kaiser = kaiser + growth_rate * mu_squared(mesh, epoch.axis)
         window = self._filters[number] / transport.correction() * transport.window()
-        return (window * kaiser * self._observables[number].gain()).astype(self.mesh.dtype)
+        response = kaiser**2
+        if transport.moves:
+            # A long wave also carries all smaller structure along, by a distance s/k.
+            k2 = radial(mesh, np.square)
+            gradient = mesh.comm.allreduce((power * response * window**2 * k2 * multiplicity(mesh)).sum())
+            carried = _CLUMPING * gradient / (3 * mesh.box.volume)
+            response = response + np.divide(carried, k2, out=k2, where=k2 > 0)
+        return (response * (window * self._observables[number].gain()) ** 2).astype(mesh.dtype)

@@ -28,6 +28,8 @@ class Transport(Protocol):
     #: The mesh of the linear field, and that of the densities.
     source: Mesh
     mesh: Mesh
+    #: Whether matter leaves its initial place.
+    moves: bool
 
     def __call__(
         self, linear: np.ndarray, weights: Weights, kinematics: Kinematics, painter: Painter | None = None
@@ -43,6 +45,8 @@ class Transport(Protocol):
 
 class LinearTransport:
     """Linear theory, in which nothing moves: δ = s + (w − 1) + f μ² s."""
+
+    moves = False
 
     def __init__(self, mesh: Mesh) -> None:
         self.source = self.mesh = mesh
@@ -73,6 +77,8 @@ class LinearTransport:
 
 class ParticleTransport:
     """Particles start on the nodes of `source`, move, and are painted on `mesh` with a net CIC window."""
+
+    moves = True
 
     def __init__(self, source: Mesh, mesh: Mesh, dynamics: Dynamics, assignment: str) -> None:
         self.source, self.mesh, self._dynamics, self._assignment = source, mesh, dynamics, assignment

@@ -44,7 +44,7 @@ class Posterior:
                 / noise.observed_fraction
                 * (1 if noise.colour is None else noise.colour)
             )
-            signal_to_noise += prior_power * model.linear_response(number, values) ** 2 / noise_power
+            signal_to_noise += prior_power * model.sensitivity(number, values, prior_power) / noise_power
         self.linear = Preconditioner(mesh, prior_power, signal_to_noise)
 
     def origin(self) -> np.ndarray:

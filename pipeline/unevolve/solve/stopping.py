@@ -34,7 +34,7 @@ class Stability:
         """Take one iteration's scores, and say whether all have settled."""
         self.history.append(scores.tolist())
         iteration = len(self.history)
-        stretch = max(_FEWEST, iteration // (8 if self.base is None else 4))
+        stretch = max(_FEWEST, iteration // (16 if self.base is None else 8))
         errors = scores * np.sqrt(2 / self.modes)
         if iteration <= stretch or not self._within(np.array(self.history[-stretch - 1 :]), errors, 0):
             return False
