@@ -80,3 +80,11 @@ def test_columns_from_several_mocks_are_weighted_by_what_was_injected():
     extra = {"column": 2, "change": 5 * model.response[:, 2], "injected": 1}
     found = injected_response(model.mocks(np.random.default_rng(7), 2), [*model.rows(), extra])
     assert np.diag(found)[1:4] == pytest.approx(np.diag(model.response)[1:4] * [1, 2, 1])
+
+
+def test_a_target_of_quite_the_wrong_shape_is_overruled():
+    rng, variance = np.random.default_rng(8), 5.0 * np.arange(1, 21) ** 1.5
+    found = [
+        shrunk_covariance(rng.standard_normal((16, 20)) * variance**0.5, np.ones(20), 20) for _ in range(40)
+    ]
+    assert np.mean([variance / np.diag(each) for each in found], 0) ** 0.5 == pytest.approx(1, abs=0.15)

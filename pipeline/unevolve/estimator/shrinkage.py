@@ -6,11 +6,19 @@ the mocks grow in number, and with one mock what is left is the analytic target.
 
 import numpy as np
 from scipy.ndimage import gaussian_filter, gaussian_filter1d
+from scipy.special import softmax
 
-#: The prior on ln(variance / target): rms of its level, of its slow trend, and of each bin on its own.
-_LEVEL, _TREND, _OWN = 1.0, 0.5, 0.06
-#: The trend's length, as a share of all the bins.
-_TREND_LENGTH = 0.25
+#: Priors on ln(variance / target). Each has the rms of a common level, of a slow trend and of a bin on its
+#: own, and then its odds. The looser ones take over when the mocks show that the target's shape is wrong.
+_PRIORS = (
+    (1.0, 0.2, 0.04, 0.4),
+    (1.0, 0.5, 0.06, 0.4),
+    (2.0, 1.5, 0.1, 0.1),
+    (2.0, 0.7, 0.3, 0.07),
+    (4.0, 3.0, 1.0, 0.03),
+)
+#: The trend's length, in √(k / k_max).
+_TREND_LENGTH = 0.2
 #: Correlations are pooled until they have about this many samples.
 _POOLED = 400
 #: The prior rms of the correlation of adjacent bins, and of what pooling misses.
@@ -35,31 +43,44 @@ def shrunk_covariance(samples: np.ndarray, target: np.ndarray, bins: int) -> np.
     return correlation * np.outer(deviation, deviation)
 
 
-def positive_definite(correlation: np.ndarray, least: float = _LEAST_EIGENVALUE) -> np.ndarray:
-    """A correlation matrix with its eigenvalues raised to about `least`."""
+def _positive_definite(correlation: np.ndarray) -> np.ndarray:
+    """A correlation matrix with its eigenvalues raised to about the least allowed."""
     values, vectors = np.linalg.eigh(correlation)
-    raised = (vectors * np.maximum(values, least)) @ vectors.T
+    raised = (vectors * np.maximum(values, _LEAST_EIGENVALUE)) @ vectors.T
     return raised / np.sqrt(np.outer(np.diag(raised), np.diag(raised)))
 
 
 def _pooled_ratio(ratio: np.ndarray, freedom: int, bins: int) -> np.ndarray:
-    """The posterior mean of variance / target, for χ²-distributed `ratio` and a Gaussian prior on its log."""
-    place = np.arange(len(ratio)) / max(_TREND_LENGTH * bins, 2)
-    prior = (
-        _LEVEL**2 + _TREND**2 * np.exp(-0.5 * (place[:, None] - place) ** 2) + _OWN**2 * np.eye(len(ratio))
-    )
-    prior[bins:, bins:] += _LEVEL**2
-    # A bin without any scatter, as when nothing is measured there, says nothing about its neighbours.
-    weight = np.where(ratio > 1e-6, freedom / 2, 0)
-    precision = np.linalg.inv(prior)
-    log = np.full(len(ratio), np.log(max(ratio.max(), 1e-6)))
+    """The posterior mean of variance / target, given its χ²-distributed sample value `ratio`."""
+    # A bin without any scatter, as when nothing is measured there, keeps its target.
+    used, pooled = np.flatnonzero(ratio > 1e-6), np.ones(len(ratio))
+    if not used.size:
+        return pooled
+    place = np.sqrt((used + 0.5) / bins) / _TREND_LENGTH
+    nearness = np.exp(-0.5 * (place[:, None] - place) ** 2)
+    means, evidences = [], []
+    for level, trend, own, odds in _PRIORS:
+        prior = level**2 + trend**2 * nearness + np.diag(own**2 + level**2 * (used >= bins))
+        mean, evidence = _posterior(ratio[used], freedom / 2, prior)
+        means.append(mean)
+        evidences.append(evidence + np.log(odds))
+    pooled[used] = np.exp(softmax(evidences) @ means)
+    return pooled
+
+
+def _posterior(ratio: np.ndarray, weight: float, prior: np.ndarray) -> tuple[np.ndarray, float]:
+    """ln of the posterior mean and of the evidence, by Laplace's method, for a Gaussian prior on the log."""
+    precision, log = np.linalg.inv(prior), np.full(len(ratio), np.log(ratio.mean()))
     for _ in range(200):
         scaled = weight * ratio * np.exp(-log)
-        step = np.linalg.solve(precision + np.diag(scaled), scaled - weight - precision @ log)
-        log += step / max(np.abs(step).max(), 1)
-        if np.abs(step).max() < 1e-9:
+        curvature = precision + np.diag(scaled)
+        step = np.linalg.solve(curvature, scaled - weight - precision @ log)
+        if np.abs(step).max() < 1e-7:
             break
-    return np.exp(log + np.diag(np.linalg.inv(precision + np.diag(weight))) * (weight > 0) / 2)
+        log += step / max(np.abs(step).max(), 1)
+    misfit = scaled.sum() + weight * log.sum() + log @ precision @ log / 2
+    spread = np.diag(np.linalg.inv(precision + weight * np.eye(len(ratio))))
+    return log + spread / 2, -misfit - np.linalg.slogdet(prior @ curvature)[1] / 2
 
 
 def _pooled_correlation(sample: np.ndarray, freedom: int, bins: int) -> np.ndarray:
@@ -82,7 +103,7 @@ def _pooled_correlation(sample: np.ndarray, freedom: int, bins: int) -> np.ndarr
         pooled[extra, :bins] = pooled[:bins, extra] = smooth
     pooled += (sample - pooled) * freedom / (freedom + _MISSED**-2)
     np.fill_diagonal(pooled, 1)
-    return positive_definite(pooled)
+    return _positive_definite(pooled)
 
 
 def _local_mean(values: np.ndarray, used: np.ndarray, width: float, freedom: int, prior: float) -> np.ndarray:

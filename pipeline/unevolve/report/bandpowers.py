@@ -74,7 +74,7 @@ def _bandpowers(contents: Contents, figure: Figure) -> str:
         )
         for axes, unit in ((upper, 1), (lower, fiducial)):
             axes.plot(k, expected / unit, color=RED, label="true spectrum")
-            axes.plot(k, own / unit, "x", color=BLUE, ms=6, label="this box's own power")
+            axes.plot(k, own / unit, "x", color=BLUE, ms=8, label="this box's own power")
     seen = np.concatenate([fiducial, power[shown]])
     upper.set(yscale="log", ylabel=POWER_LABEL, ylim=(seen.min() / 2, seen.max() * 2))
     lower.set(xlabel=K_LABEL, ylabel="over the fiducial", xlim=(0, contents.result["k_edges"][-1]))
@@ -104,7 +104,12 @@ def _bao(contents: Contents, figure: Figure) -> str:
     axes.plot(k, contents.linear.power[: len(k)] / smooth, ":", color=GREY, label="power of the MAP")
     if contents.linear.true_power is not None:
         axes.plot(
-            k, contents.linear.true_power[: len(k)] / smooth, "x", color=GREEN, label="this box's own power"
+            k,
+            contents.linear.true_power[: len(k)] / smooth,
+            "x",
+            color=GREEN,
+            ms=8,
+            label="this box's own power",
         )
     if fit:
         fine, model = arrays(fit["model"], "k", "power")

@@ -60,5 +60,5 @@ def mark_untrusted(axes: Axes, validation: Mapping[str, Any] | None, label: bool
     trusted, (low, high) = (validation or {}).get("k_trusted"), axes.get_xlim()
     if trusted is not None and trusted < high * 0.999:
         name = "beyond the trusted range" if label else None
-        axes.axvspan(trusted, high, fill=False, hatch="//", color="#C8C8C8", lw=0, zorder=0, label=name)
+        axes.axvspan(trusted, high, fill=False, hatch="//", color="#C8C8C8", lw=0, zorder=0.7, label=name)
         axes.set_xlim(low, high)

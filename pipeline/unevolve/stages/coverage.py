@@ -25,9 +25,9 @@ def run(task: Task, analysis: Analysis, host: Host) -> Product:
 def _product(validation: dict[str, Any]) -> Product:
     from unevolve.report.validation import validation_lines, validation_picture  # matplotlib, on one rank
 
-    lines = [*validation_lines(validation), *(f"WARNING: {warning}" for warning in validation["warnings"])]
+    meta = {"summary": "\n".join(validation_lines(validation)), "warnings": validation["warnings"]}
     files = {
         "validation.json": json_file(validation),
         "figures/validation.png": validation_picture(validation).png,
     }
-    return Product({"validation": validation, "summary": "\n".join(lines)}, files=files)
+    return Product({"validation": validation, **meta}, files=files)
