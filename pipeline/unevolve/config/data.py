@@ -87,17 +87,27 @@ class DataSection:
         return self.field is not None or self.catalog is not None
 
     @property
+    def counted(self) -> bool:
+        """Whether δ is found by dividing by the mean of the observed cells."""
+        return self.catalog is not None or (self.field is not None and self.quantity == "counts")
+
+    @property
     def counts_tracers(self) -> bool:
         """Whether the number density, and so the shot noise, has to be found from the data."""
-        counted = self.catalog is not None or (self.field is not None and self.quantity == "counts")
-        return counted and self.number_density is None and self.shot_noise is not False
+        return self.counted and self.number_density is None and self.shot_noise is not False
 
     def survey(self) -> dict[str, Any]:
         """The settings that mocks of these data depend on."""
         kept = {*_POINTS} if self.randoms else set()
-        if self.counts_tracers:
-            kept |= {"field", "catalog", "dataset", "quantity", *_POINTS}
-        return {word: v for word, v in as_table(self).items() if word in kept or word not in _MEASUREMENT}
+        if self.counts_tracers or (self.number_density and self.assignment == "ngp"):
+            kept |= {"field", "catalog", "dataset", "quantity", "assignment", *_POINTS}
+        if self.counts_tracers and (self.mask or self.randoms or self.selection):
+            kept |= {"velocity", "velocity_unit"}
+        settings = {word: v for word, v in as_table(self).items() if word in kept or word not in _MEASUREMENT}
+        if self.mask and self.measured and self.raw:
+            # Raw data are smoothed without their masked cells, and then so are the mocks.
+            settings |= {"raw": True, "counted": self.counted}
+        return settings
 
     def completed(self) -> "DataSection":
         """This section, checked as a whole and with the defaults that depend on other keys."""
@@ -131,5 +141,11 @@ class DataSection:
                 f"{where}.{'randoms' if self.randoms else 'selection'} sets how shot noise varies: give a "
                 f'catalog, a field with quantity = "counts", or number_density; or use {where}.mask instead'
             )
+        if (self.randoms or self.selection) and self.field and not (self.raw and self.quantity == "counts"):
+            raise InputError(
+                f'a selection is divided out of counts: set {where}.quantity = "counts" and raw = true'
+            )
+        if self.assignment != "cic" and (self.kernel or self.observable != "density"):
+            raise InputError(f"{where}.assignment applies only to a 3D mesh: remove it")
         if (sparse or self.catalog) and (self.kernel or self.observable != "density"):
             raise InputError(f"{where}: catalogues and shot noise need a 3D density: give a map as its field")

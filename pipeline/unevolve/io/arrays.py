@@ -129,4 +129,8 @@ def concatenated(path: Path, pieces: list[Array]) -> Array:
         ]
         return np.concatenate(rows) if rows else np.empty((0, *first.shape[1:]), first.dtype)
 
-    return Array((edges[-1], *first.shape[1:]), first.dtype, read, first.attrs)
+    def verify(comm: Any) -> None:
+        for piece in pieces:
+            piece.verify(comm)
+
+    return Array((edges[-1], *first.shape[1:]), first.dtype, read, first.attrs, verify)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -102,6 +103,12 @@ class Catalog:
                 f'weights cannot be negative; mend them, or set {self.keys.section}.weight = "none"'
             )
         return positions, weights
+
+    def verify(self, comm: Any) -> None:
+        """Compare the columns in use with their checksums, if they have any. Collective."""
+        for name in dict(self.columns.position + self.columns.velocity + self.columns.weight):
+            if name in self.rows.arrays:
+                self.rows.arrays[name].verify(comm)
 
     def in_box(self, size: tuple[float, float, float]) -> "Catalog":
         """This catalogue, once its header is seen to agree with a box. That may settle its unit."""

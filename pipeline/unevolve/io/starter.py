@@ -114,8 +114,13 @@ def _for_mesh(settings: Settings, path: str, found: MeshFindings) -> None:
     doubt = "CHECK: " * (found.quantity is None)
     data["quantity"] = found.quantity or "counts", f"{doubt}the mean is {found.summary.mean:.4g}"
     if flat:
-        data["observable"] = "projection", "a 2D map; CHECK the box's depth, and set kernel if it has one"
-        data["shot_noise"] = False, ""
+        data["observable"] = "projection", "CHECK: a 2D map, so the box's depth is a placeholder"
+        data["# kernel"] = "kernel.txt", "CHECK: needed; a table of distance into the box and weight"
+        data["quantity"] = "delta", "a map is taken as it is"
+    elif found.quantity == "counts":
+        if found.summary.whole_numbers:
+            data["assignment"] = "ngp", "whole numbers: taken for a histogram"
+        data["shot_noise"] = True, "CHECK: false if these are not counts of sparse tracers"
     if found.summary.cells < found.seen:
         data["# mask"] = "mask.npy", "CHECK: the field has NaN, which a mask must cover"
     if found.white_noise is None:

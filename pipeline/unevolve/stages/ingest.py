@@ -1,51 +1,182 @@
 """Ingest: measured data, read from their files and made ready for the fit."""
 
+from collections.abc import Iterator
+from contextlib import suppress
+
 import numpy as np
 
 from unevolve.config import Config
+from unevolve.errors import InputError
+from unevolve.forward.noise import Noise
+from unevolve.forward.observables.registry import flat_axis
 from unevolve.io.fields import check_field_header, read_field
+from unevolve.io.resample import noise_kept, window_correction
+from unevolve.io.summary import Summary
 from unevolve.mesh.algebra import mean, product
 from unevolve.mesh.box import Box
-from unevolve.mesh.fourier import radial
+from unevolve.mesh.random import Seed
+from unevolve.parallel import together
 from unevolve.stages.analysis import Analysis, field_name
 from unevolve.stages.context import Host, Product
+from unevolve.stages.footprint import open_randoms
+from unevolve.stages.source import CatalogSource, MeshSource, check_data_mesh, open_data_catalog
 from unevolve.stages.survey import Survey
 from unevolve.stages.task import Task
 from unevolve.stages.universe import Stream
 
 
 def run(task: Task, analysis: Analysis, host: Host) -> Product:
-    fields = {}
+    fields, warnings = {}, []
     for number, survey in enumerate(analysis.surveys):
-        field = measure(survey)
-        if survey.tracer.raw:
-            mesh, radius = analysis.mesh, analysis.config.model.smoothing
-            signal = product(mesh.r2c(field), radial(mesh, lambda k, r=radius: np.exp(-((k * r) ** 2) / 2)))
-            field = survey.observe(signal, (Stream.INGEST, analysis.config.truth.seed, number))
+        field, doubts = measure(survey, (Stream.INGEST, analysis.config.truth.seed, number))
         fields[field_name("data", survey.tracer)] = field
-    return Product({}, fields)
+        warnings += doubts
+    return Product({"warnings": warnings}, fields)
 
 
-def measure(survey: Survey) -> np.ndarray:
-    """A tracer's δ as its file has it, and zero where masked."""
-    tracer, observed = survey.tracer, survey.noise.weight > 0
-    field = np.where(
-        observed, read_field(survey.mesh, str(tracer.field), tracer.dataset, survey.flat_axis), 0
+def measure(survey: Survey, seed: Seed) -> tuple[np.ndarray, list[str]]:
+    """A tracer's smoothed and noisy δ, zero where masked; and what had to be assumed of its file."""
+    source = survey.source
+    assert source is not None
+    values = source.read()
+    if isinstance(source, CatalogSource):
+        contrast = survey.contrast_of_counts(values)
+        return survey.observe(survey.smoothed(contrast), seed), list(_catalog_doubts(survey, source, values))
+
+    mesh, tracer = survey.mesh, survey.tracer
+    summary = _summary(survey, values)
+    quantity = _quantity(survey, values, summary)
+    doubts = list(_mesh_doubts(survey, quantity, summary))
+    if quantity == "counts" and tracer.raw:
+        field = survey.contrast_of_counts(values)
+    else:
+        field = values / (summary.mean if quantity == "counts" else 1) - (quantity != "delta")
+        field = survey.contrast(field) if tracer.raw else field * (survey.noise.weight > 0)
+
+    correction = window_correction(mesh.box, mesh.modes, source.shape, tracer.assignment)
+    if correction is not None:
+        field = mesh.c2r(product(mesh.r2c(field), correction.astype(mesh.dtype)))
+    if tracer.raw:
+        return survey.observe(survey.smoothed(field), seed), doubts
+    if correction is not None or source.shape != mesh.box.shape:
+        # The new window has damped the noise with the signal. Topping it up makes it white again.
+        lost = np.maximum(1 - noise_kept(mesh.box, mesh.modes, source.shape, tracer.assignment), 0)
+        field += mesh.c2r(product(mesh.r2c(survey.noise.draw(seed)), np.sqrt(lost).astype(mesh.dtype)))
+    return field * (survey.noise.weight > 0), doubts
+
+
+def _summary(survey: Survey, values: np.ndarray) -> Summary:
+    observed = survey.footprint.observed
+    return sum(
+        survey.mesh.comm.allgather(Summary.of(values if observed is None else values[observed])), Summary()
     )
-    if mean(survey.mesh, field) / survey.noise.observed_fraction > 0.5:
-        field -= observed
-    return field
+
+
+def _quantity(survey: Survey, values: np.ndarray, summary: Summary) -> str:
+    """What a mesh holds: by its key, or else by its values."""
+    tracer = survey.tracer
+    found: str | None = summary.quantity(whole_box=survey.footprint.observed is None)
+    if survey.flat_axis is not None:
+        found = "delta"
+    elif tracer.templates:
+        found = "density" if 0.5 < _level_under_templates(survey, values, summary) < 1.5 else "delta"
+    quantity = found if tracer.quantity == "auto" else tracer.quantity
+    # Part of a box, or a contaminant, can have any mean. Otherwise the mean tells δ from 1 + δ.
+    checkable = survey.flat_axis is None and not tracer.templates
+    wrong = (
+        checkable and quantity in ("delta", "density") and abs(summary.mean - (quantity == "density")) > 0.5
+    )
+    with together(survey.mesh.comm):
+        if quantity is None or wrong or (quantity == "counts" and summary.mean <= 0):
+            raise InputError(
+                f"{tracer.field} has the mean {summary.mean:.4g} and the least value {summary.low:.4g}, "
+                f'which do not fit {tracer.section}.quantity = "{tracer.quantity}": set it to "delta" for a '
+                'mean near 0, "density" near 1, or "counts"; mask any cells that hold a fill value'
+            )
+    return quantity
+
+
+def _level_under_templates(survey: Survey, values: np.ndarray, summary: Summary) -> float:
+    """The constant that is left in the data once the templates are fitted."""
+    mesh, weight = survey.mesh, survey.noise.weight
+    if "mean" in survey.tracer.templates:
+        return summary.mean
+    templates = [np.ones_like(values), *(read_field(mesh, path) for path in survey.tracer.templates)]
+    # If the templates span a constant too, they take up whichever is chosen.
+    with suppress(InputError):
+        fit = Noise(mesh, weight, None, [np.where(weight > 0, template, 0) for template in templates])
+        return float(fit.fit_templates(mesh.r2c(values))[0][0])
+    return summary.mean
+
+
+def _mesh_doubts(survey: Survey, quantity: str, summary: Summary) -> Iterator[str]:
+    tracer, where = survey.tracer, survey.tracer.section
+    if quantity != "counts":
+        return
+    if tracer.quantity == "auto":
+        yield (
+            f"{tracer.field} has the mean {summary.mean:.4g} and is divided by it. If it counts sparse "
+            f'tracers, set {where}.quantity = "counts", which puts their shot noise into the mocks.'
+        )
+    if summary.whole_numbers and not (tracer.raw and tracer.assignment == "ngp"):
+        yield (
+            f"{tracer.field} holds whole numbers, as a histogram does: if it is one, set "
+            f'{where}.raw = true and {where}.assignment = "ngp".'
+        )
+
+
+def _catalog_doubts(survey: Survey, source: CatalogSource, counts: np.ndarray) -> Iterator[str]:
+    tracer, where, mesh, census = survey.tracer, survey.tracer.section, survey.mesh, source.census
+    path, columns = source.catalog.path, source.catalog.columns
+    cube = round(census.count ** (1 / 3)) ** 3 == census.count or survey.number_density is None
+    if tracer.counts_tracers and tracer.shot_noise is None and source.catalog.particle_type is None and cube:
+        taken = "a sample, with" if survey.number_density else "a whole simulation, without"
+        yield (
+            f"The {census.count} points of {path} are taken for {taken} shot noise: set {where}.shot_noise "
+            "to be sure."
+        )
+    if columns.unexplained and not (tracer.position or tracer.weight or tracer.velocity):
+        yield (
+            f"Only the first three columns of {path} are used, as x, y and z: see {where}.position, "
+            f"{where}.weight and {where}.velocity."
+        )
+    if survey.config.model.redshift_space and source.shift is None and tracer.velocity is None:
+        yield f"{path} has no velocities, so its points are taken to be in redshift space already."
+    lost = 1 - mean(mesh, counts) * mesh.box.cells / census.weight
+    if survey.footprint.selection is not None and not tracer.mask and lost > 0.1:
+        yield f"{lost:.0%} of {path} lies outside {tracer.randoms or tracer.selection}, and is left out."
+    cells = survey.noise.observed_fraction * mesh.box.cells
+    if survey.footprint.randoms and survey.footprint.randoms < 3 * cells:
+        yield (
+            f"{tracer.randoms} has {survey.footprint.randoms / cells:.2g} points in a cell, which leaves "
+            "false holes in the footprint and can bias the result: use ten or more."
+        )
 
 
 def check_data(analysis: Analysis) -> None:
     """Refuse any fault in the measured data. Collective."""
     for survey in analysis.surveys:
-        if survey.tracer.measured:
-            measure(survey)
+        if isinstance(survey.source, CatalogSource):
+            _ = survey.source.census
+        elif isinstance(survey.source, MeshSource):
+            values = survey.source.read()
+            _quantity(survey, values, _summary(survey, values))
 
 
 def check_data_headers(config: Config) -> None:
     """Refuse what the headers of the data, masks and variances show to be wrong. Serial and quick."""
+    box = Box(config.box.size, config.box.mesh)
     for tracer in config.tracers:
-        if tracer.field and tracer.observable == "density":
-            check_field_header(Box(config.box.size, config.box.mesh), tracer.field, tracer.dataset)
+        axis = flat_axis(config, tracer)
+        if tracer.field:
+            check_data_mesh(config, tracer, axis)
+        if tracer.catalog:
+            open_data_catalog(config, tracer)
+        if tracer.randoms:
+            open_randoms(config, tracer)
+        for word in ("mask", "selection", "noise_variance"):
+            if isinstance(path := getattr(tracer, word), str):
+                check_field_header(box, path, getattr(tracer, f"{word}_dataset"), axis, finer=axis is None)
+        for path in tracer.templates:
+            if path != "mean":
+                check_field_header(box, path, None, axis)

@@ -1,0 +1,124 @@
+"""Where a tracer was observed and how densely: from a mask, a selection mesh or a random catalogue."""
+
+import dataclasses
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from unevolve.config import Config
+from unevolve.config.data import DataSection
+from unevolve.errors import InputError
+from unevolve.io.catalog import Catalog, open_catalog
+from unevolve.io.fields import open_checked
+from unevolve.io.painting import paint_catalog
+from unevolve.io.resample import read_coarsened
+from unevolve.mesh.algebra import mean
+from unevolve.mesh.protocol import Mesh
+from unevolve.parallel import together
+
+#: A cell is observed if its selection is above this share of a typical tracer's. Randoms blur the edges.
+_LEAST_SELECTION, _LEAST_RANDOMS = 1e-3, 0.1
+
+
+@dataclass(frozen=True)
+class Footprint:
+    #: None where every cell is.
+    observed: np.ndarray | None = None
+    #: The expected density of tracers, 1 on average over the observed cells; None where it is even.
+    selection: np.ndarray | None = None
+    #: The number of randoms, of equal weight, in the observed cells.
+    randoms: float | None = None
+
+
+def read_cells(
+    mesh: Mesh,
+    path: str,
+    dataset: str | None,
+    flat_axis: int | None,
+    convert: Callable[[np.ndarray], np.ndarray] = lambda values: values,
+) -> tuple[np.ndarray, tuple[int, ...]]:
+    """`convert` of a file's values, averaged into this rank's cells, and their own shape. Collective."""
+    stored = open_checked(mesh, path, dataset, flat_axis, finer=flat_axis is None)
+    with together(mesh.comm), np.errstate(invalid="ignore"):
+        if flat_axis is not None:
+            return convert(stored.read(mesh.cells, mesh.dtype, flat_axis)).astype(mesh.dtype), mesh.box.shape
+        return read_coarsened(stored, mesh.box, mesh.cells, mesh.dtype, convert), stored.array.shape
+
+
+def refuse_cells(mesh: Mesh, bad: np.ndarray, flat_axis: int | None, fault: str, fix: str) -> None:
+    """Raise on all ranks if any cell is `bad`, saying how many are and which is the first."""
+    first = (
+        np.add(np.unravel_index(bad.argmax(), bad.shape), mesh.cells.start).tolist() if bad.any() else None
+    )
+    found = [(place, count) for place, count in mesh.comm.allgather((first, int(bad.sum()))) if count]
+    if found:
+        count = sum(count for _, count in found) // (1 if flat_axis is None else mesh.box.shape[flat_axis])
+        place = [index for axis, index in enumerate(min(found)[0]) if axis != flat_axis]
+        error = InputError(f"{fault} in {count} cell(s) of the mesh, the first at {place}: {fix}")
+        error.collective = True
+        raise error
+
+
+def open_randoms(config: Config, tracer: DataSection) -> Catalog:
+    """The randoms are read with those of the data's column keys that they have."""
+    path, keys = str(tracer.randoms), dataclasses.replace(tracer, dataset=None, velocity="none")
+    for fewer in (keys, dataclasses.replace(keys, weight=None)):
+        with suppress(InputError):
+            return open_catalog(path, fewer, config.cosmology.h).in_box(config.box.size)
+    bare = dataclasses.replace(keys, weight=None, position=None)
+    return open_catalog(path, bare, config.cosmology.h).in_box(config.box.size)
+
+
+def read_footprint(mesh: Mesh, config: Config, tracer: DataSection, flat_axis: int | None) -> Footprint:
+    observed = None if tracer.mask is None else _read_mask(mesh, tracer, flat_axis)
+    if not (tracer.randoms or tracer.selection):
+        return Footprint(observed)
+
+    each_random = None
+    if tracer.randoms:
+        with together(mesh.comm):
+            randoms = open_randoms(config, tracer)
+        density, census = paint_catalog(mesh, randoms)
+        each_random = census.weight / census.effective_count
+    else:
+        density = _read_selection(mesh, tracer, observed)
+    density = density if observed is None else density * observed
+    _require_cells(mesh, density > 0, tracer.randoms or tracer.selection)
+    density /= (scale := mean(mesh, density))
+    observed = density > (_LEAST_RANDOMS if tracer.randoms else _LEAST_SELECTION) * mean(mesh, density**2)
+    density *= observed
+    kept = mean(mesh, density)
+    count = None if each_random is None else kept * scale * mesh.box.cells / each_random
+    return Footprint(observed, (density * (mean(mesh, observed) / kept)).astype(mesh.dtype), count)
+
+
+def _read_mask(mesh: Mesh, tracer: DataSection, flat_axis: int | None) -> np.ndarray:
+    def unobserved(values: np.ndarray) -> np.ndarray:
+        return np.where((values == 0) | (values == 1), 1 - values, np.nan)
+
+    share, _ = read_cells(mesh, str(tracer.mask), tracer.mask_dataset, flat_axis, unobserved)
+    fix = f"use 1 for observed and 0 for not; a completeness between them is a {tracer.section}.selection"
+    refuse_cells(mesh, np.isnan(share), flat_axis, f"the mask {tracer.mask} is neither 0 nor 1", fix)
+    # A cell of a coarser mesh is observed only if all that goes into it is.
+    _require_cells(mesh, share == 0, tracer.mask)
+    return share == 0
+
+
+def _read_selection(mesh: Mesh, tracer: DataSection, observed: np.ndarray | None) -> np.ndarray:
+    def usable(values: np.ndarray) -> np.ndarray:
+        return np.where(np.isnan(values), 0, np.where((values >= 0) & np.isfinite(values), values, np.nan))
+
+    density, _ = read_cells(mesh, str(tracer.selection), tracer.selection_dataset, None, usable)
+    density = density if observed is None else np.where(observed, density, 0)
+    fault = f"the selection {tracer.selection} is negative or infinite"
+    refuse_cells(mesh, np.isnan(density), None, fault, "give the expected density, and 0 where unobserved")
+    return density.astype(float)
+
+
+def _require_cells(mesh: Mesh, observed: np.ndarray, path: str | None) -> None:
+    none = mean(mesh, observed) == 0
+    with together(mesh.comm):
+        if none:
+            raise InputError(f"{path} leaves no cell observed: it must be above zero where there are data")
