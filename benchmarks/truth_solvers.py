@@ -42,7 +42,7 @@ def best_time(work: Callable[[], object], repeats: int) -> float:
 
 
 def compare(side: int, steps: int, repeats: int) -> dict[str, float]:
-    """The worst disagreement in a bin and, if the fields agree, each solver's time from linear to observed."""
+    """The worst disagreement in a bin and, if the fields agree, each solver's time."""
     comm, cosmology = MPI.COMM_WORLD, CosmologySection()
     mesh = create_mesh(Box((side * CELL,) * 3, (side,) * 3), comm)
     power = on_root(comm, lambda: camb_power(cosmology))

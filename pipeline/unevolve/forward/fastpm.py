@@ -16,7 +16,7 @@ from unevolve.mesh.protocol import Mesh
 
 
 class _MatterAndLambda(Cosmology):
-    """fastpm insists on nbodykit's class but reads only Ω_m. So CLASS, which refuses some values, is not run."""
+    """fastpm insists on nbodykit's class but reads only Ω_m, so there is no need to run CLASS."""
 
     Om0 = 1.0
 

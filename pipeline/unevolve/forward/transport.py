@@ -16,7 +16,8 @@ Weights = Sequence[np.ndarray | None]
 Pullback = Callable[[Sequence[np.ndarray]], tuple[np.ndarray, Weights]]
 #: Paints tracer number i in place of the model, or returns None. Takes the mesh of the particles' lattice,
 #: the particles and their masses, and gives 1 + δ under the cloud-in-cell window on the output mesh.
-Painter = Callable[[int, Mesh, Particles, np.ndarray | None], np.ndarray | None]
+#: In linear theory there are no particles, and the masses are 1 + δ on the nodes.
+Painter = Callable[[int, Mesh, Particles | None, np.ndarray | None], np.ndarray | None]
 
 
 class Kinematics(NamedTuple):
@@ -66,6 +67,10 @@ class LinearTransport:
 
         matter = kaiser(linear)
         densities = [matter if weight is None else total([matter, weight]) for weight in weights]
+        for number, density in enumerate(densities if painter else []):
+            painted = painter and painter(number, self.mesh, None, _one_plus(self.mesh.c2r(density)))
+            if painted is not None:
+                densities[number] = self.mesh.r2c(painted)
         return densities, lambda bars: (kaiser(total(bars)), bars)
 
     def correction(self) -> float:

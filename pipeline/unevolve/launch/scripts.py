@@ -90,10 +90,14 @@ def _launcher(batch: Batch, site: Site) -> list[str]:
     words = [*site.launcher, "-n", str(batch.ranks)]
     if Path(words[0]).name != "srun":
         return words
-    # srun no longer inherits the CPUs per task; and the MPICH wheel runs as separate copies without PMI-2.
+    # srun does not inherit the job's CPUs per task in SLURM 22.05.
     words += [f"--cpus-per-task={batch.resources.cpus_per_rank}", "--kill-on-bad-exit=1"]
-    has_wheel = any(importlib.metadata.distributions(name="mpich"))
-    return words + ["--mpi=pmi2"] * (has_wheel and not any(word.startswith("--mpi") for word in words))
+    return words + ["--mpi=pmi2"] * (needs_pmi2() and not any(word.startswith("--mpi") for word in words))
+
+
+def needs_pmi2() -> bool:
+    """Under srun the MPICH wheel otherwise aborts, or runs as separate copies."""
+    return any(importlib.metadata.distributions(name="mpich"))
 
 
 def chain_script(batches: Sequence[Batch], jobs: Mapping[str, str]) -> str:

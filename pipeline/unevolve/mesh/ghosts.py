@@ -5,11 +5,13 @@ sent to them; for a readout they come the other way. A patch may overlap any num
 """
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 from mpi4py import MPI
 
+from unevolve.errors import UnevolveError
 from unevolve.mesh import memory, traffic
 from unevolve.mesh.protocol import Mesh
 from unevolve.mesh.transpose import row_type
@@ -34,6 +36,8 @@ class Patch:
             *(r or (0, n) for r, n in zip([*reach, None], sides, strict=True)), strict=True
         )
         self.shape = (self.span[0] + self._margin, self.span[1] + self._margin, sides[2] + _ROW_MARGIN)
+        if math.prod(self.shape) >= 2**32:
+            raise UnevolveError("one rank's part of the mesh exceeds 2³² cells: use more ranks")
 
         held = [sides[d] if d in self._wraps else self.shape[d] * (self.span[d] > 0) for d in (0, 1)]
         mine = np.array([self.start[:2], held, mesh.cells.start[:2], mesh.cells.shape[:2]], np.int64)

@@ -96,23 +96,6 @@ def reverse(_: Any, value: Any) -> Any:
     return value(value), lambda context, builder, signature, args: _shuffle(builder, args[0], order)
 
 
-@intrinsic
-def lane(_: Any, value: Any, index: Any) -> Any:
-    return value.dtype(value, index), lambda context, builder, signature, args: builder.extract_element(*args)
-
-
-@intrinsic
-def total(_: Any, value: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        sums, distance = args[0], value.width // 2
-        while distance:
-            sums = builder.fadd(sums, _shuffle(builder, sums, [i ^ distance for i in range(value.width)]))
-            distance //= 2
-        return builder.extract_element(sums, cgutils.int32_t(0))
-
-    return value.dtype(value), build
-
-
 def _define(symbol: Any, instruction: str) -> None:
     """Arithmetic between lanes, or between lanes and a number."""
 

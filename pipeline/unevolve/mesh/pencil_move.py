@@ -13,7 +13,7 @@ _TAG = 7201
 
 
 def move_block(values: np.ndarray, source: Block, target: Block, comm: MPI.Intracomm) -> np.ndarray:
-    """This rank's `target` block, as a new array, of the array of which each rank holds its `source` block."""
+    """A copy of this rank's `target` block of an array, of which each rank holds its `source` block."""
     values = np.ascontiguousarray(values)
     moved = np.empty(target.shape, values.dtype)
     sources, targets = zip(*comm.allgather((source, target)), strict=True)

@@ -38,9 +38,10 @@ class Universe:
         """The modes of each tracer's data before noise is added. Surveys may keep a sample of the particles."""
 
         def sample(
-            number: int, source: Mesh, particles: Particles, mass: np.ndarray | None
+            number: int, source: Mesh, particles: Particles | None, mass: np.ndarray | None
         ) -> np.ndarray | None:
-            return surveys[number].sample((*self.seed, 1, number), source, particles, mass)
+            amplitude = self.values.noise_amplitudes()[number]
+            return surveys[number].sample((*self.seed, 1, number), source, particles, mass, amplitude)
 
         # A solver's buffers and an optimiser's differ in size, so neither is kept while the other runs.
         memory.release()
