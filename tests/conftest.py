@@ -21,7 +21,9 @@ def pytest_configure(config):
 
 
 def pytest_runtest_setup(item):
-    if item.get_closest_marker("stack") and not all(map(installed, ["pmesh", "fastpm", "nbodykit", "bigfile"])):
+    if item.get_closest_marker("stack") and not all(
+        map(installed, ["pmesh", "fastpm", "nbodykit", "bigfile"])
+    ):
         pytest.skip("the pmesh stack is not installed: run `make stack`")
 
 

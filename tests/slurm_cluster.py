@@ -78,7 +78,9 @@ def _free_ports():
 @contextmanager
 def _daemon(folder, name, *arguments):
     with (folder / f"{name}.log").open("w") as log:
-        process = subprocess.Popen([shutil.which(name, path=_DAEMON_PATH), *arguments], stdout=log, stderr=log)
+        process = subprocess.Popen(
+            [shutil.which(name, path=_DAEMON_PATH), *arguments], stdout=log, stderr=log
+        )
     try:
         yield
     finally:
@@ -99,12 +101,20 @@ def cluster(setenv):
             (folder / name).mkdir()
         (folder / "munge.key").write_bytes(os.urandom(128))
         (folder / "munge.key").chmod(0o600)
-        machine = {"host": socket.gethostname().partition(".")[0], "address": _address(), "ports": _free_ports()}
-        settings = _SETTINGS.format(folder=folder, user=getpass.getuser(), max_array_size=MAX_ARRAY_SIZE, **machine)
+        machine = {
+            "host": socket.gethostname().partition(".")[0],
+            "address": _address(),
+            "ports": _free_ports(),
+        }
+        settings = _SETTINGS.format(
+            folder=folder, user=getpass.getuser(), max_array_size=MAX_ARRAY_SIZE, **machine
+        )
         (folder / "slurm.conf").write_text(settings)
         setenv("SLURM_CONF", str(folder / "slurm.conf"))
         files = [f"--{kind}-file={folder}/munge.{kind}" for kind in ("key", "pid", "seed")]
-        stack.enter_context(_daemon(folder, "munged", "-F", "--force", f"--socket={folder}/munge.socket", *files))
+        stack.enter_context(
+            _daemon(folder, "munged", "-F", "--force", f"--socket={folder}/munge.socket", *files)
+        )
         wait_for((folder / "munge.socket").exists, 20)
         stack.enter_context(_daemon(folder, "slurmctld", "-D"))
         stack.enter_context(_daemon(folder, "slurmd", "-D", "-N", "node"))

@@ -17,7 +17,9 @@ def scatter(mesh, whole):
 
 def gather(mesh, local):
     """A whole real field, or all its stored modes, on every rank."""
-    block, shape = (mesh.modes, mesh.box.mode_shape) if np.iscomplexobj(local) else (mesh.cells, mesh.box.shape)
+    block, shape = (
+        (mesh.modes, mesh.box.mode_shape) if np.iscomplexobj(local) else (mesh.cells, mesh.box.shape)
+    )
     whole = np.zeros(shape, local.dtype)
     for slices, part in mesh.comm.allgather((block.slices, local)):
         whole[slices] = part

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from stack_support import common_folder, small_settings
-from support import gather, make_mesh, scatter
 
 import unevolve
+from stack_support import common_folder, small_settings
+from support import gather, make_mesh, scatter
 from unevolve.cli.main import main
 from unevolve.io.fields import write_field
 from unevolve.launch import world

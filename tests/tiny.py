@@ -43,7 +43,11 @@ def command(*arguments):
 
 def unevolve(*arguments, status=0, env=None, before=()):
     done = subprocess.run(
-        [*before, *command(*arguments)], capture_output=True, text=True, timeout=300, env=os.environ | (env or {})
+        [*before, *command(*arguments)],
+        capture_output=True,
+        text=True,
+        timeout=300,
+        env=os.environ | (env or {}),
     )
     assert done.returncode == status, f"status {done.returncode}\n{done.stdout}\n{done.stderr}"
     return done

@@ -43,10 +43,15 @@ class Toy:
         self._steps, self._executed = [], []
 
         def analysis(config, comm):
-            return SimpleNamespace(mesh=toy_mesh(comm), check_inputs=lambda: self.checked())
+            return SimpleNamespace(mesh=toy_mesh(comm))
 
-        stand_in = SimpleNamespace(Analysis=analysis, check_headers=lambda config: None, execute=self.execute)
-        for module in ("analysis", "execute"):
+        stand_in = SimpleNamespace(
+            Analysis=analysis,
+            check_headers=lambda config: None,
+            check_inputs=lambda analysis: self.checked(),
+            execute=self.execute,
+        )
+        for module in ("analysis", "checks", "execute"):
             monkeypatch.setitem(sys.modules, f"unevolve.stages.{module}", stand_in)
 
     def plan(self, *overrides):

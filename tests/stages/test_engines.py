@@ -4,18 +4,18 @@ import itertools
 
 import numpy as np
 import pytest
-from stack_support import common_folder, small_settings
-from support import gather
 
 import unevolve
+from stack_support import common_folder, small_settings
+from support import gather
 from unevolve.config import config_from_dict
 from unevolve.errors import UnevolveError
 from unevolve.launch import world
 from unevolve.launch.host import TaskHost
 from unevolve.launch.local import compute
 from unevolve.launch.run import Run
-from unevolve.parallel import on_root
 from unevolve.mesh.random import white_modes
+from unevolve.parallel import on_root
 from unevolve.solve.posterior import Objective
 from unevolve.stages.analysis import Analysis
 from unevolve.stages.calibrate import first_calibration
@@ -42,7 +42,9 @@ def test_loss_and_gradient_agree(comm, folder, model):
     def evaluate(run):
         analysis = Analysis(config_from_dict(small_settings(folder, run=run, **MODELS[model]), "."), comm)
         mesh = analysis.mesh
-        objective = Objective(analysis.posterior(first_calibration(analysis)), [0.01 * white_modes(mesh, [1])])
+        objective = Objective(
+            analysis.posterior(first_calibration(analysis)), [0.01 * white_modes(mesh, [1])]
+        )
         found = objective(white_modes(mesh, [2]))
         return type(mesh).__name__, found.chi2, gather(mesh, found.gradient)
 

@@ -145,7 +145,8 @@ def _check_analysis(config: Config) -> None:
     bins, estimator = config.bins, config.estimator
     if not 1 - 1e-9 <= bins.k_max / bins.width <= MAX_BINS:
         raise InputError(
-            f"bins.k_max / bins.width = {bins.k_max / bins.width:.3g}: choose them to give 1 to {MAX_BINS} bins"
+            f"bins.k_max / bins.width = {bins.k_max / bins.width:.3g}: "
+            f"choose them to give 1 to {MAX_BINS} bins"
         )
     if config.cosmology.omega_b >= config.cosmology.omega_m:
         raise InputError("cosmology.omega_b must be below cosmology.omega_m, which includes the baryons")
@@ -156,8 +157,8 @@ def _check_analysis(config: Config) -> None:
     integrates = config.truth.solver != "model" or config.model.dynamics == "pm"
     if integrates and config.truth.start * (1 + config.cosmology.redshift) >= 1:
         raise InputError(
-            f"truth.start = {config.truth.start} is not before cosmology.redshift = {config.cosmology.redshift}: "
-            f"set it below {1 / (1 + config.cosmology.redshift):.3g}"
+            f"truth.start = {config.truth.start} is not before cosmology.redshift = "
+            f"{config.cosmology.redshift}: set it below {1 / (1 + config.cosmology.redshift):.3g}"
         )
 
 

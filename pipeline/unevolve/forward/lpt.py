@@ -93,7 +93,8 @@ class LPT:
 
 @kernel
 def _source(
-    xx: np.ndarray, yy: np.ndarray, zz: np.ndarray, xy: np.ndarray, xz: np.ndarray, yz: np.ndarray, out: np.ndarray
+    xx: np.ndarray, yy: np.ndarray, zz: np.ndarray, xy: np.ndarray, xz: np.ndarray, yz: np.ndarray,
+    out: np.ndarray
 ) -> None:  # fmt: skip
     for i in range(out.size):
         out[i] = xx[i] * (yy[i] + zz[i]) + yy[i] * zz[i] - xy[i] * xy[i] - xz[i] * xz[i] - yz[i] * yz[i]
@@ -101,8 +102,8 @@ def _source(
 
 @kernel
 def _source_pullback(
-    xx: np.ndarray, yy: np.ndarray, zz: np.ndarray, xy: np.ndarray, xz: np.ndarray, yz: np.ndarray, bar: np.ndarray,
-    xx_bar: np.ndarray, yy_bar: np.ndarray, zz_bar: np.ndarray,
+    xx: np.ndarray, yy: np.ndarray, zz: np.ndarray, xy: np.ndarray, xz: np.ndarray, yz: np.ndarray,
+    bar: np.ndarray, xx_bar: np.ndarray, yy_bar: np.ndarray, zz_bar: np.ndarray,
     xy_bar: np.ndarray, xz_bar: np.ndarray, yz_bar: np.ndarray,
 ) -> None:  # fmt: skip
     # Two loops: with all thirteen arrays in one, the compiler's checks for overlap defeat vectorisation.

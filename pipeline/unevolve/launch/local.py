@@ -122,10 +122,12 @@ class _Group:
         return self._analysis
 
     def check_inputs(self) -> None:
+        from unevolve.stages.checks import check_inputs
+
         error = None
         try:
             with world.ending_together(self._comm):
-                self.analysis().check_inputs()
+                check_inputs(self.analysis())
         except UnevolveError as failure:
             error = failure
         self._raise_first(error)

@@ -70,12 +70,13 @@ def _array_limit(site: Site, dry_run: bool) -> int:
 def _check_inputs(config: Config, site: Site) -> None:
     whole = site.mpi_on_login and math.prod(config.box.mesh) <= _LOGIN_CELLS
     comm = world.start() if whole else None
-    from unevolve.stages.analysis import Analysis, check_headers
+    from unevolve.stages.analysis import Analysis
+    from unevolve.stages.checks import check_headers, check_inputs
 
     if comm is None or comm.size > 1:
         check_headers(config)
     else:
-        Analysis(config, comm).check_inputs()
+        check_inputs(Analysis(config, comm))
 
 
 @contextmanager

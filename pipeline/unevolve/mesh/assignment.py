@@ -22,12 +22,16 @@ class GhostAssignment:
         displacement = [self._checked(d) for d in particles.displacement]
         origin = [q / cell + shift for q, cell in zip(particles.origin, box.cell_size, strict=True)]
         reach = [
-            None if mesh.cells.shape[d] == box.shape[d] else _reach(origin[d], displacement[d], box.cell_size[d])
+            None
+            if mesh.cells.shape[d] == box.shape[d]
+            else _reach(origin[d], displacement[d], box.cell_size[d])
             for d in (0, 1)
         ]
         self._patch = patch = Patch(mesh, reach, support)
         # Whole cells are kept apart from their fractions, so that single precision serves on any mesh.
-        sites = [np.array([q // 1 - first, q % 1], real) for q, first in zip(origin, patch.start, strict=True)]
+        sites = [
+            np.array([q // 1 - first, q % 1], real) for q, first in zip(origin, patch.start, strict=True)
+        ]
         axes = tuple(
             (real(1 / cell), real(side), real(1 / side), real(span - 1))
             for cell, side, span in zip(box.cell_size, box.shape, patch.span, strict=True)

@@ -26,7 +26,8 @@ def occupied_edges(box: Box, width: float, k_max: float) -> np.ndarray:
         occupied[found], unseen[found] = True, False
     if not occupied.any():
         raise InputError(
-            f"no mode of the box lies below bins.k_max = {k_max:g}: the lowest has k = {box.k_range[0]:.3g} h/Mpc, "
-            "so raise bins.k_max and bins.width, or check that box.size is in Mpc/h"
+            f"no mode of the box lies below bins.k_max = {k_max:g}: the lowest has "
+            f"k = {box.k_range[0]:.3g} h/Mpc, so raise bins.k_max and bins.width, "
+            "or check that box.size is in Mpc/h"
         )
     return np.concatenate([[0.0], edges[1:][occupied]])

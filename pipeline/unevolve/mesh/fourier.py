@@ -64,7 +64,8 @@ def over_k2(mesh: Mesh, terms: Terms, sharpening: float = 0.0) -> np.ndarray:
 
 @kernel
 def _over_k2(
-    a: float, x: np.ndarray, b: float, y: np.ndarray, kx: np.ndarray, ky: np.ndarray, kz: np.ndarray, out: np.ndarray
+    a: float, x: np.ndarray, b: float, y: np.ndarray,
+    kx: np.ndarray, ky: np.ndarray, kz: np.ndarray, out: np.ndarray
 ) -> None:  # fmt: skip
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):

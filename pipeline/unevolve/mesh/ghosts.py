@@ -24,14 +24,14 @@ _ROW_MARGIN = 3
 
 class Patch:
     def __init__(self, mesh: Mesh, reach: Sequence[tuple[int, int] | None], support: int) -> None:
-        """`reach` has, for x and y, the first cell and the number of cells on which stencils start; None for all."""
+        """`reach` has, for x and y, the first and the number of cells where stencils start; None for all."""
         self._mesh, self._margin = mesh, support - 1
         sides = mesh.box.shape
         reach = [
             r if r is None or r[1] + self._margin < n else None for r, n in zip(reach, sides, strict=False)
         ]
         self._wraps = [axis for axis, r in enumerate([*reach, None]) if r is None]
-        #: For each axis, the unwrapped index of the first cell, and the number of cells on which stencils start.
+        #: For each axis, the unwrapped index of the first cell, and the number of cells where stencils start.
         self.start, self.span = zip(
             *(r or (0, n) for r, n in zip([*reach, None], sides, strict=True)), strict=True
         )
@@ -83,7 +83,7 @@ class Patch:
         return (*before, slice(self._margin)), (*before, slice(n, n + self._margin))
 
     def _overlaps(self, patches: np.ndarray, blocks: np.ndarray) -> Iterator[tuple[int, _Slices, _Slices]]:
-        """Each rectangle that a patch and a block share: the peer, and its place in the patch and in the block."""
+        """Each rectangle that a patch and a block share: the peer, and its place in each of the two."""
         patches, blocks = np.broadcast_arrays(patches, blocks)
         sides = np.array(self._mesh.box.shape[:2])
         row = slice(self._mesh.box.shape[2])

@@ -8,11 +8,13 @@ import operator
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 _FUSABLE = ("contract",)
+# numba's annotation keeps the typing context among the arguments, which callers do not pass.
+intrinsic: Any = extending.intrinsic
 
 
 class Lanes(types.Type):

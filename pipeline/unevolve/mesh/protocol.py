@@ -46,7 +46,7 @@ class Assignment(Protocol):
         """The field at each particle."""
 
     def readout_gradient(self, field: np.ndarray, mass: np.ndarray | None = None) -> list[np.ndarray]:
-        """`mass` times the derivative of the readout by each coordinate: the pullback of `paint` to positions."""
+        """`mass` times the readout's derivative by each coordinate: the pullback of `paint` to positions."""
 
 
 class Mesh(Protocol):

@@ -61,7 +61,8 @@ def _uniform(key: np.uint64, i: int, j: int, k: int, draw: int) -> float:
 
 @kernel
 def _white_modes(
-    key: np.uint64, hx: np.ndarray, hy: np.ndarray, hz: np.ndarray, shape: tuple, fixed: bool, modes: np.ndarray
+    key: np.uint64, hx: np.ndarray, hy: np.ndarray, hz: np.ndarray, shape: tuple, fixed: bool,
+    modes: np.ndarray
 ) -> None:  # fmt: skip
     for i, j, k in np.ndindex(modes.shape):
         own, z = (hx[i], hy[j]), hz[k]

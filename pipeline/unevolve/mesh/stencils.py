@@ -1,7 +1,7 @@
 """The compiled loops of paint and readout.
 
-Each takes a chunk of a lattice row at a time. Cells and weights are first found for the whole chunk, in a loop
-that vectorises over particles. Then each particle touches the mesh a z row at a time, as one short vector.
+Each takes a chunk of a lattice row at a time. Cells and weights are first found for the whole chunk, in a
+loop that vectorises over particles. Then each particle touches the mesh a z row at a time, as a short vector.
 """
 
 import functools
@@ -61,8 +61,10 @@ def _node(moved: Any, whole: Any, part: Any, axis: Any) -> Any:
 
 
 @kernel
-def _locate(lattice: Any, patch: np.ndarray, i: int, j: int, k: int, first: np.ndarray, scratch: np.ndarray) -> int:
-    """The first cell in the flat patch, and the remainders, for a chunk of a row. Returns the chunk's length."""
+def _locate(
+    lattice: Any, patch: np.ndarray, i: int, j: int, k: int, first: np.ndarray, scratch: np.ndarray
+) -> int:
+    """The first cell in the flat patch, and the remainders, for a chunk of a row. Returns its length."""
     x, y, z, qx, qy, qz, (along_x, along_y, along_z) = lattice
     plane, row = np.int32(patch.shape[1] * patch.shape[2]), np.int32(patch.shape[2])
     x_row, y_row, z_row, wholes, parts = x[i, j, k:], y[i, j, k:], z[i, j, k:], qz[0, k:], qz[1, k:]
@@ -121,7 +123,10 @@ def kernels(support: int) -> tuple[Any, Any, Any]:
                             wz = wz * mass[i, j, np.uintp(k + p)]
                         for u in range(support):
                             for v in range(support):
-                                cell, weight = corner + u * plane + v * row, scratch[_WEIGHTS + (3 * u + v) * _CHUNK + p]
+                                cell, weight = (
+                                    corner + u * plane + v * row,
+                                    scratch[_WEIGHTS + (3 * u + v) * _CHUNK + p],
+                                )
                                 store(patch, cell, load4(patch, cell) + wz * weight)
 
     @kernel
@@ -177,7 +182,11 @@ def kernels(support: int) -> tuple[Any, Any, Any]:
                     store(scratch, _SUMS + 4 * (2 * _CHUNK + p), value)
                 gx, gy, gz = slopes[0][i, j, k:], slopes[1][i, j, k:], slopes[2][i, j, k:]
                 for p in range(count):
-                    wz, dz, at = _weights(support, scratch[_TZ + p]), _slopes(support, scratch[_TZ + p]), _SUMS + 4 * p
+                    wz, dz, at = (
+                        _weights(support, scratch[_TZ + p]),
+                        _slopes(support, scratch[_TZ + p]),
+                        _SUMS + 4 * p,
+                    )
                     gx[p] = per_x * _along_z(support, scratch, at, wz)
                     gy[p] = per_y * _along_z(support, scratch, at + 4 * _CHUNK, wz)
                     gz[p] = per_z * _along_z(support, scratch, at + 8 * _CHUNK, dz)

@@ -1,6 +1,7 @@
 """Counts the field data that this rank sends to others."""
 
 from dataclasses import dataclass
+from typing import SupportsInt
 
 
 @dataclass
@@ -12,6 +13,6 @@ class Traffic:
 sent = Traffic()
 
 
-def record(size: int, messages: int) -> None:
+def record(size: SupportsInt, messages: SupportsInt) -> None:
     sent.bytes += int(size)
     sent.messages += int(messages)

@@ -23,7 +23,7 @@ OPTIMIZERS: dict[str, type[Optimizer]] = {
 
 
 class Search:
-    """`parameters` names those whose scores must settle too. `base` makes it a Fisher row: see `Stability`."""
+    """The scores of `parameters` must settle too. `base` makes it a Fisher row: see `Stability`."""
 
     def __init__(
         self,
@@ -75,7 +75,7 @@ class Search:
         )
 
     def state(self) -> State:
-        """All that `restore` needs, in a form that does not depend on the ranks. Its "point" is the next start."""
+        """All that `restore` needs, whatever the ranks. Its "point" is the next start."""
         meta, fields = self.optimizer.state()
         rule = {name: getattr(self._rule, name) for name in ("history", "parameters", "parameters_iteration")}
         progress = {"evaluations": self.objective.evaluations, "history": self.history}

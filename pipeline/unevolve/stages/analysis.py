@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -37,21 +37,10 @@ def field_name(kind: str, tracer: DataSection) -> str:
     return f"{kind}.{tracer.name}" if tracer.name else kind
 
 
-def check_headers(config: Config) -> None:
-    from unevolve.stages.checks import check_headers
-
-    check_headers(config)
-
-
 class Analysis:
     def __init__(self, config: Config, comm: Intracomm) -> None:
         self.config, self.comm = config, comm
         self._posterior: tuple[Calibration, Posterior] | None = None
-
-    def check_inputs(self) -> None:
-        from unevolve.stages.checks import check_inputs
-
-        check_inputs(self)
 
     @cached_property
     def mesh(self) -> Mesh:
@@ -88,10 +77,7 @@ class Analysis:
     def posterior(self, calibration: Calibration) -> Posterior:
         if self._posterior is None or self._posterior[0] != calibration:
             self._posterior = None
-            transfers: list[Callable[[np.ndarray], np.ndarray]] = [
-                partial(np.interp, xp=table["k"], fp=table["transfer"]) if table["k"] else np.ones_like
-                for table in calibration["transfer"]
-            ]
+            transfers = [_interpolator(table) for table in calibration["transfer"]]
             posterior = Posterior(
                 self.model(self.transport, transfers),
                 Values(self.config, calibration["values"]),
@@ -101,3 +87,7 @@ class Analysis:
             )
             self._posterior = calibration, posterior
         return self._posterior[1]
+
+
+def _interpolator(table: Mapping[str, list[float]]) -> Callable[[np.ndarray], np.ndarray]:
+    return lambda k: np.interp(k, table["k"], table["transfer"]) if table["k"] else np.ones_like(k)

@@ -1,4 +1,4 @@
-"""Calibrate: fix the fiducial, and measure the transfer function that brings the model up to the truth solver."""
+"""Calibrate: fix the fiducial, and measure the transfer function from the model to the truth solver."""
 
 import numpy as np
 

@@ -49,10 +49,7 @@ def input_files(config: Config) -> list[str]:
 def build_graph(config: Config, digests: Mapping[str, str]) -> list[Task]:
     """All tasks, each after those it needs. `digests` has a checksum for each of `input_files`."""
     graph, uses = _Graph(digests), _Settings(config)
-    if config.measured:
-        data = graph.add("ingest", uses.ingest)
-    else:
-        data = graph.add("simulate", uses.simulate)
+    data = graph.add("ingest", uses.ingest) if config.measured else graph.add("simulate", uses.simulate)
 
     previous: dict[str, Task] = {}
     for graph.round in range(config.estimator.iterations + 1):
@@ -153,7 +150,8 @@ class _Settings:
         if config.truth.solver != "model":
             nature = _flat("truth", tables["truth"], "solver", "steps", "start")
             nature |= {"truth.particles": config.particles, "truth.force_mesh": config.force_mesh}
-        survey, measurement = _flat("model", model, "smoothing"), {}
+        survey = _flat("model", model, "smoothing")
+        measurement: dict[str, Any] = {}
         for tracer in config.tracers:
             survey |= _flat(tracer.section, tracer.survey())
             measurement |= _flat(tracer.section, as_table(tracer))

@@ -21,7 +21,8 @@ def run(task: Task, analysis: Analysis, host: Host) -> Product:
     data = [mesh.r2c(stored.read(field_name("data", tracer), mesh)) for tracer in config.tracers]
 
     search = find_map(posterior, data, host)
-    meta = summary(search) | {"history": search.history, "bins": _describe_bins(posterior), "templates": []}
+    meta: dict[str, Any] = {"history": search.history, "bins": _describe_bins(posterior), "templates": []}
+    meta |= summary(search)
     linear, objective = posterior.linear(search.current.point), search.objective
     del search
     predicted = posterior.model(linear, posterior.values)[0]

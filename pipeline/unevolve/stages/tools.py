@@ -17,6 +17,7 @@ from unevolve.parallel import together
 from unevolve.stages.analysis import Analysis
 from unevolve.stages.calibrate import first_calibration
 from unevolve.stages.fitting import find_map
+from unevolve.stages.universe import Stream
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -67,7 +68,7 @@ def reconstruct_array(config: Config, comm: Intracomm, data: np.ndarray) -> Reco
 
 
 def reconstruct_local(analysis: Analysis, data: np.ndarray) -> Reconstruction:
-    """`data` is this rank's block of δ or 1 + δ, already smoothed and noisy."""
+    """`data` is this rank's block of δ or 1 + δ: smoothed and noisy, unless the config calls it raw."""
     mesh, (survey, *others) = analysis.mesh, analysis.surveys
     observed = survey.noise.weight > 0
     field = np.where(observed, data, 0).astype(mesh.dtype, order="C")
@@ -80,6 +81,9 @@ def reconstruct_local(analysis: Analysis, data: np.ndarray) -> Reconstruction:
             raise InputError("the data hold NaN or infinity in observed cells: mask those with data.mask")
     if survey.flat_axis is None and mean(mesh, field) > 0.5 * survey.noise.observed_fraction:
         field -= observed
+    if survey.tracer.raw:
+        seed = (Stream.INGEST, analysis.config.truth.seed, 0)
+        field = survey.observe(survey.smoothed(survey.contrast(field)), seed)
 
     posterior = analysis.posterior(first_calibration(analysis))
     search = find_map(posterior, [mesh.r2c(field)], host=None)

@@ -35,7 +35,7 @@ class Universe:
         return product(white_modes(mesh, (*self.seed, 0), self.fixed), spread)
 
     def signal(self, model: Model, surveys: Sequence[Survey] = ()) -> list[np.ndarray]:
-        """The modes of each tracer's data before noise is added. Surveys may keep a sample of the particles."""
+        """The modes of each tracer's data without noise. Surveys may keep a sample of the particles."""
 
         def sample(
             number: int, source: Mesh, particles: Particles | None, mass: np.ndarray | None

@@ -12,7 +12,7 @@ from unevolve.mesh.protocol import Mesh
 class Observable:
     """What is measured of a tracer's smoothed density. This one is the density itself."""
 
-    #: Whether the data are a map on the sky, which is held as a field that is constant along the line of sight.
+    #: Whether the data are a map on the sky, held as a field that is constant along the line of sight.
     flat = False
 
     def __init__(self, mesh: Mesh, config: Config, tracer: DataSection) -> None:

@@ -53,6 +53,7 @@ def _read_kernel(tracer: DataSection, nodes: np.ndarray) -> np.ndarray:
     kernel = np.interp(nodes, distance, weight, left=0, right=0)
     if not kernel.any():
         raise InputError(
-            f"{tracer.kernel} is zero all through the box: give distances from its near face, 0 to {nodes[-1]:g} Mpc/h"
+            f"{tracer.kernel} is zero all through the box: "
+            f"give distances from its near face, 0 to {nodes[-1]:g} Mpc/h"
         )
     return kernel

@@ -15,7 +15,8 @@ OBSERVABLES: dict[str, type[Observable]] = {
 def observable_of(tracer: DataSection) -> type[Observable]:
     if tracer.observable not in OBSERVABLES:
         raise InputError(
-            f"{tracer.section}.observable = '{tracer.observable}' is unknown: {suggest(tracer.observable, OBSERVABLES)}"
+            f"{tracer.section}.observable = '{tracer.observable}' is unknown: "
+            f"{suggest(tracer.observable, OBSERVABLES)}"
         )
     return OBSERVABLES[tracer.observable]
 
