@@ -21,6 +21,8 @@ __all__ = ["Bandpowers"]
 
 #: The theory code is asked for k in 1/Mpc before h is known, so for the largest h that is likely.
 _LARGEST_H = 1.2
+#: CAMB integrates σ8 only as far as it was asked to go, in 1/Mpc: at 0.2 it comes out 10% low.
+_LEAST_REACH = 2.0
 
 
 class Bandpowers(Likelihood):
@@ -42,7 +44,7 @@ class Bandpowers(Likelihood):
         self._redshift = result["provenance"]["config"]["cosmology"]["redshift"]
 
     def get_requirements(self) -> dict[str, Any]:
-        reach = _LARGEST_H * float(np.max(self._bandpowers.k_needed))
+        reach = max(_LARGEST_H * float(np.max(self._bandpowers.k_needed)), _LEAST_REACH)
         return {"H0": None, "Pk_grid": {"z": [self._redshift], "k_max": reach, "nonlinear": False}}
 
     def logp(self, **_: float) -> float:

@@ -16,6 +16,7 @@ def occupied_edges(box: Box, width: float, k_max: float) -> np.ndarray:
     """Edges at multiples of `width`. An empty bin joins the next one, and empty last bins are dropped."""
     edges = regular_edges(width, k_max)
     kx, ky, kz = (np.unique(np.abs(box.wavenumbers(axis))) for axis in range(3))
+    ky, kz = ky[ky < edges[-1]], kz[kz < edges[-1]]
     unseen = edges[:-1] <= box.k_range[1] * (1 + 1e-12)
     occupied = np.zeros_like(unseen)
     for k_plane in kx:

@@ -1,0 +1,65 @@
+# `make demo` and `make test` need only Python 3.11 or later. `make help` lists the rest.
+
+PYTHON ?= python3
+VENV ?= .venv
+# Set MPI=system to use the machine's own MPI, as a cluster must, in place of the mpich wheel.
+MPI ?= wheel
+RANKS ?= all
+TEST_RANKS ?= 1 2 3 4
+
+export PATH := $(abspath $(VENV))/bin:$(PATH)
+comma := ,
+MPI_EXTRA = $(if $(filter wheel,$(MPI)),$(comma)mpich)
+PIP = $(VENV)/bin/python -m pip --disable-pip-version-check
+UNEVOLVE = $(VENV)/bin/unevolve
+# Several ranks to a core: a rank that waits must sleep rather than spin.
+CROWDED = MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 OMPI_MCA_mpi_yield_when_idle=1 OPENBLAS_NUM_THREADS=1 \
+	OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
+
+.PHONY: help install demo paper stack test lint faults bench
+
+help:  ## list these targets
+	@sed -n 's/^\([a-z]*\):.*## /make \1\t/p' Makefile | expand -t 15
+
+install: $(VENV)/has-core  ## install into .venv
+
+demo: $(VENV)/has-core  ## reconstruct a simulated 64³ box on all cores
+	$(UNEVOLVE) run configs/demo.toml --out runs/demo -n $(RANKS)
+
+paper: SOLVER ?= fastpm
+paper: $(VENV)/has-core $(if $(filter pm,$(SOLVER)),,stack)  ## the paper's 128³ run; SOLVER=pm needs no stack
+	$(UNEVOLVE) run configs/paper.toml --out runs/paper-$(SOLVER) -n $(RANKS) --set truth.solver=$(SOLVER)
+
+stack: $(VENV)/has-core  ## build pmesh, fastpm and nbodykit into .venv
+	jobs/build-stack.sh $(VENV)
+
+# mpi4py's runner ends all ranks when one fails.
+test: $(VENV)/has-test  ## all tests, the MPI ones on 1, 2, 3 and 4 ranks
+	$(CROWDED) $(VENV)/bin/python -m pytest -q -m "not mpi"
+	for ranks in $(TEST_RANKS); do \
+		$(CROWDED) mpiexec -n $$ranks $(VENV)/bin/python -m mpi4py -m pytest -q -x --with-mpi -m mpi \
+			-p no:cacheprovider || exit; \
+	done
+
+lint: $(VENV)/has-lint  ## ruff, mypy, and the order of the layers
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy
+	$(VENV)/bin/lint-imports
+
+faults: $(VENV)/has-test  ## kill and damage runs, and check that each ends with the right result
+	$(CROWDED) $(VENV)/bin/python tests/faults.py --kills 60
+
+bench: stack  ## speed, memory and scaling, beside JaxPM, pmwd and fastpm
+	benchmarks/run.sh $(VENV)
+
+$(VENV)/bin/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON")'
+	$(PYTHON) -m venv $(VENV)
+
+EXTRAS_core =
+EXTRAS_test = ,test,gadget,cobaya
+EXTRAS_lint = ,lint
+$(VENV)/has-%: setup.cfg | $(VENV)/bin/python
+	$(PIP) install -q -e '.$(subst [],,$(subst [$(comma),[,[$(EXTRAS_$*)$(MPI_EXTRA)]))'
+	touch $@

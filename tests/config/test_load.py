@@ -1,0 +1,64 @@
+import codecs
+import dataclasses
+import re
+from pathlib import Path
+
+import pytest
+
+from unevolve.config import config_from_dict, load_config
+from unevolve.config.parameters import PARAMETERS
+from unevolve.errors import InputError
+from unevolve.launch import shipped
+from unevolve.launch.site import Site
+
+BOX = {"box": {"size": 100.0, "mesh": 8}}
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("model.smothing=3", "unknown key model.smothing: did you mean 'smoothing'"),
+        ("modle.smoothing=3", "did you mean 'model'"),
+        ("box.mesh=", "box.mesh is missing"),
+        ("box.mesh=[8,8]", "one number or a list of three"),
+        ("box.mesh=8.5", "a whole number"),
+        ("box.mesh=true", "a whole number"),
+        ("box.size=nan", "box.size = nan is not valid"),
+        ("data.noise_variance=0", "above 0"),
+        ("model.dynamics=3lpt", '"2lpt"'),
+        ("bins.width=1e-9", "1 to 2000 bins"),
+        ("cosmology.redshift=20", "truth.start"),
+        ("parameters.estimate=fnl", "did you mean 'f_nl'"),
+        ("parameters.estimate=growth_rate", "model.redshift_space"),
+        ("parameters.fix_bandpowers=true", "nothing to estimate"),
+        ("truth.parameters.bais=2", "did you mean 'bias'"),
+        ("smoothing", "section.key=value"),
+    ],
+)
+def test_a_bad_setting_is_named_with_its_fix(override, message):
+    with pytest.raises(InputError, match=re.escape(message)):
+        config_from_dict(BOX, overrides=[override])
+
+
+@pytest.mark.parametrize("name", shipped.names(shipped.CONFIGS))
+def test_a_config_survives_its_own_record(name):
+    config = load_config(shipped.CONFIGS / f"{name}.toml")
+    assert config_from_dict(config.to_dict()) == config
+
+
+@pytest.mark.parametrize(("mark", "encoding"), [(codecs.BOM_UTF8, "utf-8"), (b"", "utf-16"), (b"", "cp1252")])
+def test_a_config_saved_on_windows(tmp_path, mark, encoding):
+    text = '# 64³ cells\n[box]\nsize = 100.0\nmesh = 8\n[data]\nmask = "survey\\north.npy"\n'
+    (tmp_path / "a.toml").write_bytes(mark + text.replace("\n", "\r\n").encode(encoding))
+    expected = config_from_dict(BOX | {"data": {"mask": "survey/north.npy"}}, tmp_path)
+    assert load_config(tmp_path / "a.toml") == expected
+
+
+def test_the_manual_lists_every_key():
+    config, manual = config_from_dict(BOX), (DOCS / "config.md").read_text("utf-8")
+    sections = [config.tracers[0], *(section for name, section in vars(config).items() if name != "tracers")]
+    keys = {f.name for section in sections for f in dataclasses.fields(section) if "check" in f.metadata}
+    assert {key for key in keys | PARAMETERS.keys() if f"`{key}`" not in manual} == set()
+    cluster = (DOCS / "cluster.md").read_text("utf-8")
+    assert [f.name for f in dataclasses.fields(Site) if not re.search(rf"`\[?{f.name}\b", cluster)] == []

@@ -1,0 +1,44 @@
+"""Users' text stays text in job scripts. Needs no SLURM."""
+
+import json
+import os
+import subprocess
+
+import pytest
+
+from tiny import write_config
+from unevolve.cli.main import main
+
+AWKWARD = """a b 'c' "d" $(touch x) `touch x` 100%j #e; é"""
+
+
+def dry_run(folder, out, *settings):
+    options = [word for setting in settings for word in ("--set", setting)]
+    config = str(write_config(folder))
+    return main(["submit", config, "--out", str(folder / out), "--site", "generic", "--dry-run", *options])
+
+
+def test_bash_hands_each_value_on_as_it_was_written(tmp_path):
+    launcher = ["bash", "-c", 'printf "%s|" "$NOTE" "$@"', "launcher", AWKWARD]
+    settings = f"site.launcher={json.dumps(launcher)}", f"site.environment.NOTE={json.dumps(AWKWARD)}"
+    assert dry_run(tmp_path, AWKWARD, *settings, f"site.account={json.dumps(AWKWARD)}") == 0
+    folder = tmp_path / AWKWARD / "slurm" / "001"
+    environment = os.environ | {"SLURM_ARRAY_TASK_ID": "2"}
+    ran = subprocess.run(["bash", "mock.sbatch"], cwd=folder, env=environment, capture_output=True, text=True)
+    words = ran.stdout.splitlines()[-1].split("|")
+    assert words[:2] == [AWKWARD, AWKWARD]
+    assert words[-3:-1] == [str(folder), "mock-2"]
+    assert not list(tmp_path.rglob("x"))
+    assert "100%%j" in next(line for line in (folder / "mock.sbatch").open() if "--output" in line)
+
+
+@pytest.mark.parametrize("key", ["account", "qos", "job_name", "constraint", "environment.NOTE", "modules"])
+def test_a_newline_in_a_site_value_is_refused_by_name(tmp_path, capsys, key):
+    assert dry_run(tmp_path, "run", f'site.{key}="a\\ntouch x"') == 2
+    assert f"site.{key}" in capsys.readouterr().err
+    assert not (tmp_path / "run").exists()
+
+
+def test_a_newline_in_the_directory_is_refused_by_name(tmp_path, capsys):
+    assert dry_run(tmp_path, "a\ntouch x") == 2
+    assert "--out" in capsys.readouterr().err
