@@ -237,6 +237,10 @@ def test_paint_readout_and_gradient(mesh, lattice, window, weighted):
             verdict.equal(
                 f"gradient {axis}", cloud.lattice, slopes[axis], masses * cloud.readout(whole, axis)
             )
+        routed.add_readout(field, values)
+        routed.add_readout(field, values, slopes, mass)
+        verdict.equal("added readout", cloud.lattice, values, 3 * cloud.readout(whole))
+        verdict.equal("added gradient", cloud.lattice, slopes[2], 2 * masses * cloud.readout(whole, 2))
 
 
 def test_particles_on_nodes_and_domain_edges_give_a_uniform_density(mesh):

@@ -85,23 +85,25 @@ class ParticleMesh:
         self, mesh: Mesh, linear: np.ndarray, epoch: Epoch
     ) -> tuple[Motion, Callable[[Motion], np.ndarray]]:
         plan, axis = leapfrog(epoch, self.start, self.steps), epoch.axis
-        x, p = flows(mesh, linear, plan.start, self.four_point)[0]
+        (x, p), back = flows(mesh, linear, plan.start, self.four_point)
         steps = plan.steps if axis is None else [*plan.steps, (plan.last_kick, 0.0)]
         for kick, drift in steps:
             self._kick(mesh, x, p, kick)
             _advance(x, drift, p)
 
         def pullback(bar: Motion) -> np.ndarray:
-            position, momentum, x_bar = ([combine([(1.0, c)]) for c in v] for v in (x, p, bar.displacement))
+            # With momenta reversed, the same drifts and kicks lead back to the start.
+            starts = (1.0, x), (-1.0, p), (1.0, bar.displacement)
+            position, momentum, x_bar = ([combine([(sign, c)]) for c in v] for sign, v in starts)
             p_bar = [memory.zeros(mesh.cells.shape, mesh.dtype) for _ in range(3)]
             if axis is not None and bar.velocity is not None:
                 add_to(p_bar[axis], plan.to_velocity, bar.velocity)
             for kick, drift in reversed(steps):
-                _advance(position, -drift, momentum)
+                _advance(position, drift, momentum)
                 _advance(p_bar, drift, x_bar)
                 self._unkick(mesh, position, momentum, kick, x_bar, p_bar)
             del position, momentum
-            return flows(mesh, linear, plan.start, self.four_point)[1]([x_bar, p_bar])
+            return back([x_bar, p_bar])
 
         return Motion(x, None if axis is None else combine([(plan.to_velocity, p[axis])])), pullback
 
@@ -109,22 +111,21 @@ class ParticleMesh:
         grid = self._grid(mesh)
         particles = grid.route(lattice(mesh, x), self.window)
         for momentum, force in zip(p, self._forces(grid, particles.paint(), kick), strict=True):
-            add_to(momentum, 1.0, particles.readout(force))
+            particles.add_readout(force, momentum)
 
     def _unkick(
         self, mesh: Mesh, x: Vectors, p: Vectors, kick: float, x_bar: Vectors, p_bar: Vectors
     ) -> None:
-        """Undo a kick, and add its adjoint to `x_bar`."""
+        """Kick the reversed momenta `p`, and add the adjoint of the kick to `x_bar`."""
         grid = self._grid(mesh)
         particles = grid.route(lattice(mesh, x), self.window)
         for axis, force in enumerate(self._forces(grid, particles.paint(), kick)):
-            add_to(p[axis], -1.0, particles.readout(force))
-            _advance(x_bar, 1.0, particles.readout_gradient(force, p_bar[axis]))
+            particles.add_readout(force, p[axis], x_bar, p_bar[axis])
         potential_bar = grid.r2c_derivatives(
             [particles.paint(bar) for bar in p_bar], GRADIENT, self.four_point
         )
         density_bar = grid.c2r(over_k2(grid, [(kick, potential_bar)], self.sharpening))
-        _advance(x_bar, 1.0, particles.readout_gradient(density_bar))
+        particles.add_readout(density_bar, slopes=x_bar)
 
     def _forces(self, grid: Mesh, density: np.ndarray, kick: float) -> Vectors:
         potential = over_k2(grid, [(kick, grid.r2c(density))], self.sharpening)

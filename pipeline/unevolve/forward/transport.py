@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from unevolve.forward.dynamics import Dynamics, Epoch, Motion, lattice
-from unevolve.mesh.algebra import add_to, combine, product, total
+from unevolve.mesh.algebra import combine, product, total
 from unevolve.mesh.fourier import cell_window, mu_squared
 from unevolve.mesh.protocol import Mesh, Particles
 
@@ -112,11 +112,11 @@ class ParticleTransport:
             for bar, mass in zip(bars, masses, strict=True):
                 field = mesh.c2r(bar)
                 weights_bar.append(None if mass is None else source.r2c(routed.readout(field)))
-                slopes = routed.readout_gradient(field, mass)
-                for so_far, slope in zip(positions_bar, slopes, strict=False):
-                    add_to(so_far, 1.0, slope)
-                positions_bar = positions_bar or slopes
-            del field, slopes
+                if positions_bar:
+                    routed.add_readout(field, slopes=positions_bar, mass=mass)
+                else:
+                    positions_bar = routed.readout_gradient(field, mass)
+            del field
             velocity_bar = None if axis is None else combine([(kinematics.growth_rate, positions_bar[axis])])
             return back(Motion(positions_bar, velocity_bar)), weights_bar
 

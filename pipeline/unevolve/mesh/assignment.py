@@ -1,6 +1,7 @@
 """Paint and readout with ghost cells, for any engine whose blocks span the z axis."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -40,26 +41,42 @@ class GhostAssignment:
 
     def paint(self, mass: np.ndarray | None = None) -> np.ndarray:
         patch = self._patch.zeros()
-        self._paint(self._lattice, self._polynomial, patch, self._masses(mass), self._mass)
+        self._paint(self._lattice, self._polynomial, patch, self._or_empty(mass), self._mass)
         return self._patch.fold(patch)
 
     def readout(self, field: np.ndarray) -> np.ndarray:
         values = memory.empty(self._shape, self._dtype)
-        self._readout(self._lattice, self._patch.unfold(field), values)
+        self._readout(self._lattice, self._patch.unfold(field), values, False)
         return values
 
     def readout_gradient(self, field: np.ndarray, mass: np.ndarray | None = None) -> list[np.ndarray]:
         slopes = [memory.empty(self._shape, self._dtype) for _ in range(3)]
-        self._gradient(self._lattice, self._patch.unfold(field), self._masses(mass), tuple(slopes))
+        patch = self._patch.unfold(field)
+        self._gradient(self._lattice, patch, self._or_empty(mass), tuple(slopes), self._or_empty(None), False)
         return slopes
+
+    def add_readout(
+        self,
+        field: np.ndarray,
+        values: np.ndarray | None = None,
+        slopes: Sequence[np.ndarray] = (),
+        mass: np.ndarray | None = None,
+    ) -> None:
+        if any(self._checked(out) is not out for out in (values, *slopes) if out is not None):
+            raise ValueError("a readout can be added only to contiguous arrays of the mesh's precision")
+        patch, values = self._patch.unfold(field), self._or_empty(values)
+        if slopes:
+            self._gradient(self._lattice, patch, self._or_empty(mass), tuple(slopes), values, True)
+        else:
+            self._readout(self._lattice, patch, values, True)
 
     def _checked(self, values: np.ndarray) -> np.ndarray:
         if values.shape != self._shape:
             raise ValueError(f"an array of shape {values.shape} does not match the lattice, {self._shape}")
         return np.require(values, self._dtype, ["C", "W", "A"])
 
-    def _masses(self, mass: np.ndarray | None) -> np.ndarray:
-        return np.empty((0, 0, 0), self._dtype) if mass is None else self._checked(mass)
+    def _or_empty(self, values: np.ndarray | None) -> np.ndarray:
+        return np.empty((0, 0, 0), self._dtype) if values is None else self._checked(values)
 
 
 def _reach(origin: np.ndarray, displacement: np.ndarray, cell: float) -> tuple[int, int] | None:

@@ -56,13 +56,38 @@ load4, load8 = _loader(4), _loader(8)
 
 
 @intrinsic
+def at(_: Any, array: Any, offset: Any) -> Any:
+    """One number. Unlike an index, a flat offset costs no test for being negative."""
+    return array.dtype(array, offset), lambda *call: call[1].load(_address(*call))
+
+
+@intrinsic
+def quarters(_: Any, array: Any, offset: Any) -> Any:
+    """Eight groups of four numbers, as the lanes of their first members, of their second, and so on."""
+    kind = types.UniTuple(Lanes(array.dtype, 8), 4)
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = context.get_value_type(Lanes(array.dtype, 32)).as_pointer()
+        groups = builder.load(builder.bitcast(_address(context, builder, signature, args), pointer), align=4)
+        return context.make_tuple(
+            builder, kind, [_shuffle(builder, groups, list(range(i, 32, 4))) for i in range(4)]
+        )
+
+    return kind(array, offset), build
+
+
+@intrinsic
 def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
+    """Write lanes, or one number, at a flat offset."""
+
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pointer = builder.bitcast(_address(context, builder, signature, args), args[2].type.as_pointer())
         builder.store(args[2], pointer, align=4)
         return context.get_dummy_value()
 
-    return (types.void(array, offset, value), build) if value.dtype == array.dtype else None
+    return (
+        (types.void(array, offset, value), build) if getattr(value, "dtype", value) == array.dtype else None
+    )
 
 
 @intrinsic
@@ -128,4 +153,5 @@ def _define(symbol: Any, instruction: str) -> None:
 
 
 _define(operator.add, "fadd")
+_define(operator.sub, "fsub")
 _define(operator.mul, "fmul")

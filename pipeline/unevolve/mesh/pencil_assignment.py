@@ -1,5 +1,7 @@
 """Paint and readout by pmesh itself, which sends each particle to every rank that its window touches."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from pmesh.pm import RealField
 
@@ -36,6 +38,18 @@ class PmeshAssignment:
             for slope in slopes:
                 slope *= mass
         return slopes
+
+    def add_readout(
+        self,
+        field: np.ndarray,
+        values: np.ndarray | None = None,
+        slopes: Sequence[np.ndarray] = (),
+        mass: np.ndarray | None = None,
+    ) -> None:
+        if values is not None:
+            values += self.readout(field)
+        for total, slope in zip(slopes, self.readout_gradient(field, mass) if slopes else [], strict=True):
+            total += slope
 
     def _read(self, real: RealField, gradient: int | None) -> np.ndarray:
         shares = real.readout(self._positions, resampler=self._window, gradient=gradient)

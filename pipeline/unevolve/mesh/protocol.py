@@ -48,6 +48,15 @@ class Assignment(Protocol):
     def readout_gradient(self, field: np.ndarray, mass: np.ndarray | None = None) -> list[np.ndarray]:
         """`mass` times the readout's derivative by each coordinate: the pullback of `paint` to positions."""
 
+    def add_readout(
+        self,
+        field: np.ndarray,
+        values: np.ndarray | None = None,
+        slopes: Sequence[np.ndarray] = (),
+        mass: np.ndarray | None = None,
+    ) -> None:
+        """Add `readout` to `values` and `readout_gradient` to `slopes`, in place and in one sweep."""
+
 
 class Mesh(Protocol):
     box: Box

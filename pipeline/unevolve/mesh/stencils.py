@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unevolve.mesh.compiled import inlined, kernel
-from unevolve.mesh.lanes import load4, store
+from unevolve.mesh.lanes import at, load4, load8, quarters, store
 
 _CHUNK = 256
 # Neighbours on the lattice touch overlapping cells, and a load stalls behind a store that half covers it.
 _INTERLEAVE = 8
-# Where a chunk's values lie in the scratch array: the remainders, then weights, then sums along z.
-_TX, _TY, _TZ, _WEIGHTS, _SUMS = 0, _CHUNK, 2 * _CHUNK, 3 * _CHUNK, 15 * _CHUNK
+# Where a chunk's values lie in the scratch array: remainders, weights, sums along z, results, masses.
+_TX, _TY, _TZ, _WEIGHTS, _SUMS, _RESULTS, _MASS = (n * _CHUNK for n in (0, 1, 2, 3, 15, 27, 31))
+_WX, _DX, _WY, _DY = (_WEIGHTS + n * _CHUNK for n in (0, 3, 6, 9))
 _HALF, _ONE, _ZERO = np.float32(0.5), np.float32(1), np.float32(0)
 
 
@@ -82,23 +83,50 @@ def _locate(
 
 @inlined
 def _buffers(patch: np.ndarray) -> Any:
-    return np.empty(_CHUNK, np.uint32), np.empty(_SUMS + 12 * _CHUNK, patch.dtype)
+    return np.empty(_CHUNK, np.uint32), np.ones(_MASS + _CHUNK, patch.dtype)
 
 
 @inlined
-def _row_weights(support: int, scratch: np.ndarray, count: int, scale: Any) -> None:
+def _row_weights(support: int, scratch: np.ndarray, count: int) -> None:
     """The weight of each z row of each stencil."""
-    for p in range(min(count, _CHUNK)):
-        wx, wy = _weights(support, scratch[_TX + p]), _weights(support, scratch[_TY + p])
+    for p in range(0, count, 8):
+        wx, wy = _weights(support, load8(scratch, _TX + p)), _weights(support, load8(scratch, _TY + p))
         for u in range(support):
             for v in range(support):
-                scratch[_WEIGHTS + (3 * u + v) * _CHUNK + p] = scale * wx[u] * wy[v]
+                store(scratch, _WEIGHTS + (3 * u + v) * _CHUNK + p, wx[u] * wy[v])
 
 
 @inlined
-def _along_z(support: int, scratch: np.ndarray, at: int, weights: Any) -> Any:
-    value = scratch[at] * weights[0] + scratch[at + 1] * weights[1]
-    return value if support == 2 else value + scratch[at + 2] * weights[2]
+def _axis_weights(support: int, scratch: np.ndarray, count: int, with_slopes: bool) -> None:
+    """The weight of each node along x and along y."""
+    for p in range(0, count, 8):
+        tx, ty = load8(scratch, _TX + p), load8(scratch, _TY + p)
+        for u in range(support):
+            store(scratch, _WX + u * _CHUNK + p, _weights(support, tx)[u])
+            store(scratch, _WY + u * _CHUNK + p, _weights(support, ty)[u])
+            if with_slopes:
+                store(scratch, _DX + u * _CHUNK + p, _slopes(support, tx)[u])
+                store(scratch, _DY + u * _CHUNK + p, _slopes(support, ty)[u])
+
+
+@inlined
+def _along_z(support: int, scratch: np.ndarray, part: int, p: int, weights: Any) -> Any:
+    """Finish one part of the sums for eight particles."""
+    low, middle, high, _ = quarters(scratch, _SUMS + 4 * (part * _CHUNK + p))
+    value = low * weights[0] + middle * weights[1]
+    return value if support == 2 else value + high * weights[2]
+
+
+@kernel
+def _emit(scratch: np.ndarray, part: int, count: int, out: np.ndarray, start: int, add: bool) -> None:
+    """Write or add one part of a chunk's results to a flat offset of `out`."""
+    first, whole = _RESULTS + part * _CHUNK, count - count % 8
+    for p in range(0, whole, 8):
+        lanes = load8(scratch, first + p)
+        store(out, start + p, lanes + load8(out, start + p) if add else lanes)
+    for p in range(whole, count):
+        value = at(scratch, first + p)
+        store(out, start + p, value + at(out, start + p) if add else value)
 
 
 @functools.cache
@@ -108,91 +136,91 @@ def kernels(support: int) -> tuple[Any, Any, Any]:
     @kernel
     def paint(lattice: Any, polynomial: np.ndarray, patch: np.ndarray, mass: np.ndarray, unit: float) -> None:
         first, scratch = _buffers(patch)
-        a, b, c = load4(polynomial, 0), load4(polynomial, 4), load4(polynomial, 8)
+        a, b, c = load4(polynomial, 0) * unit, load4(polynomial, 4) * unit, load4(polynomial, 8) * unit
         plane, row, shape = patch.shape[1] * patch.shape[2], patch.shape[2], lattice[0].shape
         for i, j in np.ndindex(shape[:2]):
             for k in range(0, shape[2], _CHUNK):
                 count = _locate(lattice, patch, i, j, k, first, scratch)
-                _row_weights(support, scratch, count, unit)
+                start = (i * shape[1] + j) * shape[2] + k
+                _row_weights(support, scratch, count)
                 for phase in range(_INTERLEAVE):
-                    for n in range((count - phase + _INTERLEAVE - 1) // _INTERLEAVE):
-                        p = (phase + _INTERLEAVE * n) & (_CHUNK - 1)
-                        corner, t = np.intp(first[p]), scratch[_TZ + p]
+                    for p in range(phase, count, _INTERLEAVE):
+                        corner, t = np.intp(at(first, p)), at(scratch, _TZ + p)
                         wz = (a * t + b) * t + c
                         if mass.size:
-                            wz = wz * mass[i, j, np.uintp(k + p)]
+                            wz = wz * at(mass, start + p)
                         for u in range(support):
                             for v in range(support):
-                                cell, weight = (
-                                    corner + u * plane + v * row,
-                                    scratch[_WEIGHTS + (3 * u + v) * _CHUNK + p],
-                                )
+                                cell = corner + u * plane + v * row
+                                weight = at(scratch, _WEIGHTS + (3 * u + v) * _CHUNK + p)
                                 store(patch, cell, load4(patch, cell) + wz * weight)
 
     @kernel
-    def readout(lattice: Any, patch: np.ndarray, values: np.ndarray) -> None:
+    def readout(lattice: Any, patch: np.ndarray, values: np.ndarray, add: bool) -> None:
         first, scratch = _buffers(patch)
         plane, row, shape = patch.shape[1] * patch.shape[2], patch.shape[2], values.shape
         for i, j in np.ndindex(shape[:2]):
             for k in range(0, shape[2], _CHUNK):
                 count = _locate(lattice, patch, i, j, k, first, scratch)
-                _row_weights(support, scratch, count, _ONE)
+                start = (i * shape[1] + j) * shape[2] + k
+                _axis_weights(support, scratch, count, False)
                 for p in range(count):
-                    corner = np.intp(first[p])
-                    line = load4(patch, corner) * scratch[_WEIGHTS + p]
+                    corner = np.intp(at(first, p))
+                    value = load4(patch, corner)
                     for u in range(support):
-                        for v in range(u == 0, support):
-                            weight = scratch[_WEIGHTS + (3 * u + v) * _CHUNK + p]
-                            line = line + load4(patch, corner + u * plane + v * row) * weight
-                    store(scratch, _SUMS + 4 * p, line)
-                out = values[i, j, k:]
-                for p in range(count):
-                    out[p] = _along_z(support, scratch, _SUMS + 4 * p, _weights(support, scratch[_TZ + p]))
+                        line = load4(patch, corner + u * plane) * at(scratch, _WY + p)
+                        for v in range(1, support):
+                            cells = load4(patch, corner + u * plane + v * row)
+                            line = line + cells * at(scratch, _WY + v * _CHUNK + p)
+                        weight = at(scratch, _WX + u * _CHUNK + p)
+                        value = line * weight + value if u else line * weight
+                    store(scratch, _SUMS + 4 * p, value)
+                for p in range(0, count, 8):
+                    wz = _weights(support, load8(scratch, _TZ + p))
+                    store(scratch, _RESULTS + p, _along_z(support, scratch, 0, p, wz))
+                _emit(scratch, 0, count, values, start, add)
 
     @kernel
-    def gradient(lattice: Any, patch: np.ndarray, mass: np.ndarray, slopes: Any) -> None:
+    def gradient(
+        lattice: Any, patch: np.ndarray, mass: np.ndarray, slopes: Any, values: np.ndarray, add: bool
+    ) -> None:
         first, scratch = _buffers(patch)
         plane, row, shape = patch.shape[1] * patch.shape[2], patch.shape[2], slopes[0].shape
         per_x, per_y, per_z = lattice[6][0][0], lattice[6][1][0], lattice[6][2][0]
-        wx, dx, wy, dy = _WEIGHTS, _WEIGHTS + 3 * _CHUNK, _WEIGHTS + 6 * _CHUNK, _WEIGHTS + 9 * _CHUNK
         for i, j in np.ndindex(shape[:2]):
             for k in range(0, shape[2], _CHUNK):
                 count = _locate(lattice, patch, i, j, k, first, scratch)
-                for p in range(min(count, _CHUNK)):
-                    tx, ty = scratch[_TX + p], scratch[_TY + p]
-                    for u in range(support):
-                        at = u * _CHUNK + p
-                        scratch[wx + at], scratch[dx + at] = _weights(support, tx)[u], _slopes(support, tx)[u]
-                        scratch[wy + at], scratch[dy + at] = _weights(support, ty)[u], _slopes(support, ty)[u]
+                start = (i * shape[1] + j) * shape[2] + k
+                _axis_weights(support, scratch, count, True)
                 for p in range(count):
-                    corner = np.intp(first[p])
+                    corner = np.intp(at(first, p))
                     along_x = along_y = value = load4(patch, corner)
                     for u in range(support):
                         cells = load4(patch, corner + u * plane)
-                        line, slope = cells * scratch[wy + p], cells * scratch[dy + p]
+                        line, slope = cells * at(scratch, _WY + p), cells * at(scratch, _DY + p)
                         for v in range(1, support):
-                            cells, at = load4(patch, corner + u * plane + v * row), v * _CHUNK + p
-                            line, slope = line + cells * scratch[wy + at], slope + cells * scratch[dy + at]
-                        weight, rate = scratch[wx + u * _CHUNK + p], scratch[dx + u * _CHUNK + p]
+                            cells = load4(patch, corner + u * plane + v * row)
+                            line = line + cells * at(scratch, _WY + v * _CHUNK + p)
+                            slope = slope + cells * at(scratch, _DY + v * _CHUNK + p)
+                        weight, rate = at(scratch, _WX + u * _CHUNK + p), at(scratch, _DX + u * _CHUNK + p)
                         along_x = line * rate + along_x if u else line * rate
                         along_y = slope * weight + along_y if u else slope * weight
                         value = line * weight + value if u else line * weight
                     store(scratch, _SUMS + 4 * p, along_x)
                     store(scratch, _SUMS + 4 * (_CHUNK + p), along_y)
                     store(scratch, _SUMS + 4 * (2 * _CHUNK + p), value)
-                gx, gy, gz = slopes[0][i, j, k:], slopes[1][i, j, k:], slopes[2][i, j, k:]
-                for p in range(count):
-                    wz, dz, at = (
-                        _weights(support, scratch[_TZ + p]),
-                        _slopes(support, scratch[_TZ + p]),
-                        _SUMS + 4 * p,
-                    )
-                    gx[p] = per_x * _along_z(support, scratch, at, wz)
-                    gy[p] = per_y * _along_z(support, scratch, at + 4 * _CHUNK, wz)
-                    gz[p] = per_z * _along_z(support, scratch, at + 8 * _CHUNK, dz)
-                if mass.size:
-                    masses = mass[i, j, k:]
-                    for p in range(count):
-                        gx[p], gy[p], gz[p] = gx[p] * masses[p], gy[p] * masses[p], gz[p] * masses[p]
+                for p in range(count if mass.size else 0):
+                    store(scratch, _MASS + p, at(mass, start + p))
+                for p in range(0, count, 8):
+                    tz, m, to = load8(scratch, _TZ + p), load8(scratch, _MASS + p), _RESULTS + p
+                    wz, dz = _weights(support, tz), _slopes(support, tz)
+                    store(scratch, to, per_x * m * _along_z(support, scratch, 0, p, wz))
+                    store(scratch, to + _CHUNK, per_y * m * _along_z(support, scratch, 1, p, wz))
+                    store(scratch, to + 2 * _CHUNK, per_z * m * _along_z(support, scratch, 2, p, dz))
+                    store(scratch, to + 3 * _CHUNK, _along_z(support, scratch, 2, p, wz))
+                for axis in range(3):
+                    _emit(scratch, axis, count, slopes[axis], start, add)
+                if values.size:
+                    _emit(scratch, 3, count, values, start, add)
 
     return paint, readout, gradient
