@@ -86,7 +86,7 @@ class Campaign:
         return "run", self.config, "--out", out, *layout, *self.options[source]
 
     def _killed(self, out, wait, source="simulated"):
-        """Start a run, `wait` once it computes, and kill one of its processes or all. False if it was done."""
+        """Start a run, `wait` once it computes, and kill one of its processes or all. False if it ended."""
         arguments = command(*self._arguments(out, source), *SAVE_ALWAYS)
         with subprocess.Popen(arguments, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as run:
             next((line for line in run.stderr if line.startswith("Computing")), None)

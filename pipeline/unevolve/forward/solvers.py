@@ -5,7 +5,7 @@ from unevolve.forward.dynamics import Dynamics
 from unevolve.forward.lpt import LPT
 from unevolve.forward.pm import ParticleMesh
 from unevolve.forward.transport import LinearTransport, ParticleTransport, Transport
-from unevolve.mesh.box import Shape
+from unevolve.mesh.box import refined
 from unevolve.mesh.engines import require_stack
 from unevolve.mesh.protocol import Mesh
 
@@ -35,15 +35,11 @@ def truth_transport(config: Config, mesh: Mesh, refinement: float = 1.0) -> Tran
     if truth.solver == "model":
         return model_transport(config, mesh)
 
-    def refined(shape: Shape) -> Shape:
-        x, y, z = (round(side * refinement) for side in shape)
-        return x, y, z
-
-    settings = round(truth.steps * refinement), truth.start, refined(config.force_mesh)
+    settings = round(truth.steps * refinement), truth.start, refined(config.force_mesh, refinement)
     dynamics: Dynamics = ParticleMesh(*settings)
     if truth.solver == "fastpm":
         require_stack("fastpm", 'truth.solver = "fastpm"')
         from unevolve.forward.fastpm import FastPMDynamics
 
         dynamics = FastPMDynamics(*settings)
-    return ParticleTransport(mesh.resized(refined(config.particles)), mesh, dynamics, "cic")
+    return ParticleTransport(mesh.resized(refined(config.particles, refinement)), mesh, dynamics, "cic")

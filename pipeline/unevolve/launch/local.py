@@ -19,6 +19,7 @@ from unevolve.io.checkpoint import DamagedCheckpoint
 from unevolve.io.claims import Claim
 from unevolve.launch import world
 from unevolve.launch.board import Board
+from unevolve.launch.capacity import require_memory
 from unevolve.launch.host import TaskHost
 from unevolve.launch.progress import Progress, say, warn
 from unevolve.launch.requeue import requeue
@@ -65,7 +66,11 @@ def compute(
 ) -> None:
     """Finish `targets`. The directory is untouched until the inputs have passed their checks. Collective."""
     pending = [task for task in targets if task.name not in survey.whole]
-    group = _Group(run, comm, count_groups(run.config, comm.size, pending), len(targets)) if pending else None
+    group = None
+    if pending:
+        groups = count_groups(run.config, comm.size, pending)
+        require_memory(run.config, pending, comm, groups)
+        group = _Group(run, comm, groups, len(targets))
 
     def prepare() -> None:
         if adopt:

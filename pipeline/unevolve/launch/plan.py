@@ -6,10 +6,10 @@ from unevolve.config import Config
 from unevolve.launch.batches import size_of
 from unevolve.launch.local import count_groups
 from unevolve.launch.mpiexec import usable_cores
-from unevolve.launch.progress import duration
+from unevolve.launch.progress import duration, size_text
 from unevolve.launch.run import Run
 from unevolve.launch.site import Site
-from unevolve.stages.cost import estimate
+from unevolve.stages.cost import RESIDENT_BYTES, task_cost
 from unevolve.stages.graph import build_graph, input_files
 from unevolve.stages.task import Task
 
@@ -35,29 +35,23 @@ def plan(config: Config, ranks: int | None, site: Site | None, out: str | None) 
         at_hand = size_of(stage, config, site)[0] if site else ranks
         together = members[: site.stages[stage].tasks_per_job] if site else tasks
         each = at_hand // count_groups(config, at_hand, together)
-        cost = estimate(config, members, each).stages[stage]
-        seconds = cost.core_seconds / each / len(members)
-        disk, hours = disk + cost.disk_bytes, hours + cost.core_seconds / 3600
-        memory, stored, spent = _size(cost.bytes_per_rank), _size(cost.disk_bytes), cost.core_seconds / 3600
-        rows.append((stage, str(len(members)), str(each), memory, duration(seconds), stored, _hours(spent)))
+        costs = [task_cost(config, task, each) for task in members]
+        spent, stored = sum(c.core_seconds for c in costs) / 3600, sum(c.disk_bytes for c in costs)
+        seconds, memory = costs[0].core_seconds / each, size_text(RESIDENT_BYTES + costs[0].bytes_per_rank)
+        disk, hours = disk + stored, hours + spent
+        rows.append(
+            (stage, str(len(members)), str(each), memory, duration(seconds), size_text(stored), _hours(spent))
+        )
         if site and seconds > site.stages[stage].time:
             notes.append(
                 f"One {stage} task outlasts its time limit: raise site.stages.{stage}.time or ranks."
             )
-    rows.append(("total", str(len(tasks)), "", "", "", _size(disk), _hours(hours)))
+    rows.append(("total", str(len(tasks)), "", "", "", size_text(disk), _hours(hours)))
     if not site:
         notes.append(f"About {duration(3600 * hours / ranks)} on {ranks} ranks, if all stay busy.")
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     table = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
     return "\n".join([*table, "", *notes, "These are estimates from a cost model, not measurements."])
-
-
-def _size(count: float) -> str:
-    for unit in ("kB", "MB", "GB"):
-        count /= 1000
-        if count < 999.5:
-            return f"{count:.3g} {unit}"
-    return f"{count / 1000:.1f} TB"
 
 
 def _hours(hours: float) -> str:

@@ -108,3 +108,11 @@ class Progress:
         bar = ("#" * (20 * done // self._total)).ljust(20, "-")
         line = "  ".join(filter(None, [f"[{bar}] {count}", remaining, f"{self._name}: {note}"]))
         _write(_ERASE + line[: self._width - 1])
+
+
+def size_text(count: float) -> str:
+    for unit in ("kB", "MB", "GB"):
+        count /= 1000
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+    return f"{count / 1000:.1f} TB"

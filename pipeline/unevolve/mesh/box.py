@@ -81,3 +81,8 @@ def along(axis: int, values: np.ndarray) -> np.ndarray:
 def split(length: int, parts: int) -> np.ndarray:
     """The `parts + 1` edges that share out `length` items as evenly as can be."""
     return np.array([-(-length * part // parts) for part in range(parts + 1)])
+
+
+def refined(shape: Shape, factor: float) -> Shape:
+    x, y, z = (round(side * factor) for side in shape)
+    return x, y, z
