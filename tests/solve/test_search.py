@@ -88,15 +88,20 @@ def test_the_default_stop_leaves_the_scores_settled(comm, method):
 
 
 @pytest.mark.parametrize("method", OPTIMIZERS)
-def test_a_restored_search_goes_on_as_if_it_had_not_stopped(comm, method):
+@pytest.mark.parametrize("steps", [3, 16])
+def test_a_restored_search_goes_on_as_if_it_had_not_stopped(comm, method, steps):
     analysis = analysis_of(comm, "data.noise_power=200", f"optimizer.method={method}", "optimizer.history=2")
     whole, data = start_search(analysis, (made := problem(analysis))[0]), made[1]
-    for _ in range(3):
+    for _ in range(steps if method == "lbfgs" else steps // 3):
         whole.step()
     meta, fields = whole.state()
     meta, fields = json.loads(json.dumps(meta)), {name: field.copy() for name, field in fields.items()}
-    resumed = Search(Objective(whole.objective.posterior, data), analysis.config.optimizer, fields["point"])
-    resumed.restore(meta, fields.get)
+    resumed = Search(
+        Objective(whole.objective.posterior, data),
+        analysis.config.optimizer,
+        fields["point"],
+        saved=(meta, fields.get),
+    )
     assert finish(resumed).history["chi2"] == pytest.approx(finish(whole).history["chi2"], rel=1e-9)
 
 

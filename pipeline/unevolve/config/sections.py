@@ -84,7 +84,7 @@ class OptimizerSection:
     tolerance: float = key(0.01, positive(1))
     row_tolerance: float = key(0.005, positive(1))
     max_evaluations: int = key(1000, integer(2))
-    history: int = key(6, integer(1, 100))
+    history: int = key(5, integer(1, 100))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -54,7 +54,7 @@ def assemble(
         "window_kind": config.estimator.window,
         "quadrature": {name: nodes[: layout.bins] for name, nodes in fit["bins"]["quadrature"].items()},
         "observed_fraction": layout.observed_fraction,
-        "templates": {t.name or "data": own for t, own in zip(config.tracers, fit["templates"], strict=True)},
+        "templates": _templates(config, fit, mock_metas),
         "reconstruction": {name: fit[name] for name in ("chi2", "evaluations", "converged")},
         "mocks": {
             "count": len(mocks),
@@ -122,6 +122,17 @@ def _estimates(estimator: Estimator, scores: np.ndarray) -> dict[str, Any]:
             "weights": estimator.weights,
         },
     }
+
+
+def _templates(config: Config, fit: Meta, mocks: Sequence[Meta]) -> dict[str, Any]:
+    """Mocks hold no template, so what is fitted to them gives each amplitude's bias and error."""
+    found: dict[str, Any] = {tracer.name or "data": {} for tracer in config.tracers}
+    names = [(tracer.name or "data", name) for tracer in config.tracers for name in tracer.templates]
+    for i, (tracer, name) in enumerate(names):
+        fitted = np.array([mock["templates"][i] for mock in mocks])
+        error = fitted.std(ddof=1) * math.sqrt(1 + 1 / len(mocks)) if len(mocks) > 1 else None
+        found[tracer][name] = {"value": fit["templates"][i] - fitted.mean(), "error": error}
+    return found
 
 
 def _deviation(covariance: np.ndarray) -> np.ndarray:

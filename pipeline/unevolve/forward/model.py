@@ -13,12 +13,12 @@ from unevolve.forward.dynamics import Epoch
 from unevolve.forward.observables.base import Observable
 from unevolve.forward.primordial import Primordial
 from unevolve.forward.transport import Kinematics, Painter, Transport
-from unevolve.mesh.algebra import multiplicity, product, total
+from unevolve.mesh.algebra import mode_sum, product, total
 from unevolve.mesh.fourier import mu_squared, radial
 
 Pullback = Callable[[Sequence[np.ndarray]], np.ndarray]
-#: Clusters, not the mean field, set the stiffest directions of χ². This factor gave the fewest iterations.
-_CLUMPING = 5.0
+#: Nonlinear structure has steeper gradients than the linear field. This factor gave the fewest iterations.
+_CLUMPING = 1.5
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class Model:
         smoothing: float,
         transfers: Sequence[Callable[[np.ndarray], np.ndarray]] | None = None,
     ) -> None:
-        self.source, self.mesh = transport.source, transport.mesh
+        self.source, self.mesh, self.moves = transport.source, transport.mesh, transport.moves
         self._transport, self._observables = transport, observables
         self._tracers = [tracer.name for tracer in config.tracers]
         self._primordial = Primordial(self.source, config.cosmology)
@@ -118,7 +118,7 @@ class Model:
         if transport.moves:
             # A long wave also carries all smaller structure along, by a distance s/k.
             k2 = radial(mesh, np.square)
-            gradient = mesh.comm.allreduce((power * response * window**2 * k2 * multiplicity(mesh)).sum())
+            gradient = mode_sum(mesh, power * response * window**2 * k2)
             carried = _CLUMPING * gradient / (3 * mesh.box.volume)
             response = response + np.divide(carried, k2, out=k2, where=k2 > 0)
         return (response * (window * self._observables[number].gain()) ** 2).astype(mesh.dtype)

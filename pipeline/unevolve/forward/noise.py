@@ -51,15 +51,15 @@ class Noise:
         if self._templates:
             # Taking the templates off first keeps a large one from swamping single precision.
             residual = combine(
-                [(1.0, residual), *zip(-self.fit_templates(residual)[0], self._templates, strict=True)]
+                [(1.0, residual), *zip(-self.fit_templates(residual), self._templates, strict=True)]
             )
         gradient = self._unmarginalised(residual, 2 * self.size / amplitude)
         return dot(self.mesh, residual, gradient) / 2, gradient
 
-    def fit_templates(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The templates' best amplitudes in a residual, and their errors with the modes held fixed."""
+    def fit_templates(self, residual: np.ndarray) -> np.ndarray:
+        """The templates' best amplitudes in a residual."""
         overlaps = [self.size * dot(self.mesh, template, residual) for template in self._weighted_templates]
-        return self._template_covariance @ overlaps, np.sqrt(np.diag(self._template_covariance))
+        return self._template_covariance @ overlaps
 
     def draw(self, seed: Seed, fixed: bool = False) -> np.ndarray:
         """A real field of the white noise, zero where masked. With `fixed`, each cell is ±σ."""

@@ -56,6 +56,11 @@ def multiplicity(mesh: Mesh) -> np.ndarray:
     return np.where((index == 0) | (2 * index == mesh.box.shape[2]), 1.0, 2.0)
 
 
+def mode_sum(mesh: Mesh, values: np.ndarray) -> float:
+    """The sum over all modes of a real number that is given for each stored one."""
+    return mesh.comm.allreduce(float(values.sum(axis=(0, 1), dtype=np.float64) @ multiplicity(mesh)))
+
+
 def dot(mesh: Mesh, a: np.ndarray, b: np.ndarray) -> float:
     """The mean of a × b over all cells, from two real fields or from their modes."""
     local = local_dot(a, b)

@@ -1,4 +1,4 @@
-"""Nonlinear conjugate gradients (Polak and Ribière), which needs a third of L-BFGS's vectors."""
+"""Nonlinear conjugate gradients (Hestenes and Stiefel), which needs a third of L-BFGS's vectors."""
 
 from typing import Any
 
@@ -19,7 +19,7 @@ class ConjugateGradient(Optimizer):
         objective, start = self.objective, self.current
         direction = self._direction
         if direction is None or not (slope := objective.dot(direction, start.gradient)) < 0:
-            direction = combine([(-1.0, start.gradient)])
+            direction = combine([(-1.0, self.precondition(start.gradient))])
             slope = objective.dot(direction, start.gradient)
         step = line_search(objective, start, direction, slope, self.scale)
         if step is None:
@@ -29,9 +29,10 @@ class ConjugateGradient(Optimizer):
             step = line_search(objective, start, direction, slope, step.length * stretch) or step
 
         self.current, self.scale, gradient = step.end, step.length, step.end.gradient
-        gain = objective.dot(gradient, gradient) - objective.dot(gradient, start.gradient)
-        beta = max(gain / objective.dot(start.gradient, start.gradient), 0.0)
-        self._direction = combine([(-1.0, gradient), (beta, direction)])
+        conditioned = self.precondition(gradient)
+        gain = objective.dot(conditioned, gradient) - objective.dot(conditioned, start.gradient)
+        beta = max(gain / (step.slope - slope), 0.0) if step.slope > slope else 0.0
+        self._direction = combine([(-1.0, conditioned), (beta, direction)])
         return True
 
     def state(self) -> State:

@@ -14,8 +14,9 @@ class GaussNewton(Optimizer):
         objective, start = self.objective, self.current
         hessian = objective.gauss_newton(start.point)
         solution = memory.zeros(start.point.shape, start.point.dtype)
-        residual, direction = (combine([(-1.0, start.gradient)]) for _ in range(2))
-        first = square = objective.dot(residual, residual)
+        residual = combine([(-1.0, start.gradient)])
+        direction = combine([(1.0, self.precondition(residual))])
+        first = square = objective.dot(residual, direction)
         for _ in range(_PRODUCTS):
             if not square > _FORCING**2 * first:
                 break
@@ -23,8 +24,9 @@ class GaussNewton(Optimizer):
             length = square / objective.dot(direction, bent)
             add_to(solution, length, direction)
             add_to(residual, -length, bent)
-            square, before = objective.dot(residual, residual), square
-            combine([(square / before, direction), (1.0, residual)], out=direction)
+            conditioned = self.precondition(residual)
+            square, before = objective.dot(residual, conditioned), square
+            combine([(square / before, direction), (1.0, conditioned)], out=direction)
         del hessian
         step = line_search(objective, start, solution, objective.dot(solution, start.gradient))
         if step is not None:

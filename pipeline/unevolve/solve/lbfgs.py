@@ -1,7 +1,8 @@
 """Distributed L-BFGS.
 
 The two-loop recursion runs on a small matrix of products rather than on the vectors. An iteration then sweeps
-the history twice, and needs one reduction for all of its products.
+the history twice, and needs one reduction for all of its products. Each change y of the gradient g is kept as
+P y, so that the preconditioner P is applied once in an iteration, to g.
 """
 
 from typing import Any
@@ -9,25 +10,26 @@ from typing import Any
 import numpy as np
 
 from unevolve.mesh import memory
-from unevolve.mesh.algebra import combine, numbers
+from unevolve.mesh.algebra import combine, local_dot, numbers
 from unevolve.mesh.compiled import kernel, summing_kernel
 from unevolve.solve.linesearch import Step, line_search
-from unevolve.solve.optimizer import Optimizer, Reader, State
+from unevolve.solve.optimizer import Operator, Optimizer, Reader, State
 from unevolve.solve.posterior import Objective
 
 _BLOCK = 4096  # numbers of one vector that stay in cache while the history passes by
 
 
 class LBFGS(Optimizer):
-    def __init__(self, objective: Objective, start: np.ndarray, history: int) -> None:
-        super().__init__(objective, start, history)
-        #: For each slot, a step s and the change y that it made to the gradient g.
+    def __init__(self, objective: Objective, start: np.ndarray, history: int, precondition: Operator) -> None:
+        super().__init__(objective, start, history, precondition)
+        #: For each slot, a step s and P y. Below, sy is s · y and yy is y · P y.
         self._pairs = np.empty((history, 2, *start.shape), start.dtype)
         self._rows = numbers(self._pairs).reshape(2 * history, 2 * start.size)
         #: The slots in use, oldest first. They are always the first ones.
         self._order: list[int] = []
         self._sy, self._yy = np.zeros((history, history)), np.zeros((history, history))
         self._with_gradient = np.zeros((history, 2))
+        self._conditioned = precondition(self.current.gradient)
         self._project()
 
     def step(self) -> bool:
@@ -67,7 +69,7 @@ class LBFGS(Optimizer):
         weights = np.stack([-gain, scale * alpha], axis=1)[:used]
 
         direction, real = memory.empty_like(self.current.gradient), self._rows.dtype
-        gradient = numbers(self.current.gradient)
+        gradient = numbers(self._conditioned)
         _weighted_sum(
             self._rows[: 2 * used],
             weights.astype(real).ravel(),
@@ -79,6 +81,7 @@ class LBFGS(Optimizer):
 
     def _learn(self, direction: np.ndarray, slope: float, step: Step) -> None:
         before, self.current = self.current, step.end
+        conditioned, self._conditioned = self._conditioned, self.precondition(step.end.gradient)
         curvature = step.length * (step.slope - slope)
         if not curvature > 0:
             self._project()
@@ -87,20 +90,23 @@ class LBFGS(Optimizer):
         self._order.append(slot)
         s, y = self._pairs[slot]
         combine([(step.length, direction)], out=s)
-        combine([(1.0, step.end.gradient), (-1.0, before.gradient)], out=y)
+        combine([(1.0, self._conditioned), (-1.0, conditioned)], out=y)
         # The older vectors' products with y follow from those with the two gradients.
         earlier = self._with_gradient.copy()
+        earlier[slot] = step.length * slope, self.objective.dot(y, before.gradient)
         self._project()
         with_y = self._with_gradient - earlier
         self._sy[:, slot], self._yy[:, slot], self._yy[slot] = with_y[:, 0], with_y[:, 1], with_y[:, 1]
-        self._sy[slot, slot], self._yy[slot, slot] = curvature, self.objective.dot(y, y)
-        self.scale = curvature / self._yy[slot, slot]
+        self._sy[slot, slot] = curvature
+        if self._yy[slot, slot] > 0:  # as it is but for round-off
+            self.scale = curvature / self._yy[slot, slot]
 
     def _project(self) -> None:
-        """Take the gradient's products with the history, and with itself."""
+        """Take the gradient's products with the history, and with P g."""
         used = len(self._order)
         local, products = np.zeros(2 * used + 1), np.empty(2 * used + 1)
         _products(self._rows[: 2 * used], numbers(self.current.gradient), local)
+        local[-1] = local_dot(self.current.gradient, self._conditioned)
         self.objective.comm.Allreduce(local, products)
         self._with_gradient[:used], self._gradient_square = products[:-1].reshape(-1, 2), products[-1]
 
@@ -116,10 +122,6 @@ def _products(rows: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
                 with_y += np.float64(y[i] * block[i])
             out[r] += with_s
             out[r + 1] += with_y
-        square = 0.0
-        for i in range(block.size):
-            square += np.float64(block[i] * block[i])
-        out[-1] += square
 
 
 @kernel

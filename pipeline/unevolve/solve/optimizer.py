@@ -8,16 +8,18 @@ import numpy as np
 
 from unevolve.solve.posterior import Objective
 
-#: Plain values, and arrays that are laid out like modes.
+#: Plain values, and real fields or modes.
 State = tuple[dict[str, Any], dict[str, np.ndarray]]
 Reader = Callable[[str], np.ndarray]
+#: Linear, symmetric and positive. It may return its argument.
+Operator = Callable[[np.ndarray], np.ndarray]
 
 
 class Optimizer(ABC):
-    def __init__(self, objective: Objective, start: np.ndarray, history: int) -> None:
-        self.objective = objective
+    def __init__(self, objective: Objective, start: np.ndarray, history: int, precondition: Operator) -> None:
+        self.objective, self.precondition = objective, precondition
         self.current = objective(start)
-        #: A good first step, in units of the gradient. The preconditioned Hessian is about 2.
+        #: A good first step, in units of the preconditioned gradient.
         self.scale = 0.5
 
     @abstractmethod

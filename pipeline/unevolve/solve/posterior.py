@@ -9,7 +9,7 @@ from unevolve.config.parameters import describe
 from unevolve.forward.model import Model, Values
 from unevolve.forward.noise import Noise
 from unevolve.mesh import memory
-from unevolve.mesh.algebra import add_to, combine, dot, local_dot, product
+from unevolve.mesh.algebra import add_to, combine, dot, local_dot, mode_sum, product
 from unevolve.mesh.spectra import Binning
 from unevolve.solve.preconditioner import Preconditioner
 
@@ -20,6 +20,8 @@ class Evaluation(NamedTuple):
     gradient: np.ndarray
     #: E, for each bin that has modes.
     scores: np.ndarray
+    #: χ² at a temperature of 1.
+    cold_chi2: float
 
 
 class Posterior:
@@ -36,16 +38,15 @@ class Posterior:
         self._precision = np.divide(
             mesh.box.volume, prior_power, out=np.zeros_like(prior_power), where=prior_power > 0
         )
-        signal_to_noise = np.zeros_like(prior_power)
+        #: Roughly, for each mode; and each tracer's share of its sum.
+        self.signal_to_noise, sums = np.zeros_like(prior_power), []
         for number, (noise, amplitude) in enumerate(zip(noises, values.noise_amplitudes(), strict=True)):
-            noise_power = (
-                noise.power
-                * amplitude
-                / noise.observed_fraction
-                * (1 if noise.colour is None else noise.colour)
-            )
-            signal_to_noise += prior_power * model.sensitivity(number, values, prior_power) / noise_power
-        self.linear = Preconditioner(mesh, prior_power, signal_to_noise)
+            ratio = prior_power * model.sensitivity(number, values, prior_power) / (noise.power * amplitude)
+            ratio = ratio if noise.colour is None else ratio / noise.colour
+            self.signal_to_noise += ratio
+            sums.append(mode_sum(mesh, ratio))
+        self.tracer_shares = [part / max(sum(sums), 1e-300) for part in sums]
+        self.linear = Preconditioner(mesh, prior_power, self.signal_to_noise)
 
     def origin(self) -> np.ndarray:
         return memory.zeros(self.mesh.modes.shape, np.result_type(self.mesh.dtype, np.complex64))
@@ -76,6 +77,8 @@ class Objective:
     ) -> None:
         self.posterior, self._data, self._tilt = posterior, data, tilt
         self.evaluations = 0
+        #: What the noise is multiplied by.
+        self.temperature = 1.0
         self.precision = float(np.finfo(posterior.mesh.dtype).eps)
         self.comm = posterior.mesh.comm
 
@@ -95,7 +98,8 @@ class Objective:
         if self._tilt is not None:
             chi2 -= self.dot(self._tilt, point)
             add_to(gradient, -1.0, self._tilt)
-        return Evaluation(point, float(chi2), gradient, prior / (2 * posterior.bandpowers))
+        cold = float(chi2 + (self.temperature - 1) * sum(misfits))
+        return Evaluation(point, float(chi2), gradient, prior / (2 * posterior.bandpowers), cold)
 
     def gauss_newton(self, point: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """The product with the Hessian of χ² at a point, less the model's own curvature."""
@@ -145,13 +149,24 @@ class Objective:
             scores.append((score, np.sqrt(variance)))
         return np.array(scores)[:, 0], np.array(scores)[:, 1]
 
-    def residuals(self, predicted: Sequence[np.ndarray]) -> list[np.ndarray]:
-        return [combine([(1.0, d), (-1.0, f)]) for f, d in zip(predicted, self._data, strict=True)]
+    def template_amplitudes(self, point: np.ndarray) -> list[float]:
+        """The best amplitude of each template of each tracer in turn."""
+        posterior = self.posterior
+        if not any(tracer.templates for tracer in posterior.values.config.tracers):
+            return []
+        predicted = posterior.model(posterior.linear(point), posterior.values)[0]
+        tracers = zip(posterior.noises, predicted, self._data, strict=True)
+        return [
+            float(a) for noise, f, d in tracers for a in noise.fit_templates(combine([(1.0, d), (-1.0, f)]))
+        ]
 
     def _weigh(
         self, predicted: Sequence[np.ndarray], data: Sequence[np.ndarray]
     ) -> tuple[list[float], list[np.ndarray]]:
         posterior = self.posterior
         tracers = zip(posterior.noises, posterior.values.noise_amplitudes(), predicted, data, strict=True)
-        pairs = [noise.weigh(combine([(1.0, f), (-1.0, d)]), amplitude) for noise, amplitude, f, d in tracers]
+        pairs = [
+            noise.weigh(combine([(1.0, f), (-1.0, d)]), level * self.temperature)
+            for noise, level, f, d in tracers
+        ]
         return [chi2 for chi2, _ in pairs], [bar for _, bar in pairs]

@@ -1,4 +1,4 @@
-"""The search for a MAP: an optimiser, its stopping rule, and their state."""
+"""The search for a MAP: an optimiser, its schedule and stopping rule, and their state."""
 
 import math
 from collections.abc import Sequence
@@ -8,11 +8,13 @@ import numpy as np
 
 from unevolve.config.sections import OptimizerSection
 from unevolve.errors import UnevolveError
+from unevolve.mesh.algebra import mode_sum
 from unevolve.solve.conjugate_gradient import ConjugateGradient
 from unevolve.solve.gauss_newton import GaussNewton
 from unevolve.solve.lbfgs import LBFGS
 from unevolve.solve.optimizer import Optimizer, Reader, State
-from unevolve.solve.posterior import Evaluation, Objective
+from unevolve.solve.posterior import Evaluation, Objective, Posterior
+from unevolve.solve.stiffness import Stiffness
 from unevolve.solve.stopping import Stability
 
 OPTIMIZERS: dict[str, type[Optimizer]] = {
@@ -20,10 +22,26 @@ OPTIMIZERS: dict[str, type[Optimizer]] = {
     "conjugate_gradient": ConjugateGradient,
     "gauss_newton": GaussNewton,
 }
+#: The evaluations of each warm phase, and the first one's temperature over the mean signal-to-noise ratio.
+_WARM_EVALUATIONS, _HEAT = 7, 3.0
+
+
+def temperatures(posterior: Posterior) -> list[float]:
+    """What the noise is multiplied by in each phase of a search from nothing.
+
+    Fitting loud noise first brings the long waves, and so the particles, close to their places while the
+    problem is still nearly linear.
+    """
+    mesh, ratio = posterior.mesh, posterior.signal_to_noise
+    hottest = _HEAT * mode_sum(mesh, ratio) / max(mode_sum(mesh, ratio / (1 + ratio)), 1e-300)
+    return [hottest, math.sqrt(hottest), 1.0] if posterior.model.moves else [1.0]
 
 
 class Search:
-    """The scores of `parameters` must settle too. `base` makes it a Fisher row: see `Stability`."""
+    """The scores of `parameters` must settle too. `base` makes it a Fisher row: see `Stability`.
+
+    `saved` is the `state` of an earlier search, whose "point" is then the `start`, with a reader of its fields.
+    """
 
     def __init__(
         self,
@@ -32,17 +50,24 @@ class Search:
         start: np.ndarray,
         parameters: Sequence[str] = (),
         base: np.ndarray | None = None,
+        saved: tuple[dict[str, Any], Reader] | None = None,
     ) -> None:
         self.objective, self._settings, self._parameters = objective, settings, parameters
-        self.optimizer = OPTIMIZERS[settings.method](objective, start, settings.history)
+        tolerance = settings.tolerance if base is None else settings.row_tolerance
+        self._rule = Stability(tolerance, objective.posterior.modes, base)
+        self.converged = self._stuck = False
+        #: Those of this phase and of the ones to come.
+        self._temperatures = temperatures(objective.posterior) if base is None else [1.0]
+        self.history: dict[str, list[Any]] = {"chi2": [], "evaluations": []}
+        if saved:
+            self._restore(start, *saved)
+        else:
+            self._begin_phase(start)
+            self._record()
         if not math.isfinite(self.current.chi2):
             error = UnevolveError("χ² is not finite: check the units of the data and of the noise")
             error.collective = True
             raise error
-        tolerance = settings.tolerance if base is None else settings.row_tolerance
-        self._rule = Stability(tolerance, objective.posterior.modes, base)
-        self.converged = self._stuck = False
-        self.history: dict[str, list[Any]] = {"chi2": [self.current.chi2], "evaluations": [1]}
 
     @property
     def current(self) -> Evaluation:
@@ -53,17 +78,21 @@ class Search:
         return self.converged or self._stuck or self.objective.evaluations >= self._settings.max_evaluations
 
     def step(self) -> None:
-        objective = self.objective
-        if not self.optimizer.step():
+        objective, moved = self.objective, self.optimizer.step()
+        if moved:
+            self._record()
+        if len(self._temperatures) > 1:
+            if not moved or objective.evaluations >= self._phase_end:
+                point, self._temperatures = self.current.point, self._temperatures[1:]
+                del self.optimizer  # and its history, before the next is made
+                self._begin_phase(point)
+        elif moved:
+            parameter_scores = self._parameter_scores if self._parameters else None
+            self.converged = self._rule.update(self.current.scores, parameter_scores)
+        else:
             # With nothing left of the gradient but round-off, this is the minimum.
             left = objective.dot(self.current.gradient, self.current.gradient)
             self._stuck, self.converged = True, left <= objective.precision * abs(self.current.chi2)
-            return
-        self.history["chi2"].append(self.current.chi2)
-        self.history["evaluations"].append(objective.evaluations)
-        self.converged = self._rule.update(
-            self.current.scores, self._parameter_scores if self._parameters else None
-        )
 
     def scores(self) -> np.ndarray:
         """E for each bin, then G for each parameter."""
@@ -75,17 +104,43 @@ class Search:
         )
 
     def state(self) -> State:
-        """All that `restore` needs, whatever the ranks. Its "point" is the next start."""
+        """All that another search needs to go on from here, whatever its ranks."""
         meta, fields = self.optimizer.state()
+        fields |= {f"stiffness{band}": field for band, field in enumerate(self._stiffness.fields)}
         rule = {name: getattr(self._rule, name) for name in ("history", "parameters", "parameters_iteration")}
         progress = {"evaluations": self.objective.evaluations, "history": self.history}
-        return {"optimizer": meta, "rule": rule, **progress}, {"point": self.current.point, **fields}
+        phase = {
+            "temperatures": self._temperatures,
+            "end": self._phase_end,
+            "bands": len(self._stiffness.fields),
+        }
+        return {"optimizer": meta, "rule": rule, "phase": phase, **progress}, {
+            "point": self.current.point,
+            **fields,
+        }
 
-    def restore(self, meta: dict[str, Any], read: Reader) -> None:
+    def _begin_phase(self, start: np.ndarray, stiffness: Stiffness | None = None) -> None:
+        objective, settings = self.objective, self._settings
+        objective.temperature = self._temperatures[0]
+        self._phase_end = objective.evaluations + _WARM_EVALUATIONS
+        self._stiffness = stiffness or Stiffness.at(objective.posterior, objective.temperature, start)
+        self.optimizer = OPTIMIZERS[settings.method](objective, start, settings.history, self._stiffness)
+
+    def _restore(self, start: np.ndarray, meta: dict[str, Any], read: Reader) -> None:
+        phase, self.history = meta["phase"], meta["history"]
+        self._temperatures, fields = (
+            phase["temperatures"],
+            [read(f"stiffness{i}") for i in range(phase["bands"])],
+        )
+        self._begin_phase(start, Stiffness(self.objective.posterior, self._temperatures[0], fields))
         self.optimizer.restore(meta["optimizer"], read)
         vars(self._rule).update(meta["rule"])
-        self.objective.evaluations += meta["evaluations"]
-        self.history = meta["history"]
+        # The count goes on from where it was, so that a restart does not move the end of a phase.
+        self.objective.evaluations, self._phase_end = meta["evaluations"], phase["end"]
+
+    def _record(self) -> None:
+        self.history["chi2"].append(self.current.cold_chi2)
+        self.history["evaluations"].append(self.objective.evaluations)
 
     def _parameter_scores(self) -> tuple[np.ndarray, np.ndarray]:
         return self.objective.parameter_scores(self.current.point, self._parameters)

@@ -25,15 +25,14 @@ def find_map(
         start.read("point", mesh) if start else posterior.origin(),
         config.parameters.estimate,
         np.array(base.meta["scores"]) if base else None,
+        (saved.meta, partial(saved.read, mesh=mesh)) if saved else None,
     )
-    if saved:
-        search.restore(saved.meta, partial(saved.read, mesh=mesh))
-    elif base:
+    if base and not saved:
         search.optimizer.scale = base.meta["scale"]
     while not search.finished:
         search.step()
         if host and not search.finished:
-            host.progress(f"{search.objective.evaluations} evaluations, χ² = {search.current.chi2:.1f}")
+            host.progress(f"{search.objective.evaluations} evaluations, χ² = {search.current.cold_chi2:.1f}")
             if host.should_save():
                 host.save(mesh, Product(*search.state()))
     return search
@@ -43,7 +42,8 @@ def summary(search: Search) -> dict[str, Any]:
     """What every task that finds a MAP stores about it."""
     return {
         "scores": search.scores().tolist(),
-        "chi2": search.current.chi2,
+        "templates": search.objective.template_amplitudes(search.current.point),
+        "chi2": search.current.cold_chi2,
         "evaluations": search.objective.evaluations,
         "converged": bool(search.converged),
     }

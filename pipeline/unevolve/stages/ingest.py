@@ -105,7 +105,7 @@ def _level_under_templates(survey: Survey, values: np.ndarray, summary: Summary)
     # If the templates span a constant too, they take up whichever is chosen.
     with suppress(InputError):
         fit = Noise(mesh, weight, None, [np.where(weight > 0, template, 0) for template in templates])
-        return float(fit.fit_templates(mesh.r2c(values))[0][0])
+        return float(fit.fit_templates(mesh.r2c(values))[0])
     return summary.mean
 
 

@@ -21,19 +21,13 @@ def run(task: Task, analysis: Analysis, host: Host) -> Product:
     data = [mesh.r2c(stored.read(field_name("data", tracer), mesh)) for tracer in config.tracers]
 
     search = find_map(posterior, data, host)
-    meta: dict[str, Any] = {"history": search.history, "bins": _describe_bins(posterior), "templates": []}
-    meta |= summary(search)
-    linear, objective = posterior.linear(search.current.point), search.objective
+    meta = summary(search) | {"history": search.history, "bins": _describe_bins(posterior)}
+    linear = posterior.linear(search.current.point)
     del search
-    predicted = posterior.model(linear, posterior.values)[0]
 
     fields = {"linear_map": mesh.c2r(linear)}
-    for survey, modes, residual in zip(
-        analysis.surveys, predicted, objective.residuals(predicted), strict=True
-    ):
-        fields[field_name("model_map", survey.tracer)] = mesh.c2r(modes)
-        fits = zip(survey.tracer.templates, *survey.noise.fit_templates(residual), strict=True)
-        meta["templates"].append({name: {"value": value, "error": error} for name, value, error in fits})
+    for tracer, modes in zip(config.tracers, posterior.model(linear, posterior.values)[0], strict=True):
+        fields[field_name("model_map", tracer)] = mesh.c2r(modes)
     names = list(config.parameters.estimate)
     return Product(meta | {"parameters": names, "values": [posterior.values[name] for name in names]}, fields)
 

@@ -92,7 +92,7 @@ def reconstruct_local(analysis: Analysis, data: np.ndarray) -> Reconstruction:
         linear=np.array(mesh.c2r(linear)),
         model=np.array(mesh.c2r(posterior.model(linear, posterior.values)[0][0])),
         slices=mesh.cells.slices,
-        chi2=search.current.chi2,
+        chi2=search.current.cold_chi2,
         evaluations=search.objective.evaluations,
         converged=bool(search.converged),
     )
