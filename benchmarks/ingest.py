@@ -6,16 +6,14 @@ Fails if ten times the particles take over 12 times as long, or over 1.5 times t
 """
 
 import argparse
-import os
-import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
+from common import command
 from unevolve.io.rundir import RunDirectory
 
 SIZE, MESH, COUNTS, CHUNK = 375.0, 64, (10**6, 10**7), 10**5
@@ -62,15 +60,12 @@ def measure(kind: str, count: int, ranks: int) -> tuple[float, float, float]:
         WRITERS[kind](folder / "points", count)
         config = f'[box]\nsize = {SIZE}\nmesh = {MESH}\n[data]\ncatalog = "points"\nshot_noise = true\n'
         (folder / "a.toml").write_text(config)
-        command = [sys.executable, "-m", "unevolve", "ingest", "a.toml", "--out", "a", "-n", str(ranks)]
-        start = time.perf_counter()
-        with (folder / "log").open("w") as log:
-            _, status, usage = os.wait4(subprocess.Popen(command, cwd=folder, stdout=log, stderr=log).pid, 0)
-        seconds = time.perf_counter() - start
-        if status:
-            sys.exit((folder / "log").read_text())
-        megabytes = usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
-        return seconds, RunDirectory(folder / "a").latest("ingest").origin["seconds"], megabytes
+        done = command("ingest", folder / "a.toml", "--out", folder / "a", "-n", ranks)
+        return (
+            done.seconds,
+            RunDirectory(folder / "a").latest("ingest").origin["seconds"],
+            done.peak_bytes / 1e6,
+        )
 
 
 def main() -> int:

@@ -100,7 +100,7 @@ class CoupledBins:
         bins = {"edges": self.edges, "k": layout.k, "modes": layout.modes, "fiducial": layout.bandpowers}
         bins |= {"catch_all": layout.catch_all, "observed_fraction": 1.0}
         bins["quadrature"] = {"k": self.nodes, "weight": self.weights}
-        fit = {"scores": scores, "chi2": 1e5, "evaluations": 50, "converged": True, "templates": [{}]}
+        fit = {"scores": scores, "chi2": 1e5, "evaluations": 50, "converged": True, "templates": []}
         return fit | {"bins": bins, "parameters": layout.parameters, "values": layout.values} | changes
 
     def assemble(self, scores, mocks, *settings, rows=None, **changes):

@@ -40,7 +40,7 @@ def temperatures(posterior: Posterior) -> list[float]:
 class Search:
     """The scores of `parameters` must settle too. `base` makes it a Fisher row: see `Stability`.
 
-    `saved` is the `state` of an earlier search, whose "point" is then the `start`, with a reader of its fields.
+    `saved` has the `state` of an earlier search and a reader of its fields. Its "point" is then the `start`.
     """
 
     def __init__(

@@ -95,7 +95,7 @@ def traffic(config: Config, work: Sequence[Work], ranks: int) -> tuple[float, fl
 
 def seconds(config: Config, work: Sequence[Work], ranks: int, optimising: bool = False) -> float:
     """The time on `ranks`: computing, or waiting for memory if that is slower, and then messages."""
-    amounts = [
+    amounts: list[tuple[float, tuple[float, float], float]] = [
         (math.prod(w.mesh) * w.transforms, _TRANSFORM, math.log2(math.prod(w.mesh)) / 21) for w in work
     ]
     amounts += [(w.particles * w.sweeps, _SWEEP, 1.0) for w in work]
