@@ -21,7 +21,7 @@ CROWDED = MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 OMPI_MCA_mpi_yield_when_idle=1 OPENB
 help:  ## list these targets
 	@sed -n 's/^\([a-z]*\):.*## /make \1\t/p' Makefile | expand -t 15
 
-install: $(VENV)/has-core  ## install into .venv
+install: $(VENV)/has-all  ## install into .venv, with the Gadget reader and cobaya
 
 demo: $(VENV)/has-core  ## reconstruct a simulated 64³ box on all cores
 	$(UNEVOLVE) run configs/demo.toml --out runs/demo -n $(RANKS)
@@ -30,7 +30,7 @@ paper: SOLVER ?= fastpm
 paper: $(VENV)/has-core $(if $(filter pm,$(SOLVER)),,stack)  ## the paper's 128³ run; SOLVER=pm needs no stack
 	$(UNEVOLVE) run configs/paper.toml --out runs/paper-$(SOLVER) -n $(RANKS) --set truth.solver=$(SOLVER)
 
-stack: $(VENV)/has-core  ## build pmesh, fastpm and nbodykit into .venv
+stack: $(VENV)/has-all  ## build pmesh, fastpm and nbodykit into .venv
 	jobs/build-stack.sh $(VENV)
 
 # mpi4py's runner ends all ranks when one fails.
@@ -58,6 +58,7 @@ $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)
 
 EXTRAS_core =
+EXTRAS_all = ,gadget,cobaya
 EXTRAS_test = ,test,gadget,cobaya
 EXTRAS_lint = ,lint
 $(VENV)/has-%: setup.cfg | $(VENV)/bin/python

@@ -1,7 +1,8 @@
 """What every dynamics takes and gives.
 
 Each operator in this package returns its value and a pullback: a function that applies the adjoint of its
-derivative at that point. A name that ends in `_bar` is the gradient with respect to the name before it.
+derivative at that point. A pullback can be called once, so it may work in the memory that it has kept. A name
+that ends in `_bar` is the gradient with respect to the name before it.
 """
 
 from collections.abc import Callable

@@ -23,13 +23,13 @@ def second_order_source(
     mesh: Mesh, potential: np.ndarray, four_point: bool = False
 ) -> tuple[np.ndarray, Pullback]:
     """The modes of Σ_{i<j} (φ_ii φ_jj − φ_ij²), from those of φ."""
-    hessian = tuple(map(numbers, mesh.c2r_derivatives(potential, HESSIAN, four_point)))
+    hessian = mesh.c2r_derivatives(potential, HESSIAN, four_point)
     source = memory.empty(mesh.cells.shape, mesh.dtype)
-    _source(*hessian, numbers(source))
+    _source(*map(numbers, hessian), numbers(source))
 
     def pullback(source_bar: np.ndarray) -> np.ndarray:
-        hessian_bar = [memory.empty(mesh.cells.shape, mesh.dtype) for _ in HESSIAN]
-        _source_pullback(*hessian, numbers(mesh.c2r(source_bar)), *map(numbers, hessian_bar))
+        hessian_bar = [hessian.pop(0) for _ in HESSIAN]
+        _source_pullback(*map(numbers, hessian_bar), numbers(mesh.c2r(source_bar)))
         return mesh.r2c_derivatives(hessian_bar, HESSIAN, four_point)
 
     return mesh.r2c(source), pullback
@@ -103,13 +103,13 @@ def _source(
 @kernel
 def _source_pullback(
     xx: np.ndarray, yy: np.ndarray, zz: np.ndarray, xy: np.ndarray, xz: np.ndarray, yz: np.ndarray,
-    bar: np.ndarray, xx_bar: np.ndarray, yy_bar: np.ndarray, zz_bar: np.ndarray,
-    xy_bar: np.ndarray, xz_bar: np.ndarray, yz_bar: np.ndarray,
+    bar: np.ndarray,
 ) -> None:  # fmt: skip
-    # Two loops: with all thirteen arrays in one, the compiler's checks for overlap defeat vectorisation.
+    """Replace each component of the Hessian by the gradient with respect to it."""
+    # Two loops: with all arrays in one, the compiler's checks for overlap defeat vectorisation.
     for i in range(bar.size):
         x, y, z = bar[i] * xx[i], bar[i] * yy[i], bar[i] * zz[i]
-        xx_bar[i], yy_bar[i], zz_bar[i] = y + z, x + z, x + y
+        xx[i], yy[i], zz[i] = y + z, x + z, x + y
     for i in range(bar.size):
         twice = -(bar[i] + bar[i])
-        xy_bar[i], xz_bar[i], yz_bar[i] = twice * xy[i], twice * xz[i], twice * yz[i]
+        xy[i], xz[i], yz[i] = twice * xy[i], twice * xz[i], twice * yz[i]

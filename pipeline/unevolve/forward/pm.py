@@ -93,8 +93,8 @@ class ParticleMesh:
 
         def pullback(bar: Motion) -> np.ndarray:
             # With momenta reversed, the same drifts and kicks lead back to the start.
-            starts = (1.0, x), (-1.0, p), (1.0, bar.displacement)
-            position, momentum, x_bar = ([combine([(sign, c)]) for c in v] for sign, v in starts)
+            position, x_bar = ([combine([(1.0, c)]) for c in v] for v in (x, bar.displacement))
+            momentum = [combine([(-1.0, p.pop(0))]) for _ in range(3)]
             p_bar = [memory.zeros(mesh.cells.shape, mesh.dtype) for _ in range(3)]
             if axis is not None and bar.velocity is not None:
                 add_to(p_bar[axis], plan.to_velocity, bar.velocity)

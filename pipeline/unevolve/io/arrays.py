@@ -56,13 +56,13 @@ def lookup(attrs: Mapping[str, Any], *names: str) -> np.ndarray | None:
     return None
 
 
-def optional(package: str, purpose: str, extra: str) -> ModuleType:
+def optional(package: str, purpose: str) -> ModuleType:
     """Import a library that only some formats need."""
     try:
         return importlib.import_module(package)
     except ImportError:
         name = package.partition(".")[0]
-        raise InputError(f"{purpose} needs {name}: pip install {name} (or 'unevolve[{extra}]')") from None
+        raise InputError(f"{purpose} needs {name}: pip install {name}") from None
 
 
 @contextmanager

@@ -162,7 +162,7 @@ class _Deflated:
 
 
 def _open_hdf5(path: Path) -> Contents:
-    h5py = optional("h5py", f"{path}, an HDF5 file,", "formats")
+    h5py = optional("h5py", f"{path}, an HDF5 file,")
     arrays: dict[str, Array] = {}
 
     def reader(name: str) -> Any:
@@ -196,7 +196,7 @@ def _never_written(path: Path, name: str) -> Any:
 
 
 def _open_fits(path: Path) -> Contents:
-    fits = optional("astropy.io.fits", f"{path}, a FITS file,", "formats")
+    fits = optional("astropy.io.fits", f"{path}, a FITS file,")
     arrays: dict[str, Array] = {}
     attrs: dict[str, Any] = {}
 

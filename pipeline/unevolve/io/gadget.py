@@ -13,7 +13,7 @@ _BLOCKS = {b"POS ": "Coordinates", b"VEL ": "Velocities", b"MASS": "Masses"}
 
 def open_gadget(path: Path) -> Container:
     """pynbody finds the header and the blocks; the values are then read in parts, in place."""
-    gadget = optional("pynbody.snapshot.gadget", f"{path}, a Gadget snapshot,", "gadget")
+    gadget = optional("pynbody.snapshot.gadget", f"{path}, a Gadget snapshot,")
     with reading(path, "a Gadget snapshot"), warnings.catch_warnings(action="ignore"):
         # Its public classes load whole columns, of every part of the snapshot.
         file = gadget._GadgetFile(str(path))

@@ -142,7 +142,7 @@ def _lay_out_npy(
 def _lay_out_hdf5(
     path: Path, shape: tuple[int, ...], dtype: np.dtype, sides: list[float]
 ) -> tuple[int, np.dtype]:
-    h5py = optional("h5py", "writing HDF5", "formats")
+    h5py = optional("h5py", "writing HDF5")
     options = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     options.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     options.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
@@ -156,7 +156,7 @@ def _lay_out_hdf5(
 def _lay_out_fits(
     path: Path, shape: tuple[int, ...], dtype: np.dtype, sides: list[float]
 ) -> tuple[int, np.dtype]:
-    fits = optional("astropy.io.fits", "writing FITS", "formats")
+    fits = optional("astropy.io.fits", "writing FITS")
     header = fits.PrimaryHDU(np.zeros((1,) * len(shape), dtype)).header
     for axis, n in enumerate(reversed(shape), 1):  # FITS counts axes from the fastest
         header[f"NAXIS{axis}"] = n

@@ -106,14 +106,14 @@ class Objective:
         self.evaluations += 1
         posterior = self.posterior
         linear = posterior.linear(point)
-        predicted, pullback = posterior.model(linear, posterior.values)
+        predicted = posterior.model(linear, posterior.values)[0]
         size = np.sqrt(max(dot(posterior.mesh, linear, linear), 1e-2))
 
         def times(direction: np.ndarray) -> np.ndarray:
             self.evaluations += 1
             change = posterior.linear(direction)
             step = np.sqrt(self.precision) * size / np.sqrt(dot(posterior.mesh, change, change))
-            moved = posterior.model(combine([(1.0, linear), (step, change)]), posterior.values)[0]
+            moved, pullback = posterior.model(combine([(1.0, linear), (step, change)]), posterior.values)
             return posterior.with_prior(
                 change, combine([(1 / step, pullback(self._weigh(moved, predicted)[1]))])
             )

@@ -1,0 +1,131 @@
+"""The cost of one loss and gradient: by model, ranks and engine, and beside JaxPM.
+
+    python benchmarks/gradients.py [--mesh N] [--peer PYTHON]
+
+PYTHON has JaxPM. It is timed only if its field and gradient are those that our operators give with its
+choices: four-point derivatives and the cloud in cell.
+"""
+
+import argparse
+import json
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from common import command, measured, print_table
+from mpi4py import MPI
+
+from unevolve.cosmology.background import Background
+from unevolve.cosmology.camb import camb_power
+from unevolve.forward.dynamics import Epoch, Motion
+from unevolve.forward.lpt import Flow, flows
+from unevolve.forward.model import Model
+from unevolve.forward.pm import ParticleMesh, leapfrog
+from unevolve.forward.transport import ParticleTransport
+from unevolve.mesh.engines import installed
+from unevolve.mesh.fourier import radial
+from unevolve.stages import cost
+from unevolve.stages.analysis import Analysis
+from unevolve.stages.bench import bench_config
+from unevolve.stages.universe import Universe
+
+PM, PENCILS = "model.dynamics=pm", "run.engine=pmesh"
+CASES = {
+    "2LPT": (2, []),
+    "2LPT, 1 rank": (1, []),
+    "5-step PM": (2, [PM]),
+    "2LPT, pmesh engine": (2, [PENCILS]),
+    "2LPT, pmesh engine with pmesh's kernels": (2, [PENCILS, "run.kernels=pmesh"]),
+}
+AGREEMENT = 0.01
+
+
+def bench(side: int, ranks: int, settings: list[str]) -> dict:
+    return json.loads(command("bench", "--mesh", side, "--json", "-n", ranks, settings=settings).output)
+
+
+def four_point_2lpt(mesh, linear, epoch):
+    (displacement,), back = flows(mesh, linear, [Flow(1.0, Background(epoch.omega_m).growth2(1.0))], True)
+    return Motion(displacement), lambda bar: back([bar.displacement])
+
+
+def peer(python: str, side: int, steps: int) -> tuple[dict, list[float]]:
+    """JaxPM's answer, and by how much its field and gradient differ from ours, over their rms."""
+    analysis = Analysis(config := bench_config(side), MPI.COMM_SELF)
+    mesh, omega_m, smoothing = analysis.mesh, config.cosmology.omega_m, config.model.smoothing
+    linear = Universe((1,), camb_power(config.cosmology), analysis.values).linear(mesh)
+    dynamics = ParticleMesh(steps, 0.1, mesh.box.shape) if steps else four_point_2lpt
+    model = Model(config, ParticleTransport(mesh, mesh, dynamics, "cic"), analysis.observables, smoothing)
+    (field,), pullback = model(linear, analysis.values)
+    ours = {"field": mesh.c2r(field), "gradient": mesh.c2r(pullback([field]))}
+    with tempfile.TemporaryDirectory() as folder:
+        problem, answer = Path(folder, "problem.npz"), Path(folder, "answer.npz")
+        np.savez(
+            problem,
+            linear=mesh.c2r(linear),
+            filter=radial(mesh, lambda k: np.exp(-((k * smoothing) ** 2) / 2)),
+            omega_m=omega_m,
+            start=0.1 if steps else 1.0,
+            steps=leapfrog(Epoch(omega_m, 1.0), 0.1, steps).steps if steps else [],
+        )
+        measured(python, Path(__file__).with_name("jaxpm_gradient.py"), problem, answer)
+        theirs = dict(np.load(answer))
+    return theirs, [np.std(theirs[name] - ours[name]) / np.std(ours[name]) for name in ours]
+
+
+def timings(side: int, python: str | None) -> Iterator[list[str]]:
+    found = {}
+    for name, (ranks, settings) in CASES.items():
+        if PENCILS not in settings or installed("pmesh"):
+            own = found[name] = bench(side, ranks, settings)
+            seconds, ratio = (
+                own["gradient_seconds"],
+                own["gradient_seconds"] / found["2LPT"]["gradient_seconds"],
+            )
+            yield [
+                name,
+                f"{seconds:.3f}",
+                f"{own['units']:.1f}",
+                f"{ratio:.2f}",
+                f"{own['bytes_per_cell']:.0f}",
+            ]
+    for name, steps in {"2LPT": 0, "5-step PM": 5}.items() if python else ():
+        theirs, (field, gradient) = peer(python, side, steps)
+        # The cloud in cell has kinks, so a particle within round-off of one changes the gradient.
+        if field > AGREEMENT or gradient > 10 * AGREEMENT:
+            sys.exit(f"JaxPM's {name} field is off by {field:.1g} and its gradient by {gradient:.1g}")
+        seconds, first = theirs["seconds"], found["2LPT"]
+        yield [
+            f"JaxPM, {name} (field agrees to {field:.1g}, gradient to {gradient:.1g})",
+            f"{seconds:.3f}",
+            f"{seconds / first['fft_seconds']:.0f}",
+            f"{seconds / first['gradient_seconds']:.1f}",
+            f"{theirs['peak_bytes'] / side**3:.0f}",
+        ]
+
+
+def messages(side: int) -> Iterator[list[object]]:
+    for ranks, engine in [(2, "slab"), (4, "slab")] + [(2, "pmesh"), (4, "pmesh")] * installed("pmesh"):
+        settings = [f"run.engine={engine}"]
+        own, config = bench(side, ranks, settings), bench_config(side, settings)
+        size, count = cost.traffic(config, cost.gradient_work(config), ranks)
+        sizes = f"{own['sent_bytes_per_cell']:.1f}", f"{size * ranks / side**3:.1f}"
+        yield [engine, ranks, *sizes, f"{own['messages_per_rank']:g}", f"{count:g}"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--mesh", type=int, default=128)
+    parser.add_argument("--peer", metavar="PYTHON")
+    options = parser.parse_args()
+    print_table(
+        ["case", "seconds", "units", "over the first", "bytes per cell"], timings(options.mesh, options.peer)
+    )
+    head = "engine", "ranks", "bytes sent per cell", "model", "messages per rank", "model"
+    print_table(head, messages(options.mesh))
+
+
+if __name__ == "__main__":
+    main()
