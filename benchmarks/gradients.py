@@ -14,9 +14,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from common import command, measured, print_table
 from mpi4py import MPI
 
+from common import command, measured, print_table
 from unevolve.cosmology.background import Background
 from unevolve.cosmology.camb import camb_power
 from unevolve.forward.dynamics import Epoch, Motion

@@ -8,9 +8,9 @@ import itertools
 from pathlib import Path
 
 import numpy as np
-from common import CONFIGS, command, print_table
 
 import unevolve
+from common import CONFIGS, command, print_table
 from unevolve.io.rundir import RunDirectory
 
 WAVENUMBERS = 0.11, 0.19, 0.27, 0.35

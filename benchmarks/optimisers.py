@@ -11,9 +11,9 @@ import dataclasses
 import time
 
 import numpy as np
-from common import print_table
 from mpi4py import MPI
 
+from common import print_table
 from unevolve.config.sections import OptimizerSection
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.solve.posterior import Evaluation, Objective

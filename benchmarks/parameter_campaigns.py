@@ -48,9 +48,10 @@ def bias_ratio(out: Path) -> str:
         np.array(result.joint["covariance"])[-2:, -2:],
     )
     slope, each = np.array([-1, 1]) / fiducial, np.sqrt(np.diag(covariance)) / fiducial
+    limit = (2 * result.modes.sum()) ** -0.5
     return (
         f"The ratio of the two biases is known to {np.sqrt(slope @ covariance @ slope):.2%}, and each to "
-        f"{each[0]:.2%} and {each[1]:.2%}. Cosmic variance allows one tracer {(2 * result.modes.sum()) ** -0.5:.2%}."
+        f"{each[0]:.2%} and {each[1]:.2%}. Cosmic variance allows one tracer {limit:.2%}."
     )
 
 
@@ -72,9 +73,10 @@ def contamination(options: argparse.Namespace) -> str:
     np.savez(files, data + added * foreground)
     dirty = bandpowers(f"data.field={files.with_suffix('.npz')}", "data.quantity=delta")
     fitted = list(dirty.templates["data"].values())[-1]
+    moved = np.abs((dirty.power - clean.power) / clean.error).max()
     return (
-        f"A foreground of {added:.2f} times the template is fitted as {fitted['value']:.2f} ± {fitted['error']:.2f}, "
-        f"and moves no bandpower by more than {np.abs((dirty.power - clean.power) / clean.error).max():.1g}σ."
+        f"A foreground of {added:.2f} times the template is fitted as {fitted['value']:.2f} ± "
+        f"{fitted['error']:.2f}, and moves no bandpower by more than {moved:.1g}σ."
     )
 
 
@@ -82,7 +84,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("out", type=lambda path: Path(path).absolute())
     parser.add_argument("names", nargs="*", metavar="example", default=[*EXAMPLES, "templates"])
-    parser.add_argument("--trials", type=int, default=300)
+    parser.add_argument("--trials", type=int, default=200)
     parser.add_argument("-n", dest="ranks", default="all")
     options = parser.parse_args()
     head = "example", "parameter", "fiducial", "truth", "error", "mean pull", "pull rms"

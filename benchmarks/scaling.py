@@ -12,8 +12,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from common import CELL, CONFIGS, command, print_table, write_survey
 
+from common import CELL, CONFIGS, command, print_table, write_survey
 from unevolve.io.rundir import RunDirectory
 from unevolve.stages import cost
 from unevolve.stages.bench import bench_config

@@ -136,4 +136,7 @@ def _convergence(contents: Contents, figure: Figure) -> str:
     axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     axes.set(xlabel="iteration", ylabel="χ² above its final value")
     state = "stopped when the scores were stable" if fit["converged"] else "did NOT converge"
-    return f"The optimiser {state}, after {fit['evaluations']} evaluations of the model and its gradient."
+    return (
+        f"The optimiser {state}, after {fit['evaluations']} evaluations of the model and its gradient. "
+        "A nonlinear model starts on louder noise, so that χ² first falls in steps."
+    )
