@@ -1,6 +1,6 @@
 """Validates each example that estimates parameters, and prints the tables of docs/parameters.md.
 
-python benchmarks/parameter_campaigns.py OUT [EXAMPLE ...] [--trials N] [-n RANKS]
+python benchmarks/parameter_campaigns.py OUT [CAMPAIGN ...] [--trials N] [-n RANKS]
 """
 
 import argparse
@@ -13,15 +13,23 @@ import numpy as np
 import unevolve
 from common import CONFIGS, command, print_table
 
-EXAMPLES = ("bias", "redshift_space", "omega_m", "f_nl", "tracers")
+#: The example and the further settings of each campaign.
+CAMPAIGNS = {name: (name, []) for name in ("bias", "redshift_space", "omega_m", "f_nl", "tracers")}
+CAMPAIGNS["tidal"] = "bias", ["parameters.estimate=bias_tidal", "truth.parameters={bias_tidal=-0.08}"]
 
 
 def pulls(name: str, options: argparse.Namespace) -> Iterator[list[str]]:
     """As many mocks as trials, since a parameter's error comes from the mocks alone."""
-    settings = [f"estimator.mocks={options.trials}", "estimator.row_mocks=12", "optimizer.tolerance=0.03"]
+    example, own_settings = CAMPAIGNS[name]
+    settings = [
+        *own_settings,
+        f"estimator.mocks={options.trials}",
+        "estimator.row_mocks=12",
+        "optimizer.tolerance=0.03",
+    ]
     settings += ["validation.resolution_pairs=0", "fiducial.power=same"]
     out, size = options.out / name, ["--trials", options.trials, "-n", options.ranks]
-    command("validate", CONFIGS / f"{name}.toml", "--out", out, *size, settings=settings)
+    command("validate", CONFIGS / f"{example}.toml", "--out", out, *size, settings=settings)
     result = unevolve.load_result(out)
     for parameter, pull in json.loads((out / "validation.json").read_text())["parameters"].items():
         own, truth = (
@@ -83,12 +91,12 @@ def contamination(options: argparse.Namespace) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("out", type=lambda path: Path(path).absolute())
-    parser.add_argument("names", nargs="*", metavar="example", default=[*EXAMPLES, "templates"])
+    parser.add_argument("names", nargs="*", metavar="campaign", default=[*CAMPAIGNS, "templates"])
     parser.add_argument("--trials", type=int, default=200)
     parser.add_argument("-n", dest="ranks", default="all")
     options = parser.parse_args()
-    head = "example", "parameter", "fiducial", "truth", "error", "mean pull", "pull rms"
-    print_table(head, (row for name in options.names if name in EXAMPLES for row in pulls(name, options)))
+    head = "campaign", "parameter", "fiducial", "truth", "error", "mean pull", "pull rms"
+    print_table(head, (row for name in options.names if name in CAMPAIGNS for row in pulls(name, options)))
     if "tracers" in options.names:
         print(f"\n{bias_ratio(options.out / 'tracers')}")
     if "templates" in options.names:

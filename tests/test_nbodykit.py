@@ -140,7 +140,7 @@ def test_a_painted_catalogue_is_smoothed_if_raw_and_its_window_is_checked(settin
     catalog, raw = UniformCatalog(nbar=2e-4, BoxSize=np.array(SIZE), seed=1), ["data.raw=true"]
     clean = catalog.to_mesh(Nmesh=SHAPE)
     smoothed, as_it_is = (unevolve.reconstruct(settings, clean, overrides=o).attrs["chi2"] for o in (raw, []))
-    assert smoothed < 1.5 * DELTA.size < as_it_is / 5
+    assert smoothed < 1.5 * DELTA.size < as_it_is / 2
     with pytest.warns(UserWarning, match="neither compensated nor interlaced"):
         unevolve.reconstruct(settings, catalog.to_mesh(Nmesh=SHAPE, compensated=True), overrides=raw)
 

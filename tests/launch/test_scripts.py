@@ -42,3 +42,11 @@ def test_a_newline_in_a_site_value_is_refused_by_name(tmp_path, capsys, key):
 def test_a_newline_in_the_directory_is_refused_by_name(tmp_path, capsys):
     assert dry_run(tmp_path, "a\ntouch x") == 2
     assert "--out" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("status", "starts"), [(0, 1), (1, 1), (2, 1), (137, 2)])
+def test_only_a_launch_that_fails_at_once_is_tried_again(tmp_path, status, starts):
+    launcher = ["bash", "-c", f"echo launched; exit {status}"]
+    assert dry_run(tmp_path, "run", f"site.launcher={json.dumps(launcher)}") == 0
+    ran = subprocess.run(["bash", tmp_path / "run/slurm/001/simulate.sbatch"], capture_output=True, text=True)
+    assert (ran.returncode, ran.stdout.count("launched")) == (status, starts)

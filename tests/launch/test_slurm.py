@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import signal
+from contextlib import suppress
 
 import pytest
 
@@ -110,12 +111,15 @@ def in_mid_map(out, act):
         act()
         wait_for(lambda: signal_is_pending(pid), 20)
     finally:
-        os.kill(pid, signal.SIGCONT)
+        with suppress(ProcessLookupError):
+            os.kill(pid, signal.SIGCONT)
 
 
 def signal_is_pending(pid):
-    with open(f"/proc/{pid}/status") as status:
+    """Or the process is gone, as a cancelled one is once SLURM has woken it."""
+    with suppress(OSError), open(f"/proc/{pid}/status") as status:
         return any(line.startswith("ShdPnd") and int(line.split()[1], 16) for line in status)
+    return True
 
 
 def test_a_signalled_map_requeues_itself_and_continues(reference, submit, redo):

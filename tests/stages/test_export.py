@@ -90,4 +90,4 @@ def test_nbodykit_reads_the_bandpowers(comm, folder):
         assert theirs[name].tolist() == result[name]
     assert theirs.edges["k"].tolist() == result["k_edges"]
     assert theirs.attrs["covariance"].tolist() == result["covariance"]
-    assert theirs.sel(k=slice(0.1, 0.2), method="nearest")["power"].tolist() == result["power"][1:]
+    assert theirs[1:]["power"].tolist() == result["power"][1:]
