@@ -241,6 +241,12 @@ def test_paint_readout_and_gradient(mesh, lattice, window, weighted):
         routed.add_readout(field, values, slopes, mass)
         verdict.equal("added readout", cloud.lattice, values, 3 * cloud.readout(whole))
         verdict.equal("added gradient", cloud.lattice, slopes[2], 2 * masses * cloud.readout(whole, 2))
+        forces = [np.ones_like(values) for _ in range(3)]
+        routed.add_derivatives(field, forces)
+        for axis, cell in enumerate(mesh.box.cell_size):
+            near, far = (np.roll(whole, -step, axis) - np.roll(whole, step, axis) for step in (1, 2))
+            expected = 1 + cloud.readout((8 * near - far) / (12 * cell))
+            verdict.equal(f"derivative {axis}", cloud.lattice, forces[axis], expected)
 
 
 def test_particles_on_nodes_and_domain_edges_give_a_uniform_density(mesh):

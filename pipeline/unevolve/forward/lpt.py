@@ -12,9 +12,8 @@ from unevolve.mesh import memory
 from unevolve.mesh.algebra import numbers
 from unevolve.mesh.compiled import kernel
 from unevolve.mesh.fourier import over_k2
-from unevolve.mesh.protocol import Mesh, Orders
+from unevolve.mesh.protocol import GRADIENT, Mesh, Orders
 
-GRADIENT: tuple[Orders, ...] = ((1, 0, 0), (0, 1, 0), (0, 0, 1))
 HESSIAN: tuple[Orders, ...] = ((2, 0, 0), (0, 2, 0), (0, 0, 2), (1, 1, 0), (1, 0, 1), (0, 1, 1))
 Pullback = Callable[[np.ndarray], np.ndarray]
 

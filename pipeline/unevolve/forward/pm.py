@@ -12,12 +12,12 @@ import numpy as np
 
 from unevolve.cosmology.background import Background
 from unevolve.forward.dynamics import Epoch, Motion, lattice
-from unevolve.forward.lpt import GRADIENT, Flow, flows
+from unevolve.forward.lpt import Flow, flows
 from unevolve.mesh import memory
 from unevolve.mesh.algebra import add_to, combine
 from unevolve.mesh.box import Shape
 from unevolve.mesh.fourier import over_k2
-from unevolve.mesh.protocol import Mesh
+from unevolve.mesh.protocol import GRADIENT, Assignment, Mesh
 
 Vectors = list[np.ndarray]
 
@@ -69,14 +69,13 @@ def leapfrog(epoch: Epoch, start: float, steps: int) -> Leapfrog:
 
 @dataclass(frozen=True)
 class ParticleMesh:
-    """Implements `Dynamics`. The defaults are the choices of the fastpm package."""
+    """Implements `Dynamics`. The four-point derivatives and the defaults are those of the fastpm package."""
 
     steps: int
     #: The scale factor of the 2LPT initial conditions.
     start: float
     force_mesh: Shape
     window: str = "cic"
-    four_point: bool = True
     #: The power of the cell window by which the force is deconvolved.
     sharpening: float = 0.0
     _meshes: dict[Mesh, Mesh] = field(default_factory=dict, init=False, repr=False, compare=False)
@@ -85,7 +84,7 @@ class ParticleMesh:
         self, mesh: Mesh, linear: np.ndarray, epoch: Epoch
     ) -> tuple[Motion, Callable[[Motion], np.ndarray]]:
         plan, axis = leapfrog(epoch, self.start, self.steps), epoch.axis
-        (x, p), back = flows(mesh, linear, plan.start, self.four_point)
+        (x, p), back = flows(mesh, linear, plan.start, four_point=True)
         steps = plan.steps if axis is None else [*plan.steps, (plan.last_kick, 0.0)]
         for kick, drift in steps:
             self._kick(mesh, x, p, kick)
@@ -110,8 +109,7 @@ class ParticleMesh:
     def _kick(self, mesh: Mesh, x: Vectors, p: Vectors, kick: float) -> None:
         grid = self._grid(mesh)
         particles = grid.route(lattice(mesh, x), self.window)
-        for momentum, force in zip(p, self._forces(grid, particles.paint(), kick), strict=True):
-            particles.add_readout(force, momentum)
+        particles.add_derivatives(grid.c2r(self._potential(grid, particles, kick)), p)
 
     def _unkick(
         self, mesh: Mesh, x: Vectors, p: Vectors, kick: float, x_bar: Vectors, p_bar: Vectors
@@ -119,18 +117,18 @@ class ParticleMesh:
         """Kick the reversed momenta `p`, and add the adjoint of the kick to `x_bar`."""
         grid = self._grid(mesh)
         particles = grid.route(lattice(mesh, x), self.window)
-        for axis, force in enumerate(self._forces(grid, particles.paint(), kick)):
+        for axis, force in enumerate(
+            grid.c2r_derivatives(self._potential(grid, particles, kick), GRADIENT, four_point=True)
+        ):
             particles.add_readout(force, p[axis], x_bar, p_bar[axis])
         potential_bar = grid.r2c_derivatives(
-            [particles.paint(bar) for bar in p_bar], GRADIENT, self.four_point
+            [particles.paint(bar) for bar in p_bar], GRADIENT, four_point=True
         )
         density_bar = grid.c2r(over_k2(grid, [(kick, potential_bar)], self.sharpening))
         particles.add_readout(density_bar, slopes=x_bar)
 
-    def _forces(self, grid: Mesh, density: np.ndarray, kick: float) -> Vectors:
-        potential = over_k2(grid, [(kick, grid.r2c(density))], self.sharpening)
-        del density
-        return grid.c2r_derivatives(potential, GRADIENT, self.four_point)
+    def _potential(self, grid: Mesh, particles: Assignment, kick: float) -> np.ndarray:
+        return over_k2(grid, [(kick, grid.r2c(particles.paint()))], self.sharpening)
 
     def _grid(self, mesh: Mesh) -> Mesh:
         if mesh not in self._meshes:

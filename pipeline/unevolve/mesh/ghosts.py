@@ -18,8 +18,6 @@ from unevolve.mesh.transpose import row_type
 
 _Slices = tuple[slice, ...]
 _TAG = 7101
-#: Cells added to each row, so that a four-wide access at its last cell stays inside it.
-_ROW_MARGIN = 3
 
 
 class Patch:
@@ -35,7 +33,8 @@ class Patch:
         self.start, self.span = zip(
             *(r or (0, n) for r, n in zip([*reach, None], sides, strict=True)), strict=True
         )
-        self.shape = (self.span[0] + self._margin, self.span[1] + self._margin, sides[2] + _ROW_MARGIN)
+        # Kernels touch four cells of a row at once, which is up to two more than a stencil has.
+        self.shape = (self.span[0] + self._margin, self.span[1] + self._margin, sides[2] + self._margin + 2)
         if math.prod(self.shape) >= 2**32:
             raise UnevolveError("one rank's part of the mesh exceeds 2³² cells: use more ranks")
 
@@ -52,8 +51,7 @@ class Patch:
 
     def fold(self, patch: np.ndarray) -> np.ndarray:
         """The sum of all ranks' patches on this rank's block. Overwrites `patch`."""
-        for axis in self._wraps:
-            inside, outside = self._seam(axis)
+        for inside, outside in self._seams():
             patch[inside] += patch[outside]
         field = memory.empty(self._mesh.cells.shape, patch.dtype)
         pieces = sorted(self._exchange(patch, self._abroad, field, self._hosted), key=lambda p: -p[1].size)
@@ -73,14 +71,17 @@ class Patch:
         ):
             patch[cells] = piece
         patch[:, :, self._mesh.box.shape[2] + self._margin :] = 0
-        for axis in self._wraps:
-            inside, outside = self._seam(axis)
+        for inside, outside in self._seams():
             patch[outside] = patch[inside]
         return patch
 
-    def _seam(self, axis: int) -> tuple[_Slices, _Slices]:
-        n, before = self._mesh.box.shape[axis], (slice(None),) * axis
-        return (*before, slice(self._margin)), (*before, slice(n, n + self._margin))
+    def _seams(self) -> Iterator[tuple[_Slices, _Slices]]:
+        """Cells of the box, and their periodic images in the margin. A tiny box has several."""
+        for axis in self._wraps:
+            n, before = self._mesh.box.shape[axis], (slice(None),) * axis
+            for image in range(n, n + self._margin, n):
+                depth = min(n, n + self._margin - image)
+                yield (*before, slice(depth)), (*before, slice(image, image + depth))
 
     def _overlaps(self, patches: np.ndarray, blocks: np.ndarray) -> Iterator[tuple[int, _Slices, _Slices]]:
         """Each rectangle that a patch and a block share: the peer, and its place in each of the two."""

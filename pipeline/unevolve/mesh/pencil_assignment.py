@@ -8,7 +8,8 @@ from pmesh.pm import RealField
 from unevolve.mesh import traffic
 from unevolve.mesh.box import along
 from unevolve.mesh.pencil_grid import PencilGrid
-from unevolve.mesh.protocol import Particles
+from unevolve.mesh.pencil_pfft import PfftTransforms
+from unevolve.mesh.protocol import GRADIENT, Particles
 
 
 class PmeshAssignment:
@@ -50,6 +51,12 @@ class PmeshAssignment:
             values += self.readout(field)
         for total, slope in zip(slopes, self.readout_gradient(field, mass) if slopes else [], strict=True):
             total += slope
+
+    def add_derivatives(self, field: np.ndarray, values: Sequence[np.ndarray]) -> None:
+        transforms = PfftTransforms(self._grid)
+        modes = transforms.to_modes([field], [(0, 0, 0)], False)
+        for total, derivative in zip(values, transforms.to_cells(modes, GRADIENT, True), strict=True):
+            total += self.readout(derivative)
 
     def _read(self, real: RealField, gradient: int | None) -> np.ndarray:
         shares = real.readout(self._positions, resampler=self._window, gradient=gradient)

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 #: How many times to differentiate along x, y and z.
 Orders = tuple[int, int, int]
+GRADIENT: tuple[Orders, ...] = ((1, 0, 0), (0, 1, 0), (0, 0, 1))
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,9 @@ class Assignment(Protocol):
         mass: np.ndarray | None = None,
     ) -> None:
         """Add `readout` to `values` and `readout_gradient` to `slopes`, in place and in one sweep."""
+
+    def add_derivatives(self, field: np.ndarray, values: Sequence[np.ndarray]) -> None:
+        """Add to each of three arrays the readout of the field's four-point derivative along that axis."""
 
 
 class Mesh(Protocol):

@@ -12,6 +12,8 @@ import numpy as np
 from unevolve.mesh.compiled import inlined, kernel
 from unevolve.mesh.lanes import at, load4, load8, quarters, store
 
+#: How many nodes a four-point derivative reads on either side.
+DIFFERENCE_REACH = 2
 _CHUNK = 256
 # Neighbours on the lattice touch overlapping cells, and a load stalls behind a store that half covers it.
 _INTERLEAVE = 8
@@ -117,6 +119,12 @@ def _along_z(support: int, scratch: np.ndarray, part: int, p: int, weights: Any)
     return value if support == 2 else value + high * weights[2]
 
 
+@inlined
+def _difference(patch: np.ndarray, cell: int, step: int) -> Any:
+    near = load4(patch, cell + step) - load4(patch, cell - step)
+    return near * 8 - (load4(patch, cell + 2 * step) - load4(patch, cell - 2 * step))
+
+
 @kernel
 def _emit(scratch: np.ndarray, part: int, count: int, out: np.ndarray, start: int, add: bool) -> None:
     """Write or add one part of a chunk's results to a flat offset of `out`."""
@@ -130,8 +138,8 @@ def _emit(scratch: np.ndarray, part: int, count: int, out: np.ndarray, start: in
 
 
 @functools.cache
-def kernels(support: int) -> tuple[Any, Any, Any]:
-    """Paint, readout and its gradient for one width of stencil, which is a constant so that loops unroll."""
+def kernels(support: int) -> tuple[Any, Any, Any, Any]:
+    """The loops for one width of stencil, which is a constant so that they unroll."""
 
     @kernel
     def paint(lattice: Any, polynomial: np.ndarray, patch: np.ndarray, mass: np.ndarray, unit: float) -> None:
@@ -223,4 +231,36 @@ def kernels(support: int) -> tuple[Any, Any, Any]:
                 if values.size:
                     _emit(scratch, 3, count, values, start, add)
 
-    return paint, readout, gradient
+    @kernel
+    def differences(lattice: Any, patch: np.ndarray, values: Any) -> None:
+        """Add the readout of four-point derivatives. Stencils start `DIFFERENCE_REACH` nodes early."""
+        first, scratch = _buffers(patch)
+        plane, row, shape = patch.shape[1] * patch.shape[2], patch.shape[2], values[0].shape
+        inset = DIFFERENCE_REACH * (plane + row + 1)
+        for i, j in np.ndindex(shape[:2]):
+            for k in range(0, shape[2], _CHUNK):
+                count = _locate(lattice, patch, i, j, k, first, scratch)
+                _row_weights(support, scratch, count)
+                for p in range(count):
+                    corner, weight = np.intp(at(first, p)) + inset, at(scratch, _WEIGHTS + p)
+                    along_x = _difference(patch, corner, plane) * weight
+                    along_y = _difference(patch, corner, row) * weight
+                    along_z = _difference(patch, corner, 1) * weight
+                    for u in range(support):
+                        for v in range(u == 0, support):
+                            cell = corner + u * plane + v * row
+                            weight = at(scratch, _WEIGHTS + (3 * u + v) * _CHUNK + p)
+                            along_x = along_x + _difference(patch, cell, plane) * weight
+                            along_y = along_y + _difference(patch, cell, row) * weight
+                            along_z = along_z + _difference(patch, cell, 1) * weight
+                    store(scratch, _SUMS + 4 * p, along_x)
+                    store(scratch, _SUMS + 4 * (_CHUNK + p), along_y)
+                    store(scratch, _SUMS + 4 * (2 * _CHUNK + p), along_z)
+                for axis in range(3):
+                    scale = lattice[6][axis][0] / 12
+                    for p in range(0, count, 8):
+                        wz = _weights(support, load8(scratch, _TZ + p))
+                        store(scratch, _RESULTS + p, scale * _along_z(support, scratch, axis, p, wz))
+                    _emit(scratch, 0, count, values[axis], (i * shape[1] + j) * shape[2] + k, True)
+
+    return paint, readout, gradient, differences

@@ -53,7 +53,7 @@ def gradient_work(config: Config) -> list[Work]:
     work, cells = [Work(mesh, *counts[model.dynamics])], math.prod(mesh)
     if model.dynamics == "pm":
         work += [
-            Work(model.force_mesh or mesh, 12, 9, 12, cells, grown) for grown in _times(config, model.steps)
+            Work(model.force_mesh or mesh, 10, 8, 10, cells, grown) for grown in _times(config, model.steps)
         ]
     if model.dynamics != "linear":
         work += [Work(mesh, 2, 2, 2, cells)] * len(config.tracers)
@@ -65,7 +65,7 @@ def truth_work(config: Config, refinement: float = 1.0) -> list[Work]:
         return gradient_work(config)
     lattice, forces = (refined(shape, refinement) for shape in (config.particles, config.force_mesh))
     times = _times(config, round(config.truth.steps * refinement))
-    steps = [Work(forces, 4, 3, 4, math.prod(lattice), grown) for grown in times]
+    steps = [Work(forces, 2, 2, 2, math.prod(lattice), grown) for grown in times]
     return [Work(lattice, 13, 8), *steps, Work(config.box.mesh, 3, 3, 1, math.prod(lattice))]
 
 
@@ -149,7 +149,7 @@ def _truth_numbers(config: Config, refinement: float, ranks: int) -> float:
         return 0.0
     lattice, forces = (refined(shape, refinement) for shape in (config.particles, config.force_mesh))
     per_particle = 50 if config.truth.solver == "fastpm" else 16
-    return (per_particle * math.prod(lattice) + 4 * math.prod(forces)) / ranks + _patch_cells(
+    return (per_particle * math.prod(lattice) + 3 * math.prod(forces)) / ranks + _patch_cells(
         config, forces, ranks
     )
 
