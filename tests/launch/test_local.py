@@ -225,7 +225,7 @@ def test_a_damaged_state_is_named_and_its_task_starts_over(toy, comm, capsys, pa
     ALARM.received, toy.hook = 0, lambda *_: None
     toy.run(ONE_GROUP)
     assert toy.steps("mock-0") == [0, 0, 1, 1, 2]
-    assert f"{toy.out}/work/mock-0-" in said(capsys, comm)
+    assert str(toy.out / "work" / "mock-0-") in said(capsys, comm)
     assert toy.answer() == expected_answer(toy.plan())
 
 

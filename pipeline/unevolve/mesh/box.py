@@ -72,6 +72,12 @@ class Block:
     def indices(self, axis: int) -> np.ndarray:
         return self.start[axis] + np.arange(self.shape[axis])
 
+    def require(self, *arrays: np.ndarray) -> None:
+        """Kernels do not check bounds."""
+        for array in arrays:
+            if array.shape != self.shape:
+                raise ValueError(f"an array of shape {array.shape} is not this rank's block, {self.shape}")
+
 
 def along(axis: int, values: np.ndarray) -> np.ndarray:
     """A one-dimensional array, shaped to broadcast along one axis of a mesh."""

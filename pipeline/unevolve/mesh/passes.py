@@ -43,6 +43,10 @@ class ColumnPass:
         #: The transforms' input and output, as real numbers.
         self.before, self.after = before.view(dtype), after.view(dtype)
 
+    def batches(self, planes: int) -> list[tuple[int, int]]:
+        """The start and the count of each batch."""
+        return [(start, min(self.batch, planes - start)) for start in range(0, planes, self.batch)]
+
     def load(self, source: np.ndarray, rows: Rows, start: int, count: int, factor: np.ndarray) -> None:
         """Copy planes of the flat array `source` to `before`, each row times its factor."""
         _load(source, rows.first, rows.stride, start, count, factor, self._width, self.before)

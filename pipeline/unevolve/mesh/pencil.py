@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from unevolve.mesh.assignment import GhostAssignment
-from unevolve.mesh.box import Block, Box, Shape
+from unevolve.mesh.box import Box, Shape
 from unevolve.mesh.pencil_assignment import PmeshAssignment
 from unevolve.mesh.pencil_grid import PencilGrid
 from unevolve.mesh.pencil_passes import TunedTransforms
@@ -43,21 +43,16 @@ class PencilMesh:
     def c2r_derivatives(
         self, modes: np.ndarray, orders: Sequence[Orders], four_point: bool = False
     ) -> list[np.ndarray]:
-        _require_blocks([modes], self.modes)
+        self.modes.require(modes)
         return self._transforms.to_cells(modes, orders, four_point)
 
     def r2c_derivatives(
         self, fields: Sequence[np.ndarray], orders: Sequence[Orders], four_point: bool = False
     ) -> np.ndarray:
-        _require_blocks(fields, self.cells)
+        self.cells.require(*fields)
         return self._transforms.to_modes(fields, orders, four_point)
 
     def route(self, particles: Particles, window: str) -> Assignment:
         if self.kernels == "tuned":
             return GhostAssignment(self, particles, window)
         return PmeshAssignment(self._grid, particles, window)
-
-
-def _require_blocks(arrays: Sequence[np.ndarray], block: Block) -> None:
-    if wrong := {array.shape for array in arrays} - {block.shape}:
-        raise ValueError(f"this rank's pencil has the shape {block.shape}, not {wrong.pop()}")

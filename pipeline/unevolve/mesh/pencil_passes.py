@@ -27,9 +27,9 @@ class TunedTransforms:
         self._x, self._y = (ColumnPass(n, max(modes.shape[2], 1), grid.dtype) for n in box.shape[:2])
         self._tiles = ColumnPass(max(cells.shape[1], 1), box.mode_shape[2], grid.dtype)
         self._z = RealPass(self._tiles, box.shape[2])
-        self._x_batches = _batches(modes.shape[1] * (row > 0), self._x.batch)
-        self._y_batches = _batches(cells.shape[0] * (row > 0), self._y.batch)
-        self._z_batches = _batches(cells.shape[0] * (cells.shape[1] > 0), self._tiles.batch)
+        self._x_batches = self._x.batches(modes.shape[1] * (row > 0))
+        self._y_batches = self._y.batches(cells.shape[0] * (row > 0))
+        self._z_batches = self._tiles.batches(cells.shape[0] * (cells.shape[1] > 0))
 
     def to_cells(self, modes: np.ndarray, orders: Sequence[Orders], four_point: bool) -> list[np.ndarray]:
         x, y, xy, yz = self._x, self._y, self._xy, self._yz
@@ -120,7 +120,3 @@ def _grouped(orders: Sequence[Orders]) -> dict[int, dict[int, list[int]]]:
     for position, order in enumerate(orders):
         groups.setdefault(order[0], {}).setdefault(order[1], []).append(position)
     return groups
-
-
-def _batches(planes: int, size: int) -> list[tuple[int, int]]:
-    return [(start, min(size, planes - start)) for start in range(0, planes, size)]

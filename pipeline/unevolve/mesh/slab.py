@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from mpi4py import MPI
@@ -48,17 +48,17 @@ class SlabMesh:
         self, modes: np.ndarray, orders: Sequence[Orders], four_point: bool = False
     ) -> list[np.ndarray]:
         x, y, transpose = self._x, self._y, self._transpose
-        _require_shape(modes, self.modes)
+        self.modes.require(modes)
         numbers = np.ascontiguousarray(modes, complex_type(self.dtype)).reshape(-1).view(self.dtype)
         fields = [memory.empty(self.cells.shape, self.dtype) for _ in orders]
         buffer = transpose.buffer(self.dtype)
         for x_factor, branches in self._schedule(orders, four_point, forward=False):
-            for start, count in _batches(self.modes.shape[1], x.batch):
+            for start, count in x.batches(self.modes.shape[1]):
                 x.load(numbers, self._mode_rows, start, count, x_factor)
                 x.backward()
                 x.unload(buffer, transpose.y_planes, start, count, self._ones)
             transpose.exchange(buffer, to_y_planes=False)
-            for start, count in _batches(self.cells.shape[0], y.batch):
+            for start, count in y.batches(self.cells.shape[0]):
                 for y_factor, leaves in branches:
                     y.load(buffer, transpose.x_planes, start, count, y_factor)
                     y.backward()
@@ -70,20 +70,19 @@ class SlabMesh:
         self, fields: Sequence[np.ndarray], orders: Sequence[Orders], four_point: bool = False
     ) -> np.ndarray:
         x, y, transpose = self._x, self._y, self._transpose
-        for field in fields:
-            _require_shape(field, self.cells)
+        self.cells.require(*fields)
         modes = memory.empty(self.modes.shape, complex_type(self.dtype))
         numbers = modes.reshape(-1).view(self.dtype)
         buffer = transpose.buffer(self.dtype)
         for i, (x_factor, branches) in enumerate(self._schedule(orders, four_point, forward=True)):
-            for start, count in _batches(self.cells.shape[0], y.batch):
+            for start, count in y.batches(self.cells.shape[0]):
                 for j, (y_factor, leaves) in enumerate(branches):
                     for k, (number, coefficients) in enumerate(leaves):
                         self._z.to_modes(coefficients, fields[number][start : start + count], add=k > 0)
                     y.forward()
                     y.unload(buffer, transpose.x_planes, start, count, y_factor, add=j > 0)
             transpose.exchange(buffer, to_y_planes=True)
-            for start, count in _batches(self.modes.shape[1], x.batch):
+            for start, count in x.batches(self.modes.shape[1]):
                 x.load(buffer, transpose.y_planes, start, count, self._ones)
                 x.forward()
                 x.unload(numbers, self._mode_rows, start, count, x_factor, add=i > 0)
@@ -112,12 +111,3 @@ class SlabMesh:
                 for a, branches in tree.items()
             ]
         return self._schedules[key]
-
-
-def _batches(planes: int, size: int) -> Iterator[tuple[int, int]]:
-    return ((start, min(size, planes - start)) for start in range(0, planes, size))
-
-
-def _require_shape(array: np.ndarray, block: Block) -> None:
-    if array.shape != block.shape:
-        raise ValueError(f"an array of shape {array.shape} is not this rank's block, {block.shape}")
