@@ -11,6 +11,7 @@ import json
 import sys
 import tempfile
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -28,7 +29,7 @@ from unevolve.mesh.engines import installed
 from unevolve.mesh.fourier import radial
 from unevolve.stages import cost
 from unevolve.stages.analysis import Analysis
-from unevolve.stages.bench import bench_config
+from unevolve.stages.bench import bench_config, fft_timer
 from unevolve.stages.universe import Universe
 
 PM, PENCILS = "model.dynamics=pm", "run.engine=pmesh"
@@ -73,6 +74,15 @@ def peer(python: str, side: int, steps: int) -> tuple[dict, list[float]]:
         measured(python, Path(__file__).with_name("jaxpm_gradient.py"), problem, answer)
         theirs = dict(np.load(answer))
     return theirs, [np.std(theirs[name] - ours[name]) / np.std(ours[name]) for name in ours]
+
+
+def machine(side: int) -> str:
+    """Cores that share their arithmetic units, as many virtual ones do, limit any gain from ranks."""
+    timers = [fft_timer(MPI.COMM_SELF.Dup(), side) for _ in range(2)]
+    with ThreadPoolExecutor(2) as pool:
+        pairs = [(timers[0](), max(pool.map(lambda timer: timer(), timers))) for _ in range(50)]
+    alone, together = np.median(pairs, axis=0)
+    return f"The unit is {1e3 * alone:.1f} ms. Two cores do {2 * alone / together:.2f} times the FFTs of one."
 
 
 def timings(side: int, python: str | None) -> Iterator[list[str]]:
@@ -120,6 +130,7 @@ def main() -> None:
     parser.add_argument("--mesh", type=int, default=128)
     parser.add_argument("--peer", metavar="PYTHON")
     options = parser.parse_args()
+    print(machine(options.mesh))
     print_table(
         ["case", "seconds", "units", "over the first", "bytes per cell"], timings(options.mesh, options.peer)
     )
