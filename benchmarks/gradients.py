@@ -40,7 +40,8 @@ CASES = {
     "2LPT, pmesh engine": (2, [PENCILS]),
     "2LPT, pmesh engine with pmesh's kernels": (2, [PENCILS, "run.kernels=pmesh"]),
 }
-AGREEMENT = 0.01
+FIGURES = "gradient_seconds", "fft_seconds", "units", "bytes_per_cell"
+AGREEMENT, ROUNDS = 0.01, 3
 
 
 def bench(side: int, ranks: int, settings: list[str]) -> dict:
@@ -86,27 +87,24 @@ def machine(side: int) -> str:
 
 
 def timings(side: int, python: str | None) -> Iterator[list[str]]:
-    found = {}
-    for name, (ranks, settings) in CASES.items():
-        if PENCILS not in settings or installed("pmesh"):
-            own = found[name] = bench(side, ranks, settings)
-            seconds, ratio = (
-                own["gradient_seconds"],
-                own["gradient_seconds"] / found["2LPT"]["gradient_seconds"],
-            )
-            yield [
-                name,
-                f"{seconds:.3f}",
-                f"{own['units']:.1f}",
-                f"{ratio:.2f}",
-                f"{own['bytes_per_cell']:.0f}",
-            ]
+    cases = {name: case for name, case in CASES.items() if PENCILS not in case[1] or installed("pmesh")}
+    # In turns, so that a slow spell of the machine falls on all cases alike.
+    rounds = [{name: bench(side, *case) for name, case in cases.items()} for _ in range(ROUNDS)]
+    found = {
+        name: {key: np.median([each[name][key] for each in rounds]) for key in FIGURES} for name in cases
+    }
+    first = found["2LPT"]
+    for name, own in found.items():
+        seconds, units = own["gradient_seconds"], sorted(each[name]["units"] for each in rounds)
+        spread = f"{own['units']:.1f} ({units[0]:.1f} to {units[-1]:.1f})"
+        ratio = seconds / first["gradient_seconds"]
+        yield [name, f"{seconds:.3f}", spread, f"{ratio:.2f}", f"{own['bytes_per_cell']:.0f}"]
     for name, steps in {"2LPT": 0, "5-step PM": 5}.items() if python else ():
         theirs, (field, gradient) = peer(python, side, steps)
         # The cloud in cell has kinks, so a particle within round-off of one changes the gradient.
         if field > AGREEMENT or gradient > 10 * AGREEMENT:
             sys.exit(f"JaxPM's {name} field is off by {field:.1g} and its gradient by {gradient:.1g}")
-        seconds, first = theirs["seconds"], found["2LPT"]
+        seconds = theirs["seconds"]
         yield [
             f"JaxPM, {name} (field agrees to {field:.1g}, gradient to {gradient:.1g})",
             f"{seconds:.3f}",

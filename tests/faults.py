@@ -9,6 +9,7 @@ import argparse
 import json
 import os
 import random
+import re
 import shutil
 import signal
 import subprocess
@@ -91,6 +92,7 @@ class Campaign:
         with subprocess.Popen(arguments, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as run:
             next((line for line in run.stderr if line.startswith("Computing")), None)
             family = [run.pid, *descendants(run.pid)]
+            assert not any(map(_holds_named_memory, family))
             victims = self.random.choice([family, [self.random.choice(family)]])
             wait()
             if run.poll() is None:
@@ -111,6 +113,13 @@ class Campaign:
             assert np.abs(np.subtract(*pulls)).max() < TOLERANCE
         assert "</html>" in (out / "report.html").read_text("utf-8")
         return said
+
+
+def _holds_named_memory(pid):
+    """Whether killing a process would leave a file in /dev/shm for a requeued job to trip over."""
+    with suppress(OSError):
+        return bool(re.search(r"/dev/shm/mpich\w+$", Path(f"/proc/{pid}/maps").read_text(), re.M))
+    return False
 
 
 def _await(*paths):

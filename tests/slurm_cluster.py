@@ -37,6 +37,8 @@ SchedulerParameters=sched_interval=1,batch_sched_delay=0,bf_interval=1
 SlurmdParameters=config_overrides
 ReturnToService=2
 MaxArraySize={max_array_size}
+# Jobs of two clusters on one machine must not share a number: MPI names its shared memory after it.
+FirstJobId={ports[0]}000
 NodeName=node NodeHostname={host} NodeAddr={address} CPUs=4
 PartitionName=main Nodes=node Default=YES State=UP
 """

@@ -59,6 +59,7 @@ def _in_parallel(options: argparse.Namespace, arguments: Sequence[str]) -> int:
     if options.command in commands.RESUMABLE:
         ALARM.listen()
     comm, status = world.start(), 0
+    world.unlink_shared_memory(comm)
     if comm.rank == 0 and options.command in commands.RESUMABLE:
         mpiexec.report_listening()
 

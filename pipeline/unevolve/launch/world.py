@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import os
+import re
 import sys
 import tempfile
 import time
@@ -60,6 +61,20 @@ def start(given: Intracomm | None = None) -> Intracomm:
             "or srun with --mpi=pmi2 (MPICH) or --mpi=pmix (Open MPI)"
         )
     return MPI.COMM_WORLD
+
+
+def unlink_shared_memory(comm: Intracomm) -> None:
+    """Collective over all ranks.
+
+    MPICH 5 names its shared memory after the job, and leaves it behind when it is killed. The same job, once
+    requeued, then fails to start. The name has done its work when every rank has the memory mapped.
+    """
+    comm.Barrier()
+    with suppress(OSError):
+        for name in set(
+            re.findall(r"/dev/shm/mpich_shm_\w+$", Path("/proc/self/maps").read_text(errors="replace"), re.M)
+        ):
+            os.unlink(name)
 
 
 def _ensure_kernel_cache() -> None:

@@ -92,3 +92,9 @@ def split(length: int, parts: int) -> np.ndarray:
 def refined(shape: Shape, factor: float) -> Shape:
     x, y, z = (round(side * factor) for side in shape)
     return x, y, z
+
+
+def rank_grid(ranks: int) -> tuple[int, int]:
+    """As square as can be. The longer side is along x, where derivatives share more of their transposes."""
+    across = max(side for side in range(1, math.isqrt(ranks) + 1) if ranks % side == 0)
+    return ranks // across, across

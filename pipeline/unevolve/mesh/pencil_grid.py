@@ -5,11 +5,10 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pfft
 from pmesh.domain import GridND, Layout
 from pmesh.pm import ParticleMesh
 
-from unevolve.mesh.box import Block, Box, along
+from unevolve.mesh.box import Block, Box, along, rank_grid
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -29,7 +28,7 @@ class PencilGrid(ParticleMesh):
 
     def __init__(self, box: Box, comm: Intracomm, dtype: np.dtype) -> None:
         self.box = box
-        self.ranks: tuple[int, int] = tuple(pfft.split_size_2d(comm.size))
+        self.ranks = rank_grid(comm.size)
         # PFFT still goes through a transpose along a side of one rank, at half the speed.
         sides = self.ranks[:1] if self.ranks[1] == 1 else self.ranks
         super().__init__(box.shape, box.size, comm, np=list(sides), dtype=dtype)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from unevolve.config import Config
-from unevolve.mesh.box import Shape, refined
+from unevolve.mesh.box import Shape, rank_grid, refined
 from unevolve.stages.task import Task
 
 CORES_PER_NODE = 128
@@ -74,8 +74,7 @@ def process_grid(config: Config, ranks: int) -> tuple[int, int]:
     engine = config.run.engine
     if engine == "slab" or (engine == "auto" and ranks <= min(config.box.mesh[:2])):
         return ranks, 1
-    across = max(side for side in range(1, math.isqrt(ranks) + 1) if ranks % side == 0)
-    return ranks // across, across
+    return rank_grid(ranks)
 
 
 def traffic(config: Config, work: Sequence[Work], ranks: int) -> tuple[float, float]:
