@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unevolve.mesh.compiled import inlined, kernel
-from unevolve.mesh.lanes import at, load4, load8, quarters, store
+from unevolve.mesh.lanes import at, load4, load8, prefetch, quarters, store
 
 #: How many nodes a four-point derivative reads on either side.
 DIFFERENCE_REACH = 2
-_CHUNK = 256
+_CHUNK, _AHEAD = 256, 16
 # Neighbours on the lattice touch overlapping cells, and a load stalls behind a store that half covers it.
 _INTERLEAVE = 8
 # Where a chunk's values lie in the scratch array: remainders, weights, sums along z, results, masses.
@@ -242,6 +242,11 @@ def kernels(support: int) -> tuple[Any, Any, Any, Any]:
                 count = _locate(lattice, patch, i, j, k, first, scratch)
                 _row_weights(support, scratch, count)
                 for p in range(count):
+                    # On a fine force mesh these rows are seldom in cache.
+                    later = np.intp(at(first, min(p + _AHEAD, count - 1))) + inset
+                    for u in range(-DIFFERENCE_REACH, support + DIFFERENCE_REACH):
+                        for v in range(support):
+                            prefetch(patch, later + u * plane + v * row)
                     corner, weight = np.intp(at(first, p)) + inset, at(scratch, _WEIGHTS + p)
                     along_x = _difference(patch, corner, plane) * weight
                     along_y = _difference(patch, corner, row) * weight
