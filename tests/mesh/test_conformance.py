@@ -237,16 +237,41 @@ def test_paint_readout_and_gradient(mesh, lattice, window, weighted):
             verdict.equal(
                 f"gradient {axis}", cloud.lattice, slopes[axis], masses * cloud.readout(whole, axis)
             )
-        routed.add_readout(field, values)
-        routed.add_readout(field, values, slopes, mass)
-        verdict.equal("added readout", cloud.lattice, values, 3 * cloud.readout(whole))
+        routed.add_gradient(field, slopes, mass)
         verdict.equal("added gradient", cloud.lattice, slopes[2], 2 * masses * cloud.readout(whole, 2))
-        forces = [np.ones_like(values) for _ in range(3)]
-        routed.add_derivatives(field, forces)
-        for axis, cell in enumerate(mesh.box.cell_size):
-            near, far = (np.roll(whole, -step, axis) - np.roll(whole, step, axis) for step in (1, 2))
-            expected = 1 + cloud.readout((8 * near - far) / (12 * cell))
-            verdict.equal(f"derivative {axis}", cloud.lattice, forces[axis], expected)
+
+
+@pytest.mark.parametrize(
+    ("lattice", "window"),
+    [("nodes", "tsc"), ("finer", "cic"), ("few and far", "tsc"), ("few and far", "cic")],
+)
+def test_forces_and_their_adjoint(mesh, lattice, window):
+    def derivative(whole, axis):
+        near, far = (np.roll(whole, -step, axis) - np.roll(whole, step, axis) for step in (1, 2))
+        return (8 * near - far) / (12 * mesh.box.cell_size[axis])
+
+    cloud = Cloud(mesh, lattice, window)
+    potential, scalar = noise(mesh.box.shape, 6), noise(mesh.box.shape, 7)
+    moments = [noise(cloud.shape, seed) for seed in range(3)]
+    forces = [derivative(potential, axis) for axis in range(3)]
+    with Verdict(mesh.comm) as verdict:
+        routed, field = mesh.route(cloud.particles, window), verdict.argument(mesh, potential)
+        own = [verdict.argument(cloud.lattice, moment) for moment in moments]
+        density, dipoles = routed.paint_with_dipoles(own)
+        verdict.equal("density", mesh, density, cloud.paint(np.ones(cloud.shape)))
+        verdict.equal(
+            "dipoles", mesh, dipoles, -sum(derivative(cloud.paint(moments[a]), a) for a in range(3))
+        )
+        alone, values, slopes = ([np.ones_like(moment) for moment in own] for _ in range(3))
+        routed.add_derivatives(field, alone)
+        routed.add_derivatives_and_gradient(field, values, own, verdict.argument(mesh, scalar), slopes)
+        for axis in range(3):
+            for found in alone, values:
+                verdict.equal(f"force {axis}", cloud.lattice, found[axis], 1 + cloud.readout(forces[axis]))
+            tide = sum(m * cloud.readout(force, axis) for m, force in zip(moments, forces, strict=True))
+            verdict.equal(
+                f"slope {axis}", cloud.lattice, slopes[axis], 1 + tide + cloud.readout(scalar, axis)
+            )
 
 
 def test_particles_on_nodes_and_domain_edges_give_a_uniform_density(mesh):

@@ -17,7 +17,7 @@ from unevolve.mesh import memory
 from unevolve.mesh.algebra import add_to, combine
 from unevolve.mesh.box import Shape
 from unevolve.mesh.fourier import over_k2
-from unevolve.mesh.protocol import GRADIENT, Assignment, Mesh
+from unevolve.mesh.protocol import Mesh
 
 Vectors = list[np.ndarray]
 
@@ -109,7 +109,7 @@ class ParticleMesh:
     def _kick(self, mesh: Mesh, x: Vectors, p: Vectors, kick: float) -> None:
         grid = self._grid(mesh)
         particles = grid.route(lattice(mesh, x), self.window)
-        particles.add_derivatives(grid.c2r(self._potential(grid, particles, kick)), p)
+        particles.add_derivatives(self._potential(grid, particles.paint(), kick), p)
 
     def _unkick(
         self, mesh: Mesh, x: Vectors, p: Vectors, kick: float, x_bar: Vectors, p_bar: Vectors
@@ -117,18 +117,14 @@ class ParticleMesh:
         """Kick the reversed momenta `p`, and add the adjoint of the kick to `x_bar`."""
         grid = self._grid(mesh)
         particles = grid.route(lattice(mesh, x), self.window)
-        for axis, force in enumerate(
-            grid.c2r_derivatives(self._potential(grid, particles, kick), GRADIENT, four_point=True)
-        ):
-            particles.add_readout(force, p[axis], x_bar, p_bar[axis])
-        potential_bar = grid.r2c_derivatives(
-            [particles.paint(bar) for bar in p_bar], GRADIENT, four_point=True
+        # Poisson's equation is its own adjoint.
+        potential, density_bar = (
+            self._potential(grid, source, kick) for source in particles.paint_with_dipoles(p_bar)
         )
-        density_bar = grid.c2r(over_k2(grid, [(kick, potential_bar)], self.sharpening))
-        particles.add_readout(density_bar, slopes=x_bar)
+        particles.add_derivatives_and_gradient(potential, p, p_bar, density_bar, x_bar)
 
-    def _potential(self, grid: Mesh, particles: Assignment, kick: float) -> np.ndarray:
-        return over_k2(grid, [(kick, grid.r2c(particles.paint()))], self.sharpening)
+    def _potential(self, grid: Mesh, density: np.ndarray, kick: float) -> np.ndarray:
+        return grid.c2r(over_k2(grid, [(kick, grid.r2c(density))], self.sharpening))
 
     def _grid(self, mesh: Mesh) -> Mesh:
         if mesh not in self._meshes:

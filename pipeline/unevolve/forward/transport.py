@@ -113,7 +113,7 @@ class ParticleTransport:
                 field = mesh.c2r(bar)
                 weights_bar.append(None if mass is None else source.r2c(routed.readout(field)))
                 if positions_bar:
-                    routed.add_readout(field, slopes=positions_bar, mass=mass)
+                    routed.add_gradient(field, positions_bar, mass)
                 else:
                     positions_bar = routed.readout_gradient(field, mass)
             del field

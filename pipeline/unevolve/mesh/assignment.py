@@ -1,14 +1,17 @@
 """Paint and readout with ghost cells, for any engine whose blocks span the z axis."""
 
+import functools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from unevolve.mesh import memory
+from unevolve.mesh.force_sweeps import REACH, bundle_shape, force_sweeps, pack, unpack
 from unevolve.mesh.ghosts import Patch
 from unevolve.mesh.protocol import Mesh, Particles
-from unevolve.mesh.stencils import DIFFERENCE_REACH, STENCILS, kernels
+from unevolve.mesh.stencils import STENCILS
+from unevolve.mesh.sweeps import sweeps
 
 
 class GhostAssignment:
@@ -16,10 +19,12 @@ class GhostAssignment:
 
     def __init__(self, mesh: Mesh, particles: Particles, window: str) -> None:
         self._mesh, self._origin, self._stencil = mesh, particles.origin, STENCILS[window]
-        self._paint, self._readout, self._gradient, self._differences = kernels(self._stencil.support)
+        self._paint, self._readout, self._gradient = sweeps(self._stencil.support)
+        self._forces = force_sweeps(self._stencil.support)
         self._dtype, box = mesh.dtype, mesh.box
         self._shape = tuple(len(origin) for origin in particles.origin)
         self._mass = mesh.dtype.type(box.cells / particles.count)
+        self._scales = tuple(mesh.dtype.type(1 / (12 * cell)) for cell in box.cell_size)
         self._polynomial = np.array(self._stencil.polynomial, mesh.dtype)
         self._displacement = [self._checked(d) for d in particles.displacement]
         #: Along x and y, the least and greatest position in cells; None where this rank has the whole axis.
@@ -38,33 +43,57 @@ class GhostAssignment:
 
     def readout(self, field: np.ndarray) -> np.ndarray:
         values = memory.empty(self._shape, self._dtype)
-        self._readout(self._lattice, self._patch.unfold(field), values, False)
+        self._readout(self._lattice, self._patch.unfold(field), values)
         return values
 
     def readout_gradient(self, field: np.ndarray, mass: np.ndarray | None = None) -> list[np.ndarray]:
         slopes = [memory.empty(self._shape, self._dtype) for _ in range(3)]
-        patch = self._patch.unfold(field)
-        self._gradient(self._lattice, patch, self._or_empty(mass), tuple(slopes), self._or_empty(None), False)
+        self._gradient(self._lattice, self._patch.unfold(field), self._or_empty(mass), tuple(slopes), False)
         return slopes
 
-    def add_readout(
-        self,
-        field: np.ndarray,
-        values: np.ndarray | None = None,
-        slopes: Sequence[np.ndarray] = (),
-        mass: np.ndarray | None = None,
+    def add_gradient(
+        self, field: np.ndarray, slopes: Sequence[np.ndarray], mass: np.ndarray | None = None
     ) -> None:
-        self._require_writable([values, *slopes])
-        patch, values = self._patch.unfold(field), self._or_empty(values)
-        if slopes:
-            self._gradient(self._lattice, patch, self._or_empty(mass), tuple(slopes), values, True)
-        else:
-            self._readout(self._lattice, patch, values, True)
+        patch = self._patch.unfold(field)
+        self._gradient(self._lattice, patch, self._or_empty(mass), self._writable(slopes), True)
 
     def add_derivatives(self, field: np.ndarray, values: Sequence[np.ndarray]) -> None:
-        self._require_writable(values)
-        patch, lattice = self._lay_out(DIFFERENCE_REACH)
-        self._differences(lattice, patch.unfold(field), tuple(values))
+        (patch, lattice), values = self._wide, self._writable(values)
+        potential = patch.unfold(field)
+        # With a short stencil or few particles, it is cheaper to take differences only where they are.
+        if self._stencil.support == 2 or self._mass > 2:
+            self._forces.differences(lattice, potential, values)
+        else:
+            self._forces.readout(lattice, self._bundle(potential, potential), values)
+
+    def paint_with_dipoles(self, moments: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        patch, lattice = self._wide
+        bundle = memory.zeros(bundle_shape(patch.shape), self._dtype)
+        self._forces.paint(lattice, tuple(map(self._checked, moments)), self._mass, bundle)
+        density, dipoles = patch.zeros(), patch.zeros()
+        unpack(bundle, self._scales, density, dipoles)
+        return patch.fold(density), patch.fold(dipoles)
+
+    def add_derivatives_and_gradient(
+        self,
+        field: np.ndarray,
+        values: Sequence[np.ndarray],
+        moments: Sequence[np.ndarray],
+        scalar: np.ndarray,
+        slopes: Sequence[np.ndarray],
+    ) -> None:
+        (patch, lattice), moments = self._wide, tuple(map(self._checked, moments))
+        bundle = self._bundle(patch.unfold(scalar), patch.unfold(field))
+        self._forces.gradient(lattice, bundle, self._writable(values), moments, self._writable(slopes))
+
+    def _bundle(self, scalar: np.ndarray, potential: np.ndarray) -> np.ndarray:
+        bundle = memory.empty(bundle_shape(scalar.shape), self._dtype)
+        pack(scalar, potential, self._scales, bundle)
+        return bundle
+
+    @functools.cached_property
+    def _wide(self) -> tuple[Patch, tuple]:
+        return self._lay_out(REACH)
 
     def _lay_out(self, wider: int) -> tuple[Patch, tuple]:
         """The patch for stencils with `wider` more nodes on each side, and how the kernels index it."""
@@ -82,9 +111,10 @@ class GhostAssignment:
         )
         return patch, (*self._displacement, *sites, axes)
 
-    def _require_writable(self, arrays: Sequence[np.ndarray | None]) -> None:
-        if any(self._checked(array) is not array for array in arrays if array is not None):
+    def _writable(self, arrays: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
+        if any(self._checked(array) is not array for array in arrays):
             raise ValueError("a readout can be added only to contiguous arrays of the mesh's precision")
+        return tuple(arrays)
 
     def _checked(self, values: np.ndarray) -> np.ndarray:
         if values.shape != self._shape:

@@ -52,7 +52,7 @@ def _loader(width: int) -> Any:
     return load
 
 
-load4, load8 = _loader(4), _loader(8)
+load4, load8, load12 = _loader(4), _loader(8), _loader(12)
 
 
 @intrinsic
@@ -109,6 +109,40 @@ def _shuffle(builder: Any, value: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(
         value, value, ir.Constant(ir.VectorType(cgutils.int32_t, len(order)), order)
     )
+
+
+def _join(builder: Any, low: Any, high: Any) -> Any:
+    order = list(range(2 * low.type.count))
+    return builder.shuffle_vector(low, high, ir.Constant(ir.VectorType(cgutils.int32_t, len(order)), order))
+
+
+@intrinsic
+def join(_: Any, low: Any, high: Any) -> Any:
+    kind = Lanes(low.dtype, 2 * low.width)
+    return kind(low, high), lambda context, builder, signature, args: _join(builder, *args)
+
+
+@intrinsic
+def weave(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """The inverse of `quarters`."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        whole = _join(builder, _join(builder, *args[:2]), _join(builder, *args[2:]))
+        return _shuffle(builder, whole, [i // 4 + 8 * (i % 4) for i in range(32)])
+
+    return Lanes(a.dtype, 32)(a, b, c, d), build
+
+
+@intrinsic
+def thirds(_: Any, value: Any) -> Any:
+    """Twelve lanes, as three groups of four."""
+    kind = types.UniTuple(Lanes(value.dtype, 4), 3)
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        groups = [_shuffle(builder, args[0], list(range(i, i + 4))) for i in (0, 4, 8)]
+        return context.make_tuple(builder, kind, groups)
+
+    return kind(value), build
 
 
 @intrinsic

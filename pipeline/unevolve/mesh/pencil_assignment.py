@@ -40,23 +40,37 @@ class PmeshAssignment:
                 slope *= mass
         return slopes
 
-    def add_readout(
-        self,
-        field: np.ndarray,
-        values: np.ndarray | None = None,
-        slopes: Sequence[np.ndarray] = (),
-        mass: np.ndarray | None = None,
+    def add_gradient(
+        self, field: np.ndarray, slopes: Sequence[np.ndarray], mass: np.ndarray | None = None
     ) -> None:
-        if values is not None:
-            values += self.readout(field)
-        for total, slope in zip(slopes, self.readout_gradient(field, mass) if slopes else [], strict=True):
+        for total, slope in zip(slopes, self.readout_gradient(field, mass), strict=True):
             total += slope
 
     def add_derivatives(self, field: np.ndarray, values: Sequence[np.ndarray]) -> None:
-        transforms = PfftTransforms(self._grid)
-        modes = transforms.to_modes([field], [(0, 0, 0)], False)
-        for total, derivative in zip(values, transforms.to_cells(modes, GRADIENT, True), strict=True):
+        for total, derivative in zip(values, self._derivatives(field), strict=True):
             total += self.readout(derivative)
+
+    def paint_with_dipoles(self, moments: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        transforms = PfftTransforms(self._grid)
+        modes = transforms.to_modes([self.paint(moment) for moment in moments], GRADIENT, True)
+        return self.paint(), transforms.to_cells(modes, [(0, 0, 0)], False)[0]
+
+    def add_derivatives_and_gradient(
+        self,
+        field: np.ndarray,
+        values: Sequence[np.ndarray],
+        moments: Sequence[np.ndarray],
+        scalar: np.ndarray,
+        slopes: Sequence[np.ndarray],
+    ) -> None:
+        for total, derivative, moment in zip(values, self._derivatives(field), moments, strict=True):
+            total += self.readout(derivative)
+            self.add_gradient(derivative, slopes, moment)
+        self.add_gradient(scalar, slopes)
+
+    def _derivatives(self, field: np.ndarray) -> list[np.ndarray]:
+        transforms = PfftTransforms(self._grid)
+        return transforms.to_cells(transforms.to_modes([field], [(0, 0, 0)], False), GRADIENT, True)
 
     def _read(self, real: RealField, gradient: int | None) -> np.ndarray:
         shares = real.readout(self._positions, resampler=self._window, gradient=gradient)

@@ -49,17 +49,26 @@ class Assignment(Protocol):
     def readout_gradient(self, field: np.ndarray, mass: np.ndarray | None = None) -> list[np.ndarray]:
         """`mass` times the readout's derivative by each coordinate: the pullback of `paint` to positions."""
 
-    def add_readout(
-        self,
-        field: np.ndarray,
-        values: np.ndarray | None = None,
-        slopes: Sequence[np.ndarray] = (),
-        mass: np.ndarray | None = None,
+    def add_gradient(
+        self, field: np.ndarray, slopes: Sequence[np.ndarray], mass: np.ndarray | None = None
     ) -> None:
-        """Add `readout` to `values` and `readout_gradient` to `slopes`, in place and in one sweep."""
+        """Add `readout_gradient` to `slopes`, in place."""
 
     def add_derivatives(self, field: np.ndarray, values: Sequence[np.ndarray]) -> None:
         """Add to each of three arrays the readout of the field's four-point derivative along that axis."""
+
+    def paint_with_dipoles(self, moments: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """`paint()`, and the adjoint of `add_derivatives` applied to three arrays."""
+
+    def add_derivatives_and_gradient(
+        self,
+        field: np.ndarray,
+        values: Sequence[np.ndarray],
+        moments: Sequence[np.ndarray],
+        scalar: np.ndarray,
+        slopes: Sequence[np.ndarray],
+    ) -> None:
+        """`add_derivatives`; and `add_gradient` of `scalar`, and of each derivative times its moment."""
 
 
 class Mesh(Protocol):
