@@ -24,6 +24,11 @@ def summing_kernel(function: Callable[..., Any]) -> Any:
     return _compile(function, fastmath={"contract", "reassoc", "nsz"})
 
 
+def row_kernel(function: Callable[..., Any]) -> Any:
+    """Compile a short loop that other kernels call. It may not allocate, and so counts no references."""
+    return _compile(function, fastmath={"contract"}, _nrt=False)
+
+
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a piece of a kernel."""
     return numba.njit(inline="always", error_model="numpy")(function)

@@ -31,6 +31,7 @@ from unevolve.mesh.stencils import (
     node_weights,
     row_weights,
     sum_z,
+    take,
 )
 
 #: How many nodes a four-point derivative reads on either side.
@@ -116,9 +117,7 @@ def unpack(bundle: np.ndarray, scales: Any, scalar: np.ndarray, potential: np.nd
 @inlined
 def _take_moments(moments: Any, start: int, count: int, scratch: np.ndarray) -> None:
     for axis in range(3):
-        values, to = moments[axis].reshape(-1)[start:], scratch[MASS + (1 + axis) * CHUNK :]
-        for p in range(count):
-            to[p] = values[p]
+        take(moments[axis], start, count, scratch, MASS + (1 + axis) * CHUNK)
 
 
 @inlined
@@ -144,6 +143,13 @@ def _emit_vector(scratch: np.ndarray, count: int, values: Any, start: int) -> No
             store(scratch, RESULTS + axis * CHUNK + p, parts[1 + axis])
     for axis in range(3):
         emit(scratch, axis, count, values[axis], start, True)
+
+
+@inlined
+def _fetch(bundle: np.ndarray, first: np.ndarray, p: int, plane: int, row: int) -> None:
+    """Ask for the nodes that a particle's neighbour in the next row of the lattice is likely to add."""
+    for u in range(3):
+        prefetch(bundle, 4 * np.intp(at(first, p)) + u * plane + 3 * row + 4)
 
 
 @functools.cache
@@ -202,6 +208,7 @@ def force_sweeps(support: int) -> ForceSweeps:
                     store(scratch, SUMS + 4 * p, weave(one, x, y, z) * unit)
                 for phase in range(INTERLEAVE):
                     for p in range(phase, count, INTERLEAVE):
+                        _fetch(bundle, first, p, plane, row)
                         corner, load = 4 * np.intp(at(first, p)), load4(scratch, SUMS + 4 * p)
                         wz = node_weights(support, at(scratch, TZ + p))
                         pair, third = join(load * wz[0], load * wz[1]), load * wz[2]
@@ -223,6 +230,7 @@ def force_sweeps(support: int) -> ForceSweeps:
                 count = locate(lattice, bundle, i, j, k, first, scratch)
                 row_weights(support, scratch, count)
                 for p in range(count):
+                    _fetch(bundle, first, p, plane, row)
                     corner = 4 * np.intp(at(first, p))
                     value = load12(bundle, corner) * at(scratch, WEIGHTS + p)
                     for u in range(support):
@@ -244,6 +252,7 @@ def force_sweeps(support: int) -> ForceSweeps:
                 start = (i * shape[1] + j) * shape[2] + k
                 axis_weights(support, scratch, count, True)
                 for p in range(count):
+                    _fetch(bundle, first, p, plane, row)
                     corner = 4 * np.intp(at(first, p))
                     along_x = along_y = value = load12(bundle, corner)
                     for u in range(support):

@@ -67,11 +67,11 @@ def quarters(_: Any, array: Any, offset: Any) -> Any:
     kind = types.UniTuple(Lanes(array.dtype, 8), 4)
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = context.get_value_type(Lanes(array.dtype, 32)).as_pointer()
-        groups = builder.load(builder.bitcast(_address(context, builder, signature, args), pointer), align=4)
-        return context.make_tuple(
-            builder, kind, [_shuffle(builder, groups, list(range(i, 32, 4))) for i in range(4)]
-        )
+        pointer = context.get_value_type(Lanes(array.dtype, 4)).as_pointer()
+        first = builder.bitcast(_address(context, builder, signature, args), pointer)
+        groups = [builder.load(builder.gep(first, [cgutils.int32_t(i)]), align=4) for i in range(8)]
+        rows = [_join(builder, groups[i], groups[i + 4]) for i in range(4)]
+        return context.make_tuple(builder, kind, _transpose(builder, *rows))
 
     return kind(array, offset), build
 
@@ -105,15 +105,26 @@ def prefetch(_: Any, array: Any, offset: Any) -> Any:
     return types.void(array, offset), build
 
 
-def _shuffle(builder: Any, value: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(
-        value, value, ir.Constant(ir.VectorType(cgutils.int32_t, len(order)), order)
-    )
+def _shuffle(builder: Any, value: Any, order: list[int], more: Any = None) -> Any:
+    mask = ir.Constant(ir.VectorType(cgutils.int32_t, len(order)), order)
+    return builder.shuffle_vector(value, value if more is None else more, mask)
 
 
 def _join(builder: Any, low: Any, high: Any) -> Any:
-    order = list(range(2 * low.type.count))
-    return builder.shuffle_vector(low, high, ir.Constant(ir.VectorType(cgutils.int32_t, len(order)), order))
+    return _shuffle(builder, low, list(range(2 * low.type.count)), high)
+
+
+def _transpose(builder: Any, a: Any, b: Any, c: Any, d: Any) -> list[Any]:
+    """Two 4 × 4 transposes, side by side. Shuffles that stay within a half of a vector are the fast ones."""
+
+    def mix(left: Any, right: Any, order: list[int]) -> Any:
+        return _shuffle(builder, left, order + [i + 4 for i in order], right)
+
+    return [
+        mix(mix(a, b, singles), mix(c, d, singles), pairs)
+        for singles in ([0, 8, 1, 9], [2, 10, 3, 11])
+        for pairs in ([0, 1, 8, 9], [2, 3, 10, 11])
+    ]
 
 
 @intrinsic

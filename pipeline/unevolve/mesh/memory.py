@@ -30,6 +30,10 @@ def empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
 
 
 def _allocate(size: int) -> np.ndarray:
+    # Patches grow as particles spread, so the new buffer replaces one that has been outgrown.
+    outgrown = [i for i, idle in enumerate(_idle) if 0.85 * size < idle.size < size]
+    if outgrown:
+        del _idle[outgrown[0]]
     # A little room lets a real field's buffer take its modes, or a slightly deeper ghost layer.
     size += size // 16
     raw = np.empty(size + _LINE, np.uint8)

@@ -6,11 +6,11 @@ A derivative's factor is applied while rows are copied to or from the cache, whe
 import numpy as np
 import pyfftw
 
-from unevolve.mesh.compiled import kernel
+from unevolve.mesh.compiled import kernel, row_kernel
 from unevolve.mesh.lanes import load8, prefetch, reverse, store, swap_pairs
 from unevolve.mesh.transpose import Rows
 
-_TILE = 9000  # complex numbers worked on at once: a few such tiles fit in a level-2 cache
+_TILE = 18000  # complex numbers worked on at once: the tiles fit a level-2 cache, and calls are few
 _AHEAD = 6  # rows
 
 
@@ -158,7 +158,7 @@ def _unload(
                 target[place + z] = number + target[place + z] if add else number
 
 
-@kernel
+@row_kernel
 def _mirror(source: np.ndarray, table: np.ndarray, stop: int, target: np.ndarray, add: bool) -> None:
     """Mix modes 0 to `stop` / 2 of each row with their mirror images."""
     rows, pitch = source.shape

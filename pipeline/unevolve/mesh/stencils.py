@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from unevolve.mesh.compiled import inlined, kernel
+from unevolve.mesh.compiled import inlined, row_kernel
 from unevolve.mesh.lanes import at, load8, quarters, store
 
-CHUNK = 256
+# Not a power of two, so that the parts of the scratch array do not collide in the cache.
+CHUNK = 328
 # Neighbours on the lattice touch overlapping cells, and a load stalls behind a store that half covers it.
-INTERLEAVE = 8
+INTERLEAVE = 4
 # Where a chunk's values lie in the scratch array: remainders, weights, sums along z, results, masses.
 TX, TY, TZ, WEIGHTS, SUMS, RESULTS, MASS = (n * CHUNK for n in (0, 1, 2, 3, 15, 31, 34))
 WX, DX, WY, DY = (WEIGHTS + n * CHUNK for n in (0, 3, 6, 9))
@@ -60,7 +61,7 @@ def _node(moved: Any, whole: Any, part: Any, axis: Any) -> Any:
     return np.int32(node if node < last else last), position - below
 
 
-@kernel
+@row_kernel
 def locate(
     lattice: Any, patch: np.ndarray, i: int, j: int, k: int, first: np.ndarray, scratch: np.ndarray
 ) -> int:
@@ -116,7 +117,7 @@ def sum_z(support: int, scratch: np.ndarray, part: int, p: int, weights: Any) ->
     return value if support == 2 else value + high * weights[2]
 
 
-@kernel
+@row_kernel
 def emit(scratch: np.ndarray, part: int, count: int, out: np.ndarray, start: int, add: bool) -> None:
     """Write or add one part of a chunk's results to a flat offset of `out`."""
     first, whole = RESULTS + part * CHUNK, count - count % 8
@@ -126,3 +127,13 @@ def emit(scratch: np.ndarray, part: int, count: int, out: np.ndarray, start: int
     for p in range(whole, count):
         value = at(scratch, first + p)
         store(out, start + p, value + at(out, start + p) if add else value)
+
+
+@inlined
+def take(values: np.ndarray, start: int, count: int, scratch: np.ndarray, to: int) -> None:
+    """Copy a chunk from a flat offset of `values`."""
+    whole = count - count % 8
+    for p in range(0, whole, 8):
+        store(scratch, to + p, load8(values, start + p))
+    for p in range(whole, count):
+        store(scratch, to + p, at(values, start + p))

@@ -27,6 +27,7 @@ from unevolve.mesh.stencils import (
     node_weights,
     row_weights,
     sum_z,
+    take,
 )
 
 
@@ -108,8 +109,7 @@ def sweeps(support: int) -> tuple[Any, Any, Any]:
                     store(scratch, SUMS + 4 * p, along_x)
                     store(scratch, SUMS + 4 * (CHUNK + p), along_y)
                     store(scratch, SUMS + 4 * (2 * CHUNK + p), value)
-                for p in range(count if mass.size else 0):
-                    store(scratch, MASS + p, at(mass, start + p))
+                take(mass, start, count if mass.size else 0, scratch, MASS)
                 for p in range(0, count, 8):
                     tz, m, to = load8(scratch, TZ + p), load8(scratch, MASS + p), RESULTS + p
                     wz, dz = node_weights(support, tz), node_slopes(support, tz)

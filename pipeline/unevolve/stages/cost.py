@@ -53,7 +53,7 @@ def gradient_work(config: Config) -> list[Work]:
     work, cells = [Work(mesh, *counts[model.dynamics])], math.prod(mesh)
     if model.dynamics == "pm":
         work += [
-            Work(model.force_mesh or mesh, 10, 8, 10, cells, grown) for grown in _times(config, model.steps)
+            Work(model.force_mesh or mesh, 6, 6, 7, cells, grown) for grown in _times(config, model.steps)
         ]
     if model.dynamics != "linear":
         work += [Work(mesh, 2, 2, 2, cells)] * len(config.tracers)
@@ -138,7 +138,7 @@ def task_cost(config: Config, task: Task, ranks: int) -> Cost:
 
 
 def _fit_numbers(config: Config, ranks: int) -> float:
-    per_cell = {"linear": 10, "zeldovich": 16, "2lpt": 24, "pm": 44}[config.model.dynamics]
+    per_cell = {"linear": 10, "zeldovich": 16, "2lpt": 24, "pm": 54}[config.model.dynamics]
     per_cell += 2 * config.optimizer.history if config.optimizer.method == "lbfgs" else 4
     return per_cell * math.prod(config.box.mesh) / ranks + 2 * _patch_cells(config, config.box.mesh, ranks)
 
