@@ -15,6 +15,7 @@ if [ ! -e $peers/complete ]; then
 fi
 
 python benchmarks/gradients.py --peer $peers/bin/python
+mpiexec -n 2 python benchmarks/profile_gradient.py
 echo
 mpiexec -n 2 python benchmarks/truth_solvers.py
 mpiexec -n 2 python benchmarks/optimisers.py

@@ -46,7 +46,9 @@ def maps(sides: list[int]) -> Iterator[list[object]]:
         modelled = cost.seconds(config, cost.gradient_work(config), 2, optimising=True)
         each = (f"{1e9 * time / side**3:.0f}" for time in (seconds / evaluations, modelled))
         size = 2 * (peak - resident(2)["reconstruct"]) / side**3
-        yield [f"{side}³", evaluations, f"{seconds:.1f}", *each, f"{size:.0f}"]
+        chi2, counts = (np.array(fit.meta["history"][name]) for name in ("chi2", "evaluations"))
+        close = counts[np.argmax(chi2 < (1 + 1e-4) * chi2[-1])]
+        yield [f"{side}³", evaluations, close, f"{seconds:.1f}", *each, f"{size:.0f}"]
 
 
 def rows(side: int) -> Iterator[list[object]]:
@@ -102,7 +104,15 @@ def main() -> None:
     options = parser.parse_args()
     tables = {
         "maps": (
-            ["mesh", "evaluations", "seconds", "ns per cell and evaluation", "model", "bytes per cell"],
+            [
+                "mesh",
+                "evaluations",
+                "to 10⁻⁴ in χ²",
+                "seconds",
+                "ns per cell each",
+                "model",
+                "bytes per cell",
+            ],
             maps(options.sides),
         ),
         "rows": (["128³", "cold MAP", "rows, by rising k", "median row"], rows(128)),

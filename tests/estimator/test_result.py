@@ -50,6 +50,19 @@ def test_each_window_has_its_defining_property_and_the_same_information(model):
         )
 
 
+def test_bins_without_information_are_named_when_they_inflate_the_errors_of_others():
+    model = CoupledBins()
+    fiducial = model.layout.fiducial
+    model.response[17:, 17:] *= 1e-3
+    alone, _ = model.noiseless(fiducial)
+    assert alone["notes"] == []
+    model.response[5, 18:] = 1e-3 * model.response[5, 5] * fiducial[5] / fiducial[18:]
+    coupled, _ = model.noiseless(fiducial)
+    (note,) = coupled["notes"]
+    assert "k = 0.34" in note
+    assert f"{coupled['error'][5] / alone['error'][5]:.1f} times" in note
+
+
 def test_a_window_that_sums_to_nothing_is_scaled_by_its_peak():
     model = CoupledBins()
     model.response[15, 14] = -1.1 * model.response[15, 15]

@@ -9,11 +9,13 @@ from unevolve.config import Config
 from unevolve.estimator.ensemble import Mocks
 from unevolve.estimator.linear import Estimator
 from unevolve.estimator.refit import Refit
+from unevolve.estimator.windows import balanced_inverse
 from unevolve.mesh.bins import regular_edges
 
 Meta = Mapping[str, Any]
 _ENOUGH_FOR_PARAMETERS = 30
 _ENOUGH_FOR_BANDPOWERS = 8
+_NOTABLE_INFLATION = 1.5
 
 
 def chi2_of_mocks(metas: Sequence[Meta]) -> tuple[float, float]:
@@ -109,6 +111,29 @@ def notes(config: Config, estimator: Estimator, edges: Sequence[float]) -> Itera
             f"In {_bins_at(estimator.layout.k, estimator.fallback)} the window sums to almost nothing, so "
             "it is scaled to peak at 1 instead."
         )
+    if config.estimator.window == "deconvolved" and not config.parameters.fix_bandpowers:
+        useful, inflation = _cost_of_blind_bins(estimator)
+        if inflation > _NOTABLE_INFLATION:
+            yield (
+                f"Above k = {edges[useful]:.3g} the errors exceed the power. Leaving those bins free makes "
+                f"the errors of others up to {inflation:.1f} times larger: lower bins.k_max to that k."
+            )
+
+
+def _cost_of_blind_bins(estimator: Estimator) -> tuple[int, float]:
+    """How many bins there are up to the last measured one, and by how much the rest raise their errors."""
+    layout = estimator.layout
+
+    def errors(free: int) -> np.ndarray:
+        weights = balanced_inverse(estimator.response[:free, :free])
+        return np.sqrt(np.diag(weights @ estimator.moments.covariance[:free, :free] @ weights.T))
+
+    quoted = errors(layout.bands)
+    useful = int(np.flatnonzero((quoted < layout.bandpowers)[: layout.bins]).max(initial=-1)) + 1
+    if useful in (0, layout.bins):
+        return useful, 1.0
+    # One more bin stands in for the catch-all.
+    return useful, float((quoted[:useful] / errors(useful + 1)[:useful]).max())
 
 
 def _bins_at(k: np.ndarray, chosen: np.ndarray) -> str:
