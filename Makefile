@@ -35,7 +35,7 @@ stack: $(VENV)/has-all  ## build pmesh, fastpm and nbodykit into .venv
 
 # mpi4py's runner ends all ranks when one fails.
 test: $(VENV)/has-test  ## all tests, the MPI ones on 1, 2, 3 and 4 ranks
-	$(CROWDED) $(VENV)/bin/python -m pytest -q -m "not mpi"
+	$(CROWDED) $(VENV)/bin/python -m pytest -q -m "not mpi" --numprocesses 2 --dist loadfile
 	for ranks in $(TEST_RANKS); do \
 		$(CROWDED) mpiexec -n $$ranks $(VENV)/bin/python -m mpi4py -m pytest -q -x --with-mpi -m mpi \
 			-p no:cacheprovider || exit; \
