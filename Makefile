@@ -50,7 +50,7 @@ lint: $(VENV)/has-lint  ## ruff, mypy, and the order of the layers
 faults: $(VENV)/has-test  ## kill and damage runs, and check that each ends with the right result
 	$(CROWDED) $(VENV)/bin/python tests/faults.py --kills 60
 
-bench: stack  ## speed, memory and scaling, beside JaxPM, pmwd and fastpm
+bench: stack  ## speed, memory and scaling, beside JaxPM and fastpm
 	benchmarks/run.sh $(VENV)
 
 $(VENV)/bin/python:
