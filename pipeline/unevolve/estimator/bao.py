@@ -41,7 +41,9 @@ def fit_bao(
     if np.abs(template(k) / smooth(k) - 1).max() < _LEAST_WIGGLE:
         return None
     free, data = likelihood._least_squares(broadband(k, smooth))
-    shapes, _ = likelihood._least_squares(wiggles(k, template, smooth, ALPHAS))
+    # A few dilations at a time, since each is evaluated at every quadrature node of every bin.
+    batches = (wiggles(k, template, smooth, alphas) for alphas in np.array_split(ALPHAS, 40))
+    shapes = np.hstack([likelihood._least_squares(batch)[0] for batch in batches])
     basis = np.linalg.qr(free)[0]
     rest, patterns = data - basis @ (basis.T @ data), shapes - basis @ (basis.T @ shapes)
     information = (patterns**2).sum(0)
