@@ -9,7 +9,7 @@ from unevolve.launch.mpiexec import usable_cores
 from unevolve.launch.progress import duration, size_text
 from unevolve.launch.run import Run
 from unevolve.launch.site import Site
-from unevolve.stages.cost import RESIDENT_BYTES, task_cost
+from unevolve.stages.cost import RESIDENT_BYTES, evaluations, task_cost
 from unevolve.stages.graph import build_graph, input_files
 from unevolve.stages.task import Task
 
@@ -47,6 +47,8 @@ def plan(config: Config, ranks: int | None, site: Site | None, out: str | None) 
                 f"One {stage} task outlasts its time limit: raise site.stages.{stage}.time or ranks."
             )
     rows.append(("total", str(len(tasks)), "", "", "", size_text(disk), _hours(hours)))
+    if (needed := evaluations(config, "reconstruct")) > config.optimizer.max_evaluations:
+        notes.append(f"A MAP may need about {needed:.0f} evaluations: raise optimizer.max_evaluations.")
     if not site:
         notes.append(f"About {duration(3600 * hours / ranks)} on {ranks} ranks, if all stay busy.")
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

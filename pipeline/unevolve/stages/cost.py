@@ -21,7 +21,9 @@ _MEMORY_RATE, _NETWORK_RATE, _LATENCY = 400e9, 25e9, 2e-6
 _TRANSFORM, _SWEEP, _GHOST, _ALGEBRA = (3.7e-9, 18), (11e-9, 30), (1e-9, 12), (25e-9, 200)
 #: How far the fastest particles move, in Mpc/h.
 _REACH = 30.0
-_MAP_EVALUATIONS, _ROW_EVALUATIONS, _MASK_FACTOR, _FASTPM_FACTOR = 70, 15, 4, 10
+#: Evaluations at 128³. A MAP's rise as this power of the cells from 64³ to 288³; a row's are assumed to.
+_MAP_EVALUATIONS, _ROW_EVALUATIONS, _GROWTH = 80, 16, 0.26
+_MASK_FACTOR, _FASTPM_FACTOR = 4, 10
 #: Python, the libraries and the compiled kernels.
 RESIDENT_BYTES = 300e6
 
@@ -109,23 +111,25 @@ def seconds(config: Config, work: Sequence[Work], ranks: int, optimising: bool =
     return local * width / ranks + size * sharing / rate + messages * _LATENCY
 
 
+def evaluations(config: Config, stage: str) -> float:
+    """How many a fit needs to converge. A larger box has smaller errors, and so a tighter tolerance."""
+    count = _ROW_EVALUATIONS if stage == "fisher" else _MAP_EVALUATIONS
+    return count * (math.prod(config.box.mesh) / 128**3) ** _GROWTH * _MASK_FACTOR ** bool(_uneven(config))
+
+
 def task_cost(config: Config, task: Task, ranks: int) -> Cost:
     if task.stage in ("assemble", "coverage"):
         return Cost(1.0 * ranks, 0.0, 2e5)
     cells, tracers = math.prod(config.box.mesh), len(config.tracers)
     refinement = config.validation.refinement if task.stage == "resolution" else 1.0
     truths = task.stage in ("simulate", "calibrate", "mock", "fisher", "trial", "resolution")
-    evaluations = _ROW_EVALUATIONS if task.stage == "fisher" else _MAP_EVALUATIONS
-    evaluations *= task.stage in ("reconstruct", "mock", "fisher", "trial", "resolution")
+    fits = task.stage in ("reconstruct", "mock", "fisher", "trial", "resolution")
+    count = fits * min(evaluations(config, task.stage), config.optimizer.max_evaluations)
 
     time = 0.3 + seconds(config, [Work(config.box.mesh, 20, 20)], ranks) + 4 * (task.stage == "report")
-    time += (
-        evaluations
-        * _MASK_FACTOR ** bool(_uneven(config))
-        * seconds(config, gradient_work(config), ranks, True)
-    )
+    time += count * seconds(config, gradient_work(config), ranks, True)
     numbers = (6 + 6 * tracers) * cells / ranks
-    transient = _fit_numbers(config, ranks) if evaluations else 0.0
+    transient = _fit_numbers(config, ranks) if fits else 0.0
     if truths:
         slowness = _FASTPM_FACTOR if config.truth.solver == "fastpm" else 1
         time += slowness * seconds(config, truth_work(config, refinement), ranks)
