@@ -17,14 +17,14 @@ from mpi4py import MPI
 from unevolve.cosmology.nowiggle import no_wiggle
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.estimator.bao import BROADBAND_TERMS
-from unevolve.io.rundir import RunDirectory
 from unevolve.launch.run import Run
 from unevolve.mesh.fourier import cell_window, over_k2, radial
 from unevolve.mesh.protocol import Particles
 from unevolve.mesh.spectra import Binning
-from unevolve.stages.analysis import Analysis
-from unevolve.stages.fitting import find_map
 from unevolve.stages.trial import draw, trial_universe
+from unevolve.store.rundir import RunDirectory
+from unevolve.workflow.analysis import Analysis
+from unevolve.workflow.fitting import find_map
 
 OURS, LIMIT = "unevolve's bandpowers", "true linear field, k < 0.3"
 DILATION = 0.01

@@ -18,6 +18,7 @@ import numpy as np
 from mpi4py import MPI
 
 from common import command, measured, print_table
+from unevolve.commands.bench import bench_config, fft_timer
 from unevolve.cosmology.background import Background
 from unevolve.cosmology.camb import camb_power
 from unevolve.forward.dynamics import Epoch, Motion
@@ -25,12 +26,11 @@ from unevolve.forward.lpt import Flow, flows
 from unevolve.forward.model import Model
 from unevolve.forward.pm import ParticleMesh, leapfrog
 from unevolve.forward.transport import ParticleTransport
-from unevolve.mesh.engines import installed
+from unevolve.mesh.engines.choice import installed
 from unevolve.mesh.fourier import radial
-from unevolve.stages import cost
-from unevolve.stages.analysis import Analysis
-from unevolve.stages.bench import bench_config, fft_timer
-from unevolve.stages.universe import Universe
+from unevolve.mocks.universe import Universe
+from unevolve.workflow import cost
+from unevolve.workflow.analysis import Analysis
 
 PM, PENCILS = "model.dynamics=pm", "run.engine=pmesh"
 CASES = {

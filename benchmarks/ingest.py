@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from common import command
-from unevolve.io.rundir import RunDirectory
+from unevolve.store.rundir import RunDirectory
 
 SIZE, MESH, COUNTS, CHUNK = 375.0, 64, (10**6, 10**7), 10**5
 TIME_LIMIT, MEMORY_LIMIT = 12, 1.5

@@ -11,7 +11,7 @@ import numpy as np
 
 import unevolve
 from common import CONFIGS, command, print_table
-from unevolve.io.rundir import RunDirectory
+from unevolve.store.rundir import RunDirectory
 
 WAVENUMBERS = 0.11, 0.19, 0.27, 0.35
 

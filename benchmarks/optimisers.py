@@ -14,14 +14,14 @@ import numpy as np
 from mpi4py import MPI
 
 from common import print_table
+from unevolve.commands.bench import bench_config
 from unevolve.config.sections import OptimizerSection
 from unevolve.cosmology.power import PowerSpectrum
+from unevolve.mocks.universe import Universe
 from unevolve.solve.posterior import Evaluation, Objective
 from unevolve.solve.search import OPTIMIZERS, Search
-from unevolve.stages.analysis import Analysis
-from unevolve.stages.bench import bench_config
 from unevolve.stages.calibrate import first_calibration
-from unevolve.stages.universe import Universe
+from unevolve.workflow.analysis import Analysis
 
 
 class Timed(Objective):

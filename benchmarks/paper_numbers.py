@@ -11,7 +11,7 @@ from scipy import stats
 from common import print_table
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.estimator.likelihood import BandpowerLikelihood
-from unevolve.io.rundir import RunDirectory
+from unevolve.store.rundir import RunDirectory
 
 K_MAX, WAVENUMBERS = 0.4, (0.105, 0.205, 0.305)
 

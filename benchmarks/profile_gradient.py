@@ -12,9 +12,9 @@ from pathlib import Path
 from mpi4py import MPI
 
 from common import print_table
+from unevolve.commands.bench import bench_config, problem
 from unevolve.mesh import memory
-from unevolve.stages.analysis import Analysis
-from unevolve.stages.bench import bench_config, problem
+from unevolve.workflow.analysis import Analysis
 
 MODELS, REPEATS = ("2lpt", "pm"), 10
 #: FFTW and MPI have no frames of their own, so their time falls to the module that calls them.

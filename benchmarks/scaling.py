@@ -14,10 +14,10 @@ from pathlib import Path
 import numpy as np
 
 from common import CELL, CONFIGS, command, print_table, write_survey
-from unevolve.io.rundir import RunDirectory
-from unevolve.stages import cost
-from unevolve.stages.bench import bench_config
-from unevolve.stages.graph import build_graph
+from unevolve.commands.bench import bench_config
+from unevolve.store.rundir import RunDirectory
+from unevolve.workflow import cost
+from unevolve.workflow.graph import build_graph
 
 STAGES = "simulate", "calibrate", "reconstruct", "mock", "fisher", "assemble", "report"
 SHORT = "estimator.mocks=1", "estimator.row_stride=20"

@@ -21,7 +21,7 @@ from unevolve.forward.fastpm import FastPMDynamics
 from unevolve.forward.pm import ParticleMesh
 from unevolve.mesh.bins import occupied_edges
 from unevolve.mesh.box import Box
-from unevolve.mesh.engines import create_mesh
+from unevolve.mesh.engines.choice import create_mesh
 from unevolve.mesh.fourier import radial
 from unevolve.mesh.random import white_modes
 from unevolve.mesh.spectra import Binning

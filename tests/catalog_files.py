@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 from astropy.table import Table
 
-from unevolve.io import bigfile
+from unevolve.io.formats import bigfile
 
 SIZE, COUNT, REDSHIFT = 100.0, 600, 1.0
 _rng = np.random.default_rng(3)

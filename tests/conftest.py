@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from unevolve.mesh.engines import installed
+from unevolve.mesh.engines.choice import installed
 
 # Four ranks on two cores: a waiting rank must sleep rather than spin.
 os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")

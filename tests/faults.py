@@ -22,8 +22,8 @@ import numpy as np
 
 from tiny import SAVE_ALWAYS, TOLERANCE, command, descendants, shift, unevolve, write_config
 from toy import HARMS
-from unevolve.io.rundir import RunDirectory
-from unevolve.stages.task import STAGES
+from unevolve.store.rundir import RunDirectory
+from unevolve.workflow.task import STAGES
 
 VALIDATED = ("--set", "validation.trials=2", "--set", "validation.resolution_pairs=1")
 KINDS = (*STAGES, "state")

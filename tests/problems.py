@@ -8,12 +8,12 @@ from unevolve.cosmology.power import PowerSpectrum
 from unevolve.mesh.algebra import product
 from unevolve.mesh.fourier import radial
 from unevolve.mesh.random import white_modes
+from unevolve.mocks.universe import Universe
 from unevolve.parallel import on_root
 from unevolve.solve.posterior import Objective
 from unevolve.solve.search import Search
-from unevolve.stages.analysis import Analysis
-from unevolve.stages.powers import as_meta
-from unevolve.stages.universe import Universe
+from unevolve.workflow.analysis import Analysis
+from unevolve.workflow.powers import as_meta
 
 POWER = PowerSpectrum(K_TABLE, smooth_power(K_TABLE))
 SHAPE, SIZE = (8, 7, 6), (110.0, 100.0, 80.0)

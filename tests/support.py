@@ -3,7 +3,7 @@
 import numpy as np
 
 from unevolve.mesh.box import Box
-from unevolve.mesh.engines import create_mesh
+from unevolve.mesh.engines.choice import create_mesh
 
 
 def make_mesh(comm, shape=(12, 9, 10), size=(120.0, 100.0, 90.0), engine="slab", precision="double"):

@@ -10,7 +10,7 @@ from unevolve.config import config_from_dict
 from unevolve.launch import local
 from unevolve.launch.run import Run
 from unevolve.mesh.box import Block, Box, split
-from unevolve.stages.context import Product
+from unevolve.workflow.context import Product
 
 TABLES = {
     "box": {"size": 100.0, "mesh": [3, 5, 4]},
@@ -51,8 +51,8 @@ class Toy:
             check_inputs=lambda analysis: self.checked(),
             execute=self.execute,
         )
-        for module in ("analysis", "checks", "execute"):
-            monkeypatch.setitem(sys.modules, f"unevolve.stages.{module}", stand_in)
+        for module in ("workflow.analysis", "launch.checks", "launch.execute"):
+            monkeypatch.setitem(sys.modules, f"unevolve.{module}", stand_in)
 
     def plan(self, *overrides):
         return Run.of(config_from_dict(TABLES, self.out.parent, overrides), self.out, self.comm)

@@ -115,8 +115,8 @@ def reconstruct(
     pmesh field gives fields of its own kind, on its own communicator.
     """
     comm = world.start(comm)
+    from unevolve.commands.reconstruct import reconstruct_array
     from unevolve.nbodykit import is_mesh, reconstruct_mesh
-    from unevolve.stages.tools import reconstruct_array
 
     if is_mesh(data):
         return reconstruct_mesh(_read(config, overrides), data)

@@ -14,7 +14,7 @@ import numpy as np
 from unevolve.config import Config
 from unevolve.errors import InputError
 from unevolve.launch import world
-from unevolve.mesh.engines import require_stack
+from unevolve.mesh.engines.choice import require_stack
 
 if TYPE_CHECKING:
     from pmesh.pm import ParticleMesh
@@ -36,10 +36,10 @@ def reconstruct_mesh(config: Config, data: Any) -> Any:
 
     The answer's `model` is its noiseless model, and its `attrs` hold chi2, evaluations and converged.
     """
-    from unevolve.mesh.pencil_grid import block_of
-    from unevolve.mesh.pencil_move import move_block
-    from unevolve.stages.analysis import Analysis
-    from unevolve.stages.tools import reconstruct_local
+    from unevolve.commands.reconstruct import reconstruct_local
+    from unevolve.mesh.engines.pencil_grid import block_of
+    from unevolve.mesh.engines.pencil_move import move_block
+    from unevolve.workflow.analysis import Analysis
 
     comm = data.pm.comm
     with world.ending_together(comm):
@@ -94,7 +94,7 @@ def _check_window(attrs: Mapping[str, Any]) -> None:
     """A painted catalogue says how it was painted. The caller may have filtered it since, so only warn."""
     if attrs.get("compensated") or attrs.get("interlaced") or str(attrs.get("resampler", "cic")) != "cic":
         warnings.warn(
-            "the model is of a cloud-in-cell density that is neither compensated nor interlaced: "
+            "the model is of a CIC density that is neither compensated nor interlaced: "
             "paint with to_mesh(resampler='cic', compensated=False, interlaced=False)",
             stacklevel=4,
         )

@@ -87,7 +87,7 @@ def test_a_crash_on_one_rank_ends_all_with_one_message(done, tmp_path):
         from mpi4py import MPI
         from unevolve.cli.main import main
         from unevolve.launch import world
-        from unevolve.mesh.slab import SlabMesh
+        from unevolve.mesh.engines.slab import SlabMesh
         world.PATIENCE_SECONDS = 0.5
         if MPI.COMM_WORLD.rank == 1:
             SlabMesh.c2r_derivatives = lambda *_: 1 / 0

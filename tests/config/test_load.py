@@ -9,7 +9,7 @@ from unevolve.config import config_from_dict, load_config
 from unevolve.config.parameters import PARAMETERS
 from unevolve.errors import InputError
 from unevolve.launch import shipped
-from unevolve.launch.site import Site
+from unevolve.launch.slurm.site import Site
 
 BOX = {"box": {"size": 100.0, "mesh": 8}}
 DOCS = Path(__file__).parents[2] / "docs"

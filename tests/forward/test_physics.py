@@ -16,7 +16,7 @@ from unevolve.forward.primordial import Primordial, density_per_potential
 from unevolve.mesh import memory
 from unevolve.mesh.algebra import dot
 from unevolve.mesh.box import along
-from unevolve.stages.universe import Universe
+from unevolve.mocks.universe import Universe
 
 
 def waves(mesh, *harmonics):

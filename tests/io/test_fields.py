@@ -9,8 +9,8 @@ from astropy.io import fits
 
 from support import gather, make_mesh, scatter
 from unevolve.errors import InputError
-from unevolve.io import bigfile
 from unevolve.io.fields import check_field_header, read_field, write_field
+from unevolve.io.formats import bigfile
 from unevolve.mesh.box import Box
 from unevolve.parallel import on_root
 

@@ -4,8 +4,8 @@ import pytest
 
 from tiny import unevolve, write_config
 from toy import Toy
-from unevolve.io.rundir import RunDirectory
 from unevolve.launch.stopping import ALARM
+from unevolve.store.rundir import RunDirectory
 
 
 @pytest.fixture

@@ -7,14 +7,14 @@ import signal
 import pytest
 
 from toy import HARMS, STEPS, TABLES
+from unevolve.commands.status import task_states
 from unevolve.config import config_from_dict
 from unevolve.errors import InputError, UnevolveError
-from unevolve.io import claims
 from unevolve.launch.local import count_groups
-from unevolve.launch.status import task_states
 from unevolve.launch.stopping import ALARM, Stopped
 from unevolve.parallel import on_root, together
-from unevolve.stages.graph import build_graph
+from unevolve.store import claims
+from unevolve.workflow.graph import build_graph
 
 ONE_GROUP = "run.ranks_per_task=64"
 groupings = pytest.mark.parametrize("grouping", ["run.ranks_per_task=1", "run.ranks_per_task=2", ONE_GROUP])

@@ -9,7 +9,7 @@ import pytest
 from support import scatter
 from unevolve.mesh import traffic
 from unevolve.mesh.box import Box
-from unevolve.mesh.engines import create_mesh
+from unevolve.mesh.engines.choice import create_mesh
 from unevolve.mesh.protocol import Particles
 
 pytestmark = pytest.mark.mpi

@@ -9,7 +9,7 @@ from unevolve.mesh import memory
 from unevolve.mesh.algebra import combine, dot
 from unevolve.mesh.bins import occupied_edges
 from unevolve.mesh.box import Box
-from unevolve.mesh.points import paint_points
+from unevolve.mesh.paint.points import paint_points
 from unevolve.mesh.random import white_cells, white_modes
 from unevolve.mesh.spectra import Binning
 

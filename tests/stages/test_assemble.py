@@ -5,7 +5,7 @@ import pytest
 
 import unevolve
 from score_models import K_TABLE, smooth_power
-from unevolve.io.rundir import RunDirectory
+from unevolve.store.rundir import RunDirectory
 
 SIZE, MESH, NOISE = 400.0, 16, 3000.0
 

@@ -9,7 +9,7 @@ import pytest
 import unevolve
 from score_models import K_TABLE, smooth_power, wiggly_power
 from unevolve.estimator.coverage import validate
-from unevolve.io.rundir import RunDirectory
+from unevolve.store.rundir import RunDirectory
 
 TRIALS = 120
 

@@ -17,8 +17,8 @@ from unevolve.launch.run import Run
 from unevolve.mesh.random import white_modes
 from unevolve.parallel import on_root
 from unevolve.solve.posterior import Objective
-from unevolve.stages.analysis import Analysis
 from unevolve.stages.calibrate import first_calibration
+from unevolve.workflow.analysis import Analysis
 
 pytestmark = [pytest.mark.mpi, pytest.mark.stack]
 ENGINES = [{"engine": "slab"}, {"engine": "pmesh"}, {"engine": "pmesh", "kernels": "pmesh"}]

@@ -12,7 +12,7 @@ from unevolve.config import Config, load_config
 from unevolve.errors import InputError
 from unevolve.launch.progress import say
 from unevolve.parallel import on_root
-from unevolve.stages.task import STAGES
+from unevolve.workflow.task import STAGES
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -41,7 +41,7 @@ def _init(options: Namespace) -> None:
     from unevolve.launch import shipped
 
     if options.source:
-        from unevolve.io.inspect import config_for
+        from unevolve.commands.inspect import config_for
 
         text = config_for(options.source)
     elif options.list:
@@ -54,14 +54,14 @@ def _init(options: Namespace) -> None:
 
 
 def _inspect(options: Namespace) -> None:
-    from unevolve.io.inspect import describe
+    from unevolve.commands.inspect import describe
 
     print(describe(options.file).rstrip("\n"))
 
 
 def _plan(options: Namespace) -> None:
-    from unevolve.launch.plan import plan
-    from unevolve.launch.site import load_site
+    from unevolve.commands.plan import plan
+    from unevolve.launch.slurm.site import load_site
 
     if _site_overrides(options) and not options.site:
         raise InputError("--set site.KEY needs a site: add --site")
@@ -70,8 +70,8 @@ def _plan(options: Namespace) -> None:
 
 
 def _submit(options: Namespace) -> None:
-    from unevolve.launch.site import load_site
-    from unevolve.launch.submit import submit
+    from unevolve.launch.slurm.site import load_site
+    from unevolve.launch.slurm.submit import submit
 
     submit(
         read_config(options), options.out, load_site(options.site, _site_overrides(options)), options.dry_run
@@ -79,13 +79,13 @@ def _submit(options: Namespace) -> None:
 
 
 def _status(options: Namespace) -> None:
-    from unevolve.launch.status import as_json, as_text, task_states
+    from unevolve.commands.status import as_json, as_text, task_states
 
     print((as_json if options.json else as_text)(task_states(options.directory)))
 
 
 def _cancel(options: Namespace) -> None:
-    from unevolve.launch.status import cancel
+    from unevolve.commands.status import cancel
 
     print(cancel(options.directory))
 
@@ -101,27 +101,27 @@ def _run(options: Namespace, comm: Intracomm) -> None:
 
 
 def _job(options: Namespace, comm: Intracomm) -> None:
-    from unevolve.launch.job import run_job
+    from unevolve.launch.slurm.job import run_job
 
     run_job(options.submission, options.tasks, comm)
 
 
 def _export(options: Namespace, comm: Intracomm) -> None:
-    from unevolve.stages.export import export
+    from unevolve.commands.export import export
 
     export(options.directory, options.field, options.to, comm)
     on_root(comm, lambda: say(f"Wrote {options.to}"))
 
 
 def _forward(options: Namespace, comm: Intracomm) -> None:
-    from unevolve.stages.tools import forward_file
+    from unevolve.commands.forward import forward_file
 
     forward_file(on_root(comm, lambda: read_config(options)), comm, options.linear, options.to)
     on_root(comm, lambda: say(f"Wrote {options.to}"))
 
 
 def _bench(options: Namespace, comm: Intracomm) -> None:
-    from unevolve.stages.bench import benchmark
+    from unevolve.commands.bench import benchmark
 
     figures = benchmark(comm, options.mesh, options.set)
     lines = [f"{name}: {f'{v:.4g}' if isinstance(v, float) else v}" for name, v in figures.items()]

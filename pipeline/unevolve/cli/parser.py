@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 from unevolve import __version__
 from unevolve.errors import InputError, suggest
 from unevolve.launch.mpiexec import usable_cores
-from unevolve.stages.task import STAGES
+from unevolve.workflow.task import STAGES
 
 _STAGE_HELP = {
     "simulate": "make data from a simulated truth",

@@ -10,8 +10,8 @@ from nbodykit.cosmology import Cosmology
 from unevolve.cosmology.background import Background
 from unevolve.forward.dynamics import Epoch, Motion, lattice
 from unevolve.mesh.box import Box, Shape
-from unevolve.mesh.pencil_grid import PencilGrid
-from unevolve.mesh.pencil_move import move_block
+from unevolve.mesh.engines.pencil_grid import PencilGrid
+from unevolve.mesh.engines.pencil_move import move_block
 from unevolve.mesh.protocol import Mesh
 
 

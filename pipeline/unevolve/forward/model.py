@@ -22,7 +22,7 @@ _CLUMPING = 1.5
 
 
 @dataclass(frozen=True)
-class Values:
+class Parameters:
     """A point in the space of model parameters."""
 
     config: Config
@@ -39,10 +39,10 @@ class Values:
             return self.config.cosmology.omega_m
         return float(Background(self["omega_m"]).growth_rate(1 / (1 + self.config.cosmology.redshift)))
 
-    def updated(self, changes: Mapping[str, float]) -> "Values":
-        return Values(self.config, {**self.given, **changes})
+    def updated(self, changes: Mapping[str, float]) -> "Parameters":
+        return Parameters(self.config, {**self.given, **changes})
 
-    def shifted(self, name: str, step: float) -> "Values":
+    def shifted(self, name: str, step: float) -> "Parameters":
         return self.updated({name: self[name] + step})
 
     def bias(self, tracer: str) -> Bias:
@@ -85,7 +85,7 @@ class Model:
         )
 
     def __call__(
-        self, linear: np.ndarray, values: Values, painter: Painter | None = None
+        self, linear: np.ndarray, values: Parameters, painter: Painter | None = None
     ) -> tuple[list[np.ndarray], Pullback]:
         seed, back_to_linear = self._primordial(linear, values["f_nl"])
         biases = [values.bias(tracer) for tracer in self._tracers]
@@ -107,7 +107,7 @@ class Model:
 
         return list(data), pullback
 
-    def sensitivity(self, number: int, values: Values, power: np.ndarray) -> np.ndarray:
+    def sensitivity(self, number: int, values: Parameters, power: np.ndarray) -> np.ndarray:
         """Roughly |∂f/∂s|² of one tracer for each mode, in a field of this power. Exact for linear theory."""
         (epoch, growth_rate), transport, mesh = values.kinematics(), self._transport, self.mesh
         kaiser: np.ndarray | float = values.bias(self._tracers[number]).linear

@@ -6,7 +6,7 @@ from unevolve.forward.lpt import LPT
 from unevolve.forward.pm import ParticleMesh
 from unevolve.forward.transport import LinearTransport, ParticleTransport, Transport
 from unevolve.mesh.box import refined
-from unevolve.mesh.engines import require_stack
+from unevolve.mesh.engines.choice import require_stack
 from unevolve.mesh.protocol import Mesh
 
 #: By how much the model's PM force is deconvolved, for each window that it is painted and read with.

@@ -15,7 +15,7 @@ Weights = Sequence[np.ndarray | None]
 #: From the gradient by each density to those by the linear modes and by the weights.
 Pullback = Callable[[Sequence[np.ndarray]], tuple[np.ndarray, Weights]]
 #: Paints tracer number i in place of the model, or returns None. Takes the mesh of the particles' lattice,
-#: the particles and their masses, and gives 1 + δ under the cloud-in-cell window on the output mesh.
+#: the particles and their masses, and gives 1 + δ under the CIC window on the output mesh.
 #: In linear theory there are no particles, and the masses are 1 + δ on the nodes.
 Painter = Callable[[int, Mesh, Particles | None, np.ndarray | None], np.ndarray | None]
 

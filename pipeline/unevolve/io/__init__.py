@@ -1,1 +1,1 @@
-"""Private. Checkpoints, and readers and writers of other people's formats."""
+"""Private. Readers and writers of other people's files."""

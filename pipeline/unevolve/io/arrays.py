@@ -15,6 +15,8 @@ from unevolve.errors import InputError, suggest
 
 #: Slices with a start and a stop, for the leading axes.
 Part = tuple[slice, ...]
+#: Groups whose attributes describe the whole file. Later ones take precedence.
+HEADER_GROUPS = ("Units", "Cosmology", "Parameters", "header", "Header")
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,10 @@ class Array:
 
     def __str__(self) -> str:
         return f"{' × '.join(map(str, self.shape)) or 'one'} {self.dtype.name}"
+
+
+#: A file's arrays by name, and its attributes.
+Contents = tuple[dict[str, Array], dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -54,6 +60,11 @@ def lookup(attrs: Mapping[str, Any], *names: str) -> np.ndarray | None:
         if value.size and value.dtype.kind in "biuf":
             return value.astype(np.float64)
     return None
+
+
+def scalar(attrs: Mapping[str, Any], *names: str) -> float | None:
+    values = lookup(attrs, *names)
+    return float(values[0]) if values is not None and np.isfinite(values[0]) else None
 
 
 def optional(package: str, purpose: str) -> ModuleType:

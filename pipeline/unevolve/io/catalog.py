@@ -15,7 +15,8 @@ from unevolve.config.spectra import CosmologySection
 from unevolve.cosmology.background import Background
 from unevolve.errors import InputError
 from unevolve.io.columns import Choice, choose_columns, label
-from unevolve.io.header import Header, read_header, scalar, unit_length, unit_name
+from unevolve.io.formats import fastpm, gadget, swift
+from unevolve.io.header import Header, read_header, unit_length, unit_name
 from unevolve.io.rows import Piece, Rows, open_rows
 
 #: A box of more than this is taken to be in kpc/h, where nothing else tells.
@@ -56,17 +57,16 @@ class Catalog:
 
     def velocity_unit(self) -> str | None:
         """One of the words of the key `velocity_unit`; None where the file's convention is in doubt."""
-        peculiar = scalar(self.rows.attrs, "UsePeculiarVelocity")
-        if self.keys.velocity_unit or peculiar is not None:
-            return self.keys.velocity_unit or ("km/s" if peculiar else "momentum")
-        if self.columns.group.startswith("PartType"):
-            return "km/s" if scalar(self.rows.attrs, "Unit length in cgs (U_L)") else "gadget"
+        attrs, group = self.rows.attrs, self.columns.group
+        stated = self.keys.velocity_unit or fastpm.velocity_unit(attrs)
+        if unit := stated or swift.velocity_unit(attrs, group) or gadget.velocity_unit(group):
+            return unit
         return None if self.header.totals is not None and self.rows.format == "bigfile" else "km/s"
 
     def shift_per_velocity(self, cosmology: CosmologySection) -> float:
         """The displacement in redshift space, in Mpc/h, for one unit of the file's velocities."""
         unit, attrs = self.velocity_unit(), self.rows.attrs
-        factor = scalar(attrs, "RSDFactor")
+        factor = fastpm.shift_per_velocity(attrs)
         if factor and not self.keys.velocity_unit:
             return factor * self.length
         if unit is None:
@@ -77,7 +77,7 @@ class Catalog:
         if unit == "Mpc/h":
             return 1.0
         a = 1 / (1 + cosmology.redshift)
-        speed = 1.0 if self.keys.velocity_unit else (scalar(attrs, "UnitVelocity_in_cm_per_s") or 1e5) / 1e5
+        speed = 1.0 if self.keys.velocity_unit else gadget.speed_in_km_per_s(attrs)
         return speed * a ** _SCALE_POWER[unit] / (100 * a * Background(cosmology.omega_m).expansion(a))
 
     def pieces(self, rows: int, shift: tuple[int, float] | None = None) -> list[Callable[[], Points]]:
@@ -153,9 +153,8 @@ def _check_count(catalog: Catalog) -> None:
         raise InputError(f"{catalog.path} holds no points; check that it is the right file, and whole")
     if count is None or kind is None or totals is None or not totals[kind]:
         return
-    # Gadget keeps the upper 32 bits of a count elsewhere. FastPM's subsamples keep the whole count.
-    subsampled = catalog.rows.format == "bigfile" and "LibFastPMVersion" in catalog.rows.attrs
-    if (int(totals[kind]) - count) % 2**32 and not subsampled:
+    subsampled = catalog.rows.format == "bigfile" and fastpm.may_be_subsample(catalog.rows.attrs)
+    if gadget.count_is_wrong(int(totals[kind]), count) and not subsampled:
         raise InputError(
             f"{catalog.path}: its header promises {int(totals[kind])} particles of type {kind}, and its "
             f"{len(catalog.rows.files)} file(s) hold {count}; check that all parts are there and whole"

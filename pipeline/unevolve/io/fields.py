@@ -11,7 +11,7 @@ import numpy as np
 
 from unevolve.errors import InputError
 from unevolve.io.arrays import Array, Container
-from unevolve.io.formats import open_container
+from unevolve.io.formats.detect import open_container
 from unevolve.io.header import Header, read_header
 from unevolve.io.writers import write_block
 from unevolve.mesh.box import Block, Box

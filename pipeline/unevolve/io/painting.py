@@ -10,7 +10,7 @@ from unevolve.errors import InputError
 from unevolve.io.catalog import Catalog, Points
 from unevolve.io.header import unit_name
 from unevolve.mesh.box import Box, split
-from unevolve.mesh.points import paint_points
+from unevolve.mesh.paint.points import paint_points
 from unevolve.mesh.protocol import Mesh
 from unevolve.parallel import together
 

@@ -14,8 +14,9 @@ from unevolve.config.text import decode, encoding_of
 from unevolve.errors import InputError
 from unevolve.io import parts
 from unevolve.io.arrays import Array, Container, concatenated, reading
-from unevolve.io.formats import format_of, open_container
-from unevolve.io.gadget import open_gadget
+from unevolve.io.formats import rockstar
+from unevolve.io.formats.detect import format_of, open_container
+from unevolve.io.formats.gadget import open_gadget
 from unevolve.io.header import read_header
 from unevolve.io.tables import Layout, find_layout
 
@@ -26,13 +27,6 @@ Piece = Callable[[], np.ndarray]
 #: A text file's header, and each of its lines, must be shorter.
 _TEXT_START = 2**18
 _TEXT_BYTES_PER_ROW = 16
-_TEXT_ATTRIBUTES = {
-    "BoxSize": r"\b(?:box[ _]?size|lbox)",
-    "Redshift": r"\b(?:redshift|z(?= *=))",
-    "ScalingFactor": r"#\s*a",
-    "OmegaM": r"\b(?:om|omega_?m)",
-    "HubbleParam": r"[#;,]\s*h",
-}
 
 
 @dataclass(frozen=True)
@@ -142,24 +136,13 @@ class TextRows:
         # Of several lines that could be the labels, the one that names the positions.
         lines = sorted(self.layout.labels, key=lambda names: not any(n.endswith("x") for n in names))
         self.labels = {name: ("", i) for i, name in reversed(list(enumerate(lines[0])))} if lines else {}
-        self.attrs = _text_attributes("\n".join(self.layout.header))
+        self.attrs = rockstar.header_attributes("\n".join(self.layout.header))
 
     def count(self, columns: Sequence[Column]) -> int | None:
         return None
 
     def pieces(self, columns: Sequence[Column], rows: int) -> list[Piece]:
         return [piece for text in self._texts for piece in text.pieces([i for _, i in columns], rows)]
-
-
-def _text_attributes(header: str) -> dict[str, Any]:
-    """Lines such as Rockstar's "#Box size: 250.0 Mpc/h", and a unit beside the label of x."""
-    attrs: dict[str, Any] = {}
-    for name, word in _TEXT_ATTRIBUTES.items():
-        found = re.search(word + r" *[=:] *(\d+(?:[.,]\d+)?(?:e[+-]?\d+)?)", header, re.IGNORECASE)
-        if found:
-            attrs[name] = float(found[1].replace(",", "."))
-    unit = re.search(r"(?:\b|_)x\s*[\[(]([^\])]*pc[^\])]*)", header, re.IGNORECASE)
-    return attrs | ({"unit": unit[1]} if unit else {})
 
 
 Rows = BinaryRows | TextRows

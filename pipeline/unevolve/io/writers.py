@@ -17,8 +17,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from unevolve.errors import InputError
-from unevolve.io import bigfile
 from unevolve.io.arrays import optional
+from unevolve.io.formats import bigfile
 from unevolve.io.slabs import redistribute, slab_of
 from unevolve.mesh.box import Block, Box
 from unevolve.parallel import on_root, together

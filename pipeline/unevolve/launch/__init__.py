@@ -1,1 +1,1 @@
-"""Private. Runs the task graph, here or as SLURM arrays."""
+"""Private. Runs the task graph on the ranks at hand."""

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from unevolve.errors import UnevolveError
-from unevolve.io import claims
-from unevolve.io.checkpoint import DamagedCheckpoint, identity_of
-from unevolve.io.records import names_in
 from unevolve.launch.progress import WEIGHTS, say, warn
 from unevolve.launch.run import Run
-from unevolve.stages.task import Task
+from unevolve.store import claims
+from unevolve.store.checkpoint import DamagedCheckpoint, identity_of
+from unevolve.store.records import names_in
+from unevolve.workflow.task import Task
 
 _MOST_REPAIRS = 3
 _PROBE_SECONDS = 2.0

@@ -12,8 +12,8 @@ from unevolve.config import Config
 from unevolve.errors import InputError
 from unevolve.launch.progress import size_text
 from unevolve.parallel import together
-from unevolve.stages.cost import task_cost
-from unevolve.stages.task import Task
+from unevolve.workflow.cost import task_cost
+from unevolve.workflow.task import Task
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm

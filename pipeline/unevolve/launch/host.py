@@ -9,15 +9,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from unevolve import __version__
-from unevolve.io.checkpoint import Checkpoint, Draft
-from unevolve.io.claims import Claim
-from unevolve.io.records import names_in
 from unevolve.launch.progress import Progress, say
 from unevolve.launch.run import Run
 from unevolve.launch.stopping import ALARM, Stop, Stopped
 from unevolve.parallel import on_root
-from unevolve.stages.context import Product
-from unevolve.stages.task import Task
+from unevolve.store.checkpoint import Checkpoint, Draft
+from unevolve.store.claims import Claim
+from unevolve.store.records import names_in
+from unevolve.workflow.context import Product
+from unevolve.workflow.task import Task
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm

@@ -15,24 +15,24 @@ import numpy as np
 
 from unevolve.config import Config
 from unevolve.errors import InputError, UnevolveError
-from unevolve.io.checkpoint import DamagedCheckpoint
-from unevolve.io.claims import Claim
 from unevolve.launch import world
 from unevolve.launch.board import Board
 from unevolve.launch.capacity import require_memory
 from unevolve.launch.host import TaskHost
 from unevolve.launch.progress import Progress, say, warn
-from unevolve.launch.requeue import requeue
-from unevolve.launch.run import Run, Survey
+from unevolve.launch.run import Run, Scan
+from unevolve.launch.slurm.requeue import requeue
 from unevolve.launch.stopping import ALARM, FAILURE, Stop, Stopped, stopped_by
 from unevolve.mesh.box import split
 from unevolve.parallel import on_root, together
-from unevolve.stages.task import Task
+from unevolve.store.checkpoint import DamagedCheckpoint
+from unevolve.store.claims import Claim
+from unevolve.workflow.task import Task
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
-    from unevolve.stages.analysis import Analysis
+    from unevolve.workflow.analysis import Analysis
 
 _CELLS_PER_RANK = 64**3
 
@@ -53,19 +53,19 @@ def count_groups(config: Config, ranks: int, tasks: Sequence[Task]) -> int:
 
 def run_here(run: Run, comm: Intracomm, stage: str | None = None, index: int | None = None) -> list[Task]:
     """Do what is left of the whole run, one stage or one of its tasks; the tasks meant. Collective."""
-    survey = on_root(comm, run.survey)
-    survey.verify(comm)
-    targets = run.stage_tasks(stage, index, survey) if stage else run.tasks
-    run.require_inputs(targets, survey)
-    compute(run, targets, survey, comm, check_inputs=True, adopt=True)
+    scan = on_root(comm, run.scan)
+    scan.verify(comm)
+    targets = run.stage_tasks(stage, index, scan) if stage else run.tasks
+    run.require_inputs(targets, scan)
+    compute(run, targets, scan, comm, check_inputs=True, adopt=True)
     return targets
 
 
 def compute(
-    run: Run, targets: Sequence[Task], survey: Survey, comm: Intracomm, *, check_inputs: bool, adopt: bool
+    run: Run, targets: Sequence[Task], scan: Scan, comm: Intracomm, *, check_inputs: bool, adopt: bool
 ) -> None:
     """Finish `targets`. The directory is untouched until the inputs have passed their checks. Collective."""
-    pending = [task for task in targets if task.name not in survey.whole]
+    pending = [task for task in targets if task.name not in scan.whole]
     group = None
     if pending:
         groups = count_groups(run.config, comm.size, pending)
@@ -74,7 +74,7 @@ def compute(
 
     def prepare() -> None:
         if adopt:
-            for sentence in run.changes(survey):
+            for sentence in run.changes(scan):
                 say(sentence)
             run.adopt()
         say(group.describe(len(pending)) if group else "Nothing to compute: all is done.")
@@ -89,7 +89,7 @@ def compute(
                 group.check_inputs()
             on_root(comm, prepare)
             if group:
-                group.work(targets, survey.damaged)
+                group.work(targets, scan.damaged)
     finally:
         if group:
             group.close()
@@ -121,13 +121,13 @@ class _Group:
         self._comm.Free()
 
     def analysis(self) -> Analysis:
-        from unevolve.stages.analysis import Analysis
+        from unevolve.workflow.analysis import Analysis
 
         self._analysis = self._analysis or Analysis(self._run.config, self._comm)
         return self._analysis
 
     def check_inputs(self) -> None:
-        from unevolve.stages.checks import check_inputs
+        from unevolve.launch.checks import check_inputs
 
         error = None
         try:
@@ -196,7 +196,7 @@ class _Group:
         comm, board = self._comm, self._board
         try:
             with world.ending_together(comm, lambda error: self._failed(task, error)):
-                from unevolve.stages.execute import execute
+                from unevolve.launch.execute import execute
 
                 host = TaskHost(self._run, task, comm, self._stop, claim, self._progress)
                 product = execute(task, self.analysis(), host)

@@ -6,7 +6,7 @@ from typing import Any
 
 from unevolve.launch.progress import warn
 from unevolve.launch.run import Run
-from unevolve.stages.task import Task
+from unevolve.workflow.task import Task
 
 
 def _assembly(run: Run) -> Task:

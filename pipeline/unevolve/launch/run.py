@@ -11,20 +11,20 @@ from typing import TYPE_CHECKING, Any
 from unevolve import __version__
 from unevolve.config import Config, config_from_dict
 from unevolve.errors import InputError
-from unevolve.io.checkpoint import Checkpoint, DamagedCheckpoint
-from unevolve.io.digest import Inputs, digest_inputs
-from unevolve.io.rundir import RunDirectory
 from unevolve.launch.progress import by_stage
 from unevolve.parallel import on_root
-from unevolve.stages.graph import build_graph, input_files
-from unevolve.stages.task import Task
+from unevolve.store.checkpoint import Checkpoint, DamagedCheckpoint
+from unevolve.store.digest import Inputs, digest_inputs
+from unevolve.store.rundir import RunDirectory
+from unevolve.workflow.graph import build_graph, input_files
+from unevolve.workflow.task import Task
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
 
 @dataclass
-class Survey:
+class Scan:
     """Which checkpoints of a run are there."""
 
     #: By task name: those that passed the quick test. Those without fields have no more to verify.
@@ -94,9 +94,9 @@ class Run:
             "tasks": [{word: getattr(task, word) for word in words} for task in self.tasks],
         }
 
-    def survey(self, tasks: Iterable[Task] | None = None) -> Survey:
+    def scan(self, tasks: Iterable[Task] | None = None) -> Scan:
         """A quick look at the checkpoints of `tasks`, by default all."""
-        survey, present = Survey(set(), [], []), self.directory.present()
+        scan, present = Scan(set(), [], []), self.directory.present()
         for task in self.tasks if tasks is None else tasks:
             if task.checkpoint not in present:
                 continue
@@ -104,11 +104,11 @@ class Run:
                 checkpoint = self.directory.open(task.checkpoint)
                 checkpoint.check()
             except DamagedCheckpoint as error:
-                survey.damaged.append(error)
+                scan.damaged.append(error)
             else:
-                survey.whole.add(task.name)
-                survey.with_fields += [checkpoint] if checkpoint.fields else []
-        return survey
+                scan.whole.add(task.name)
+                scan.with_fields += [checkpoint] if checkpoint.fields else []
+        return scan
 
     def adopt(self) -> None:
         """Make this the run that the directory shows."""
@@ -123,7 +123,7 @@ class Run:
                 raise
         self.directory.publish()
 
-    def changes(self, survey: Survey) -> list[str]:
+    def changes(self, scan: Scan) -> list[str]:
         """Sentences on how this run differs from the one that the directory showed before."""
         before = self.directory.stored_record()
         if not before or [t["checkpoint"] for t in before["tasks"]] == [t.checkpoint for t in self.tasks]:
@@ -143,14 +143,14 @@ class Run:
                 new[f"{section}.{word}"] = getattr(getattr(self.config, section), word, None)
         keys = [key for key in sorted(old.keys() & new.keys()) if old[key] != new[key]]
         keys = keys or sorted(old.keys() ^ new.keys())
-        redone = by_stage(task.stage for task in self.tasks if task.name not in survey.whole)
-        kept = by_stage(task.stage for task in self.tasks if task.name in survey.whole)
+        redone = by_stage(task.stage for task in self.tasks if task.name not in scan.whole)
+        kept = by_stage(task.stage for task in self.tasks if task.name in scan.whole)
         return [
             f"Changed since the last run here: {', '.join(map(change, keys)) or 'the version of unevolve'}.",
             f"To compute: {redone or 'nothing'}. Reused: {kept or 'nothing'}. Earlier checkpoints are kept.",
         ]
 
-    def stage_tasks(self, stage: str, index: int | None, survey: Survey) -> list[Task]:
+    def stage_tasks(self, stage: str, index: int | None, scan: Scan) -> list[Task]:
         """What a stage command should do: one task, or the stage up to its first unfinished round."""
         tasks = [task for task in self.tasks if task.stage == stage]
         if not tasks:
@@ -159,14 +159,14 @@ class Run:
             if not 0 <= index < len(tasks):
                 raise InputError(f"--task {index} is out of range: {stage} has tasks 0 to {len(tasks) - 1}")
             return [tasks[index]]
-        first = min((task.round for task in tasks if task.name not in survey.whole), default=tasks[-1].round)
+        first = min((task.round for task in tasks if task.name not in scan.whole), default=tasks[-1].round)
         return [task for task in tasks if task.round <= first]
 
-    def require_inputs(self, targets: Sequence[Task], survey: Survey) -> None:
+    def require_inputs(self, targets: Sequence[Task], scan: Scan) -> None:
         """Refuse tasks that need one which has never been done. A damaged one is recomputed instead."""
-        there = survey.whole | {task_name(error.path.stem) for error in survey.damaged}
+        there = scan.whole | {task_name(error.path.stem) for error in scan.damaged}
         there |= {task.name for task in targets}
-        waiting = [task for task in targets if task.name not in survey.whole]
+        waiting = [task for task in targets if task.name not in scan.whole]
         missing = {
             need.name: need for task in waiting for need in task.needs.values() if need.name not in there
         }

@@ -1,1 +1,1 @@
-"""Private. Box geometry, the Mesh protocol and its engines, random fields and spectra."""
+"""Box geometry, the Mesh protocol, field algebra, random fields and spectra. Only `algebra` is public."""

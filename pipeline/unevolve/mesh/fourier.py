@@ -35,7 +35,7 @@ def cell_sinc(mesh: Mesh, axis: int) -> np.ndarray:
 
 
 def cell_window(mesh: Mesh, power: float) -> np.ndarray:
-    """Π sinc(k_i H/2) to a power: 2 for the cloud in cell, 3 for the triangular-shaped cloud."""
+    """Π sinc(k_i H/2) to a power: 2 for CIC, 3 for TSC."""
     x, y, z = (along(axis, cell_sinc(mesh, axis) ** power).astype(mesh.dtype) for axis in range(3))
     return x * y * z
 

@@ -138,5 +138,5 @@ def _convergence(contents: Contents, figure: Figure) -> str:
     state = "stopped when the scores were stable" if fit["converged"] else "did NOT converge"
     return (
         f"The optimiser {state}, after {fit['evaluations']} evaluations of the model and its gradient. "
-        "A nonlinear model starts on louder noise, so that χ² first falls in steps."
+        "A nonlinear fit is annealed, so χ² first falls in steps."
     )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unevolve.config.parameters import describe
-from unevolve.forward.model import Model, Values
+from unevolve.forward.model import Model, Parameters
 from unevolve.forward.noise import Noise
 from unevolve.mesh import memory
 from unevolve.mesh.algebra import add_to, combine, dot, local_dot, mode_sum, product
@@ -28,7 +28,12 @@ class Posterior:
     """Everything about the problem but the data. `prior_power` is S for each stored mode, and 0 at k = 0."""
 
     def __init__(
-        self, model: Model, values: Values, noises: Sequence[Noise], prior_power: np.ndarray, binning: Binning
+        self,
+        model: Model,
+        values: Parameters,
+        noises: Sequence[Noise],
+        prior_power: np.ndarray,
+        binning: Binning,
     ) -> None:
         self.model, self.values, self.noises, self.binning = model, values, noises, binning
         self.mesh = mesh = model.mesh

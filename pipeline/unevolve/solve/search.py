@@ -22,15 +22,15 @@ OPTIMIZERS: dict[str, type[Optimizer]] = {
     "conjugate_gradient": ConjugateGradient,
     "gauss_newton": GaussNewton,
 }
-#: The evaluations of each warm phase, and the first one's temperature over the mean signal-to-noise ratio.
-_WARM_EVALUATIONS, _HEAT = 7, 3.0
+#: The evaluations of each annealing phase, and the first temperature over the mean signal-to-noise ratio.
+_ANNEALING_EVALUATIONS, _HEAT = 7, 3.0
 
 
 def temperatures(posterior: Posterior) -> list[float]:
     """What the noise is multiplied by in each phase of a search from nothing.
 
-    Fitting loud noise first brings the long waves, and so the particles, close to their places while the
-    problem is still nearly linear.
+    Annealing brings the long waves, and so the particles, close to their places while the inflated noise
+    keeps the problem nearly linear.
     """
     mesh, ratio = posterior.mesh, posterior.signal_to_noise
     hottest = _HEAT * mode_sum(mesh, ratio) / max(mode_sum(mesh, ratio / (1 + ratio)), 1e-300)
@@ -122,7 +122,7 @@ class Search:
     def _begin_phase(self, start: np.ndarray, stiffness: Stiffness | None = None) -> None:
         objective, settings = self.objective, self._settings
         objective.temperature = self._temperatures[0]
-        self._phase_end = objective.evaluations + _WARM_EVALUATIONS
+        self._phase_end = objective.evaluations + _ANNEALING_EVALUATIONS
         self._stiffness = stiffness or Stiffness.at(objective.posterior, objective.temperature, start)
         self.optimizer = OPTIMIZERS[settings.method](objective, start, settings.history, self._stiffness)
 

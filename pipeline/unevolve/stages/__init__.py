@@ -1,1 +1,1 @@
-"""Private. One module for each stage, and the graph of their tasks."""
+"""Private. One module for each stage, and nothing else."""

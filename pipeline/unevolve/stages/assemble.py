@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 import unevolve
 from unevolve.estimator.result import assemble, bandpower_table
 from unevolve.parallel import on_root
-from unevolve.stages.context import Host, Product
-from unevolve.stages.task import Task
+from unevolve.workflow.context import Host, Product
+from unevolve.workflow.task import Task
 
 if TYPE_CHECKING:
-    from unevolve.stages.analysis import Analysis
+    from unevolve.workflow.analysis import Analysis
 
 _PACKAGES = ("numpy", "scipy", "numba", "pyfftw", "mpi4py", "camb", "pmesh", "fastpm")
 

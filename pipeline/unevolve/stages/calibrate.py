@@ -3,14 +3,14 @@
 import numpy as np
 
 from unevolve.cosmology.power import PowerSpectrum
-from unevolve.forward.model import Model, Values
+from unevolve.forward.model import Model, Parameters
 from unevolve.forward.observables.base import Observable
 from unevolve.mesh.spectra import Binning
-from unevolve.stages.analysis import Analysis
-from unevolve.stages.context import Host, Product
-from unevolve.stages.powers import as_meta, cosmology_power, fiducial_power
-from unevolve.stages.task import Task
-from unevolve.stages.universe import Stream, Universe
+from unevolve.mocks.universe import Stream, Universe
+from unevolve.workflow.analysis import Analysis
+from unevolve.workflow.context import Host, Product
+from unevolve.workflow.powers import as_meta, cosmology_power, fiducial_power
+from unevolve.workflow.task import Task
 
 _TRANSFER_BINS = 64
 
@@ -24,7 +24,7 @@ def run(task: Task, analysis: Analysis, host: Host) -> Product:
     )
     fiducial = PowerSpectrum(**earlier["fiducial"])
     fiducial = fiducial.scaled(np.interp(np.log(fiducial.k), np.log(refit["k"]), refit["factor"]))
-    values = Values(analysis.config, earlier["values"]).updated(refit["values"])
+    values = Parameters(analysis.config, earlier["values"]).updated(refit["values"])
     return Product({"cosmology": earlier["cosmology"], **_calibration(analysis, fiducial, values)})
 
 
@@ -34,7 +34,7 @@ def first_calibration(analysis: Analysis) -> dict:
     return {"cosmology": as_meta(cosmology_power(config, comm)), **calibration}
 
 
-def _calibration(analysis: Analysis, fiducial: PowerSpectrum, values: Values) -> dict:
+def _calibration(analysis: Analysis, fiducial: PowerSpectrum, values: Parameters) -> dict:
     transfer = _transfer(analysis, Universe((Stream.CALIBRATION,), fiducial, values, fixed=True))
     return {"fiducial": as_meta(fiducial), "values": dict(values.given), "transfer": transfer}
 

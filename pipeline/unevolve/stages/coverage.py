@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 from unevolve.estimator.coverage import validate
 from unevolve.parallel import on_root
 from unevolve.stages.assemble import json_file, metas
-from unevolve.stages.context import Host, Product
-from unevolve.stages.task import Task
+from unevolve.workflow.context import Host, Product
+from unevolve.workflow.task import Task
 
 if TYPE_CHECKING:
-    from unevolve.stages.analysis import Analysis
+    from unevolve.workflow.analysis import Analysis
 
 
 def run(task: Task, analysis: Analysis, host: Host) -> Product:

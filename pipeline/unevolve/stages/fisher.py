@@ -5,12 +5,12 @@ import dataclasses
 import numpy as np
 
 from unevolve.config.parameters import describe
-from unevolve.stages.analysis import Analysis
-from unevolve.stages.context import Host, Product
-from unevolve.stages.fitting import find_map, summary
+from unevolve.mocks.universe import Universe
 from unevolve.stages.mock import mock_maker, mock_universe
-from unevolve.stages.task import Task
-from unevolve.stages.universe import Universe
+from unevolve.workflow.analysis import Analysis
+from unevolve.workflow.context import Host, Product
+from unevolve.workflow.fitting import find_map, summary
+from unevolve.workflow.task import Task
 
 
 def run(task: Task, analysis: Analysis, host: Host) -> Product:

@@ -1,12 +1,12 @@
 """Mock: the scores of a universe that is drawn from the fiducial and analysed just as the data are."""
 
 from unevolve.cosmology.power import PowerSpectrum
-from unevolve.forward.model import Model, Values
-from unevolve.stages.analysis import Analysis, Calibration
-from unevolve.stages.context import Host, Product
-from unevolve.stages.fitting import find_map, summary
-from unevolve.stages.task import Task
-from unevolve.stages.universe import Stream, Universe
+from unevolve.forward.model import Model, Parameters
+from unevolve.mocks.universe import Stream, Universe
+from unevolve.workflow.analysis import Analysis, Calibration
+from unevolve.workflow.context import Host, Product
+from unevolve.workflow.fitting import find_map, summary
+from unevolve.workflow.task import Task
 
 
 def run(task: Task, analysis: Analysis, host: Host) -> Product:
@@ -29,7 +29,7 @@ def mock_universe(analysis: Analysis, calibration: Calibration, number: int) -> 
     return Universe(
         (Stream.MOCK, config.estimator.seed, number),
         PowerSpectrum(**calibration["fiducial"]),
-        Values(config, calibration["values"]),
+        Parameters(config, calibration["values"]),
         fixed=config.estimator.mock_kind == "fixed",
     )
 

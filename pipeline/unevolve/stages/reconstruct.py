@@ -6,10 +6,10 @@ import numpy as np
 
 from unevolve.mesh.spectra import Binning
 from unevolve.solve.posterior import Posterior
-from unevolve.stages.analysis import Analysis, field_name
-from unevolve.stages.context import Host, Product
-from unevolve.stages.fitting import find_map, summary
-from unevolve.stages.task import Task
+from unevolve.workflow.analysis import Analysis, field_name
+from unevolve.workflow.context import Host, Product
+from unevolve.workflow.fitting import find_map, summary
+from unevolve.workflow.task import Task
 
 _NODES = 16
 

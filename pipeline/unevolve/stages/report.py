@@ -19,12 +19,12 @@ from unevolve.mesh.protocol import Mesh
 from unevolve.mesh.spectra import Binning
 from unevolve.parallel import together
 from unevolve.report.contents import Contents, FieldPair, Tracer
-from unevolve.stages.context import Host, Product
-from unevolve.stages.task import Task
+from unevolve.workflow.context import Host, Product
+from unevolve.workflow.task import Task
 
 if TYPE_CHECKING:
-    from unevolve.io.checkpoint import Checkpoint
-    from unevolve.stages.analysis import Analysis
+    from unevolve.store.checkpoint import Checkpoint
+    from unevolve.workflow.analysis import Analysis
 
 #: In Mpc/h.
 _THICKNESS = 24.0

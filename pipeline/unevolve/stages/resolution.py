@@ -1,11 +1,11 @@
 """Resolution: the scores of a mock made again by a finer truth solver, with the same long waves and noise."""
 
 from unevolve.forward.solvers import truth_transport
-from unevolve.stages.analysis import Analysis
-from unevolve.stages.context import Host, Product
-from unevolve.stages.fitting import find_map, summary
 from unevolve.stages.mock import mock_universe
-from unevolve.stages.task import Task
+from unevolve.workflow.analysis import Analysis
+from unevolve.workflow.context import Host, Product
+from unevolve.workflow.fitting import find_map, summary
+from unevolve.workflow.task import Task
 
 
 def run(task: Task, analysis: Analysis, host: Host) -> Product:

@@ -1,10 +1,10 @@
 """Simulate: evolve a Gaussian field with the truth solver and observe it, to serve as the data."""
 
-from unevolve.stages.analysis import Analysis, field_name
-from unevolve.stages.context import Host, Product
-from unevolve.stages.powers import as_meta, cosmology_power
-from unevolve.stages.task import Task
-from unevolve.stages.universe import Stream, Universe
+from unevolve.mocks.universe import Stream, Universe
+from unevolve.workflow.analysis import Analysis, field_name
+from unevolve.workflow.context import Host, Product
+from unevolve.workflow.powers import as_meta, cosmology_power
+from unevolve.workflow.task import Task
 
 
 def run(task: Task, analysis: Analysis, host: Host) -> Product:

@@ -6,13 +6,13 @@ import numpy as np
 
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.mesh.fourier import radial
+from unevolve.mocks.universe import Stream, Universe
 from unevolve.parallel import on_root
-from unevolve.stages.analysis import Analysis, Calibration
-from unevolve.stages.context import Host, Product
-from unevolve.stages.fitting import find_map, summary
-from unevolve.stages.powers import read_table
-from unevolve.stages.task import Task
-from unevolve.stages.universe import Stream, Universe
+from unevolve.workflow.analysis import Analysis, Calibration
+from unevolve.workflow.context import Host, Product
+from unevolve.workflow.fitting import find_map, summary
+from unevolve.workflow.powers import read_table
+from unevolve.workflow.task import Task
 
 
 def run(task: Task, analysis: Analysis, host: Host) -> Product:

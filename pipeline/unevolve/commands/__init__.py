@@ -1,0 +1,1 @@
+"""Private. The commands that are not tasks of a run."""

@@ -1,0 +1,36 @@
+"""`unevolve forward`: the model of a linear field that a file holds."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from unevolve.config import Config
+from unevolve.errors import InputError
+from unevolve.forward.observables.registry import flat_axis
+from unevolve.io.fields import read_field, write_field
+from unevolve.parallel import together
+from unevolve.workflow.analysis import Analysis
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+
+def forward_file(config: Config, comm: Intracomm, linear_path: str | Path, to_path: str | Path) -> None:
+    """Write the model of a linear field. Each named tracer gets its own file, NAME before the suffix."""
+    analysis = Analysis(config, comm)
+    mesh, to_path = analysis.mesh, Path(to_path)
+    linear = read_field(mesh, linear_path)
+    with together(comm):
+        if not np.isfinite(linear).all():
+            raise InputError(
+                f"{linear_path} holds NaN or infinity: a linear field must be finite in every cell"
+            )
+        if to_path.exists() and to_path.samefile(linear_path):
+            raise InputError(f"{to_path} is the linear field itself: write the model to another file")
+    predicted = analysis.model(analysis.transport)(mesh.r2c(linear), analysis.values)[0]
+    for tracer, modes in zip(config.tracers, predicted, strict=True):
+        path = to_path.with_stem(f"{to_path.stem}.{tracer.name}") if tracer.name else to_path
+        write_field(mesh, mesh.c2r(modes), path, flat_axis(config, tracer))

@@ -1,0 +1,132 @@
+"""Says what a file holds and how it would be read, and writes a config that fits it."""
+
+import json
+import math
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from unevolve.commands.init import settings_for
+from unevolve.io.columns import label
+from unevolve.io.description import CatalogDescription, MeshDescription, PowerDescription, examine
+from unevolve.io.header import Header, unit_name
+
+_QUANTITIES = {
+    "delta": "the overdensity δ",
+    "density": "1 + δ",
+    "counts": "counts, to be divided by their mean",
+    None: "neither δ, 1 + δ nor counts: set data.quantity",
+}
+_VELOCITIES = {
+    "km/s": "peculiar, in km/s",
+    "gadget": "peculiar over √a, in km/s",
+    "momentum": "peculiar times a, in km/s",
+    None: "of an unstated kind: redshift space needs data.velocity_unit",
+}
+Lines = Iterator[tuple[str, str]]
+
+
+def describe(path: str | Path) -> str:
+    """The text of `unevolve inspect`."""
+    found = examine(path)
+    if isinstance(found, PowerDescription):
+        lines, section = list(_power(found)), "cosmology"
+    else:
+        lines, section = list(_mesh(found) if isinstance(found, MeshDescription) else _catalog(found)), "data"
+    keys = settings_for(path, found)[section]
+    lines += [("read with", f"[{section}]"), *(("", line) for line in _toml_lines(keys))]
+    return "\n".join(_printable(f"{word:<11}{text}") for word, text in [("file", str(path)), *lines]) + "\n"
+
+
+def config_for(path: str | Path) -> str:
+    """The text of `unevolve init --from`."""
+    lines = [f"# Settings that fit {Path(path).name}. Look over the lines marked CHECK before a long run."]
+    for section, keys in settings_for(path, examine(path)).items():
+        lines += ["", f"[{section}]", *_toml_lines(keys)]
+    return "\n".join(map(_printable, lines)) + "\n"
+
+
+def _printable(line: str) -> str:
+    """Names from a file can neither end a comment nor steer a terminal."""
+    return "".join(char if char.isprintable() else f"\\U{ord(char):08X}" for char in line)
+
+
+def _toml_lines(keys: dict[str, tuple[Any, str]]) -> Iterator[str]:
+    for word, (value, comment) in keys.items():
+        line = f"{word} = {json.dumps(value, ensure_ascii=False)}"
+        yield f"{line:<24}  # {comment}" if comment else line
+
+
+def _triple(values: Iterable[float], form: str = ".7g") -> str:
+    return "(" + ", ".join(format(value, form) for value in values) + ")"
+
+
+def _power(found: PowerDescription) -> Lines:
+    table, spectrum = found.table, found.spectrum
+    yield "holds", f"a linear power spectrum: text, {table.layout.dialect}, {len(table.k)} rows"
+    logarithm = "log10 " * table.looks_logarithmic
+    yield "columns", f"{logarithm}k in {table.columns[0] + 1} and {logarithm}P in {table.columns[1] + 1}"
+    converted = " (converted from 1/Mpc with Planck's h)" * table.says_per_mpc
+    yield "k", f"{spectrum.k[0]:.4g} to {spectrum.k[-1]:.4g} h/Mpc{converted}"
+    yield "redshift", "not stated" if table.says_redshift is None else f"{table.says_redshift:g}"
+    yield "sigma8", f"{spectrum.sigma8():#.4g}"
+    yield "P(0.1)", f"{float(spectrum(0.1)):#.5g} (Mpc/h)^3"
+
+
+def _header(header: Header) -> Lines:
+    yield "redshift", "not stated" if header.redshift is None else f"{header.redshift:.6g}"
+    stated = {"omega_m": header.omega_m, "omega_b": header.omega_b, "h": header.h}
+    if any(stated.values()):
+        yield "cosmology", ", ".join(f"{word} = {value:.6g}" for word, value in stated.items() if value)
+
+
+def _mesh(found: MeshDescription) -> Lines:
+    stored, summary = found.stored, found.summary
+    kind = "mesh" if len(stored.array.shape) == 3 else "map"
+    name = f" named {stored.name}" if stored.name else ""
+    yield "holds", f"a {kind}: {stored.container.format}, {stored.array}{name}"
+    if found.others:
+        yield "also", ", ".join(found.others)
+    yield "box", "not stated" if stored.box_size is None else f"{_triple(stored.box_size)} Mpc/h"
+    yield from _header(stored.header)
+    part = " in a sample of planes" * (found.seen < math.prod(stored.array.shape))
+    yield "values", f"mean {summary.mean:.6g}, from {summary.low:.6g} to {summary.high:.6g}{part}"
+    if summary.cells < found.seen:
+        yield "not finite", f"{found.seen - summary.cells} cells{part}"
+    yield "taken for", "a mask" if found.is_mask else _QUANTITIES[found.quantity]
+
+
+def _catalog(found: CatalogDescription) -> Lines:
+    catalog = found.catalog
+    rows, columns, unit = catalog.rows, catalog.columns, unit_name(catalog.length)
+    kind = "catalogue" if catalog.particle_type is None else "snapshot"
+    yield "holds", f"a {kind}: {rows.format}" + f", in {len(rows.files)} files" * (len(rows.files) > 1)
+    if len(found.groups) > 1:
+        yield "groups", ", ".join(f"{group}: {count}" for group, count in found.groups.items())
+    about = "about " * (found.sampled and catalog.count is None)
+    yield "points", f"{about}{found.count}" + f" in {columns.group}" * bool(columns.group)
+    yield (
+        "position",
+        f"{label(rows, columns.position)}, in {unit}" + " (assumed)" * (not catalog.length_known),
+    )
+    yield (
+        "velocity",
+        f"{label(rows, columns.velocity)}, {_VELOCITIES[catalog.velocity_unit()]}"
+        if columns.velocity
+        else "none",
+    )
+    yield "weight", label(rows, columns.weight) if columns.weight else "none"
+    if columns.unexplained:
+        yield "unused", f"{columns.unexplained} column(s) without a name"
+    if catalog.box is None:
+        yield "box", "not stated"
+    else:
+        own = f"{_triple(catalog.box / catalog.length)} {unit} = " * (catalog.length != 1)
+        yield "box", f"{own}{_triple(catalog.box)} Mpc/h"
+    yield from _header(catalog.header)
+    part = ", in a sample" * found.sampled
+    yield "mean", f"{_triple(found.mean / catalog.length, '.3f')} {unit}{part}"
+    yield (
+        "extent",
+        f"{_triple(found.low / catalog.length)} to {_triple(found.high / catalog.length)} {unit}{part}",
+    )

@@ -1,0 +1,60 @@
+"""What a run will cost, before anything is spent."""
+
+from collections import defaultdict
+
+from unevolve.config import Config
+from unevolve.launch.local import count_groups
+from unevolve.launch.mpiexec import usable_cores
+from unevolve.launch.progress import duration, size_text
+from unevolve.launch.run import Run
+from unevolve.launch.slurm.batches import size_of
+from unevolve.launch.slurm.site import Site
+from unevolve.workflow.cost import RESIDENT_BYTES, evaluations, task_cost
+from unevolve.workflow.graph import build_graph, input_files
+from unevolve.workflow.task import Task
+
+
+def plan(config: Config, ranks: int | None, site: Site | None, out: str | None) -> str:
+    """A table by stage, for the jobs of a site or else for a local run on `ranks`."""
+    if out:
+        run = Run.of(config, out)
+        done = run.scan().whole
+        tasks = [task for task in run.tasks if task.name not in done]
+    else:  # the tasks do not depend on what the files hold, so a run can be planned before they exist
+        tasks = build_graph(config, dict.fromkeys(input_files(config), ""))
+    if not tasks:
+        return "Nothing is left to compute."
+    ranks = ranks or usable_cores()
+    stages: dict[str, list[Task]] = defaultdict(list)
+    for task in tasks:
+        stages[task.stage].append(task)
+
+    rows = [("stage", "tasks", "ranks each", "memory per rank", "time each", "disk", "core-hours")]
+    notes, disk, hours = [], 0.0, 0.0
+    for stage, members in stages.items():
+        at_hand = size_of(stage, config, site)[0] if site else ranks
+        together = members[: site.stages[stage].tasks_per_job] if site else tasks
+        each = at_hand // count_groups(config, at_hand, together)
+        costs = [task_cost(config, task, each) for task in members]
+        spent, stored = sum(c.core_seconds for c in costs) / 3600, sum(c.disk_bytes for c in costs)
+        seconds, memory = costs[0].core_seconds / each, size_text(RESIDENT_BYTES + costs[0].bytes_per_rank)
+        disk, hours = disk + stored, hours + spent
+        rows.append(
+            (stage, str(len(members)), str(each), memory, duration(seconds), size_text(stored), _hours(spent))
+        )
+        if site and seconds > site.stages[stage].time:
+            notes.append(
+                f"One {stage} task outlasts its time limit: raise site.stages.{stage}.time or ranks."
+            )
+    rows.append(("total", str(len(tasks)), "", "", "", size_text(disk), _hours(hours)))
+    if (needed := evaluations(config, "reconstruct")) > config.optimizer.max_evaluations:
+        notes.append(f"A MAP may need about {needed:.0f} evaluations: raise optimizer.max_evaluations.")
+    if not site:
+        notes.append(f"About {duration(3600 * hours / ranks)} on {ranks} ranks, if all stay busy.")
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    table = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
+    return "\n".join([*table, "", *notes, "These are estimates from a cost model, not measurements."])
+
+
+def _hours(hours: float) -> str:
+    return f"{hours:.3f}" if hours < 1 else f"{hours:,.{int(hours < 100)}f}"

@@ -1,0 +1,154 @@
+"""Joins the checkpoints, the claims and SLURM's queue into each task's state. Needs no MPI or input file."""
+
+import json
+import re
+import time
+from collections import Counter, defaultdict
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from unevolve.errors import UnevolveError
+from unevolve.launch.progress import duration, warn
+from unevolve.launch.slurm import client as slurm
+from unevolve.launch.slurm.submissions import queued, submissions
+from unevolve.store import claims
+from unevolve.store.checkpoint import DamagedCheckpoint
+from unevolve.store.records import FORMAT, names_in, read_if_there
+from unevolve.store.rundir import RunDirectory
+
+STATES = ("done", "running", "queued", "failed", "waiting")
+_MOST_LISTED = 10
+# In a log, from the most telling to the least.
+_CAUSES = (
+    r"(?i)oom.kill|out of memory",
+    r"^unevolve: (?!stopped)",
+    r"\*\*\* JOB .* \*\*\*",
+    r"error: ",
+    r"\S",
+)
+
+
+@dataclass(frozen=True)
+class TaskState:
+    name: str
+    stage: str
+    state: str
+    #: Where it runs, why it waits, or the cause of its failure.
+    detail: str = ""
+    job: str | None = None
+    log: str | None = None
+
+
+@dataclass(frozen=True)
+class Status:
+    directory: RunDirectory
+    tasks: list[TaskState]
+
+
+def task_states(path: str) -> Status:
+    directory = RunDirectory(path)
+    tasks, sent, jobs = directory.tasks(), submissions(directory), {}
+    logs = {checkpoint: log for submission in sent for checkpoint, log in submission.logs().items()}
+    if not directory.present().issuperset(task["checkpoint"] for task in tasks):
+        try:
+            jobs = {checkpoint: entry.job for entry in queued(sent) for checkpoint in entry.checkpoints}
+        except UnevolveError as error:
+            warn(f"the queue is not shown, so tasks that are in it look failed or waiting: {error}")
+    # In the order of a task's life, so that one which moves on meanwhile is seen at a later step.
+    owners = {name: claims.holder(directory.work / name) for name in names_in(directory.work)}
+    present = directory.present()
+
+    def state_of(task: dict[str, Any]) -> TaskState:
+        name = task["checkpoint"]
+        job, log = jobs.get(name), logs.get(name)
+        state, detail = _judge(directory, name, name in present, owners.get(name), job, log)
+        if state == "failed" and not log and directory.failure(name).exists():
+            log = directory.failure(name)
+        return TaskState(
+            task["name"], task["stage"], state, detail, job.id if job else None, str(log) if log else None
+        )
+
+    return Status(directory, [state_of(task) for task in tasks])
+
+
+def _judge(
+    directory: RunDirectory,
+    checkpoint: str,
+    present: bool,
+    owner: dict[str, Any] | None,
+    job: slurm.Job | None,
+    log: Path | None,
+) -> tuple[str, str]:
+    damage = None
+    if present:
+        try:
+            directory.open(checkpoint).check()
+            return "done", ""
+        except DamagedCheckpoint as error:
+            damage = f"its checkpoint {error.path} is damaged: {error.cause}"
+    if owner:
+        age = duration(max(0, time.time() - owner["since"]))
+        return "running", f"for {age} as process {owner['pid']} on {owner['host']}"
+    if job:
+        return ("queued", job.reason) if job.state == "PENDING" else ("running", job.state.lower())
+    recorded = (read_if_there(directory.failure(checkpoint)) or b"").decode(errors="replace")
+    if cause := damage or recorded.partition("\n")[0] or (log and _cause_in(log)):
+        return "failed", cause
+    if claims.abandoned(directory.work / checkpoint):
+        return "failed", "its runner was killed"
+    return "waiting", "interrupted, with a saved state" if directory.state(checkpoint).exists() else ""
+
+
+def _cause_in(log: Path) -> str:
+    with log.open("rb") as file:
+        file.seek(max(0, log.stat().st_size - 2**14))
+        # A requeued job adds to its log: only the last attempt counts.
+        lines = file.read().decode(errors="replace").rpartition("== attempt")[2].splitlines()[1:]
+    found = (line for pattern in _CAUSES for line in reversed(lines) if re.search(pattern, line))
+    return next(found, "its job ended without a word").removeprefix("unevolve: ")
+
+
+def as_json(status: Status) -> str:
+    return json.dumps({"format": FORMAT, "tasks": [asdict(task) for task in status.tasks]}, indent=1)
+
+
+def as_text(status: Status) -> str:
+    by_stage: dict[str, Counter[str]] = defaultdict(Counter)
+    for task in status.tasks:
+        by_stage[task.stage][task.state] += 1
+    lines = [f"{stage:<12} {_counted(counts)}" for stage, counts in by_stage.items()]
+    for state in STATES:
+        notable = [
+            task for task in status.tasks if task.state == state and task.detail not in ("", "Dependency")
+        ]
+        lines += [""] * bool(notable)
+        for task in notable[:_MOST_LISTED]:
+            lines.append(f"{task.name} {state}{f' in job {task.job}' if task.job else ''}: {task.detail}")
+            lines += [f"    log: {task.log}"] if task.log and state != "queued" else []
+        if len(notable) > _MOST_LISTED:
+            lines.append(f"and {len(notable) - _MOST_LISTED} more {state}; --json lists all")
+    total = Counter(task.state for task in status.tasks)
+    lines += ["", f"{len(status.tasks)} tasks: {_counted(total)}."]
+    if total["done"] == len(status.tasks):
+        lines.append(f"Report: {status.directory.path / 'report.html'}")
+    elif total["failed"] or not (total["running"] or total["queued"]):
+        lines.append("`unevolve run` or `unevolve submit` does the rest.")
+    return "\n".join(lines)
+
+
+def _counted(counts: Counter[str]) -> str:
+    return ", ".join(f"{counts[state]} {state}" for state in STATES if counts[state])
+
+
+def cancel(path: str) -> str:
+    """Cancel every job that was submitted from a directory, the last first so that none starts meanwhile."""
+    directory = RunDirectory(path)
+    sent = submissions(directory)
+    if not sent:
+        directory.record()
+    arrays = sorted({entry.job.array for entry in queued(sent)}, key=int, reverse=True)
+    if not arrays:
+        return f"No job of {path} is in the queue."
+    slurm.call("scancel", "--quiet", *arrays)
+    return f"Cancelled jobs {', '.join(reversed(arrays))}. Finished tasks are kept."

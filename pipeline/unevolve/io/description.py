@@ -1,0 +1,162 @@
+"""Works out what kind of input a file is, and measures it. One process reads it in parts."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from unevolve.config.data import DataSection
+from unevolve.config.spectra import CosmologySection, TableKeys
+from unevolve.cosmology.power import PowerSpectrum
+from unevolve.errors import InputError
+from unevolve.io.catalog import Catalog, open_catalog
+from unevolve.io.columns import groups_of
+from unevolve.io.fields import StoredField, open_field
+from unevolve.io.power import PowerTable, read_power_table
+from unevolve.io.rows import BinaryRows, Rows, TextRows, open_rows
+from unevolve.io.summary import Summary
+
+#: Of a larger file, evenly spread parts with about this many values are measured.
+SAMPLE = 2**26
+_PIECE = 2**18
+
+
+@dataclass(frozen=True)
+class PowerDescription:
+    table: PowerTable
+    #: The table at its own redshift, in h/Mpc.
+    spectrum: PowerSpectrum
+
+
+@dataclass(frozen=True)
+class MeshDescription:
+    stored: StoredField
+    summary: Summary
+    #: How many cells were looked at, finite or not.
+    seen: int
+    others: list[str]
+    #: The variance in each cell of white noise that dominates the smallest scales, if some does.
+    white_noise: float | None
+
+    @property
+    def is_mask(self) -> bool:
+        return self.summary.whole_numbers and self.summary.low >= 0 and self.summary.high == 1
+
+    @property
+    def quantity(self) -> str | None:
+        return self.summary.quantity(whole_box=self.summary.cells == self.seen)
+
+
+@dataclass(frozen=True)
+class CatalogDescription:
+    catalog: Catalog
+    #: Estimated, for a text file that was `sampled`.
+    count: int
+    sampled: bool
+    #: For each axis, in Mpc/h.
+    low: np.ndarray
+    high: np.ndarray
+    mean: np.ndarray
+    #: The number of points of equal weight that would have the same shot noise.
+    effective_count: float
+    #: The number of points in each group of the file.
+    groups: dict[str, int | None]
+
+
+def examine(path: str | Path) -> PowerDescription | MeshDescription | CatalogDescription:
+    rows = open_rows(path)
+    if isinstance(rows, TextRows):
+        return _examine_power(path) if _is_power(rows) else _examine_catalog(path, rows)
+    if not groups_of(rows) or not _has_points(rows):
+        for dimensions in (3, 2):
+            names = [name for name, array in rows.arrays.items() if len(array.shape) == dimensions]
+            if names and len(rows.files) == 1 and (dimensions == 3 or not _has_points(rows)):
+                return _examine_mesh(path, names, dimensions)
+    return _examine_catalog(path, rows)
+
+
+def _has_points(rows: BinaryRows) -> bool:
+    """Whether some array is a column or a narrow table, and none is a large mesh."""
+    shapes = [array.shape for array in rows.arrays.values()]
+    largest = max(shapes, key=math.prod, default=(0,))
+    return len(largest) == 1 or (len(largest) == 2 and (largest[1] < 8 or largest[0] > 16 * largest[1]))
+
+
+def _is_power(rows: TextRows) -> bool:
+    if {"x", "y", "z"} <= set(rows.labels) or len(rows.files) > 1:
+        return False
+    if sum(rows.layout.numeric) <= 2 or any(label.startswith("k") for label in rows.labels):
+        return True
+    # Spectra are smooth from row to row, and positions are not, even if sorted by x.
+    steps = np.diff(rows.pieces([("", 0), ("", 1)], 1)[0](), axis=0)
+    ordered = (steps[:, 0] > 0).all() or (steps[:, 0] < 0).all()
+    return bool(len(steps) > 3 and ordered and np.mean(steps[1:, 1] * steps[:-1, 1] > 0) > 0.75)
+
+
+def _examine_power(path: str | Path) -> PowerDescription:
+    table = read_power_table(path, TableKeys())
+    unit = "1/Mpc" if table.says_per_mpc else "h/Mpc"
+    return PowerDescription(table, table.spectrum(table.looks_logarithmic, unit, CosmologySection.h))
+
+
+def _examine_mesh(path: str | Path, names: list[str], dimensions: int) -> MeshDescription:
+    try:
+        stored = open_field(path, None, dimensions)
+    except InputError:
+        stored = open_field(path, names[0], dimensions)
+    shape = stored.array.shape
+    if 0 in shape:
+        raise InputError(f"{path} holds an empty mesh; check that it is the right file")
+    step = max(1, 16 * _PIECE // math.prod(shape[1:]))
+    summary, seen = Summary(), 0
+    for first in range(0, shape[0], step * -(-math.prod(shape) // SAMPLE)):
+        part = (slice(first, min(first + step, shape[0])), *(slice(0, n) for n in shape[1:]))
+        values = stored.array.read(part).astype(float)
+        summary, seen = summary + Summary.of(values), seen + values.size
+    noise = None if summary.whole_numbers else _white_noise(stored)
+    return MeshDescription(stored, summary, seen, [name for name in names if name != stored.name], noise)
+
+
+def _white_noise(stored: StoredField) -> float | None:
+    """Beyond the Nyquist sphere the power of a smoothed, noisy field is flat; that of a clean one falls."""
+    corner = stored.array.read(tuple(slice(0, min(n, 96)) for n in stored.array.shape)).astype(float)
+    known = np.isfinite(corner)
+    if corner.ndim != 3 or min(corner.shape) < 12 or not known.all():
+        return None
+    x, y, z = np.meshgrid(*(np.hanning(n + 2)[1:-1] for n in corner.shape), indexing="ij", sparse=True)
+    taper = x * y * z
+    power = np.abs(np.fft.fftn((corner - corner.mean()) * taper)) ** 2 / (taper**2).sum()
+    k = 2 * np.linalg.norm(np.meshgrid(*map(np.fft.fftfreq, corner.shape), indexing="ij"), axis=0)
+    inner, outer = power[(k > 0.9) & (k < 1.1)].mean(), power[k > 1.2].mean()
+    # Round-off is white too, but far below the signal.
+    return float(power[k > 0.9].mean()) if inner < 1.3 * outer and outer > 1e-6 * corner.var() else None
+
+
+def _examine_catalog(path: str | Path, rows: Rows) -> CatalogDescription:
+    groups = {
+        group: rows.count(open_catalog(path, DataSection(dataset=group or None), 1.0, rows).columns.position)
+        for group in groups_of(rows)
+    }
+    usual = [group for group in groups if group in ("1", "PartType1")] or list(groups)
+    catalog = open_catalog(
+        path, DataSection(dataset=usual[0] or None if usual else None), CosmologySection.h, rows
+    )
+    pieces = catalog.pieces(_PIECE)
+    chosen = pieces[:: -(-len(pieces) * _PIECE // SAMPLE)]
+    low, high, total = np.full(3, np.inf), np.full(3, -np.inf), np.zeros(3)
+    seen, weight, squares = 0, 0.0, 0.0
+    for piece in chosen:
+        positions, weights = piece()
+        weights = np.ones(len(positions)) if weights is None else weights
+        low = np.minimum(low, positions.min(axis=0, initial=np.inf))
+        high = np.maximum(high, positions.max(axis=0, initial=-np.inf))
+        total += positions.sum(axis=0)
+        seen, weight, squares = seen + len(positions), weight + weights.sum(), squares + (weights**2).sum()
+    if not weight:
+        raise InputError(f"{path} holds no points of any weight; check that it is the right file, and whole")
+    count = catalog.count or seen * len(pieces) // len(chosen)
+    effective = weight**2 / squares * count / seen
+    return CatalogDescription(
+        catalog, count, len(chosen) < len(pieces), low, high, total / seen, effective, groups
+    )

@@ -1,0 +1,1 @@
+"""Private. One module for each outside format or code, with its units and quirks."""

@@ -1,0 +1,58 @@
+"""Tells a file's format from its content, and opens it as named arrays. Nothing is unpickled."""
+
+import struct
+from pathlib import Path
+
+from unevolve.errors import InputError
+from unevolve.io.arrays import Container, reading
+from unevolve.io.formats import fits, hdf5, nbodykit, npy
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_MAGIC = {b"\x93NUMPY": "npy", b"PK\x03\x04": "npz", _HDF5: "HDF5", b"SIMPLE  =": "FITS"}
+# Gadget's first record is the header in format 1, and the header's label in format 2.
+_MAGIC |= {struct.pack(f"{order}I", 256): "Gadget" for order in "<>"}
+_MAGIC |= {struct.pack(f"{order}I4s", 8, b"HEAD"): "Gadget" for order in "<>"}
+_PACKED = {b"\x1f\x8b": "gunzip", b"BZh": "bunzip2", b"\xfd7zXZ": "unxz"}
+
+
+def format_of(path: Path) -> str:
+    """One of bigfile, npy, npz, HDF5, FITS, Gadget and text."""
+    if path.is_dir():
+        return "bigfile"
+    try:
+        with path.open("rb") as file:
+            start = file.read(4096)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}; check the path") from None
+    if not start:
+        raise InputError(f"{path} is empty; copy or write it again")
+    for magic, name in _MAGIC.items():
+        if start.startswith(magic):
+            return name
+    if any(start.startswith(_HDF5, offset) for offset in (512, 1024, 2048)):
+        return "HDF5"
+    for magic, tool in _PACKED.items():
+        if start.startswith(magic):
+            raise InputError(f"{path} is compressed, so that ranks cannot read their own parts: {tool} it")
+    if start[:2] in (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"):
+        raise InputError(f"{path} is a pickle, which could run code and is never loaded: use numpy.save")
+    return "text"
+
+
+def open_container(path: Path) -> Container:
+    """The headers of one file in a binary format other than Gadget's."""
+    kind = format_of(path)
+    if kind not in _OPENERS:
+        raise InputError(f"{path} is not an .npy, .npz, HDF5 or FITS file or a bigfile; check the path")
+    with reading(path, kind):
+        arrays, attrs = _OPENERS[kind](path)
+    return Container(path, kind, arrays, attrs)
+
+
+_OPENERS = {
+    "npy": npy.open_npy,
+    "npz": npy.open_npz,
+    "HDF5": hdf5.open_hdf5,
+    "FITS": fits.open_fits,
+    "bigfile": nbodykit.open_bigfile,
+}

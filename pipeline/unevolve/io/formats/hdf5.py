@@ -1,0 +1,43 @@
+"""HDF5 files: every dataset, with the attributes of the file and of its header groups."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from unevolve.errors import InputError
+from unevolve.io.arrays import HEADER_GROUPS, Array, Contents, Part, optional, reading, with_columns
+
+
+def open_hdf5(path: Path) -> Contents:
+    h5py = optional("h5py", f"{path}, an HDF5 file,")
+    arrays: dict[str, Array] = {}
+
+    def reader(name: str) -> Any:
+        def read(part: Part) -> np.ndarray:
+            # Parallel filesystems often have no locks, and readers need none.
+            with reading(path, "HDF5"), h5py.File(path, "r", locking=False) as file:
+                return file[name][part]
+
+        return read
+
+    def visit(name: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset) and item.shape is not None and not item.dtype.hasobject:
+            written = item.is_virtual or item.external or item.id.get_storage_size() or not item.size
+            read = reader(name) if written else _never_written(path, name)
+            attrs = {**item.parent.attrs, **item.attrs}
+            arrays.update(with_columns(name, Array(item.shape, item.dtype, read, attrs)))
+
+    with h5py.File(path, "r", locking=False) as file:
+        file.visititems(visit)
+        attrs = dict(file.attrs)
+        for group in HEADER_GROUPS:
+            attrs |= dict(file[group].attrs) if group in file else {}
+    return arrays, attrs
+
+
+def _never_written(path: Path, name: str) -> Any:
+    def read(_: Part) -> np.ndarray:
+        raise InputError(f"{path}: {name} has a shape but its values were never written; write it again")
+
+    return read

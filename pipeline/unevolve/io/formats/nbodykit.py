@@ -1,0 +1,62 @@
+"""The meshes and catalogues that nbodykit, FastPM and MP-Gadget save as bigfiles."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from unevolve.errors import InputError
+from unevolve.io.arrays import (
+    HEADER_GROUPS,
+    Array,
+    Contents,
+    Part,
+)
+from unevolve.io.formats import bigfile
+from unevolve.mesh.box import Block
+
+
+def open_bigfile(path: Path) -> Contents:
+    names = bigfile.list_columns(path)
+    if not names:
+        raise InputError(
+            f"{path} is a folder but not a bigfile: no file named header is in it; check the path"
+        )
+    arrays: dict[str, Array] = {}
+    attrs = bigfile.read_attributes(path)
+    for name in names:
+        column = bigfile.open_column(path / name)
+        if name in HEADER_GROUPS:
+            attrs |= column.attrs
+        elif column.members:
+            own = {} if name == "." else bigfile.read_attributes((path / name).parent)
+            arrays[name.removeprefix(".")] = _bigfile_array(column, own | dict(column.attrs))
+    return arrays, attrs
+
+
+def _bigfile_array(column: bigfile.Column, attrs: dict[str, Any]) -> Array:
+    stated = column.attrs.get("ndarray.shape", column.attrs.get("Nmesh") if column.members == 1 else None)
+    shape = tuple(int(n) for n in np.ravel(stated)) if stated is not None else ()
+    if "ndarray.shape" not in column.attrs:
+        # FastPM's own meshes give only Nmesh, as may any column of a catalogue.
+        shape = shape * 3 if len(shape) == 1 else shape
+        shape = shape if math.prod(shape) == column.rows else ()
+    elif math.prod(shape) != column.rows * column.members or min(shape) < 0:
+        raise InputError(
+            f"{column.path} has {column.rows * column.members} values, but its header promises the shape "
+            f"{shape}; copy or write it again"
+        )
+    shape = shape or (column.rows, column.members)[: 1 + (column.members > 1)]
+    per_row = math.prod(shape[1:]) // column.members
+
+    def read(part: Part) -> np.ndarray:
+        start, stop = part[0].start, part[0].stop
+        if len(shape) == 3 and column.members == 1:
+            x, y, z = part + tuple(slice(0, n) for n in shape[len(part) :])
+            block = Block((x.start, y.start, z.start), (x.stop - x.start, y.stop - y.start, z.stop - z.start))
+            return column.read_block((shape[0], shape[1], shape[2]), block)
+        rows = column.read(start * per_row, stop * per_row).reshape(stop - start, *shape[1:])
+        return rows[(slice(None), *part[1:])]
+
+    return Array(shape, column.dtype, read, attrs, column.verify)

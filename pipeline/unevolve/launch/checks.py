@@ -1,0 +1,35 @@
+"""Finds bad input before any long work is done."""
+
+from unevolve.config import Config
+from unevolve.forward.observables.registry import observable_of
+from unevolve.mesh.engines.choice import require_stack
+from unevolve.parallel import on_root
+from unevolve.survey.checks import check_data, check_data_headers
+from unevolve.workflow.analysis import Analysis
+from unevolve.workflow.graph import bin_edges
+from unevolve.workflow.powers import read_table
+
+
+def check_headers(config: Config) -> None:
+    """What one process can check at once, whatever the size of the mesh."""
+    if config.run.engine == "pmesh":
+        require_stack("pmesh", 'run.engine = "pmesh"')
+    if config.truth.solver == "fastpm":
+        require_stack("fastpm", 'truth.solver = "fastpm"')
+    bin_edges(config)
+    for tracer in config.tracers:
+        observable_of(tracer)
+    if config.cosmology.power != "camb":
+        read_table(config, config.cosmology.power, config.cosmology, "cosmology")
+    if config.fiducial.power not in ("same", "nowiggle"):
+        read_table(config, config.fiducial.power, config.fiducial, "fiducial")
+    if config.validation.truth_power:
+        read_table(config, config.validation.truth_power, config.validation, "validation")
+    check_data_headers(config)
+
+
+def check_inputs(analysis: Analysis) -> None:
+    """Everything, including each value of each mesh. Collective."""
+    on_root(analysis.comm, lambda: check_headers(analysis.config))
+    _ = analysis.surveys, analysis.observables  # these check their files as they read them
+    check_data(analysis.surveys)

@@ -1,0 +1,1 @@
+"""Private. Sends a run's tasks to SLURM as dependent job arrays."""

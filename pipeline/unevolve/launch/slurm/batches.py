@@ -1,0 +1,92 @@
+"""Packs tasks into batch jobs, and says what each job waits for."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+from unevolve.config import Config
+from unevolve.launch.local import ranks_per_task
+from unevolve.launch.slurm.site import SERIAL_STAGES, Resources, Site
+from unevolve.workflow.task import Task
+
+_ARRAY_STAGES = ("mock", "fisher", "trial", "resolution")
+_MOST_NAMED_ELEMENTS = 200
+
+
+@dataclass(frozen=True)
+class Batch:
+    """One sbatch script: tasks of one stage and round."""
+
+    name: str
+    #: The tasks of each element of the array; a plain job has one element.
+    elements: list[list[Task]]
+    array: bool
+    resources: Resources
+    ranks: int
+    nodes: int | None
+    #: The part before this one of a stage that is too long for one array, if the throttle must span both.
+    follows: str | None
+
+    @property
+    def tasks(self) -> list[Task]:
+        return [task for element in self.elements for task in element]
+
+
+def size_of(stage: str, config: Config, site: Site) -> tuple[int, int | None]:
+    """The ranks of one job, and its nodes if they are not left to SLURM."""
+    wanted, per_node = site.stages[stage], site.ranks_per_node
+    needed = 1 if stage in SERIAL_STAGES else ranks_per_task(config)
+    if wanted.nodes:
+        return wanted.ranks or (
+            wanted.nodes * per_node if per_node else max(needed, wanted.nodes)
+        ), wanted.nodes
+    ranks = wanted.ranks or needed
+    return ranks, math.ceil(ranks / per_node) if per_node else None
+
+
+def pack(tasks: Iterable[Task], config: Config, site: Site, max_array_size: int) -> list[Batch]:
+    """Batches in an order in which they can run. An array's indices count from 0, to stay below the limit."""
+    groups: dict[tuple[int, str], list[Task]] = defaultdict(list)
+    for task in tasks:
+        groups[task.round, task.stage].append(task)
+    batches: list[Batch] = []
+    for (round_, stage), members in groups.items():
+        resources, stem = site.stages[stage], f"round{round_}-{stage}" if round_ else stage
+        parts = _chunks(_chunks(members, resources.tasks_per_job), max(1, max_array_size))
+        array = stage in _ARRAY_STAGES and max_array_size > 0  # 0 turns arrays off
+        for number, elements in enumerate(parts):
+            name = f"{stem}-part{number}" if len(parts) > 1 else stem
+            follows = batches[-1].name if number and resources.throttle else None
+            batches.append(Batch(name, elements, array, resources, *size_of(stage, config, site), follows))
+    return batches
+
+
+def _chunks(items: list, size: int) -> list[list]:
+    return [items[start : start + size] for start in range(0, len(items), size)]
+
+
+def dependency(
+    tasks: Sequence[Task], jobs: Mapping[str, str], intact: Mapping[str, int], follows: str | None = None
+) -> str:
+    """sbatch's --dependency for a job with these tasks.
+
+    `jobs` has the job id of every unfinished task, by checkpoint. `intact` has the length of each array that
+    is known to have no failed element.
+    """
+    needed: dict[str, set[str]] = defaultdict(set)
+    for job in {jobs.get(need.checkpoint) for task in tasks for need in task.needs.values()}:
+        if job:
+            needed[job.partition("_")[0]].add(job)
+    succeeded, ended = [], [follows] if follows else []
+    for array, elements in sorted(needed.items()):
+        many = len(elements) > _MOST_NAMED_ELEMENTS
+        if array in intact and (many or len(elements) == intact[array]):
+            succeeded.append(array)
+        elif many:
+            ended.append(array)  # the job itself then finds out whether all that it needs is there
+        else:
+            succeeded += sorted(elements)
+    return ",".join(
+        ":".join([kind, *ids]) for kind, ids in [("afterok", succeeded), ("afterany", ended)] if ids
+    )

@@ -1,0 +1,1 @@
+"""Private. Distributed Fourier transforms: passes over planes, and the transposes between them."""

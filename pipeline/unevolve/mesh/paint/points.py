@@ -1,0 +1,48 @@
+"""Paints a catalogue: points that have no lattice and may start on any rank."""
+
+import numpy as np
+
+from unevolve.mesh import traffic
+from unevolve.mesh.fft.transpose import row_type
+from unevolve.mesh.protocol import Mesh, Particles
+
+
+def paint_points(
+    mesh: Mesh, positions: np.ndarray, weights: np.ndarray | None = None, window: str = "cic"
+) -> np.ndarray:
+    """The summed weight in each cell, from every rank's [n, 3] finite positions in Mpc/h."""
+    points = np.empty((len(positions), 4))
+    points[:, :3] = positions
+    points[:, :3] %= mesh.box.size
+    points[:, 3] = 1 if weights is None else weights
+    points = _send_home(mesh, points)
+    # Measured from the block's corner, positions lose less to single precision.
+    corner = np.multiply(mesh.cells.start, mesh.box.cell_size)
+    origin = [corner[:1], corner[1:2], np.full(len(points), corner[2])]
+    x, y, z, mass = (column.astype(mesh.dtype)[None, None] for column in (points - [*corner, 0]).T)
+    return mesh.route(Particles(origin, [x, y, z], mesh.box.cells), window).paint(mass)
+
+
+def _send_home(mesh: Mesh, points: np.ndarray) -> np.ndarray:
+    comm = mesh.comm
+    if comm.size == 1:
+        return points
+    blocks = {rank: block for rank, block in enumerate(comm.allgather(mesh.cells)) if 0 not in block.shape}
+    x_starts, y_starts = (np.unique([block.start[axis] for block in blocks.values()]) for axis in (0, 1))
+    owners = np.zeros((len(x_starts), len(y_starts)), np.int32)
+    for rank, block in blocks.items():
+        owners[np.searchsorted(x_starts, block.start[0]), np.searchsorted(y_starts, block.start[1])] = rank
+    cell = points[:, :2] / mesh.box.cell_size[:2]
+    home = owners[
+        np.searchsorted(x_starts, cell[:, 0], "right") - 1, np.searchsorted(y_starts, cell[:, 1], "right") - 1
+    ]
+
+    sent = np.bincount(home, minlength=comm.size)
+    received = np.empty_like(sent)
+    comm.Alltoall(sent, received)
+    arrived = np.empty((received.sum(), 4))
+    kind = row_type(points.dtype, 4)
+    comm.Alltoallv([points[np.argsort(home, kind="stable")], sent, kind], [arrived, received, kind])
+    sent[comm.rank] = 0
+    traffic.record(sent.sum() * 4 * points.itemsize, np.count_nonzero(sent))
+    return arrived

@@ -1,0 +1,1 @@
+"""Private. Simulated universes: their random streams, shot noise and sources."""

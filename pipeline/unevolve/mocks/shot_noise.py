@@ -1,0 +1,70 @@
+"""The shot noise of a sparse tracer: draws of it for mocks."""
+
+import math
+
+import numpy as np
+from scipy.special import ndtri, pdtr
+
+from unevolve.mesh.algebra import product
+from unevolve.mesh.protocol import Assignment, Mesh, Particles
+from unevolve.mesh.random import Seed, uniform_cells, white_modes
+from unevolve.survey.observation import Survey, cic_shot_power
+
+#: Above this mean, Poisson's distribution is taken to be Gauss's.
+_MANY = 1e4
+
+
+def sample(
+    survey: Survey,
+    seed: Seed,
+    source: Mesh,
+    particles: Particles | None,
+    mass: np.ndarray | None,
+    amplitude: float = 1.0,
+) -> np.ndarray | None:
+    """1 + δ of a simulation as a survey finds it before smoothing; None if that is its full density.
+
+    Without particles, `mass` is 1 + δ on the mesh. `amplitude` multiplies the power of the shot noise.
+    """
+    mesh, number_density = survey.mesh, survey.number_density
+    if number_density is None and survey.selection is None:
+        return None
+    routed = None if particles is None else mesh.route(particles, "cic")
+    density = np.asarray(mass) if routed is None else routed.paint(mass)
+    if number_density is None:
+        if survey.tracer.counted:
+            return 1 + survey.contrast_of_counts(density * np.asarray(survey.selection))
+        return 1 + survey.contrast(density - 1)
+
+    power = survey.unclustered_power
+    if particles is None or routed is None:
+        shot = gaussian_noise(mesh, seed, power + cic_shot_power(mesh) / number_density)
+    else:
+        shot = sampling_error(seed, source, particles, routed, number_density)
+        shot += gaussian_noise(mesh, (*seed, 1), power) if np.ndim(power) else 0
+    selection = 1.0 if survey.selection is None else survey.selection
+    return 1 + survey.contrast_of_counts(selection * density + np.sqrt(amplitude * selection) * shot)
+
+
+def poisson_deviations(uniform: np.ndarray, expected: float) -> np.ndarray:
+    """N / expected − 1, where N is the Poisson number at each of the quantiles `uniform`."""
+    if expected > _MANY:
+        return ndtri(uniform) / math.sqrt(expected)
+    cumulative = pdtr(np.arange(math.ceil(expected + 10 * math.sqrt(expected) + 30)), expected)
+    return np.searchsorted(cumulative, uniform) / expected - 1
+
+
+def sampling_error(
+    seed: Seed, source: Mesh, particles: Particles, routed: Assignment, density: float
+) -> np.ndarray:
+    """What δ gains when each particle is replaced by a Poisson number of tracers, `density` in all.
+
+    A particle's number depends on the seed and its lattice site alone, so an injection keeps the noise.
+    """
+    expected = density * source.box.volume / particles.count
+    return routed.paint(poisson_deviations(uniform_cells(source, seed), expected).astype(source.dtype))
+
+
+def gaussian_noise(mesh: Mesh, seed: Seed, power: np.ndarray) -> np.ndarray:
+    """A real field with the given power in each mode, in (Mpc/h)³."""
+    return mesh.c2r(product(white_modes(mesh, seed), np.sqrt(power / mesh.box.volume).astype(mesh.dtype)))

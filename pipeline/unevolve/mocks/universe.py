@@ -1,0 +1,65 @@
+"""A simulated universe and its observation: what truths, mocks, injections and trials all are."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from unevolve.forward.model import Model, Parameters
+from unevolve.mesh import memory
+from unevolve.mesh.algebra import product
+from unevolve.mesh.fourier import radial
+from unevolve.mesh.protocol import Mesh, Particles
+from unevolve.mesh.random import white_modes
+from unevolve.mocks import shot_noise
+from unevolve.survey.observation import Survey
+
+
+class Stream(IntEnum):
+    """Keeps apart the random numbers of different uses, whatever seeds a user picks."""
+
+    TRUTH, CALIBRATION, MOCK, TRIAL, INGEST = range(5)
+
+
+@dataclass(frozen=True)
+class Universe:
+    seed: tuple[int, ...]
+    power: Callable[[np.ndarray], np.ndarray]
+    values: Parameters
+    #: Whether every mode has exactly its mean power, and every cell noise of exactly ±σ.
+    fixed: bool = False
+
+    def linear(self, mesh: Mesh) -> np.ndarray:
+        """The Gaussian linear modes, at the mesh's resolution."""
+        spread = radial(mesh, lambda k: np.sqrt(self.power(k) / mesh.box.volume))
+        return product(white_modes(mesh, (*self.seed, 0), self.fixed), spread)
+
+    def signal(self, model: Model, surveys: Sequence[Survey] = ()) -> list[np.ndarray]:
+        """The modes of each tracer's data without noise. Surveys may keep a sample of the particles."""
+
+        def sample(
+            number: int, source: Mesh, particles: Particles | None, mass: np.ndarray | None
+        ) -> np.ndarray | None:
+            amplitude = self.values.noise_amplitudes()[number]
+            return shot_noise.sample(
+                surveys[number], (*self.seed, 1, number), source, particles, mass, amplitude
+            )
+
+        # A solver's buffers and an optimiser's differ in size, so neither is kept while the other runs.
+        memory.release()
+        signal = model(self.linear(model.source), self.values, sample if surveys else None)[0]
+        memory.release()
+        return signal
+
+    def observe(self, signal: Sequence[np.ndarray], surveys: Sequence[Survey]) -> list[np.ndarray]:
+        """Each tracer's data, as a real field."""
+        tracers = enumerate(zip(surveys, signal, self.values.noise_amplitudes(), strict=True))
+        return [
+            s.observe(modes, (*self.seed, 2, i), amplitude, self.fixed)
+            for i, (s, modes, amplitude) in tracers
+        ]
+
+    def data(self, model: Model, surveys: Sequence[Survey]) -> list[np.ndarray]:
+        """The modes of each tracer's data."""
+        return [model.mesh.r2c(field) for field in self.observe(self.signal(model, surveys), surveys)]

@@ -1,0 +1,1 @@
+"""Private. Checkpoints, claims on tasks, and the run directory."""

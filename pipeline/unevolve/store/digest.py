@@ -1,0 +1,98 @@
+"""Checksums of the input files, which stand for them in fingerprints."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import time
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from unevolve.errors import InputError
+from unevolve.io.parts import related_files
+from unevolve.parallel import on_root, together
+from unevolve.store.records import checksum
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+# A file may change again within one tick of its filesystem's clock, and keep its time stamps.
+_TICK_SECONDS = 2.0
+
+
+@dataclass(frozen=True)
+class Inputs:
+    #: For each path in the config: a file's SHA-256, or the SHA-256 of a list of those of its files.
+    digests: dict[str, str]
+    #: For each file, its size and time stamps and its SHA-256: a file that keeps the first is not read again.
+    seen: dict[str, list[Any]]
+
+    def refreshed(self) -> Inputs:
+        """The same inputs, looked at again; an InputError if any has changed."""
+        now = digest_inputs(self.digests, self.seen)
+        for path, digest in self.digests.items():
+            if now.digests[path] != digest:
+                raise InputError(
+                    f"{path} has changed since this run was started or submitted: start it again"
+                )
+        return now
+
+
+def digest_inputs(
+    paths: Iterable[str], seen: Mapping[str, list[Any]], comm: Intracomm | None = None
+) -> Inputs:
+    """The checksums of files and folders. Given `comm` it is collective, and the ranks share the files."""
+
+    def list_files() -> dict[str, list[str]]:
+        return {path: [str(file) for file in _files_of(Path(path))] for path in paths}
+
+    members = on_root(comm, list_files) if comm else list_files()
+    files = sorted({file for group in members.values() for file in group})
+    if comm is None:
+        entries = {file: _digest_file(file, seen.get(file)) for file in files}
+    else:
+        with together(comm):
+            share = {file: _digest_file(file, seen.get(file)) for file in files[comm.rank :: comm.size]}
+        entries = {file: entry for part in comm.allgather(share) for file, entry in part.items()}
+
+    digests = {}
+    for path, group in members.items():
+        if group == [path]:
+            digests[path] = entries[path][1]
+            continue
+        # Names count within a folder, but a snapshot's numbered files may be renamed.
+        names = [file.removeprefix(path) if file.startswith(path + os.sep) else "" for file in group]
+        digests[path] = checksum(
+            repr([(n, entries[f][1]) for n, f in zip(names, group, strict=True)]).encode()
+        )
+    return Inputs(digests, entries)
+
+
+def _files_of(path: Path) -> list[Path]:
+    """A file, all the files in a folder, or all the parts of a snapshot."""
+    files = []
+    for part in related_files(path) or [path]:
+        if not part.exists():
+            raise InputError(f"{part} does not exist: check the path, which is relative to the config file")
+        if not part.is_dir() and not part.is_file():
+            raise InputError(f"{part} is not a plain file: save its content to one")
+        files += [part] if part.is_file() else []
+        for folder, subfolders, names in os.walk(part, followlinks=True):
+            subfolders[:] = sorted(name for name in subfolders if not name.startswith("."))
+            files += [Path(folder, n) for n in sorted(names) if n[0] != "." and Path(folder, n).is_file()]
+    return files
+
+
+def _digest_file(path: str, before: list[Any] | None) -> list[Any]:
+    try:
+        with open(path, "rb") as file:
+            status = os.fstat(file.fileno())
+            stamp = [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
+            if before and before[0] == stamp:
+                return before
+            settled = abs(time.time() - status.st_ctime) > _TICK_SECONDS
+            return [stamp if settled else None, hashlib.file_digest(file, "sha256").hexdigest()]
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}; check the path and its permissions") from None

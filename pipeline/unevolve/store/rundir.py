@@ -1,0 +1,161 @@
+"""A run directory: the record of its present run, every checkpoint made in it, and the published results."""
+
+from __future__ import annotations
+
+import os
+import re
+import shutil
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from unevolve.config import Config
+from unevolve.config.load import config_from_dict
+from unevolve.errors import InputError
+from unevolve.store import claims
+from unevolve.store.checkpoint import Checkpoint, DamagedCheckpoint
+from unevolve.store.records import checksum, names_in, read_if_there, read_record, seal, write_atomically
+
+_RECORD = "unevolve.json"
+# Made first and never read, so that a directory stays recognisable whatever happens to its record.
+_MARK = ".unevolve"
+_PUBLISHER = re.compile(r"(^|-)(assemble|coverage|report)-")
+_LITTER = {".DS_Store", ".gitkeep", "lost+found"}
+
+
+class RunDirectory:
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path)
+        self.checkpoints = self.path / "checkpoints"
+        #: For each unfinished task, a folder with its claim, its optimiser's state and its last failure.
+        self.work = self.path / "work"
+        self.slurm = self.path / "slurm"
+
+    def check_ours(self) -> None:
+        """Refuse a path that is neither new, empty nor a run directory. Changes nothing."""
+        nearest = next(p for p in (self.path, *self.path.absolute().parents) if os.path.lexists(p))
+        if not nearest.is_dir():
+            raise InputError(f"--out {self.path}: {nearest} is not a directory; choose another path")
+        if not os.access(nearest, os.X_OK | (os.R_OK if nearest == self.path else os.W_OK)):
+            raise InputError(f"--out {self.path}: no permission to use {nearest}; choose another path")
+        names = set(names_in(self.path)) - _LITTER
+        if names and _MARK not in names and self.stored_record() is None:
+            raise InputError(
+                f"--out {self.path} holds files that are not from a run, such as {min(names)}: "
+                "choose a new or empty directory"
+            )
+
+    def create(self) -> None:
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            if not (self.path / _MARK).exists():
+                (self.path / _MARK).touch()
+            self.checkpoints.mkdir(exist_ok=True)
+            self.work.mkdir(exist_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"--out {self.path}: {error.strerror}; choose a directory that can be written"
+            ) from None
+
+    def stored_record(self) -> dict[str, Any] | None:
+        return read_record(self.path / _RECORD)
+
+    def store_record(self, record: Mapping[str, Any]) -> None:
+        write_atomically(self.path / _RECORD, seal(record), self.work)
+
+    def record(self) -> dict[str, Any]:
+        """The config, inputs and tasks of the run that was last started or submitted here."""
+        record = self.stored_record()
+        if record is not None:
+            return record
+        if (self.path / _MARK).exists():
+            raise InputError(
+                f"{self.path / _RECORD} is missing or damaged: `unevolve run` or `submit` restores it"
+            )
+        raise InputError(f"{self.path} is not a run directory: give the --out of an earlier run or submit")
+
+    def config(self) -> Config:
+        return config_from_dict(self.record()["config"])
+
+    def tasks(self) -> list[dict[str, Any]]:
+        """The name, stage, index, round and checkpoint of each task, in an order in which they can run."""
+        return self.record()["tasks"]
+
+    def latest(self, stage: str) -> Checkpoint:
+        """The checkpoint of a stage's last task, which is that of the final round."""
+        tasks = [task for task in self.tasks() if task["stage"] == stage]
+        if not tasks:
+            raise InputError(f"the run in {self.path} has no {stage} stage")
+        if not self.manifest(tasks[-1]["checkpoint"]).exists():
+            raise InputError(
+                f"{self.path} has no {stage} result yet: `unevolve {stage}` or `unevolve run` makes it"
+            )
+        return self.open(tasks[-1]["checkpoint"])
+
+    def manifest(self, checkpoint: str) -> Path:
+        return self.checkpoints / f"{checkpoint}.json"
+
+    def state(self, checkpoint: str) -> Path:
+        """The manifest of the optimiser's last saved state."""
+        return self.work / checkpoint / "state.json"
+
+    def failure(self, checkpoint: str) -> Path:
+        """The cause of the last attempt's failure, on its first line, then the traceback."""
+        return self.work / checkpoint / "failure.log"
+
+    def open(self, checkpoint: str) -> Checkpoint:
+        return Checkpoint(self.manifest(checkpoint))
+
+    def present(self) -> set[str]:
+        """The checkpoints that have a manifest, at the cost of one listing."""
+        return {name.removesuffix(".json") for name in names_in(self.checkpoints) if name.endswith(".json")}
+
+    def clear(self, checkpoint: str) -> None:
+        """Remove a damaged or half-committed checkpoint. Only for the holder of its claim."""
+        self.manifest(checkpoint).unlink(missing_ok=True)
+        shutil.rmtree(self.checkpoints / checkpoint, ignore_errors=True)
+
+    def publish(self) -> None:
+        """Make the top of the directory show the finished results of the recorded run, and no others."""
+        record, present = self.stored_record(), self.present()
+        if record is None:
+            return
+        publishing = [task for task in record["tasks"] if task["publishes"]]
+        current = self._whole([task["checkpoint"] for task in publishing if task["checkpoint"] in present])
+        sources = {name: checkpoint for checkpoint in current for name in checkpoint.files}
+        for name, checkpoint in sources.items():
+            target = self.path / name
+            if _checksum_of(target) != checkpoint.files[name]:
+                target.parent.mkdir(parents=True, exist_ok=True)
+                with suppress(DamagedCheckpoint):
+                    write_atomically(target, checkpoint.file(name), self.work)
+        # Only exact copies go, which their checkpoints can bring back.
+        for checkpoint in self._whole([name for name in present if _PUBLISHER.search(name)]):
+            for name, digest in checkpoint.files.items():
+                if name not in sources and _checksum_of(self.path / name) == digest:
+                    (self.path / name).unlink(missing_ok=True)
+
+    def tidy(self) -> None:
+        """Remove what killed runners left of finished tasks."""
+        present = self.present()
+        for name in names_in(self.work):
+            path = self.work / name
+            with suppress(OSError):
+                if name in present and (claim := claims.acquire(path)):
+                    claim.finish()
+                elif name.startswith(".trash-"):
+                    shutil.rmtree(path)
+                elif name.startswith(".draft-") and time.time() - path.stat().st_mtime > claims.LEASE_SECONDS:
+                    path.unlink()
+
+    def _whole(self, checkpoints: list[str]) -> Iterator[Checkpoint]:
+        for name in checkpoints:
+            with suppress(DamagedCheckpoint):
+                yield self.open(name)
+
+
+def _checksum_of(path: Path) -> str | None:
+    content = read_if_there(path)
+    return None if content is None else checksum(content)

@@ -1,0 +1,41 @@
+"""Finds faults in the measured data before any long work is done."""
+
+from collections.abc import Sequence
+
+from unevolve.config import Config
+from unevolve.forward.observables.registry import flat_axis
+from unevolve.io.fields import check_field_header
+from unevolve.mesh.box import Box
+from unevolve.survey.footprint import open_randoms
+from unevolve.survey.measure import quantity_of, summary_of
+from unevolve.survey.observation import Survey
+from unevolve.survey.source import CatalogSource, MeshSource, check_data_mesh, open_data_catalog
+
+
+def check_data(surveys: Sequence[Survey]) -> None:
+    """Refuse any fault in the measured data. Collective."""
+    for survey in surveys:
+        if isinstance(survey.source, CatalogSource):
+            _ = survey.source.census
+        elif isinstance(survey.source, MeshSource):
+            values = survey.source.read()
+            quantity_of(survey, values, summary_of(survey, values))
+
+
+def check_data_headers(config: Config) -> None:
+    """Refuse what the headers of the data, masks and variances show to be wrong. Serial and quick."""
+    box = Box(config.box.size, config.box.mesh)
+    for tracer in config.tracers:
+        axis = flat_axis(config, tracer)
+        if tracer.field:
+            check_data_mesh(config, tracer, axis)
+        if tracer.catalog:
+            open_data_catalog(config, tracer)
+        if tracer.randoms:
+            open_randoms(config, tracer)
+        for word in ("mask", "selection", "noise_variance"):
+            if isinstance(path := getattr(tracer, word), str):
+                check_field_header(box, path, getattr(tracer, f"{word}_dataset"), axis, finer=axis is None)
+        for path in tracer.templates:
+            if path != "mean":
+                check_field_header(box, path, None, axis)

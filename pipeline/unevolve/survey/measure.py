@@ -1,0 +1,136 @@
+"""From a tracer's file to its data vector, with what had to be assumed on the way."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from unevolve.errors import InputError
+from unevolve.forward.noise import Noise
+from unevolve.io.fields import read_field
+from unevolve.io.resample import noise_kept, window_correction
+from unevolve.io.summary import Summary
+from unevolve.mesh.algebra import mean, product
+from unevolve.mesh.random import Seed
+from unevolve.parallel import together
+from unevolve.survey.observation import Survey
+from unevolve.survey.source import CatalogSource
+
+
+def measure(survey: Survey, seed: Seed) -> tuple[np.ndarray, list[str]]:
+    """A tracer's smoothed and noisy δ, zero where masked; and what had to be assumed of its file."""
+    source = survey.source
+    assert source is not None
+    values = source.read()
+    if isinstance(source, CatalogSource):
+        contrast = survey.contrast_of_counts(values)
+        return survey.observe(survey.smoothed(contrast), seed), list(_catalog_doubts(survey, source, values))
+
+    mesh, tracer = survey.mesh, survey.tracer
+    summary = summary_of(survey, values)
+    quantity = quantity_of(survey, values, summary)
+    doubts = list(_mesh_doubts(survey, quantity, summary))
+    if quantity == "counts" and tracer.raw:
+        field = survey.contrast_of_counts(values)
+    else:
+        field = values / (summary.mean if quantity == "counts" else 1) - (quantity != "delta")
+        field = survey.contrast(field) if tracer.raw else field * (survey.noise.weight > 0)
+
+    correction = window_correction(mesh.box, mesh.modes, source.shape, tracer.assignment)
+    if correction is not None:
+        field = mesh.c2r(product(mesh.r2c(field), correction.astype(mesh.dtype)))
+    if tracer.raw:
+        return survey.observe(survey.smoothed(field), seed), doubts
+    if correction is not None or source.shape != mesh.box.shape:
+        # The new window has damped the noise with the signal. Topping it up makes it white again.
+        lost = np.maximum(1 - noise_kept(mesh.box, mesh.modes, source.shape, tracer.assignment), 0)
+        field += mesh.c2r(product(mesh.r2c(survey.noise.draw(seed)), np.sqrt(lost).astype(mesh.dtype)))
+    return field * (survey.noise.weight > 0), doubts
+
+
+def summary_of(survey: Survey, values: np.ndarray) -> Summary:
+    observed = survey.footprint.observed
+    return sum(
+        survey.mesh.comm.allgather(Summary.of(values if observed is None else values[observed])), Summary()
+    )
+
+
+def quantity_of(survey: Survey, values: np.ndarray, summary: Summary) -> str:
+    """What a mesh holds: by its key, or else by its values."""
+    tracer = survey.tracer
+    found: str | None = summary.quantity(whole_box=survey.footprint.observed is None)
+    if survey.flat_axis is not None:
+        found = "delta"
+    elif tracer.templates:
+        found = "density" if 0.5 < _level_under_templates(survey, values, summary) < 1.5 else "delta"
+    quantity = found if tracer.quantity == "auto" else tracer.quantity
+    # Part of a box, or a contaminant, can have any mean. Otherwise the mean tells δ from 1 + δ.
+    checkable = survey.flat_axis is None and not tracer.templates
+    wrong = (
+        checkable and quantity in ("delta", "density") and abs(summary.mean - (quantity == "density")) > 0.5
+    )
+    with together(survey.mesh.comm):
+        if quantity is None or wrong or (quantity == "counts" and summary.mean <= 0):
+            raise InputError(
+                f"{tracer.field} has the mean {summary.mean:.4g} and the least value {summary.low:.4g}, "
+                f'which do not fit {tracer.section}.quantity = "{tracer.quantity}": set it to "delta" for a '
+                'mean near 0, "density" near 1, or "counts"; mask any cells that hold a fill value'
+            )
+    return quantity
+
+
+def _level_under_templates(survey: Survey, values: np.ndarray, summary: Summary) -> float:
+    """The constant that is left in the data once the templates are fitted."""
+    mesh, weight = survey.mesh, survey.noise.weight
+    if "mean" in survey.tracer.templates:
+        return summary.mean
+    templates = [np.ones_like(values), *(read_field(mesh, path) for path in survey.tracer.templates)]
+    # If the templates span a constant too, they take up whichever is chosen.
+    with suppress(InputError):
+        fit = Noise(mesh, weight, None, [np.where(weight > 0, template, 0) for template in templates])
+        return float(fit.fit_templates(mesh.r2c(values))[0])
+    return summary.mean
+
+
+def _mesh_doubts(survey: Survey, quantity: str, summary: Summary) -> Iterator[str]:
+    tracer, where = survey.tracer, survey.tracer.section
+    if quantity != "counts":
+        return
+    if tracer.quantity == "auto":
+        yield (
+            f"{tracer.field} has the mean {summary.mean:.4g} and is divided by it. If it counts sparse "
+            f'tracers, set {where}.quantity = "counts", which puts their shot noise into the mocks.'
+        )
+    if summary.whole_numbers and not (tracer.raw and tracer.assignment == "ngp"):
+        yield (
+            f"{tracer.field} holds whole numbers, as a histogram does: if it is one, set "
+            f'{where}.raw = true and {where}.assignment = "ngp".'
+        )
+
+
+def _catalog_doubts(survey: Survey, source: CatalogSource, counts: np.ndarray) -> Iterator[str]:
+    tracer, where, mesh, census = survey.tracer, survey.tracer.section, survey.mesh, source.census
+    path, columns = source.catalog.path, source.catalog.columns
+    cube = round(census.count ** (1 / 3)) ** 3 == census.count or survey.number_density is None
+    if tracer.counts_tracers and tracer.shot_noise is None and source.catalog.particle_type is None and cube:
+        taken = "a sample, with" if survey.number_density else "a whole simulation, without"
+        yield (
+            f"The {census.count} points of {path} are taken for {taken} shot noise: set {where}.shot_noise "
+            "to be sure."
+        )
+    if columns.unexplained and not (tracer.position or tracer.weight or tracer.velocity):
+        yield (
+            f"Only the first three columns of {path} are used, as x, y and z: see {where}.position, "
+            f"{where}.weight and {where}.velocity."
+        )
+    if survey.config.model.redshift_space and source.shift is None and tracer.velocity is None:
+        yield f"{path} has no velocities, so its points are taken to be in redshift space already."
+    lost = 1 - mean(mesh, counts) * mesh.box.cells / census.weight
+    if survey.footprint.selection is not None and not tracer.mask and lost > 0.1:
+        yield f"{lost:.0%} of {path} lies outside {tracer.randoms or tracer.selection}, and is left out."
+    cells = survey.noise.observed_fraction * mesh.box.cells
+    if survey.footprint.randoms and survey.footprint.randoms < 3 * cells:
+        yield (
+            f"{tracer.randoms} has {survey.footprint.randoms / cells:.2g} points in a cell, which leaves "
+            "false holes in the footprint and can bias the result: use ten or more."
+        )

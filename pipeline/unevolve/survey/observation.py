@@ -1,0 +1,162 @@
+"""How one tracer is observed: its footprint, noise and templates.
+
+Data and mocks take the same steps from an unsmoothed density on: `contrast`, smoothing, `observe`. That is
+what makes the bandpowers unbiased; the weights in `noise` only decide how small their errors are.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from unevolve.config import Config
+from unevolve.config.data import DataSection
+from unevolve.forward.noise import Noise
+from unevolve.forward.observables.registry import flat_axis
+from unevolve.io.fields import read_field
+from unevolve.io.resample import noise_kept
+from unevolve.mesh.algebra import mean, product
+from unevolve.mesh.box import along
+from unevolve.mesh.fourier import radial
+from unevolve.mesh.protocol import Mesh
+from unevolve.mesh.random import Seed
+from unevolve.survey.footprint import read_cells, read_footprint, refuse_cells
+from unevolve.survey.source import CatalogSource, MeshSource
+
+
+def cic_shot_power(mesh: Mesh) -> np.ndarray:
+    """The power of points painted with CIC, aliases included, over 1/n̄ (Jing 2005)."""
+    box, slices = mesh.box, mesh.modes.slices
+    x, y, z = (
+        along(axis, 1 - 2 / 3 * np.sin(np.pi * box.harmonics(axis)[slices[axis]] / box.shape[axis]) ** 2)
+        for axis in range(3)
+    )
+    return (x * y * z).astype(mesh.dtype)
+
+
+class Survey:
+    def __init__(self, mesh: Mesh, config: Config, tracer: DataSection) -> None:
+        self.mesh, self.config, self.tracer = mesh, config, tracer
+        self.flat_axis = flat_axis(config, tracer)
+        self.footprint = footprint = read_footprint(mesh, config, tracer, self.flat_axis)
+        observed = footprint.observed
+        self.source: MeshSource | CatalogSource | None = None
+        if tracer.catalog:
+            self.source = CatalogSource(mesh, config, tracer, observed)
+        elif tracer.field:
+            self.source = MeshSource(mesh, config, tracer, observed, self.flat_axis)
+
+        #: Each cell's weight in the smoothing, where that has to do without the unobserved cells.
+        self.selection = footprint.selection
+        if self.selection is None and observed is not None and tracer.raw and tracer.measured:
+            self.selection = observed.astype(mesh.dtype)
+        self._observed_volume = mesh.box.volume * (1.0 if observed is None else mean(mesh, observed))
+        #: The mean number of tracers in a (Mpc/h)³; None for a field without shot noise.
+        self.number_density = self._number_density()
+
+        weight = 1 / self._variance()
+        if footprint.selection is not None:
+            # The white noise is made to vary as the shot noise does, so that one weight serves for both.
+            weight = weight * self._coverage
+        weight = weight if observed is None else (weight * observed).astype(mesh.dtype)
+        colour = self._colour(Noise(mesh, weight).power) if self.number_density else None
+        templates = [self._template(path, weight) for path in tracer.templates]
+        self.noise = Noise(mesh, weight, colour, templates, self.flat_axis)
+
+    def contrast(self, delta: np.ndarray) -> np.ndarray:
+        """δ about its observed mean, times the selection."""
+        if self.selection is None:
+            return delta
+        offset = mean(self.mesh, self.selection * delta) / mean(self.mesh, self.selection)
+        return self.selection * (delta - offset)
+
+    def contrast_of_counts(self, counts: np.ndarray) -> np.ndarray:
+        """The same from counts that are zero where masked: (n − n̄) / ⟨n̄⟩, with n̄ scaled to their total."""
+        selection = 1.0 if self.selection is None else self.selection
+        expected = 1.0 if self.selection is None else mean(self.mesh, self.selection)
+        return (counts * (expected / mean(self.mesh, counts)) - selection).astype(self.mesh.dtype)
+
+    def smoothed(self, field: np.ndarray) -> np.ndarray:
+        """The modes of a real field under the model's Gaussian."""
+        return product(self.mesh.r2c(field), self._gaussian())
+
+    def observe(
+        self, signal: np.ndarray, seed: Seed, amplitude: float = 1.0, fixed: bool = False
+    ) -> np.ndarray:
+        """Data, from the modes of a smoothed noiseless signal: noisy, and zero where masked."""
+        field = self.mesh.c2r(signal)
+        if self.selection is not None:
+            field /= self._coverage
+        field += np.sqrt(amplitude) * self.noise.draw(seed, fixed)
+        field *= self.noise.weight > 0
+        return field
+
+    def _gaussian(self) -> np.ndarray:
+        return radial(self.mesh, lambda k: np.exp(-((k * self.config.model.smoothing) ** 2) / 2))
+
+    @cached_property
+    def _coverage(self) -> np.ndarray:
+        """The smoothed selection, by which a smoothed contrast is divided to give δ."""
+        selection = np.asarray(self.selection)
+        # A Gaussian narrower than a cell rings, and could take a faint cell below zero.
+        smooth = np.maximum(self.mesh.c2r(self.smoothed(selection)), 0.01 * selection)
+        return np.where(selection > 0, smooth, 1)
+
+    def _number_density(self) -> float | None:
+        tracer, source = self.tracer, self.source
+        if source is None or not tracer.counts_tracers:
+            return tracer.number_density
+        undecided = tracer.shot_noise is None and self.footprint.selection is None
+        if undecided and isinstance(source, CatalogSource) and source.complete:
+            return None
+        return source.observed_count() / self._observed_volume
+
+    @cached_property
+    def unclustered_power(self) -> np.ndarray:
+        """The shot noise in the data that sampling a mock's particles with CIC does not give."""
+        mesh, power = self.mesh, np.array(0.0)
+        if self.footprint.randoms:
+            power = power + cic_shot_power(mesh) * (self._observed_volume / self.footprint.randoms)
+        if isinstance(self.source, MeshSource) and self.tracer.assignment == "ngp" and self.number_density:
+            # The shot noise of a histogram is white on its own mesh.
+            kept = noise_kept(mesh.box, mesh.modes, self.source.shape, "ngp")
+            power = power + np.maximum(kept - cic_shot_power(mesh), 0) / self.number_density
+        return power
+
+    def _colour(self, white_power: float) -> np.ndarray:
+        shot = cic_shot_power(self.mesh) / float(self.number_density or math.inf) + self.unclustered_power
+        return (1 + self._gaussian() ** 2 * shot / white_power).astype(self.mesh.dtype)
+
+    def _variance(self) -> float | np.ndarray:
+        """That of the white noise in a cell."""
+        tracer, box, observed = self.tracer, self.mesh.box, self.footprint.observed
+        if tracer.noise_power is not None:
+            # For a map, the power is that of two dimensions.
+            return tracer.noise_power / math.prod(
+                h for d, h in enumerate(box.cell_size) if d != self.flat_axis
+            )
+        if not isinstance(tracer.noise_variance, str):
+            return float(tracer.noise_variance or 0)
+
+        def usable(values: np.ndarray) -> np.ndarray:
+            return np.where(np.isfinite(values) & (values >= np.finfo("f4").tiny), values, np.nan)
+
+        path = tracer.noise_variance
+        variance, shape = read_cells(self.mesh, path, tracer.noise_variance_dataset, self.flat_axis, usable)
+        variance = variance if observed is None else np.where(observed, variance, 1)
+        fault = f"the variance in {path} is not a positive, finite number"
+        refuse_cells(
+            self.mesh, np.isnan(variance), self.flat_axis, fault, f"mend them, or set {tracer.section}.mask"
+        )
+        # The mean of the finer cells in a cell has that much less variance.
+        return variance * (box.cells / math.prod(shape))
+
+    def _template(self, path: str, weight: float | np.ndarray) -> np.ndarray:
+        mesh, flat = self.mesh, self.flat_axis
+        values = (
+            np.ones(mesh.cells.shape, mesh.dtype) if path == "mean" else read_field(mesh, path, None, flat)
+        )
+        values = np.where(weight > 0, values, 0)
+        fix = f"mend them, or cover them with {self.tracer.section}.mask"
+        refuse_cells(mesh, ~np.isfinite(values), flat, f"the template {path} is NaN or infinite", fix)
+        return values

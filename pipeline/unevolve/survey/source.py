@@ -1,0 +1,118 @@
+"""A tracer's data file, mesh or catalogue, brought to the analysis mesh."""
+
+from functools import cached_property
+
+import numpy as np
+
+from unevolve.config import Config
+from unevolve.config.data import DataSection
+from unevolve.errors import InputError
+from unevolve.io.catalog import Catalog, is_complete_snapshot, open_catalog
+from unevolve.io.fields import check_field_header
+from unevolve.io.painting import Census, paint_catalog, take_census
+from unevolve.mesh.algebra import mean
+from unevolve.mesh.box import Box
+from unevolve.mesh.protocol import Mesh
+from unevolve.parallel import together
+from unevolve.survey.footprint import read_cells, refuse_cells
+
+Shift = tuple[int, float] | None
+
+
+def open_data_catalog(config: Config, tracer: DataSection) -> tuple[Catalog, Shift]:
+    """A catalogue whose header agrees with the config, and its shift into redshift space. Not collective."""
+    catalog = open_catalog(str(tracer.catalog), tracer, config.cosmology.h).in_box(config.box.size)
+    catalog.header.check_redshift(catalog.path, config.cosmology)
+    if config.model.redshift_space and catalog.columns.velocity:
+        return catalog, (config.model.axis, catalog.shift_per_velocity(config.cosmology))
+    if config.model.redshift_space and tracer.velocity is None and catalog.columns.unexplained >= 3:
+        raise InputError(
+            f"{catalog.path} has columns without names, which may be velocities: set "
+            f'{tracer.section}.velocity to their numbers, such as [4, 5, 6], or to "none" if the points are '
+            "in redshift space already"
+        )
+    return catalog, None
+
+
+def check_data_mesh(config: Config, tracer: DataSection, flat_axis: int | None) -> tuple[int, ...]:
+    """The shape of a data mesh whose header agrees with the config. Not collective."""
+    box, path = Box(config.box.size, config.box.mesh), str(tracer.field)
+    stored = check_field_header(box, path, tracer.dataset, flat_axis, finer=flat_axis is None)
+    stored.header.check_redshift(path, config.cosmology)
+    return stored.array.shape if flat_axis is None else box.shape
+
+
+class MeshSource:
+    def __init__(
+        self,
+        mesh: Mesh,
+        config: Config,
+        tracer: DataSection,
+        observed: np.ndarray | None,
+        flat_axis: int | None,
+    ) -> None:
+        self.mesh, self.tracer, self.observed, self.flat_axis = mesh, tracer, observed, flat_axis
+        with together(mesh.comm):
+            self.shape = check_data_mesh(config, tracer, flat_axis)
+
+    def read(self) -> np.ndarray:
+        """The file's values, averaged into cells; finite, and zero where masked."""
+        tracer = self.tracer
+        values, _ = read_cells(self.mesh, str(tracer.field), tracer.dataset, self.flat_axis)
+        values = values if self.observed is None else np.where(self.observed, values, 0)
+        fix = f"mend them, or cover them with {tracer.section}.mask"
+        fix += ", given on the file's own finer mesh" * (self.shape != self.mesh.box.shape)
+        refuse_cells(
+            self.mesh, ~np.isfinite(values), self.flat_axis, f"{tracer.field} is NaN or infinite", fix
+        )
+        return values
+
+    def observed_count(self) -> float:
+        """The number of tracers in the observed cells, if the mesh holds counts."""
+        count = mean(self.mesh, self.read()) * float(np.prod(self.shape, dtype=float))
+        with together(self.mesh.comm):
+            if count < 1:
+                raise InputError(
+                    f"{self.tracer.field} adds up to {count:.3g} in the observed cells, so it does not hold "
+                    f"counts: check {self.tracer.section}.quantity"
+                )
+        return count
+
+
+class CatalogSource:
+    def __init__(self, mesh: Mesh, config: Config, tracer: DataSection, observed: np.ndarray | None) -> None:
+        self.mesh, self.tracer, self.observed = mesh, tracer, observed
+        with together(mesh.comm):
+            self.catalog, self.shift = open_data_catalog(config, tracer)
+
+    @cached_property
+    def census(self) -> Census:
+        """Taking it checks every point."""
+        return take_census(self.mesh, self.catalog, self.shift)
+
+    @property
+    def complete(self) -> bool:
+        """Whether the points are taken for all the particles of a simulation."""
+        return is_complete_snapshot(
+            self.catalog, self.catalog.count or self.census.count, self.mesh.box.shape
+        )
+
+    def read(self) -> np.ndarray:
+        """The weight in each cell, and zero where masked."""
+        painted, self.census = paint_catalog(self.mesh, self.catalog, self.shift)
+        painted = painted if self.observed is None else painted * self.observed
+        empty = mean(self.mesh, painted) <= 0
+        with together(self.mesh.comm):
+            if empty:
+                raise InputError(
+                    f"no point of {self.catalog.path} is in an observed cell: check that the mask, selection "
+                    "or randoms are in the same coordinates"
+                )
+        return painted
+
+    def observed_count(self) -> float:
+        """The number of points, of equal weight, that have the shot noise of those in the observed cells."""
+        if self.observed is not None:
+            weight = mean(self.mesh, self.read()) * self.mesh.box.cells
+            return self.census.effective_count * weight / self.census.weight
+        return (not self.catalog.columns.weight and self.catalog.count) or self.census.effective_count

@@ -1,0 +1,93 @@
+"""The mesh, surveys and models of one config, built once and shared by the tasks of a group of ranks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from unevolve.config import Config
+from unevolve.config.data import DataSection
+from unevolve.cosmology.power import PowerSpectrum
+from unevolve.forward.model import Model, Parameters
+from unevolve.forward.observables.base import Observable
+from unevolve.forward.observables.registry import observable_of
+from unevolve.forward.solvers import model_transport, truth_transport
+from unevolve.mesh.box import Box
+from unevolve.mesh.engines.choice import create_mesh
+from unevolve.mesh.fourier import radial
+from unevolve.mesh.spectra import Binning
+from unevolve.solve.posterior import Posterior
+from unevolve.survey.observation import Survey
+from unevolve.workflow.graph import bin_edges
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+    from unevolve.forward.transport import Transport
+    from unevolve.mesh.protocol import Mesh
+
+#: The meta of a calibrate task.
+Calibration = Mapping[str, Any]
+
+
+def field_name(kind: str, tracer: DataSection) -> str:
+    return f"{kind}.{tracer.name}" if tracer.name else kind
+
+
+class Analysis:
+    def __init__(self, config: Config, comm: Intracomm) -> None:
+        self.config, self.comm = config, comm
+        self._posterior: tuple[Calibration, Posterior] | None = None
+
+    @cached_property
+    def mesh(self) -> Mesh:
+        box, run = self.config.box, self.config.run
+        return create_mesh(Box(box.size, box.mesh), self.comm, run.engine, run.precision, run.kernels)
+
+    @cached_property
+    def surveys(self) -> list[Survey]:
+        return [Survey(self.mesh, self.config, tracer) for tracer in self.config.tracers]
+
+    @cached_property
+    def observables(self) -> list[Observable]:
+        return [observable_of(tracer)(self.mesh, self.config, tracer) for tracer in self.config.tracers]
+
+    @cached_property
+    def values(self) -> Parameters:
+        """The parameters' fiducial values as the config gives them."""
+        return Parameters(self.config, self.config.parameters.values)
+
+    @cached_property
+    def transport(self) -> Transport:
+        return model_transport(self.config, self.mesh)
+
+    @cached_property
+    def truth_transport(self) -> Transport:
+        return truth_transport(self.config, self.mesh)
+
+    def model(
+        self, transport: Transport, transfers: list[Callable[[np.ndarray], np.ndarray]] | None = None
+    ) -> Model:
+        """The noiseless data of every tracer, under one kind of dynamics."""
+        return Model(self.config, transport, self.observables, self.config.model.smoothing, transfers)
+
+    def posterior(self, calibration: Calibration) -> Posterior:
+        if self._posterior is None or self._posterior[0] != calibration:
+            self._posterior = None
+            transfers = [_interpolator(table) for table in calibration["transfer"]]
+            posterior = Posterior(
+                self.model(self.transport, transfers),
+                Parameters(self.config, calibration["values"]),
+                [survey.noise for survey in self.surveys],
+                radial(self.mesh, PowerSpectrum(**calibration["fiducial"])),
+                Binning(self.mesh, bin_edges(self.config)),
+            )
+            self._posterior = calibration, posterior
+        return self._posterior[1]
+
+
+def _interpolator(table: Mapping[str, list[float]]) -> Callable[[np.ndarray], np.ndarray]:
+    return lambda k: np.interp(k, table["k"], table["transfer"]) if table["k"] else np.ones_like(k)

@@ -1,0 +1,49 @@
+"""Finds a MAP within a task, saving and resuming its state as the runner asks."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from unevolve.solve.posterior import Objective, Posterior
+from unevolve.solve.search import Search
+from unevolve.store.checkpoint import Checkpoint
+from unevolve.workflow.context import Host, Product
+
+
+def find_map(
+    posterior: Posterior, data: Sequence[np.ndarray], host: Host | None, base: Checkpoint | None = None
+) -> Search:
+    """`base` is the checkpoint of a mock, whose MAP a Fisher row starts from."""
+    config, mesh = posterior.values.config, posterior.mesh
+    saved = host.resume() if host else None
+    start = saved or base
+    search = Search(
+        Objective(posterior, data, base.read("gradient", mesh) if base else None),
+        config.optimizer,
+        start.read("point", mesh) if start else posterior.origin(),
+        config.parameters.estimate,
+        np.array(base.meta["scores"]) if base else None,
+        (saved.meta, partial(saved.read, mesh=mesh)) if saved else None,
+    )
+    if base and not saved:
+        search.optimizer.scale = base.meta["scale"]
+    while not search.finished:
+        search.step()
+        if host and not search.finished:
+            host.progress(f"{search.objective.evaluations} evaluations, χ² = {search.current.cold_chi2:.1f}")
+            if host.should_save():
+                host.save(mesh, Product(*search.state()))
+    return search
+
+
+def summary(search: Search) -> dict[str, Any]:
+    """What every task that finds a MAP stores about it."""
+    return {
+        "scores": search.scores().tolist(),
+        "templates": search.objective.template_amplitudes(search.current.point),
+        "chi2": search.current.cold_chi2,
+        "evaluations": search.objective.evaluations,
+        "converged": bool(search.converged),
+    }

@@ -1,0 +1,191 @@
+"""The tasks of a run, and what each depends on. Needs neither MPI nor compiled code."""
+
+import hashlib
+import json
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from unevolve.config import Config
+from unevolve.config.keys import InputPath, as_table
+from unevolve.mesh.bins import occupied_edges
+from unevolve.mesh.box import Box
+from unevolve.workflow.task import Task
+
+#: Raised when a change to the code alters results, so that old checkpoints are kept but not mixed in.
+REVISION = 1
+
+
+def bin_edges(config: Config) -> np.ndarray:
+    return occupied_edges(Box(config.box.size, config.box.mesh), config.bins.width, config.bins.k_max)
+
+
+def injected_columns(config: Config) -> list[int | str]:
+    """What the Fisher tasks perturb: bins by number, then parameters by name."""
+    if config.estimator.response != "injection":
+        return []
+    edges = bin_edges(config)
+    count = len(edges) - 1
+    bins = {*range(0, count, config.estimator.row_stride), count - 1}
+    if edges[-1] <= Box(config.box.size, config.box.mesh).k_range[1]:
+        bins.add(count)  # the catch-all bin above k_max
+    return [*sorted(bins), *config.parameters.estimate]
+
+
+def input_files(config: Config) -> list[str]:
+    """Every file or folder that the config refers to."""
+
+    def walk(value: Any) -> Iterator[str]:
+        if isinstance(value, InputPath):
+            yield str(value)
+        elif isinstance(value, dict | list):
+            for item in value.values() if isinstance(value, dict) else value:
+                yield from walk(item)
+
+    return sorted(set(walk(config.to_dict())))
+
+
+def build_graph(config: Config, digests: Mapping[str, str]) -> list[Task]:
+    """All tasks, each after those it needs. `digests` has a checksum for each of `input_files`."""
+    graph, uses = _Graph(digests), _Settings(config)
+    data = graph.add("ingest", uses.ingest) if config.measured else graph.add("simulate", uses.simulate)
+
+    previous: dict[str, Task] = {}
+    for graph.round in range(config.estimator.iterations + 1):
+        calibration = graph.add("calibrate", uses.calibrate, previous)
+        base = {"calibration": calibration}
+        fit = graph.add("reconstruct", uses.solve, {**base, "data": data})
+        mocks = [
+            graph.add("mock", uses.mock, base, number=i, keep=i < config.estimator.row_mocks)
+            for i in range(config.estimator.mocks)
+        ]
+        rows = [
+            graph.add("fisher", uses.fisher, {**base, "mock": mocks[i]}, column=column, number=i)
+            for i in range(config.estimator.row_mocks)
+            for column in injected_columns(config)
+        ]
+        final = graph.round == config.estimator.iterations
+        needs = {**base, "reconstruction": fit, **_roles("mock", mocks), **_roles("row", rows)}
+        assembly = graph.add("assemble", uses.assemble(final), needs, publishes=final)
+        previous = {"previous": assembly, "previous_calibration": calibration}
+
+    shown = {**base, "data": data, "reconstruction": fit, "assembly": assembly}
+    if config.validation.trials:
+        trials = [graph.add("trial", uses.trial, base, number=i) for i in range(config.validation.trials)]
+        pairs = [
+            graph.add("resolution", uses.resolution, {**base, "mock": mocks[i]}, number=i)
+            for i in range(uses.resolution_pairs)
+        ]
+        needs = {"assembly": assembly, **_roles("trial", trials), **_roles("pair", pairs)}
+        shown["coverage"] = graph.add("coverage", {}, needs, publishes=True)
+    graph.add("report", {}, shown, publishes=True)
+    return graph.tasks
+
+
+def _roles(role: str, tasks: list[Task]) -> dict[str, Task]:
+    return {f"{role}.{i}": task for i, task in enumerate(tasks)}
+
+
+class _Graph:
+    def __init__(self, digests: Mapping[str, str]) -> None:
+        self.tasks: list[Task] = []
+        self.round = 0
+        self._digests = digests
+        self._counts: dict[str, int] = {}
+
+    def add(
+        self,
+        stage: str,
+        settings: Mapping[str, Any],
+        needs: Mapping[str, Task] | None = None,
+        publishes: bool = False,
+        **member: Any,
+    ) -> Task:
+        needs = needs or {}
+        settings = {name: self._by_content(value) for name, value in sorted(settings.items())}
+        inputs = {role: task.fingerprint for role, task in needs.items()}
+        identity = json.dumps([REVISION, stage, settings, member, inputs], sort_keys=True)
+        words = [f"round{self.round}"] if self.round else []
+        words += [stage, *(str(member[word]) for word in ("column", "number") if word in member)]
+        index = self._counts[stage] = self._counts.get(stage, -1) + 1
+        task = Task(
+            stage=stage,
+            name="-".join(words).replace(".", "-").replace("_", "-"),
+            index=index,
+            round=self.round,
+            fingerprint=hashlib.sha256(identity.encode()).hexdigest()[:16],
+            settings=settings,
+            needs=needs,
+            member=member,
+            publishes=publishes,
+        )
+        self.tasks.append(task)
+        return task
+
+    def _by_content(self, value: Any) -> Any:
+        if isinstance(value, InputPath):
+            return self._digests[value]
+        return [self._by_content(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+def _flat(section: str, table: Mapping[str, Any], *only: str) -> dict[str, Any]:
+    return {f"{section}.{word}": value for word, value in table.items() if not only or word in only}
+
+
+class _Settings:
+    """The settings that each stage reads. Those of the tasks that it needs come with their fingerprints."""
+
+    def __init__(self, config: Config) -> None:
+        self._tables = tables = config.to_dict()
+        model, estimator = tables["model"], tables["estimator"]
+        frame = _flat("box", tables["box"]) | _flat("run", tables["run"], "precision")
+        frame |= _flat("cosmology", tables["cosmology"]) | {"tracers": [t.name for t in config.tracers]}
+        frame |= _flat("parameters", config.parameters.values)
+        frame |= _flat("model", model, "redshift_space", "line_of_sight")
+        dynamics = _flat("model", model, "dynamics", "assignment")
+        if config.model.dynamics == "pm":
+            dynamics |= _flat("model", model, "steps", "force_mesh") | {"truth.start": config.truth.start}
+        nature = dynamics | {"truth.solver": "model"}
+        if config.truth.solver != "model":
+            nature = _flat("truth", tables["truth"], "solver", "steps", "start")
+            nature |= {"truth.particles": config.particles, "truth.force_mesh": config.force_mesh}
+        survey = _flat("model", model, "smoothing")
+        measurement: dict[str, Any] = {}
+        for tracer in config.tracers:
+            survey |= _flat(tracer.section, tracer.survey())
+            measurement |= _flat(tracer.section, as_table(tracer))
+        # Templates belong to the fit: they do not change simulated or ingested data.
+        observed = {name: v for name, v in (survey | measurement).items() if not name.endswith(".templates")}
+        truth = _flat("truth", tables["truth"], "seed") | _flat("truth.parameters", config.truth.parameters)
+
+        self.simulate = frame | nature | observed | truth
+        self.ingest = frame | observed | _flat("truth", tables["truth"], "seed")
+        self.calibrate = frame | nature | dynamics | _flat("fiducial", tables["fiducial"])
+        self.solve = (
+            survey | _flat("bins", tables["bins"]) | _flat("parameters", tables["parameters"], "estimate")
+        )
+        self.solve |= _flat(
+            "optimizer", tables["optimizer"], "method", "tolerance", "max_evaluations", "history"
+        )
+        self.mock = self.solve | _flat("estimator", estimator, "mock_kind", "mock_solver", "seed")
+        self.fisher = _flat("estimator", estimator, "injection")
+        self.fisher |= _flat("optimizer", tables["optimizer"], "row_tolerance")
+        self.trial = (
+            self.solve
+            | truth
+            | {
+                name: value
+                for name, value in _flat("validation", tables["validation"]).items()
+                if "power" in name
+            }
+        )
+        self.resolution = _flat("validation", tables["validation"], "refinement")
+        refinable = config.truth.solver != "model" and config.estimator.mock_solver == "truth"
+        self.resolution_pairs = min(config.validation.resolution_pairs, config.estimator.mocks) * refinable
+
+    def assemble(self, final: bool) -> dict[str, Any]:
+        settings = _flat("estimator", self._tables["estimator"], "response")
+        settings |= _flat("parameters", self._tables["parameters"], "fix_bandpowers")
+        settings |= _flat("estimator", self._tables["estimator"], "window") if final else {}
+        return settings | {"published": final}

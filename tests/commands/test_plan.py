@@ -1,0 +1,25 @@
+"""What `plan` tells a user before a run."""
+
+import pytest
+
+from unevolve.commands.bench import bench_config
+from unevolve.commands.plan import plan
+from unevolve.workflow import cost
+from unevolve.workflow.graph import build_graph
+
+
+def test_the_total_is_that_of_every_task():
+    config = bench_config(1024)
+    tasks = build_graph(config, {})
+    total = next(
+        line for line in plan(config, 512, None, None).splitlines() if line.startswith("total")
+    ).split()
+    hours = sum(cost.task_cost(config, task, 512).core_seconds for task in tasks) / 3600
+    assert int(total[1]) == len(tasks)
+    assert float(total[-1].replace(",", "")) == pytest.approx(hours, rel=0.01)
+
+
+@pytest.mark.parametrize(("side", "warned"), [(128, False), (1024, True)])
+def test_a_limit_that_a_larger_box_would_reach_is_pointed_out(side, warned):
+    text = plan(bench_config(side, ["optimizer.max_evaluations=200"]), 64, None, None)
+    assert ("raise optimizer.max_evaluations" in text) == warned

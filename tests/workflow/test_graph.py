@@ -1,0 +1,38 @@
+import pytest
+
+from unevolve.config import config_from_dict
+from unevolve.workflow.graph import build_graph
+
+FITS = {"reconstruct", "mock", "fisher", "assemble", "report"}
+
+
+def checkpoints(*overrides):
+    config = config_from_dict({"box": {"size": 200.0, "mesh": 16}}, overrides=overrides)
+    return {task.checkpoint: task.stage for task in build_graph(config, {})}
+
+
+@pytest.mark.parametrize(
+    ("override", "stages"),
+    [
+        ("run.engine=pmesh", set()),
+        ("run.checkpoint_minutes=1", set()),
+        ("truth.particles=16", set()),
+        ("model.steps=3", set()),
+        ("estimator.window=decorrelated", {"assemble", "report"}),
+        ("estimator.mocks=17", {"mock", "assemble", "report"}),
+        ("estimator.injection=0.05", {"fisher", "assemble", "report"}),
+        ("truth.seed=2", {"simulate", "reconstruct", "assemble", "report"}),
+        ("truth.parameters.bias=2", {"simulate", "reconstruct", "assemble", "report"}),
+        ("bins.width=0.04", FITS),
+        ("data.templates=mean", FITS),
+        ("data.noise_power=30", FITS | {"simulate"}),
+        ("model.smoothing=8", FITS | {"simulate"}),
+        ("model.dynamics=zeldovich", FITS | {"calibrate"}),
+        ("fiducial.amplitude=0.9", FITS | {"calibrate"}),
+        ("truth.steps=5", FITS | {"simulate", "calibrate"}),
+        ("parameters.f_nl=5", FITS | {"simulate", "calibrate"}),
+    ],
+)
+def test_a_setting_renews_just_the_tasks_that_depend_on_it(override, stages):
+    before = checkpoints()
+    assert {stage for name, stage in checkpoints(override).items() if name not in before} == stages
