@@ -21,7 +21,7 @@ from unevolve.launch.run import Run
 from unevolve.mesh.fourier import cell_window, over_k2, radial
 from unevolve.mesh.protocol import Particles
 from unevolve.mesh.spectra import Binning
-from unevolve.stages.trial import draw, trial_universe
+from unevolve.stages.trial import trial_universe
 from unevolve.store.rundir import RunDirectory
 from unevolve.workflow.analysis import Analysis
 from unevolve.workflow.fitting import find_map
@@ -29,7 +29,7 @@ from unevolve.workflow.fitting import find_map
 OURS, LIMIT = "unevolve's bandpowers", "true linear field, k < 0.3"
 DILATION = 0.01
 #: Standard reconstruction is given its best chance: each of these smoothings of the displacement, in Mpc/h.
-RADII = (0, 4, 7, 10, 15)
+RADII = (0, 2, 4, 7, 10, 15)
 
 
 class Comparison:
@@ -70,10 +70,11 @@ class Comparison:
         return {OURS: estimate[: len(self.result["k"])], **found}
 
     def trials(self) -> list[dict[str, np.ndarray]]:
-        boxes = (
-            (draw(self.analysis, self.calibration, i), meta) for i, meta in enumerate(self.metas("trial"))
-        )
-        return [self.spectra(linear, data[0], meta["scores"]) for (linear, data), meta in boxes]
+        found, source = [], self.analysis.source(self.run.config.best_fidelity)
+        for number, meta in enumerate(self.metas("trial")):
+            universe = trial_universe(self.analysis, self.calibration, number)
+            found.append(self.spectra(universe.linear(self.mesh), source(universe)[0], meta["scores"]))
+        return found
 
     def paired(self, pairs: int, alpha: float, amplitude: float) -> dict[str, np.ndarray]:
         """The mean spectra of fixed-amplitude boxes, whose phases and noise are the same at each call."""
@@ -83,7 +84,7 @@ class Comparison:
         for number in range(pairs):
             universe = trial_universe(analysis, self.calibration, 10**6 + number)
             universe = dataclasses.replace(universe, power=power, fixed=True)
-            data = universe.data(analysis.model(analysis.truth_transport), analysis.surveys)
+            data = analysis.source(self.run.config.best_fidelity)(universe)
             scores = find_map(analysis.posterior(self.calibration), data, None).scores()
             found.append(self.spectra(universe.linear(self.mesh), data[0], scores))
         return {name: np.mean([each[name] for each in found], 0) for name in found[0]}

@@ -55,7 +55,7 @@ def main() -> None:
     posterior, rows = analysis.posterior(calibration), []
     for seed in range(options.seeds):
         universe = Universe((seed,), PowerSpectrum(**calibration["cosmology"]), analysis.values)
-        data = universe.data(analysis.model(analysis.truth_transport), analysis.surveys)
+        data = analysis.source()(universe)
         exact = solve(Timed(posterior, data), dataclasses.replace(default, tolerance=3e-4))[0]
         for method in OPTIMIZERS:
             objective = Timed(posterior, data)

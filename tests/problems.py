@@ -8,7 +8,7 @@ from unevolve.cosmology.power import PowerSpectrum
 from unevolve.mesh.algebra import product
 from unevolve.mesh.fourier import radial
 from unevolve.mesh.random import white_modes
-from unevolve.mocks.universe import Universe
+from unevolve.mocks.universe import Simulation, Universe
 from unevolve.parallel import on_root
 from unevolve.solve.posterior import Objective
 from unevolve.solve.search import Search
@@ -38,7 +38,7 @@ def problem(analysis, seed=0):
     """The posterior for data that the model itself has made, and the modes of those data."""
     calibration = {"fiducial": as_meta(POWER), "values": analysis.config.parameters.values, "transfer": []}
     posterior = analysis.posterior(calibration)
-    data = Universe((seed,), POWER, posterior.values).data(posterior.model, analysis.surveys)
+    data = Simulation(posterior.model, analysis.surveys)(Universe((seed,), POWER, posterior.values))
     return Objective(posterior, data), data
 
 

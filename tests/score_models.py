@@ -103,12 +103,13 @@ class CoupledBins:
         fit = {"scores": scores, "chi2": 1e5, "evaluations": 50, "converged": True, "templates": []}
         return fit | {"bins": bins, "parameters": layout.parameters, "values": layout.values} | changes
 
-    def assemble(self, scores, mocks, *settings, rows=None, **changes):
+    def assemble(self, scores, mocks, *settings, rows=None, refinement=None, injected=(), **changes):
         """The result and the refit, with `settings` as for --set."""
         box = {"box": {"size": 375.0, "mesh": 64}, "bins": {"width": float(self.edges[1])}}
         calibration = {"cosmology": {"k": K_TABLE, "power": wiggly_power(K_TABLE)}}
         config, fit = config_from_dict(box, overrides=settings), self.fit(scores, **changes)
-        return assemble(config, calibration, fit, mocks, self.rows() if rows is None else rows)
+        rows = self.rows() if rows is None else rows
+        return assemble(config, calibration, fit, mocks, rows, refinement, injected)
 
     def noiseless(self, truth, *settings, count=200):
         """The result for data whose scores lie just where `truth` puts them."""

@@ -11,12 +11,14 @@ from unevolve.commands.inspect import config_for, describe
 from unevolve.config import config_from_dict
 from unevolve.errors import InputError
 from unevolve.io.catalog import open_catalog
+from unevolve.io.formats.nbodykit import inherited
+from unevolve.io.header import read_header
 from unevolve.io.power import read_power
 from unevolve.mesh.box import Box
 
 
-def config_of(path):
-    return config_from_dict(tomllib.loads(config_for(path)))
+def config_of(path, *overrides):
+    return config_from_dict(tomllib.loads(config_for(path, overrides)))
 
 
 @pytest.mark.parametrize("name", FORMATS)
@@ -61,6 +63,50 @@ def test_meshes_are_told_apart(tmp_path):
     assert config_of(tmp_path / "map.npy").tracers[0].observable == "projection"
 
 
+@pytest.fixture
+def clean(tmp_path):
+    np.save(
+        tmp_path / "a.npy", gaussian_filter(np.random.default_rng(0).normal(size=(32,) * 3), 1, mode="wrap")
+    )
+    return tmp_path / "a.npy"
+
+
+def test_clean_data_get_a_weight_in_place_of_noise_and_mocks_that_converge(clean):
+    config = config_of(clean)
+    assert config.tracers[0].noise_power == 0 < config.model.error_power and config.truth.converge
+
+
+def test_what_is_set_steers_the_other_choices(clean):
+    plain = config_of(clean, "box.size=150")
+    early, distorted, large = (
+        config_of(clean, "box.size=150", each)
+        for each in ("cosmology.redshift=2", "model.redshift_space=true", "box.size=640")
+    )
+    assert plain.box.size == (150,) * 3 and early.cosmology.redshift == 2 and distorted.model.redshift_space
+    assert large.bins.k_max < distorted.bins.k_max < plain.bins.k_max < early.bins.k_max
+    assert large.model.smoothing > distorted.model.smoothing > plain.model.smoothing > early.model.smoothing
+    assert not config_of(clean, "truth.particles=32").truth.converge
+    assert config_of(clean, "data.noise_variance=0.1").tracers[0].noise_power is None
+    assert config_of(clean, "truth.parameters.bias=2", "estimator.mocks=").truth.parameters == {"bias": 2}
+    with pytest.raises(InputError, match=r"unknown key box\.sise"):
+        config_of(clean, "box.sise=150")
+
+
+def test_a_saved_mesh_gives_the_header_of_its_source(tmp_path):
+    source = {
+        "Time": 0.5,
+        "MassTable": [0, 1.0],
+        "Omega0": 0.25,
+        "UnitLength_in_cm": 3.085678e21,
+        "BoxSize": 9e4,
+    }
+    attrs = {"BoxSize": [9e4] * 3, **{f"MeshSource_{name}": value for name, value in source.items()}}
+    attrs["MeshSource_BoxSize"] = attrs["BoxSize"]
+    assert read_header(inherited(attrs)).length == 1e-3
+    header = read_header(inherited(attrs | {"BoxSize": [90.0] * 3}))
+    assert (header.redshift, header.omega_m, header.length) == (1, 0.25, None)
+
+
 def test_names_stay_text(tmp_path):
     path = tmp_path / 'a"\n[run]\x1b\\ é.npz'
     values = np.random.default_rng(0).normal(size=(4, 4, 4))
@@ -93,6 +139,7 @@ def test_a_file_of_no_known_kind_gets_a_message(tmp_path):
         ),
         ("snapshots/mpgadget_ic", ["32768", "159", "0.2814", "(16233.398, 15802.734, 15855.469) kpc/h"]),
         ("nbody/observed", ["64 × 64 × 64", "1 + δ", "raw = false", "noise_power = 20.0"]),
+        ("mpgadget/matter", ["redshift   0.6", "0.307494", "noise_power = 0.0"]),
         ("nbody/tracers", ["131047", "375", "shot_noise = true"]),
     ],
 )

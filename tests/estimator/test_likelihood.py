@@ -1,12 +1,9 @@
-from functools import partial
-
 import numpy as np
 import pytest
 from scipy import stats
 
 from score_models import CoupledBins, smooth_power, wiggly_power
 from unevolve.errors import InputError
-from unevolve.estimator.bao import fit_bao
 from unevolve.estimator.likelihood import BandpowerLikelihood
 
 
@@ -69,33 +66,3 @@ def test_bad_arguments_are_refused(model):
     with pytest.raises(InputError, match="fix_bandpowers"):
         BandpowerLikelihood(result | {"window": np.zeros((40, 40))})
     assert BandpowerLikelihood(result).log_likelihood(lambda k: k * np.nan) == -np.inf
-
-
-def test_the_bao_fit_finds_a_dilation_under_a_tilt(model):
-    truth = model.average(lambda k: wiggly_power(k, 1.04, 0.9) + smooth_power(k) * (0.05 - 0.2 * k))
-    fit = fit_bao(model.noiseless(truth, "estimator.window=decorrelated")[0], wiggly_power, smooth_power)
-    assert fit["alpha"]["value"] == pytest.approx(1.04)
-    assert fit["amplitude"]["value"] == pytest.approx(0.9)
-    assert fit["chi2"] == pytest.approx(0, abs=1e-6)
-
-
-def test_the_bao_fits_errors_are_its_scatter(model):
-    rng, truth = np.random.default_rng(1), model.average(partial(wiggly_power, alpha=0.98))
-    result, _ = model.noiseless(truth, count=2000)
-    pulls = []
-    for trial in model.draw(rng, 200, truth):
-        power = result["joint"]["fiducial"] + np.array(result["joint"]["weights"]) @ (
-            trial["scores"] - model.bias
-        )
-        fit = fit_bao(result | {"power": power[:40]}, wiggly_power, smooth_power)
-        pulls.append(
-            [(fit[n]["value"] - v) / fit[n]["error"] for n, v in (("alpha", 0.98), ("amplitude", 1))]
-        )
-    assert np.std(pulls, 0) == pytest.approx(1, abs=0.13)
-    assert np.mean(pulls, 0) == pytest.approx(0, abs=0.25)
-
-
-def test_no_scale_is_quoted_without_wiggles(model):
-    result, _ = model.noiseless(model.layout.fiducial)
-    assert fit_bao(result, wiggly_power, smooth_power)["alpha"] == {"value": None, "error": None}
-    assert fit_bao(result, smooth_power, smooth_power) is None

@@ -177,8 +177,7 @@ def test_a_seed_gives_the_same_data_on_any_ranks(comm, engine, settings):
     from mpi4py import MPI
 
     def data(analysis):
-        model = analysis.model(analysis.truth_transport)
-        return gather(analysis.mesh, Universe((3,), POWER, analysis.values).data(model, analysis.surveys)[0])
+        return gather(analysis.mesh, analysis.source()(Universe((3,), POWER, analysis.values))[0])
 
     alone = data(analysis_of(MPI.COMM_SELF, *settings))
     assert data(analysis_of(comm, *settings, engine=engine)) == pytest.approx(alone, abs=1e-12)

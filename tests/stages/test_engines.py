@@ -60,7 +60,7 @@ def bandpowers(comm, folder, name, run, solver="pm"):
     settings = small_settings(folder, run=run | {"ranks_per_task": comm.size}, truth={"solver": solver})
     this = Run.of(config_from_dict(settings, "."), folder / name, comm)
     tasks = [task for task in this.tasks if task.stage != "report"]
-    compute(this, tasks, on_root(comm, this.survey), comm, check_inputs=True, adopt=True)
+    compute(this, tasks, on_root(comm, this.scan), comm, check_inputs=True, adopt=True)
     return unevolve.load_result(folder / name)
 
 

@@ -24,6 +24,7 @@ def checkpoints(*overrides):
         ("truth.seed=2", {"simulate", "reconstruct", "assemble", "report"}),
         ("truth.parameters.bias=2", {"simulate", "reconstruct", "assemble", "report"}),
         ("bins.width=0.04", FITS),
+        ("model.error_power=5", FITS),
         ("data.templates=mean", FITS),
         ("data.noise_power=30", FITS | {"simulate"}),
         ("model.smoothing=8", FITS | {"simulate"}),

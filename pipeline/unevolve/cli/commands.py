@@ -43,7 +43,9 @@ def _init(options: Namespace) -> None:
     if options.source:
         from unevolve.commands.inspect import config_for
 
-        text = config_for(options.source)
+        text = config_for(options.source, options.set)
+    elif options.set:
+        raise InputError("init takes --set only with --from: give it to `run`, or edit the example")
     elif options.list:
         text = "\n".join(shipped.names(shipped.CONFIGS))
     elif options.site:

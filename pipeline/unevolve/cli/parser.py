@@ -14,6 +14,7 @@ _STAGE_HELP = {
     "calibrate": "measure the transfer function",
     "reconstruct": "find the most probable initial field",
     "mock": "analyse mocks, for the noise bias and covariance",
+    "refine": "repeat mocks at higher fidelity, to correct the noise bias",
     "fisher": "measure the response by injection",
     "assemble": "turn scores into bandpowers",
     "trial": "analyse independent truths",
@@ -64,7 +65,7 @@ def build_parser() -> argparse.ArgumentParser:
             new.add_argument(flag, **options)
         return new
 
-    init = command("init", "print a commented config").add_mutually_exclusive_group()
+    init = command("init", "print a commented config", "set").add_mutually_exclusive_group()
     init.add_argument("name", nargs="?", metavar="NAME", help="an example (default: demo)")
     init.add_argument(
         "--from", dest="source", type=_path, metavar="FILE", help="fit the config to a data file"

@@ -13,12 +13,11 @@ import numpy as np
 import pyfftw
 
 from unevolve.config import Config, config_from_dict
-from unevolve.cosmology.nowiggle import smooth_transfer
-from unevolve.cosmology.power import PowerSpectrum
+from unevolve.cosmology.nowiggle import rough_power
 from unevolve.launch.checks import check_headers
 from unevolve.mesh import traffic
 from unevolve.mesh.algebra import combine
-from unevolve.mocks.universe import Stream, Universe
+from unevolve.mocks.universe import Simulation, Stream, Universe
 from unevolve.solve.posterior import Objective
 from unevolve.workflow.analysis import Analysis
 from unevolve.workflow.powers import as_meta
@@ -71,15 +70,11 @@ def bench_config(side: int, overrides: Iterable[str] = ()) -> Config:
 
 def problem(analysis: Analysis) -> tuple[Objective, np.ndarray]:
     """Noisy data from the model itself, and a point at which particles move as far as they do at the MAP."""
-    cosmology, k = analysis.config.cosmology, np.geomspace(1e-5, 1e3, 400)
-    shape = PowerSpectrum(
-        k, k**cosmology.n_s * smooth_transfer(k, cosmology.omega_m, cosmology.omega_b, cosmology.h) ** 2
-    )
-    power = shape.scaled((cosmology.sigma8 / shape.sigma8()) ** 2)
+    power = rough_power(analysis.config.cosmology)
     calibration = {"fiducial": as_meta(power), "values": analysis.config.parameters.values, "transfer": []}
     posterior = analysis.posterior(calibration)
     universe = Universe((Stream.TRUTH, 0), power, posterior.values)
-    objective = Objective(posterior, universe.data(posterior.model, analysis.surveys))
+    objective = Objective(posterior, Simulation(posterior.model, analysis.surveys)(universe))
     return objective, combine([(-0.5, objective(posterior.origin()).gradient)])
 
 

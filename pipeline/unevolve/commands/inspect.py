@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -38,10 +38,10 @@ def describe(path: str | Path) -> str:
     return "\n".join(_printable(f"{word:<11}{text}") for word, text in [("file", str(path)), *lines]) + "\n"
 
 
-def config_for(path: str | Path) -> str:
+def config_for(path: str | Path, overrides: Sequence[str] = ()) -> str:
     """The text of `unevolve init --from`."""
     lines = [f"# Settings that fit {Path(path).name}. Look over the lines marked CHECK before a long run."]
-    for section, keys in settings_for(path, examine(path)).items():
+    for section, keys in settings_for(path, examine(path), overrides).items():
         lines += ["", f"[{section}]", *_toml_lines(keys)]
     return "\n".join(map(_printable, lines)) + "\n"
 
@@ -53,6 +53,9 @@ def _printable(line: str) -> str:
 
 def _toml_lines(keys: dict[str, tuple[Any, str]]) -> Iterator[str]:
     for word, (value, comment) in keys.items():
+        if isinstance(value, dict):
+            yield from _toml_lines({f"{word}.{name}": (item, comment) for name, item in value.items()})
+            continue
         line = f"{word} = {json.dumps(value, ensure_ascii=False)}"
         yield f"{line:<24}  # {comment}" if comment else line
 

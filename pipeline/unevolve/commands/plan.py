@@ -37,7 +37,8 @@ def plan(config: Config, ranks: int | None, site: Site | None, out: str | None) 
         each = at_hand // count_groups(config, at_hand, together)
         costs = [task_cost(config, task, each) for task in members]
         spent, stored = sum(c.core_seconds for c in costs) / 3600, sum(c.disk_bytes for c in costs)
-        seconds, memory = costs[0].core_seconds / each, size_text(RESIDENT_BYTES + costs[0].bytes_per_rank)
+        seconds = max(cost.core_seconds for cost in costs) / each
+        memory = size_text(RESIDENT_BYTES + max(cost.bytes_per_rank for cost in costs))
         disk, hours = disk + stored, hours + spent
         rows.append(
             (stage, str(len(members)), str(each), memory, duration(seconds), size_text(stored), _hours(spent))
@@ -49,6 +50,11 @@ def plan(config: Config, ranks: int | None, site: Site | None, out: str | None) 
     rows.append(("total", str(len(tasks)), "", "", "", size_text(disk), _hours(hours)))
     if (needed := evaluations(config, "reconstruct")) > config.optimizer.max_evaluations:
         notes.append(f"A MAP may need about {needed:.0f} evaluations: raise optimizer.max_evaluations.")
+    if config.truth.converge:
+        notes += [
+            f"The {kind} mocks have {list(each.particles)} particles and {each.steps} steps."
+            for kind, each in config.fidelities.items()
+        ]
     if not site:
         notes.append(f"About {duration(3600 * hours / ranks)} on {ranks} ranks, if all stay busy.")
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

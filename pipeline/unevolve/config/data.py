@@ -12,11 +12,14 @@ from unevolve.config.keys import (
     flag,
     key,
     list_of,
+    number,
     number_or_path,
     path,
+    paths,
     positive,
     text,
 )
+from unevolve.config.plugins import reference
 from unevolve.errors import InputError
 
 DEFAULT_NOISE_POWER = 20.0
@@ -26,7 +29,8 @@ Columns = str | int | tuple[str | int, ...]
 _POINTS = ("position", "weight", "length_unit")
 #: Keys that say what was measured rather than how. Mocks do not depend on them.
 _MEASUREMENT = (
-    "field", "catalog", "dataset", "quantity", "assignment", "raw", "velocity", "velocity_unit", *_POINTS,
+    "field", "catalog", "dataset", "quantity", "assignment", "raw", "velocity", "velocity_unit", "mocks",
+    *_POINTS,
 )  # fmt: skip
 
 
@@ -43,6 +47,10 @@ def _columns(axes: bool) -> Check:
     return check
 
 
+def _observable(value: Any, folder: Path) -> str:
+    return (reference if ":" in text(value, folder) else text)(value, folder)
+
+
 @dataclass(frozen=True, kw_only=True)
 class DataSection:
     #: The tracer's name; empty for [data].
@@ -50,6 +58,7 @@ class DataSection:
     field: str | None = key(None, path())
     catalog: str | None = key(None, path())
     dataset: str | None = key(None, text)
+    mocks: tuple[str, ...] | None = key(None, paths)
 
     quantity: str = key("auto", choice("auto", "delta", "density", "counts"))
     assignment: str = key("cic", choice("cic", "ngp", "tsc", "none"))
@@ -61,7 +70,7 @@ class DataSection:
     length_unit: str | None = key(None, choice("Mpc/h", "kpc/h", "Mpc", "kpc"))
     velocity_unit: str | None = key(None, choice("km/s", "gadget", "momentum", "Mpc/h"))
 
-    noise_power: float | None = key(None, positive())
+    noise_power: float | None = key(None, number(0))
     noise_variance: float | str | None = key(None, number_or_path(positive()))
     noise_variance_dataset: str | None = key(None, text)
     shot_noise: bool | None = key(None, flag)
@@ -73,7 +82,7 @@ class DataSection:
     selection_dataset: str | None = key(None, text)
 
     templates: tuple[str, ...] = key((), list_of(path("mean")))
-    observable: str = key("density", text)
+    observable: str = key("density", _observable)
     kernel: str | None = key(None, path())
 
     @property
@@ -108,6 +117,11 @@ class DataSection:
             # Raw data are smoothed without their masked cells, and then so are the mocks.
             settings |= {"raw": True, "counted": self.counted}
         return settings
+
+    def of_mock(self, number: int) -> "DataSection":
+        """This section with one of `mocks` in the place of the data's file."""
+        file: dict[str, Any] = {"catalog" if self.catalog else "field": (self.mocks or ())[number]}
+        return dataclasses.replace(self, mocks=None, **file)
 
     def completed(self) -> "DataSection":
         """This section, checked as a whole and with the defaults that depend on other keys."""

@@ -1,7 +1,9 @@
 """The kinds of value that a config key can hold, each with its check."""
 
 import dataclasses
+import glob
 import math
+import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
@@ -88,6 +90,17 @@ def path(*words: str) -> Check:
         return InputPath(found.absolute())
 
     return check
+
+
+def paths(value: Any, folder: Path) -> tuple[str, ...]:
+    """A list of paths, or one pattern with * that stands for its matches, with numbers in their order."""
+    if isinstance(value, str) and "*" in value:
+        pattern = "*".join(map(glob.escape, str(Path(value).expanduser()).split("*")))
+        found = glob.glob(pattern, root_dir=folder)
+        if not found:
+            raise ValueError("a pattern that matches some files; it is relative to the config file")
+        value = sorted(found, key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name))
+    return list_of(path())(value, folder)
 
 
 def number_or_path(check_number: Check) -> Check:

@@ -10,6 +10,7 @@ from typing import Any
 from unevolve.config import sections
 from unevolve.config.data import DataSection
 from unevolve.config.keys import read_section
+from unevolve.config.mocks import check_mocks
 from unevolve.config.parameters import PARAMETERS, known_names, read_values
 from unevolve.config.run import RunSection
 from unevolve.config.sections import Config
@@ -60,7 +61,7 @@ def config_from_dict(
     """The config in nested dictionaries, whose paths are relative to `folder`."""
     tables, folder = copy.deepcopy(dict(tables)), Path(folder)
     for override in overrides:
-        _override(tables, override)
+        apply_override(tables, override)
     for name, table in tables.items():
         if name not in _SECTIONS:
             raise InputError(f"unknown section [{name}]: {suggest(name, _SECTIONS)}")
@@ -92,6 +93,7 @@ def config_from_dict(
     )
     _check_analysis(config)
     _check_parameters(config, known)
+    check_mocks(config)
     return config
 
 
@@ -101,7 +103,8 @@ def _require_table(name: str, value: Any) -> dict[str, Any]:
     return value
 
 
-def _override(tables: dict[str, Any], override: str) -> None:
+def apply_override(tables: dict[str, Any], override: str) -> None:
+    """Set `section.key=value` in nested dictionaries, or with no value, remove the key."""
     name, equals, raw = override.partition("=")
     *parents, word = name.strip().split(".")
     if not equals or not parents:
@@ -148,6 +151,12 @@ def _check_analysis(config: Config) -> None:
             f"bins.k_max / bins.width = {bins.k_max / bins.width:.3g}: "
             f"choose them to give 1 to {MAX_BINS} bins"
         )
+    for tracer in config.tracers:
+        if tracer.noise_power == 0 and not config.model.error_power:
+            raise InputError(
+                f"{tracer.section}.noise_power = 0 leaves the likelihood without a weight: set "
+                "model.error_power to the power that the model may miss, as `unevolve init --from` does"
+            )
     if config.cosmology.omega_b >= config.cosmology.omega_m:
         raise InputError("cosmology.omega_b must be below cosmology.omega_m, which includes the baryons")
     if estimator.row_mocks > estimator.mocks:
@@ -173,7 +182,7 @@ def _check_parameters(config: Config, known: list[str]) -> None:
         raise InputError("growth_rate acts only in redshift space: set model.redshift_space = true")
     if estimate and config.estimator.mock_kind == "fixed":
         raise InputError('the errors of parameters come from scatter: set estimator.mock_kind = "gaussian"')
-    if estimate and config.estimator.mocks < len(estimate) + 3:
+    if estimate and config.estimator.mocks < len(estimate) + 3 and not config.mock_files:
         raise InputError(
             f"the errors of parameters come from mocks: set estimator.mocks >= {len(estimate) + 3}"
         )

@@ -5,6 +5,7 @@ from dataclasses import MISSING, dataclass
 from typing import Any
 
 from unevolve.config.data import DataSection
+from unevolve.config.fidelity import Fidelity, cheap_particles, finer_fidelities
 from unevolve.config.keys import (
     as_table,
     choice,
@@ -14,10 +15,12 @@ from unevolve.config.keys import (
     list_of,
     number,
     path,
+    paths,
     per_axis,
     positive,
     text,
 )
+from unevolve.config.plugins import reference
 from unevolve.config.run import RunSection
 from unevolve.config.spectra import CosmologySection, FiducialSection, TableKeys
 
@@ -36,6 +39,7 @@ class ModelSection:
     dynamics: str = key("2lpt", choice("linear", "zeldovich", "2lpt", "pm"))
     assignment: str = key("tsc", choice("tsc", "cic"))
     smoothing: float = key(6.0, number(0))
+    error_power: float = key(0.0, number(0))
     steps: int = key(5, integer(1, 1000))
     force_mesh: Shape | None = key(None, _SIDES)
     redshift_space: bool = key(False, flag)
@@ -53,6 +57,8 @@ class TruthSection:
     start: float = key(0.1, number(1e-3, 1))
     particles: Shape | None = key(None, _SIDES)
     force_mesh: Shape | None = key(None, _SIDES)
+    converge: bool = key(False, flag)
+    finest_particles: Shape | None = key(None, _SIDES)
     seed: int = key(1, integer(0))
     #: Where the simulated truth's parameters differ from the fiducial ones.
     parameters: Mapping[str, float]
@@ -76,6 +82,10 @@ class EstimatorSection:
     row_mocks: int = key(1, integer(1, 1000))
     window: str = key("deconvolved", choice("deconvolved", "minimum_variance", "decorrelated"))
     iterations: int = key(0, integer(0, 10))
+    mock_function: str | None = key(None, reference)
+    row_solver: str = key("same", choice("same", "truth"))
+    mock_linear: tuple[str, ...] | None = key(None, paths)
+    mock_linear_redshift: float | None = key(None, number(0, 1000))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -127,12 +137,37 @@ class Config:
     @property
     def particles(self) -> Shape:
         """The truth solver's particles along each axis."""
+        if self.truth.converge and not self.truth.particles:
+            return cheap_particles(self.box.size, self.box.mesh, self.bins.k_max)
         return self.truth.particles or self.box.mesh
 
     @property
     def force_mesh(self) -> Shape:
         x, y, z = self.particles
         return self.truth.force_mesh or (2 * x, 2 * y, 2 * z)
+
+    @property
+    def fidelities(self) -> dict[str, Fidelity]:
+        """The truth solver's resolutions by name: "cheap", and with truth.converge "fine" and "finest"."""
+        cheap = Fidelity(self.particles, self.force_mesh, self.truth.steps)
+        if not self.truth.converge:
+            return {"cheap": cheap}
+        fine, finest = finer_fidelities(cheap, self.box.size, self.bins.k_max, self.truth.finest_particles)
+        return {"cheap": cheap, "fine": fine, "finest": finest}
+
+    @property
+    def best_fidelity(self) -> Fidelity:
+        """That of simulated data and of trials, which stand for nature."""
+        return list(self.fidelities.values())[-1]
+
+    @property
+    def mock_files(self) -> int:
+        """How many mocks the user gives as files."""
+        return len(self.tracers[0].mocks or ())
+
+    @property
+    def user_mocks(self) -> bool:
+        return bool(self.mock_files or self.estimator.mock_function)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, with absolute paths, from which `config_from_dict` rebuilds this config."""

@@ -30,6 +30,15 @@ def smooth_transfer(k: np.ndarray, omega_m: float, omega_b: float, h: float) -> 
     return log / (log + (14.2 + 731 / (1 + 62.5 * q)) * q**2)
 
 
+def rough_power(section: CosmologySection) -> PowerSpectrum:
+    """The linear power at z = 0 without BAO: good to a few percent, and far quicker than CAMB."""
+    k = np.geomspace(1e-5, 1e3, 1000)
+    shape = PowerSpectrum(
+        k, k**section.n_s * smooth_transfer(k, section.omega_m, section.omega_b, section.h) ** 2
+    )
+    return shape.scaled((section.sigma8 / shape.sigma8()) ** 2)
+
+
 def no_wiggle(power: PowerSpectrum, section: CosmologySection) -> PowerSpectrum:
     """The broadband of `power`, at the same k.
 

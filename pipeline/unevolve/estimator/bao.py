@@ -2,19 +2,26 @@
 
 The model is P(k) = P_nw(k) [B(k) + A (O(k/α) − 1)], with O the template over its no-wiggle version P_nw and B
 a free polynomial. The bandpowers are linear ones, so there is no damping term.
+
+α is quoted as its posterior mean and standard deviation. Linear theory fixes A against the broadband, and a
+prior says so: with A free, noise that happens to look like strong wiggles would narrow its own interval.
 """
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy.special import logsumexp, ndtr, softmax
 
 from unevolve.estimator.likelihood import BandpowerLikelihood, Spectrum
 
 ALPHAS = np.linspace(0.8, 1.2, 401)
 BROADBAND_TERMS = 4
-#: Below this significance, in σ, there is no peak to locate.
-DETECTION = 2.0
+#: A over the broadband's level has a Gaussian prior of this width about 1, but for a share that is flat.
+_AMPLITUDE_WIDTH, _FLAT_SHARE = 0.15, 0.02
+_AMPLITUDES = np.linspace(0, 3, 301)
+#: The cumulative probabilities at the ends of the 68% and 95% intervals.
+_INTERVALS = {"interval_68": ndtr([-1, 1]), "interval_95": [0.025, 0.975]}
 _LEAST_WIGGLE = 1e-3
 
 
@@ -32,7 +39,7 @@ def wiggles(k: np.ndarray, template: Spectrum, smooth: Spectrum, alphas: np.ndar
 def fit_bao(
     result: Mapping[str, Any], template: Spectrum, smooth: Spectrum, k_max: float = 0.4
 ) -> dict[str, Any] | None:
-    """The best fit to the bandpowers of a result; None if they are too few or the template has no BAO."""
+    """The fit to the bandpowers of a result; None if they are too few or the template has no BAO."""
     used = np.array(result["k"]) <= k_max
     if used.sum() < BROADBAND_TERMS + 4 or not np.any(result["window"]):
         return None
@@ -49,29 +56,43 @@ def fit_bao(
     information = (patterns**2).sum(0)
     amplitudes = np.maximum(rest @ patterns / information, 0)
     gain = amplitudes**2 * information
-    best = int(gain.argmax()) if gain.any() else len(ALPHAS) // 2
-
-    # The error is half the span within Δχ² = 1 of the best fit, if that closes inside the range of α.
-    inside = np.flatnonzero(gain > gain[best] - 1)
-    found = gain[best] > DETECTION**2 and inside[0] > 0 and inside[-1] < len(ALPHAS) - 1
-    error = None
-    if found:
-        depth, (low, high) = gain[best] - gain, inside[[0, -1]]
-        ends = [np.interp(1, depth[[i, i + out]], ALPHAS[[i, i + out]]) for i, out in ((low, -1), (high, 1))]
-        error = (ends[1] - ends[0]) / 2
+    level = max(free[:, 0] @ data / (free[:, 0] @ free[:, 0]), 0.1)
+    log_posterior = _marginalised(level * rest @ patterns, level**2 * information)
+    best = int(log_posterior.argmax())
     terms = np.linalg.lstsq(free, data - amplitudes[best] * shapes[:, best], rcond=None)[0]
     fine = np.linspace(k[0], k[-1], 200)
     smooth_part = terms @ broadband(fine, smooth)
     return {
-        "alpha": {"value": ALPHAS[best] if found else None, "error": error},
+        "alpha": {
+            **_moments(softmax(log_posterior)),
+            "best_fit": ALPHAS[gain.argmax()] if gain.any() else None,
+        },
         "amplitude": {"value": amplitudes[best], "error": information[best] ** -0.5},
         "significance": np.sqrt(gain[best]),
         "chi2": rest @ rest - gain[best],
         "degrees_of_freedom": len(rest) - BROADBAND_TERMS - 2,
         "k_max": likelihood.k[-1],
-        "profile": {"alpha": ALPHAS[::4], "delta_chi2": (gain[best] - gain)[::4]},
+        "profile": {"alpha": ALPHAS[::4], "delta_chi2": 2 * (log_posterior[best] - log_posterior)[::4]},
         "model": {
             "k": fine,
             "power": smooth_part + amplitudes[best] * wiggles(fine, template, smooth, ALPHAS[[best]])[0],
         },
+    }
+
+
+def _marginalised(overlap: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """ln of the likelihood of each α, averaged over the amplitude's prior."""
+    prior = softmax(-0.5 * ((_AMPLITUDES - 1) / _AMPLITUDE_WIDTH) ** 2)
+    prior = (1 - _FLAT_SHARE) * prior + _FLAT_SHARE / len(prior)
+    log = np.outer(overlap, _AMPLITUDES) - np.outer(information, _AMPLITUDES**2) / 2
+    return logsumexp(log, axis=1, b=prior)
+
+
+def _moments(posterior: np.ndarray) -> dict[str, Any]:
+    mean, step = posterior @ ALPHAS, ALPHAS[1] - ALPHAS[0]
+    below = np.cumsum(posterior) - posterior / 2
+    return {
+        "value": mean,
+        "error": max(np.sqrt(posterior @ (ALPHAS - mean) ** 2), step / np.sqrt(12)),
+        **{name: np.interp(ends, below, ALPHAS) for name, ends in _INTERVALS.items()},
     }

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from unevolve.estimator.bao import fit_bao
+from unevolve.estimator.likelihood import Spectrum
 from unevolve.estimator.result import plain
 from unevolve.estimator.windows import whitening
 
@@ -16,13 +18,23 @@ RESOLUTION_LIMIT = 0.3
 _FALSE_ALARM = 0.001
 #: Errors that are wrong by less than this share draw no warning, however many the trials.
 _TOLERANCE = 0.1
+#: A true spectrum whose wiggles are below this share of the template's has no BAO scale to cover.
+_LEAST_BAO = 0.2
 Meta = Mapping[str, Any]
 
 
 def validate(
-    result: Meta, trials: Sequence[Meta], pairs: Sequence[tuple[Meta, Meta]], refinement: float
+    result: Meta,
+    trials: Sequence[Meta],
+    pairs: Sequence[tuple[Meta, Meta]],
+    refinement: float,
+    bao_spectra: tuple[Spectrum, Spectrum] | None = None,
 ) -> dict[str, Any]:
-    """The content of validation.json. Each of `pairs` is a mock and the same with a finer truth solver."""
+    """The content of validation.json.
+
+    Each of `pairs` is a mock and the same with a finer truth solver. `bao_spectra` are the BAO fit's template
+    and its no-wiggle version.
+    """
     joint, bins = result["joint"], len(result["k"])
     weights, fiducial = np.array(joint["weights"]), np.array(joint["fiducial"])
     error = np.sqrt(np.diag(joint["covariance"]))
@@ -31,7 +43,8 @@ def validate(
     expected = np.array([trial["truth"] for trial in trials], float) - fiducial
     expected[:, :bins] = expected[:, :bins] @ np.transpose(result["window"])
     scores = np.array([trial["scores"] for trial in trials], float)
-    pulls = ((scores - joint["noise_bias"]) @ weights.T - expected) / error
+    estimates = (scores - joint["noise_bias"]) @ weights.T
+    pulls = (estimates - expected) / error
     # All trials share one b, so its Monte Carlo error does not average down.
     shared = (np.array(joint["monte_carlo_error"]) / error) ** 2
     mean_error = np.sqrt(shared + np.maximum(1 - shared, 0) / len(trials))
@@ -54,9 +67,13 @@ def validate(
             name: {"mean": mean[i], "mean_error": mean_error[i], "rms": rms[i]} for name, i in places.items()
         },
         "unconverged": sum(not meta["converged"] for meta in [*trials, *(fine for _, fine in pairs)]),
-        "k_trusted": None,
+        "k_trusted": result.get("k_trusted"),
         "resolution": None,
+        "alpha": None,
     }
+    if bao_spectra and result["bao"]:
+        powers = (fiducial + np.vstack([expected[0], estimates]))[:, :bins]
+        found["alpha"] = _alpha_coverage([fit_bao({**result, "power": p}, *bao_spectra) for p in powers])
     if np.isfinite(error[:bins]).all():
         found["bandpowers"] = _summary(result, pulls[:, :bins], mean_error[:bins])
         if pairs:
@@ -92,6 +109,29 @@ def _summary(result: Meta, pulls: np.ndarray, mean_error: np.ndarray) -> dict[st
     }
 
 
+def _alpha_coverage(fits: Sequence[Any]) -> dict[str, Any] | None:
+    """The first fit is that of the true spectrum, which defines the true α."""
+    noiseless, *found = (fit["alpha"] for fit in fits)
+    if (truth := noiseless["best_fit"]) is None or fits[0]["amplitude"]["value"] < _LEAST_BAO:
+        return None
+    values, errors = (np.array([alpha[name] for alpha in found]) for name in ("value", "error"))
+    pulls = (values - truth) / errors
+    return {
+        "truth": truth,
+        "pulls": pulls,
+        "mean": pulls.mean(),
+        "rms": np.sqrt(np.mean(pulls**2)),
+        "scatter": np.sqrt(np.mean((values - truth) ** 2)),
+        "median_error": np.median(errors),
+        **{
+            f"within_{level}": np.mean(
+                [low <= truth <= high for low, high in (a[f"interval_{level}"] for a in found)]
+            )
+            for level in (68, 95)
+        },
+    }
+
+
 def _warnings(found: Meta, mocks: int) -> Iterator[str]:
     limit = stats.norm.isf(_FALSE_ALARM / 2)
     biased = (
@@ -113,6 +153,12 @@ def _warnings(found: Meta, mocks: int) -> Iterator[str]:
                 f"The trials miss the true {name} by {own['rms']:.2f} times its quoted error, which comes "
                 f"from {mocks} mocks: raise estimator.mocks."
             )
+    # Only one-sided: where the BAO are weak, the prior keeps α closer to a central truth than its error says.
+    if (alpha := found["alpha"]) and alpha["rms"] - 1 > max(limit / np.sqrt(2 * found["trials"]), _TOLERANCE):
+        yield (
+            f"The trials miss the true BAO scale α by {alpha['rms']:.2f} times its quoted error: fit the "
+            "bandpowers with a template of the true spectrum's shape, set by cosmology.power."
+        )
     if found["resolution"]:
         for name, shift in found["resolution"]["parameter_shift"].items():
             if abs(shift) >= RESOLUTION_LIMIT:

@@ -1,5 +1,6 @@
 """What a user must be told before relying on a result. Each finding is a sentence with its remedy."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from unevolve.config import Config
 from unevolve.estimator.ensemble import Mocks
 from unevolve.estimator.linear import Estimator
+from unevolve.estimator.refinement import SETTLED, Refinement
 from unevolve.estimator.refit import Refit
 from unevolve.estimator.windows import balanced_inverse
 from unevolve.mesh.bins import regular_edges
@@ -16,13 +18,25 @@ Meta = Mapping[str, Any]
 _ENOUGH_FOR_PARAMETERS = 30
 _ENOUGH_FOR_BANDPOWERS = 8
 _NOTABLE_INFLATION = 1.5
+_SMALL_WIDENING = 0.02
 
 
-def chi2_of_mocks(metas: Sequence[Meta]) -> tuple[float, float]:
+def chi2_of_mocks(metas: Sequence[Meta], refinement: Refinement | None = None) -> tuple[float, float]:
     """The mean χ² of the mocks, and by how much that of the data should differ from it."""
     values = np.array([meta["chi2"] for meta in metas], float)
-    variance = max(2 * values.mean(), values.var(ddof=1) if len(values) > 1 else 0)
-    return values.mean(), np.sqrt(variance * (1 + 1 / len(values)))
+    variance = max(2 * values.mean(), values.var(ddof=1) if len(values) > 1 else 0) * (1 + 1 / len(values))
+    if refinement is None:
+        return values.mean(), np.sqrt(variance)
+    last = refinement.steps("chi2")[1].mean()
+    return values.mean() + float(refinement.shift("chi2")), np.sqrt(variance + last**2)
+
+
+def chi2_of_power(mocks: Mocks, estimator: Estimator, estimate: np.ndarray) -> float:
+    """What the mocks' χ² would gain with the estimated power. Without noise, χ² is mostly signal."""
+    bins = slice(mocks.layout.bins)
+    useful = np.diag(estimator.covariance)[bins] < mocks.layout.bandpowers[bins] ** 2
+    excess = estimate[bins] - mocks.realised.mean(0)[bins]
+    return float(2 * np.sum(useful * estimator.moments.bias[bins] * excess))
 
 
 def fit_warnings(config: Config, fit: Meta, mocks: Sequence[Meta], rows: Sequence[Meta]) -> Iterator[str]:
@@ -33,9 +47,11 @@ def fit_warnings(config: Config, fit: Meta, mocks: Sequence[Meta], rows: Sequenc
         if failed := sum(not meta["converged"] for meta in metas):
             yield f"{failed} of {len(metas)} {what} did not converge: {remedy}."
 
-    mean, deviation = chi2_of_mocks(mocks)
-    excess = fit["chi2"] - mean
-    if abs(excess) > max(5 * deviation, 0.01 * mean):
+
+def chi2_warnings(config: Config, chi2: float, mean: float, deviation: float) -> Iterator[str]:
+    excess, noiseless = chi2 - mean, all(tracer.noise_power == 0 for tracer in config.tracers)
+    # With a weight in place of noise, part of χ² is the model's own error, which varies from box to box.
+    if abs(excess) > max(5 * deviation, (0.1 if config.model.error_power else 0.01) * mean):
         section = config.tracers[0].section if len(config.tracers) == 1 else "tracers.NAME"
         causes = (
             f"the noise is larger than {section}.noise_power or noise_variance says, or the field is "
@@ -44,8 +60,17 @@ def fit_warnings(config: Config, fit: Meta, mocks: Sequence[Meta], rows: Sequenc
             else f"the noise is smaller than {section}.noise_power or noise_variance says, or was "
             f"smoothed with the field (for a clean simulation set {section}.raw = true)"
         )
+        if noiseless:
+            causes = (
+                f"the data hold noise that the mocks lack ({section}.noise_power, shot_noise), or are "
+                "sharper than they: check model.redshift_space, cosmology.redshift, box.size and "
+                "truth.converge"
+                if excess > 0
+                else f"the data are smoother than the mocks: check {section}.assignment, "
+                "model.redshift_space and cosmology.redshift, and for a coarse simulation set truth.particles"
+            )
         yield (
-            f"The data's χ² is {fit['chi2'] / mean:.3g} times the mocks' ({excess / deviation:+.0f}σ), so "
+            f"The data's χ² is {chi2 / mean:.3g} times the mocks' ({excess / deviation:+.0f}σ), so "
             f"the mocks do not describe the data and the estimates may be biased. Most likely {causes}; a "
             "fiducial far from the truth can also do this."
         )
@@ -79,11 +104,13 @@ def estimator_warnings(config: Config, mocks: Mocks, estimator: Estimator, refit
             'correlations between bins: for errors to publish, set estimator.mock_kind = "gaussian".'
         )
     elif len(mocks) < _ENOUGH_FOR_BANDPOWERS and not layout.parameters:
+        count = f"{len(mocks)} mock files" if config.mock_files else f"estimator.mocks = {len(mocks)}"
         yield (
-            f"With estimator.mocks = {len(mocks)} the covariance rests mostly on an analytic guess: for "
-            "errors to publish, raise it to 16 or more."
+            f"With {count} the covariance rests mostly on an analytic guess: for errors to publish, raise "
+            "the number to 16 or more."
         )
     exact = config.model.dynamics == "linear" and config.truth.solver == "model"
+    exact &= not config.model.error_power
     if settings.response != "injection" and not (exact and layout.observed_fraction == 1):
         yield (
             f'estimator.response = "{settings.response}" ignores the coupling of bins, so departures from '
@@ -97,6 +124,54 @@ def estimator_warnings(config: Config, mocks: Mocks, estimator: Estimator, refit
         )
     if (empty := mocks.unmeasured[: layout.bins]).any():
         yield f"The data say nothing about the power in {_bins_at(layout.k, empty)}: lower bins.k_max."
+
+
+def mock_warnings(config: Config, mocks: Mocks, metas: Sequence[Meta]) -> Iterator[str]:
+    truth, layout = config.truth, mocks.layout
+    nbody = truth.solver != "model" and config.estimator.mock_solver == "truth" and not config.user_mocks
+    if config.measured and nbody and not (truth.particles or truth.converge):
+        yield (
+            "The mocks have one particle for each cell, which can bias the power of a finer simulation or a "
+            "survey by 10% or more: set truth.converge = true, or set truth.particles to the data's own "
+            "number."
+        )
+    if config.estimator.mock_linear:
+        ratio = np.average(mocks.realised.mean(0) / metas[0]["ensemble"], weights=layout.modes)
+        if not 0.7 < ratio < 1.4:
+            yield (
+                f"The fields of estimator.mock_linear have {ratio:.3g} times the power of [cosmology]: if "
+                "they are initial conditions, give their redshift as estimator.mock_linear_redshift."
+            )
+
+
+def mock_notes(config: Config, mocks: Mocks, estimator: Estimator) -> Iterator[str]:
+    """How many of the user's own mocks the errors need."""
+    variance = np.diag(estimator.covariance)
+    if not config.user_mocks or not variance.any():
+        return
+    added = np.diag(estimator.propagate(estimator.moments.monte_carlo))[variance > 0]
+    share = float(np.max(added / (variance[variance > 0] - added)))
+    least = _ENOUGH_FOR_PARAMETERS if mocks.layout.parameters else 16
+    needed = max(least, math.ceil(share * len(mocks) / ((1 + _SMALL_WIDENING) ** 2 - 1)))
+    yield (
+        f"The noise in the mean of these {len(mocks)} mocks widens the errors by up to "
+        f"{math.sqrt(1 + share) - 1:.1%}. {needed} mocks keep that under {_SMALL_WIDENING:.0%} and settle "
+        "the covariance."
+        + " With their linear fields (estimator.mock_linear), fewer do."
+        * (not mocks.own_power)
+    )
+
+
+def convergence_warnings(result: Meta) -> Iterator[str]:
+    remedy = "Its size is in the errors, but more may be left: raise truth.finest_particles"
+    if result["k_trusted"] < result["k_edges"][-1]:
+        yield (
+            f"Above k_trusted = {result['k_trusted']:.3g} the last refinement of the mocks still moves the "
+            f"bandpowers. {remedy}, or lower bins.k_max."
+        )
+    for name, step in result["convergence"]["parameter_last_step"].items():
+        if abs(step) >= 2 * SETTLED:
+            yield f"The last refinement of the mocks moves {name} by {step:+.2f}σ. {remedy}."
 
 
 def notes(config: Config, estimator: Estimator, edges: Sequence[float]) -> Iterator[str]:

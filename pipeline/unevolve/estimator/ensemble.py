@@ -76,6 +76,8 @@ class Mocks:
     auto: np.ndarray
     #: False for fixed-amplitude mocks, whose scatter is not that of the data.
     gaussian: bool = True
+    #: False for mocks that came without linear fields: `realised` is then the power of their ensemble.
+    own_power: bool = True
 
     @classmethod
     def of(cls, layout: Layout, metas: Sequence[Mapping[str, Any]], gaussian: bool) -> "Mocks":
@@ -84,6 +86,14 @@ class Mocks:
             for name in ("scores", "realised", "cross", "auto")
         )
         return cls(layout, scores, realised, cross, auto, gaussian)
+
+    @classmethod
+    def of_files(cls, layout: Layout, metas: Sequence[Mapping[str, Any]], like: "Mocks") -> "Mocks":
+        """The user's mocks, whose MAPs are taken to follow their linear fields as those of `like` do."""
+        realised = np.array([meta.get("realised", meta["ensemble"]) for meta in metas], float)
+        scores = np.array([meta["scores"] for meta in metas], float)
+        auto = realised * like.auto.sum(0) / like.realised.sum(0)
+        return cls(layout, scores, realised, realised * like.transfer, auto, own_power="realised" in metas[0])
 
     def __len__(self) -> int:
         return len(self.scores)

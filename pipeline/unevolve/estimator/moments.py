@@ -24,6 +24,10 @@ class Moments:
     #: The Monte Carlo covariance of `bias`.
     monte_carlo: np.ndarray
 
+    def corrected(self, shift: np.ndarray, scatter: np.ndarray, doubt: np.ndarray) -> "Moments":
+        """With `shift` added to the bias, and the covariances of what that adds and leaves unknown."""
+        return Moments(self.bias + shift, self.scatter + scatter, self.monte_carlo + doubt)
+
     @property
     def covariance(self) -> np.ndarray:
         """J, that of E − b."""
@@ -43,17 +47,35 @@ def score_moments(mocks: Mocks, response: np.ndarray | None, fix_bandpowers: boo
 
     slopes = response[:, : layout.bands]
     rest = mocks.scores - (mocks.realised - layout.bandpowers) @ slopes.T
-    if not mocks.gaussian:
-        residual = np.diag(target)
-    else:
-        residual = shrunk_covariance(rest[:, : layout.bands], target, layout.bins)
-    if layout.parameters:
-        residual = _with_parameters(
-            residual, rest, np.zeros(()) if fix_bandpowers else _regression(slopes, total)
-        )
-    return Moments(
-        rest.mean(0), (slopes * layout.cosmic_variance) @ slopes.T + residual, residual / len(mocks)
-    )
+    cosmic, bands = (slopes * layout.cosmic_variance) @ slopes.T, slice(layout.bands)
+    if not mocks.own_power:
+        whole = _shrunk_toward(rest[:, bands], cosmic[bands, bands] + np.diag(target), layout.bins)
+        whole = with_parameters(mocks, response, whole, rest, fix_bandpowers)
+        return Moments(rest.mean(0), whole, whole / len(mocks))
+    residual = shrunk_covariance(rest[:, bands], target, layout.bins) if mocks.gaussian else np.diag(target)
+    residual = with_parameters(mocks, response, residual, rest, fix_bandpowers)
+    return Moments(rest.mean(0), cosmic + residual, residual / len(mocks))
+
+
+def with_parameters(
+    mocks: Mocks, response: np.ndarray, of_bands: np.ndarray, samples: np.ndarray, fix_bandpowers: bool
+) -> np.ndarray:
+    """The covariance of whole score vectors, `samples`, given that of their bands."""
+    layout = mocks.layout
+    if not layout.parameters:
+        return of_bands
+    if fix_bandpowers:
+        return _extended(of_bands, samples, np.zeros(()))
+    total = mocks.scatter**2 / layout.observed_fraction
+    return _extended(of_bands, samples, _regression(response[:, : layout.bands], total))
+
+
+def _shrunk_toward(samples: np.ndarray, guess: np.ndarray, bins: int) -> np.ndarray:
+    """`shrunk_covariance` for a target with correlations. Its symmetric root keeps the bins in place."""
+    scale = np.sqrt(np.diag(guess))
+    values, vectors = np.linalg.eigh(guess / np.outer(scale, scale))
+    root = scale[:, None] * ((vectors * np.sqrt(values)) @ vectors.T)
+    return root @ shrunk_covariance(np.linalg.solve(root, samples.T).T, np.ones(len(scale)), bins) @ root.T
 
 
 def _regression(slopes: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -62,7 +84,7 @@ def _regression(slopes: np.ndarray, variance: np.ndarray) -> np.ndarray:
     return np.linalg.solve((slopes[:bands] / np.outer(scale, scale)).T, (slopes[bands:] / scale).T).T / scale
 
 
-def _with_parameters(of_bands: np.ndarray, rest: np.ndarray, regression: np.ndarray) -> np.ndarray:
+def _extended(of_bands: np.ndarray, rest: np.ndarray, regression: np.ndarray) -> np.ndarray:
     """Extend the bands' Cov(R) to the parameters' scores.
 
     G can be nearly a combination of the E's, and pooling would spoil that cancellation. So the sample

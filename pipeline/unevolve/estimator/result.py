@@ -14,6 +14,7 @@ from unevolve.estimator.bao import fit_bao
 from unevolve.estimator.ensemble import Layout, Mocks
 from unevolve.estimator.linear import Estimator, build_estimator
 from unevolve.estimator.moments import score_moments
+from unevolve.estimator.refinement import Refinement
 from unevolve.estimator.refit import smooth_correction
 from unevolve.estimator.response import cross_correlation_response, diagonal_response, injected_response
 
@@ -21,34 +22,59 @@ FORMAT = 1
 Meta = Mapping[str, Any]
 
 
-def estimator_for(config: Config, mocks: Mocks, rows: Sequence[Meta]) -> Estimator:
+def estimator_for(
+    config: Config, mocks: Mocks, rows: Sequence[Meta], refinement: Refinement | None = None
+) -> Estimator:
     kind, fixed = config.estimator.response, config.parameters.fix_bandpowers
     if kind == "injection":
         response = injected_response(mocks, rows)
     else:
         response = diagonal_response(mocks) if kind == "diagonal" else cross_correlation_response(mocks)
     moments = score_moments(mocks, response if kind == "injection" else None, fixed)
+    if refinement:
+        moments = moments.corrected(
+            *refinement.correction(refinement.step_covariance(mocks, response, fixed))
+        )
     return build_estimator(mocks.layout, response, moments, config.estimator.window, fixed)
 
 
 def assemble(
-    config: Config, calibration: Meta, fit: Meta, mock_metas: Sequence[Meta], rows: Sequence[Meta]
+    config: Config,
+    calibration: Meta,
+    fit: Meta,
+    mock_metas: Sequence[Meta],
+    rows: Sequence[Meta],
+    refinement: Refinement | None = None,
+    injected: Sequence[Meta] = (),
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The result but for its provenance, and the correction to the fiducial that another round would make."""
+    """The result but for its provenance, and the correction to the fiducial that another round would make.
+
+    Where the mocks are the user's files, `injected` has the mocks that the rows were made from.
+    """
     layout = Layout.of(fit)
-    mocks = Mocks.of(layout, mock_metas, config.estimator.mock_kind == "gaussian")
-    estimator, scores = estimator_for(config, mocks, rows), np.array(fit["scores"], float)
+    mocks = Mocks.of(layout, injected or mock_metas, config.estimator.mock_kind == "gaussian")
+    mocks = Mocks.of_files(layout, mock_metas, mocks) if injected else mocks
+    estimator, scores = estimator_for(config, mocks, rows, refinement), np.array(fit["scores"], float)
     estimate = estimator(scores)
     refit = smooth_correction(estimator, estimate)
-    chi2, deviation = diagnostics.chi2_of_mocks(mock_metas)
+    chi2, deviation = diagnostics.chi2_of_mocks(mock_metas, refinement)
+    if config.model.error_power:
+        chi2 += diagnostics.chi2_of_power(mocks, estimator, estimate)
+    finer = [*refinement.fine, *refinement.finest] if refinement else []
 
-    result = {
+    result: dict[str, Any] = {
         "format": FORMAT,
         "warnings": [
-            *diagnostics.fit_warnings(config, fit, mock_metas, rows),
+            *diagnostics.fit_warnings(config, fit, [*mock_metas, *finer], rows),
+            *diagnostics.chi2_warnings(config, fit["chi2"], chi2, deviation),
+            *diagnostics.mock_warnings(config, mocks, mock_metas),
             *diagnostics.estimator_warnings(config, mocks, estimator, refit),
         ],
-        "notes": list(diagnostics.notes(config, estimator, fit["bins"]["edges"])),
+        "notes": [
+            *diagnostics.notes(config, estimator, fit["bins"]["edges"]),
+            *diagnostics.mock_notes(config, mocks, estimator),
+        ],
+        "k_trusted": None,
         "k_edges": fit["bins"]["edges"],
         **_estimates(estimator, scores),
         "window_kind": config.estimator.window,
@@ -69,6 +95,11 @@ def assemble(
             "evaluations": np.mean([row["evaluations"] for row in rows]) if rows else None,
         },
     }
+    if refinement:
+        steps = refinement.step_covariance(mocks, estimator.response, config.parameters.fix_bandpowers)
+        result |= refinement.summary(estimator, steps, result["k_edges"])
+        result["convergence"]["fidelities"] = {kind: f._asdict() for kind, f in config.fidelities.items()}
+        result["warnings"] += diagnostics.convergence_warnings(result)
     template = PowerSpectrum(calibration["cosmology"]["k"], calibration["cosmology"]["power"])
     result["bao"] = fit_bao(result, template, no_wiggle(template, config.cosmology))
     values = dict(zip(layout.parameters, estimate[layout.bands :], strict=True))
@@ -156,17 +187,19 @@ def bandpower_table(result: Meta) -> str:
     edges = result["k_edges"]
     columns = {name: result[name] for name in ("k", "power", "error", "fiducial", "modes")}
     columns |= {"k_low": edges[:-1], "k_high": edges[1:]}
+    trusted = result.get("k_trusted")
     head = [
         f"unevolve linear bandpowers, format {result['format']}. k in h/Mpc, power in (Mpc/h)^3.",
         f"The window is {result['window_kind']}; its matrix and the covariance are in result.json.",
+        *([] if trusted is None else [f"k_trusted = {trusted:g}. Bins beyond it are marked."]),
         # numpy.loadtxt reads in the locale's encoding.
         *(f"WARNING: {_ascii(warning)}" for warning in result["warnings"]),
         " ".join(f"{name:>14}" for name in columns)[2:],
     ]
     rows = np.array(list(columns.values()), float).T
-    return "".join(
-        [*(f"# {line}\n" for line in head), *(" ".join(f"{x:14.9g}" for x in r) + "\n" for r in rows)]
-    )
+    marks = ["  # beyond k_trusted" * (trusted is not None and low >= trusted) for low in edges[:-1]]
+    body = [" ".join(f"{x:14.9g}" for x in row) + mark for row, mark in zip(rows, marks, strict=True)]
+    return "\n".join([*(f"# {line}" for line in head), *body, ""])
 
 
 def _ascii(text: str) -> str:

@@ -17,6 +17,9 @@ class Noise:
     `weight` is the inverse variance of a cell: a number, or a real field that is 0 where masked. `colour` is
     the noise power of each mode over that of the white noise. `templates` are real fields. For a map that is
     held as a field constant along `flat_axis`, `weight` is that of a pixel.
+
+    `real_share` is the part of 1 / weight that is noise in the data. The rest allows for the model's error,
+    and is never drawn.
     """
 
     def __init__(
@@ -26,7 +29,9 @@ class Noise:
         colour: np.ndarray | None = None,
         templates: Sequence[np.ndarray] = (),
         flat_axis: int | None = None,
+        real_share: float | np.ndarray = 1.0,
     ) -> None:
+        self.real_share = real_share
         self.mesh, self.weight, self.colour, self.flat_axis = mesh, weight, colour, flat_axis
         #: The number of independent cells or pixels, masked ones too.
         self.size = mesh.box.cells // (1 if flat_axis is None else mesh.box.shape[flat_axis])
@@ -62,8 +67,9 @@ class Noise:
         return self._template_covariance @ overlaps
 
     def draw(self, seed: Seed, fixed: bool = False) -> np.ndarray:
-        """A real field of the white noise, zero where masked. With `fixed`, each cell is ±σ."""
+        """A real field of the data's white noise, zero where masked. With `fixed`, each cell is ±σ."""
         field = white_cells(self.mesh, seed, fixed, self.flat_axis)
+        field *= np.sqrt(self.real_share)
         root = np.sqrt(self.weight)
         return np.divide(field, root, out=np.zeros_like(field), where=root > 0)
 

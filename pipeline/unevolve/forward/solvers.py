@@ -1,11 +1,11 @@
 """Builds the transport that a config asks for: the model's, or the truth solver's."""
 
 from unevolve.config import Config
+from unevolve.config.fidelity import Fidelity
 from unevolve.forward.dynamics import Dynamics
 from unevolve.forward.lpt import LPT
 from unevolve.forward.pm import ParticleMesh
 from unevolve.forward.transport import LinearTransport, ParticleTransport, Transport
-from unevolve.mesh.box import refined
 from unevolve.mesh.engines.choice import require_stack
 from unevolve.mesh.protocol import Mesh
 
@@ -29,17 +29,16 @@ def model_transport(config: Config, mesh: Mesh) -> Transport:
     return ParticleTransport(mesh, mesh, dynamics, model.assignment)
 
 
-def truth_transport(config: Config, mesh: Mesh, refinement: float = 1.0) -> Transport:
-    """`refinement` multiplies the particles and force cells along each axis, and the steps."""
+def truth_transport(config: Config, mesh: Mesh, fidelity: Fidelity) -> Transport:
     truth = config.truth
     if truth.solver == "model":
         return model_transport(config, mesh)
 
-    settings = round(truth.steps * refinement), truth.start, refined(config.force_mesh, refinement)
+    settings = fidelity.steps, truth.start, fidelity.force_mesh
     dynamics: Dynamics = ParticleMesh(*settings)
     if truth.solver == "fastpm":
         require_stack("fastpm", 'truth.solver = "fastpm"')
         from unevolve.forward.fastpm import FastPMDynamics
 
         dynamics = FastPMDynamics(*settings)
-    return ParticleTransport(mesh.resized(refined(config.particles, refinement)), mesh, dynamics, "cic")
+    return ParticleTransport(mesh.resized(fidelity.particles), mesh, dynamics, "cic")

@@ -1,22 +1,27 @@
-"""Refuses work that cannot fit in a machine's memory, before any of it is allocated."""
+"""Fits work to the machines' memory, or refuses it, before any is allocated."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from unevolve.config import Config
+from unevolve.config.fidelity import fast_side
 from unevolve.errors import InputError
 from unevolve.launch.progress import size_text
 from unevolve.parallel import together
-from unevolve.workflow.cost import task_cost
+from unevolve.workflow.cost import task_cost, truth_bytes
 from unevolve.workflow.task import Task
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
+
+#: The rest is left to the analysis mesh, the libraries and the system.
+_SHARE_FOR_NBODY = 0.7
 
 
 def usable_memory() -> int:
@@ -27,18 +32,48 @@ def usable_memory() -> int:
     return total
 
 
-def require_memory(config: Config, tasks: Sequence[Task], comm: Intracomm, groups: int = 1) -> None:
-    """Collective. `comm` is split into `groups`, each of which takes one task at a time."""
+def memory_of(comm: Intracomm) -> int:
+    """The bytes of all the machines that the ranks are on. Collective."""
+    from mpi4py import MPI
+
+    return sum(dict(comm.allgather((MPI.Get_processor_name(), usable_memory()))).values())
+
+
+def within_memory(config: Config, memory: int) -> Config:
+    """`config`, with fewer particles in the finest mocks if the usual number would not fit `memory`."""
+    if not config.truth.converge or config.truth.finest_particles:
+        return config
+    chosen, cheap, usual = config, config.particles, config.best_fidelity.particles
+    for share in (0.75, 0.5, 0.25):
+        if truth_bytes(chosen, chosen.best_fidelity) <= _SHARE_FOR_NBODY * memory:
+            break
+        x, y, z = (
+            fast_side(round(low + share * (high - low))) for low, high in zip(cheap, usual, strict=True)
+        )
+        smaller = replace(config, truth=replace(config.truth, finest_particles=(x, y, z)))
+        if all(low < fine for low, fine in zip(cheap, smaller.fidelities["fine"].particles, strict=True)):
+            chosen = smaller
+    return chosen
+
+
+def groups_that_fit(config: Config, tasks: Sequence[Task], comm: Intracomm, most: int) -> int:
+    """Into how many groups, each with one task at a time, memory lets `comm` be split. Collective."""
     from mpi4py import MPI
 
     hosts = comm.allgather(MPI.Get_processor_name())
-    neighbours, each = hosts.count(hosts[comm.rank]), comm.size // groups
-    one_of_each = {task.stage: task for task in tasks}
-    need, stage = max((task_cost(config, task, each).bytes_per_rank, s) for s, task in one_of_each.items())
+    neighbours = hosts.count(hosts[comm.rank])
+    kinds = {(task.stage, task.member.get("kind")): task for task in tasks}.values()
+    for groups in range(most, 0, -1):
+        each = comm.size // groups
+        need, stage = max((task_cost(config, task, each).bytes_per_rank, task.stage) for task in kinds)
+        if all(comm.allgather(need * neighbours <= usable_memory())):
+            return groups
+    particles = "truth.finest_particles" if config.truth.converge else "truth.particles"
     with together(comm):
         if need * neighbours > usable_memory():
             raise InputError(
                 f"{stage} needs about {size_text(need * neighbours)} of memory on this machine, which has "
-                f"{size_text(usable_memory())}: lower box.mesh or truth.particles, or spread each task over "
+                f"{size_text(usable_memory())}: lower box.mesh or {particles}, or spread each task over "
                 "more nodes (run.ranks_per_task); `unevolve plan` gives the need of each stage"
             )
+    return 1

@@ -1,6 +1,6 @@
 """Finds bad input before any long work is done."""
 
-from unevolve.config import Config
+from unevolve.config import Config, plugins
 from unevolve.forward.observables.registry import observable_of
 from unevolve.mesh.engines.choice import require_stack
 from unevolve.parallel import on_root
@@ -16,6 +16,8 @@ def check_headers(config: Config) -> None:
         require_stack("pmesh", 'run.engine = "pmesh"')
     if config.truth.solver == "fastpm":
         require_stack("fastpm", 'truth.solver = "fastpm"')
+    if config.estimator.mock_function:
+        plugins.load(config.estimator.mock_function, "estimator.mock_function")
     bin_edges(config)
     for tracer in config.tracers:
         observable_of(tracer)

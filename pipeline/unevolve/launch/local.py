@@ -17,7 +17,7 @@ from unevolve.config import Config
 from unevolve.errors import InputError, UnevolveError
 from unevolve.launch import world
 from unevolve.launch.board import Board
-from unevolve.launch.capacity import require_memory
+from unevolve.launch.capacity import groups_that_fit
 from unevolve.launch.host import TaskHost
 from unevolve.launch.progress import Progress, say, warn
 from unevolve.launch.run import Run, Scan
@@ -34,13 +34,16 @@ if TYPE_CHECKING:
 
     from unevolve.workflow.analysis import Analysis
 
-_CELLS_PER_RANK = 64**3
+_CELLS_PER_RANK, _PARTICLES_PER_RANK = 64**3, 128**3
 
 
-def ranks_per_task(config: Config) -> int:
+def ranks_per_task(config: Config, stage: str | None = None) -> int:
     """Separate tasks use cores best, but a large mesh must be shared for its memory to be."""
     shape = config.box.mesh
-    return config.run.ranks_per_task or min(math.ceil(math.prod(shape) / _CELLS_PER_RANK), *shape[:2])
+    ranks = math.prod(shape) / _CELLS_PER_RANK
+    if config.truth.converge and stage in ("simulate", "refine", "trial"):
+        ranks = max(ranks, math.prod(config.best_fidelity.particles) / _PARTICLES_PER_RANK)
+    return config.run.ranks_per_task or min(math.ceil(ranks), *shape[:2])
 
 
 def count_groups(config: Config, ranks: int, tasks: Sequence[Task]) -> int:
@@ -48,7 +51,9 @@ def count_groups(config: Config, ranks: int, tasks: Sequence[Task]) -> int:
     depth: dict[str, int] = {}
     for task in tasks:
         depth[task.name] = 1 + max((depth.get(need.name, 0) for need in task.needs.values()), default=0)
-    return max(1, min(ranks // ranks_per_task(config), max(Counter(depth.values()).values())))
+    stages = {task.stage for task in tasks}
+    each = ranks_per_task(config, stages.pop() if len(stages) == 1 else None)
+    return max(1, min(ranks // each, max(Counter(depth.values()).values())))
 
 
 def run_here(run: Run, comm: Intracomm, stage: str | None = None, index: int | None = None) -> list[Task]:
@@ -68,8 +73,7 @@ def compute(
     pending = [task for task in targets if task.name not in scan.whole]
     group = None
     if pending:
-        groups = count_groups(run.config, comm.size, pending)
-        require_memory(run.config, pending, comm, groups)
+        groups = groups_that_fit(run.config, pending, comm, count_groups(run.config, comm.size, pending))
         group = _Group(run, comm, groups, len(targets))
 
     def prepare() -> None:
@@ -77,6 +81,11 @@ def compute(
             for sentence in run.changes(scan):
                 say(sentence)
             run.adopt()
+        if run.memory_limit:
+            say(
+                f"The finest mocks are held to {list(run.config.best_fidelity.particles)} particles by the "
+                "memory at hand when this run began: truth.finest_particles overrides that."
+            )
         say(group.describe(len(pending)) if group else "Nothing to compute: all is done.")
 
     def give_up() -> None:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from unevolve import __version__
 from unevolve.config import Config, config_from_dict
 from unevolve.errors import InputError
+from unevolve.launch.capacity import memory_of, within_memory
 from unevolve.launch.progress import by_stage
 from unevolve.parallel import on_root
 from unevolve.store.checkpoint import Checkpoint, DamagedCheckpoint
@@ -54,6 +55,8 @@ class Run:
     directory: RunDirectory
     #: When it was started or submitted. The latest run is the one that the directory shows.
     created: float
+    #: The bytes that decided `truth.finest_particles`, if any did. Kept, so that a restart elsewhere agrees.
+    memory_limit: int | None = None
 
     @classmethod
     def of(cls, config: Config, out: str | Path, comm: Intracomm | None = None) -> Run:
@@ -62,14 +65,17 @@ class Run:
 
         def look() -> tuple[dict[str, Any], float]:
             directory.check_ours()
-            return (directory.stored_record() or {}).get("seen", {}), time.time()
+            return directory.stored_record() or {}, time.time()
 
-        seen, now = on_root(comm, look) if comm else look()
+        before, now = on_root(comm, look) if comm else look()
+        limit = before.get("memory_limit") or (memory_of(comm) if comm else None)
+        asked, config = config, within_memory(config, limit) if limit else config
         try:
-            inputs = digest_inputs(input_files(config), seen, comm)
+            inputs = digest_inputs(input_files(config), before.get("seen", {}), comm)
         except InputError as error:
             raise InputError(f"{_key_of(config.to_dict(), str(error))}{error}") from None
-        return cls(config, inputs, build_graph(config, inputs.digests), directory, now)
+        tasks = build_graph(config, inputs.digests)
+        return cls(config, inputs, tasks, directory, now, None if config is asked else limit)
 
     @classmethod
     def from_record(cls, record: dict[str, Any], directory: RunDirectory) -> Run:
@@ -80,7 +86,7 @@ class Run:
             raise InputError(
                 f"unevolve has changed since version {record['version']} submitted this: submit again"
             )
-        return cls(config, inputs, tasks, directory, record["created"])
+        return cls(config, inputs, tasks, directory, record["created"], record.get("memory_limit"))
 
     def record(self) -> dict[str, Any]:
         words = ("name", "stage", "index", "round", "checkpoint", "publishes")
@@ -88,6 +94,7 @@ class Run:
             "version": __version__,
             "created": self.created,
             "config": self.config.to_dict(),
+            "memory_limit": self.memory_limit,
             "digests": self.inputs.digests,
             "seen": self.inputs.seen,
             "settings": self._settings(),
@@ -185,6 +192,7 @@ class Run:
 _WHY_ABSENT = {
     "simulate": "its data are measured, and `unevolve ingest` reads them",
     "ingest": "it names no data file, so `unevolve simulate` makes its data",
+    "refine": "set truth.converge = true",
     "fisher": 'only estimator.response = "injection" has one',
     "trial": "set validation.trials, or use `unevolve validate`",
     "coverage": "set validation.trials, or use `unevolve validate`",

@@ -31,10 +31,10 @@ def white_cells(mesh: Mesh, seed: Seed, fixed: bool = False, flat_axis: int | No
     return np.sign(field, out=field) if fixed else field
 
 
-def uniform_cells(mesh: Mesh, seed: Seed) -> np.ndarray:
-    """A double-precision number between 0 and 1, both excluded, for each cell or lattice particle."""
-    field = np.empty(mesh.cells.shape)
-    _uniform_cells(_key(seed), *(mesh.cells.indices(d) for d in range(3)), field)
+def uniform_sites(seed: Seed, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """A double-precision number between 0 and 1, both excluded, for each site with these indices."""
+    field = np.empty((len(x), len(y), len(z)))
+    _uniform_cells(_key(seed), x, y, z, field)
     return field
 
 

@@ -6,8 +6,9 @@ import numpy as np
 from scipy.special import ndtri, pdtr
 
 from unevolve.mesh.algebra import product
+from unevolve.mesh.box import Shape
 from unevolve.mesh.protocol import Assignment, Mesh, Particles
-from unevolve.mesh.random import Seed, uniform_cells, white_modes
+from unevolve.mesh.random import Seed, uniform_sites, white_modes
 from unevolve.survey.observation import Survey, cic_shot_power
 
 #: Above this mean, Poisson's distribution is taken to be Gauss's.
@@ -40,7 +41,11 @@ def sample(
     if particles is None or routed is None:
         shot = gaussian_noise(mesh, seed, power + cic_shot_power(mesh) / number_density)
     else:
-        shot = sampling_error(seed, source, particles, routed, number_density)
+        x, y, z = map(min, survey.config.particles, source.box.shape)
+        own_lattice = survey.config.truth.solver == "model" or source is mesh
+        shot = sampling_error(
+            seed, source, source.box.shape if own_lattice else (x, y, z), routed, number_density
+        )
         shot += gaussian_noise(mesh, (*seed, 1), power) if np.ndim(power) else 0
     selection = 1.0 if survey.selection is None else survey.selection
     return 1 + survey.contrast_of_counts(selection * density + np.sqrt(amplitude * selection) * shot)
@@ -54,15 +59,24 @@ def poisson_deviations(uniform: np.ndarray, expected: float) -> np.ndarray:
     return np.searchsorted(cumulative, uniform) / expected - 1
 
 
-def sampling_error(
-    seed: Seed, source: Mesh, particles: Particles, routed: Assignment, density: float
-) -> np.ndarray:
-    """What δ gains when each particle is replaced by a Poisson number of tracers, `density` in all.
+def sampling_error(seed: Seed, source: Mesh, sites: Shape, routed: Assignment, density: float) -> np.ndarray:
+    """What δ gains when each of a lattice of `sites` has a Poisson number of tracers, `density` in all.
 
-    A particle's number depends on the seed and its lattice site alone, so an injection keeps the noise.
+    The tracers ride on the particle that starts nearest their site. Their number depends on the seed and the
+    site alone, so an injection keeps the noise, and so does the same mock with more particles.
     """
-    expected = density * source.box.volume / particles.count
-    return routed.paint(poisson_deviations(uniform_cells(source, seed), expected).astype(source.dtype))
+    carriers, carried = [], []
+    for axis, count in enumerate(sites):
+        nearest = np.floor(np.arange(count) * (source.box.shape[axis] / count) + 0.5).astype(int)
+        nearest -= source.cells.start[axis]
+        here = np.flatnonzero((nearest >= 0) & (nearest < source.cells.shape[axis]))
+        carriers.append(nearest[here])
+        carried.append(here)
+    expected = density * source.box.volume / math.prod(sites)
+    mass = np.zeros(source.cells.shape, source.dtype)
+    deviations = poisson_deviations(uniform_sites(seed, *carried), expected)
+    mass[np.ix_(*carriers)] = deviations * (source.box.cells / math.prod(sites))
+    return routed.paint(mass)
 
 
 def gaussian_noise(mesh: Mesh, seed: Seed, power: np.ndarray) -> np.ndarray:

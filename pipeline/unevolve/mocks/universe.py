@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Protocol
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from unevolve.survey.observation import Survey
 class Stream(IntEnum):
     """Keeps apart the random numbers of different uses, whatever seeds a user picks."""
 
-    TRUTH, CALIBRATION, MOCK, TRIAL, INGEST = range(5)
+    TRUTH, CALIBRATION, MOCK, TRIAL, INGEST, MOCK_FILE = range(6)
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,21 @@ class Universe:
             for i, (s, modes, amplitude) in tracers
         ]
 
-    def data(self, model: Model, surveys: Sequence[Survey]) -> list[np.ndarray]:
-        """The modes of each tracer's data."""
-        return [model.mesh.r2c(field) for field in self.observe(self.signal(model, surveys), surveys)]
+
+class Source(Protocol):
+    """Where mocks come from."""
+
+    def __call__(self, universe: Universe) -> list[np.ndarray]:
+        """The modes of each tracer's data. Collective."""
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """The source that is built in: a model or an N-body solver, and then the surveys."""
+
+    model: Model
+    surveys: Sequence[Survey]
+
+    def __call__(self, universe: Universe) -> list[np.ndarray]:
+        fields = universe.observe(universe.signal(self.model, self.surveys), self.surveys)
+        return [self.model.mesh.r2c(field) for field in fields]

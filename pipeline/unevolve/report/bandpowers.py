@@ -37,6 +37,8 @@ def error_pictures(contents: Contents) -> Iterator[Picture]:
     yield picture("response", "Response to injected power", partial(_response, contents))
     yield picture("fisher", "Signal-to-noise ratio", partial(_fisher, contents))
     if np.any(contents.result["window"]):
+        if "convergence" in contents.result:
+            yield picture("convergence", "Convergence of the mocks", partial(_convergence, contents))
         yield picture("covariance", "Correlations and windows", partial(_matrices, contents), 3.9)
 
 
@@ -79,7 +81,7 @@ def _bandpowers(contents: Contents, figure: Figure) -> str:
     upper.set(yscale="log", ylabel=POWER_LABEL, ylim=(seen.min() / 2, seen.max() * 2))
     lower.set(xlabel=K_LABEL, ylabel="over the fiducial", xlim=(0, contents.result["k_edges"][-1]))
     for axes in (upper, lower):
-        mark_untrusted(axes, contents.validation)
+        mark_untrusted(axes, contents.k_trusted)
     legend_above(upper, 5)
     window = contents.result["window_kind"].replace("_", "-")
     return f"Bandpowers with the {window} window. The errors include cosmic variance.{hidden}"
@@ -119,12 +121,12 @@ def _bao(contents: Contents, figure: Figure) -> str:
     hidden = _estimates(axes, k, ratio, relative, reach)
     last = k[relative < 2 * reach].max(initial=k[0]) + k[0]
     axes.set(xlabel=K_LABEL, ylabel="over the no-wiggle power", xlim=(0, min(result["k_edges"][-1], last)))
-    mark_untrusted(axes, contents.validation, label=False)
+    mark_untrusted(axes, contents.k_trusted, label=False)
     legend_above(axes)
     caption = "The MAP loses power to the noise; the estimator restores it."
     if fit:
         caption += (
-            f" The fit has a free dilation, amplitude and cubic broadband, and χ² = {fit['chi2']:.1f} for "
+            f" The fit has a free dilation and cubic broadband, and χ² = {fit['chi2']:.1f} for "
             f"{fit['degrees_of_freedom']} degrees of freedom."
         )
     return caption + hidden
@@ -169,6 +171,23 @@ def _fisher(contents: Contents, figure: Figure) -> str:
         "The diagonal of the Fisher matrix F, which is the response H, beside the quoted errors. Those "
         "also count the scores' measured scatter and the coupling of bins."
     )
+
+
+def _convergence(contents: Contents, figure: Figure) -> str:
+    axes, found, k = figure.subplots(), contents.result["convergence"], contents.result["k"]
+    whole, last, noise = arrays(found, "correction", "last_step", "step_noise")
+    allowed = found["limit"] + 2 * noise
+    axes.fill_between(k, -allowed, allowed, color=PALE, lw=0, label="settled", zorder=0.5)
+    axes.plot(k, whole, "--s", color=BLUE, label="cheap to finest: corrected")
+    axes.plot(k, last, "-o", color="black", label="fine to finest: added to the errors")
+    axes.axhline(0, color=GREY, lw=0.6)
+    axes.set(
+        xlabel=K_LABEL, ylabel="shift of the mocks' bandpowers [σ]", xlim=(0, contents.result["k_edges"][-1])
+    )
+    mark_untrusted(axes, contents.k_trusted, label=False)
+    legend_above(axes)
+    sides = ", ".join(f"{max(each['particles'])} ({kind})" for kind, each in found["fidelities"].items())
+    return f"The same mocks, made again more finely. Particles a side: {sides}."
 
 
 def _matrices(contents: Contents, figure: Figure) -> str:

@@ -51,3 +51,8 @@ class Contents:
     true_bandpowers: np.ndarray | None
     #: For figures of the BAO: `k`, and the cosmology's power `with` and `without` them.
     spectra: Mapping[str, np.ndarray]
+
+    @property
+    def k_trusted(self) -> float | None:
+        """In h/Mpc; None if the mocks' resolution was not tested."""
+        return (self.validation or self.result).get("k_trusted")

@@ -91,7 +91,8 @@ def _spectra(contents: Contents, tracer: Tracer, figure: Figure) -> str:
     if tracer.model.true_power is not None:
         axes.plot(k, tracer.model.true_power, "--", color=GREEN, label="without noise")
     axes.plot(k, tracer.model.power, "-.", color=RED, label="model of the reconstruction")
-    axes.plot(k, tracer.noise_power, ":", color="black", label="noise")
+    if np.any(tracer.noise_power > 0):
+        axes.plot(k, tracer.noise_power, ":", color="black", label="noise")
     seen = np.concatenate([tracer.power, tracer.noise_power])
     seen = seen[seen > 0]
     axes.set(xlabel=K_LABEL, ylabel=POWER_LABEL, yscale="log", ylim=(seen.min() / 20, seen.max() * 2))

@@ -36,13 +36,13 @@ def report_files(contents: Contents) -> dict[str, bytes]:
         list(kind(contents)) for kind in (answer_pictures, field_pictures, error_pictures)
     )
     sections = {
-        "Answer": [_items(_findings(result, validation)), *_parameters(result), *map(_figure, answer)],
+        "Answer": [_items(_findings(contents)), *_parameters(result), *map(_figure, answer)],
         "Validation": [_items(validation_lines(validation)), _figure(validation_picture(validation), False)]
         if validation
         else [],
         "Fields": [*map(_figure, fields)],
         "Errors": [*map(_figure, errors)],
-        "Bandpowers": _bandpowers(result, validation),
+        "Bandpowers": _bandpowers(result, contents.k_trusted),
         "Provenance": _provenance(result["provenance"]),
     }
     sections = {name: parts for name, parts in sections.items() if parts}
@@ -74,7 +74,8 @@ def _setting(result: Meta) -> str:
     )
 
 
-def _findings(result: Meta, validation: Meta | None) -> Iterator[str]:
+def _findings(contents: Contents) -> Iterator[str]:
+    result, trusted = contents.result, contents.k_trusted
     if any(result["error"]):
         relative = [
             error / fiducial for error, fiducial in zip(result["error"], result["fiducial"], strict=True)
@@ -90,16 +91,21 @@ def _findings(result: Meta, validation: Meta | None) -> Iterator[str]:
             yield f"The BAO scale is not located ({bao['significance']:.1f}σ; {amplitude})."
         else:
             yield f"BAO at {bao['significance']:.1f}σ: dilation α = {_measured(bao['alpha'])}, {amplitude}."
+        if bao["significance"] < 3 and (ends := bao["alpha"].get("interval_95")):
+            yield (
+                f"The BAO are weak, so α is far from Gaussian and leans on its prior, 0.8 to 1.2. Its 95% "
+                f"interval is {ends[0]:.3f} to {ends[1]:.3f}."
+            )
     fit, mocks = result["reconstruction"], result["mocks"]
     yield (
         f"The reconstruction {'converged' if fit['converged'] else 'did NOT converge'} in "
         f"{fit['evaluations']} evaluations. Its χ² is {fit['chi2']:.0f}, against {mocks['chi2']:.0f} ± "
         f"{mocks['chi2_error']:.0f} in the mocks."
     )
-    if validation is None:
+    if contents.validation is None:
         yield "Not validated yet: “unevolve validate” tests the bias, errors and resolution."
-    elif validation["k_trusted"] is not None:
-        yield f"Trusted up to k = {validation['k_trusted']:.3g} h/Mpc. Other bins are hatched or marked †."
+    if trusted is not None:
+        yield f"Trusted up to k = {trusted:.3g} h/Mpc. Any other bins are hatched or marked †."
     yield from result["notes"]
 
 
@@ -120,10 +126,10 @@ def _parameters(result: Meta) -> Iterator[str]:
         yield _table(("added to", "template", "amplitude"), rows)
 
 
-def _bandpowers(result: Meta, validation: Meta | None) -> list[str]:
+def _bandpowers(result: Meta, trusted: float | None) -> list[str]:
     if not any(result["error"]):
         return []
-    trusted, edges = (validation or {}).get("k_trusted"), result["k_edges"]
+    edges = result["k_edges"]
     rows = [
         (
             "† " * (trusted is not None and edges[i] >= trusted) + f"{k:.4f}",

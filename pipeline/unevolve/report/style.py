@@ -55,9 +55,9 @@ def legend_above(axes: Axes, columns: int = 3) -> None:
     axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns)
 
 
-def mark_untrusted(axes: Axes, validation: Mapping[str, Any] | None, label: bool = True) -> None:
+def mark_untrusted(axes: Axes, trusted: float | None, label: bool = True) -> None:
     """Hatch the wavenumbers at which the truth solver's resolution matters."""
-    trusted, (low, high) = (validation or {}).get("k_trusted"), axes.get_xlim()
+    low, high = axes.get_xlim()
     if trusted is not None and trusted < high * 0.999:
         name = "beyond the trusted range" if label else None
         axes.axvspan(trusted, high, fill=False, hatch="//", color="#C8C8C8", lw=0, zorder=0.7, label=name)

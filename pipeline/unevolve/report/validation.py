@@ -35,8 +35,18 @@ def validation_lines(validation: Validation) -> list[str]:
         f"rms {found['rms']:.2f}."
         for name, found in validation["parameters"].items()
     ]
+    if alpha := validation.get("alpha"):
+        lines.append(
+            f"BAO scale α in {count} trials: pull rms {alpha['rms']:.2f}, median error "
+            f"{alpha['median_error']:.1%}; the 68% interval holds the truth in {alpha['within_68']:.0%} of "
+            f"them, and the 95% interval in {alpha['within_95']:.0%}."
+        )
     if (trusted := validation["k_trusted"]) is None:
         lines.append("The truth solver's resolution was not tested.")
+    elif validation["resolution"] is None:
+        lines.append(
+            f"The trials are as fine as the finest mocks, which have settled up to k = {trusted:.3g}."
+        )
     else:
         test = validation["resolution"]
         lines.append(
@@ -71,7 +81,7 @@ def _draw(validation: Validation, figure: Figure) -> str:
     lower.axhline(1, color=GREY, lw=0.6)
     lower.plot(k, rms, "o", color="black")
     lower.set(xlabel=K_LABEL, ylabel="pull rms", ylim=(0, max(2, 1.1 * rms.max())))
-    mark_untrusted(upper, validation, label=False)
+    mark_untrusted(upper, validation["k_trusted"], label=False)
     _histogram(figure.add_subplot(grid[:, 1]), {"bandpowers": pulls.ravel(), **parameters})
     return (
         "A pull is an estimate minus the windowed true spectrum, over the quoted error. Unbiased estimates "

@@ -10,6 +10,7 @@ from unevolve.forward.model import Model, Parameters
 from unevolve.forward.noise import Noise
 from unevolve.mesh import memory
 from unevolve.mesh.algebra import add_to, combine, dot, local_dot, mode_sum, product
+from unevolve.mesh.fourier import radial
 from unevolve.mesh.spectra import Binning
 from unevolve.solve.preconditioner import Preconditioner
 
@@ -63,6 +64,11 @@ class Posterior:
     def measure(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """The bandpowers of a field, or of a pair, as the estimator defines them: Θ ⟨V Re(a b*) / S⟩."""
         return self.bandpowers * self.whitened_sums(a, b) / self.modes
+
+    def bandpowers_of(self, power: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """What `measure` gives on average for fields with this spectrum."""
+        spread = radial(self.mesh, lambda k: np.sqrt(power(k) / self.mesh.box.volume)) + np.complex64(0)
+        return self.measure(spread, spread)
 
     def with_prior(self, linear: np.ndarray, linear_bar: np.ndarray) -> np.ndarray:
         """The gradient by a point, from the data term's gradient by its linear modes."""

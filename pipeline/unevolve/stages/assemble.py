@@ -8,6 +8,7 @@ from importlib import metadata
 from typing import TYPE_CHECKING, Any
 
 import unevolve
+from unevolve.estimator.refinement import Refinement
 from unevolve.estimator.result import assemble, bandpower_table
 from unevolve.parallel import on_root
 from unevolve.workflow.context import Host, Product
@@ -22,7 +23,11 @@ _PACKAGES = ("numpy", "scipy", "numba", "pyfftw", "mpi4py", "camb", "pmesh", "fa
 def run(task: Task, analysis: Analysis, host: Host) -> Product:
     calibration, fit = (host.open(task.needs[role]).meta for role in ("calibration", "reconstruction"))
     mocks, rows = metas(task, host, "mock"), metas(task, host, "row")
-    result, refit = on_root(analysis.comm, lambda: assemble(analysis.config, calibration, fit, mocks, rows))
+    fine, finest, injected = (metas(task, host, role) for role in ("fine", "finest", "injected"))
+    refinement = Refinement(mocks, fine, finest) if fine else None
+    result, refit = on_root(
+        analysis.comm, lambda: assemble(analysis.config, calibration, fit, mocks, rows, refinement, injected)
+    )
     result["provenance"] = {
         "versions": _versions(),
         "config": analysis.config.to_dict(),

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from unevolve.cosmology.nowiggle import no_wiggle
+from unevolve.cosmology.power import PowerSpectrum
 from unevolve.estimator.coverage import validate
 from unevolve.parallel import on_root
 from unevolve.stages.assemble import json_file, metas
@@ -19,7 +21,9 @@ def run(task: Task, analysis: Analysis, host: Host) -> Product:
     finer = [need for role, need in task.needs.items() if role.startswith("pair.")]
     pairs = [(host.open(need.needs["mock"]).meta, host.open(need).meta) for need in finer]
     refinement = analysis.config.validation.refinement
-    return on_root(analysis.comm, lambda: _product(validate(result, trials, pairs, refinement)))
+    template = PowerSpectrum(**host.open(task.needs["assembly"].needs["calibration"]).meta["cosmology"])
+    spectra = template, no_wiggle(template, analysis.config.cosmology)
+    return on_root(analysis.comm, lambda: _product(validate(result, trials, pairs, refinement, spectra)))
 
 
 def _product(validation: dict[str, Any]) -> Product:

@@ -6,7 +6,7 @@ import numpy as np
 
 from unevolve.config.parameters import describe
 from unevolve.mocks.universe import Universe
-from unevolve.stages.mock import mock_maker, mock_universe
+from unevolve.stages.mock import mock_source, mock_universe
 from unevolve.workflow.analysis import Analysis
 from unevolve.workflow.context import Host, Product
 from unevolve.workflow.fitting import find_map, summary
@@ -28,9 +28,8 @@ def run(task: Task, analysis: Analysis, host: Host) -> Product:
         low, high = [*posterior.binning.edges, np.inf][column : column + 2]
         universe = _with_more_power(universe, low, high, config.estimator.injection)
 
-    meta = summary(
-        find_map(posterior, universe.data(mock_maker(analysis, calibration), analysis.surveys), host, mock)
-    )
+    data = mock_source(analysis, calibration, task.needs["mock"])(universe)
+    meta = summary(find_map(posterior, data, host, mock))
     change = np.subtract(meta.pop("scores"), mock.meta["scores"])
     return Product(meta | {"column": column, "change": change.tolist(), "injected": injected})
 

@@ -144,12 +144,13 @@ def _tracer(view: View, name: str, noise: Noise, fit: Checkpoint, data: Checkpoi
     field = _field(data, f"data{suffix}", mesh)
     modes = view.modes(field, noise)
 
-    level = np.full(len(model.power), noise.power)
+    # The likelihood's weights also allow for the model's error, which is no noise in the data.
+    level, share = np.full(len(model.power), noise.power), noise.real_share
     if isinstance(noise.weight, np.ndarray):
         variance = np.divide(1, noise.weight, out=np.zeros_like(noise.weight), where=noise.weight > 0)
         level[:] = mean(mesh, variance) / noise.observed_fraction * mesh.box.volume / noise.size
-    if noise.colour is not None:
-        level *= view.binning.mean(noise.colour)[:-1]
+        share = mean(mesh, variance * share) / mean(mesh, variance)
+    level *= share + (0 if noise.colour is None else view.binning.mean(noise.colour - 1)[:-1])
     return Tracer(name, view.image(field, _observed(noise)), view.power(modes, modes, noise), level, model)
 
 

@@ -1,6 +1,5 @@
 """Resolution: the scores of a mock made again by a finer truth solver, with the same long waves and noise."""
 
-from unevolve.forward.solvers import truth_transport
 from unevolve.stages.mock import mock_universe
 from unevolve.workflow.analysis import Analysis
 from unevolve.workflow.context import Host, Product
@@ -10,7 +9,6 @@ from unevolve.workflow.task import Task
 
 def run(task: Task, analysis: Analysis, host: Host) -> Product:
     config, calibration = analysis.config, host.open(task.needs["calibration"]).meta
-    finer = analysis.model(truth_transport(config, analysis.mesh, config.validation.refinement))
-    data = mock_universe(analysis, calibration, task.member["number"]).data(finer, analysis.surveys)
-    del finer
+    finer = config.fidelities["cheap"].refined(config.validation.refinement)
+    data = analysis.source(finer)(mock_universe(analysis, calibration, task.member["number"]))
     return Product(summary(find_map(analysis.posterior(calibration), data, host)))

@@ -2,10 +2,7 @@
 
 import functools
 
-import numpy as np
-
 from unevolve.cosmology.power import PowerSpectrum
-from unevolve.mesh.fourier import radial
 from unevolve.mocks.universe import Stream, Universe
 from unevolve.parallel import on_root
 from unevolve.workflow.analysis import Analysis, Calibration
@@ -20,15 +17,10 @@ def run(task: Task, analysis: Analysis, host: Host) -> Product:
     posterior = analysis.posterior(calibration)
     universe = trial_universe(analysis, calibration, task.member["number"])
 
-    meta = summary(
-        find_map(posterior, universe.data(analysis.model(analysis.truth_transport), analysis.surveys), host)
-    )
+    meta = summary(find_map(posterior, analysis.source(analysis.config.best_fidelity)(universe), host))
 
-    spread = radial(
-        analysis.mesh, lambda k: np.sqrt(universe.power(k) / analysis.mesh.box.volume)
-    ) + np.complex64(0)
     parameters = [universe.values[name] for name in analysis.config.parameters.estimate]
-    return Product(meta | {"truth": [*posterior.measure(spread, spread).tolist(), *parameters]})
+    return Product(meta | {"truth": [*posterior.bandpowers_of(universe.power).tolist(), *parameters]})
 
 
 def trial_universe(analysis: Analysis, calibration: Calibration, number: int) -> Universe:
@@ -40,12 +32,4 @@ def trial_universe(analysis: Analysis, calibration: Calibration, number: int) ->
         )
     return Universe(
         (Stream.TRIAL, config.truth.seed, number), power, analysis.values.updated(config.truth.parameters)
-    )
-
-
-def draw(analysis: Analysis, calibration: Calibration, number: int) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The true linear modes of a trial, and the modes of its data."""
-    universe = trial_universe(analysis, calibration, number)
-    return universe.linear(analysis.mesh), universe.data(
-        analysis.model(analysis.truth_transport), analysis.surveys
     )

@@ -19,18 +19,21 @@ def check_data(surveys: Sequence[Survey]) -> None:
             _ = survey.source.census
         elif isinstance(survey.source, MeshSource):
             values = survey.source.read()
-            quantity_of(survey, values, summary_of(survey, values))
+            quantity_of(survey, survey.tracer, values, summary_of(survey, values))
 
 
 def check_data_headers(config: Config) -> None:
     """Refuse what the headers of the data, masks and variances show to be wrong. Serial and quick."""
     box = Box(config.box.size, config.box.mesh)
+    for linear in config.estimator.mock_linear or ():
+        check_field_header(box, linear, None, None, finer=True)
     for tracer in config.tracers:
         axis = flat_axis(config, tracer)
-        if tracer.field:
-            check_data_mesh(config, tracer, axis)
-        if tracer.catalog:
-            open_data_catalog(config, tracer)
+        for each in (tracer, *map(tracer.of_mock, range(config.mock_files))):
+            if each.field:
+                check_data_mesh(config, each, axis)
+            if each.catalog:
+                open_data_catalog(config, each)
         if tracer.randoms:
             open_randoms(config, tracer)
         for word in ("mask", "selection", "noise_variance"):

@@ -5,6 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from unevolve.config.data import DataSection
 from unevolve.errors import InputError
 from unevolve.forward.noise import Noise
 from unevolve.io.fields import read_field
@@ -14,36 +15,50 @@ from unevolve.mesh.algebra import mean, product
 from unevolve.mesh.random import Seed
 from unevolve.parallel import together
 from unevolve.survey.observation import Survey
-from unevolve.survey.source import CatalogSource
+from unevolve.survey.source import CatalogSource, MeshSource
 
 
-def measure(survey: Survey, seed: Seed) -> tuple[np.ndarray, list[str]]:
-    """A tracer's smoothed and noisy δ, zero where masked; and what had to be assumed of its file."""
-    source = survey.source
+def measure(
+    survey: Survey, seed: Seed, source: MeshSource | CatalogSource | None = None
+) -> tuple[np.ndarray, list[str]]:
+    """A file's smoothed and noisy δ, zero where masked; and what had to be assumed of it.
+
+    The file is the tracer's data, unless `source` has a mock of them.
+    """
+    source = source or survey.source
     assert source is not None
     values = source.read()
     if isinstance(source, CatalogSource):
-        contrast = survey.contrast_of_counts(values)
-        return survey.observe(survey.smoothed(contrast), seed), list(_catalog_doubts(survey, source, values))
+        return from_counts(survey, values, seed), list(_catalog_doubts(survey, source, values))
+    return from_mesh(survey, source.tracer, values, source.shape, seed)
 
-    mesh, tracer = survey.mesh, survey.tracer
-    summary = summary_of(survey, values)
-    quantity = quantity_of(survey, values, summary)
-    doubts = list(_mesh_doubts(survey, quantity, summary))
+
+def from_counts(survey: Survey, counts: np.ndarray, seed: Seed) -> np.ndarray:
+    """The data vector of points that have been painted with CIC; `counts` is zero where masked."""
+    return survey.observe(survey.smoothed(survey.contrast_of_counts(counts)), seed)
+
+
+def from_mesh(
+    survey: Survey, tracer: DataSection, values: np.ndarray, shape: tuple[int, ...], seed: Seed
+) -> tuple[np.ndarray, list[str]]:
+    """The data vector of a mesh of `shape` that `tracer` describes, given its averages over the cells."""
+    mesh, summary = survey.mesh, summary_of(survey, values)
+    quantity = quantity_of(survey, tracer, values, summary)
+    doubts = list(_mesh_doubts(tracer, quantity, summary))
     if quantity == "counts" and tracer.raw:
         field = survey.contrast_of_counts(values)
     else:
         field = values / (summary.mean if quantity == "counts" else 1) - (quantity != "delta")
         field = survey.contrast(field) if tracer.raw else field * (survey.noise.weight > 0)
 
-    correction = window_correction(mesh.box, mesh.modes, source.shape, tracer.assignment)
+    correction = window_correction(mesh.box, mesh.modes, shape, tracer.assignment)
     if correction is not None:
         field = mesh.c2r(product(mesh.r2c(field), correction.astype(mesh.dtype)))
     if tracer.raw:
         return survey.observe(survey.smoothed(field), seed), doubts
-    if correction is not None or source.shape != mesh.box.shape:
+    if correction is not None or shape != mesh.box.shape:
         # The new window has damped the noise with the signal. Topping it up makes it white again.
-        lost = np.maximum(1 - noise_kept(mesh.box, mesh.modes, source.shape, tracer.assignment), 0)
+        lost = np.maximum(1 - noise_kept(mesh.box, mesh.modes, shape, tracer.assignment), 0)
         field += mesh.c2r(product(mesh.r2c(survey.noise.draw(seed)), np.sqrt(lost).astype(mesh.dtype)))
     return field * (survey.noise.weight > 0), doubts
 
@@ -55,9 +70,8 @@ def summary_of(survey: Survey, values: np.ndarray) -> Summary:
     )
 
 
-def quantity_of(survey: Survey, values: np.ndarray, summary: Summary) -> str:
+def quantity_of(survey: Survey, tracer: DataSection, values: np.ndarray, summary: Summary) -> str:
     """What a mesh holds: by its key, or else by its values."""
-    tracer = survey.tracer
     found: str | None = summary.quantity(whole_box=survey.footprint.observed is None)
     if survey.flat_axis is not None:
         found = "delta"
@@ -92,8 +106,8 @@ def _level_under_templates(survey: Survey, values: np.ndarray, summary: Summary)
     return summary.mean
 
 
-def _mesh_doubts(survey: Survey, quantity: str, summary: Summary) -> Iterator[str]:
-    tracer, where = survey.tracer, survey.tracer.section
+def _mesh_doubts(tracer: DataSection, quantity: str, summary: Summary) -> Iterator[str]:
+    where = tracer.section
     if quantity != "counts":
         return
     if tracer.quantity == "auto":

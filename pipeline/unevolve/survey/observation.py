@@ -21,7 +21,7 @@ from unevolve.mesh.fourier import radial
 from unevolve.mesh.protocol import Mesh
 from unevolve.mesh.random import Seed
 from unevolve.survey.footprint import read_cells, read_footprint, refuse_cells
-from unevolve.survey.source import CatalogSource, MeshSource
+from unevolve.survey.source import CatalogSource, MeshSource, open_source
 
 
 def cic_shot_power(mesh: Mesh) -> np.ndarray:
@@ -40,11 +40,7 @@ class Survey:
         self.flat_axis = flat_axis(config, tracer)
         self.footprint = footprint = read_footprint(mesh, config, tracer, self.flat_axis)
         observed = footprint.observed
-        self.source: MeshSource | CatalogSource | None = None
-        if tracer.catalog:
-            self.source = CatalogSource(mesh, config, tracer, observed)
-        elif tracer.field:
-            self.source = MeshSource(mesh, config, tracer, observed, self.flat_axis)
+        self.source = open_source(mesh, config, tracer, observed, self.flat_axis)
 
         #: Each cell's weight in the smoothing, where that has to do without the unobserved cells.
         self.selection = footprint.selection
@@ -54,14 +50,16 @@ class Survey:
         #: The mean number of tracers in a (Mpc/h)³; None for a field without shot noise.
         self.number_density = self._number_density()
 
-        weight = 1 / self._variance()
+        real = self._variance()
+        allowed = real + config.model.error_power / self._cell_measure
+        weight = 1 / allowed
         if footprint.selection is not None:
             # The white noise is made to vary as the shot noise does, so that one weight serves for both.
             weight = weight * self._coverage
         weight = weight if observed is None else (weight * observed).astype(mesh.dtype)
         colour = self._colour(Noise(mesh, weight).power) if self.number_density else None
         templates = [self._template(path, weight) for path in tracer.templates]
-        self.noise = Noise(mesh, weight, colour, templates, self.flat_axis)
+        self.noise = Noise(mesh, weight, colour, templates, self.flat_axis, real / allowed)
 
     def contrast(self, delta: np.ndarray) -> np.ndarray:
         """δ about its observed mean, times the selection."""
@@ -127,14 +125,16 @@ class Survey:
         shot = cic_shot_power(self.mesh) / float(self.number_density or math.inf) + self.unclustered_power
         return (1 + self._gaussian() ** 2 * shot / white_power).astype(self.mesh.dtype)
 
+    @property
+    def _cell_measure(self) -> float:
+        """The volume of a cell. A map's powers are those of two dimensions, so for a map, a pixel's area."""
+        return math.prod(side for axis, side in enumerate(self.mesh.box.cell_size) if axis != self.flat_axis)
+
     def _variance(self) -> float | np.ndarray:
         """That of the white noise in a cell."""
         tracer, box, observed = self.tracer, self.mesh.box, self.footprint.observed
         if tracer.noise_power is not None:
-            # For a map, the power is that of two dimensions.
-            return tracer.noise_power / math.prod(
-                h for d, h in enumerate(box.cell_size) if d != self.flat_axis
-            )
+            return tracer.noise_power / self._cell_measure
         if not isinstance(tracer.noise_variance, str):
             return float(tracer.noise_variance or 0)
 

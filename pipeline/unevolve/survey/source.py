@@ -116,3 +116,11 @@ class CatalogSource:
             weight = mean(self.mesh, self.read()) * self.mesh.box.cells
             return self.census.effective_count * weight / self.census.weight
         return (not self.catalog.columns.weight and self.catalog.count) or self.census.effective_count
+
+
+def open_source(
+    mesh: Mesh, config: Config, tracer: DataSection, observed: np.ndarray | None, flat_axis: int | None
+) -> MeshSource | CatalogSource | None:
+    if tracer.catalog:
+        return CatalogSource(mesh, config, tracer, observed)
+    return MeshSource(mesh, config, tracer, observed, flat_axis) if tracer.field else None

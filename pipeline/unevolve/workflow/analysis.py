@@ -10,6 +10,7 @@ import numpy as np
 
 from unevolve.config import Config
 from unevolve.config.data import DataSection
+from unevolve.config.fidelity import Fidelity
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.forward.model import Model, Parameters
 from unevolve.forward.observables.base import Observable
@@ -19,6 +20,8 @@ from unevolve.mesh.box import Box
 from unevolve.mesh.engines.choice import create_mesh
 from unevolve.mesh.fourier import radial
 from unevolve.mesh.spectra import Binning
+from unevolve.mocks.function import UserFunction
+from unevolve.mocks.universe import Simulation, Source
 from unevolve.solve.posterior import Posterior
 from unevolve.survey.observation import Survey
 from unevolve.workflow.graph import bin_edges
@@ -66,7 +69,22 @@ class Analysis:
 
     @cached_property
     def truth_transport(self) -> Transport:
-        return truth_transport(self.config, self.mesh)
+        """The truth solver of the cheap mocks."""
+        return truth_transport(self.config, self.mesh, self.config.fidelities["cheap"])
+
+    def nbody(self, fidelity: Fidelity) -> Model:
+        """The truth solver at one resolution. Only the cheap one is kept, as the others take much memory."""
+        cheap = fidelity == self.config.fidelities["cheap"]
+        return self.model(
+            self.truth_transport if cheap else truth_transport(self.config, self.mesh, fidelity)
+        )
+
+    def source(self, fidelity: Fidelity | None = None, builtin: bool = False) -> Source:
+        """What makes the data of a universe: the user's function, unless `builtin`, or the truth solver."""
+        config = self.config
+        if config.estimator.mock_function and not builtin:
+            return UserFunction(config, self.surveys)
+        return Simulation(self.nbody(fidelity or config.fidelities["cheap"]), self.surveys)
 
     def model(
         self, transport: Transport, transfers: list[Callable[[np.ndarray], np.ndarray]] | None = None

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from unevolve.config import Config
-from unevolve.mesh.box import Shape, rank_grid, refined
+from unevolve.config.fidelity import Fidelity
+from unevolve.mesh.box import Shape, rank_grid
 from unevolve.workflow.task import Task
 
 CORES_PER_NODE = 128
@@ -62,11 +63,11 @@ def gradient_work(config: Config) -> list[Work]:
     return work + [Work(mesh, 2, 2)] * _uneven(config)
 
 
-def truth_work(config: Config, refinement: float = 1.0) -> list[Work]:
+def truth_work(config: Config, fidelity: Fidelity) -> list[Work]:
     if config.truth.solver == "model":
         return gradient_work(config)
-    lattice, forces = (refined(shape, refinement) for shape in (config.particles, config.force_mesh))
-    times = _times(config, round(config.truth.steps * refinement))
+    lattice, forces = fidelity.particles, fidelity.force_mesh
+    times = _times(config, fidelity.steps)
     steps = [Work(forces, 2, 2, 2, math.prod(lattice), grown) for grown in times]
     return [Work(lattice, 13, 8), *steps, Work(config.box.mesh, 3, 3, 1, math.prod(lattice))]
 
@@ -117,23 +118,36 @@ def evaluations(config: Config, stage: str) -> float:
     return count * (math.prod(config.box.mesh) / 128**3) ** _GROWTH * _MASK_FACTOR ** bool(_uneven(config))
 
 
+def fidelity_of(config: Config, task: Task) -> Fidelity | None:
+    """That of a task's N-body run, if it has one."""
+    cheap = config.fidelities["cheap"]
+    if task.stage == "refine":
+        return config.fidelities[task.member["kind"]]
+    if task.stage == "resolution":
+        return cheap.refined(config.validation.refinement)
+    if task.stage in ("simulate", "trial"):
+        return config.best_fidelity
+    return (
+        cheap if task.stage in ("calibrate", "mock", "fisher") and task.member.get("kind") != "file" else None
+    )
+
+
 def task_cost(config: Config, task: Task, ranks: int) -> Cost:
     if task.stage in ("assemble", "coverage"):
         return Cost(1.0 * ranks, 0.0, 2e5)
     cells, tracers = math.prod(config.box.mesh), len(config.tracers)
-    refinement = config.validation.refinement if task.stage == "resolution" else 1.0
-    truths = task.stage in ("simulate", "calibrate", "mock", "fisher", "trial", "resolution")
-    fits = task.stage in ("reconstruct", "mock", "fisher", "trial", "resolution")
+    fidelity = fidelity_of(config, task)
+    fits = task.stage in ("reconstruct", "mock", "refine", "fisher", "trial", "resolution")
     count = fits * min(evaluations(config, task.stage), config.optimizer.max_evaluations)
 
     time = 0.3 + seconds(config, [Work(config.box.mesh, 20, 20)], ranks) + 4 * (task.stage == "report")
     time += count * seconds(config, gradient_work(config), ranks, True)
     numbers = (6 + 6 * tracers) * cells / ranks
     transient = _fit_numbers(config, ranks) if fits else 0.0
-    if truths:
+    if fidelity:
         slowness = _FASTPM_FACTOR if config.truth.solver == "fastpm" else 1
-        time += slowness * seconds(config, truth_work(config, refinement), ranks)
-        transient = max(transient, _truth_numbers(config, refinement, ranks))
+        time += slowness * seconds(config, truth_work(config, fidelity), ranks)
+        transient = max(transient, _truth_numbers(config, fidelity, ranks))
     fields = {"simulate": 1 + 2 * tracers, "ingest": tracers, "reconstruct": 1 + tracers}.get(task.stage, 0)
     fields += 2 * task.member.get("keep", False)
     size = _number_bytes(config)
@@ -147,10 +161,15 @@ def _fit_numbers(config: Config, ranks: int) -> float:
     return per_cell * math.prod(config.box.mesh) / ranks + 2 * _patch_cells(config, config.box.mesh, ranks)
 
 
-def _truth_numbers(config: Config, refinement: float, ranks: int) -> float:
+def truth_bytes(config: Config, fidelity: Fidelity) -> float:
+    """The memory of one N-body run, on all its ranks together."""
+    return _truth_numbers(config, fidelity, 1) * _number_bytes(config)
+
+
+def _truth_numbers(config: Config, fidelity: Fidelity, ranks: int) -> float:
     if config.truth.solver == "model":
         return 0.0
-    lattice, forces = (refined(shape, refinement) for shape in (config.particles, config.force_mesh))
+    lattice, forces = fidelity.particles, fidelity.force_mesh
     per_particle = 50 if config.truth.solver == "fastpm" else 16
     return (per_particle * math.prod(lattice) + 3 * math.prod(forces)) / ranks + _patch_cells(
         config, forces, ranks

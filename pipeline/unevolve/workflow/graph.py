@@ -1,5 +1,6 @@
 """The tasks of a run, and what each depends on. Needs neither MPI nor compiled code."""
 
+import dataclasses
 import hashlib
 import json
 from collections.abc import Iterator, Mapping
@@ -8,13 +9,18 @@ from typing import Any
 import numpy as np
 
 from unevolve.config import Config
+from unevolve.config.data import DataSection
+from unevolve.config.fidelity import PAIRS
 from unevolve.config.keys import InputPath, as_table
+from unevolve.config.plugins import code_version, observable_reference
 from unevolve.mesh.bins import occupied_edges
 from unevolve.mesh.box import Box
 from unevolve.workflow.task import Task
 
 #: Raised when a change to the code alters results, so that old checkpoints are kept but not mixed in.
 REVISION = 1
+#: How the mesh that a mock function returns is read.
+_MESH_KEYS = (".quantity", ".assignment")
 
 
 def bin_edges(config: Config) -> np.ndarray:
@@ -31,6 +37,13 @@ def injected_columns(config: Config) -> list[int | str]:
     if edges[-1] <= Box(config.box.size, config.box.mesh).k_range[1]:
         bins.add(count)  # the catch-all bin above k_max
     return [*sorted(bins), *config.parameters.estimate]
+
+
+def refined_mocks(config: Config) -> dict[str, int]:
+    """How many mocks are made again at each higher fidelity. The slowest come first."""
+    return {
+        kind: min(count, config.estimator.mocks) for kind, count in PAIRS.items() if config.truth.converge
+    }
 
 
 def input_files(config: Config) -> list[str]:
@@ -56,17 +69,20 @@ def build_graph(config: Config, digests: Mapping[str, str]) -> list[Task]:
         calibration = graph.add("calibrate", uses.calibrate, previous)
         base = {"calibration": calibration}
         fit = graph.add("reconstruct", uses.solve, {**base, "data": data})
-        mocks = [
-            graph.add("mock", uses.mock, base, number=i, keep=i < config.estimator.row_mocks)
-            for i in range(config.estimator.mocks)
-        ]
+        finer = {
+            f"{kind}.{i}": graph.add("refine", uses.refine(kind), base, kind=kind, number=i)
+            for kind, count in refined_mocks(config).items()
+            for i in range(count)
+        }
+        mocks, injected = _add_mocks(graph, config, uses, base)
         rows = [
-            graph.add("fisher", uses.fisher, {**base, "mock": mocks[i]}, column=column, number=i)
-            for i in range(config.estimator.row_mocks)
+            graph.add("fisher", uses.fisher, {**base, "mock": mock}, column=column, number=i)
+            for i, mock in enumerate(injected)
             for column in injected_columns(config)
         ]
         final = graph.round == config.estimator.iterations
-        needs = {**base, "reconstruction": fit, **_roles("mock", mocks), **_roles("row", rows)}
+        needs = {**base, "reconstruction": fit, **_roles("mock", mocks), **_roles("row", rows), **finer}
+        needs |= _roles("injected", injected) if config.mock_files else {}
         assembly = graph.add("assemble", uses.assemble(final), needs, publishes=final)
         previous = {"previous": assembly, "previous_calibration": calibration}
 
@@ -81,6 +97,34 @@ def build_graph(config: Config, digests: Mapping[str, str]) -> list[Task]:
         shown["coverage"] = graph.add("coverage", {}, needs, publishes=True)
     graph.add("report", {}, shown, publishes=True)
     return graph.tasks
+
+
+def _add_mocks(
+    graph: "_Graph", config: Config, uses: "_Settings", base: Mapping[str, Task]
+) -> tuple[list[Task], list[Task]]:
+    """The mocks that give the noise bias and the covariance, and those that get the injections."""
+    estimator = config.estimator
+
+    def add(count: int, kept: int, settings: Mapping[str, Any], **member: Any) -> list[Task]:
+        return [graph.add("mock", settings, base, number=i, keep=i < kept, **member) for i in range(count)]
+
+    rows = estimator.row_mocks
+    if config.mock_files:
+        mocks = [
+            graph.add("mock", uses.mock_file(i), base, number=i, kind="file")
+            for i in range(config.mock_files)
+        ]
+    elif estimator.mock_function:
+        mocks = add(
+            estimator.mocks,
+            rows * (estimator.row_solver == "same"),
+            uses.mock | uses.function,
+            kind="function",
+        )
+    else:
+        mocks = add(estimator.mocks, rows, uses.mock)
+    apart = config.mock_files or estimator.row_solver == "truth"
+    return mocks, add(rows, rows, uses.mock) if apart else mocks[:rows]
 
 
 def _roles(role: str, tasks: list[Task]) -> dict[str, Task]:
@@ -107,7 +151,7 @@ class _Graph:
         inputs = {role: task.fingerprint for role, task in needs.items()}
         identity = json.dumps([REVISION, stage, settings, member, inputs], sort_keys=True)
         words = [f"round{self.round}"] if self.round else []
-        words += [stage, *(str(member[word]) for word in ("column", "number") if word in member)]
+        words += [stage, *(str(member[word]) for word in ("kind", "column", "number") if word in member)]
         index = self._counts[stage] = self._counts.get(stage, -1) + 1
         task = Task(
             stage=stage,
@@ -133,10 +177,21 @@ def _flat(section: str, table: Mapping[str, Any], *only: str) -> dict[str, Any]:
     return {f"{section}.{word}": value for word, value in table.items() if not only or word in only}
 
 
+def _fidelity(config: Config, kind: str) -> dict[str, Any]:
+    return {f"truth.{kind}_{word}": value for word, value in config.fidelities[kind]._asdict().items()}
+
+
+def _observable_code(tracer: DataSection) -> dict[str, str]:
+    """An observable from outside is known by its code."""
+    named = observable_reference(tracer.observable)
+    return {"observable": code_version(named, f"{tracer.section}.observable")} if named else {}
+
+
 class _Settings:
     """The settings that each stage reads. Those of the tasks that it needs come with their fingerprints."""
 
     def __init__(self, config: Config) -> None:
+        self._config = config
         self._tables = tables = config.to_dict()
         model, estimator = tables["model"], tables["estimator"]
         frame = _flat("box", tables["box"]) | _flat("run", tables["run"], "precision")
@@ -153,13 +208,22 @@ class _Settings:
         survey = _flat("model", model, "smoothing")
         measurement: dict[str, Any] = {}
         for tracer in config.tracers:
-            survey |= _flat(tracer.section, tracer.survey())
-            measurement |= _flat(tracer.section, as_table(tracer))
+            code = _flat(tracer.section, _observable_code(tracer))
+            survey |= _flat(tracer.section, tracer.survey()) | code
+            measurement |= _flat(tracer.section, as_table(dataclasses.replace(tracer, mocks=None))) | code
         # Templates belong to the fit: they do not change simulated or ingested data.
         observed = {name: v for name, v in (survey | measurement).items() if not name.endswith(".templates")}
         truth = _flat("truth", tables["truth"], "seed") | _flat("truth.parameters", config.truth.parameters)
 
-        self.simulate = frame | nature | observed | truth
+        # A key that the first release lacked enters only where it is used, so that its fingerprints hold.
+        best = _fidelity(config, "finest") if config.truth.converge else {}
+        self.function: dict[str, Any] = {}
+        if function := config.estimator.mock_function:
+            self.function = {name: v for name, v in measurement.items() if name.endswith(_MESH_KEYS)}
+            self.function["estimator.mock_function"] = code_version(function, "estimator.mock_function")
+            self.function["truth.particles"] = config.particles
+
+        self.simulate = frame | nature | best | observed | truth
         self.ingest = frame | observed | _flat("truth", tables["truth"], "seed")
         self.calibrate = frame | nature | dynamics | _flat("fiducial", tables["fiducial"])
         self.solve = (
@@ -168,12 +232,15 @@ class _Settings:
         self.solve |= _flat(
             "optimizer", tables["optimizer"], "method", "tolerance", "max_evaluations", "history"
         )
+        self.solve |= _flat("model", model, "error_power") if config.model.error_power else {}
         self.mock = self.solve | _flat("estimator", estimator, "mock_kind", "mock_solver", "seed")
         self.fisher = _flat("estimator", estimator, "injection")
         self.fisher |= _flat("optimizer", tables["optimizer"], "row_tolerance")
         self.trial = (
             self.solve
             | truth
+            | best
+            | self.function
             | {
                 name: value
                 for name, value in _flat("validation", tables["validation"]).items()
@@ -182,7 +249,22 @@ class _Settings:
         )
         self.resolution = _flat("validation", tables["validation"], "refinement")
         refinable = config.truth.solver != "model" and config.estimator.mock_solver == "truth"
+        refinable &= not config.truth.converge and not config.user_mocks
         self.resolution_pairs = min(config.validation.resolution_pairs, config.estimator.mocks) * refinable
+
+    def refine(self, kind: str) -> dict[str, Any]:
+        return self.mock | _fidelity(self._config, kind)
+
+    def mock_file(self, number: int) -> dict[str, Any]:
+        estimator, settings = self._config.estimator, dict(self.mock)
+        for tracer in self._config.tracers:
+            keys = as_table(tracer.of_mock(number))
+            file = keys.pop("catalog" if tracer.catalog else "field")
+            settings |= _flat(tracer.section, keys | _observable_code(tracer) | {f"mocks.{number}": file})
+        if estimator.mock_linear:
+            settings[f"estimator.mock_linear.{number}"] = estimator.mock_linear[number]
+            settings["estimator.mock_linear_redshift"] = estimator.mock_linear_redshift
+        return settings
 
     def assemble(self, final: bool) -> dict[str, Any]:
         settings = _flat("estimator", self._tables["estimator"], "response")

@@ -8,8 +8,8 @@ from typing import Any
 
 #: In an order in which they can run.
 STAGES = (
-    "simulate", "ingest", "calibrate", "reconstruct", "mock", "fisher", "assemble",
-    "trial", "resolution", "coverage", "report",
+    "simulate", "ingest", "calibrate", "reconstruct", "refine", "mock", "fisher",
+    "assemble", "trial", "resolution", "coverage", "report",
 )  # fmt: skip
 
 

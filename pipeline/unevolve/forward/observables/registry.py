@@ -1,6 +1,6 @@
 """The values of `data.observable`. Whatever is listed here gets the adjoint test."""
 
-from unevolve.config import Config
+from unevolve.config import Config, plugins
 from unevolve.config.data import DataSection
 from unevolve.errors import InputError, suggest
 from unevolve.forward.observables.base import Observable
@@ -13,6 +13,13 @@ OBSERVABLES: dict[str, type[Observable]] = {
 
 
 def observable_of(tracer: DataSection) -> type[Observable]:
+    if named := plugins.observable_reference(tracer.observable):
+        kind = plugins.load(named, f"{tracer.section}.observable")
+        if not (isinstance(kind, type) and issubclass(kind, Observable)):
+            raise InputError(
+                f"{tracer.section}.observable: {named} must be a subclass of unevolve.Observable"
+            )
+        return kind
     if tracer.observable not in OBSERVABLES:
         raise InputError(
             f"{tracer.section}.observable = '{tracer.observable}' is unknown: "

@@ -16,6 +16,8 @@ from unevolve.io.arrays import (
 from unevolve.io.formats import bigfile
 from unevolve.mesh.box import Block
 
+_SOURCE = "MeshSource_"
+
 
 def open_bigfile(path: Path) -> Contents:
     names = bigfile.list_columns(path)
@@ -31,8 +33,16 @@ def open_bigfile(path: Path) -> Contents:
             attrs |= column.attrs
         elif column.members:
             own = {} if name == "." else bigfile.read_attributes((path / name).parent)
-            arrays[name.removeprefix(".")] = _bigfile_array(column, own | dict(column.attrs))
+            arrays[name.removeprefix(".")] = _bigfile_array(column, inherited(own | dict(column.attrs)))
     return arrays, attrs
+
+
+def inherited(attrs: dict[str, Any]) -> dict[str, Any]:
+    """A saved mesh keeps the header of the catalogue that it was painted from, under a prefix."""
+    source = {name.removeprefix(_SOURCE): value for name, value in attrs.items() if name.startswith(_SOURCE)}
+    if not np.array_equal(source.get("BoxSize", 0), attrs.get("BoxSize", 1)):
+        source.pop("UnitLength_in_cm", None)  # the mesh was given other units
+    return source | attrs
 
 
 def _bigfile_array(column: bigfile.Column, attrs: dict[str, Any]) -> Array:

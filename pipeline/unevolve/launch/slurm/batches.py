@@ -10,7 +10,7 @@ from unevolve.launch.local import ranks_per_task
 from unevolve.launch.slurm.site import SERIAL_STAGES, Resources, Site
 from unevolve.workflow.task import Task
 
-_ARRAY_STAGES = ("mock", "fisher", "trial", "resolution")
+_ARRAY_STAGES = ("mock", "refine", "fisher", "trial", "resolution")
 _MOST_NAMED_ELEMENTS = 200
 
 
@@ -36,7 +36,7 @@ class Batch:
 def size_of(stage: str, config: Config, site: Site) -> tuple[int, int | None]:
     """The ranks of one job, and its nodes if they are not left to SLURM."""
     wanted, per_node = site.stages[stage], site.ranks_per_node
-    needed = 1 if stage in SERIAL_STAGES else ranks_per_task(config)
+    needed = 1 if stage in SERIAL_STAGES else ranks_per_task(config, stage)
     if wanted.nodes:
         return wanted.ranks or (
             wanted.nodes * per_node if per_node else max(needed, wanted.nodes)

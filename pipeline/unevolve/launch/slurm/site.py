@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from unevolve.config.keys import checked, flag, integer, key, list_of, path, read_section
-from unevolve.config.load import _override as apply_override
+from unevolve.config.load import apply_override
 from unevolve.config.text import read_text
 from unevolve.errors import InputError, suggest
 from unevolve.launch import shipped

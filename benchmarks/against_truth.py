@@ -1,0 +1,54 @@
+"""A finished run against the linear field that its data grew from.
+
+    python benchmarks/against_truth.py RUN_DIRECTORY LINEAR_FIELD [--growth FACTOR]
+
+A pull is the estimate less this box's own linear power, over the quoted error. That error includes cosmic
+variance, which the two share, so honest pulls are well under 1 where the data are good.
+"""
+
+import argparse
+
+import numpy as np
+from mpi4py import MPI
+
+from unevolve.io.fields import read_field
+from unevolve.launch.run import Run
+from unevolve.store.rundir import RunDirectory
+from unevolve.workflow.analysis import Analysis
+
+
+def compare(directory: str, linear: str, growth: float = 1.0) -> dict[str, np.ndarray]:
+    folder = RunDirectory(directory)
+    run = Run.from_record(folder.stored_record(), folder)
+    last = {task.stage: task.checkpoint for task in run.tasks}
+    analysis, result = Analysis(run.config, MPI.COMM_WORLD), folder.open(last["assemble"]).meta["result"]
+    mesh, posterior = analysis.mesh, analysis.posterior(folder.open(last["calibrate"]).meta)
+    true = mesh.r2c(growth * read_field(mesh, linear))
+    found = mesh.r2c(folder.open(last["reconstruct"]).read("linear_map", mesh))
+    k, power, error, modes = (np.array(result[name]) for name in ("k", "power", "error", "modes"))
+    own, cross, auto = (
+        posterior.measure(*pair)[: len(k)] for pair in ((true, true), (true, found), (found, found))
+    )
+    return {
+        "k": k,
+        "over own power": power / own,
+        "pull": (power - own) / error,
+        "error over cosmic variance": error / (np.array(result["fiducial"]) * np.sqrt(2 / modes)),
+        "correlation": cross / np.sqrt(own * auto),
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("directory")
+    parser.add_argument("linear")
+    parser.add_argument("--growth", type=float, default=1.0, help="brings the field to the data's redshift")
+    columns = compare(**vars(parser.parse_args()))
+    if MPI.COMM_WORLD.rank == 0:
+        print("| " + " | ".join(columns) + " |\n" + "|---" * len(columns) + "|")
+        for row in zip(*columns.values(), strict=True):
+            print("| " + " | ".join(f"{value:.3f}" for value in row) + " |")
+
+
+if __name__ == "__main__":
+    main()
