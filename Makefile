@@ -5,7 +5,6 @@ VENV ?= .venv
 # Set MPI=system to use the machine's own MPI, as a cluster must, in place of the mpich wheel.
 MPI ?= wheel
 RANKS ?= all
-TEST_RANKS ?= 1 2 3 4
 
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 comma := ,
@@ -16,10 +15,10 @@ UNEVOLVE = $(VENV)/bin/unevolve
 CROWDED = MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 OMPI_MCA_mpi_yield_when_idle=1 OPENBLAS_NUM_THREADS=1 \
 	OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
 
-.PHONY: help install demo paper stack test lint faults bench
+.PHONY: help install demo paper stack test test-slow docs lint faults bench
 
 help:  ## list these targets
-	@sed -n 's/^\([a-z]*\):.*## /make \1\t/p' Makefile | expand -t 15
+	@sed -n 's/^\([a-z-]*\):.*## /make \1\t/p' Makefile | expand -t 16
 
 install: $(VENV)/has-all  ## install into .venv, with the Gadget reader and cobaya
 
@@ -33,13 +32,22 @@ paper: $(VENV)/has-core $(if $(filter pm,$(SOLVER)),,stack)  ## the paper's 128Â
 stack: $(VENV)/has-all  ## build pmesh, fastpm and nbodykit into .venv
 	jobs/build-stack.sh $(VENV)
 
+PYTEST = -m pytest -q -p no:cacheprovider --with-mpi
+ALONE = $(CROWDED) $(VENV)/bin/python $(PYTEST) --numprocesses 2 --dist loadfile
 # mpi4py's runner ends all ranks when one fails.
-test: $(VENV)/has-test  ## all tests, the MPI ones on 1, 2, 3 and 4 ranks
-	$(CROWDED) $(VENV)/bin/python -m pytest -q -m "not mpi" --numprocesses 2 --dist loadfile
-	for ranks in $(TEST_RANKS); do \
-		$(CROWDED) mpiexec -n $$ranks $(VENV)/bin/python -m mpi4py -m pytest -q -x --with-mpi -m mpi \
-			-p no:cacheprovider || exit; \
-	done
+TOGETHER = for ranks in $(1); do echo "On $$ranks ranks:"; \
+	$(CROWDED) mpiexec -n $$ranks $(VENV)/bin/python -m mpi4py $(PYTEST) -x -m mpi || exit; done
+
+test: $(VENV)/has-test  ## the quick tests; those for MPI on 1 and 3 ranks
+	@$(ALONE) -m "not slow and not slurm"
+	@$(call TOGETHER,$(or $(TEST_RANKS),3))
+
+test-slow: $(VENV)/has-test  ## the rest: the manual's commands, SLURM, faults, and 2 and 4 ranks
+	@$(ALONE) -m "slow or slurm"
+	@$(call TOGETHER,$(or $(TEST_RANKS),2 4))
+
+docs: $(VENV)/has-docs  ## build the manual as a site, in site/
+	$(VENV)/bin/mkdocs build --strict
 
 lint: $(VENV)/has-lint  ## ruff, mypy, and the order of the layers
 	$(VENV)/bin/ruff check .
@@ -60,6 +68,7 @@ $(VENV)/bin/python:
 EXTRAS_core =
 EXTRAS_all = ,gadget,cobaya
 EXTRAS_test = ,test,gadget,cobaya
+EXTRAS_docs = ,docs
 EXTRAS_lint = ,lint
 $(VENV)/has-%: setup.cfg | $(VENV)/bin/python
 	$(PIP) install -q -e '.$(subst [],,$(subst [$(comma),[,[$(EXTRAS_$*)$(MPI_EXTRA)]))'

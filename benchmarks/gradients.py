@@ -3,7 +3,7 @@
     python benchmarks/gradients.py [--mesh N] [--peer PYTHON]
 
 PYTHON has JaxPM. It is timed only if its field and gradient are those that our operators give with its
-choices: four-point derivatives and the cloud in cell.
+choices: four-point derivatives and CIC.
 """
 
 import argparse
@@ -101,7 +101,7 @@ def timings(side: int, python: str | None) -> Iterator[list[str]]:
         yield [name, f"{seconds:.3f}", spread, f"{ratio:.2f}", f"{own['bytes_per_cell']:.0f}"]
     for name, steps in {"2LPT": 0, "5-step PM": 5}.items() if python else ():
         theirs, (field, gradient) = peer(python, side, steps)
-        # The cloud in cell has kinks, so a particle within round-off of one changes the gradient.
+        # CIC has kinks, so a particle within round-off of one changes the gradient.
         if field > AGREEMENT or gradient > 10 * AGREEMENT:
             sys.exit(f"JaxPM's {name} field is off by {field:.1g} and its gradient by {gradient:.1g}")
         seconds = theirs["seconds"]

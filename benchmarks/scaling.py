@@ -59,12 +59,12 @@ def rows(side: int) -> Iterator[list[object]]:
             for each in "calibrate", "mock", "fisher":
                 stage(each, directory.path, side, 2, *settings)
             tasks = [task for task in directory.tasks() if task["stage"] in ("mock", "fisher")]
-            cold, *warm = (directory.open(task["checkpoint"]).meta["evaluations"] for task in tasks)
+            cold, *row_counts = (directory.open(task["checkpoint"]).meta["evaluations"] for task in tasks)
         yield [
             "30% mask, uneven noise" if masked else "whole box",
             cold,
-            ", ".join(map(str, warm)),
-            np.median(warm),
+            ", ".join(map(str, row_counts)),
+            np.median(row_counts),
         ]
 
 

@@ -1,10 +1,14 @@
 """Fixtures for all tests. Those marked `mpi` run under mpiexec, on 1, 2, 3 and 4 ranks."""
 
+import io
 import os
 from pathlib import Path
 
 import pytest
+from _pytest._io import TerminalWriter
+from hypothesis import settings
 
+from unevolve.launch.world import launched
 from unevolve.mesh.engines.choice import installed
 
 # Four ranks on two cores: a waiting rank must sleep rather than spin.
@@ -15,9 +19,23 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 OUTSIDE_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
+RANK = launched()[1]
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
+settings.load_profile("seeded")
+
+
+@pytest.hookimpl(trylast=True)
 def pytest_configure(config):
+    if RANK:  # the first rank speaks for all
+        config.pluginmanager.get_plugin("terminalreporter")._tw = TerminalWriter(io.StringIO())
+    config.addinivalue_line("markers", "slow: left to `make test-slow`")
     config.addinivalue_line("markers", "stack: needs pmesh, fastpm, nbodykit and bigfile")
     config.addinivalue_line("markers", "slurm: needs the SLURM daemons")
+
+
+def pytest_runtest_logreport(report):
+    if RANK and report.failed:
+        os.write(2, f"\nRank {RANK} failed {report.nodeid}:\n{report.longreprtext}\n".encode())
 
 
 def pytest_runtest_setup(item):

@@ -26,6 +26,15 @@ from unevolve.store.rundir import RunDirectory
 from unevolve.workflow.task import STAGES
 
 VALIDATED = ("--set", "validation.trials=2", "--set", "validation.resolution_pairs=1")
+REFINED = (
+    "--set",
+    "truth.converge=true",
+    "--set",
+    "truth.particles=12",
+    "--set",
+    "truth.finest_particles=16",
+)
+MEASURED = {"ingest", "refine"}
 KINDS = (*STAGES, "state")
 PATIENCE_SECONDS = 120
 
@@ -34,7 +43,10 @@ class Campaign:
     def __init__(self, folder, seed):
         self.folder, self.random, self.config = folder, random.Random(seed), write_config(folder)
         self.shifts, self._runs = [], 0
-        self.options = {"simulated": VALIDATED, "measured": ("--set", f"data.field={folder / 'data.npy'}")}
+        self.options = {
+            "simulated": VALIDATED,
+            "measured": ("--set", f"data.field={folder / 'data.npy'}", *REFINED),
+        }
         unevolve("run", self.config, "--out", folder / "simulated", *VALIDATED)
         unevolve("export", folder / "simulated", "data", "--to", folder / "data.npy")
         unevolve("run", self.config, "--out", folder / "measured", *self.options["measured"])
@@ -49,7 +61,7 @@ class Campaign:
 
     def damage(self, harms):
         """`harms` says what befalls a random file of a checkpoint of each kind. The run must name each."""
-        source = "measured" if "ingest" in harms else "simulated"
+        source = "measured" if harms.keys() & MEASURED else "simulated"
         out = shutil.copytree(self.folder / source, self._new())
         directory, damaged = RunDirectory(out), []
         if "state" in harms:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from unevolve.cosmology.nowiggle import smooth_transfer
+from unevolve.cosmology.nowiggle import eisenstein_hu
 from unevolve.cosmology.power import PowerSpectrum
 
 
@@ -11,7 +11,7 @@ def common_folder(comm, tmp_path_factory):
     folder = comm.bcast(tmp_path_factory.mktemp("stack") if comm.rank == 0 else None)
     if comm.rank == 0:
         k = np.geomspace(1e-4, 50, 200)
-        shape = PowerSpectrum(k, k * smooth_transfer(k, 0.3, 0.05, 0.7) ** 2)
+        shape = PowerSpectrum(k, k * eisenstein_hu(k, 0.3, 0.05, 0.7) ** 2)
         np.savetxt(folder / "power.txt", np.column_stack([k, shape.power * (0.8 / shape.sigma8()) ** 2]))
     comm.Barrier()
     return folder

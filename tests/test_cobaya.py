@@ -34,6 +34,7 @@ def example(run, **options):
     return info | {"output": str(run / "chains" / "amplitude")}
 
 
+@pytest.mark.slow
 def test_the_chain_recovers_the_amplitude(run):
     info = example(run)
     info["sampler"]["mcmc"] |= {"max_samples": 250, "seed": 1}

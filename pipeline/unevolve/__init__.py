@@ -1,23 +1,36 @@
 """Initial density fields and linear bandpowers from a nonlinear density field."""
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 from unevolve.errors import InputError
 
 if TYPE_CHECKING:
     from unevolve.api import Result, load_result, reconstruct, run
+    from unevolve.commands.reconstruct import Reconstruction
+    from unevolve.forward.observables.base import Observable
+    from unevolve.library import Model, Posterior
+    from unevolve.mocks.function import LinearField
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "Result", "load_result", "reconstruct", "run"]
+__all__ = [
+    "InputError", "LinearField", "Model", "Observable", "Posterior", "Reconstruction", "Result",
+    "load_result", "reconstruct", "run",
+]  # fmt: skip
+_HOMES = {
+    "LinearField": "mocks.function",
+    "Model": "library",
+    "Observable": "forward.observables.base",
+    "Posterior": "library",
+    "Reconstruction": "commands.reconstruct",
+}
 
 
 def __getattr__(name: str) -> Any:
     """The API is imported on first use, so that the command starts quickly."""
     if name not in __all__:
         raise AttributeError(f"module 'unevolve' has no attribute '{name}'")
-    from unevolve import api
-
-    return getattr(api, name)
+    return getattr(importlib.import_module(f"unevolve.{_HOMES.get(name, 'api')}"), name)
 
 
 def __dir__() -> list[str]:

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import copy
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from unevolve.config import Config, config_from_dict, load_config
+from unevolve.config.load import Settings, as_config
 from unevolve.errors import InputError
 from unevolve.launch import world
 from unevolve.parallel import on_root
@@ -19,8 +19,6 @@ from unevolve.parallel import on_root
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
-#: The path of a TOML file, or its sections as nested dictionaries, with paths from the working directory.
-Settings = str | Path | Mapping[str, Any]
 _RESULT_FORMAT = 1
 _ARRAYS = (
     "k_edges", "k", "modes", "fiducial", "power", "error", "covariance", "window",
@@ -30,9 +28,20 @@ _ARRAYS = (
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """The content of result.json, with read-only arrays. k is in h/Mpc, and power in (Mpc/h)³.
+    """The content of result.json, with read-only arrays. Keys that are not listed here are attributes too.
 
-    Keys that are not listed here are attributes too.
+    Attributes:
+        k_edges: The bins' edges, in h/Mpc.
+        k: The mean wavenumber of each bin's modes, in h/Mpc.
+        modes: How many modes each bin has, counting both k and −k.
+        fiducial: The bandpowers that the estimate is made around, in (Mpc/h)³.
+        power: The estimated linear bandpowers at the data's redshift, in (Mpc/h)³.
+        error: Their standard deviations, cosmic variance included.
+        covariance: Their covariance, bins by bins.
+        window: On average `power` is `fiducial + window @ (truth - fiducial)`.
+        score: The data's score E in each bin, in (Mpc/h)⁻³.
+        noise_bias: The mocks' mean score, b.
+        response: H, the derivative of each score (row) by each bandpower (column).
     """
 
     k_edges: np.ndarray
@@ -63,7 +72,12 @@ class Result:
         return [*self._content, "to_binned_statistic"]
 
     def to_binned_statistic(self) -> Any:
-        """The bandpowers as nbodykit's BinnedStatistic."""
+        """The bandpowers for nbodykit, which must be installed.
+
+        Returns:
+            A `BinnedStatistic` with `k`, `power`, `error`, `fiducial` and `modes`, and the covariance and
+                window in its `attrs`.
+        """
         from unevolve.nbodykit import binned_statistic
 
         return binned_statistic(self._content)
@@ -72,9 +86,27 @@ class Result:
 def run(
     config: Settings, out: str | Path, *, overrides: Iterable[str] = (), comm: Intracomm | None = None
 ) -> Result:
-    """Do every task of `config` that is not yet done in the directory `out`, as `unevolve run` does.
+    """Do every task of an analysis that is not yet done, as `unevolve run` does.
 
-    `overrides` are strings "section.key=value". Collective over `comm`, by default all ranks.
+    Args:
+        config: The path of a TOML file, or its sections as nested dictionaries.
+        out: The run directory. What it already holds is reused.
+        overrides: Strings "section.key=value", as for `--set`.
+        comm: The MPI ranks that call this together. By default, all.
+
+    Returns:
+        The bandpowers and parameters, on every rank.
+
+    Raises:
+        InputError: On all ranks, for a bad config or input file.
+
+    Examples:
+        >>> config = {"box": {"size": 200.0, "mesh": 8}, "bins": {"width": 0.06, "k_max": 0.12}}
+        >>> result = unevolve.run(config, "small", overrides=["estimator.mocks=8"])
+        >>> result.covariance.shape
+        (2, 2)
+        >>> unevolve.load_result("small").k_edges.tolist()
+        [0.0, 0.06, 0.12]
     """
     from unevolve.launch import local, outcome
     from unevolve.launch.progress import warn
@@ -82,7 +114,7 @@ def run(
 
     comm = world.start(comm)
     with world.ending_together(comm):
-        this = Run.of(on_root(comm, lambda: _read(config, overrides)), out, comm)
+        this = Run.of(on_root(comm, lambda: as_config(config, overrides)), out, comm)
         local.run_here(this, comm)
         content = on_root(comm, lambda: outcome.result_of(this))
     for warning in content.get("warnings", ()) if comm.rank == 0 else ():
@@ -91,7 +123,14 @@ def run(
 
 
 def load_result(path: str | Path) -> Result:
-    """The result in a run directory, or in a result.json. Needs no MPI."""
+    """Read the result of a finished run. Needs no MPI.
+
+    Args:
+        path: A run directory, or its result.json.
+
+    Returns:
+        What `run` returned.
+    """
     file = Path(path, "result.json") if Path(path).is_dir() else Path(path)
     try:
         content = json.loads(file.read_bytes())
@@ -108,31 +147,36 @@ def load_result(path: str | Path) -> Result:
 def reconstruct(
     config: Settings, data: Any, *, overrides: Iterable[str] = (), comm: Intracomm | None = None
 ) -> Any:
-    """The most probable initial field behind `data`, an observed overdensity. Writes nothing. Collective.
+    """Find the most probable initial field behind an observed one. Writes nothing.
 
-    For an array of the mesh's shape, known to all ranks, the answer's `linear` and `model` are this rank's
-    part, `slices`, of the whole. It also has `chi2`, `evaluations` and `converged`. An nbodykit mesh or a
-    pmesh field gives fields of its own kind, on its own communicator.
+    Args:
+        config: The path of a TOML file, or its sections as nested dictionaries.
+        data: δ, 1 + δ or counts, read as `ingest` reads a file: `data.quantity`, `assignment`, `raw` and
+            `mask` apply. An array that all ranks know, on the config's mesh or a finer one; or this rank's
+            block; or an nbodykit mesh or pmesh field.
+        overrides: Strings "section.key=value", as for `--set`.
+        comm: The MPI ranks that call this together. By default, all.
+
+    Returns:
+        A `Reconstruction` for an array. For a mesh or field, the linear δ as one of the same kind.
+
+    Examples:
+        >>> counts = np.random.default_rng(1).poisson(20.0, (8, 8, 8))
+        >>> keys = {"quantity": "counts", "assignment": "ngp", "raw": True}
+        >>> found = unevolve.reconstruct({"box": {"size": 200.0, "mesh": 8}, "data": keys}, counts)
+        >>> found.linear.shape, found.converged
+        ((8, 8, 8), True)
     """
     comm = world.start(comm)
     from unevolve.commands.reconstruct import reconstruct_array
     from unevolve.nbodykit import is_mesh, reconstruct_mesh
+    from unevolve.workflow.analysis import Analysis
 
     if is_mesh(data):
-        return reconstruct_mesh(_read(config, overrides), data)
+        return reconstruct_mesh(as_config(config, overrides, for_array=True), data)
     with world.ending_together(comm):
-        return reconstruct_array(on_root(comm, lambda: _read(config, overrides)), comm, data)
-
-
-def _read(config: Settings | Config, overrides: Iterable[str]) -> Config:
-    overrides = [overrides] if isinstance(overrides, str) else overrides
-    if isinstance(config, str | Path):
-        return load_config(config, overrides)
-    if not isinstance(config, Mapping | Config):
-        raise InputError(
-            f"config must be the path of a TOML file or a dictionary, not {type(config).__name__}"
-        )
-    return config_from_dict(config.to_dict() if isinstance(config, Config) else config, ".", overrides)
+        analysis = Analysis(on_root(comm, lambda: as_config(config, overrides, for_array=True)), comm)
+        return reconstruct_array(analysis, data)
 
 
 def _result(content: dict[str, Any]) -> Result:

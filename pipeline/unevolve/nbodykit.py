@@ -36,7 +36,7 @@ def reconstruct_mesh(config: Config, data: Any) -> Any:
 
     The answer's `model` is its noiseless model, and its `attrs` hold chi2, evaluations and converged.
     """
-    from unevolve.commands.reconstruct import reconstruct_local
+    from unevolve.commands.reconstruct import reconstruct_array
     from unevolve.mesh.engines.pencil_grid import block_of
     from unevolve.mesh.engines.pencil_move import move_block
     from unevolve.workflow.analysis import Analysis
@@ -52,7 +52,7 @@ def reconstruct_mesh(config: Config, data: Any) -> Any:
         ours = analysis.mesh.cells
         local = move_block(real.value, theirs, ours, comm)
         del real
-        found = reconstruct_local(analysis, local)
+        found = reconstruct_array(analysis, local)
         linear, model = (
             _like(data, pm.create("real", value=move_block(values, ours, theirs, comm)))
             for values in (found.linear, found.model)
@@ -74,8 +74,10 @@ def _like(data: Any, real: Any) -> Any:
 
 
 def _check_geometry(config: Config, pm: ParticleMesh) -> None:
+    from unevolve.forward.observables.registry import flat_axis
+
     box = config.box
-    if any(tracer.observable == "projection" for tracer in config.tracers):
+    if any(flat_axis(config, tracer) is not None for tracer in config.tracers):
         raise InputError("the data of a projection are a map: pass them as a two-dimensional array")
     if tuple(pm.Nmesh) != box.mesh:
         raise InputError(

@@ -1,6 +1,7 @@
 """The command line, as a user meets it."""
 
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -11,6 +12,7 @@ import numpy as np
 import pytest
 
 from tiny import command, unevolve, write_config
+from unevolve.cli.commands import PARALLEL, SERIAL
 from unevolve.cli.main import main
 from unevolve.launch.mpiexec import find_mpiexec
 
@@ -138,3 +140,9 @@ def test_a_wheel_holds_the_configs_and_job_template_and_runs_elsewhere(done, tmp
     assert str(tmp_path / "site") in unevolve("init", "projection", env=elsewhere).stdout
     arguments = "submit", done[0], "--out", tmp_path / "run", "--site", "perlmutter", "--dry-run"
     assert "#SBATCH --array" in unevolve(*arguments, env=elsewhere).stdout
+
+
+def test_help_leads_with_five_commands_and_names_them_all():
+    listed = re.findall(r"^  ([a-z]+)  ", unevolve("--help").stdout, re.MULTILINE)
+    assert listed[:5] == ["init", "run", "validate", "submit", "status"]
+    assert sorted(listed) == sorted([*SERIAL, *PARALLEL])

@@ -3,15 +3,15 @@ import pytest
 
 from unevolve.config.spectra import CosmologySection
 from unevolve.cosmology.camb import camb_power
-from unevolve.cosmology.nowiggle import no_wiggle, smooth_transfer
+from unevolve.cosmology.nowiggle import eisenstein_hu, no_wiggle
 from unevolve.cosmology.power import PowerSpectrum
 
 PLANCK = CosmologySection()
 SMOOTH = {
     "power law": lambda k: k**-1.5,
     "turnover": lambda k: k / (1 + (k / 0.02) ** 2) ** 1.5,
-    "no baryons": lambda k: k * smooth_transfer(k, 0.3, 0, 0.7) ** 2,
-    "another cosmology": lambda k: k**0.95 * smooth_transfer(k, 0.27, 0.046, 0.71) ** 2,
+    "no baryons": lambda k: k * eisenstein_hu(k, 0.3, 0, 0.7) ** 2,
+    "another cosmology": lambda k: k**0.95 * eisenstein_hu(k, 0.27, 0.046, 0.71) ** 2,
 }
 GRIDS = {
     "wide": np.geomspace(1e-4, 100, 600),

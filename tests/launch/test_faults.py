@@ -7,6 +7,8 @@ import pytest
 from faults import KINDS, Campaign
 from toy import HARMS
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def campaign(tmp_path_factory):
@@ -19,5 +21,5 @@ def test_a_killed_run_ends_with_the_undisturbed_result(campaign):
 
 def test_every_kind_of_checkpoint_is_named_when_damaged_and_made_again(campaign):
     harms = dict(zip(KINDS, itertools.cycle(HARMS)))
-    campaign.damage({kind: harms.pop(kind) for kind in ("ingest", "state")})
+    campaign.damage({kind: harms.pop(kind) for kind in ("ingest", "refine", "state")})
     campaign.damage(harms)

@@ -6,6 +6,7 @@ import pytest
 import unevolve
 from score_models import K_TABLE, smooth_power
 from unevolve.cli.main import main
+from unevolve.config.parameters import describe
 from unevolve.config.spectra import CosmologySection
 from unevolve.forward.primordial import density_per_potential
 from unevolve.launch import shipped
@@ -94,10 +95,22 @@ def test_a_template_at_ten_times_the_signal_is_marginalised(analyse, tmp_path):
 @pytest.mark.parametrize("name", sorted(set(shipped.names(shipped.CONFIGS)) - {"demo", "paper"}))
 def test_each_example_runs(name, tmp_path, table):
     fewer = ["estimator.mocks=6", "estimator.row_mocks=1", "truth.steps=2", f"cosmology.power={table}"]
-    fewer += ["optimizer.tolerance=0.1", "optimizer.row_tolerance=0.05", "model.steps=2"]
+    fewer += ["optimizer.tolerance=0.01", "optimizer.row_tolerance=0.02", "model.steps=2"]
     fewer += ["box.mesh=16"] * (name != "templates")  # whose foreground has the mesh's shape
-    result = unevolve.run(shipped.CONFIGS / f"{name}.toml", tmp_path / "run", overrides=fewer)
+    path = shipped.CONFIGS / f"{name}.toml"
+    result = unevolve.run(path, tmp_path / "run", overrides=fewer)
     assert result.reconstruction["converged"]
     assert abs(result.reconstruction["chi2"] - result.mocks["chi2"]) < 5 * result.mocks["chi2_error"]
     assert list(result.parameters) == result.provenance["config"]["parameters"]["estimate"]
-    assert all(own["error"] > 0 for own in result.parameters.values())
+
+    # The same box again with another truth: cosmic variance and noise cancel in the difference.
+    found = result.parameters
+    name = min(found, key=lambda each: found[each]["error"] / describe(each).step, default="bias")
+    now = result.provenance["config"]["truth"]["parameters"].get(name, found[name]["fiducial"] if found else 1)
+    step = describe(name).step
+    other = unevolve.run(path, tmp_path / "run", overrides=[*fewer, f"truth.parameters.{name}={now + step}"])
+    if found:
+        assert other.parameters[name]["value"] - found[name]["value"] == pytest.approx(step, rel=0.35)
+    else:
+        best = np.argmin(result.error[:3] / result.fiducial[:3])
+        assert other.power[best] / result.power[best] - 1 == pytest.approx(2 * step, rel=0.35)

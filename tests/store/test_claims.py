@@ -33,7 +33,9 @@ def test_of_racing_runners_exactly_one_wins_each_time(tmp_path, comm):
 
 
 def test_a_killed_runner_does_not_block_the_next(tmp_path):
-    program = "import pathlib, sys; from unevolve.store import claims; claims.acquire(pathlib.Path(sys.argv[1]))"
+    program = (
+        "import pathlib, sys; from unevolve.store import claims; claims.acquire(pathlib.Path(sys.argv[1]))"
+    )
     command = [sys.executable, "-c", f"{program}; print(flush=True); input()", tmp_path / "task"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as runner:
         runner.stdout.readline()

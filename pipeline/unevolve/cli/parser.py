@@ -8,6 +8,17 @@ from unevolve.errors import InputError, suggest
 from unevolve.launch.mpiexec import usable_cores
 from unevolve.workflow.task import STAGES
 
+_GROUPS = {
+    "what most people need": ("init", "run", "validate", "submit", "status"),
+    "before a run": ("inspect", "plan", "bench"),
+    "during and after": ("cancel", "export", "forward"),
+    "one stage of a run, by itself": STAGES,
+    "for job scripts": ("job",),
+}
+_START = """start with:
+  unevolve init --from FILE > a.toml
+  unevolve run a.toml --out a -n all
+`unevolve COMMAND --help` gives a command's arguments."""
 _STAGE_HELP = {
     "simulate": "make data from a simulated truth",
     "ingest": "read measured data",
@@ -53,19 +64,25 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="unevolve",
         description="Initial density fields and linear bandpowers from a nonlinear density field.",
-        epilog="Start with: unevolve init > demo.toml && unevolve run demo.toml --out demo -n all",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=f"unevolve {__version__}")
-    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    commands = parser.add_subparsers(
+        dest="command", metavar="COMMAND", required=True, help="one of those below"
+    )
+    summaries: dict[str, str] = {}
 
     def command(name: str, summary: str, *shared: str) -> argparse.ArgumentParser:
-        new = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        new = commands.add_parser(name, description=summary, allow_abbrev=False)
+        summaries[name] = summary
         for word in shared:
             flag, options = _SHARED[word]
             new.add_argument(flag, **options)
         return new
 
-    init = command("init", "print a commented config", "set").add_mutually_exclusive_group()
+    init = command(
+        "init", "print a commented config, to fit your data file or as an example", "set"
+    ).add_mutually_exclusive_group()
     init.add_argument("name", nargs="?", metavar="NAME", help="an example (default: demo)")
     init.add_argument(
         "--from", dest="source", type=_path, metavar="FILE", help="fit the config to a data file"
@@ -79,7 +96,7 @@ def build_parser() -> argparse.ArgumentParser:
     plan.add_argument("--site", metavar="SITE", help="plan the jobs that submit would send to this site")
     plan.add_argument("--out", type=_path, metavar="DIR", help="leave out the tasks that are done there")
 
-    command("run", "do every task that is not yet done", "config", "out", "set", "n")
+    command("run", "analyse the data, or go on where a run has stopped", "config", "out", "set", "n")
     command("validate", "run, and test bias and coverage on independent truths",
             "config", "out", "trials", "truth", "set", "n")  # fmt: skip
     submit = command(
@@ -102,11 +119,16 @@ def build_parser() -> argparse.ArgumentParser:
     bench.add_argument("--json", action="store_true", help="print JSON")
 
     for stage in STAGES:
-        one = command(stage, f"one stage: {_STAGE_HELP[stage]}", "config", "out", "set", "n")
+        one = command(stage, _STAGE_HELP[stage], "config", "out", "set", "n")
         one.add_argument("--task", type=int, metavar="I", help="only this task of the stage, counted from 0")
     job = command("job", "what the scripts of submit call")
     job.add_argument("submission", metavar="SUBMISSION", help="a folder in DIR/slurm")
     job.add_argument("tasks", nargs="+", metavar="TASK", help="the name of a task")
+    groups = (
+        "\n".join([f"{title}:", *(f"  {name:<13}{summaries[name]}" for name in names)])
+        for title, names in _GROUPS.items()
+    )
+    parser.epilog = "\n\n".join([*groups, _START])
     return parser
 
 

@@ -1,29 +1,38 @@
-"""The MAP of an array, without a run directory."""
+"""The posterior and the MAP of arrays in memory, without a run directory."""
 
 from __future__ import annotations
 
+import dataclasses
+import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
-from unevolve.config import Config
 from unevolve.errors import InputError
-from unevolve.forward.observables.registry import flat_axis
-from unevolve.mesh.algebra import mean
 from unevolve.mocks.universe import Stream
-from unevolve.parallel import together
 from unevolve.stages.calibrate import first_calibration
+from unevolve.survey.arrays import measure_array
+from unevolve.survey.observation import Survey
 from unevolve.workflow.analysis import Analysis
 from unevolve.workflow.fitting import find_map
 
-if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
+_NAME = "the data array"
 
 
 @dataclass(frozen=True)
 class Reconstruction:
-    """The most probable linear field and its noiseless model: this rank's `slices` of each."""
+    """What `reconstruct` finds for an array.
+
+    Attributes:
+        linear: This rank's part of the most probable linear δ, at the data's redshift.
+        model: The same part of its noiseless model.
+        slices: Where that part lies in the whole mesh. On one rank it is the whole.
+        chi2: χ² at the MAP, prior included.
+        evaluations: How many times χ² and its gradient were computed.
+        converged: Whether the scores settled within `optimizer.max_evaluations`.
+    """
 
     linear: np.ndarray
     model: np.ndarray
@@ -33,40 +42,34 @@ class Reconstruction:
     converged: bool
 
 
-def reconstruct_array(config: Config, comm: Intracomm, data: np.ndarray) -> Reconstruction:
-    """`data` is the whole mesh or map, of which each rank reads its own part."""
-    analysis = Analysis(config, comm)
-    cells, axis = analysis.mesh.cells, flat_axis(config, config.tracers[0])
-    shape = tuple(side for d, side in enumerate(config.box.mesh) if d != axis)
-    with together(comm):
-        if data.shape != shape or data.dtype.kind not in "fiu":
-            raise InputError(
-                f"the data are {data.dtype} of shape {data.shape}: box.mesh asks for real numbers, {shape}"
-            )
-    whole = data if axis is None else np.broadcast_to(np.expand_dims(data, axis), config.box.mesh)
-    return reconstruct_local(analysis, whole[cells.slices])
+def ingest_arrays(analysis: Analysis, data: Any) -> list[np.ndarray]:
+    """The modes of each tracer's data vector. The arrays also replace the files in `analysis.surveys`."""
+    config, mesh = analysis.config, analysis.mesh
+    arrays = data if isinstance(data, Mapping) else {config.tracers[0].name: data}
+    if arrays.keys() != {tracer.name for tracer in config.tracers}:
+        raise InputError("one array cannot be the data of several tracers: give a dictionary, by their names")
+    # A catalogue that the config names still sets the shot noise.
+    analysis.surveys = [
+        Survey(mesh, config, tracer)
+        if tracer.catalog
+        else Survey(mesh, config, dataclasses.replace(tracer, field=_NAME), arrays[tracer.name])
+        for tracer in config.tracers
+    ]
+    found = []
+    for number, survey in enumerate(analysis.surveys):
+        seed = (Stream.INGEST, config.truth.seed, number)
+        field, doubts = measure_array(survey, arrays[survey.tracer.name], seed, _NAME)
+        for doubt in doubts if mesh.comm.rank == 0 else ():
+            warnings.warn(doubt, stacklevel=4)
+        found.append(mesh.r2c(field))
+    return found
 
 
-def reconstruct_local(analysis: Analysis, data: np.ndarray) -> Reconstruction:
-    """`data` is this rank's block of δ or 1 + δ: smoothed and noisy, unless the config calls it raw."""
-    mesh, (survey, *others) = analysis.mesh, analysis.surveys
-    observed = survey.noise.weight > 0
-    field = np.where(observed, data, 0).astype(mesh.dtype, order="C")
-    with together(analysis.comm):
-        if others:
-            raise InputError(
-                "one array cannot be the data of several tracers: name their files, and use `run`"
-            )
-        if not np.isfinite(field).all():
-            raise InputError("the data hold NaN or infinity in observed cells: mask those with data.mask")
-    if survey.flat_axis is None and mean(mesh, field) > 0.5 * survey.noise.observed_fraction:
-        field -= observed
-    if survey.tracer.raw:
-        seed = (Stream.INGEST, analysis.config.truth.seed, 0)
-        field = survey.observe(survey.smoothed(survey.contrast(field)), seed)
-
+def reconstruct_array(analysis: Analysis, data: np.ndarray) -> Reconstruction:
+    """`data` is the whole mesh or map, or this rank's block."""
+    mesh, modes = analysis.mesh, ingest_arrays(analysis, data)
     posterior = analysis.posterior(first_calibration(analysis))
-    search = find_map(posterior, [mesh.r2c(field)], host=None)
+    search = find_map(posterior, modes, host=None)
     linear = posterior.linear(search.current.point)
     return Reconstruction(
         linear=np.array(mesh.c2r(linear)),

@@ -4,6 +4,7 @@ import copy
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,8 @@ from unevolve.config.spectra import CosmologySection, FiducialSection
 from unevolve.config.text import read_text
 from unevolve.errors import InputError, suggest
 
+#: The path of a TOML file, or its sections as nested dictionaries, with paths from the working directory.
+Settings = str | Path | Mapping[str, Any]
 MAX_BINS = 2000
 _PLAIN: dict[str, type] = {
     "box": sections.BoxSection,
@@ -95,6 +98,25 @@ def config_from_dict(
     _check_parameters(config, known)
     check_mocks(config)
     return config
+
+
+def as_config(settings: Settings | Config, overrides: Iterable[str] = (), for_array: bool = False) -> Config:
+    """What the Python API accepts as a config. `for_array` allows the keys that describe a data file."""
+    overrides = [overrides] if isinstance(overrides, str) else list(overrides)
+    if for_array:
+        try:
+            return as_config(settings, overrides)
+        except InputError as error:
+            with suppress(InputError):
+                return as_config(settings, [*overrides, "data.field=array"])
+            raise error
+    if isinstance(settings, str | Path):
+        return load_config(settings, overrides)
+    if not isinstance(settings, Mapping | Config):
+        raise InputError(
+            f"config must be the path of a TOML file or a dictionary, not {type(settings).__name__}"
+        )
+    return config_from_dict(settings.to_dict() if isinstance(settings, Config) else settings, ".", overrides)
 
 
 def _require_table(name: str, value: Any) -> dict[str, Any]:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from unevolve.config.spectra import CosmologySection
-from unevolve.cosmology.nowiggle import smooth_transfer
+from unevolve.cosmology.nowiggle import eisenstein_hu
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.errors import InputError
 
@@ -51,7 +51,7 @@ def _compute(
         ) from None
 
     def shape(k: np.ndarray) -> np.ndarray:
-        return k**n_s * smooth_transfer(k, omega_m, omega_b, h) ** 2
+        return k**n_s * eisenstein_hu(k, omega_m, omega_b, h) ** 2
 
     def tabulated(power: np.ndarray) -> PowerSpectrum:
         computed = np.exp(CubicSpline(np.log(wavenumbers), np.log(power))(np.log(inside)))

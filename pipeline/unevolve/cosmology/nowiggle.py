@@ -19,7 +19,7 @@ _ORDER = 3
 _KNOT_SPACING = 0.08
 
 
-def smooth_transfer(k: np.ndarray, omega_m: float, omega_b: float, h: float) -> np.ndarray:
+def eisenstein_hu(k: np.ndarray, omega_m: float, omega_b: float, h: float) -> np.ndarray:
     """Eisenstein & Hu's (1998) transfer function with the baryons' suppression but no BAO. k is in h/Mpc."""
     matter, baryons, share = omega_m * h**2, omega_b * h**2, omega_b / omega_m
     horizon = 44.5 * h * np.log(9.83 / matter) / np.sqrt(1 + 10 * baryons**0.75)
@@ -34,7 +34,7 @@ def rough_power(section: CosmologySection) -> PowerSpectrum:
     """The linear power at z = 0 without BAO: good to a few percent, and far quicker than CAMB."""
     k = np.geomspace(1e-5, 1e3, 1000)
     shape = PowerSpectrum(
-        k, k**section.n_s * smooth_transfer(k, section.omega_m, section.omega_b, section.h) ** 2
+        k, k**section.n_s * eisenstein_hu(k, section.omega_m, section.omega_b, section.h) ** 2
     )
     return shape.scaled((section.sigma8 / shape.sigma8()) ** 2)
 
@@ -49,8 +49,8 @@ def no_wiggle(power: PowerSpectrum, section: CosmologySection) -> PowerSpectrum:
     if inside.sum() < 4 * _ORDER:
         return power  # too few points to show an oscillation
     k, log_power = power.k[inside], np.log(power.power[inside])
-    turnover = 2 * np.log(smooth_transfer(k, section.omega_m, 0, section.h))
-    step = 2 * np.log(smooth_transfer(k, section.omega_m, section.omega_b, section.h)) - turnover
+    turnover = 2 * np.log(eisenstein_hu(k, section.omega_m, 0, section.h))
+    step = 2 * np.log(eisenstein_hu(k, section.omega_m, section.omega_b, section.h)) - turnover
     columns = np.column_stack([log_power, turnover, step])
     rough = columns - _smoothed(k, columns, np.clip(_PERIODS * _PERIOD / k, _SHORTEST, _LONGEST))
     weighted = rough * np.sqrt(np.gradient(np.log(k)))[:, None]

@@ -93,14 +93,16 @@ class Mocks:
         realised = np.array([meta.get("realised", meta["ensemble"]) for meta in metas], float)
         scores = np.array([meta["scores"] for meta in metas], float)
         auto = realised * like.auto.sum(0) / like.realised.sum(0)
-        return cls(layout, scores, realised, realised * like.transfer, auto, own_power="realised" in metas[0])
+        return cls(
+            layout, scores, realised, realised * like.propagator, auto, own_power="realised" in metas[0]
+        )
 
     def __len__(self) -> int:
         return len(self.scores)
 
     @property
-    def transfer(self) -> np.ndarray:
-        """The share of each true mode that the MAP recovers."""
+    def propagator(self) -> np.ndarray:
+        """The share of each true mode that the MAP recovers: their cross power over the true power."""
         return self.cross.sum(0) / self.realised.sum(0)
 
     @property

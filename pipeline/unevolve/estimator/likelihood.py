@@ -15,8 +15,10 @@ KINDS = ("gaussian", "inverse_wishart")
 class BandpowerLikelihood:
     """ln L of a linear P(k), in (Mpc/h)³ at the data's redshift, through the window; 0 for a perfect fit.
 
-    `result` is the content of result.json. Bins whose mean k is above `k_max`, in h/Mpc, are left out.
-    "inverse_wishart" has the skew of a bin with few modes, and tends to "gaussian" as they become many.
+    Args:
+        result: The content of result.json.
+        kind: "gaussian", or "inverse_wishart", which has the skew of a bin with few modes.
+        k_max: Bins whose mean k is above this, in h/Mpc, are left out.
     """
 
     def __init__(self, result: Mapping[str, Any], kind: str = "gaussian", k_max: float | None = None) -> None:
@@ -56,7 +58,14 @@ class BandpowerLikelihood:
         self._total = np.maximum(np.sqrt(modes / 2), self._signal)
 
     def log_likelihood(self, power: Spectrum) -> float:
-        """`power` is called once, with `k_needed`."""
+        """Compare a theory with the bandpowers.
+
+        Args:
+            power: From k in h/Mpc to the linear power in (Mpc/h)³. It is called once, with `k_needed`.
+
+        Returns:
+            ln L; minus infinity for a theory that is not finite.
+        """
         excess = self._predicted(power(self.k_needed)) - self._signal
         if not np.isfinite(excess).all():
             return -np.inf

@@ -30,9 +30,9 @@ def diagonal_response(mocks: Mocks) -> np.ndarray:
 
 
 def cross_correlation_response(mocks: Mocks) -> np.ndarray:
-    """H = K T²/2Θ², with T the MAP's cross power with the true field over the true field's power."""
+    """H = K g²/2Θ², with g the MAP's propagator."""
     layout = mocks.layout
-    diagonal = mocks.transfer**2 / layout.cosmic_variance / layout.observed_fraction
+    diagonal = mocks.propagator**2 / layout.cosmic_variance / layout.observed_fraction
     return _without_unmeasured(np.diag(diagonal), mocks)
 
 

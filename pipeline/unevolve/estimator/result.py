@@ -87,7 +87,7 @@ def assemble(
             "chi2": chi2,
             "chi2_error": deviation,
             "evaluations": np.mean([meta["evaluations"] for meta in mock_metas]),
-            "transfer": mocks.transfer[: layout.bins],
+            "transfer": mocks.propagator[: layout.bins],
             "correlation": mocks.correlation[: layout.bins],
         },
         "rows": {

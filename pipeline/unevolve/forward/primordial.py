@@ -7,7 +7,7 @@ import numpy as np
 
 from unevolve.config.spectra import CosmologySection
 from unevolve.cosmology.background import Background
-from unevolve.cosmology.nowiggle import smooth_transfer
+from unevolve.cosmology.nowiggle import eisenstein_hu
 from unevolve.mesh.algebra import combine, product
 from unevolve.mesh.fourier import radial
 from unevolve.mesh.protocol import Mesh
@@ -19,7 +19,7 @@ def density_per_potential(k: np.ndarray, cosmology: CosmologySection) -> np.ndar
     """M(k) in s = M Φ: Poisson's equation, with the transfer function of Eisenstein & Hu without wiggles."""
     background, early = Background(cosmology.omega_m), 1e-3
     growth = early * background.growth(1 / (1 + cosmology.redshift)) / background.growth(early)
-    transfer = smooth_transfer(k, cosmology.omega_m, cosmology.omega_b, cosmology.h)
+    transfer = eisenstein_hu(k, cosmology.omega_m, cosmology.omega_b, cosmology.h)
     return 2 * (k * HUBBLE_LENGTH) ** 2 * transfer * growth / (3 * cosmology.omega_m)
 
 

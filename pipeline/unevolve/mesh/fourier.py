@@ -30,12 +30,12 @@ def radial(
 
 
 def cell_sinc(mesh: Mesh, axis: int) -> np.ndarray:
-    """sinc(kH/2) along an axis: the window of one cell."""
+    """sinc(kΔ/2) along an axis: the window of one cell of size Δ."""
     return np.sinc(mesh.box.harmonics(axis)[mesh.modes.slices[axis]] / mesh.box.shape[axis])
 
 
 def cell_window(mesh: Mesh, power: float) -> np.ndarray:
-    """Π sinc(k_i H/2) to a power: 2 for CIC, 3 for TSC."""
+    """Π sinc(k_i Δ/2) to a power: 2 for CIC, 3 for TSC."""
     x, y, z = (along(axis, cell_sinc(mesh, axis) ** power).astype(mesh.dtype) for axis in range(3))
     return x * y * z
 

@@ -5,6 +5,16 @@ Fields are plain C-ordered numpy arrays: a rank's `cells` block of a real field,
 
 Adjoints are taken under the mean over cells (or over particles), which equals the sum over all modes. So
 `r2c` and `c2r` are each other's adjoint, and `readout` is that of `paint`, with no factors.
+
+For example, the slab engine splits a mesh of (8, 6, 4) over three ranks like this:
+
+    rank   cells.start   cells.shape   modes.start   modes.shape
+    0      (0, 0, 0)     (3, 6, 4)     (0, 0, 0)     (8, 2, 3)
+    1      (3, 0, 0)     (3, 6, 4)     (0, 2, 0)     (8, 2, 3)
+    2      (6, 0, 0)     (2, 6, 4)     (0, 4, 0)     (8, 2, 3)
+
+Real fields are cut along x and modes along y, so a transform has one transpose. The last axis of the modes
+holds k_z ≥ 0 only: 4 // 2 + 1 = 3 values. Rank 1's `field[0, j, k]` is node (3, j, k) of the whole mesh.
 """
 
 from __future__ import annotations

@@ -108,4 +108,4 @@ def _measure(survey: Survey, made: Any, seed: Sequence[int]) -> np.ndarray:
         return measure_points(survey, np.asarray(made[0], float), np.asarray(made[1], float), seed, name)
     if np.ndim(made) == 2 and survey.flat_axis is None:
         return measure_points(survey, np.asarray(made, float), None, seed, name)
-    return measure_array(survey, made, seed, name, raw=True)
+    return measure_array(survey, made, seed, name, raw=True)[0]

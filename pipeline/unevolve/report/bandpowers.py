@@ -38,7 +38,7 @@ def error_pictures(contents: Contents) -> Iterator[Picture]:
     yield picture("fisher", "Signal-to-noise ratio", partial(_fisher, contents))
     if np.any(contents.result["window"]):
         if "convergence" in contents.result:
-            yield picture("convergence", "Convergence of the mocks", partial(_convergence, contents))
+            yield picture("fidelity", "Convergence of the mocks", partial(_convergence, contents))
         yield picture("covariance", "Correlations and windows", partial(_matrices, contents), 3.9)
 
 

@@ -29,7 +29,7 @@ def field_pictures(contents: Contents) -> Iterator[Picture]:
         yield _slices(contents, f"data_slices{suffix}", f"The data{of}", *_data_panels(tracer))
         yield picture(f"spectra{suffix}", f"Signal and noise{of}", partial(_spectra, contents, tracer))
         yield _slices(contents, f"nonlinear_slices{suffix}", f"The evolved field{of}", *_model_panels(tracer))
-    yield picture("transfer", "How much is recovered", partial(_transfer, contents))
+    yield picture("transfer", "How much is recovered", partial(_recovery, contents))
     yield picture("convergence", "Convergence", partial(_convergence, contents), 3.4)
 
 
@@ -101,7 +101,7 @@ def _spectra(contents: Contents, tracer: Tracer, figure: Figure) -> str:
     return "Power of the observed cells. Modes are lost where the signal falls below the noise."
 
 
-def _transfer(contents: Contents, figure: Figure) -> str:
+def _recovery(contents: Contents, figure: Figure) -> str:
     axes = figure.subplots()
     fields = [("initial", contents.linear, BLUE, "o"), ("evolved", contents.tracers[0].model, RED, "s")]
     known = False
@@ -110,9 +110,9 @@ def _transfer(contents: Contents, figure: Figure) -> str:
             known = True
             correlation = field.cross_power / np.sqrt(field.power * field.true_power)
             axes.plot(contents.k, correlation, color=colour, marker=marker, label=f"{name}: correlation")
-            transfer = np.sqrt(field.power / field.true_power)
+            ratio = np.sqrt(field.power / field.true_power)
             axes.plot(
-                contents.k, transfer, "--", color=colour, marker=marker, mfc="w", label=f"{name}: transfer"
+                contents.k, ratio, "--", color=colour, marker=marker, mfc="w", label=f"{name}: amplitude"
             )
     (k,), (correlation,) = arrays(contents.result, "k"), arrays(contents.result["mocks"], "correlation")
     axes.plot(k, correlation, ":", color="black", label="initial, in the mocks: correlation")
@@ -121,7 +121,7 @@ def _transfer(contents: Contents, figure: Figure) -> str:
     if not known:
         return "The true field is unknown, so this shows how well the mocks are reconstructed."
     return (
-        "The correlation coefficient of the reconstruction with the truth, and the transfer function, "
+        "The correlation coefficient of the reconstruction with the truth, and its relative amplitude, "
         "which is the square root of the ratio of their powers."
     )
 

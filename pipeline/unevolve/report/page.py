@@ -3,63 +3,57 @@
 import base64
 import json
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from html import escape
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jinja2
 
 from unevolve.report.bandpowers import answer_pictures, error_pictures
 from unevolve.report.contents import Contents
 from unevolve.report.fields import field_pictures
-from unevolve.report.style import Picture
 from unevolve.report.validation import validation_lines, validation_picture
 
 Meta = Mapping[str, Any]
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 60rem;
-       margin: 0 auto; padding: 1rem 1.2rem 4rem; overflow-wrap: anywhere }
-h1 { margin-bottom: 0 } h2 { margin-top: 2.5rem; border-bottom: 1px solid #ccc } h3 { margin-bottom: .3rem }
-.setting, figcaption { color: #555 } .setting { margin-top: .2rem } figcaption { font-size: .92rem }
-.warnings { border: 2px solid #D55E00; border-left-width: 10px; background: #fff4ec; padding: .5rem 1rem }
-.warnings ul { margin: .3rem 0; padding-left: 1.2rem }
-nav a { margin-right: 1rem; color: #0072B2; display: inline-block }
-figure { margin: 0 0 1.5rem } img { max-width: 100%; height: auto }
-.table, pre { overflow-x: auto } pre { font-size: .85rem; background: #f5f5f5; padding: .7rem }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; white-space: nowrap }
-th, td { padding: .15rem .8rem; text-align: right; border-bottom: 1px solid #e4e4e4 }
-"""
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader("unevolve.report", "."),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_TEMPLATES.filters["base64"] = lambda raw: base64.b64encode(raw).decode()
+
+
+class Table(NamedTuple):
+    head: Sequence[str]
+    rows: Sequence[Sequence[str]]
 
 
 def report_files(contents: Contents) -> dict[str, bytes]:
     """report.html and each of its figures, by path. That of the validation is published with its results."""
-    result, validation = contents.result, contents.validation
+    result, validation, provenance = contents.result, contents.validation, contents.result["provenance"]
     answer, fields, errors = (
         list(kind(contents)) for kind in (answer_pictures, field_pictures, error_pictures)
     )
-    sections = {
-        "Answer": [_items(_findings(contents)), *_parameters(result), *map(_figure, answer)],
-        "Validation": [_items(validation_lines(validation)), _figure(validation_picture(validation), False)]
-        if validation
-        else [],
-        "Fields": [*map(_figure, fields)],
-        "Errors": [*map(_figure, errors)],
-        "Bandpowers": _bandpowers(result, contents.k_trusted),
-        "Provenance": _provenance(result["provenance"]),
-    }
-    sections = {name: parts for name, parts in sections.items() if parts}
-    warnings = [*result["warnings"], *(validation["warnings"] if validation else [])]
-    page = [
-        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
-        '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"<title>unevolve report</title><style>{_STYLE}</style></head><body>",
-        f'<h1>unevolve report</h1><p class="setting">{escape(_setting(result))}</p>',
-        f'<div class="warnings" role="alert"><strong>Warnings</strong>{_items(warnings)}</div>'
-        * bool(warnings),
-        "<nav><p>" + "".join(f'<a href="#{name.lower()}">{name}</a>' for name in sections) + "</p></nav>",
-        *(f'<h2 id="{name.lower()}">{name}</h2>\n' + "\n".join(parts) for name, parts in sections.items()),
-        "</body></html>\n",
-    ]
+    page = _TEMPLATES.get_template("page.html").render(
+        setting=_setting(result),
+        warnings=[*result["warnings"], *(validation["warnings"] if validation else [])],
+        headlines=_headlines(contents),
+        parameters=_parameters(result),
+        validation=validation
+        and {"lines": validation_lines(validation), "picture": validation_picture(validation)},
+        answer=answer,
+        fields=fields,
+        errors=errors,
+        bandpowers=_bandpowers(result, contents.k_trusted),
+        provenance=[
+            ", ".join(f"{name} {version}" for name, version in provenance["versions"].items()),
+            *(f"{path}: {digest}" for path, digest in provenance["checksums"].items()),
+        ],
+        settings=_settings(provenance["config"]),
+    )
     figures = {f"figures/{picture.name}.png": picture.png for picture in (*answer, *fields, *errors)}
-    return {"report.html": "\n".join(page).encode(errors="replace"), **figures}
+    return {"report.html": page.encode(errors="replace"), **figures}
 
 
 def _setting(result: Meta) -> str:
@@ -74,7 +68,7 @@ def _setting(result: Meta) -> str:
     )
 
 
-def _findings(contents: Contents) -> Iterator[str]:
+def _headlines(contents: Contents) -> Iterator[str]:
     result, trusted = contents.result, contents.k_trusted
     if any(result["error"]):
         relative = [
@@ -117,18 +111,18 @@ def _measured(entry: Meta) -> str:
     return f"{value:.{digits}f} ± {error:.{digits}f}"
 
 
-def _parameters(result: Meta) -> Iterator[str]:
+def _parameters(result: Meta) -> Iterator[Table]:
     if parameters := result["parameters"]:
         rows = [(name, _measured(entry), f"{entry['fiducial']:.4g}") for name, entry in parameters.items()]
-        yield _table(("parameter", "estimate", "fiducial"), rows)
+        yield Table(("parameter", "estimate", "fiducial"), rows)
     found = result["templates"].items()
     if rows := [(tracer, name, _measured(own[name])) for tracer, own in found for name in own]:
-        yield _table(("added to", "template", "amplitude"), rows)
+        yield Table(("added to", "template", "amplitude"), rows)
 
 
-def _bandpowers(result: Meta, trusted: float | None) -> list[str]:
+def _bandpowers(result: Meta, trusted: float | None) -> Table | None:
     if not any(result["error"]):
-        return []
+        return None
     edges = result["k_edges"]
     rows = [
         (
@@ -142,41 +136,12 @@ def _bandpowers(result: Meta, trusted: float | None) -> list[str]:
         )
     ]
     head = ("k [h/Mpc]", "modes", "power", "error", "error from F⁻¹", "fiducial", "over the fiducial")
-    return [
-        "<p>Power is in (Mpc/h)³. result.json holds the covariance and the window.</p>",
-        _table(head, rows),
-    ]
+    return Table(head, rows)
 
 
-def _provenance(provenance: Meta) -> list[str]:
-    versions = ", ".join(f"{name} {version}" for name, version in provenance["versions"].items())
-    settings = "\n\n".join(
+def _settings(config: Meta) -> str:
+    return "\n\n".join(
         f"[{name}]\n"
         + "\n".join(f"{word} = {json.dumps(v, ensure_ascii=False)}" for word, v in table.items())
-        for name, table in provenance["config"].items()
-    )
-    files = [f"{path}: {digest}" for path, digest in provenance["checksums"].items()]
-    return [
-        _items([versions, *files]),
-        f"<details><summary>All settings</summary><pre>{escape(settings)}</pre></details>",
-    ]
-
-
-def _items(lines: Iterable[str]) -> str:
-    return "<ul>" + "".join(f"<li>{escape(line)}</li>" for line in lines) + "</ul>"
-
-
-def _table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    def line(tag: str, cells: Sequence[str]) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>\n"
-
-    body = "".join(line("td", row) for row in rows)
-    return f'<div class="table"><table>{line("th", head)}{body}</table></div>'
-
-
-def _figure(picture: Picture, titled: bool = True) -> str:
-    title, source = escape(picture.title), base64.b64encode(picture.png).decode()
-    return f"<h3>{title}</h3>" * titled + (
-        f'<figure><img alt="{title}" src="data:image/png;base64,{source}">'
-        f"<figcaption>{escape(picture.caption)}</figcaption></figure>"
+        for name, table in config.items()
     )

@@ -58,7 +58,7 @@ class LBFGS(Optimizer):
         self._project()
 
     def _direction(self) -> tuple[np.ndarray, float]:
-        """−H g, and its product with g."""
+        """The quasi-Newton step, and its product with the gradient."""
         order, scale, used = self._order, self.scale, len(self._order)
         (sg, yg), sy, yy = self._with_gradient.T, self._sy, self._yy
         alpha, gain = np.zeros(len(sg)), np.zeros(len(sg))

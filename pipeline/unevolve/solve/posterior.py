@@ -71,9 +71,9 @@ class Posterior:
         return self.measure(spread, spread)
 
     def with_prior(self, linear: np.ndarray, linear_bar: np.ndarray) -> np.ndarray:
-        """The gradient by a point, from the data term's gradient by its linear modes."""
+        """The gradient of χ² by the linear modes, from that of its data term."""
         gradient = product(linear, self._precision)
-        return self.linear.pullback(combine([(2.0, gradient), (1.0, linear_bar)], out=gradient))
+        return combine([(2.0, gradient), (1.0, linear_bar)], out=gradient)
 
 
 class Objective:
@@ -98,19 +98,24 @@ class Objective:
         return self.comm.allreduce(local_dot(a, b))
 
     def __call__(self, point: np.ndarray) -> Evaluation:
-        self.evaluations += 1
         posterior = self.posterior
-        linear = posterior.linear(point)
-        prior = posterior.whitened_sums(linear, linear)
-        predicted, pullback = posterior.model(linear, posterior.values)
-        misfits, predicted_bar = self._weigh(predicted, self._data)
-        del predicted
-        chi2, gradient = prior.sum() + sum(misfits), posterior.with_prior(linear, pullback(predicted_bar))
+        prior, misfits, linear_bar = self.terms(posterior.linear(point))
+        chi2, gradient = prior.sum() + sum(misfits), posterior.linear.pullback(linear_bar)
         if self._tilt is not None:
             chi2 -= self.dot(self._tilt, point)
             add_to(gradient, -1.0, self._tilt)
         cold = float(chi2 + (self.temperature - 1) * sum(misfits))
         return Evaluation(point, float(chi2), gradient, prior / (2 * posterior.bandpowers), cold)
+
+    def terms(self, linear: np.ndarray) -> tuple[np.ndarray, list[float], np.ndarray]:
+        """χ² of the prior in each bin and of each tracer's data, and their sum's gradient by the modes."""
+        self.evaluations += 1
+        posterior = self.posterior
+        predicted, pullback = posterior.model(linear, posterior.values)
+        misfits, predicted_bar = self._weigh(predicted, self._data)
+        del predicted
+        gradient = posterior.with_prior(linear, pullback(predicted_bar))
+        return posterior.whitened_sums(linear, linear), misfits, gradient
 
     def gauss_newton(self, point: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """The product with the Hessian of χ² at a point, less the model's own curvature."""
@@ -125,9 +130,8 @@ class Objective:
             change = posterior.linear(direction)
             step = np.sqrt(self.precision) * size / np.sqrt(dot(posterior.mesh, change, change))
             moved, pullback = posterior.model(combine([(1.0, linear), (step, change)]), posterior.values)
-            return posterior.with_prior(
-                change, combine([(1 / step, pullback(self._weigh(moved, predicted)[1]))])
-            )
+            misfit_bar = combine([(1 / step, pullback(self._weigh(moved, predicted)[1]))])
+            return posterior.linear.pullback(posterior.with_prior(change, misfit_bar))
 
         return times
 

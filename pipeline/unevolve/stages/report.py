@@ -132,8 +132,8 @@ def _linear(view: View, fit: Checkpoint, data: Checkpoint) -> FieldPair:
     if truth is None or pair.true_power is None:
         return pair
     filled = pair.true_power > 0
-    k, transfer = view.binning.k[:-1][filled], np.sqrt(pair.power[filled] / pair.true_power[filled])
-    filtered = mesh.r2c(truth) * radial(mesh, lambda each: np.interp(each, k, transfer))
+    k, ratio = view.binning.k[:-1][filled], np.sqrt(pair.power[filled] / pair.true_power[filled])
+    filtered = mesh.r2c(truth) * radial(mesh, lambda each: np.interp(each, k, ratio))
     return dataclasses.replace(pair, filtered_image=view.image(mesh.c2r(filtered)))
 
 

@@ -21,7 +21,7 @@ from unevolve.mesh.fourier import radial
 from unevolve.mesh.protocol import Mesh
 from unevolve.mesh.random import Seed
 from unevolve.survey.footprint import read_cells, read_footprint, refuse_cells
-from unevolve.survey.source import CatalogSource, MeshSource, open_source
+from unevolve.survey.source import ArraySource, CatalogSource, MeshSource, open_source
 
 
 def cic_shot_power(mesh: Mesh) -> np.ndarray:
@@ -35,12 +35,19 @@ def cic_shot_power(mesh: Mesh) -> np.ndarray:
 
 
 class Survey:
-    def __init__(self, mesh: Mesh, config: Config, tracer: DataSection) -> None:
+    def __init__(
+        self, mesh: Mesh, config: Config, tracer: DataSection, array: np.ndarray | None = None
+    ) -> None:
+        """`array` stands in for the file of `tracer.field`."""
         self.mesh, self.config, self.tracer = mesh, config, tracer
         self.flat_axis = flat_axis(config, tracer)
         self.footprint = footprint = read_footprint(mesh, config, tracer, self.flat_axis)
         observed = footprint.observed
-        self.source = open_source(mesh, config, tracer, observed, self.flat_axis)
+        self.source = (
+            open_source(mesh, config, tracer, observed, self.flat_axis)
+            if array is None
+            else ArraySource(mesh, tracer, observed, self.flat_axis, array)
+        )
 
         #: Each cell's weight in the smoothing, where that has to do without the unobserved cells.
         self.selection = footprint.selection

@@ -1,15 +1,18 @@
-"""A tracer's data file, mesh or catalogue, brought to the analysis mesh."""
+"""A tracer's data, as a mesh, an array or a catalogue, brought to the analysis mesh."""
 
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
 from unevolve.config import Config
 from unevolve.config.data import DataSection
 from unevolve.errors import InputError
+from unevolve.io.arrays import Array, Container
 from unevolve.io.catalog import Catalog, is_complete_snapshot, open_catalog
-from unevolve.io.fields import check_field_header
+from unevolve.io.fields import StoredField, check_field_header
 from unevolve.io.painting import Census, paint_catalog, take_census
+from unevolve.io.resample import read_coarsened
 from unevolve.mesh.algebra import mean
 from unevolve.mesh.box import Box
 from unevolve.mesh.protocol import Mesh
@@ -57,8 +60,7 @@ class MeshSource:
 
     def read(self) -> np.ndarray:
         """The file's values, averaged into cells; finite, and zero where masked."""
-        tracer = self.tracer
-        values, _ = read_cells(self.mesh, str(tracer.field), tracer.dataset, self.flat_axis)
+        tracer, values = self.tracer, self._cells()
         values = values if self.observed is None else np.where(self.observed, values, 0)
         fix = f"mend them, or cover them with {tracer.section}.mask"
         fix += ", given on the file's own finer mesh" * (self.shape != self.mesh.box.shape)
@@ -66,6 +68,9 @@ class MeshSource:
             self.mesh, ~np.isfinite(values), self.flat_axis, f"{tracer.field} is NaN or infinite", fix
         )
         return values
+
+    def _cells(self) -> np.ndarray:
+        return read_cells(self.mesh, str(self.tracer.field), self.tracer.dataset, self.flat_axis)[0]
 
     def observed_count(self) -> float:
         """The number of tracers in the observed cells, if the mesh holds counts."""
@@ -77,6 +82,42 @@ class MeshSource:
                     f"counts: check {self.tracer.section}.quantity"
                 )
         return count
+
+
+class ArraySource(MeshSource):
+    """A whole mesh or map that all ranks know, or this rank's block. Messages call it `tracer.field`."""
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        tracer: DataSection,
+        observed: np.ndarray | None,
+        flat_axis: int | None,
+        array: np.ndarray,
+    ) -> None:
+        self.mesh, self.tracer, self.observed, self.flat_axis = mesh, tracer, observed, flat_axis
+        self._array = array = np.asarray(array)
+        shape = tuple(side for axis, side in enumerate(mesh.box.shape) if axis != flat_axis)
+        self._is_block = all(mesh.comm.allgather(array.shape == mesh.cells.shape)) and flat_axis is None
+        finer = flat_axis is None and array.ndim == 3 and all(np.greater_equal(array.shape, shape))
+        with together(mesh.comm):
+            if array.dtype.kind not in "biuf" or not (self._is_block or finer or array.shape == shape):
+                raise InputError(
+                    f"{tracer.field} is {array.dtype} of shape {array.shape}: box.mesh asks for real "
+                    f"numbers, {shape}"
+                )
+        self.shape = array.shape if finer and not self._is_block else mesh.box.shape
+
+    def _cells(self) -> np.ndarray:
+        mesh, array = self.mesh, self._array
+        if self._is_block:
+            return array.astype(mesh.dtype, order="C")
+        container = Container(Path(str(self.tracer.field)), "an array", {})
+        stored = StoredField(container, "", Array(array.shape, array.dtype, array.__getitem__))
+        if self.flat_axis is not None:
+            return stored.read(mesh.cells, mesh.dtype, self.flat_axis)
+        with np.errstate(invalid="ignore"):
+            return read_coarsened(stored, mesh.box, mesh.cells, mesh.dtype)
 
 
 class CatalogSource:

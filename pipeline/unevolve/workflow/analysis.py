@@ -92,12 +92,14 @@ class Analysis:
         """The noiseless data of every tracer, under one kind of dynamics."""
         return Model(self.config, transport, self.observables, self.config.model.smoothing, transfers)
 
+    def calibrated_model(self, calibration: Calibration) -> Model:
+        return self.model(self.transport, [_interpolator(table) for table in calibration["transfer"]])
+
     def posterior(self, calibration: Calibration) -> Posterior:
         if self._posterior is None or self._posterior[0] != calibration:
             self._posterior = None
-            transfers = [_interpolator(table) for table in calibration["transfer"]]
             posterior = Posterior(
-                self.model(self.transport, transfers),
+                self.calibrated_model(calibration),
                 Parameters(self.config, calibration["values"]),
                 [survey.noise for survey in self.surveys],
                 radial(self.mesh, PowerSpectrum(**calibration["fiducial"])),

@@ -1,0 +1,84 @@
+"""Writes small simulated inputs for the tutorial and the cookbook into the working directory.
+
+    python examples/practice_data.py KIND
+
+The box has 48 cells of 6 Mpc/h a side, or as many as PRACTICE_SIDE says. All kinds show one universe, whose
+linear field is written to truth.npy. This script runs on one rank, and uses private parts of the package.
+"""
+
+import argparse
+import os
+
+import h5py
+import numpy as np
+from mpi4py import MPI
+
+from unevolve.config import config_from_dict
+from unevolve.cosmology.background import Background
+from unevolve.forward.dynamics import Epoch
+from unevolve.forward.pm import ParticleMesh
+from unevolve.mesh.paint.points import paint_points
+from unevolve.mocks.universe import Universe
+from unevolve.workflow.analysis import Analysis
+from unevolve.workflow.powers import cosmology_power
+
+SIDE, REDSHIFT = int(os.environ.get("PRACTICE_SIDE", 48)), 0.5
+SIZE, A = 6.0 * SIDE, 1 / (1 + REDSHIFT)
+TABLES = {"box": {"size": SIZE, "mesh": SIDE}, "cosmology": {"redshift": REDSHIFT}}
+ANALYSIS = Analysis(config_from_dict(TABLES), MPI.COMM_SELF)
+COSMOLOGY = ANALYSIS.config.cosmology
+POWER = cosmology_power(ANALYSIS.config, MPI.COMM_SELF)
+
+
+def evolve(seed: int, finer: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The linear field, and each particle's position in Mpc/h and velocity along z in km/s."""
+    universe, side = Universe((seed,), POWER, ANALYSIS.values), finer * SIDE
+    lattice, solver = ANALYSIS.mesh.resized((side,) * 3), ParticleMesh(10, 0.1, (2 * side,) * 3)
+    motion, _ = solver(lattice, universe.linear(lattice), Epoch(COSMOLOGY.omega_m, A, axis=2))
+    positions = (np.indices((side,) * 3) * (SIZE / side) + motion.displacement).reshape(3, -1).T % SIZE
+    background = Background(COSMOLOGY.omega_m)
+    speed = 100 * A * background.expansion(A) * background.growth_rate(A)
+    return ANALYSIS.mesh.c2r(universe.linear(ANALYSIS.mesh)), positions, speed * np.ravel(motion.velocity)
+
+
+def universe(finer: int) -> tuple[np.ndarray, np.ndarray]:
+    linear, positions, velocities = evolve(1, finer)
+    np.save("truth.npy", linear)
+    return positions, velocities
+
+
+def overdensity(positions: np.ndarray) -> np.ndarray:
+    counts = paint_points(ANALYSIS.mesh, positions)
+    return counts / counts.mean() - 1
+
+
+def snapshot() -> None:
+    """In Gadget's HDF5 format. Only the velocities along z are filled in."""
+    positions, velocities = universe(2)
+    with h5py.File("snapshot.hdf5", "w") as file:
+        file["PartType1/Coordinates"] = positions.astype("f4")
+        file["PartType1/Velocities"] = np.outer(velocities / np.sqrt(A), [0, 0, 1]).astype("f4")
+        file.create_group("Header").attrs.update(
+            BoxSize=SIZE, Redshift=REDSHIFT, Omega0=COSMOLOGY.omega_m, HubbleParam=COSMOLOGY.h,
+            NumPart_Total=[0, len(positions), 0, 0, 0, 0], UnitLength_in_cm=3.085678e24,
+        )  # fmt: skip
+
+
+def mesh() -> None:
+    np.savez("mesh.npz", delta=overdensity(universe(4)[0]), BoxSize=SIZE)
+    np.save("mask.npy", np.indices((SIDE,) * 3)[0] < 0.8 * SIDE)
+
+
+def mocks() -> None:
+    np.savez("mesh.npz", delta=overdensity(universe(2)[0]), BoxSize=SIZE)
+    for number in range(16):
+        linear, positions, _ = evolve(100 + number, 2)
+        np.save(f"mock{number}.npy", overdensity(positions))
+        np.save(f"linear{number}.npy", linear)
+
+
+if __name__ == "__main__":
+    kinds = {function.__name__: function for function in (snapshot, mesh, mocks)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("kind", choices=kinds)
+    kinds[parser.parse_args().kind]()

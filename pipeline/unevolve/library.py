@@ -1,0 +1,170 @@
+"""The physics as a library: the forward model, and χ² with its gradient."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from unevolve.commands.reconstruct import ingest_arrays
+from unevolve.config.load import Settings, as_config
+from unevolve.errors import InputError
+from unevolve.launch import world
+from unevolve.mesh.algebra import product
+from unevolve.mesh.fourier import radial
+from unevolve.mocks.universe import Stream, Universe
+from unevolve.parallel import on_root, together
+from unevolve.solve.posterior import Objective
+from unevolve.stages.calibrate import first_calibration
+from unevolve.workflow.analysis import Analysis
+from unevolve.workflow.powers import PowerSpectrum
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+
+class Model:
+    """The forward model of a config: from a linear field to noiseless data.
+
+    Fields are arrays indexed [x, y, z]. Under MPI each rank passes and gets its own part, `slices`, and all
+    ranks make every call together. Building the model runs the truth solver once, for the transfer function;
+    `truth.solver = "model"` leaves that out.
+
+    Args:
+        config: The path of a TOML file, or its sections as nested dictionaries.
+        overrides: Strings "section.key=value", as for `--set`.
+        comm: The MPI ranks that call this together. By default, all.
+
+    Attributes:
+        slices: Where this rank's part of a field lies in the whole mesh.
+        shape: The shape of that part. On one rank it is `box.mesh`.
+
+    Examples:
+        >>> model = unevolve.Model({"box": {"size": 200.0, "mesh": 8}})
+        >>> model(model.draw(seed=1)).shape
+        (8, 8, 8)
+    """
+
+    def __init__(
+        self, config: Settings, *, overrides: Iterable[str] = (), comm: Intracomm | None = None
+    ) -> None:
+        comm = world.start(comm)
+        with world.ending_together(comm):
+            settings = on_root(comm, lambda: as_config(config, overrides, for_array=True))
+            self._analysis = analysis = Analysis(settings, comm)
+            self._calibration = first_calibration(analysis)
+            self._model = analysis.calibrated_model(self._calibration)
+        self.slices: tuple[slice, ...] = analysis.mesh.cells.slices
+        self.shape: tuple[int, ...] = analysis.mesh.cells.shape
+
+    def __call__(self, linear: np.ndarray) -> Any:
+        """Evolve, smooth and observe a linear field.
+
+        Args:
+            linear: The linear overdensity at the data's redshift.
+
+        Returns:
+            The overdensity δ, smoothed by `model.smoothing`. With several tracers, a dictionary of them by
+                name. A map is repeated along the line of sight.
+        """
+        analysis = self._analysis
+        modes = self._model(self._modes(linear), analysis.values)[0]
+        fields = {
+            t.name: np.array(analysis.mesh.c2r(m))
+            for t, m in zip(analysis.config.tracers, modes, strict=True)
+        }
+        return fields.get("", fields)
+
+    def draw(self, seed: int) -> np.ndarray:
+        """Draw a linear field from the prior, whose power is the fiducial.
+
+        Args:
+            seed: The same seed gives the same field on any number of ranks.
+
+        Returns:
+            The linear overdensity at the data's redshift.
+        """
+        mesh, power = self._analysis.mesh, PowerSpectrum(**self._calibration["fiducial"])
+        return np.array(mesh.c2r(Universe((Stream.TRUTH, seed), power, self._analysis.values).linear(mesh)))
+
+    def _modes(self, field: np.ndarray) -> np.ndarray:
+        mesh, field = self._analysis.mesh, np.asarray(field)
+        with together(mesh.comm):
+            if field.shape not in (self.shape, (np.prod(self.shape),)) or field.dtype.kind not in "fiu":
+                raise InputError(
+                    f"the field is {field.dtype} of shape {field.shape}: give real numbers of the model's "
+                    f"shape, {self.shape}, or those flattened"
+                )
+        return mesh.r2c(np.ascontiguousarray(field.reshape(self.shape), mesh.dtype))
+
+
+class Posterior:
+    """χ² = −2 ln(prior × likelihood) of a linear field, and its gradient, for one set of data.
+
+    Args:
+        model: The forward model. Its config also gives the prior, the noise and the mask.
+        data: The observed field, as for `reconstruct`. With several tracers, a dictionary by name.
+
+    Examples:
+        >>> from scipy.optimize import minimize
+        >>> model = unevolve.Model({"box": {"size": 200.0, "mesh": 8}, "run": {"precision": "double"}})
+        >>> truth = model.draw(seed=1)
+        >>> posterior = unevolve.Posterior(model, model(truth))
+        >>> best = minimize(posterior.whitened, np.zeros(truth.size), jac=True, method="L-BFGS-B")
+        >>> found = posterior.linear(best.x)
+        >>> bool(posterior(found)[0] < posterior(truth)[0])
+        True
+    """
+
+    def __init__(self, model: Model, data: Any) -> None:
+        analysis = Analysis(model._analysis.config, model._analysis.comm)
+        analysis.mesh = mesh = model._analysis.mesh
+        with world.ending_together(analysis.comm):
+            modes = ingest_arrays(analysis, data)
+            posterior = analysis.posterior(model._calibration)
+        self._model, self._mesh, self._objective = model, mesh, Objective(posterior, modes)
+        variance = radial(mesh, PowerSpectrum(**model._calibration["fiducial"])) / (
+            1 + posterior.signal_to_noise
+        )
+        self._spread = np.sqrt(variance * (mesh.box.cells / mesh.box.volume))
+
+    def __call__(self, linear: np.ndarray) -> tuple[float, np.ndarray]:
+        """χ² and its gradient.
+
+        Args:
+            linear: The linear overdensity at the data's redshift, in the model's shape or flattened.
+
+        Returns:
+            χ², summed over all ranks; and its derivative by each cell of `linear`, in the same shape.
+        """
+        prior, misfits, bar = self._objective.terms(self._model._modes(linear))
+        return float(prior.sum() + sum(misfits)), self._by_cell(bar, linear)
+
+    def whitened(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        """The same, in coordinates in which the posterior is nearly a unit Gaussian.
+
+        Optimisers and samplers need far fewer steps in these. The mean of `point` has no effect.
+
+        Args:
+            point: One number for each cell, in the model's shape or flattened. Zero is a good start.
+
+        Returns:
+            χ² of `linear(point)`, and its derivative by each number of `point`.
+        """
+        prior, misfits, bar = self._objective.terms(product(self._model._modes(point), self._spread))
+        return float(prior.sum() + sum(misfits)), self._by_cell(product(bar, self._spread), point)
+
+    def linear(self, point: np.ndarray) -> np.ndarray:
+        """Undo the whitening.
+
+        Args:
+            point: As for `whitened`.
+
+        Returns:
+            The linear overdensity, in the model's shape.
+        """
+        return np.array(self._mesh.c2r(product(self._model._modes(point), self._spread)))
+
+    def _by_cell(self, bar: np.ndarray, like: np.ndarray) -> np.ndarray:
+        return np.array(self._mesh.c2r(bar), float).reshape(np.shape(like)) / self._mesh.box.cells
