@@ -96,7 +96,8 @@ def test_a_template_at_ten_times_the_signal_is_marginalised(analyse, tmp_path):
 def test_each_example_runs(name, tmp_path, table):
     fewer = ["estimator.mocks=6", "estimator.row_mocks=1", "truth.steps=2", f"cosmology.power={table}"]
     fewer += ["optimizer.tolerance=0.01", "optimizer.row_tolerance=0.02", "model.steps=2"]
-    fewer += ["box.mesh=16"] * (name != "templates")  # whose foreground has the mesh's shape
+    fewer += ["box.mesh=16"] * (name not in ("templates", "f_nl"))  # these need their own meshes
+    fewer += ["truth.particles="]
     path = shipped.CONFIGS / f"{name}.toml"
     result = unevolve.run(path, tmp_path / "run", overrides=fewer)
     assert result.reconstruction["converged"]

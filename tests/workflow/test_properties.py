@@ -90,11 +90,20 @@ def outcomes(tmp_path_factory):
 
         def stored(task):
             fields = sorted((run.directory.checkpoints / task.checkpoint).rglob("000000"))
-            return run.directory.open(task.checkpoint).meta, [path.read_bytes() for path in fields]
+            kind = "f4" if run.config.run.precision == "single" else "f8"
+            return run.directory.open(task.checkpoint).meta, [np.fromfile(path, kind) for path in fields]
 
         return {task.name: (task.fingerprint, stored(task)) for task in tasks}
 
     return compute
+
+
+def same(one, other):
+    """To within round-off in the fields."""
+    return one[0] == other[0] and all(
+        a.dtype == b.dtype and a.shape == b.shape and np.abs(a - b).max() <= 1e-6 * np.abs(a).max()
+        for a, b in zip(one[1], other[1], strict=True)
+    )
 
 
 @settings(max_examples=40)
@@ -102,7 +111,8 @@ def outcomes(tmp_path_factory):
 def test_a_fingerprint_changes_exactly_when_the_result_does(outcomes, start, change):
     before, after = outcomes(*start), outcomes(*start, change)
     shared = before.keys() & after.keys()
-    renewed, differing = ({name for name in shared if before[name][i] != after[name][i]} for i in (0, 1))
+    renewed = {name for name in shared if before[name][0] != after[name][0]}
+    differing = {name for name in shared if not same(before[name][1], after[name][1])}
     assert differing <= renewed
     # Another key can mask a change, as a linear model does `assignment`; and a fit may end within its limit.
     if not start and "max_evaluations" not in change:
