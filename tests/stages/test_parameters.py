@@ -107,7 +107,8 @@ def test_each_example_runs(name, tmp_path, table):
     # The same box again with another truth: cosmic variance and noise cancel in the difference.
     found = result.parameters
     name = min(found, key=lambda each: found[each]["error"] / describe(each).step, default="bias")
-    now = result.provenance["config"]["truth"]["parameters"].get(name, found[name]["fiducial"] if found else 1)
+    true = result.provenance["config"]["truth"]["parameters"]
+    now = true.get(name, found[name]["fiducial"] if found else 1)
     step = describe(name).step
     other = unevolve.run(path, tmp_path / "run", overrides=[*fewer, f"truth.parameters.{name}={now + step}"])
     if found:
