@@ -3,7 +3,8 @@
     python benchmarks/against_truth.py RUN_DIRECTORY LINEAR_FIELD [--growth FACTOR]
 
 A pull is the estimate less this box's own linear power, over the quoted error. That error includes cosmic
-variance, which the two share, so honest pulls are well under 1 where the data are good.
+variance, which the two share, so honest pulls are well under 1 where the data are good. If the result's
+amplitude is free, one factor is fitted first.
 """
 
 import argparse
@@ -11,10 +12,23 @@ import argparse
 import numpy as np
 from mpi4py import MPI
 
-from unevolve.io.fields import read_field
+from unevolve.estimator.nuisance import amplitude_weights
+from unevolve.io.fields import open_field
 from unevolve.launch.run import Run
+from unevolve.mesh.box import along
+from unevolve.mesh.protocol import Mesh
 from unevolve.store.rundir import RunDirectory
 from unevolve.workflow.analysis import Analysis
+
+
+def modes_of(path: str, mesh: Mesh) -> np.ndarray:
+    """This rank's modes of a field on any mesh of the same box. Those that it lacks are zero."""
+    array = open_field(path).array
+    modes = np.fft.rfftn(array.read(tuple(slice(0, n) for n in array.shape)), norm="forward")
+    for axis, side in enumerate(array.shape):
+        harmonics = mesh.box.harmonics(axis)[mesh.modes.slices[axis]]
+        modes = modes.take(harmonics, axis, mode="wrap") * along(axis, 2 * np.abs(harmonics) <= side)
+    return modes.astype(np.result_type(mesh.dtype, np.complex64), order="C")
 
 
 def compare(directory: str, linear: str, growth: float = 1.0) -> dict[str, np.ndarray]:
@@ -23,18 +37,21 @@ def compare(directory: str, linear: str, growth: float = 1.0) -> dict[str, np.nd
     last = {task.stage: task.checkpoint for task in run.tasks}
     analysis, result = Analysis(run.config, MPI.COMM_WORLD), folder.open(last["assemble"]).meta["result"]
     mesh, posterior = analysis.mesh, analysis.posterior(folder.open(last["calibrate"]).meta)
-    true = mesh.r2c(growth * read_field(mesh, linear))
+    true = growth * modes_of(linear, mesh)
     found = mesh.r2c(folder.open(last["reconstruct"]).read("linear_map", mesh))
     k, power, error, modes = (np.array(result[name]) for name in ("k", "power", "error", "modes"))
     own, cross, auto = (
         posterior.measure(*pair)[: len(k)] for pair in ((true, true), (true, found), (found, found))
     )
+    correlation = cross / np.sqrt(own * auto)
+    if result["amplitude"]["free"]:
+        own *= amplitude_weights(own, np.array(result["covariance"])) @ power
     return {
         "k": k,
         "over own power": power / own,
         "pull": (power - own) / error,
         "error over cosmic variance": error / (np.array(result["fiducial"]) * np.sqrt(2 / modes)),
-        "correlation": cross / np.sqrt(own * auto),
+        "correlation": correlation,
     }
 
 

@@ -15,9 +15,11 @@ from mpi4py import MPI
 
 from unevolve.config import config_from_dict
 from unevolve.cosmology.background import Background
+from unevolve.cosmology.mass_function import CRITICAL_DENSITY
 from unevolve.forward.dynamics import Epoch
 from unevolve.forward.pm import ParticleMesh
 from unevolve.mesh.paint.points import paint_points
+from unevolve.mocks.fof import friends_of_friends
 from unevolve.mocks.universe import Universe
 from unevolve.workflow.analysis import Analysis
 from unevolve.workflow.powers import cosmology_power
@@ -69,6 +71,15 @@ def mesh() -> None:
     np.save("mask.npy", np.indices((SIDE,) * 3)[0] < 0.8 * SIDE)
 
 
+def halos() -> None:
+    positions, velocities = universe(3)
+    rows, spacing = np.c_[positions, velocities], SIZE / (3 * SIDE)
+    groups = friends_of_friends(MPI.COMM_SELF, rows, np.arange(len(rows)), (SIZE,) * 3, 0.2 * spacing, 24)
+    mass = groups.members * CRITICAL_DENSITY * COSMOLOGY.omega_m * spacing**3
+    velocity = np.outer(groups.mean[:, 3], [0, 0, 1])
+    np.savez("halos.npz", Position=groups.mean[:, :3], Velocity=velocity, Mass=mass, BoxSize=SIZE)
+
+
 def mocks() -> None:
     np.savez("mesh.npz", delta=overdensity(universe(2)[0]), BoxSize=SIZE)
     for number in range(16):
@@ -78,7 +89,7 @@ def mocks() -> None:
 
 
 if __name__ == "__main__":
-    kinds = {function.__name__: function for function in (snapshot, mesh, mocks)}
+    kinds = {function.__name__: function for function in (snapshot, mesh, halos, mocks)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("kind", choices=kinds)
     kinds[parser.parse_args().kind]()

@@ -34,7 +34,16 @@ REFINED = (
     "--set",
     "truth.finest_particles=16",
 )
-MEASURED = {"ingest", "refine"}
+FITTED = (
+    "--set",
+    "data.number_density=2e-3",
+    "--set",
+    'parameters.fit=["bias"]',
+    "--set",
+    "estimator.mocks=8",
+)
+#: The run that has a kind of checkpoint, where the simulated one does not.
+SOURCES = {"ingest": "measured", "refine": "measured", "tracers": "fitted"}
 KINDS = (*STAGES, "state")
 PATIENCE_SECONDS = 120
 
@@ -45,11 +54,13 @@ class Campaign:
         self.shifts, self._runs = [], 0
         self.options = {
             "simulated": VALIDATED,
+            "fitted": FITTED,
             "measured": ("--set", f"data.field={folder / 'data.npy'}", *REFINED),
         }
         unevolve("run", self.config, "--out", folder / "simulated", *VALIDATED)
         unevolve("export", folder / "simulated", "data", "--to", folder / "data.npy")
         unevolve("run", self.config, "--out", folder / "measured", *self.options["measured"])
+        unevolve("run", self.config, "--out", folder / "fitted", *FITTED)
 
     def kill_repeatedly(self, kills):
         """Kill one run until it finishes or `kills` are spent, then finish it. The number of kills."""
@@ -61,7 +72,7 @@ class Campaign:
 
     def damage(self, harms):
         """`harms` says what befalls a random file of a checkpoint of each kind. The run must name each."""
-        source = "measured" if harms.keys() & MEASURED else "simulated"
+        source = next((SOURCES[kind] for kind in harms if kind in SOURCES), "simulated")
         out = shutil.copytree(self.folder / source, self._new())
         directory, damaged = RunDirectory(out), []
         if "state" in harms:

@@ -14,6 +14,7 @@ from unevolve.forward.pm import ParticleMesh
 from unevolve.forward.primordial import Primordial
 from unevolve.forward.transport import Kinematics, LinearTransport, ParticleTransport
 from unevolve.mesh.algebra import combine, dot
+from unevolve.mesh.fourier import radial
 from unevolve.mesh.random import white_cells, white_modes
 
 pytestmark = pytest.mark.mpi
@@ -87,6 +88,12 @@ def test_bias(mesh, bias):
     assert_adjoint(mesh, single(lambda s: weight_modes(mesh, s, bias)), [linear_modes(mesh)], **QUADRATIC)
 
 
+def test_bias_with_a_laplacian_and_a_band_limit(mesh):
+    bias, band = Bias(1.5, -0.5, 0.3, 20.0), radial(mesh, lambda k: k < 0.15)
+    operator = single(lambda s: weight_modes(mesh, s, bias, band))
+    assert_adjoint(mesh, operator, [linear_modes(mesh)], **QUADRATIC)
+
+
 @pytest.mark.parametrize("window", [None, "tsc", "cic"])
 def test_transport_of_matter_and_a_tracer_to_redshift_space(mesh, window):
     transport = ParticleTransport(mesh, mesh, LPT(2), window) if window else LinearTransport(mesh)
@@ -112,6 +119,7 @@ def test_every_listed_observable(comm, engine, tmp_path, name, axis):
     assert_adjoint(analysis.mesh, single(analysis.observables[0]), [linear_modes(analysis.mesh)])
 
 
+POISSON = ["model.likelihood=poisson", "data.number_density=1e-3", "data.noise_power=0", "model.smoothing=0"]
 MODELS = {
     "linear": ["model.dynamics=linear", "model.redshift_space=true", "parameters.bias=2"],
     "zeldovich": ["model.dynamics=zeldovich", "model.assignment=cic"],
@@ -123,6 +131,13 @@ MODELS = {
         'data.templates=["mean","template.npy"]',
     ],
     "shot noise": ["data.number_density=1e-3", "data.mask=mask.npy"],
+    "poisson": [*POISSON, "parameters.bias=3"],
+    "masked poisson": [
+        *POISSON,
+        "data.mask=mask.npy",
+        "model.redshift_space=true",
+        "parameters.fingers_of_god=30",
+    ],
     "tracers": [
         "tracers.a.bias=2",
         "tracers.a.bias_tidal=-0.3",

@@ -22,10 +22,11 @@ _START = """start with:
 _STAGE_HELP = {
     "simulate": "make data from a simulated truth",
     "ingest": "read measured data",
+    "tracers": "fit the bias and stochasticity of halos or galaxies",
     "calibrate": "measure the transfer function",
     "reconstruct": "find the most probable initial field",
     "mock": "analyse mocks, for the noise bias and covariance",
-    "refine": "repeat mocks at higher fidelity, to correct the noise bias",
+    "refine": "repeat mocks at higher fidelity or with halos, to correct the noise bias",
     "fisher": "measure the response by injection",
     "assemble": "turn scores into bandpowers",
     "trial": "analyse independent truths",

@@ -50,7 +50,7 @@ def plan(config: Config, ranks: int | None, site: Site | None, out: str | None) 
     rows.append(("total", str(len(tasks)), "", "", "", size_text(disk), _hours(hours)))
     if (needed := evaluations(config, "reconstruct")) > config.optimizer.max_evaluations:
         notes.append(f"A MAP may need about {needed:.0f} evaluations: raise optimizer.max_evaluations.")
-    if config.truth.converge:
+    if len(config.fidelities) > 1:
         notes += [
             f"The {kind} mocks have {list(each.particles)} particles and {each.steps} steps."
             for kind, each in config.fidelities.items()

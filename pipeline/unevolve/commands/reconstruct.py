@@ -73,7 +73,7 @@ def reconstruct_array(analysis: Analysis, data: np.ndarray) -> Reconstruction:
     linear = posterior.linear(search.current.point)
     return Reconstruction(
         linear=np.array(mesh.c2r(linear)),
-        model=np.array(mesh.c2r(posterior.model(linear, posterior.values)[0][0])),
+        model=np.array(mesh.c2r(posterior.expected(linear)[0])),
         slices=mesh.cells.slices,
         chi2=search.current.cold_chi2,
         evaluations=search.objective.evaluations,

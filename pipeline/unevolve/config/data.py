@@ -27,10 +27,12 @@ DEFAULT_NOISE_POWER = 20.0
 Columns = str | int | tuple[str | int, ...]
 #: Keys that say how to find a catalogue's points and their weights.
 _POINTS = ("position", "weight", "length_unit")
+_MASSES = ("mass", "mass_power")
+DEFAULT_MASS_POWER = 0.8
 #: Keys that say what was measured rather than how. Mocks do not depend on them.
 _MEASUREMENT = (
     "field", "catalog", "dataset", "quantity", "assignment", "raw", "velocity", "velocity_unit", "mocks",
-    *_POINTS,
+    *_POINTS, *_MASSES,
 )  # fmt: skip
 
 
@@ -67,7 +69,9 @@ class DataSection:
     position: str | int | tuple[str | int, ...] | None = key(None, _columns(axes=True))
     velocity: str | int | tuple[str | int, ...] | None = key(None, _columns(axes=True))
     weight: str | int | None = key(None, _columns(axes=False))
-    length_unit: str | None = key(None, choice("Mpc/h", "kpc/h", "Mpc", "kpc"))
+    mass: str | int | None = key(None, _columns(axes=False))
+    mass_power: float | None = key(None, positive(2))
+    length_unit: str | None = key(None, choice("Mpc/h", "kpc/h", "Mpc", "kpc", "box"))
     velocity_unit: str | None = key(None, choice("km/s", "gadget", "momentum", "Mpc/h"))
 
     noise_power: float | None = key(None, number(0))
@@ -105,11 +109,16 @@ class DataSection:
         """Whether the number density, and so the shot noise, has to be found from the data."""
         return self.counted and self.number_density is None and self.shot_noise is not False
 
+    @property
+    def sparse(self) -> bool:
+        """Whether the data may have shot noise."""
+        return self.counts_tracers or self.number_density is not None
+
     def survey(self) -> dict[str, Any]:
         """The settings that mocks of these data depend on."""
         kept = {*_POINTS} if self.randoms else set()
         if self.counts_tracers or (self.number_density and self.assignment == "ngp"):
-            kept |= {"field", "catalog", "dataset", "quantity", "assignment", *_POINTS}
+            kept |= {"field", "catalog", "dataset", "quantity", "assignment", *_POINTS, *_MASSES}
         if self.counts_tracers and (self.mask or self.randoms or self.selection):
             kept |= {"velocity", "velocity_unit"}
         settings = {word: v for word, v in as_table(self).items() if word in kept or word not in _MEASUREMENT}
@@ -131,6 +140,8 @@ class DataSection:
             filled["noise_power"] = DEFAULT_NOISE_POWER
         if self.kernel and self.observable == "density":
             filled["observable"] = "projection"
+        if self.mass and self.mass_power is None:
+            filled["mass_power"] = DEFAULT_MASS_POWER
         if self.catalog:
             filled["raw"] = True
         return dataclasses.replace(self, **filled)
@@ -140,14 +151,16 @@ class DataSection:
         for one, other in [("noise_power", "noise_variance"), ("field", "catalog"), ("randoms", "selection")]:
             if getattr(self, one) is not None and getattr(self, other) is not None:
                 raise InputError(f"{where}.{one} and {where}.{other} are both set: keep one")
-        for word in (*_POINTS, "velocity", "velocity_unit"):
+        for word in (*_POINTS, *_MASSES, "velocity", "velocity_unit"):
             if getattr(self, word) is not None and not (self.catalog or (self.randoms and word in _POINTS)):
                 raise InputError(f"{where}.{word} describes a catalogue: set {where}.catalog, or remove it")
         if self.catalog and (self.quantity, self.assignment) != ("auto", "cic"):
             raise InputError(f"{where}.quantity and assignment describe a mesh, not a catalog: remove them")
         if self.shot_noise is False and self.number_density is not None:
             raise InputError(f"{where}.number_density sets the shot noise, which is turned off: keep one")
-        sparse = self.counts_tracers or self.number_density is not None
+        if self.mass_power and not self.mass:
+            raise InputError(f"{where}.mass_power weights by mass: set {where}.mass to that column")
+        sparse = self.sparse
         if self.shot_noise and not sparse:
             raise InputError(f"{where}.shot_noise needs the tracers' density: set {where}.number_density")
         if (self.randoms or self.selection) and not sparse:

@@ -8,7 +8,7 @@ Shape = tuple[int, int, int]
 PAIRS = {"finest": 1, "fine": 2}
 #: The most that k_max times the spacing of the particles may be, in the cheap and in the finest mocks.
 _CHEAP_SPACING, _FINEST_SPACING = 1.3, 0.65
-_FEWEST_FINE_STEPS = 8
+_FEWEST_FINE_STEPS, _FEWEST_HALO_STEPS = 8, 12
 
 
 class Fidelity(NamedTuple):
@@ -38,6 +38,10 @@ def finer_fidelities(
         return Fidelity(particles, _shape([n * r for n, r in zip(particles, ratios, strict=True)]), steps)
 
     return fidelity(fine, steps), fidelity(finest, math.ceil(1.5 * steps))
+
+
+def halo_fidelity(particles: Shape, steps: int) -> Fidelity:
+    return Fidelity(particles, _shape([2 * side for side in particles]), max(steps, _FEWEST_HALO_STEPS))
 
 
 def fast_side(side: int) -> int:

@@ -12,11 +12,12 @@ from unevolve.config import sections
 from unevolve.config.data import DataSection
 from unevolve.config.keys import read_section
 from unevolve.config.mocks import check_mocks
-from unevolve.config.parameters import PARAMETERS, known_names, read_values
+from unevolve.config.parameters import PARAMETERS, known_names, read_priors, read_values
 from unevolve.config.run import RunSection
 from unevolve.config.sections import Config
 from unevolve.config.spectra import CosmologySection, FiducialSection
 from unevolve.config.text import read_text
+from unevolve.config.tracers import check_tracers
 from unevolve.errors import InputError, suggest
 
 #: The path of a TOML file, or its sections as nested dictionaries, with paths from the working directory.
@@ -31,9 +32,10 @@ _PLAIN: dict[str, type] = {
     "estimator": sections.EstimatorSection,
     "optimizer": sections.OptimizerSection,
     "validation": sections.ValidationSection,
+    "halos": sections.HalosSection,
     "run": RunSection,
 }
-_SECTIONS = (*_PLAIN, "truth", "data", "tracers", "parameters")
+_SECTIONS = (*_PLAIN, "truth", "data", "tracers", "parameters", "priors")
 # A quoted Windows path, in which TOML would read each backslash as an escape.
 _BACKSLASHED = re.compile(r'"((?:[^"\'\\\n]*\\(?![\\"]|u[0-9a-fA-F]{4}))+[^"\'\\\n]*)"')
 # Web pages and word processors put no-break spaces between words; inside quotes they are meant.
@@ -71,7 +73,7 @@ def config_from_dict(
         _require_table(name, table)
 
     values = dict(tables.get("parameters", {}))
-    options = {word: values.pop(word) for word in ("estimate", "fix_bandpowers") if word in values}
+    options = {word: values.pop(word) for word in ("estimate", "fit", "fix_bandpowers") if word in values}
     tracers = _read_tracers(tables, values, folder)
     known = known_names([tracer.name for tracer in tracers])
     truth = dict(tables.get("truth", {}))
@@ -92,11 +94,13 @@ def config_from_dict(
             options,
             folder,
             values=read_values("parameters", values, known),
+            priors=read_priors(tables.get("priors", {}), known),
         ),
     )
     _check_analysis(config)
     _check_parameters(config, known)
     check_mocks(config)
+    check_tracers(config, known)
     return config
 
 
@@ -174,7 +178,7 @@ def _check_analysis(config: Config) -> None:
             f"choose them to give 1 to {MAX_BINS} bins"
         )
     for tracer in config.tracers:
-        if tracer.noise_power == 0 and not config.model.error_power:
+        if tracer.noise_power == 0 and not config.model.error_power and config.model.likelihood != "poisson":
             raise InputError(
                 f"{tracer.section}.noise_power = 0 leaves the likelihood without a weight: set "
                 "model.error_power to the power that the model may miss, as `unevolve init --from` does"

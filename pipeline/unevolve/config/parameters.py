@@ -1,11 +1,13 @@
 """The model parameters that can be set and estimated."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from unevolve.config.keys import Check, checked, number, positive
+from unevolve.config.keys import checked, number, positive
 from unevolve.errors import InputError, suggest
 
 
@@ -15,24 +17,42 @@ class Parameter:
     default: float | None
     #: The change used for derivatives: well above round-off, and small enough to be linear.
     step: float
-    check: Check
+    low: float
+    high: float
     #: Whether each tracer may have its own value, named TRACER.NAME.
     per_tracer: bool = False
+    #: For those that `parameters.fit` can hold: the mean and standard deviation of the default prior.
+    prior: tuple[float, float] | None = None
+
+    def inside(self, value: float) -> float:
+        """The nearest value at which derivatives stay within the limits."""
+        return min(max(value, self.low + self.step), self.high - self.step)
 
 
 PARAMETERS = {
-    "bias": Parameter(1.0, 0.03, number(-100, 100), per_tracer=True),
-    "bias2": Parameter(0.0, 0.02, number(-100, 100), per_tracer=True),
-    "bias_tidal": Parameter(0.0, 0.02, number(-100, 100), per_tracer=True),
-    "noise_amplitude": Parameter(1.0, 0.02, positive(), per_tracer=True),
-    "growth_rate": Parameter(None, 0.03, number(0, 3)),
-    "omega_m": Parameter(None, 0.02, number(0.05, 1)),
-    "f_nl": Parameter(0.0, 100.0, number(-1e5, 1e5)),
+    "bias": Parameter(1.0, 0.03, -100, 100, True, (2.0, 3.0)),
+    "bias2": Parameter(0.0, 0.02, -100, 100, True, (0.0, 2.0)),
+    "bias_tidal": Parameter(0.0, 0.02, -100, 100, True, (0.0, 1.0)),
+    "bias_laplacian": Parameter(0.0, 0.2, -1e4, 1e4, True, (0.0, 0.5)),
+    "stochasticity": Parameter(1.0, 0.02, 0, 100, True, (1.0, 0.5)),
+    "stochasticity_k2": Parameter(0.0, 0.1, -1e4, 1e4, True, (0.0, 2.0)),
+    "fingers_of_god": Parameter(0.0, 0.5, -1e4, 1e4, True, (0.0, 20.0)),
+    "noise_amplitude": Parameter(1.0, 0.02, 1e-30, math.inf, True),
+    "growth_rate": Parameter(None, 0.03, 0, 3),
+    "omega_m": Parameter(None, 0.02, 0.05, 1),
+    "f_nl": Parameter(0.0, 100.0, -1e5, 1e5),
 }
+#: These shape the noise of the mocks. The likelihood does not hold them, so they have no score.
+OF_NOISE = ("stochasticity", "stochasticity_k2")
+
+
+def kind_of(name: str) -> str:
+    """A parameter's name without its tracer's."""
+    return name.rpartition(".")[2]
 
 
 def describe(name: str) -> Parameter:
-    return PARAMETERS[name.rpartition(".")[2]]
+    return PARAMETERS[kind_of(name)]
 
 
 def known_names(tracers: Sequence[str]) -> list[str]:
@@ -52,7 +72,24 @@ def read_values(section: str, table: Mapping[str, Any], known: Sequence[str]) ->
     values = {}
     for name, value in _flatten(table):
         if name not in known:
-            others = ["estimate", "fix_bandpowers"] if section == "parameters" else []
+            others = ["estimate", "fit", "fix_bandpowers"] if section == "parameters" else []
             raise InputError(f"unknown key {section}.{name}: {suggest(name, [*known, *others])}")
-        values[name] = checked(f"{section}.{name}", value, describe(name).check, Path())
+        low, high = describe(name).low, describe(name).high
+        check = positive() if high == math.inf else number(low, high)
+        values[name] = checked(f"{section}.{name}", value, check, Path())
     return dict(sorted(values.items()))
+
+
+def read_priors(table: Mapping[str, Any], known: Sequence[str]) -> dict[str, tuple[float, float]]:
+    def gaussian(value: Any, folder: Path) -> tuple[float, float]:
+        with suppress(ValueError, TypeError):
+            mean, deviation = value
+            return number()(mean, folder), positive()(deviation, folder)
+        raise ValueError("a mean and a positive standard deviation, such as [0.0, 1.0]")
+
+    priors = {}
+    for name, value in _flatten(table):
+        if name not in known:
+            raise InputError(f"unknown key priors.{name}: {suggest(name, known)}")
+        priors[name] = checked(f"priors.{name}", value, gaussian, Path())
+    return dict(sorted(priors.items()))

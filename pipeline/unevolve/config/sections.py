@@ -1,11 +1,14 @@
 """The whole config, and the sections that describe the analysis."""
 
+import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import MISSING, dataclass
+from pathlib import Path
 from typing import Any
 
 from unevolve.config.data import DataSection
-from unevolve.config.fidelity import Fidelity, cheap_particles, finer_fidelities
+from unevolve.config.fidelity import Fidelity, cheap_particles, finer_fidelities, halo_fidelity
 from unevolve.config.keys import (
     as_table,
     choice,
@@ -20,6 +23,7 @@ from unevolve.config.keys import (
     positive,
     text,
 )
+from unevolve.config.parameters import OF_NOISE, describe, kind_of
 from unevolve.config.plugins import reference
 from unevolve.config.run import RunSection
 from unevolve.config.spectra import CosmologySection, FiducialSection, TableKeys
@@ -39,11 +43,17 @@ class ModelSection:
     dynamics: str = key("2lpt", choice("linear", "zeldovich", "2lpt", "pm"))
     assignment: str = key("tsc", choice("tsc", "cic"))
     smoothing: float = key(6.0, number(0))
+    likelihood: str = key("gaussian", choice("gaussian", "poisson"))
     error_power: float = key(0.0, number(0))
     steps: int = key(5, integer(1, 1000))
     force_mesh: Shape | None = key(None, _SIDES)
     redshift_space: bool = key(False, flag)
     line_of_sight: str = key("z", choice("x", "y", "z"))
+
+    @property
+    def approximate(self) -> bool:
+        """Whether the likelihood is a choice of weights, and not the distribution of the noise."""
+        return bool(self.error_power) or self.likelihood == "poisson"
 
     @property
     def axis(self) -> int:
@@ -100,9 +110,27 @@ class OptimizerSection:
 @dataclass(frozen=True, kw_only=True)
 class ParametersSection:
     estimate: tuple[str, ...] = key((), list_of(text))
+    fit: tuple[str, ...] = key((), list_of(text))
     fix_bandpowers: bool = key(False, flag)
     #: Fiducial values, where they differ from the defaults.
     values: Mapping[str, float]
+    #: The [priors] section: a mean and a standard deviation for each name.
+    priors: Mapping[str, tuple[float, float]]
+
+
+def _hod(value: Any, folder: Path) -> tuple[float, ...]:
+    checks = number(9, 17), positive(2), number(0, 17), number(9, 18), number(0, 3)
+    with suppress(ValueError, TypeError):
+        return tuple(check(item, folder) for check, item in zip(checks, value, strict=True))
+    raise ValueError("[log10 M_min, σ, log10 M_0, log10 M_1, α], such as [13.0, 0.4, 13.1, 14.0, 1.0]")
+
+
+@dataclass(frozen=True, kw_only=True)
+class HalosSection:
+    particles: Shape | None = key(None, _SIDES)
+    mocks: int = key(4, integer(1, 1000))
+    scatter: float = key(0.0, number(0, 1))
+    hod: tuple[float, ...] | None = key(None, _hod)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,6 +139,7 @@ class ValidationSection(TableKeys):
     truth_power: str | None = key(None, path())
     resolution_pairs: int = key(2, integer(0, 1000))
     refinement: float = key(2.0, number(1, 8, above=True))
+    hod: tuple[float, ...] | None = key(None, _hod)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,6 +151,7 @@ class Config:
     truth: TruthSection
     #: [data] alone, or every [tracers.NAME].
     tracers: tuple[DataSection, ...]
+    halos: HalosSection
     bins: BinsSection
     estimator: EstimatorSection
     optimizer: OptimizerSection
@@ -148,8 +178,10 @@ class Config:
 
     @property
     def fidelities(self) -> dict[str, Fidelity]:
-        """The truth solver's resolutions by name: "cheap", and with truth.converge "fine" and "finest"."""
+        """The truth solver's resolutions by name: "cheap"; then "fine" and "finest", or "halo"."""
         cheap = Fidelity(self.particles, self.force_mesh, self.truth.steps)
+        if self.halos.particles:
+            return {"cheap": cheap, "halo": halo_fidelity(self.halos.particles, self.truth.steps)}
         if not self.truth.converge:
             return {"cheap": cheap}
         fine, finest = finer_fidelities(cheap, self.box.size, self.bins.k_max, self.truth.finest_particles)
@@ -159,6 +191,31 @@ class Config:
     def best_fidelity(self) -> Fidelity:
         """That of simulated data and of trials, which stand for nature."""
         return list(self.fidelities.values())[-1]
+
+    @property
+    def tracer_model(self) -> bool:
+        """Whether the mocks have band-limited bias fields, and shot noise that follows the tracer."""
+        named = [*self.parameters.values, *self.truth.parameters]
+        asked = self.model.likelihood == "poisson" or self.parameters.fit
+        return bool(asked) or any(kind_of(name) in OF_NOISE for name in named)
+
+    @property
+    def amplitude_is_free(self) -> bool:
+        """Whether every tracer's linear bias is fitted without a prior, so that none fixes the amplitude."""
+        free = set(self.parameters.fit) - self.parameters.priors.keys()
+        given = self.parameters.values
+        return all(
+            f"{t.name}.bias" in free or ("bias" in free and f"{t.name}.bias" not in given)
+            for t in self.tracers
+        )
+
+    @property
+    def injected_parameters(self) -> tuple[str, ...]:
+        return *self.parameters.estimate, *self.parameters.fit
+
+    def prior(self, name: str) -> tuple[float, float]:
+        """The mean and standard deviation of a parameter that is fitted."""
+        return self.parameters.priors.get(name) or describe(name).prior or (0.0, math.inf)
 
     @property
     def mock_files(self) -> int:
@@ -174,6 +231,8 @@ class Config:
         tables = {name: as_table(section) for name, section in vars(self).items() if name != "tracers"}
         tables["truth"]["parameters"] = dict(self.truth.parameters)
         tables["parameters"].update(self.parameters.values)
+        if self.parameters.priors:
+            tables["priors"] = {name: list(prior) for name, prior in self.parameters.priors.items()}
         if self.tracers[0].name:
             tables["tracers"] = {tracer.name: as_table(tracer) for tracer in self.tracers}
         else:

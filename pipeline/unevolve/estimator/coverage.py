@@ -8,6 +8,7 @@ from scipy import stats
 
 from unevolve.estimator.bao import fit_bao
 from unevolve.estimator.likelihood import Spectrum
+from unevolve.estimator.nuisance import amplitude_weights, corrected_scores
 from unevolve.estimator.result import plain
 from unevolve.estimator.windows import whitening
 
@@ -42,9 +43,18 @@ def validate(
 
     expected = np.array([trial["truth"] for trial in trials], float) - fiducial
     expected[:, :bins] = expected[:, :bins] @ np.transpose(result["window"])
-    scores = np.array([trial["scores"] for trial in trials], float)
-    estimates = (scores - joint["noise_bias"]) @ weights.T
-    pulls = (estimates - expected) / error
+    model = result.get("tracer_model", {})
+    scores = np.array([corrected_scores(model.get("correction"), trial) for trial in trials])
+    estimates = (scores - joint["noise_bias"]) @ weights.T + joint.get("prior_offset", 0)
+    misses = estimates - expected
+    if result.get("amplitude", {}).get("free"):
+        true, covariance = (fiducial + expected[0])[:bins], np.array(result["covariance"])
+        level = amplitude_weights(true, covariance)
+        misses[:, :bins] -= np.outer(misses[:, :bins] @ level, true)
+        error[:bins] = np.sqrt(
+            np.maximum(error[:bins] ** 2 - true**2 * (level @ covariance @ level), 1e-12 * true**2)
+        )
+    pulls = misses / error
     # All trials share one b, so its Monte Carlo error does not average down.
     shared = (np.array(joint["monte_carlo_error"]) / error) ** 2
     mean_error = np.sqrt(shared + np.maximum(1 - shared, 0) / len(trials))
@@ -76,6 +86,10 @@ def validate(
         found["alpha"] = _alpha_coverage([fit_bao({**result, "power": p}, *bao_spectra) for p in powers])
     if np.isfinite(error[:bins]).all():
         found["bandpowers"] = _summary(result, pulls[:, :bins], mean_error[:bins])
+        if model.get("halos"):
+            biased = np.flatnonzero((np.abs(mean) - 3 * mean_error >= RESOLUTION_LIMIT)[:bins])
+            found["k_trusted"] = result["k_edges"][biased[0] if biased.size else -1]
+            found["expansion_mean_pull"] = mean[:bins] + (model["halos"]["shift"] or 0)
         if pairs:
             shifts = np.array([np.subtract(fine["scores"], mock["scores"]) for mock, fine in pairs])
             shift = weights @ shifts.mean(0) / error

@@ -48,10 +48,14 @@ def fit_warnings(config: Config, fit: Meta, mocks: Sequence[Meta], rows: Sequenc
             yield f"{failed} of {len(metas)} {what} did not converge: {remedy}."
 
 
-def chi2_warnings(config: Config, chi2: float, mean: float, deviation: float) -> Iterator[str]:
+def chi2_warnings(
+    config: Config, chi2: float, mean: float, deviation: float, explained: bool = False
+) -> Iterator[str]:
+    """`explained` says that an earlier warning has named the cause."""
     excess, noiseless = chi2 - mean, all(tracer.noise_power == 0 for tracer in config.tracers)
     # With a weight in place of noise, part of χ² is the model's own error, which varies from box to box.
-    if abs(excess) > max(5 * deviation, (0.1 if config.model.error_power else 0.01) * mean):
+    allowed = 0.25 if config.model.likelihood == "poisson" else 0.1 if config.model.error_power else 0.01
+    if abs(excess) > max(5 * deviation, allowed * mean):
         section = config.tracers[0].section if len(config.tracers) == 1 else "tracers.NAME"
         causes = (
             f"the noise is larger than {section}.noise_power or noise_variance says, or the field is "
@@ -69,23 +73,27 @@ def chi2_warnings(config: Config, chi2: float, mean: float, deviation: float) ->
                 else f"the data are smoother than the mocks: check {section}.assignment, "
                 "model.redshift_space and cosmology.redshift, and for a coarse simulation set truth.particles"
             )
+        advice = f"Most likely {causes}; a fiducial far from the truth can also do this."
         yield (
-            f"The data's χ² is {chi2 / mean:.3g} times the mocks' ({excess / deviation:+.0f}σ), so "
-            f"the mocks do not describe the data and the estimates may be biased. Most likely {causes}; a "
-            "fiducial far from the truth can also do this."
+            f"The data's χ² is {chi2 / mean:.3g} times the mocks' ({excess / deviation:+.0f}σ), so the mocks "
+            "do not describe the data and the estimates may be biased. "
+            f"{'See above.' if explained else advice}"
         )
 
 
-def estimator_warnings(config: Config, mocks: Mocks, estimator: Estimator, refit: Refit) -> Iterator[str]:
-    layout, settings = mocks.layout, config.estimator
+def fiducial_warnings(config: Config, refit: Refit) -> Iterator[str]:
     distance = np.abs(refit.factor - 1)
     if (far := (distance > 0.1) & (distance > 4 * refit.error)).any():
         worst = np.argmax(far * distance / refit.error)
         yield (
             f"The power is {refit.factor[worst]:.2f} times the fiducial near k = {refit.k[worst]:.2g}, and "
             "the estimate and its errors hold only close to the fiducial: set estimator.iterations = "
-            f"{settings.iterations + 2}, or give a better fiducial.power."
+            f"{config.estimator.iterations + 2}, or give a better fiducial.power."
         )
+
+
+def estimator_warnings(config: Config, mocks: Mocks, estimator: Estimator) -> Iterator[str]:
+    layout, settings = mocks.layout, config.estimator
     if estimator.degenerate:
         free = not config.parameters.fix_bandpowers
         yield (
@@ -110,7 +118,7 @@ def estimator_warnings(config: Config, mocks: Mocks, estimator: Estimator, refit
             "the number to 16 or more."
         )
     exact = config.model.dynamics == "linear" and config.truth.solver == "model"
-    exact &= not config.model.error_power
+    exact &= not config.model.approximate
     if settings.response != "injection" and not (exact and layout.observed_fraction == 1):
         yield (
             f'estimator.response = "{settings.response}" ignores the coupling of bins, so departures from '

@@ -4,16 +4,21 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from scipy.special import logsumexp
 
 from unevolve.errors import InputError, suggest
 from unevolve.estimator.windows import decorrelating, whitening
 
 Spectrum = Callable[[np.ndarray], np.ndarray]
 KINDS = ("gaussian", "inverse_wishart")
+#: The nodes of the integral over a free amplitude, in its standard deviations.
+_STEPS = np.linspace(-8, 8, 25)
 
 
 class BandpowerLikelihood:
     """ln L of a linear P(k), in (Mpc/h)³ at the data's redshift, through the window; 0 for a perfect fit.
+
+    Where the result's amplitude is free, as with a fitted bias, ln of the amplitude is marginalised.
 
     Args:
         result: The content of result.json.
@@ -30,7 +35,7 @@ class BandpowerLikelihood:
             raise InputError(f"k_max = {k_max} leaves no bandpower: the first is at k = {k[0]:.3g} h/Mpc")
         if not window.any():
             raise InputError("this result holds no bandpowers: run without parameters.fix_bandpowers")
-        self.kind = kind
+        self.kind, self._free = kind, result.get("amplitude", {}).get("free", False)
         #: The mean k of the bins that are used.
         self.k: np.ndarray = k[rows]
 
@@ -66,9 +71,20 @@ class BandpowerLikelihood:
         Returns:
             ln L; minus infinity for a theory that is not finite.
         """
-        excess = self._predicted(power(self.k_needed)) - self._signal
-        if not np.isfinite(excess).all():
+        predicted = self._predicted(power(self.k_needed))
+        if not np.isfinite(predicted).all():
             return -np.inf
+        if not self._free:
+            return self._log_likelihood(predicted)
+        if not (overlap := predicted @ (self._excess + self._signal)) > 0:
+            return -np.inf
+        scales = overlap / (predicted @ predicted) * np.exp(_STEPS / np.linalg.norm(self._signal))
+        return float(
+            logsumexp([self._log_likelihood(a * predicted) for a in scales]) - logsumexp(-(_STEPS**2) / 2)
+        )
+
+    def _log_likelihood(self, predicted: np.ndarray) -> float:
+        excess = predicted - self._signal
         if self.kind == "gaussian":
             return float(-0.5 * np.sum((self._excess - excess) ** 2))
         seen, model = self._total + self._excess, self._total + excess

@@ -1,6 +1,7 @@
 """The estimator itself: a linear map from scores to bandpowers and parameters, with its covariance."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,9 +30,12 @@ class Estimator:
     #: The bins whose window is normalised by its peak.
     fallback: np.ndarray
     degenerate: tuple[str, ...]
+    #: What the priors add to the estimates, and to their covariance.
+    offset: np.ndarray | float = 0.0
+    prior_covariance: np.ndarray | float = 0.0
 
     def __call__(self, scores: np.ndarray) -> np.ndarray:
-        return self.layout.fiducial + (scores - self.moments.bias) @ self.weights.T
+        return self.layout.fiducial + self.offset + (scores - self.moments.bias) @ self.weights.T
 
     def propagate(self, covariance: np.ndarray) -> np.ndarray:
         """The estimates' covariance, for scores of this covariance."""
@@ -40,7 +44,7 @@ class Estimator:
 
     @property
     def covariance(self) -> np.ndarray:
-        return self.propagate(self.moments.covariance)
+        return self.propagate(self.moments.covariance) + self.prior_covariance
 
 
 def build_estimator(
@@ -64,6 +68,30 @@ def build_estimator(
         weights[:bins], matrix = chosen @ projection, chosen @ marginal
     degenerate = [name for i, name in enumerate(layout.parameters, layout.bands) if i not in constrained]
     return Estimator(layout, response, moments, weights, matrix, fallback, tuple(degenerate))
+
+
+def with_priors(estimator: Estimator, priors: Mapping[str, tuple[float, float]]) -> Estimator:
+    """Each prior is one more measurement of its parameter, with a mean and a standard deviation."""
+    layout = estimator.layout
+    for name in sorted(
+        priors.keys() & set(layout.parameters), key=lambda n: (n not in estimator.degenerate, n)
+    ):
+        i, (mean, deviation) = layout.labels.index(name), priors[name]
+        unit = np.eye(layout.size)[i]
+        if name in estimator.degenerate:  # held until now, so all else follows it
+            gain = unit - estimator.weights @ estimator.response[:, i]
+        else:
+            gain = estimator.covariance[i] / (estimator.covariance[i, i] + deviation**2)
+        kept = np.eye(layout.size) - np.outer(gain, unit)
+        estimator = replace(
+            estimator,
+            weights=kept @ estimator.weights,
+            offset=kept @ (estimator.offset + 0 * unit) + gain * (mean - layout.fiducial[i]),
+            prior_covariance=kept @ (estimator.prior_covariance + 0 * kept) @ kept.T
+            + deviation**2 * np.outer(gain, gain),
+            degenerate=tuple(other for other in estimator.degenerate if other != name),
+        )
+    return estimator
 
 
 def _constrained(layout: Layout, response: np.ndarray, bands: np.ndarray) -> np.ndarray:

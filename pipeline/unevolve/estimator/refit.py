@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.stats import truncnorm
 
+from unevolve.config.parameters import describe
 from unevolve.estimator.linear import Estimator
 from unevolve.estimator.windows import whitening
 
@@ -34,3 +36,14 @@ def smooth_correction(estimator: Estimator, estimate: np.ndarray) -> Refit:
     gain = np.linalg.solve(design @ prior @ design.T + np.eye(bins), design @ prior).T
     variance = np.diag(prior - gain @ design @ prior)
     return Refit(k, np.clip(1 + gain @ excess, *_LIMITS), np.sqrt(np.maximum(variance, 0)))
+
+
+def next_values(estimator: Estimator, estimate: np.ndarray) -> dict[str, float]:
+    """Each parameter's estimate; or, for one outside its range, the mean of what the range leaves of it."""
+    layout, values = estimator.layout, {}
+    for i, name in enumerate(layout.parameters, layout.bands):
+        kind, value, error = describe(name), estimate[i], np.sqrt(estimator.covariance[i, i])
+        if kind.inside(value) != value and error > 0:
+            value = truncnorm.mean((kind.low - value) / error, (kind.high - value) / error, value, error)
+        values[name] = kind.inside(float(value if np.isfinite(value) else estimate[i]))
+    return values

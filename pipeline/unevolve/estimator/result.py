@@ -9,13 +9,14 @@ import numpy as np
 from unevolve.config import Config
 from unevolve.cosmology.nowiggle import no_wiggle
 from unevolve.cosmology.power import PowerSpectrum
-from unevolve.estimator import diagnostics
+from unevolve.estimator import comparison, diagnostics, tracers
 from unevolve.estimator.bao import fit_bao
 from unevolve.estimator.ensemble import Layout, Mocks
-from unevolve.estimator.linear import Estimator, build_estimator
-from unevolve.estimator.moments import score_moments
+from unevolve.estimator.linear import Estimator, build_estimator, with_priors
+from unevolve.estimator.moments import Moments, score_moments
+from unevolve.estimator.nuisance import corrected_scores, fit_tracer_model
 from unevolve.estimator.refinement import Refinement
-from unevolve.estimator.refit import smooth_correction
+from unevolve.estimator.refit import next_values, smooth_correction
 from unevolve.estimator.response import cross_correlation_response, diagonal_response, injected_response
 
 FORMAT = 1
@@ -25,9 +26,10 @@ Meta = Mapping[str, Any]
 def estimator_for(
     config: Config, mocks: Mocks, rows: Sequence[Meta], refinement: Refinement | None = None
 ) -> Estimator:
+    """The estimator for a tracer model that is known."""
     kind, fixed = config.estimator.response, config.parameters.fix_bandpowers
     if kind == "injection":
-        response = injected_response(mocks, rows)
+        response = injected_response(mocks, [row for row in rows if row["column"] < mocks.layout.size])
     else:
         response = diagonal_response(mocks) if kind == "diagonal" else cross_correlation_response(mocks)
     moments = score_moments(mocks, response if kind == "injection" else None, fixed)
@@ -35,7 +37,14 @@ def estimator_for(
         moments = moments.corrected(
             *refinement.correction(refinement.step_covariance(mocks, response, fixed))
         )
-    return build_estimator(mocks.layout, response, moments, config.estimator.window, fixed)
+    return _estimator(config, mocks.layout, response, moments)
+
+
+def _estimator(config: Config, layout: Layout, response: np.ndarray, moments: Moments) -> Estimator:
+    window, parameters = config.estimator.window, config.parameters
+    return with_priors(
+        build_estimator(layout, response, moments, window, parameters.fix_bandpowers), parameters.priors
+    )
 
 
 def assemble(
@@ -46,6 +55,7 @@ def assemble(
     rows: Sequence[Meta],
     refinement: Refinement | None = None,
     injected: Sequence[Meta] = (),
+    halos: Sequence[Meta] = (),
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """The result but for its provenance, and the correction to the fiducial that another round would make.
 
@@ -55,20 +65,31 @@ def assemble(
     mocks = Mocks.of(layout, injected or mock_metas, config.estimator.mock_kind == "gaussian")
     mocks = Mocks.of_files(layout, mock_metas, mocks) if injected else mocks
     estimator, scores = estimator_for(config, mocks, rows, refinement), np.array(fit["scores"], float)
+    values, tracer_fit = calibration.get("values", {}), None
+    if config.parameters.fit:
+        known = build_estimator(layout, estimator.response, estimator.moments, "deconvolved")
+        tracer_fit = fit_tracer_model(config, values, known, fit, mock_metas, rows, halos)
+        estimator = _estimator(config, layout, known.response, tracer_fit.moments)
+        scores = corrected_scores(tracer_fit.correction(), fit)
     estimate = estimator(scores)
     refit = smooth_correction(estimator, estimate)
     chi2, deviation = diagnostics.chi2_of_mocks(mock_metas, refinement)
-    if config.model.error_power:
+    if config.model.approximate:
         chi2 += diagnostics.chi2_of_power(mocks, estimator, estimate)
-    finer = [*refinement.fine, *refinement.finest] if refinement else []
+    finer = [*refinement.fine, *refinement.finest] if refinement else halos
+    compared = comparison.compare(config, fit, mock_metas)
+    biases = {t.name: values.get(f"{t.name}.bias", values.get("bias", 1.0)) for t in config.tracers}
+    causes = list(comparison.causes(config, compared, biases))
 
     result: dict[str, Any] = {
         "format": FORMAT,
         "warnings": [
             *diagnostics.fit_warnings(config, fit, [*mock_metas, *finer], rows),
-            *diagnostics.chi2_warnings(config, fit["chi2"], chi2, deviation),
+            *causes,
+            *diagnostics.chi2_warnings(config, fit["chi2"], chi2, deviation, explained=bool(causes)),
             *diagnostics.mock_warnings(config, mocks, mock_metas),
-            *diagnostics.estimator_warnings(config, mocks, estimator, refit),
+            *([] if causes else diagnostics.fiducial_warnings(config, refit)),
+            *diagnostics.estimator_warnings(config, mocks, estimator),
         ],
         "notes": [
             *diagnostics.notes(config, estimator, fit["bins"]["edges"]),
@@ -77,6 +98,8 @@ def assemble(
         "k_trusted": None,
         "k_edges": fit["bins"]["edges"],
         **_estimates(estimator, scores),
+        "amplitude": tracers.amplitude(config),
+        "comparison": compared,
         "window_kind": config.estimator.window,
         "quadrature": {name: nodes[: layout.bins] for name, nodes in fit["bins"]["quadrature"].items()},
         "observed_fraction": layout.observed_fraction,
@@ -91,7 +114,7 @@ def assemble(
             "correlation": mocks.correlation[: layout.bins],
         },
         "rows": {
-            "columns": sorted({row["column"] for row in rows}),
+            "columns": sorted({row["column"] for row in rows if row["column"] < layout.size}),
             "evaluations": np.mean([row["evaluations"] for row in rows]) if rows else None,
         },
     }
@@ -100,10 +123,15 @@ def assemble(
         result |= refinement.summary(estimator, steps, result["k_edges"])
         result["convergence"]["fidelities"] = {kind: f._asdict() for kind, f in config.fidelities.items()}
         result["warnings"] += diagnostics.convergence_warnings(result)
+    if tracer_fit:
+        result |= tracers.summary(config, values, tracer_fit, estimator, result["k_edges"])
+        result["warnings"] += tracers.warnings(result)
+        result["notes"] += tracers.notes(result)
     template = PowerSpectrum(calibration["cosmology"]["k"], calibration["cosmology"]["power"])
     result["bao"] = fit_bao(result, template, no_wiggle(template, config.cosmology))
-    values = dict(zip(layout.parameters, estimate[layout.bands :], strict=True))
-    return plain(result), plain({"k": refit.k, "factor": refit.factor, "values": values})
+    return plain(result), plain(
+        {"k": refit.k, "factor": refit.factor, "values": next_values(estimator, estimate)}
+    )
 
 
 def _estimates(estimator: Estimator, scores: np.ndarray) -> dict[str, Any]:
@@ -151,6 +179,7 @@ def _estimates(estimator: Estimator, scores: np.ndarray) -> dict[str, Any]:
             "response": response,
             "score_covariance": moments.covariance,
             "weights": estimator.weights,
+            "prior_offset": estimator.offset + np.zeros(layout.size),
         },
     }
 

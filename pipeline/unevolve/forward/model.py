@@ -6,15 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from unevolve.config import Config
-from unevolve.config.parameters import PARAMETERS
+from unevolve.config.parameters import PARAMETERS, describe, kind_of
 from unevolve.cosmology.background import Background
-from unevolve.forward.bias import Bias, weight_modes
+from unevolve.forward.bias import Bias, fingers_of_god, weight_modes
 from unevolve.forward.dynamics import Epoch
 from unevolve.forward.observables.base import Observable
 from unevolve.forward.primordial import Primordial
 from unevolve.forward.transport import Kinematics, Painter, Transport
 from unevolve.mesh.algebra import mode_sum, product, total
 from unevolve.mesh.fourier import mu_squared, radial
+from unevolve.mesh.protocol import Mesh
 
 Pullback = Callable[[Sequence[np.ndarray]], np.ndarray]
 #: Nonlinear structure has steeper gradients than the linear field. This factor gave the fewest iterations.
@@ -31,7 +32,7 @@ class Parameters:
 
     def __getitem__(self, name: str) -> float:
         """A tracer's own parameter falls back on the one that all share."""
-        shared = name.rpartition(".")[2]
+        shared = kind_of(name)
         value = self.given.get(name, self.given.get(shared, PARAMETERS[shared].default))
         if value is not None:
             return value
@@ -45,8 +46,17 @@ class Parameters:
     def shifted(self, name: str, step: float) -> "Parameters":
         return self.updated({name: self[name] + step})
 
+    def of_model(self) -> "Parameters":
+        """Those of the likelihood. Of what is fitted for the mocks, it takes the linear bias alone."""
+        left = {name for name in self.config.parameters.fit if kind_of(name) != "bias"}
+        return self.updated({name: describe(name).default or 0.0 for name in left})
+
+    def fingers_of_god(self, mesh: Mesh, tracer: str) -> np.ndarray | None:
+        variance, model = self[f"{tracer}.fingers_of_god"], self.config.model
+        return fingers_of_god(mesh, model.axis, variance) if variance and model.redshift_space else None
+
     def bias(self, tracer: str) -> Bias:
-        return Bias(*(self[f"{tracer}.{name}"] for name in ("bias", "bias2", "bias_tidal")))
+        return Bias(*(self[f"{tracer}.{name}"] for name in ("bias", "bias2", "bias_tidal", "bias_laplacian")))
 
     def noise_amplitudes(self) -> list[float]:
         return [self[f"{tracer.name}.noise_amplitude"] for tracer in self.config.tracers]
@@ -72,6 +82,9 @@ class Model:
         self._transport, self._observables = transport, observables
         self._tracers = [tracer.name for tracer in config.tracers]
         self._primordial = Primordial(self.source, config.cosmology)
+        # The bias expansion then means the same on any lattice.
+        limited = config.tracer_model and self.source is not self.mesh
+        self._band = radial(self.source, lambda k: k < self.mesh.box.nyquist) if limited else None
 
         def filtered(transfer: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
             # Dropping k = 0 turns 1 + δ into δ.
@@ -90,15 +103,22 @@ class Model:
         seed, back_to_linear = self._primordial(linear, values["f_nl"])
         biases = [values.bias(tracer) for tracer in self._tracers]
         weights, backs_to_seed = zip(
-            *((None, None) if bias == Bias() else weight_modes(self.source, seed, bias) for bias in biases),
+            *(
+                (None, None) if bias == Bias() else weight_modes(self.source, seed, bias, self._band)
+                for bias in biases
+            ),
             strict=True,
         )
+        filters = list(self._filters)
+        for number, tracer in enumerate(self._tracers):
+            if (damping := values.fingers_of_god(self.mesh, tracer)) is not None:
+                filters[number] = filters[number] * damping
         densities, back_from_densities = self._transport(seed, weights, values.kinematics(), painter)
-        stages = zip(self._observables, densities, self._filters, strict=True)
+        stages = zip(self._observables, densities, filters, strict=True)
         data, backs_to_density = zip(*(observe(product(d, f)) for observe, d, f in stages), strict=True)
 
         def pullback(data_bar: Sequence[np.ndarray]) -> np.ndarray:
-            stages = zip(backs_to_density, data_bar, self._filters, strict=True)
+            stages = zip(backs_to_density, data_bar, filters, strict=True)
             seed_bar, weights_bar = back_from_densities([product(back(bar), f) for back, bar, f in stages])
             through_weights = [
                 back(bar) for back, bar in zip(backs_to_seed, weights_bar, strict=True) if back

@@ -51,6 +51,14 @@ class Noise:
         weight = mean(self.mesh, self.weight) if isinstance(self.weight, np.ndarray) else self.weight
         return self.mesh.box.volume / self.size / weight * self.observed_fraction
 
+    def expected(self, predicted: np.ndarray) -> np.ndarray:
+        """The modes of the mean data, given the model's."""
+        return predicted
+
+    def misfit(self, predicted: np.ndarray, data: np.ndarray, amplitude: float) -> tuple[float, np.ndarray]:
+        """χ² of the data's modes, and its gradient by the model's."""
+        return self.weigh(combine([(1.0, predicted), (-1.0, data)]), amplitude)
+
     def weigh(self, residual: np.ndarray, amplitude: float = 1.0) -> tuple[float, np.ndarray]:
         """χ² of a residual's modes and its gradient, with the variance multiplied by `amplitude`."""
         if self._templates:

@@ -10,17 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from unevolve.config.data import DataSection
+from unevolve.config.data import DEFAULT_MASS_POWER, DataSection
 from unevolve.config.spectra import CosmologySection
 from unevolve.cosmology.background import Background
 from unevolve.errors import InputError
 from unevolve.io.columns import Choice, choose_columns, label
 from unevolve.io.formats import fastpm, gadget, swift
 from unevolve.io.header import Header, read_header, unit_length, unit_name
-from unevolve.io.rows import Piece, Rows, open_rows
+from unevolve.io.rows import Column, Piece, Rows, open_rows
 
 #: A box of more than this is taken to be in kpc/h, where nothing else tells.
 _LARGEST_BOX = 2e4
+_LARGEST_LOG_MASS = 20
 #: For each `velocity_unit`, the power of the scale factor that makes it a peculiar velocity.
 _SCALE_POWER = {"km/s": 0.0, "gadget": 0.5, "momentum": -1.0}
 
@@ -38,11 +39,21 @@ class Catalog:
     #: The file's unit of length in Mpc/h, and whether the file or a key gives it.
     length: float
     length_known: bool
+    #: For positions in units of the box: its sides in Mpc/h, once they are known.
+    sides: tuple[float, float, float] | None = None
+
+    @property
+    def weighted(self) -> bool:
+        return bool(self.columns.weight or self.columns.mass)
+
+    @property
+    def _used(self) -> tuple[Column, ...]:
+        return self.columns.position + self.columns.velocity + self.columns.weight + self.columns.mass
 
     @property
     def count(self) -> int | None:
         """None for text, whose rows are not known until they are read."""
-        return self.rows.count(self.columns.position + self.columns.velocity + self.columns.weight)
+        return self.rows.count(self._used)
 
     @property
     def box(self) -> np.ndarray | None:
@@ -58,6 +69,8 @@ class Catalog:
     def velocity_unit(self) -> str | None:
         """One of the words of the key `velocity_unit`; None where the file's convention is in doubt."""
         attrs, group = self.rows.attrs, self.columns.group
+        if self.keys.length_unit == "box":
+            return self.keys.velocity_unit  # a file that has been rescaled may not follow its header
         stated = self.keys.velocity_unit or fastpm.velocity_unit(attrs)
         if unit := stated or swift.velocity_unit(attrs, group) or gadget.velocity_unit(group):
             return unit
@@ -67,12 +80,12 @@ class Catalog:
         """The displacement in redshift space, in Mpc/h, for one unit of the file's velocities."""
         unit, attrs = self.velocity_unit(), self.rows.attrs
         factor = fastpm.shift_per_velocity(attrs)
-        if factor and not self.keys.velocity_unit:
+        if factor and not self.keys.velocity_unit and self.keys.length_unit != "box":
             return factor * self.length
         if unit is None:
             raise InputError(
                 f"{self.path} does not say what its velocities are: set {self.keys.section}.velocity_unit to "
-                '"km/s" (peculiar), "gadget" (that over √a) or "momentum" (that times a)'
+                '"km/s" (peculiar), "gadget" (that over √a), "momentum" (that times a) or "Mpc/h"'
             )
         if unit == "Mpc/h":
             return 1.0
@@ -82,7 +95,7 @@ class Catalog:
 
     def pieces(self, rows: int, shift: tuple[int, float] | None = None) -> list[Callable[[], Points]]:
         """Readers of about `rows` points each. `shift` is an axis and `shift_per_velocity`."""
-        columns = self.columns.position + self.columns.weight
+        columns = self.columns.position + self.columns.weight + self.columns.mass
         columns += (self.columns.velocity[shift[0]],) if shift else ()
         return [partial(self._points, piece, shift) for piece in self.rows.pieces(columns, rows)]
 
@@ -93,7 +106,7 @@ class Catalog:
             raise InputError(
                 f"{self.path} has a point with the values {row.tolist()}: remove or mend such points"
             )
-        positions = values[:, :3] * self.length
+        positions = values[:, :3] * (self.sides or self.length)
         if shift:
             positions[:, shift[0]] += shift[1] * values[:, -1]
         weights = values[:, 3].copy() if self.columns.weight else None
@@ -102,17 +115,32 @@ class Catalog:
                 f"{self.path} has the weight {weights.min():g} in {label(self.rows, self.columns.weight)}: "
                 f'weights cannot be negative; mend them, or set {self.keys.section}.weight = "none"'
             )
+        if self.columns.mass:
+            by_mass = self._mass_weights(values[:, 3 + len(self.columns.weight)])
+            weights = by_mass if weights is None else weights * by_mass
         return positions, weights
+
+    def _mass_weights(self, masses: np.ndarray) -> np.ndarray:
+        name, power = label(self.rows, self.columns.mass), self.keys.mass_power or DEFAULT_MASS_POWER
+        logarithm = "log" in name.rpartition("/")[2].lower()
+        if (bad := np.abs(masses) > _LARGEST_LOG_MASS if logarithm else masses < 0).any():
+            raise InputError(
+                f"{self.path} has {masses[bad][0]:g} in {name}, which cannot be {'log10 of ' * logarithm}a "
+                f"mass: mend it, or remove {self.keys.section}.mass"
+            )
+        return 10 ** (power * masses) if logarithm else masses**power
 
     def verify(self, comm: Any) -> None:
         """Compare the columns in use with their checksums, if they have any. Collective."""
-        for name in dict(self.columns.position + self.columns.velocity + self.columns.weight):
+        for name in dict(self._used):
             if name in self.rows.arrays:
                 self.rows.arrays[name].verify(comm)
 
     def in_box(self, size: tuple[float, float, float]) -> "Catalog":
         """This catalogue, once its header is seen to agree with a box. That may settle its unit."""
         stated = self.box
+        if self.keys.length_unit == "box" and not self.sides:
+            return dataclasses.replace(self, sides=size).in_box(size)
         if stated is None or np.allclose(stated, size, rtol=1e-4, atol=0):
             return self
         for length in () if self.length_known else (1.0, 1e-3):
@@ -133,7 +161,7 @@ def open_catalog(path: str | Path, keys: DataSection, h: float, rows: Rows | Non
     array = rows.arrays.get(columns.position[0][0])
     header = read_header({**rows.attrs, **(array.attrs if array else {})})
     length = header.length_in(h)
-    if keys.length_unit:
+    if keys.length_unit and keys.length_unit != "box":
         asked = unit_length(keys.length_unit, header.h or h)
         if length is not None and not math.isclose(asked, length, rel_tol=1e-3):
             raise InputError(
@@ -167,7 +195,7 @@ def is_complete_snapshot(catalog: Catalog, count: int, mesh: tuple[int, int, int
     Simulations start from a cube of particles. One such as 10⁶ may well be a sample of a round size.
     """
     side = round(count ** (1 / 3))
-    if catalog.columns.weight and catalog.particle_type is None:
+    if catalog.weighted and catalog.particle_type is None:
         return False
     return count == math.prod(mesh) or (
         side**3 == count and (side % 10 != 0 or catalog.particle_type is not None)

@@ -15,6 +15,8 @@ _POSITION_FORMS = ("{}", "pos_{}", "pos{}", "{}_pos", "position_{}", "halo_{}")
 _VELOCITIES = ("velocity", "velocities", "vel", "v", "subhalovel", "masscentervelocity")
 _VELOCITY_FORMS = ("v{}", "v_{}", "vel_{}", "vel{}", "velocity_{}", "halo_v{}")
 _WEIGHTS = ("weight", "weights", "w")
+#: Halos' masses. A name with "log" holds log10 of the mass.
+_MASS = re.compile(r"(?:log(?:10)?_?)?(?:group|halo_?|subhalo)?(mass|m_?vir|m_?(?:crit|mean)?200[a-z]?|m)")
 #: Words that tell a line of labels from a title with as many words as the table has columns.
 _COLUMN_WORD = re.compile(r"id|\w+_id|index|ra|dec|redshift|(log_?)?m(ass|vir|\d+\w*)?|w|weight|k|\w?_?[xyz]")
 #: Dark matter, in a bigfile and in Gadget's files.
@@ -28,6 +30,7 @@ class Choice:
     position: tuple[Column, ...]
     velocity: tuple[Column, ...]
     weight: tuple[Column, ...]
+    mass: tuple[Column, ...]
     #: How many columns have neither a name nor a use.
     unexplained: int
 
@@ -146,9 +149,24 @@ def choose_columns(rows: Rows, keys: DataSection) -> Choice:
     asked = keys.weight or next((word for word in _WEIGHTS if word in group.named), "none")
     if asked != "none":
         weight = group.chosen(f"{where}.weight", asked, 1)
-    array, used = position[0][0], {*position, *velocity, *weight, *group.named.values()}
+    mass = group.chosen(f"{where}.mass", keys.mass, 1) if keys.mass else ()
+    array, used = position[0][0], {*position, *velocity, *weight, *mass, *group.named.values()}
     return Choice(
-        name, position, velocity, weight, sum((array, i) not in used for i in range(rows.members[array]))
+        name,
+        position,
+        velocity,
+        weight,
+        mass,
+        sum((array, i) not in used for i in range(rows.members[array])),
+    )
+
+
+def mass_column(rows: Rows, group: str) -> str | None:
+    """The name of a column that seems to hold halos' masses."""
+    named = _Group(rows, group).named
+    single = [word for word, (array, _) in named.items() if not array or rows.members[array] == 1]
+    return next(
+        (label(rows, (named[word],)).rpartition("/")[2] for word in single if _MASS.fullmatch(word)), None
     )
 
 

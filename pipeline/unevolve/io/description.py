@@ -63,6 +63,11 @@ class CatalogDescription:
     #: The number of points in each group of the file.
     groups: dict[str, int | None]
 
+    @property
+    def within_unit_cube(self) -> bool:
+        """Whether the file's own numbers span about one unit, as shares of a box do."""
+        return bool(0.8 < np.max(self.high - self.low) / self.catalog.length < 1.1)
+
 
 def examine(path: str | Path) -> PowerDescription | MeshDescription | CatalogDescription:
     rows = open_rows(path)

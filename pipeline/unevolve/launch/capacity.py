@@ -69,6 +69,7 @@ def groups_that_fit(config: Config, tasks: Sequence[Task], comm: Intracomm, most
         if all(comm.allgather(need * neighbours <= usable_memory())):
             return groups
     particles = "truth.finest_particles" if config.truth.converge else "truth.particles"
+    particles = "halos.particles" if config.halos.particles else particles
     with together(comm):
         if need * neighbours > usable_memory():
             raise InputError(

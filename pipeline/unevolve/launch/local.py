@@ -41,7 +41,7 @@ def ranks_per_task(config: Config, stage: str | None = None) -> int:
     """Separate tasks use cores best, but a large mesh must be shared for its memory to be."""
     shape = config.box.mesh
     ranks = math.prod(shape) / _CELLS_PER_RANK
-    if config.truth.converge and stage in ("simulate", "refine", "trial"):
+    if len(config.fidelities) > 1 and stage in ("simulate", "refine", "trial"):
         ranks = max(ranks, math.prod(config.best_fidelity.particles) / _PARTICLES_PER_RANK)
     return config.run.ranks_per_task or min(math.ceil(ranks), *shape[:2])
 

@@ -192,7 +192,8 @@ class Run:
 _WHY_ABSENT = {
     "simulate": "its data are measured, and `unevolve ingest` reads them",
     "ingest": "it names no data file, so `unevolve simulate` makes its data",
-    "refine": "set truth.converge = true",
+    "tracers": "set parameters.fit",
+    "refine": "set truth.converge = true, or halos.particles",
     "fisher": 'only estimator.response = "injection" has one',
     "trial": "set validation.trials, or use `unevolve validate`",
     "coverage": "set validation.trials, or use `unevolve validate`",

@@ -38,6 +38,11 @@ class Box:
         corner = math.hypot(*(np.abs(self.wavenumbers(axis)).max() for axis in range(3)))
         return 2 * math.pi / max(self.size), corner
 
+    @property
+    def nyquist(self) -> float:
+        """That of the coarsest axis, in h/Mpc."""
+        return math.pi / max(self.cell_size)
+
     def harmonics(self, axis: int) -> np.ndarray:
         """The signed whole number of waves across the box, for each stored index of an axis."""
         n = self.shape[axis]

@@ -38,6 +38,13 @@ def uniform_sites(seed: Seed, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np
     return field
 
 
+def uniform_items(seed: Seed, items: np.ndarray) -> np.ndarray:
+    """The same for each of a list of whole numbers below 2⁶⁰."""
+    values = np.empty(len(items))
+    _uniform_items(_key(seed), items.astype(np.int64), values)
+    return values
+
+
 def _key(seed: Seed) -> np.uint64:
     # SeedSequence pads with zeros and splits large numbers, so fix each entry's width and give the length.
     words = [len(seed), *(part for number in seed for part in divmod(int(number), 2**32))]
@@ -90,3 +97,9 @@ def _white_cells(key: np.uint64, x: np.ndarray, y: np.ndarray, z: np.ndarray, fi
 def _uniform_cells(key: np.uint64, x: np.ndarray, y: np.ndarray, z: np.ndarray, field: np.ndarray) -> None:
     for i, j, k in np.ndindex(field.shape):
         field[i, j, k] = _uniform(key, x[i], y[j], z[k], 0)
+
+
+@kernel
+def _uniform_items(key: np.uint64, items: np.ndarray, values: np.ndarray) -> None:
+    for i, item in enumerate(items):
+        values[i] = _uniform(key, item >> 40, item >> 20, item, 0)

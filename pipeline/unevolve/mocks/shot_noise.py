@@ -5,8 +5,10 @@ import math
 import numpy as np
 from scipy.special import ndtri, pdtr
 
-from unevolve.mesh.algebra import product
+from unevolve.forward.model import Parameters
+from unevolve.mesh.algebra import mean, product
 from unevolve.mesh.box import Shape
+from unevolve.mesh.fourier import radial
 from unevolve.mesh.protocol import Assignment, Mesh, Particles
 from unevolve.mesh.random import Seed, uniform_sites, white_modes
 from unevolve.survey.observation import Survey, cic_shot_power
@@ -21,11 +23,11 @@ def sample(
     source: Mesh,
     particles: Particles | None,
     mass: np.ndarray | None,
-    amplitude: float = 1.0,
+    values: Parameters | None = None,
 ) -> np.ndarray | None:
     """1 + δ of a simulation as a survey finds it before smoothing; None if that is its full density.
 
-    Without particles, `mass` is 1 + δ on the mesh. `amplitude` multiplies the power of the shot noise.
+    Without particles, `mass` is 1 + δ on the mesh. `values` set the power of the shot noise.
     """
     mesh, number_density = survey.mesh, survey.number_density
     if number_density is None and survey.selection is None:
@@ -37,18 +39,37 @@ def sample(
             return 1 + survey.contrast_of_counts(density * np.asarray(survey.selection))
         return 1 + survey.contrast(density - 1)
 
-    power = survey.unclustered_power
+    values, name = values or Parameters(survey.config, {}), survey.tracer.name
+    amplitude, follows = values[f"{name}.noise_amplitude"], survey.config.tracer_model
+    power = survey.unclustered_power(amplitude)
+    shape = _stochasticity(mesh, values, name) if follows else None
     if particles is None or routed is None:
-        shot = gaussian_noise(mesh, seed, power + cic_shot_power(mesh) / number_density)
+        own = cic_shot_power(mesh) / number_density
+        shot = gaussian_noise(mesh, seed, power + (own if shape is None else own * shape))
     else:
         x, y, z = map(min, survey.config.particles, source.box.shape)
         own_lattice = survey.config.truth.solver == "model" or source is mesh
         shot = sampling_error(
-            seed, source, source.box.shape if own_lattice else (x, y, z), routed, number_density
+            seed,
+            source,
+            source.box.shape if own_lattice else (x, y, z),
+            routed,
+            number_density,
+            mass if follows else None,
         )
+        shot = shot if shape is None else mesh.c2r(product(mesh.r2c(shot), np.sqrt(shape)))
         shot += gaussian_noise(mesh, (*seed, 1), power) if np.ndim(power) else 0
+    if (damping := values.fingers_of_god(mesh, name)) is not None:
+        # The model goes on to damp all that is painted, but random motions leave shot noise white.
+        shot = mesh.c2r(product(mesh.r2c(shot), 1 / damping))
     selection = 1.0 if survey.selection is None else survey.selection
     return 1 + survey.contrast_of_counts(selection * density + np.sqrt(amplitude * selection) * shot)
+
+
+def _stochasticity(mesh: Mesh, values: Parameters, tracer: str) -> np.ndarray:
+    """The power of the shot noise in each mode, over Poisson's."""
+    level, slope = values[f"{tracer}.stochasticity"], values[f"{tracer}.stochasticity_k2"]
+    return radial(mesh, lambda k: np.maximum(level + slope * k**2, 0))
 
 
 def poisson_deviations(uniform: np.ndarray, expected: float) -> np.ndarray:
@@ -59,11 +80,19 @@ def poisson_deviations(uniform: np.ndarray, expected: float) -> np.ndarray:
     return np.searchsorted(cumulative, uniform) / expected - 1
 
 
-def sampling_error(seed: Seed, source: Mesh, sites: Shape, routed: Assignment, density: float) -> np.ndarray:
+def sampling_error(
+    seed: Seed,
+    source: Mesh,
+    sites: Shape,
+    routed: Assignment,
+    density: float,
+    weight: np.ndarray | None = None,
+) -> np.ndarray:
     """What δ gains when each of a lattice of `sites` has a Poisson number of tracers, `density` in all.
 
     The tracers ride on the particle that starts nearest their site. Their number depends on the seed and the
-    site alone, so an injection keeps the noise, and so does the same mock with more particles.
+    site alone, so an injection keeps the noise, and so does the same mock with more particles. The variance
+    follows each particle's `weight`: unlike a count drawn at that mean, this changes smoothly with the field.
     """
     carriers, carried = [], []
     for axis, count in enumerate(sites):
@@ -76,6 +105,9 @@ def sampling_error(seed: Seed, source: Mesh, sites: Shape, routed: Assignment, d
     mass = np.zeros(source.cells.shape, source.dtype)
     deviations = poisson_deviations(uniform_sites(seed, *carried), expected)
     mass[np.ix_(*carriers)] = deviations * (source.box.cells / math.prod(sites))
+    if weight is not None:
+        weight = np.maximum(weight, 0)
+        mass *= np.sqrt(weight / mean(source, weight))
     return routed.paint(mass)
 
 

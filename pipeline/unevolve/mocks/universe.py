@@ -20,7 +20,7 @@ from unevolve.survey.observation import Survey
 class Stream(IntEnum):
     """Keeps apart the random numbers of different uses, whatever seeds a user picks."""
 
-    TRUTH, CALIBRATION, MOCK, TRIAL, INGEST, MOCK_FILE = range(6)
+    TRUTH, CALIBRATION, MOCK, TRIAL, INGEST, MOCK_FILE, TRACER_FIT = range(7)
 
 
 @dataclass(frozen=True)
@@ -42,9 +42,8 @@ class Universe:
         def sample(
             number: int, source: Mesh, particles: Particles | None, mass: np.ndarray | None
         ) -> np.ndarray | None:
-            amplitude = self.values.noise_amplitudes()[number]
             return shot_noise.sample(
-                surveys[number], (*self.seed, 1, number), source, particles, mass, amplitude
+                surveys[number], (*self.seed, 1, number), source, particles, mass, self.values
             )
 
         # A solver's buffers and an optimiser's differ in size, so neither is kept while the other runs.
@@ -61,6 +60,10 @@ class Universe:
             for i, (s, modes, amplitude) in tracers
         ]
 
+    def data(self, signal: Sequence[np.ndarray], surveys: Sequence[Survey]) -> list[np.ndarray]:
+        """The modes of the same."""
+        return [surveys[0].mesh.r2c(field) for field in self.observe(signal, surveys)]
+
 
 class Source(Protocol):
     """Where mocks come from."""
@@ -76,6 +79,8 @@ class Simulation:
     model: Model
     surveys: Sequence[Survey]
 
+    def signal(self, universe: Universe) -> list[np.ndarray]:
+        return universe.signal(self.model, self.surveys)
+
     def __call__(self, universe: Universe) -> list[np.ndarray]:
-        fields = universe.observe(universe.signal(self.model, self.surveys), self.surveys)
-        return [self.model.mesh.r2c(field) for field in fields]
+        return universe.data(self.signal(universe), self.surveys)

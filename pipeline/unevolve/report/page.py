@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jinja2
 
 from unevolve.report.bandpowers import answer_pictures, error_pictures
+from unevolve.report.comparison import comparison_pictures
 from unevolve.report.contents import Contents
 from unevolve.report.fields import field_pictures
 from unevolve.report.validation import validation_lines, validation_picture
@@ -35,6 +36,7 @@ def report_files(contents: Contents) -> dict[str, bytes]:
     answer, fields, errors = (
         list(kind(contents)) for kind in (answer_pictures, field_pictures, error_pictures)
     )
+    errors[:0] = comparison_pictures(contents)
     page = _TEMPLATES.get_template("page.html").render(
         setting=_setting(result),
         warnings=[*result["warnings"], *(validation["warnings"] if validation else [])],
@@ -115,6 +117,9 @@ def _parameters(result: Meta) -> Iterator[Table]:
     if parameters := result["parameters"]:
         rows = [(name, _measured(entry), f"{entry['fiducial']:.4g}") for name, entry in parameters.items()]
         yield Table(("parameter", "estimate", "fiducial"), rows)
+    if fitted := result.get("tracer_model", {}).get("parameters"):
+        rows = [(name, _measured(entry), f"{entry['last_step']:+.2g}") for name, entry in fitted.items()]
+        yield Table(("tracer model", "in the mocks", "last step"), rows)
     found = result["templates"].items()
     if rows := [(tracer, name, _measured(own[name])) for tracer, own in found for name in own]:
         yield Table(("added to", "template", "amplitude"), rows)

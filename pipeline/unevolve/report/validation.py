@@ -43,6 +43,11 @@ def validation_lines(validation: Validation) -> list[str]:
         )
     if (trusted := validation["k_trusted"]) is None:
         lines.append("The truth solver's resolution was not tested.")
+    elif "expansion_mean_pull" in validation:
+        lines.append(
+            f"The trials are halos, and show no bias up to k = {trusted:.3g}. With the bias expansion alone, "
+            f"their worst mean pull would be {max(validation['expansion_mean_pull'], key=abs):+.2f}."
+        )
     elif validation["resolution"] is None:
         lines.append(
             f"The trials are as fine as the finest mocks, which have settled up to k = {trusted:.3g}."
@@ -73,6 +78,8 @@ def _draw(validation: Validation, figure: Figure) -> str:
         reach = max(1, 1.3 * np.abs(mean).max(), 2.5 * allowed.max())
         upper.plot(k, validation["resolution"]["shift"], "--^", color=RED, label="shift by a finer solver")
         upper.set_ylim(-reach, reach)
+    if "expansion_mean_pull" in validation:
+        upper.plot(k, validation["expansion_mean_pull"], "--^", color=RED, label="bias expansion alone")
     upper.axhline(0, color=GREY, lw=0.6)
     upper.set(ylabel="bias [σ]", xlim=(0, validation["k_edges"][-1]))
     upper.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3)

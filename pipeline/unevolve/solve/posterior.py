@@ -57,6 +57,11 @@ class Posterior:
     def origin(self) -> np.ndarray:
         return memory.zeros(self.mesh.modes.shape, np.result_type(self.mesh.dtype, np.complex64))
 
+    def expected(self, linear: np.ndarray) -> list[np.ndarray]:
+        """The modes of each tracer's mean data."""
+        predicted = self.model(linear, self.values)[0]
+        return [noise.expected(modes) for noise, modes in zip(self.noises, predicted, strict=True)]
+
     def whitened_sums(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """Σ V Re(a b*) / S in each bin."""
         return self.binning.sum(a, b, self._precision)[self._occupied]
@@ -86,7 +91,7 @@ class Objective:
     def __init__(
         self, posterior: Posterior, data: Sequence[np.ndarray], tilt: np.ndarray | None = None
     ) -> None:
-        self.posterior, self._data, self._tilt = posterior, data, tilt
+        self.posterior, self.data, self._tilt = posterior, data, tilt
         self.evaluations = 0
         #: What the noise is multiplied by.
         self.temperature = 1.0
@@ -112,7 +117,7 @@ class Objective:
         self.evaluations += 1
         posterior = self.posterior
         predicted, pullback = posterior.model(linear, posterior.values)
-        misfits, predicted_bar = self._weigh(predicted, self._data)
+        misfits, predicted_bar = self._weigh(predicted, self.data)
         del predicted
         gradient = posterior.with_prior(linear, pullback(predicted_bar))
         return posterior.whitened_sums(linear, linear), misfits, gradient
@@ -122,7 +127,7 @@ class Objective:
         self.evaluations += 1
         posterior = self.posterior
         linear = posterior.linear(point)
-        predicted = posterior.model(linear, posterior.values)[0]
+        predicted = posterior.expected(linear)
         size = np.sqrt(max(dot(posterior.mesh, linear, linear), 1e-2))
 
         def times(direction: np.ndarray) -> np.ndarray:
@@ -139,7 +144,7 @@ class Objective:
         """G = −∂(χ²/2)/∂λ for each parameter at fixed modes, and a rough standard deviation of each."""
         posterior, scores = self.posterior, []
         mesh, values, linear = posterior.mesh, posterior.values, posterior.linear(point)
-        misfits, predicted_bar = self._weigh(posterior.model(linear, values)[0], self._data)
+        misfits, predicted_bar = self._weigh(posterior.model(linear, values)[0], self.data)
         for name in names:
             step = describe(name).step
             up, down = values.shifted(name, step), values.shifted(name, -step)
@@ -170,7 +175,7 @@ class Objective:
         if not any(tracer.templates for tracer in posterior.values.config.tracers):
             return []
         predicted = posterior.model(posterior.linear(point), posterior.values)[0]
-        tracers = zip(posterior.noises, predicted, self._data, strict=True)
+        tracers = zip(posterior.noises, predicted, self.data, strict=True)
         return [
             float(a) for noise, f, d in tracers for a in noise.fit_templates(combine([(1.0, d), (-1.0, f)]))
         ]
@@ -180,8 +185,5 @@ class Objective:
     ) -> tuple[list[float], list[np.ndarray]]:
         posterior = self.posterior
         tracers = zip(posterior.noises, posterior.values.noise_amplitudes(), predicted, data, strict=True)
-        pairs = [
-            noise.weigh(combine([(1.0, f), (-1.0, d)]), level * self.temperature)
-            for noise, level, f, d in tracers
-        ]
+        pairs = [noise.misfit(f, d, level * self.temperature) for noise, level, f, d in tracers]
         return [chi2 for chi2, _ in pairs], [bar for _, bar in pairs]

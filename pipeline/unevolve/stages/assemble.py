@@ -23,10 +23,10 @@ _PACKAGES = ("numpy", "scipy", "numba", "pyfftw", "mpi4py", "camb", "pmesh", "fa
 def run(task: Task, analysis: Analysis, host: Host) -> Product:
     calibration, fit = (host.open(task.needs[role]).meta for role in ("calibration", "reconstruction"))
     mocks, rows = metas(task, host, "mock"), metas(task, host, "row")
-    fine, finest, injected = (metas(task, host, role) for role in ("fine", "finest", "injected"))
+    fine, finest, *others = (metas(task, host, role) for role in ("fine", "finest", "injected", "halo"))
     refinement = Refinement(mocks, fine, finest) if fine else None
     result, refit = on_root(
-        analysis.comm, lambda: assemble(analysis.config, calibration, fit, mocks, rows, refinement, injected)
+        analysis.comm, lambda: assemble(analysis.config, calibration, fit, mocks, rows, refinement, *others)
     )
     result["provenance"] = {
         "versions": _versions(),

@@ -1,5 +1,8 @@
 """Calibrate: fix the fiducial, and measure the transfer function from the model to the truth solver."""
 
+import dataclasses
+from collections.abc import Mapping
+
 import numpy as np
 
 from unevolve.cosmology.power import PowerSpectrum
@@ -17,7 +20,8 @@ _TRANSFER_BINS = 64
 
 def run(task: Task, analysis: Analysis, host: Host) -> Product:
     if "previous" not in task.needs:
-        return Product(first_calibration(analysis))
+        fit = host.open(task.needs["tracers"]).meta if "tracers" in task.needs else {"values": {}}
+        return Product(first_calibration(analysis, fit["values"]))
     earlier, refit = (
         host.open(task.needs["previous_calibration"]).meta,
         host.open(task.needs["previous"]).meta["refit"],
@@ -28,9 +32,9 @@ def run(task: Task, analysis: Analysis, host: Host) -> Product:
     return Product({"cosmology": earlier["cosmology"], **_calibration(analysis, fiducial, values)})
 
 
-def first_calibration(analysis: Analysis) -> dict:
+def first_calibration(analysis: Analysis, fitted: Mapping[str, float] | None = None) -> dict:
     config, comm = analysis.config, analysis.comm
-    calibration = _calibration(analysis, fiducial_power(config, comm), analysis.values)
+    calibration = _calibration(analysis, fiducial_power(config, comm), analysis.values.updated(fitted or {}))
     return {"cosmology": as_meta(cosmology_power(config, comm)), **calibration}
 
 
@@ -46,10 +50,9 @@ def _transfer(analysis: Analysis, universe: Universe) -> list[dict[str, list[flo
         return [{"k": [], "transfer": [], "correlation": []} for _ in config.tracers]
     # Smoothing and observation would cancel in the ratio, or drown it in round-off.
     plain = [Observable(mesh, config, tracer) for tracer in config.tracers]
-    truths, models = (
-        universe.signal(Model(config, transport, plain, smoothing=0.0))
-        for transport in (analysis.truth_transport, analysis.transport)
-    )
+    truths = universe.signal(Model(config, analysis.truth_transport, plain, smoothing=0.0))
+    universe = dataclasses.replace(universe, values=universe.values.of_model())
+    models = universe.signal(Model(config, analysis.transport, plain, smoothing=0.0))
     lowest, highest = mesh.box.k_range
     binning = Binning(mesh, np.arange(0, highest, max(1.5 * lowest, highest / _TRANSFER_BINS)))
     tables = []

@@ -22,14 +22,17 @@ def run(task: Task, analysis: Analysis, host: Host) -> Product:
     if isinstance(column, str):
         injected = describe(column).step
         universe = dataclasses.replace(universe, values=universe.values.shifted(column, injected))
-        column = len(posterior.modes) + config.parameters.estimate.index(column)
+        column = len(posterior.modes) + config.injected_parameters.index(column)
     else:
         injected = config.estimator.injection * mock.meta["realised"][column]
         low, high = [*posterior.binning.edges, np.inf][column : column + 2]
         universe = _with_more_power(universe, low, high, config.estimator.injection)
 
     data = mock_source(analysis, calibration, task.needs["mock"])(universe)
-    meta = summary(find_map(posterior, data, host, mock))
+    meta = summary(find_map(posterior, data, host, mock), analysis)
+    del meta["statistics"]
+    if "summaries" in meta:
+        meta["summaries"] = np.subtract(meta["summaries"], mock.meta["summaries"]).tolist()
     change = np.subtract(meta.pop("scores"), mock.meta["scores"])
     return Product(meta | {"column": column, "change": change.tolist(), "injected": injected})
 

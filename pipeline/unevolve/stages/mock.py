@@ -20,7 +20,7 @@ def run(task: Task, analysis: Analysis, host: Host) -> Product:
     universe = mock_universe(analysis, calibration, task.member["number"])
 
     search = find_map(posterior, mock_source(analysis, calibration, task)(universe), host)
-    meta, end = summary(search) | {"scale": search.optimizer.scale}, search.current
+    meta, end = summary(search, analysis) | {"scale": search.optimizer.scale}, search.current
     del search
 
     true, found = universe.linear(analysis.mesh), posterior.linear(end.point)
@@ -33,7 +33,7 @@ def _from_file(analysis: Analysis, calibration: Calibration, number: int, host: 
     """Without its linear field, all that is known of a mock's power is the spectrum it was drawn from."""
     config, posterior = analysis.config, analysis.posterior(calibration)
     search = find_map(posterior, files.read_mock(config, analysis.surveys, number), host)
-    meta, found = summary(search), posterior.linear(search.current.point)
+    meta, found = summary(search, analysis), posterior.linear(search.current.point)
     meta["ensemble"] = posterior.bandpowers_of(PowerSpectrum(**calibration["cosmology"])).tolist()
     meta["auto"] = posterior.measure(found, found).tolist()
     if linear := config.estimator.mock_linear:

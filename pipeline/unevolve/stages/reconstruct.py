@@ -21,12 +21,12 @@ def run(task: Task, analysis: Analysis, host: Host) -> Product:
     data = [mesh.r2c(stored.read(field_name("data", tracer), mesh)) for tracer in config.tracers]
 
     search = find_map(posterior, data, host)
-    meta = summary(search) | {"history": search.history, "bins": _describe_bins(posterior)}
+    meta = summary(search, analysis) | {"history": search.history, "bins": _describe_bins(posterior)}
     linear = posterior.linear(search.current.point)
     del search
 
     fields = {"linear_map": mesh.c2r(linear)}
-    for tracer, modes in zip(config.tracers, posterior.model(linear, posterior.values)[0], strict=True):
+    for tracer, modes in zip(config.tracers, posterior.expected(linear), strict=True):
         fields[field_name("model_map", tracer)] = mesh.c2r(modes)
     names = list(config.parameters.estimate)
     return Product(meta | {"parameters": names, "values": [posterior.values[name] for name in names]}, fields)

@@ -11,4 +11,6 @@ def run(task: Task, analysis: Analysis, host: Host) -> Product:
     calibration = host.open(task.needs["calibration"]).meta
     universe = mock_universe(analysis, calibration, task.member["number"])
     data = analysis.source(analysis.config.fidelities[task.member["kind"]])(universe)
-    return Product(summary(find_map(analysis.posterior(calibration), data, host)))
+    posterior = analysis.posterior(calibration)
+    meta, true = summary(find_map(posterior, data, host), analysis), universe.linear(analysis.mesh)
+    return Product(meta | {"realised": posterior.measure(true, true).tolist()})

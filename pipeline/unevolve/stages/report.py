@@ -24,6 +24,7 @@ from unevolve.workflow.task import Task
 
 if TYPE_CHECKING:
     from unevolve.store.checkpoint import Checkpoint
+    from unevolve.survey.observation import Survey
     from unevolve.workflow.analysis import Analysis
 
 #: In Mpc/h.
@@ -39,10 +40,8 @@ def run(task: Task, analysis: Analysis, host: Host) -> Product:
     )
     result = host.open(task.needs["assembly"]).meta["result"]
     validation = host.open(task.needs["coverage"]).meta["validation"] if "coverage" in task.needs else None
-    noises = {
-        tracer.name: survey.noise for tracer, survey in zip(config.tracers, analysis.surveys, strict=True)
-    }
-    view = View(mesh, _edges(config, result["k_edges"]), _slab_axis(config, list(noises.values())))
+    noises = [survey.noise for survey in analysis.surveys]
+    view = View(mesh, _edges(config, result["k_edges"]), _slab_axis(config, noises))
 
     contents = Contents(
         result=result,
@@ -53,7 +52,7 @@ def run(task: Task, analysis: Analysis, host: Host) -> Product:
         thickness=view.layers * mesh.box.cell_size[view.axis],
         k=view.binning.k[:-1],
         linear=_linear(view, fit, data),
-        tracers=[_tracer(view, name, noise, fit, data) for name, noise in noises.items()],
+        tracers=[_tracer(view, survey, fit, data) for survey in analysis.surveys],
         true_bandpowers=_true_bandpowers(result, data.meta),
         spectra=_spectra(config, calibration.meta, result["k_edges"][-1]),
     )
@@ -137,9 +136,11 @@ def _linear(view: View, fit: Checkpoint, data: Checkpoint) -> FieldPair:
     return dataclasses.replace(pair, filtered_image=view.image(mesh.c2r(filtered)))
 
 
-def _tracer(view: View, name: str, noise: Noise, fit: Checkpoint, data: Checkpoint) -> Tracer:
-    mesh, suffix = view.mesh, f".{name}" * bool(name)
+def _tracer(view: View, survey: Survey, fit: Checkpoint, data: Checkpoint) -> Tracer:
+    mesh, name = view.mesh, survey.tracer.name
+    suffix = f".{name}" * bool(name)
     signal = _field(data, f"signal{suffix}", mesh) if f"signal{suffix}" in data else None
+    noise = survey.noise
     model = view.pair(_field(fit, f"model_map{suffix}", mesh), signal, noise)
     field = _field(data, f"data{suffix}", mesh)
     modes = view.modes(field, noise)
@@ -151,6 +152,8 @@ def _tracer(view: View, name: str, noise: Noise, fit: Checkpoint, data: Checkpoi
         level[:] = mean(mesh, variance) / noise.observed_fraction * mesh.box.volume / noise.size
         share = mean(mesh, variance * share) / mean(mesh, variance)
     level *= share + (0 if noise.colour is None else view.binning.mean(noise.colour - 1)[:-1])
+    if survey.config.model.likelihood == "poisson":
+        level += view.binning.mean(survey.shot_power())[:-1]
     return Tracer(name, view.image(field, _observed(noise)), view.power(modes, modes, noise), level, model)
 
 

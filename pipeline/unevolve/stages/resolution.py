@@ -11,4 +11,4 @@ def run(task: Task, analysis: Analysis, host: Host) -> Product:
     config, calibration = analysis.config, host.open(task.needs["calibration"]).meta
     finer = config.fidelities["cheap"].refined(config.validation.refinement)
     data = analysis.source(finer)(mock_universe(analysis, calibration, task.member["number"]))
-    return Product(summary(find_map(analysis.posterior(calibration), data, host)))
+    return Product(summary(find_map(analysis.posterior(calibration), data, host), analysis))

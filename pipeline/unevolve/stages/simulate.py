@@ -13,7 +13,7 @@ def run(task: Task, analysis: Analysis, host: Host) -> Product:
     truth = Universe(
         (Stream.TRUTH, config.truth.seed), power, analysis.values.updated(config.truth.parameters)
     )
-    signal = truth.signal(analysis.nbody(config.best_fidelity), surveys)
+    signal = analysis.simulation(config.best_fidelity).signal(truth)
 
     fields = {"linear_truth": mesh.c2r(truth.linear(mesh))}
     for tracer, modes, data in zip(config.tracers, signal, truth.observe(signal, surveys), strict=True):

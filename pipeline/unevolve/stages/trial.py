@@ -3,7 +3,8 @@
 import functools
 
 from unevolve.cosmology.power import PowerSpectrum
-from unevolve.mocks.universe import Stream, Universe
+from unevolve.mocks.halos import HaloMocks
+from unevolve.mocks.universe import Source, Stream, Universe
 from unevolve.parallel import on_root
 from unevolve.workflow.analysis import Analysis, Calibration
 from unevolve.workflow.context import Host, Product
@@ -17,10 +18,17 @@ def run(task: Task, analysis: Analysis, host: Host) -> Product:
     posterior = analysis.posterior(calibration)
     universe = trial_universe(analysis, calibration, task.member["number"])
 
-    meta = summary(find_map(posterior, analysis.source(analysis.config.best_fidelity)(universe), host))
+    meta = summary(find_map(posterior, trial_source(analysis)(universe), host), analysis)
 
     parameters = [universe.values[name] for name in analysis.config.parameters.estimate]
     return Product(meta | {"truth": [*posterior.bandpowers_of(universe.power).tolist(), *parameters]})
+
+
+def trial_source(analysis: Analysis) -> Source:
+    config = analysis.config
+    if config.validation.hod:
+        return HaloMocks(config, analysis.surveys, config.validation.hod)
+    return analysis.source(config.best_fidelity)
 
 
 def trial_universe(analysis: Analysis, calibration: Calibration, number: int) -> Universe:
@@ -30,6 +38,6 @@ def trial_universe(analysis: Analysis, calibration: Calibration, number: int) ->
         power = on_root(
             analysis.comm, functools.partial(read_table, config, table, config.validation, "validation")
         )
-    return Universe(
-        (Stream.TRIAL, config.truth.seed, number), power, analysis.values.updated(config.truth.parameters)
-    )
+    fitted = {name: calibration["values"][name] for name in config.parameters.fit}
+    values = analysis.values.updated({**fitted, **config.truth.parameters})
+    return Universe((Stream.TRIAL, config.truth.seed, number), power, values)

@@ -63,7 +63,7 @@ def refuse_cells(mesh: Mesh, bad: np.ndarray, flat_axis: int | None, fault: str,
 
 def open_randoms(config: Config, tracer: DataSection) -> Catalog:
     """The randoms are read with those of the data's column keys that they have."""
-    path, keys = str(tracer.randoms), dataclasses.replace(tracer, dataset=None, velocity="none")
+    path, keys = str(tracer.randoms), dataclasses.replace(tracer, dataset=None, velocity="none", mass=None)
     for fewer in (keys, dataclasses.replace(keys, weight=None)):
         with suppress(InputError):
             return open_catalog(path, fewer, config.cosmology.h).in_box(config.box.size)

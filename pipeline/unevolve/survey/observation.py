@@ -23,6 +23,9 @@ from unevolve.mesh.random import Seed
 from unevolve.survey.footprint import read_cells, read_footprint, refuse_cells
 from unevolve.survey.source import ArraySource, CatalogSource, MeshSource, open_source
 
+#: Halos that are weighted by mass follow the matter to about this share of their unweighted shot noise.
+_MASS_WEIGHTED = 0.5
+
 
 def cic_shot_power(mesh: Mesh) -> np.ndarray:
     """The power of points painted with CIC, aliases included, over 1/n̄ (Jing 2005)."""
@@ -59,14 +62,25 @@ class Survey:
 
         real = self._variance()
         allowed = real + config.model.error_power / self._cell_measure
+        poisson = config.model.likelihood == "poisson"
+        if poisson:
+            allowed += (_MASS_WEIGHTED if tracer.mass else 1) / (self.count_density * self._cell_measure)
         weight = 1 / allowed
         if footprint.selection is not None:
             # The white noise is made to vary as the shot noise does, so that one weight serves for both.
             weight = weight * self._coverage
         weight = weight if observed is None else (weight * observed).astype(mesh.dtype)
-        colour = self._colour(Noise(mesh, weight).power) if self.number_density else None
+        colour = self._colour(Noise(mesh, weight).power) if self.number_density and not poisson else None
         templates = [self._template(path, weight) for path in tracer.templates]
         self.noise = Noise(mesh, weight, colour, templates, self.flat_axis, real / allowed)
+
+    @property
+    def count_density(self) -> float:
+        """`number_density`, but with each halo counted once whatever its mass."""
+        if self.tracer.mass and self.tracer.counts_tracers and isinstance(self.source, CatalogSource):
+            census = self.source.census
+            return float(self.number_density or 0) * census.count / census.effective_count
+        return float(self.number_density or 0)
 
     def contrast(self, delta: np.ndarray) -> np.ndarray:
         """δ about its observed mean, times the selection."""
@@ -92,7 +106,8 @@ class Survey:
         field = self.mesh.c2r(signal)
         if self.selection is not None:
             field /= self._coverage
-        field += np.sqrt(amplitude) * self.noise.draw(seed, fixed)
+        known = self.tracer.raw and self.tracer.measured  # ingest has added this noise
+        field += np.sqrt(1.0 if known else amplitude) * self.noise.draw(seed, fixed)
         field *= self.noise.weight > 0
         return field
 
@@ -112,25 +127,34 @@ class Survey:
         if source is None or not tracer.counts_tracers:
             return tracer.number_density
         undecided = tracer.shot_noise is None and self.footprint.selection is None
+        undecided &= not self.config.tracer_model
         if undecided and isinstance(source, CatalogSource) and source.complete:
             return None
         return source.observed_count() / self._observed_volume
 
-    @cached_property
-    def unclustered_power(self) -> np.ndarray:
-        """The shot noise in the data that sampling a mock's particles with CIC does not give."""
+    def unclustered_power(self, amplitude: float = 1.0) -> np.ndarray:
+        """The shot noise in the data that sampling a mock's particles with CIC does not give.
+
+        It is in units of `amplitude`, which scales the tracers' own noise but not that of the randoms.
+        """
         mesh, power = self.mesh, np.array(0.0)
         if self.footprint.randoms:
-            power = power + cic_shot_power(mesh) * (self._observed_volume / self.footprint.randoms)
+            power = power + cic_shot_power(mesh) * (
+                self._observed_volume / self.footprint.randoms / amplitude
+            )
         if isinstance(self.source, MeshSource) and self.tracer.assignment == "ngp" and self.number_density:
             # The shot noise of a histogram is white on its own mesh.
             kept = noise_kept(mesh.box, mesh.modes, self.source.shape, "ngp")
             power = power + np.maximum(kept - cic_shot_power(mesh), 0) / self.number_density
         return power
 
+    def shot_power(self) -> np.ndarray:
+        """That of a Poisson sample in each mode of the data."""
+        shot = cic_shot_power(self.mesh) / float(self.number_density or math.inf) + self.unclustered_power()
+        return self._gaussian() ** 2 * shot
+
     def _colour(self, white_power: float) -> np.ndarray:
-        shot = cic_shot_power(self.mesh) / float(self.number_density or math.inf) + self.unclustered_power
-        return (1 + self._gaussian() ** 2 * shot / white_power).astype(self.mesh.dtype)
+        return (1 + self.shot_power() / white_power).astype(self.mesh.dtype)
 
     @property
     def _cell_measure(self) -> float:

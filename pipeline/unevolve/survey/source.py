@@ -156,7 +156,7 @@ class CatalogSource:
         if self.observed is not None:
             weight = mean(self.mesh, self.read()) * self.mesh.box.cells
             return self.census.effective_count * weight / self.census.weight
-        return (not self.catalog.columns.weight and self.catalog.count) or self.census.effective_count
+        return (not self.catalog.weighted and self.catalog.count) or self.census.effective_count
 
 
 def open_source(

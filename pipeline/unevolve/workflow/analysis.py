@@ -13,14 +13,17 @@ from unevolve.config.data import DataSection
 from unevolve.config.fidelity import Fidelity
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.forward.model import Model, Parameters
+from unevolve.forward.noise import Noise
 from unevolve.forward.observables.base import Observable
 from unevolve.forward.observables.registry import observable_of
+from unevolve.forward.poisson import Poisson
 from unevolve.forward.solvers import model_transport, truth_transport
 from unevolve.mesh.box import Box
 from unevolve.mesh.engines.choice import create_mesh
 from unevolve.mesh.fourier import radial
 from unevolve.mesh.spectra import Binning
 from unevolve.mocks.function import UserFunction
+from unevolve.mocks.halos import HaloMocks
 from unevolve.mocks.universe import Simulation, Source
 from unevolve.solve.posterior import Posterior
 from unevolve.survey.observation import Survey
@@ -81,10 +84,14 @@ class Analysis:
 
     def source(self, fidelity: Fidelity | None = None, builtin: bool = False) -> Source:
         """What makes the data of a universe: the user's function, unless `builtin`, or the truth solver."""
-        config = self.config
-        if config.estimator.mock_function and not builtin:
-            return UserFunction(config, self.surveys)
-        return Simulation(self.nbody(fidelity or config.fidelities["cheap"]), self.surveys)
+        if self.config.estimator.mock_function and not builtin:
+            return UserFunction(self.config, self.surveys)
+        return self.simulation(fidelity or self.config.fidelities["cheap"])
+
+    def simulation(self, fidelity: Fidelity) -> Simulation | HaloMocks:
+        if fidelity == self.config.fidelities.get("halo"):
+            return HaloMocks(self.config, self.surveys, self.config.halos.hod)
+        return Simulation(self.nbody(fidelity), self.surveys)
 
     def model(
         self, transport: Transport, transfers: list[Callable[[np.ndarray], np.ndarray]] | None = None
@@ -98,15 +105,22 @@ class Analysis:
     def posterior(self, calibration: Calibration) -> Posterior:
         if self._posterior is None or self._posterior[0] != calibration:
             self._posterior = None
+            values = Parameters(self.config, calibration["values"]).of_model()
             posterior = Posterior(
                 self.calibrated_model(calibration),
-                Parameters(self.config, calibration["values"]),
-                [survey.noise for survey in self.surveys],
+                values,
+                [_likelihood(survey, values) for survey in self.surveys],
                 radial(self.mesh, PowerSpectrum(**calibration["fiducial"])),
                 Binning(self.mesh, bin_edges(self.config)),
             )
             self._posterior = calibration, posterior
         return self._posterior[1]
+
+
+def _likelihood(survey: Survey, values: Parameters) -> Noise:
+    if survey.config.model.likelihood == "poisson":
+        return Poisson(survey.noise, values.bias(survey.tracer.name).linear)
+    return survey.noise
 
 
 def _interpolator(table: Mapping[str, list[float]]) -> Callable[[np.ndarray], np.ndarray]:

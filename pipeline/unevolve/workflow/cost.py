@@ -25,6 +25,8 @@ _REACH = 30.0
 #: Evaluations at 128³. A MAP's rise as this power of the cells from 64³ to 288³; a row's are assumed to.
 _MAP_EVALUATIONS, _ROW_EVALUATIONS, _GROWTH = 80, 16, 0.26
 _MASK_FACTOR, _FASTPM_FACTOR = 4, 10
+#: The usual number of steps in the tracer model's fit, and the halo finder's seconds for a particle.
+_FIT_STEPS, _LINKING = 5, 5e-7
 #: Python, the libraries and the compiled kernels.
 RESIDENT_BYTES = 300e6
 
@@ -128,7 +130,9 @@ def fidelity_of(config: Config, task: Task) -> Fidelity | None:
     if task.stage in ("simulate", "trial"):
         return config.best_fidelity
     return (
-        cheap if task.stage in ("calibrate", "mock", "fisher") and task.member.get("kind") != "file" else None
+        cheap
+        if task.stage in ("tracers", "calibrate", "mock", "fisher") and task.member.get("kind") != "file"
+        else None
     )
 
 
@@ -148,6 +152,11 @@ def task_cost(config: Config, task: Task, ranks: int) -> Cost:
         slowness = _FASTPM_FACTOR if config.truth.solver == "fastpm" else 1
         time += slowness * seconds(config, truth_work(config, fidelity), ranks)
         transient = max(transient, _truth_numbers(config, fidelity, ranks))
+    if fidelity and task.stage == "tracers":
+        painting = Work(fidelity.particles, 11, 7, 2 * tracers, math.prod(fidelity.particles))
+        time += _FIT_STEPS * (1 + len(config.parameters.fit)) * seconds(config, [painting], ranks)
+    if fidelity and fidelity == config.fidelities.get("halo"):
+        time += _LINKING * math.prod(fidelity.particles) / ranks
     fields = {"simulate": 1 + 2 * tracers, "ingest": tracers, "reconstruct": 1 + tracers}.get(task.stage, 0)
     fields += 2 * task.member.get("keep", False)
     size = _number_bytes(config)

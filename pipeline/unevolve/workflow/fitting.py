@@ -9,6 +9,9 @@ import numpy as np
 from unevolve.solve.posterior import Objective, Posterior
 from unevolve.solve.search import Search
 from unevolve.store.checkpoint import Checkpoint
+from unevolve.survey.statistics import statistics
+from unevolve.survey.summaries import summaries
+from unevolve.workflow.analysis import Analysis
 from unevolve.workflow.context import Host, Product
 
 
@@ -38,9 +41,15 @@ def find_map(
     return search
 
 
-def summary(search: Search) -> dict[str, Any]:
+def summary(search: Search, analysis: Analysis) -> dict[str, Any]:
     """What every task that finds a MAP stores about it."""
+    tracers = list(zip(analysis.surveys, search.objective.data, strict=True))
+    fitted = [
+        value for pair in tracers if analysis.config.parameters.fit for value in summaries(*pair).values
+    ]
     return {
+        **({"summaries": fitted} if fitted else {}),
+        "statistics": [statistics(*pair) for pair in tracers],
         "scores": search.scores().tolist(),
         "templates": search.objective.template_amplitudes(search.current.point),
         "chi2": search.current.cold_chi2,

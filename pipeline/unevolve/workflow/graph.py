@@ -12,6 +12,7 @@ from unevolve.config import Config
 from unevolve.config.data import DataSection
 from unevolve.config.fidelity import PAIRS
 from unevolve.config.keys import InputPath, as_table
+from unevolve.config.parameters import kind_of
 from unevolve.config.plugins import code_version, observable_reference
 from unevolve.mesh.bins import occupied_edges
 from unevolve.mesh.box import Box
@@ -36,11 +37,13 @@ def injected_columns(config: Config) -> list[int | str]:
     bins = {*range(0, count, config.estimator.row_stride), count - 1}
     if edges[-1] <= Box(config.box.size, config.box.mesh).k_range[1]:
         bins.add(count)  # the catch-all bin above k_max
-    return [*sorted(bins), *config.parameters.estimate]
+    return [*sorted(bins), *config.injected_parameters]
 
 
 def refined_mocks(config: Config) -> dict[str, int]:
     """How many mocks are made again at each higher fidelity. The slowest come first."""
+    if config.halos.particles:
+        return {"halo": config.halos.mocks}
     return {
         kind: min(count, config.estimator.mocks) for kind, count in PAIRS.items() if config.truth.converge
     }
@@ -65,6 +68,8 @@ def build_graph(config: Config, digests: Mapping[str, str]) -> list[Task]:
     data = graph.add("ingest", uses.ingest) if config.measured else graph.add("simulate", uses.simulate)
 
     previous: dict[str, Task] = {}
+    if config.parameters.fit:
+        previous["tracers"] = graph.add("tracers", uses.tracers, {"data": data})
     for graph.round in range(config.estimator.iterations + 1):
         calibration = graph.add("calibrate", uses.calibrate, previous)
         base = {"calibration": calibration}
@@ -187,6 +192,13 @@ def _observable_code(tracer: DataSection) -> dict[str, str]:
     return {"observable": code_version(named, f"{tracer.section}.observable")} if named else {}
 
 
+def _scales_known_noise(config: Config) -> bool:
+    """Whether the first release's mocks differ, by scaling the noise of ingest or of randoms."""
+    named = [*config.parameters.estimate, *config.parameters.values, *config.truth.parameters]
+    known = any(tracer.randoms or (tracer.raw and tracer.measured) for tracer in config.tracers)
+    return known and "noise_amplitude" in map(kind_of, named)
+
+
 class _Settings:
     """The settings that each stage reads. Those of the tasks that it needs come with their fingerprints."""
 
@@ -223,9 +235,20 @@ class _Settings:
             self.function["estimator.mock_function"] = code_version(function, "estimator.mock_function")
             self.function["truth.particles"] = config.particles
 
+        if config.halos.particles:
+            best = _fidelity(config, "halo") | _flat("halos", tables["halos"], "scatter", "hod")
+        if config.tracer_model:
+            frame["model.tracer_model"] = True
+        fitted = _flat("parameters", tables["parameters"], "fit") if config.parameters.fit else {}
+        if _scales_known_noise(config):
+            survey["parameters.known_noise"] = "not scaled"
+        self._best = best
+
         self.simulate = frame | nature | best | observed | truth
         self.ingest = frame | observed | _flat("truth", tables["truth"], "seed")
-        self.calibrate = frame | nature | dynamics | _flat("fiducial", tables["fiducial"])
+        self.calibrate = frame | nature | dynamics | _flat("fiducial", tables["fiducial"]) | fitted
+        priors = {f"priors.{name}": config.prior(name) for name in config.parameters.fit}
+        self.tracers = self.calibrate | survey | priors | _flat("bins", tables["bins"], "k_max")
         self.solve = (
             survey | _flat("bins", tables["bins"]) | _flat("parameters", tables["parameters"], "estimate")
         )
@@ -233,6 +256,7 @@ class _Settings:
             "optimizer", tables["optimizer"], "method", "tolerance", "max_evaluations", "history"
         )
         self.solve |= _flat("model", model, "error_power") if config.model.error_power else {}
+        self.solve |= _flat("model", model, "likelihood") if config.model.likelihood != "gaussian" else {}
         self.mock = self.solve | _flat("estimator", estimator, "mock_kind", "mock_solver", "seed")
         self.fisher = _flat("estimator", estimator, "injection")
         self.fisher |= _flat("optimizer", tables["optimizer"], "row_tolerance")
@@ -244,16 +268,16 @@ class _Settings:
             | {
                 name: value
                 for name, value in _flat("validation", tables["validation"]).items()
-                if "power" in name
+                if "power" in name or name == "validation.hod"
             }
         )
         self.resolution = _flat("validation", tables["validation"], "refinement")
         refinable = config.truth.solver != "model" and config.estimator.mock_solver == "truth"
-        refinable &= not config.truth.converge and not config.user_mocks
+        refinable &= len(config.fidelities) == 1 and not config.user_mocks
         self.resolution_pairs = min(config.validation.resolution_pairs, config.estimator.mocks) * refinable
 
     def refine(self, kind: str) -> dict[str, Any]:
-        return self.mock | _fidelity(self._config, kind)
+        return self.mock | (self._best if kind == "halo" else _fidelity(self._config, kind))
 
     def mock_file(self, number: int) -> dict[str, Any]:
         estimator, settings = self._config.estimator, dict(self.mock)
@@ -270,4 +294,5 @@ class _Settings:
         settings = _flat("estimator", self._tables["estimator"], "response")
         settings |= _flat("parameters", self._tables["parameters"], "fix_bandpowers")
         settings |= _flat("estimator", self._tables["estimator"], "window") if final else {}
+        settings |= _flat("priors", self._config.parameters.priors)
         return settings | {"published": final}

@@ -8,7 +8,7 @@ from typing import Any
 
 #: In an order in which they can run.
 STAGES = (
-    "simulate", "ingest", "calibrate", "reconstruct", "refine", "mock", "fisher",
+    "simulate", "ingest", "tracers", "calibrate", "reconstruct", "refine", "mock", "fisher",
     "assemble", "trial", "resolution", "coverage", "report",
 )  # fmt: skip
 

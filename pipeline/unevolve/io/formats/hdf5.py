@@ -1,5 +1,7 @@
 """HDF5 files: every dataset, with the attributes of the file and of its header groups."""
 
+import json
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +27,7 @@ def open_hdf5(path: Path) -> Contents:
         if isinstance(item, h5py.Dataset) and item.shape is not None and not item.dtype.hasobject:
             written = item.is_virtual or item.external or item.id.get_storage_size() or not item.size
             read = reader(name) if written else _never_written(path, name)
-            attrs = {**item.parent.attrs, **item.attrs}
+            attrs = {**_bigfile_header(item.attrs), **item.parent.attrs, **item.attrs}
             arrays.update(with_columns(name, Array(item.shape, item.dtype, read, attrs)))
 
     with h5py.File(path, "r", locking=False) as file:
@@ -34,6 +36,13 @@ def open_hdf5(path: Path) -> Contents:
         for group in HEADER_GROUPS:
             attrs |= dict(file[group].attrs) if group in file else {}
     return arrays, attrs
+
+
+def _bigfile_header(attrs: Any) -> dict[str, Any]:
+    """Catalogues that were converted from a bigfile keep its header as JSON."""
+    with suppress(ValueError, TypeError):
+        return dict(json.loads(attrs.get("bigfile_attrs", "{}")))
+    return {}
 
 
 def _never_written(path: Path, name: str) -> Any:

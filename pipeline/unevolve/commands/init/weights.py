@@ -12,6 +12,7 @@ import numpy as np
 
 from unevolve.config.spectra import CosmologySection
 from unevolve.cosmology.nowiggle import rough_power
+from unevolve.cosmology.power import PowerSpectrum
 from unevolve.io.power import growth
 
 #: Times σψ: where the fit stops following the data, and the last bin. Redshift space lowers both.
@@ -30,10 +31,15 @@ class Weights:
     k_max: float
 
 
+def linear_scales(cosmology: CosmologySection) -> tuple[PowerSpectrum, float]:
+    """Roughly the linear power at the data's redshift, and σψ."""
+    power = rough_power(cosmology).scaled(growth(cosmology, cosmology.redshift) ** 2)
+    return power, math.sqrt(np.trapezoid(power.power, power.k) / (6 * math.pi**2))
+
+
 def weights_for(cosmology: CosmologySection, cell: float, redshift_space: bool) -> Weights:
     """The error power equals the smoothed signal at the wavenumber where the model gives out."""
-    power = rough_power(cosmology).scaled(growth(cosmology, cosmology.redshift) ** 2)
-    displacement = math.sqrt(np.trapezoid(power.power, power.k) / (6 * math.pi**2))
+    power, displacement = linear_scales(cosmology)
     reach, nyquist = (_IN_REDSHIFT_SPACE if redshift_space else 1) / displacement, math.pi / cell
     k = min(nyquist, _FIT_REACH * reach)
     window = math.exp(-(_SMOOTHING**2)) * float(np.sinc(k / (2 * nyquist))) ** 4

@@ -1,0 +1,97 @@
+"""The settings that fit a file, each with the reason for it."""
+
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq
+
+from unevolve.commands.init.catalog import for_catalog
+from unevolve.commands.init.mesh import for_mesh
+from unevolve.commands.init.settings import CELL, Request, Settings, rounded, set_frame
+from unevolve.config import config_from_dict
+from unevolve.config.load import apply_override
+from unevolve.config.spectra import CosmologySection
+from unevolve.io.description import CatalogDescription, MeshDescription, PowerDescription
+from unevolve.io.power import ABSURD, growth
+
+_SECTIONS = ("box", "cosmology", "model", "truth", "data", "parameters", "halos", "estimator", "bins")
+_SHAPING = re.compile(r"\s*(box\.|cosmology\.|model\.redshift_space).*=\s*\S")
+
+
+def settings_for(
+    path: str | Path,
+    found: PowerDescription | MeshDescription | CatalogDescription,
+    overrides: Sequence[str] = (),
+) -> Settings:
+    """`overrides` are those of --set. They win, and the other settings are chosen to suit them."""
+    settings: Settings = {section: {} for section in _SECTIONS}
+    tables: dict[str, Any] = {}
+    for override in overrides:
+        apply_override(tables, override)
+    base = {"box": {"size": 100.0, "mesh": 16}, "truth": {"solver": "model"}}
+    given = config_from_dict(base, ".", filter(_SHAPING.match, overrides))
+    given_keys = {f"{section}.{word}" for section, keys in tables.items() for word in keys}
+    request = Request(given, given_keys)
+    # The config is printed, so nothing is known of where it will be saved.
+    absolute = os.path.abspath(path)
+    if isinstance(found, PowerDescription):
+        set_frame(settings, request, request.size(np.full(3, 64 * CELL)), np.full(3, 64), "Mpc/h")
+        settings["cosmology"] = {"power": (absolute, ""), **power_keys(found)}
+    elif isinstance(found, MeshDescription):
+        for_mesh(settings, request, absolute, found)
+    else:
+        for_catalog(settings, request, absolute, found)
+    if overrides:
+        _impose(settings, overrides)
+    return {section: keys for section, keys in settings.items() if keys}
+
+
+def _impose(settings: Settings, overrides: Sequence[str]) -> None:
+    """Put the overrides in, checked with the rest and with their paths made absolute."""
+    tables = {
+        section: {word: value for word, (value, _) in keys.items() if not word.startswith("#")}
+        for section, keys in settings.items()
+    }
+    for override in overrides:
+        apply_override(tables, override)
+    checked = config_from_dict(tables).to_dict()
+    for section, keys in tables.items():
+        before = settings.get(section, {})
+        kept = {
+            word: entry for word, entry in before.items() if word.startswith("#") and word[2:] not in keys
+        }
+        asked = {
+            name.partition("=")[0].strip().split(".")[1]
+            for name in overrides
+            if name.strip().startswith(f"{section}.")
+        }
+        for word, value in keys.items():
+            if word not in asked:
+                kept[word] = before[word]
+            else:
+                kept[word] = (
+                    checked[section].get(word, value) if isinstance(value, str | list) else value,
+                    "by --set",
+                )
+        settings[section] = kept
+
+
+def power_keys(found: PowerDescription) -> dict[str, tuple[Any, str]]:
+    """The keys that a table needs in an analysis at z = 0."""
+    table, planck = found.table, CosmologySection()
+    keys: dict[str, tuple[Any, str]] = {}
+    if table.looks_logarithmic:
+        keys["power_log10"] = True, "k is negative, so the columns are taken for log10 k and log10 P"
+    if table.says_per_mpc:
+        keys["power_k_unit"] = "1/Mpc", "by the table's header; converted with cosmology.h"
+    ratio = found.spectrum.sigma8() / planck.sigma8
+    if table.says_redshift:
+        keys["power_redshift"] = table.says_redshift, "by the table's header"
+    elif table.says_redshift is None and growth(planck, 1000) < ratio < 1 / ABSURD:
+        guess = brentq(lambda z: growth(planck, z) - ratio, 0, 1000)
+        keys["power_redshift"] = rounded(guess, 3), "CHECK: not in the file; a guess from its low σ8"
+    return keys

@@ -1,0 +1,75 @@
+"""The settings for halos and galaxies, which follow from their number density."""
+
+import math
+
+import numpy as np
+
+from unevolve.commands.init.settings import SIDES, Request, Settings, cosmology_of, per_axis, set_bins
+from unevolve.commands.init.weights import linear_scales
+from unevolve.config.fidelity import fast_side
+from unevolve.config.spectra import CosmologySection
+from unevolve.cosmology.mass_function import CRITICAL_DENSITY, heaviest_halos
+
+#: The bins end at this over σψ, or where the signal has fallen to this share of the shot noise.
+_BIN_REACH, _FAINTEST = 1.45, 1 / 4
+#: The limits of the Nyquist frequency over the last bin's k. Between them, two cells span the tracers'
+#: spacing.
+_NYQUIST = 1.5, 2.2
+#: Halo mocks have this many particles in their lightest halo, if that takes no more than this many in all.
+_MEMBERS, _MOST_PARTICLES = 24, 320**3
+_OWN_MOCKS = {"data.mocks", "estimator.mock_function", "truth.solver", "truth.converge"}
+
+
+def reach(cosmology: CosmologySection, density: float) -> float:
+    """The last wavenumber worth a bin, if the tracers are as biased as the heaviest halos."""
+    power, displacement = linear_scales(cosmology)
+    bias = max(heaviest_halos(power, cosmology.omega_m, density)[1], 1)
+    k = np.geomspace(0.05, 50, 1000)
+    return min(_BIN_REACH / displacement, k[density * bias**2 * power(k) > _FAINTEST].max(initial=k[0]))
+
+
+def even_side(cells: float) -> int:
+    """The nearest even length that transforms quickly."""
+    near = {2 * fast_side(half) for half in range(max(1, int(cells / 2)), int(0.6 * cells) + 2)}
+    return min(near, key=lambda side: (abs(side - cells), side))
+
+
+def tracer_mesh(cosmology: CosmologySection, size: np.ndarray, density: float) -> np.ndarray:
+    widest, narrowest = math.pi / (np.array(_NYQUIST) * reach(cosmology, density))
+    cell = np.clip(density ** (-1 / 3) / 2, narrowest, widest)
+    return np.array([even_side(n) for n in size / size.max() * np.clip(size.max() / cell, *SIDES)])
+
+
+def set_tracers(settings: Settings, request: Request, density: float, periodic: bool = True) -> None:
+    """For a box that is set already."""
+    size, mesh = (np.resize(settings["box"][word][0], 3) for word in ("size", "mesh"))
+    cosmology, model = cosmology_of(settings, request), settings["model"]
+    set_bins(
+        settings, size, min(reach(cosmology, density), math.pi / np.max(size / mesh) / _NYQUIST[0] * 1.05)
+    )
+    model.pop("error_power", None)
+    model["likelihood"] = "poisson", "the variance of a cell follows its density"
+    model["smoothing"] = 0.0, "shot noise alone limits the fit"
+    settings["data"]["noise_power"] = 0.0, "no noise is added"
+
+    fit = ["bias", "bias2", "bias_tidal", "bias_laplacian", "stochasticity", "stochasticity_k2"]
+    fit += ["fingers_of_god"] * request.value("model.redshift_space", model.get("redshift_space", [False])[0])
+    fit = [name for name in fit if f"parameters.{name}" not in request.keys]
+    if request.keys & {"truth.converge", "parameters.estimate", "estimator.mock_function"}:
+        return
+    settings["parameters"]["fit"] = fit, "fitted to the data, and marginalised"
+    for word in ("converge", "particles"):
+        settings["truth"].pop(word, None)
+    if "truth.solver" not in request.keys:
+        settings["truth"] |= {"particles": (per_axis(2 * mesh), "of the mocks"), "steps": (5, "")}
+    if (
+        not periodic
+        or "bias" not in fit
+        or request.keys & {*_OWN_MOCKS, "parameters.fit", "data.randoms", "data.selection"}
+    ):
+        return
+    least = heaviest_halos(linear_scales(cosmology)[0], cosmology.omega_m, density)[0]
+    spacing = (least / _MEMBERS / (CRITICAL_DENSITY * cosmology.omega_m)) ** (1 / 3)
+    particles = np.array([even_side(n) for n in np.maximum(size / spacing, 3 * mesh)])
+    word = "particles" if particles.prod() <= _MOST_PARTICLES else "# particles"
+    settings["halos"][word] = per_axis(particles), f"mocks that resolve halos of {least:.1e} M_sun/h"

@@ -1,0 +1,72 @@
+"""Checks that the keys for halos and galaxies go together."""
+
+from unevolve.config.parameters import OF_NOISE, describe, kind_of
+from unevolve.config.sections import Config
+from unevolve.errors import InputError, suggest
+
+#: The covariance of the summaries that fix the tracer model comes from the mocks.
+_FEWEST_MOCKS = 8
+
+
+def check_tracers(config: Config, known: list[str]) -> None:
+    _check_fit(config, known)
+    _check_halos(config)
+    for name in config.parameters.priors.keys() - {*config.parameters.estimate, *config.parameters.fit}:
+        raise InputError(f"priors.{name} has no effect: add {name} to parameters.estimate or parameters.fit")
+    for tracer in config.tracers if config.model.likelihood == "poisson" else ():
+        where = tracer.section
+        if not (tracer.sparse and tracer.noise_power == 0 and (tracer.raw or not tracer.measured)):
+            raise InputError(
+                f'model.likelihood = "poisson" is for counts without other noise: give {where} a catalog, '
+                "raw counts or a number_density, and noise_power = 0"
+            )
+        if tracer.templates:
+            raise InputError(f'{where}.templates needs model.likelihood = "gaussian": change one of them')
+
+
+def _check_fit(config: Config, known: list[str]) -> None:
+    fit, estimate, estimator = config.parameters.fit, config.parameters.estimate, config.estimator
+    allowed = [name for name in known if describe(name).prior]
+    for name in fit:
+        if name not in allowed:
+            raise InputError(f"parameters.fit cannot hold '{name}': {suggest(name, allowed)}")
+        if name in estimate:
+            raise InputError(f"{name} is in both parameters.fit and parameters.estimate: keep one")
+    for name in estimate:
+        if kind_of(name) in OF_NOISE:
+            raise InputError(f"{name} has no score: move it from parameters.estimate to parameters.fit")
+    if "fingers_of_god" in map(kind_of, (*fit, *estimate)) and not config.model.redshift_space:
+        raise InputError("fingers_of_god acts only in redshift space: set model.redshift_space = true")
+    if not fit:
+        return
+    needs = {
+        'estimator.response = "injection"': estimator.response == "injection",
+        "estimator.row_stride = 1": estimator.row_stride == 1,
+        'estimator.mock_kind = "gaussian"': estimator.mock_kind == "gaussian",
+        'estimator.mock_solver = "truth"': estimator.mock_solver == "truth",
+        'estimator.row_solver = "truth"': not estimator.mock_function or estimator.row_solver == "truth",
+        "parameters.fix_bandpowers = false": not config.parameters.fix_bandpowers,
+        "truth.converge = false ([halos] takes its place)": not config.truth.converge,
+        f"{_FEWEST_MOCKS} or more mocks": (config.mock_files or estimator.mocks) >= _FEWEST_MOCKS,
+        "sparse tracers: a catalog, counts or a number_density": all(t.sparse for t in config.tracers),
+    }
+    for need in [need for need, met in needs.items() if not met]:
+        raise InputError(f"parameters.fit needs {need}: change that, or remove parameters.fit")
+
+
+def _check_halos(config: Config) -> None:
+    halos = config.halos
+    if not halos.particles:
+        if halos != type(halos)() or config.validation.hod:
+            raise InputError("halos.particles is missing: give the side of the run that halos are found in")
+        return
+    needs = {
+        "parameters.fit, which holds bias": "bias" in map(kind_of, config.parameters.fit),
+        'an N-body truth.solver, "pm" or "fastpm"': config.truth.solver != "model",
+        "the built-in mocks, not your own": not config.user_mocks,
+        "an even density, without randoms or a selection": not any(
+            tracer.randoms or tracer.selection for tracer in config.tracers
+        ),
+    }
+    for need in [need for need, met in needs.items() if not met]:
+        raise InputError(f"[halos] needs {need}: change that, or remove the section")

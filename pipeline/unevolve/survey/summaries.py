@@ -1,0 +1,75 @@
+"""Statistics of a data vector that fix the tracer model. Data and mocks are measured alike.
+
+Each is a logarithm or a ratio, so that most of its cosmic variance cancels:
+
+- the power above the last bin tells the stochasticity;
+- the quadrupole over the monopole tells the fingers of God;
+- the field's correlations with δ², with the tidal K² and with the shift ψ·∇δ tell the nonlinear bias.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from unevolve.forward.lpt import second_order_source
+from unevolve.mesh.algebra import product
+from unevolve.mesh.fourier import mu_squared, over_k2, radial
+from unevolve.mesh.protocol import GRADIENT
+from unevolve.mesh.spectra import Binning
+from unevolve.survey.observation import Survey
+
+#: The radius by which the factors of the quadratic fields are smoothed, times the last bin's k.
+_RADIUS = 1.5
+#: Where the mesh ends soon after the bins, the summaries' own last bin starts at this share of its reach.
+_LATEST = 0.8
+
+
+class Summaries(NamedTuple):
+    values: np.ndarray
+    #: Rough ones, as for a Gaussian field.
+    errors: np.ndarray
+
+
+def inner_power(survey: Survey, data: np.ndarray) -> Summaries:
+    """ln P in three bins within the bandpowers' range. It sets the bias, given the fiducial."""
+    return _log_power(survey, data, _reach(survey) * np.array([0, 0.4, 0.7, 1]))
+
+
+def summaries(survey: Survey, data: np.ndarray) -> Summaries:
+    """Those that leave the bandpowers free."""
+    mesh, model, k = survey.mesh, survey.config.model, _reach(survey)
+    parts = [_log_power(survey, data, np.linspace(k, mesh.box.nyquist, 4))]
+    if model.redshift_space:
+        bins = Binning(mesh, np.array([0, k / 2, k, (k + mesh.box.nyquist) / 2, mesh.box.nyquist]))
+        quadrupole = 5 * bins.power(product(data, 1.5 * mu_squared(mesh, model.axis) - 0.5), data)
+        parts.append(_kept(survey, bins, quadrupole / bins.power(data), 10))
+
+    bins = Binning(mesh, np.array([0, k / 2, k]))
+    smooth = product(data, radial(mesh, lambda each: np.exp(-((each * _RADIUS / k) ** 2) / 2)))
+    potential = over_k2(mesh, [(1.0, smooth)])
+    square = mesh.r2c(mesh.c2r(smooth) ** 2)
+    tidal = 2 / 3 * square - 2 * second_order_source(mesh, potential)[0]
+    flows = zip(
+        mesh.c2r_derivatives(potential, GRADIENT), mesh.c2r_derivatives(smooth, GRADIENT), strict=True
+    )
+    # With δ² added, the shift is the divergence of ψδ, and has little in common with the other two.
+    shift = square - mesh.r2c(np.sum([psi * slope for psi, slope in flows], axis=0))
+    for field in (square, tidal, shift):
+        correlation = bins.power(data, field) / np.sqrt(bins.power(data) * bins.power(field))
+        parts.append(_kept(survey, bins, correlation, 2))
+    return Summaries(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _reach(survey: Survey) -> float:
+    return min(survey.config.bins.k_max, _LATEST * survey.mesh.box.nyquist)
+
+
+def _log_power(survey: Survey, data: np.ndarray, edges: np.ndarray) -> Summaries:
+    bins = Binning(survey.mesh, edges)
+    return _kept(survey, bins, np.log(bins.power(data)), 2)
+
+
+def _kept(survey: Survey, bins: Binning, values: np.ndarray, variance: float) -> Summaries:
+    """The bins that have modes. `variance` is that of one mode."""
+    used = np.flatnonzero(bins.modes[:-1])
+    return Summaries(values[used], np.sqrt(variance / (bins.modes[used] * survey.noise.observed_fraction)))
