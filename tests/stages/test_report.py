@@ -33,7 +33,7 @@ def analysed(folder, **sections):
 
 def test_the_page_holds_every_figure_and_refers_to_nothing_outside(tmp_path):
     page, figures = analysed(tmp_path)
-    assert set(figures) == EVERY_REPORT | OF_EACH_TRACER | OF_BANDPOWERS
+    assert set(figures) == EVERY_REPORT | OF_EACH_TRACER | OF_BANDPOWERS | {"comparison"}
     links = re.findall(r'(?:src|href)="([^"]*)"', page)
     shown = {
         base64.b64decode(link.removeprefix("data:image/png;base64,")) for link in links if link[0] != "#"
@@ -65,7 +65,7 @@ def test_tracers_a_projection_and_parameters_with_fixed_bandpowers(tmp_path):
         validation={"trials": 3},
     )
     own = {f"{kind}_{name}" for kind in OF_EACH_TRACER for name in ("red", "lens")}
-    assert set(figures) == EVERY_REPORT | own | {"validation"}
+    assert set(figures) == EVERY_REPORT | own | {"validation", "comparison_red"}
     assert re.search(r"<td>red.bias</td><td>[\d.]+ ± [\d.]+</td>", page)
 
 
