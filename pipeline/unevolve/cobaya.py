@@ -8,6 +8,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from unevolve.config.text import read_text
+from unevolve.cosmology.distances import comoving_distance, hubble_distance
 from unevolve.errors import InputError
 from unevolve.estimator.likelihood import BandpowerLikelihood
 
@@ -21,12 +22,17 @@ __all__ = ["Bandpowers"]
 
 #: The theory code is asked for k in 1/Mpc before h is known, so for the largest h that is likely.
 _LARGEST_H = 1.2
+#: The most by which a survey's distances are likely to be too long.
+_MOST_DILATION = 1.3
 #: CAMB integrates σ8 only as far as it was asked to go, in 1/Mpc: at 0.2 it comes out 10% low.
 _LEAST_REACH = 2.0
 
 
 class Bandpowers(Likelihood):
-    """Compares the theory's linear matter power, at the run's redshift and in h/Mpc, with its bandpowers."""
+    """Compares the theory's linear matter power, at the run's redshift and in h/Mpc, with its bandpowers.
+
+    For a survey, the power is first rescaled to the distances of the cosmology that the run assumed.
+    """
 
     #: The run's directory, or its result.json.
     run: str = ""
@@ -41,18 +47,40 @@ class Bandpowers(Likelihood):
             self._bandpowers = BandpowerLikelihood(result, kind=self.kind, k_max=self.k_max)
         except InputError as error:
             raise LoggedError(self.log, "%s", str(error)) from None
-        self._redshift = result["provenance"]["config"]["cosmology"]["redshift"]
+        cosmology = result["provenance"]["config"]["cosmology"]
+        self._redshift, self._distances, self._anisotropy = cosmology["redshift"], None, None
+        if "geometry" in result:
+            self._distances = np.array(
+                [of(cosmology["omega_m"], self._redshift) for of in (hubble_distance, comoving_distance)]
+            )
+            self._anisotropy = result["parameters"].get("anisotropy")
 
     def get_requirements(self) -> dict[str, Any]:
-        reach = max(_LARGEST_H * float(np.max(self._bandpowers.k_needed)), _LEAST_REACH)
-        return {"H0": None, "Pk_grid": {"z": [self._redshift], "k_max": reach, "nonlinear": False}}
+        reach = max(_LARGEST_H * _MOST_DILATION * float(np.max(self._bandpowers.k_needed)), _LEAST_REACH)
+        # CLASS gives a grid of its own, which spans the redshifts asked for and need not hold them.
+        redshifts = sorted({0.0, self._redshift, self._redshift + 1})
+        needs = {"H0": None, "Pk_grid": {"z": redshifts, "k_max": reach, "nonlinear": False}}
+        distances = () if self._distances is None else ("Hubble", "angular_diameter_distance")
+        return needs | {name: {"z": [self._redshift]} for name in distances}
 
     def logp(self, **_: float) -> float:
-        h = self.provider.get_param("H0") / 100
+        h, z = self.provider.get_param("H0") / 100, self._redshift
         k, redshifts, spectra = self.provider.get_Pk_grid(nonlinear=False)
-        spectrum = spectra[np.argmin(np.abs(redshifts - self._redshift))]
-        spline = CubicSpline(np.log(k / h), np.log(spectrum * h**3))
-        return float(self._bandpowers.log_likelihood(lambda wanted: np.exp(spline(np.log(wanted)))))
+        order = np.argsort(redshifts)
+        spline = CubicSpline(np.log(k / h), CubicSpline(redshifts[order], np.log(spectra[order] * h**3))(z))
+        scale, log_likelihood = 1.0, 0.0
+        if self._distances is not None:
+            radial = 1 / self.provider.get_Hubble([z], units="1/Mpc")[0]
+            transverse = (1 + z) * self.provider.get_angular_diameter_distance([z])[0]
+            along, across = h * np.array([radial, transverse]) / self._distances
+            scale = (along * across**2) ** (1 / 3)
+            if self._anisotropy and self._anisotropy["error"]:
+                miss = np.log(along / across) / 3 - self._anisotropy["value"]
+                log_likelihood = -0.5 * (miss / self._anisotropy["error"]) ** 2
+        return float(
+            log_likelihood
+            + self._bandpowers.log_likelihood(lambda k: np.exp(spline(np.log(k / scale))) / scale**3)
+        )
 
 
 def _read_result(run: str) -> dict[str, Any]:

@@ -40,12 +40,17 @@ def _site_overrides(options: Namespace) -> list[str]:
 def _init(options: Namespace) -> None:
     from unevolve.launch import shipped
 
+    for word in filter(vars(options).get, ("randoms", "mask")):
+        options.set.append(f"data.{word}={json.dumps(getattr(options, word), ensure_ascii=False)}")
     if options.source:
         from unevolve.commands.inspect import config_for
 
         text = config_for(options.source, options.set)
     elif options.set:
-        raise InputError("init takes --set only with --from: give it to `run`, or edit the example")
+        raise InputError(
+            "init takes --set, --randoms and --mask only with --from: give the keys to `run`, or edit the "
+            "example"
+        )
     elif options.list:
         text = "\n".join(shipped.names(shipped.CONFIGS))
     elif options.site:

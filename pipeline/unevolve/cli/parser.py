@@ -81,9 +81,12 @@ def build_parser() -> argparse.ArgumentParser:
             new.add_argument(flag, **options)
         return new
 
-    init = command(
-        "init", "print a commented config, to fit your data file or as an example", "set"
-    ).add_mutually_exclusive_group()
+    starting = command("init", "print a commented config, to fit your data file or as an example", "set")
+    starting.add_argument("--randoms", type=_path, metavar="FILE", help="with --from: a random catalogue")
+    starting.add_argument(
+        "--mask", type=_path, metavar="FILE", help="with --from: a HEALPix map, a list of cells or a mesh"
+    )
+    init = starting.add_mutually_exclusive_group()
     init.add_argument("name", nargs="?", metavar="NAME", help="an example (default: demo)")
     init.add_argument(
         "--from", dest="source", type=_path, metavar="FILE", help="fit the config to a data file"

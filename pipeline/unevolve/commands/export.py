@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from unevolve.config import Config
 from unevolve.errors import InputError, suggest
+from unevolve.forward.observables.registry import observable_of
 from unevolve.io.formats.binned_statistic import binned_statistic
 from unevolve.io.slabs import slab_of
 from unevolve.io.writers import replacing, write_block
@@ -52,7 +53,7 @@ def _source(config: Config, field: str) -> tuple[str, int | None]:
     sources: dict[str, tuple[str, int | None]] = {"linear_map": ("reconstruct", None)}
     for tracer in config.tracers:
         suffix = f".{tracer.name}" if tracer.name else ""
-        flat_axis = config.model.axis if tracer.observable == "projection" else None
+        flat_axis = config.model.axis if observable_of(tracer).flat else None
         sources |= {f"data{suffix}": (first, flat_axis), f"model_map{suffix}": ("reconstruct", flat_axis)}
     if not config.measured:
         sources["linear_truth"] = first, None

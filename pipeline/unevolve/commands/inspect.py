@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from unevolve.commands.init import settings_for
+from unevolve.commands.init import data_keys, settings_for
 from unevolve.io.columns import label
 from unevolve.io.description import CatalogDescription, MeshDescription, PowerDescription, examine
 from unevolve.io.header import Header, unit_name
@@ -41,7 +41,7 @@ def describe(path: str | Path) -> str:
 def config_for(path: str | Path, overrides: Sequence[str] = ()) -> str:
     """The text of `unevolve init --from`."""
     lines = [f"# Settings that fit {Path(path).name}. Look over the lines marked CHECK before a long run."]
-    for section, keys in settings_for(path, examine(path), overrides).items():
+    for section, keys in settings_for(path, examine(path, data_keys(overrides)), overrides).items():
         lines += ["", f"[{section}]", *_toml_lines(keys)]
     return "\n".join(map(_printable, lines)) + "\n"
 
@@ -108,6 +108,14 @@ def _catalog(found: CatalogDescription) -> Lines:
         yield "groups", ", ".join(f"{group}: {count}" for group, count in found.groups.items())
     about = "about " * (found.sampled and catalog.count is None)
     yield "points", f"{about}{found.count}" + f" in {columns.group}" * bool(columns.group)
+    if catalog.on_sky:
+        yield (
+            "position",
+            f"{label(rows, columns.position)}: {columns.frame}, with {'cz' if catalog.holds_cz else 'z'}",
+        )
+        yield "weight", label(rows, columns.weight) if columns.weight else "none"
+        yield "extent", f"{_triple(found.low, '.0f')} to {_triple(found.high, '.0f')} Mpc/h from the observer"
+        return
     yield (
         "position",
         f"{label(rows, columns.position)}, in {unit}" + " (assumed)" * (not catalog.length_known),

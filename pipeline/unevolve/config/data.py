@@ -1,6 +1,7 @@
 """The [data] section, which is also the form of each [tracers.NAME]."""
 
 import dataclasses
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -26,7 +27,7 @@ DEFAULT_NOISE_POWER = 20.0
 #: A catalogue's column by name or by number from 1, or one such for each axis.
 Columns = str | int | tuple[str | int, ...]
 #: Keys that say how to find a catalogue's points and their weights.
-_POINTS = ("position", "weight", "length_unit")
+_POINTS = ("position", "coordinates", "weight", "length_unit")
 _MASSES = ("mass", "mass_power")
 DEFAULT_MASS_POWER = 0.8
 #: Keys that say what was measured rather than how. Mocks do not depend on them.
@@ -49,6 +50,14 @@ def _columns(axes: bool) -> Check:
     return check
 
 
+def _redshifts(value: Any, folder: Path) -> tuple[float, float]:
+    with suppress(ValueError, TypeError):
+        low, high = (number(0, 8)(item, folder) for item in value)
+        if low < high:
+            return low, high
+    raise ValueError("the least and the greatest redshift, from 0 to 8, such as [0.43, 0.7]")
+
+
 def _observable(value: Any, folder: Path) -> str:
     return (reference if ":" in text(value, folder) else text)(value, folder)
 
@@ -68,6 +77,9 @@ class DataSection:
 
     position: str | int | tuple[str | int, ...] | None = key(None, _columns(axes=True))
     velocity: str | int | tuple[str | int, ...] | None = key(None, _columns(axes=True))
+    coordinates: str | None = key(None, choice("cartesian", "equatorial", "galactic"))
+    redshift_range: tuple[float, float] | None = key(None, _redshifts)
+    nz: str | None = key(None, path("data", "randoms"))
     weight: str | int | None = key(None, _columns(axes=False))
     mass: str | int | None = key(None, _columns(axes=False))
     mass_power: float | None = key(None, positive(2))
@@ -117,7 +129,7 @@ class DataSection:
     def survey(self) -> dict[str, Any]:
         """The settings that mocks of these data depend on."""
         kept = {*_POINTS} if self.randoms else set()
-        if self.counts_tracers or (self.number_density and self.assignment == "ngp"):
+        if self.counts_tracers or self.nz or (self.number_density and self.assignment == "ngp"):
             kept |= {"field", "catalog", "dataset", "quantity", "assignment", *_POINTS, *_MASSES}
         if self.counts_tracers and (self.mask or self.randoms or self.selection):
             kept |= {"velocity", "velocity_unit"}

@@ -16,6 +16,7 @@ from unevolve.config.parameters import PARAMETERS, known_names, read_priors, rea
 from unevolve.config.run import RunSection
 from unevolve.config.sections import Config
 from unevolve.config.spectra import CosmologySection, FiducialSection
+from unevolve.config.surveys import completed_survey
 from unevolve.config.text import read_text
 from unevolve.config.tracers import check_tracers
 from unevolve.errors import InputError, suggest
@@ -101,7 +102,7 @@ def config_from_dict(
     _check_parameters(config, known)
     check_mocks(config)
     check_tracers(config, known)
-    return config
+    return completed_survey(config)
 
 
 def as_config(settings: Settings | Config, overrides: Iterable[str] = (), for_array: bool = False) -> Config:

@@ -34,12 +34,14 @@ PARAMETERS = {
     "bias2": Parameter(0.0, 0.02, -100, 100, True, (0.0, 2.0)),
     "bias_tidal": Parameter(0.0, 0.02, -100, 100, True, (0.0, 1.0)),
     "bias_laplacian": Parameter(0.0, 0.2, -1e4, 1e4, True, (0.0, 0.5)),
+    "bias_slope": Parameter(0.0, 0.05, -5, 5, True, (0.0, 0.5)),
     "stochasticity": Parameter(1.0, 0.02, 0, 100, True, (1.0, 0.5)),
     "stochasticity_k2": Parameter(0.0, 0.1, -1e4, 1e4, True, (0.0, 2.0)),
     "fingers_of_god": Parameter(0.0, 0.5, -1e4, 1e4, True, (0.0, 20.0)),
     "noise_amplitude": Parameter(1.0, 0.02, 1e-30, math.inf, True),
     "growth_rate": Parameter(None, 0.03, 0, 3),
     "omega_m": Parameter(None, 0.02, 0.05, 1),
+    "anisotropy": Parameter(0.0, 0.03, -0.3, 0.3),
     "f_nl": Parameter(0.0, 100.0, -1e5, 1e5),
 }
 #: These shape the noise of the mocks. The likelihood does not hold them, so they have no score.

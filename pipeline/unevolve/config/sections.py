@@ -36,6 +36,8 @@ _SIDES = per_axis(integer(2, 16384))
 class BoxSection:
     size: tuple[float, float, float] = key(MISSING, per_axis(number(1e-3, 1e6)))
     mesh: Shape = key(MISSING, _SIDES)
+    #: Node (0, 0, 0) as seen from an observer. With it, the box holds a survey.
+    origin: tuple[float, float, float] | None = key(None, per_axis(number(-1e6, 1e6)))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -66,6 +66,9 @@ def fit_bao(
         "alpha": {
             **_moments(softmax(log_posterior)),
             "best_fit": ALPHAS[gain.argmax()] if gain.any() else None,
+            # How the fit leans on each bin, at α = 1 and up to a factor.
+            "weights": likelihood._rotation.T
+            @ (patterns[:, len(ALPHAS) // 2 + 1] - patterns[:, len(ALPHAS) // 2]),
         },
         "amplitude": {"value": amplitudes[best], "error": information[best] ** -0.5},
         "significance": np.sqrt(gain[best]),

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from unevolve.estimator import dilation
 from unevolve.estimator.bao import fit_bao
 from unevolve.estimator.likelihood import Spectrum
 from unevolve.estimator.nuisance import amplitude_weights, corrected_scores
@@ -83,7 +84,16 @@ def validate(
     }
     if bao_spectra and result["bao"]:
         powers = (fiducial + np.vstack([expected[0], estimates]))[:, :bins]
-        found["alpha"] = _alpha_coverage([fit_bao({**result, "power": p}, *bao_spectra) for p in powers])
+        fits: list[Any] = [fit_bao({**result, "power": p}, *bao_spectra) for p in powers]
+        found["alpha"] = alpha = _alpha_coverage(fits)
+        if alpha and "anisotropy" in places:
+            miss, spread = misses[:, places["anisotropy"]], error[places["anisotropy"]]
+            for name, share in zip(dilation.NAMES, dilation.MIXING[:, 1], strict=True):
+                own = np.array(
+                    [(f["alpha"]["value"] - alpha["truth"], f["alpha"]["error"]) for f in fits[1:]]
+                ).T
+                pull = (own[0] + share * miss) / np.hypot(own[1], share * spread)
+                alpha[name] = {"mean": pull.mean(), "rms": np.sqrt(np.mean(pull**2))}
     if np.isfinite(error[:bins]).all():
         found["bandpowers"] = _summary(result, pulls[:, :bins], mean_error[:bins])
         if model.get("halos"):

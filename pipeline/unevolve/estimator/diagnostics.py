@@ -101,7 +101,7 @@ def estimator_warnings(config: Config, mocks: Mocks, estimator: Estimator) -> It
             f"tell a change in them from one in the other parameters{' or the bandpowers' * free}, or from "
             f"none: shorten parameters.estimate{', or set parameters.fix_bandpowers = true' * free}."
         )
-    if layout.parameters and len(mocks) < _ENOUGH_FOR_PARAMETERS:
+    if set(layout.parameters) - {"anisotropy"} and len(mocks) < _ENOUGH_FOR_PARAMETERS:
         yield (
             f"The parameters' errors come from {len(mocks)} mocks and are uncertain by up to "
             f"{(2 * len(mocks) - 2) ** -0.5:.0%}: raise estimator.mocks to {_ENOUGH_FOR_PARAMETERS} or more."

@@ -55,6 +55,7 @@ class BandpowerLikelihood:
         else:
             rotation = decorrelating((window * fiducial)[np.ix_(rows, rows)], covariance)
         # From here on, bandpowers are uncorrelated and in units of their errors.
+        self._rotation = rotation
         self._window = rotation @ window[np.ix_(rows, columns)]
         self._signal = self._window @ fiducial[columns]
         self._excess = rotation @ (np.array(result["power"], float) - fiducial)[rows]

@@ -14,6 +14,8 @@ from unevolve.estimator.shrinkage import shrunk_covariance
 
 #: The least share of a score's variance that is expected to be left in R.
 _LEAST_SHARE = 1e-3
+#: How many mocks the bands are worth as a guide to the variance of the anisotropy's score.
+_POOLED_MOCKS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +56,8 @@ def score_moments(mocks: Mocks, response: np.ndarray | None, fix_bandpowers: boo
         return Moments(rest.mean(0), whole, whole / len(mocks))
     residual = shrunk_covariance(rest[:, bands], target, layout.bins) if mocks.gaussian else np.diag(target)
     residual = with_parameters(mocks, response, residual, rest, fix_bandpowers)
+    if "anisotropy" in layout.parameters and not fix_bandpowers:
+        residual = _like_the_bands(residual, cosmic, response, mocks)
     return Moments(rest.mean(0), cosmic + residual, residual / len(mocks))
 
 
@@ -68,6 +72,24 @@ def with_parameters(
         return _extended(of_bands, samples, np.zeros(()))
     total = mocks.scatter**2 / layout.observed_fraction
     return _extended(of_bands, samples, _regression(response[:, : layout.bands], total))
+
+
+def _like_the_bands(
+    residual: np.ndarray, cosmic: np.ndarray, response: np.ndarray, mocks: Mocks
+) -> np.ndarray:
+    """Pool the variance of the anisotropy's score: it is the quadrupole of the bands' own modes.
+
+    So its variance over its response is about the same as theirs, which many bins have measured.
+    """
+    layout = mocks.layout
+    i, bins = layout.labels.index("anisotropy"), np.flatnonzero((layout.k > 0.05) & (layout.k < 0.2))
+    if not bins.size or not response[i, i] > 0:
+        return residual
+    information = np.diag(response)[bins] * layout.bandpowers[bins] ** 2
+    ratio = np.sum(np.diag(cosmic + residual)[bins] * layout.bandpowers[bins] ** 2) / information.sum()
+    share, scale = _POOLED_MOCKS / (_POOLED_MOCKS + len(mocks)), np.ones(layout.size)
+    scale[i] = np.sqrt(1 - share + share * max(ratio, 0) * response[i, i] / residual[i, i])
+    return residual * np.outer(scale, scale)
 
 
 def _shrunk_toward(samples: np.ndarray, guess: np.ndarray, bins: int) -> np.ndarray:

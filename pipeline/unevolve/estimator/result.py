@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from unevolve.config import Config
+from unevolve.config.keys import as_table
 from unevolve.cosmology.nowiggle import no_wiggle
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.estimator import comparison, diagnostics, tracers
 from unevolve.estimator.bao import fit_bao
+from unevolve.estimator.dilation import fit_dilation
 from unevolve.estimator.ensemble import Layout, Mocks
 from unevolve.estimator.linear import Estimator, build_estimator, with_priors
 from unevolve.estimator.moments import Moments, score_moments
@@ -95,6 +97,8 @@ def assemble(
             *diagnostics.notes(config, estimator, fit["bins"]["edges"]),
             *diagnostics.mock_notes(config, mocks, estimator),
         ],
+        "redshift": config.cosmology.redshift,
+        **({"geometry": as_table(config.box)} if config.box.origin else {}),
         "k_trusted": None,
         "k_edges": fit["bins"]["edges"],
         **_estimates(estimator, scores),
@@ -129,6 +133,7 @@ def assemble(
         result["notes"] += tracers.notes(result)
     template = PowerSpectrum(calibration["cosmology"]["k"], calibration["cosmology"]["power"])
     result["bao"] = fit_bao(result, template, no_wiggle(template, config.cosmology))
+    result["dilation"] = fit_dilation(result, config.cosmology)
     return plain(result), plain(
         {"k": refit.k, "factor": refit.factor, "values": next_values(estimator, estimate)}
     )

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unevolve.forward.dynamics import Epoch
 from unevolve.forward.lpt import second_order_source
 from unevolve.mesh.algebra import combine, product
 from unevolve.mesh.box import along
@@ -22,6 +23,8 @@ class Bias(NamedTuple):
     tidal: float = 0.0
     #: In (Mpc/h)².
     laplacian: float = 0.0
+    #: On a light cone: d ln b / d ln distance.
+    slope: float = 0.0
 
 
 def weight_modes(
@@ -54,6 +57,29 @@ def weight_modes(
         return combine(terms) if band is None else product(combine(terms), band)
 
     return _without_mean(mesh, combine(terms)), pullback
+
+
+def weights_on_cone(
+    mesh: Mesh, linear: np.ndarray, bias: Bias, band: np.ndarray | None, epoch: Epoch
+) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+    """w − 1 as a real field, with s grown to the time at which each place is seen."""
+    cone = epoch.cone
+    assert cone is not None
+    growth, middle = epoch.growth()[0], max(np.interp(-epoch.a, -cone.times, cone.distances), 1.0)
+    first = cone.spread(
+        mesh, growth * (bias.linear * np.maximum(cone.distances / middle, 0.1) ** bias.slope - 1)
+    )
+    field, back = first * mesh.c2r(linear if band is None else product(linear, band)), None
+    if (higher := bias._replace(linear=1.0, slope=0.0)) != Bias():
+        modes, back = weight_modes(mesh, linear, higher, band)
+        field += cone.spread(mesh, growth**2) * mesh.c2r(modes)
+
+    def pullback(bar: np.ndarray) -> np.ndarray:
+        linear_bar = mesh.r2c(first * bar)
+        linear_bar = linear_bar if band is None else product(linear_bar, band)
+        return linear_bar + back(mesh.r2c(cone.spread(mesh, growth**2) * bar)) if back else linear_bar
+
+    return field, pullback
 
 
 def fingers_of_god(mesh: Mesh, axis: int, variance: float) -> np.ndarray:

@@ -7,10 +7,13 @@ that ends in `_bar` is the gradient with respect to the name before it.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from unevolve.cosmology.background import Background
+from unevolve.forward.cone import Cone
 from unevolve.mesh.protocol import Mesh, Particles
 
 
@@ -21,6 +24,19 @@ class Epoch:
     a: float
     #: The line of sight, where velocities along it are wanted.
     axis: int | None = None
+    #: In a survey each particle is given at its own time, and with all its velocity.
+    cone: Cone | None = None
+
+    def growth(self) -> np.ndarray:
+        """At each of the cone's distances: the growth factor and the growth rate, over those at `a`."""
+        return _growth(self)
+
+
+@lru_cache(maxsize=8)
+def _growth(epoch: Epoch) -> np.ndarray:
+    assert epoch.cone is not None
+    background, times = Background(epoch.omega_m), epoch.cone.times
+    return np.array([of(times) / of(epoch.a) for of in (background.growth, background.growth_rate)])
 
 
 class Motion(NamedTuple):
@@ -29,6 +45,8 @@ class Motion(NamedTuple):
     displacement: list[np.ndarray]
     #: v / (a H f) along the line of sight: the shift in redshift space for each unit of growth rate.
     velocity: np.ndarray | None = None
+    #: On a light cone, the same along each axis. f is still that at the epoch's `a`.
+    velocities: list[np.ndarray] | None = None
 
 
 class Dynamics(Protocol):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -78,9 +79,11 @@ class LPT:
     ) -> tuple[Motion, Callable[[Motion], np.ndarray]]:
         background, a = Background(epoch.omega_m), epoch.a
         second = 3 / 7 * background.matter_fraction(a) ** (-1 / 143) if self.order == 2 else 0.0
+        faster = background.growth_rate2(a) / background.growth_rate(a)
+        if epoch.cone:
+            return _on_cone(mesh, linear, epoch, second, faster)
         wanted = [Flow(1.0, second)]
         if epoch.axis is not None:
-            faster = background.growth_rate2(a) / background.growth_rate(a)
             wanted.append(Flow(1.0, faster * second, [GRADIENT[epoch.axis]]))
         fields, back = flows(mesh, linear, wanted)
 
@@ -88,6 +91,48 @@ class LPT:
             return back([bar.displacement] + ([] if bar.velocity is None else [[bar.velocity]]))
 
         return Motion(fields[0], None if epoch.axis is None else fields[1][0]), pullback
+
+
+def _on_cone(
+    mesh: Mesh, linear: np.ndarray, epoch: Epoch, second: float, faster: float
+) -> tuple[Motion, Callable[[Motion], np.ndarray]]:
+    """The two orders grow differently, so they are transformed apart, and mixed on each node."""
+    (first, other), back = flows(mesh, linear, [Flow(1.0, 0.0), Flow(0.0, second)])
+    growth, rate = _growth_on_nodes(mesh, epoch)
+    for pair in zip(first, other, strict=True):
+        _mix(*map(numbers, (*pair, growth, rate)), mesh.dtype.type(faster))
+
+    def pullback(bar: Motion) -> np.ndarray:
+        velocities = bar.velocities or [memory.zeros(mesh.cells.shape, mesh.dtype) for _ in range(3)]
+        for parts in zip(bar.displacement, velocities, first, other, strict=True):
+            _mix_pullback(*map(numbers, (*parts, growth, rate)), mesh.dtype.type(faster))
+        return back([first, other])
+
+    return Motion(first, None, other), pullback
+
+
+@lru_cache(maxsize=1)
+def _growth_on_nodes(mesh: Mesh, epoch: Epoch) -> list[np.ndarray]:
+    assert epoch.cone is not None
+    return [epoch.cone.spread(mesh, table) for table in epoch.growth()]
+
+
+@kernel
+def _mix(first: np.ndarray, second: np.ndarray, growth: np.ndarray, rate: np.ndarray, faster: float) -> None:
+    """Replace the two orders by the displacement and the velocity."""
+    for i in range(first.size):
+        one, two = growth[i] * first[i], growth[i] * growth[i] * second[i]
+        first[i], second[i] = one + two, rate[i] * (one + faster * two)
+
+
+@kernel
+def _mix_pullback(
+    moved: np.ndarray, speed: np.ndarray, first: np.ndarray, second: np.ndarray, growth: np.ndarray,
+    rate: np.ndarray, faster: float
+) -> None:  # fmt: skip
+    for i in range(first.size):
+        x, v = moved[i], rate[i] * speed[i]
+        first[i], second[i] = growth[i] * (x + v), growth[i] * growth[i] * (x + faster * v)
 
 
 @kernel

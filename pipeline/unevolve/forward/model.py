@@ -2,13 +2,16 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from unevolve.config import Config
 from unevolve.config.parameters import PARAMETERS, describe, kind_of
 from unevolve.cosmology.background import Background
-from unevolve.forward.bias import Bias, fingers_of_god, weight_modes
+from unevolve.forward.anisotropy import WiggleSlope, dilated
+from unevolve.forward.bias import Bias, fingers_of_god, weight_modes, weights_on_cone
+from unevolve.forward.cone import cone_of
 from unevolve.forward.dynamics import Epoch
 from unevolve.forward.observables.base import Observable
 from unevolve.forward.primordial import Primordial
@@ -52,19 +55,26 @@ class Parameters:
         return self.updated({name: describe(name).default or 0.0 for name in left})
 
     def fingers_of_god(self, mesh: Mesh, tracer: str) -> np.ndarray | None:
-        variance, model = self[f"{tracer}.fingers_of_god"], self.config.model
+        """The damping of each mode in a periodic box. A survey's mocks move their particles instead."""
+        variance, model = self[f"{tracer}.fingers_of_god"] * (not self.config.box.origin), self.config.model
         return fingers_of_god(mesh, model.axis, variance) if variance and model.redshift_space else None
 
     def bias(self, tracer: str) -> Bias:
-        return Bias(*(self[f"{tracer}.{name}"] for name in ("bias", "bias2", "bias_tidal", "bias_laplacian")))
+        return Bias(
+            *(
+                self[f"{tracer}.{name}"]
+                for name in ("bias", "bias2", "bias_tidal", "bias_laplacian", "bias_slope")
+            )
+        )
 
     def noise_amplitudes(self) -> list[float]:
         return [self[f"{tracer.name}.noise_amplitude"] for tracer in self.config.tracers]
 
     def kinematics(self) -> Kinematics:
-        axis = self.config.model.axis if self.config.model.redshift_space else None
-        epoch = Epoch(self["omega_m"], 1 / (1 + self.config.cosmology.redshift), axis)
-        return Kinematics(epoch, 0.0 if axis is None else self["growth_rate"])
+        model, cone = self.config.model, cone_of(self.config)
+        axis = model.axis if model.redshift_space and not cone else None
+        epoch = Epoch(self["omega_m"], 1 / (1 + self.config.cosmology.redshift), axis, cone)
+        return Kinematics(epoch, self["growth_rate"] if model.redshift_space else 0.0)
 
 
 class Model:
@@ -77,7 +87,9 @@ class Model:
         observables: Sequence[Observable],
         smoothing: float,
         transfers: Sequence[Callable[[np.ndarray], np.ndarray]] | None = None,
+        wiggle_slope: WiggleSlope | None = None,
     ) -> None:
+        self._wiggle_slope = wiggle_slope
         self.source, self.mesh, self.moves = transport.source, transport.mesh, transport.moves
         self._transport, self._observables = transport, observables
         self._tracers = [tracer.name for tracer in config.tracers]
@@ -100,20 +112,20 @@ class Model:
     def __call__(
         self, linear: np.ndarray, values: Parameters, painter: Painter | None = None
     ) -> tuple[list[np.ndarray], Pullback]:
+        linear, undilate = dilated(
+            values.config, self.source, linear, values["anisotropy"], self._wiggle_slope
+        )
         seed, back_to_linear = self._primordial(linear, values["f_nl"])
+        kinematics = values.kinematics()
         biases = [values.bias(tracer) for tracer in self._tracers]
         weights, backs_to_seed = zip(
-            *(
-                (None, None) if bias == Bias() else weight_modes(self.source, seed, bias, self._band)
-                for bias in biases
-            ),
-            strict=True,
+            *(self._weights(seed, bias, kinematics.epoch) for bias in biases), strict=True
         )
         filters = list(self._filters)
         for number, tracer in enumerate(self._tracers):
             if (damping := values.fingers_of_god(self.mesh, tracer)) is not None:
                 filters[number] = filters[number] * damping
-        densities, back_from_densities = self._transport(seed, weights, values.kinematics(), painter)
+        densities, back_from_densities = self._transport(seed, weights, kinematics, painter)
         stages = zip(self._observables, densities, filters, strict=True)
         data, backs_to_density = zip(*(observe(product(d, f)) for observe, d, f in stages), strict=True)
 
@@ -123,19 +135,30 @@ class Model:
             through_weights = [
                 back(bar) for back, bar in zip(backs_to_seed, weights_bar, strict=True) if back
             ]
-            return back_to_linear(total([seed_bar, *through_weights]))
+            return undilate(back_to_linear(total([seed_bar, *through_weights])))
 
         return list(data), pullback
 
-    def sensitivity(self, number: int, values: Parameters, power: np.ndarray) -> np.ndarray:
+    def _weights(self, seed: np.ndarray, bias: Bias, epoch: Epoch) -> tuple[Any, Any]:
+        if bias == Bias():
+            return None, None
+        if epoch.cone:
+            return weights_on_cone(self.source, seed, bias, self._band, epoch)
+        return weight_modes(self.source, seed, bias, self._band)
+
+    def sensitivity(
+        self, number: int, values: Parameters, power: np.ndarray, carries: bool = True
+    ) -> np.ndarray:
         """Roughly |∂f/∂s|² of one tracer for each mode, in a field of this power. Exact for linear theory."""
         (epoch, growth_rate), transport, mesh = values.kinematics(), self._transport, self.mesh
         kaiser: np.ndarray | float = values.bias(self._tracers[number]).linear
         if epoch.axis is not None:
             kaiser = kaiser + growth_rate * mu_squared(mesh, epoch.axis)
+        elif epoch.cone:
+            kaiser += growth_rate / 3
         window = self._filters[number] / transport.correction() * transport.window()
         response = kaiser**2
-        if transport.moves:
+        if transport.moves and carries:
             # A long wave also carries all smaller structure along, by a distance s/k.
             k2 = radial(mesh, np.square)
             gradient = mode_sum(mesh, power * response * window**2 * k2)

@@ -5,12 +5,13 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from unevolve.forward.cone import to_redshift_space
 from unevolve.forward.dynamics import Dynamics, Epoch, Motion, lattice
 from unevolve.mesh.algebra import combine, product, total
 from unevolve.mesh.fourier import cell_window, mu_squared
 from unevolve.mesh.protocol import Mesh, Particles
 
-#: The modes of each tracer's w − 1; None for matter.
+#: Each tracer's w − 1, as modes or as a real field; None for matter.
 Weights = Sequence[np.ndarray | None]
 #: From the gradient by each density to those by the linear modes and by the weights.
 Pullback = Callable[[Sequence[np.ndarray]], tuple[np.ndarray, Weights]]
@@ -96,9 +97,16 @@ class ParticleTransport:
         positions = list(motion.displacement)
         if axis is not None and motion.velocity is not None:
             positions[axis] = combine([(1.0, positions[axis]), (kinematics.growth_rate, motion.velocity)])
+        cone, unshift = kinematics.epoch.cone, None
+        if cone and motion.velocities and kinematics.growth_rate:
+            positions, unshift = to_redshift_space(
+                cone, source, positions, motion.velocities, kinematics.growth_rate
+            )
         particles = lattice(source, positions)
         routed = mesh.route(particles, self._assignment)
-        masses = [None if weight is None else _one_plus(source.c2r(weight)) for weight in weights]
+        masses = [
+            w if w is None else _one_plus(source.c2r(w) if np.iscomplexobj(w) else w.copy()) for w in weights
+        ]
 
         def density(number: int, mass: np.ndarray | None) -> np.ndarray:
             painted = painter(number, source, particles, mass) if painter else None
@@ -109,14 +117,22 @@ class ParticleTransport:
         def pullback(bars: Sequence[np.ndarray]) -> tuple[np.ndarray, Weights]:
             positions_bar: list[np.ndarray] = []
             weights_bar = []
-            for bar, mass in zip(bars, masses, strict=True):
+            for bar, mass, weight in zip(bars, masses, weights, strict=True):
                 field = mesh.c2r(bar)
-                weights_bar.append(None if mass is None else source.r2c(routed.readout(field)))
+                mass_bar = None if mass is None else routed.readout(field)
+                weights_bar.append(
+                    source.r2c(mass_bar)
+                    if mass_bar is not None and np.iscomplexobj(np.asarray(weight))
+                    else mass_bar
+                )
                 if positions_bar:
                     routed.add_gradient(field, positions_bar, mass)
                 else:
                     positions_bar = routed.readout_gradient(field, mass)
             del field
+            if unshift:
+                positions_bar, velocities_bar = unshift(positions_bar)
+                return back(Motion(positions_bar, None, velocities_bar)), weights_bar
             velocity_bar = None if axis is None else combine([(kinematics.growth_rate, positions_bar[axis])])
             return back(Motion(positions_bar, velocity_bar)), weights_bar
 

@@ -4,20 +4,24 @@ import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from unevolve.config import Config
 from unevolve.config.data import DEFAULT_MASS_POWER, DataSection
 from unevolve.config.spectra import CosmologySection
 from unevolve.cosmology.background import Background
+from unevolve.cosmology.distances import LIGHT_SPEED, comoving_distance
 from unevolve.errors import InputError
 from unevolve.io.columns import Choice, choose_columns, label
 from unevolve.io.formats import fastpm, gadget, swift
 from unevolve.io.header import Header, read_header, unit_length, unit_name
 from unevolve.io.rows import Column, Piece, Rows, open_rows
+from unevolve.io.sky.coordinates import LARGEST_REDSHIFT, Mask, Observer, directions
+from unevolve.io.sky.weights import total_weight
 
 #: A box of more than this is taken to be in kpc/h, where nothing else tells.
 _LARGEST_BOX = 2e4
@@ -41,6 +45,17 @@ class Catalog:
     length_known: bool
     #: For positions in units of the box: its sides in Mpc/h, once they are known.
     sides: tuple[float, float, float] | None = None
+    #: For a survey.
+    observer: Observer | None = None
+
+    @property
+    def on_sky(self) -> bool:
+        return self.columns.frame != "cartesian"
+
+    @cached_property
+    def holds_cz(self) -> bool:
+        first = self.rows.pieces(self.columns.position[2:], 1000)[0]()
+        return bool(first.size and np.nanmedian(first) > LARGEST_REDSHIFT)
 
     @property
     def weighted(self) -> bool:
@@ -106,10 +121,14 @@ class Catalog:
             raise InputError(
                 f"{self.path} has a point with the values {row.tolist()}: remove or mend such points"
             )
-        positions = values[:, :3] * (self.sides or self.length)
+        positions = self._from_sky(values) if self.on_sky else values[:, :3] * (self.sides or self.length)
+        if self.observer:
+            kept = self.observer.keeps(positions)
+            positions, values = positions[kept] - self.observer.origin, values[kept]
         if shift:
             positions[:, shift[0]] += shift[1] * values[:, -1]
-        weights = values[:, 3].copy() if self.columns.weight else None
+        names = self.columns.weight_names
+        weights = total_weight(names, values[:, 3 : 3 + len(names)]) if names else None
         if weights is not None and weights.min(initial=0) < 0:
             raise InputError(
                 f"{self.path} has the weight {weights.min():g} in {label(self.rows, self.columns.weight)}: "
@@ -119,6 +138,32 @@ class Catalog:
             by_mass = self._mass_weights(values[:, 3 + len(self.columns.weight)])
             weights = by_mass if weights is None else weights * by_mass
         return positions, weights
+
+    def _from_sky(self, values: np.ndarray) -> np.ndarray:
+        longitude, latitude, redshift = values[:, :3].T
+        array = self.rows.arrays.get(self.columns.position[0][0])
+        if array and str(array.attrs.get("unit")).lower().startswith("rad"):
+            longitude, latitude = np.degrees(longitude), np.degrees(latitude)
+        if np.abs(latitude).max(initial=0) > 90.001:
+            raise InputError(
+                f"{self.path} has a latitude of {max(latitude, key=abs):g}°: {self.keys.section}.position "
+                "must name the longitude, the latitude and the redshift, in that order"
+            )
+        redshift = redshift / LIGHT_SPEED if self.holds_cz else redshift
+        distance = comoving_distance((self.observer or Observer()).omega_m, redshift)
+        return directions(longitude, latitude, self.columns.frame) * distance[:, None]
+
+    def placed(self, config: Config, mask: Mask | None = None) -> "Catalog":
+        """This catalogue in a config's box: about the observer, if there is one."""
+        if config.box.origin:
+            observer = Observer(config.box.origin, config.cosmology.omega_m, self.keys.redshift_range, mask)
+            return dataclasses.replace(self, observer=observer)
+        if self.on_sky:
+            raise InputError(
+                f"{self.path} holds positions on the sky, and the config is for a periodic box: write one "
+                "with `unevolve init --from` and --randoms or --mask"
+            )
+        return self.in_box(config.box.size)
 
     def _mass_weights(self, masses: np.ndarray) -> np.ndarray:
         name, power = label(self.rows, self.columns.mass), self.keys.mass_power or DEFAULT_MASS_POWER

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from unevolve.config.data import Columns, DataSection
 from unevolve.errors import InputError, suggest
 from unevolve.io.rows import Column, Rows
+from unevolve.io.sky.weights import survey_weights, unused_weights
 
 _AXES = ("x", "y", "z")
 _POSITIONS = (
@@ -14,6 +15,25 @@ _POSITIONS = (
 _POSITION_FORMS = ("{}", "pos_{}", "pos{}", "{}_pos", "position_{}", "halo_{}")
 _VELOCITIES = ("velocity", "velocities", "vel", "v", "subhalovel", "masscentervelocity")
 _VELOCITY_FORMS = ("v{}", "v_{}", "vel_{}", "vel{}", "velocity_{}", "halo_v{}")
+#: For each frame, the names of its two angles; and those of a redshift or of cz.
+_ANGLES = {
+    "equatorial": ("ra dec", "ra de", "raj2000 dej2000", "ra_deg dec_deg", "target_ra target_dec"),
+    "galactic": ("glon glat", "l b", "gal_l gal_b"),
+}
+_REDSHIFTS = (
+    "z",
+    "redshift",
+    "z_obs",
+    "zobs",
+    "z_spec",
+    "zspec",
+    "z_cmb",
+    "zcmb",
+    "cz",
+    "cz_cmb",
+    "vcmb",
+    "z_not4clus",
+)
 _WEIGHTS = ("weight", "weights", "w")
 #: Halos' masses. A name with "log" holds log10 of the mass.
 _MASS = re.compile(r"(?:log(?:10)?_?)?(?:group|halo_?|subhalo)?(mass|m_?vir|m_?(?:crit|mean)?200[a-z]?|m)")
@@ -33,6 +53,11 @@ class Choice:
     mass: tuple[Column, ...]
     #: How many columns have neither a name nor a use.
     unexplained: int
+    #: "cartesian"; or the frame of the sky, and then `position` has two angles and a redshift.
+    frame: str = "cartesian"
+    #: The lower-case names of the weights that are used, and of those that are not.
+    weight_names: tuple[str, ...] = ()
+    unused_weights: tuple[str, ...] = ()
 
 
 class _Group:
@@ -62,6 +87,15 @@ class _Group:
             if all(form.format(axis) in self.named for axis in _AXES):
                 return tuple(self.named[form.format(axis)] for axis in _AXES)
         return ()
+
+    def sky(self, frame: str | None = None) -> tuple[str, tuple[Column, ...]] | None:
+        """A frame, and the columns of its angles and of the redshift."""
+        redshift = next((name for name in _REDSHIFTS if name in self.named), None)
+        for kind in _ANGLES if frame is None else [frame]:
+            for pair in map(str.split, _ANGLES[kind]):
+                if redshift and self.named.keys() >= set(pair):
+                    return kind, tuple(self.named[name] for name in (*pair, redshift))
+        return None
 
     def positions(self) -> tuple[Column, ...]:
         """By their names; or else the first columns of an array that is all there is to choose."""
@@ -110,7 +144,7 @@ class _Group:
 def groups_of(rows: Rows) -> list[str]:
     """The groups in which positions can be found unaided."""
     groups = sorted({name.rpartition("/")[0] for name in rows.members})
-    return [group for group in groups if _Group(rows, group).positions()]
+    return [group for group in groups if _Group(rows, group).positions() or _Group(rows, group).sky()]
 
 
 def _choose_group(rows: Rows, keys: DataSection) -> str:
@@ -133,32 +167,35 @@ def _choose_group(rows: Rows, keys: DataSection) -> str:
 def choose_columns(rows: Rows, keys: DataSection) -> Choice:
     name = _choose_group(rows, keys)
     group, where = _Group(rows, name), keys.section
-    position = group.chosen(f"{where}.position", keys.position, 3) if keys.position else group.positions()
+    frame, position = keys.coordinates or "cartesian", group.positions()
+    if keys.position:
+        position = group.chosen(f"{where}.position", keys.position, 3)
+    elif keys.coordinates != "cartesian" and (keys.coordinates or not position):
+        unnamed = () if group.vector(_POSITIONS, _POSITION_FORMS) else position
+        frame, position = group.sky(keys.coordinates) or (frame, unnamed)
     if not position:
-        sky = "; convert RA, Dec and redshift to x, y and z first" if "ra" in group.named else ""
+        sky = f'; for angles and a redshift, also set {where}.coordinates = "equatorial"'
         held = ", ".join(list(filter(None, group.named))[:20]) or "no columns of three numbers"
         raise InputError(
             f"{rows.files[0]} has no columns that are plainly positions (it has {held}): set "
             f"{where}.position to a column of three values or to a list of three columns{sky}"
         )
-    velocity = weight = tuple[Column, ...]()
-    if keys.velocity is None:
+    velocity = tuple[Column, ...]()
+    if keys.velocity is None and frame == "cartesian":
         velocity = group.vector(_VELOCITIES, _VELOCITY_FORMS)
-    elif keys.velocity != "none":
+    elif keys.velocity and keys.velocity != "none":
         velocity = group.chosen(f"{where}.velocity", keys.velocity, 3)
-    asked = keys.weight or next((word for word in _WEIGHTS if word in group.named), "none")
-    if asked != "none":
-        weight = group.chosen(f"{where}.weight", asked, 1)
+    asked = keys.weight or next((word for word in _WEIGHTS if word in group.named), None)
+    parts = (
+        () if asked == "none" else (asked,) if asked else survey_weights(group.named) * (frame != "cartesian")
+    )
+    weight = tuple(column for part in parts for column in group.chosen(f"{where}.weight", part, 1))
+    names = tuple(str(part).lower() for part in parts)
     mass = group.chosen(f"{where}.mass", keys.mass, 1) if keys.mass else ()
     array, used = position[0][0], {*position, *velocity, *weight, *mass, *group.named.values()}
-    return Choice(
-        name,
-        position,
-        velocity,
-        weight,
-        mass,
-        sum((array, i) not in used for i in range(rows.members[array])),
-    )
+    unexplained = sum((array, i) not in used for i in range(rows.members[array]))
+    unused = tuple(unused_weights(group.named, names))
+    return Choice(name, position, velocity, weight, mass, unexplained, frame, names, unused)
 
 
 def mass_column(rows: Rows, group: str) -> str | None:

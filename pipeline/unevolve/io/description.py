@@ -1,7 +1,8 @@
 """Works out what kind of input a file is, and measures it. One process reads it in parts."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,11 +11,12 @@ from unevolve.config.data import DataSection
 from unevolve.config.spectra import CosmologySection, TableKeys
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.errors import InputError
-from unevolve.io.catalog import Catalog, open_catalog
+from unevolve.io.catalog import Catalog, Points, open_catalog
 from unevolve.io.columns import groups_of
 from unevolve.io.fields import StoredField, open_field
 from unevolve.io.power import PowerTable, read_power_table
 from unevolve.io.rows import BinaryRows, Rows, TextRows, open_rows
+from unevolve.io.sky.coordinates import looks_like_sky
 from unevolve.io.summary import Summary
 
 #: Of a larger file, evenly spread parts with about this many values are measured.
@@ -69,16 +71,24 @@ class CatalogDescription:
         return bool(0.8 < np.max(self.high - self.low) / self.catalog.length < 1.1)
 
 
-def examine(path: str | Path) -> PowerDescription | MeshDescription | CatalogDescription:
-    rows = open_rows(path)
+def examine(
+    path: str | Path, keys: DataSection | None = None
+) -> PowerDescription | MeshDescription | CatalogDescription:
+    """`keys` are those that the user has given for reading a catalogue."""
+    rows, keys = open_rows(path), keys or DataSection()
     if isinstance(rows, TextRows):
-        return _examine_power(path) if _is_power(rows) else _examine_catalog(path, rows)
+        return _examine_power(path) if _is_power(rows) else _examine_catalog(path, rows, keys)
     if not groups_of(rows) or not _has_points(rows):
         for dimensions in (3, 2):
             names = [name for name, array in rows.arrays.items() if len(array.shape) == dimensions]
             if names and len(rows.files) == 1 and (dimensions == 3 or not _has_points(rows)):
                 return _examine_mesh(path, names, dimensions)
-    return _examine_catalog(path, rows)
+    return _examine_catalog(path, rows, keys)
+
+
+def sample_of(catalog: Catalog) -> list[Callable[[], Points]]:
+    pieces = catalog.pieces(_PIECE)
+    return pieces[:: -(-len(pieces) * _PIECE // SAMPLE)]
 
 
 def _has_points(rows: BinaryRows) -> bool:
@@ -89,7 +99,7 @@ def _has_points(rows: BinaryRows) -> bool:
 
 
 def _is_power(rows: TextRows) -> bool:
-    if {"x", "y", "z"} <= set(rows.labels) or len(rows.files) > 1:
+    if {"x", "y", "z"} <= set(rows.labels) or "ra" in rows.labels or len(rows.files) > 1:
         return False
     if sum(rows.layout.numeric) <= 2 or any(label.startswith("k") for label in rows.labels):
         return True
@@ -138,17 +148,15 @@ def _white_noise(stored: StoredField) -> float | None:
     return float(power[k > 0.9].mean()) if inner < 1.3 * outer and outer > 1e-6 * corner.var() else None
 
 
-def _examine_catalog(path: str | Path, rows: Rows) -> CatalogDescription:
+def _examine_catalog(path: str | Path, rows: Rows, keys: DataSection) -> CatalogDescription:
     groups = {
         group: rows.count(open_catalog(path, DataSection(dataset=group or None), 1.0, rows).columns.position)
         for group in groups_of(rows)
     }
     usual = [group for group in groups if group in ("1", "PartType1")] or list(groups)
-    catalog = open_catalog(
-        path, DataSection(dataset=usual[0] or None if usual else None), CosmologySection.h, rows
-    )
-    pieces = catalog.pieces(_PIECE)
-    chosen = pieces[:: -(-len(pieces) * _PIECE // SAMPLE)]
+    keys = replace(keys, dataset=keys.dataset or (usual[0] or None if usual else None))
+    catalog = open_catalog(path, keys, CosmologySection.h, rows)
+    pieces, chosen = catalog.pieces(_PIECE), sample_of(catalog)
     low, high, total = np.full(3, np.inf), np.full(3, -np.inf), np.zeros(3)
     seen, weight, squares = 0, 0.0, 0.0
     for piece in chosen:
@@ -160,6 +168,10 @@ def _examine_catalog(path: str | Path, rows: Rows) -> CatalogDescription:
         seen, weight, squares = seen + len(positions), weight + weights.sum(), squares + (weights**2).sum()
     if not weight:
         raise InputError(f"{path} holds no points of any weight; check that it is the right file, and whole")
+    if not (catalog.on_sky or keys.coordinates) and looks_like_sky(
+        low / catalog.length, high / catalog.length
+    ):
+        return _examine_catalog(path, rows, replace(keys, coordinates="equatorial"))
     count = catalog.count or seen * len(pieces) // len(chosen)
     effective = weight**2 / squares * count / seen
     return CatalogDescription(

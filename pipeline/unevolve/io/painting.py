@@ -58,7 +58,7 @@ class Census:
         return self.weight**2 / self.squared_weight
 
 
-def _rounds(mesh: Mesh, catalog: Catalog, shift: tuple[int, float] | None) -> Iterator[Points]:
+def rounds(mesh: Mesh, catalog: Catalog, shift: tuple[int, float] | None = None) -> Iterator[Points]:
     """This rank's pieces, padded with empty ones so that all ranks take as many turns."""
     comm = mesh.comm
     pieces = catalog.pieces(max(PIECE, mesh.box.cells // comm.size // 8), shift)
@@ -73,7 +73,7 @@ def _rounds(mesh: Mesh, catalog: Catalog, shift: tuple[int, float] | None) -> It
 def take_census(mesh: Mesh, catalog: Catalog, shift: tuple[int, float] | None = None) -> Census:
     """Collective."""
     catalog.verify(mesh.comm)
-    own = sum((Census.of(points, mesh.box) for points in _rounds(mesh, catalog, shift)), Census())
+    own = sum((Census.of(points, mesh.box) for points in rounds(mesh, catalog, shift)), Census())
     return _total(mesh, catalog, own)
 
 
@@ -83,7 +83,7 @@ def paint_catalog(
     """The weight in each of this rank's cells under CIC, in double precision. Collective."""
     catalog.verify(mesh.comm)
     painted, own = np.zeros(mesh.cells.shape), Census()
-    for points in _rounds(mesh, catalog, shift):
+    for points in rounds(mesh, catalog, shift):
         own += Census.of(points, mesh.box)
         painted += paint_points(mesh, *points)
     return painted, _total(mesh, catalog, own)
@@ -96,13 +96,27 @@ def _total(mesh: Mesh, catalog: Catalog, own: Census) -> Census:
     return census
 
 
+def require_room(box: Box, low: np.ndarray, high: np.ndarray, path: str) -> None:
+    """Refuse a survey, whose limits are measured from node (0, 0, 0), that would wrap around its box."""
+    if (low < 0).any() or (high > np.subtract(box.size, 2 * np.array(box.cell_size))).any():
+        raise InputError(
+            f"the survey of {path} reaches from {low.round().tolist()} to {high.round().tolist()} Mpc/h "
+            f"beyond box.origin, so it would wrap around a box of {list(box.size)}: enlarge the box or "
+            "narrow redshift_range; `unevolve init --from` leaves a margin"
+        )
+
+
 def _check_extent(catalog: Catalog, census: Census, box: Box) -> None:
     """Positions in another unit, or columns that are not positions, do not fit the box."""
     keys = catalog.keys
     if not census.weight:
         raise InputError(
             f"{catalog.path} holds no points of any weight; check the file and {keys.section}.weight"
+            + ", redshift_range and mask" * bool(catalog.observer)
         )
+    if catalog.observer:
+        require_room(box, np.array(census.low), np.array(census.high), catalog.path)
+        return
     spans = np.subtract(census.high, census.low)
     filled = spans / box.size
     # Codes that do not wrap their particles leave some outside.

@@ -91,6 +91,8 @@ class Mesh(Protocol):
     #: This rank's part of the modes, an array of `box.mode_shape`.
     modes: Block
 
+    def __hash__(self) -> int: ...
+
     def resized(self, shape: Shape) -> Mesh:
         """A mesh of the same engine, box size, ranks and precision at another resolution."""
 

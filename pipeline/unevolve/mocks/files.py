@@ -18,7 +18,6 @@ from unevolve.solve.posterior import Posterior
 from unevolve.survey.footprint import read_cells, refuse_cells
 from unevolve.survey.measure import measure
 from unevolve.survey.observation import Survey
-from unevolve.survey.source import open_source
 
 
 def read_mock(config: Config, surveys: Sequence[Survey], number: int) -> list[np.ndarray]:
@@ -26,7 +25,7 @@ def read_mock(config: Config, surveys: Sequence[Survey], number: int) -> list[np
     data = []
     for place, survey in enumerate(surveys):
         keys = survey.tracer.of_mock(number)
-        source = open_source(survey.mesh, config, keys, survey.footprint.observed, survey.flat_axis)
+        source = survey.open(keys)
         seed = (Stream.MOCK_FILE, config.estimator.seed, number, place)
         data.append(survey.mesh.r2c(measure(survey, seed, source)[0]))
     return data

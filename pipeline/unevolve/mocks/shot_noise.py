@@ -1,17 +1,19 @@
 """The shot noise of a sparse tracer: draws of it for mocks."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtri, pdtr
 
 from unevolve.forward.model import Parameters
 from unevolve.mesh.algebra import mean, product
-from unevolve.mesh.box import Shape
+from unevolve.mesh.box import Shape, along
 from unevolve.mesh.fourier import radial
 from unevolve.mesh.protocol import Assignment, Mesh, Particles
 from unevolve.mesh.random import Seed, uniform_sites, white_modes
 from unevolve.survey.observation import Survey, cic_shot_power
+from unevolve.survey.sky import Sky
 
 #: Above this mean, Poisson's distribution is taken to be Gauss's.
 _MANY = 1e4
@@ -33,13 +35,20 @@ def sample(
     if number_density is None and survey.selection is None:
         return None
     routed = None if particles is None else mesh.route(particles, "cic")
-    density = np.asarray(mass) if routed is None else routed.paint(mass)
+    values, name, seen = values or Parameters(survey.config, {}), survey.tracer.name, None
+    if survey.sky and particles and routed:
+        seen = survey.sky.seen(particles)
+        fingers = values[f"{name}.fingers_of_god"] * survey.config.model.redshift_space
+        density = _within_survey(
+            survey.sky, particles, mass, fingers, routed.paint(seen if mass is None else seen * mass)
+        )
+    else:
+        density = np.asarray(mass) if routed is None else routed.paint(mass)
     if number_density is None:
         if survey.tracer.counted:
             return 1 + survey.contrast_of_counts(density * np.asarray(survey.selection))
         return 1 + survey.contrast(density - 1)
 
-    values, name = values or Parameters(survey.config, {}), survey.tracer.name
     amplitude, follows = values[f"{name}.noise_amplitude"], survey.config.tracer_model
     power = survey.unclustered_power(amplitude)
     shape = _stochasticity(mesh, values, name) if follows else None
@@ -56,7 +65,9 @@ def sample(
             routed,
             number_density,
             mass if follows else None,
+            seen,
         )
+        shot = shot / np.sqrt(np.maximum(survey.sky.coverage, 1e-3)) if survey.sky else shot
         shot = shot if shape is None else mesh.c2r(product(mesh.r2c(shot), np.sqrt(shape)))
         shot += gaussian_noise(mesh, (*seed, 1), power) if np.ndim(power) else 0
     if (damping := values.fingers_of_god(mesh, name)) is not None:
@@ -64,6 +75,34 @@ def sample(
         shot = mesh.c2r(product(mesh.r2c(shot), 1 / damping))
     selection = 1.0 if survey.selection is None else survey.selection
     return 1 + survey.contrast_of_counts(selection * density + np.sqrt(amplitude * selection) * shot)
+
+
+def _within_survey(
+    sky: Sky, particles: Particles, mass: np.ndarray | None, fingers: float, painted: np.ndarray
+) -> np.ndarray:
+    """The mean 1 + δ of the part of each cell that the survey covers, given what its particles paint.
+
+    Fingers of God of this variance are three copies along the line of sight, as in Gauss–Hermite quadrature.
+    """
+    if fingers:
+        places = [
+            d + along(a, q + sky.origin[a]).astype(d.dtype)
+            for a, (q, d) in enumerate(zip(particles.origin, particles.displacement, strict=True))
+        ]
+        step = math.sqrt(3 * abs(fingers)) / np.sqrt(places[0] ** 2 + places[1] ** 2 + places[2] ** 2 + 1)
+        share = math.copysign(1 / 6, fingers)
+        painted = painted * (1 - 2 * share)
+        for sign in (-1, 1):
+            moved = replace(
+                particles,
+                displacement=[
+                    d + sign * step * x for d, x in zip(particles.displacement, places, strict=True)
+                ],
+            )
+            painted += share * sky.mesh.route(moved, "cic").paint(
+                sky.seen(moved) * (1 if mass is None else mass)
+            )
+    return painted / np.maximum(sky.coverage, 1e-3)
 
 
 def _stochasticity(mesh: Mesh, values: Parameters, tracer: str) -> np.ndarray:
@@ -87,12 +126,14 @@ def sampling_error(
     routed: Assignment,
     density: float,
     weight: np.ndarray | None = None,
+    seen: np.ndarray | None = None,
 ) -> np.ndarray:
     """What δ gains when each of a lattice of `sites` has a Poisson number of tracers, `density` in all.
 
     The tracers ride on the particle that starts nearest their site. Their number depends on the seed and the
     site alone, so an injection keeps the noise, and so does the same mock with more particles. The variance
     follows each particle's `weight`: unlike a count drawn at that mean, this changes smoothly with the field.
+    `seen` is the completeness at each particle.
     """
     carriers, carried = [], []
     for axis, count in enumerate(sites):
@@ -108,7 +149,7 @@ def sampling_error(
     if weight is not None:
         weight = np.maximum(weight, 0)
         mass *= np.sqrt(weight / mean(source, weight))
-    return routed.paint(mass)
+    return routed.paint(mass if seen is None else mass * np.sqrt(np.maximum(seen, 0)))
 
 
 def gaussian_noise(mesh: Mesh, seed: Seed, power: np.ndarray) -> np.ndarray:

@@ -21,6 +21,27 @@ class FieldPair:
 
 
 @dataclass(frozen=True, eq=False)
+class Wedge:
+    declination: float
+    #: By title, as [distance, right ascension]; NaN where unobserved.
+    images: Mapping[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class SkyView:
+    #: The completeness as [Dec, RA], in cells of one size over the whole sky.
+    completeness: np.ndarray
+    #: The edges of the wedges' pixels: in degrees, without a jump at 360°, and in Mpc/h.
+    right_ascension: np.ndarray
+    distance: np.ndarray
+    wedges: Sequence[Wedge]
+    #: The number density in (h/Mpc)³ at each redshift: in the mocks, and in the data if there are some.
+    redshift: np.ndarray
+    expected_density: np.ndarray
+    density: np.ndarray | None
+
+
+@dataclass(frozen=True, eq=False)
 class Tracer:
     #: Empty if it is the only one.
     name: str
@@ -30,6 +51,7 @@ class Tracer:
     noise_power: np.ndarray
     #: The model of the MAP, and the noiseless signal.
     model: FieldPair
+    sky: SkyView | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,7 @@ from unevolve.report.bandpowers import answer_pictures, error_pictures
 from unevolve.report.comparison import comparison_pictures
 from unevolve.report.contents import Contents
 from unevolve.report.fields import field_pictures
+from unevolve.report.survey import survey_pictures
 from unevolve.report.validation import validation_lines, validation_picture
 
 Meta = Mapping[str, Any]
@@ -36,6 +37,7 @@ def report_files(contents: Contents) -> dict[str, bytes]:
     answer, fields, errors = (
         list(kind(contents)) for kind in (answer_pictures, field_pictures, error_pictures)
     )
+    fields[:0] = survey_pictures(contents)
     errors[:0] = comparison_pictures(contents)
     page = _TEMPLATES.get_template("page.html").render(
         setting=_setting(result),
@@ -54,7 +56,9 @@ def report_files(contents: Contents) -> dict[str, bytes]:
         ],
         settings=_settings(provenance["config"]),
     )
-    figures = {f"figures/{picture.name}.png": picture.png for picture in (*answer, *fields, *errors)}
+    figures = {
+        f"figures/{picture.name}.png": picture.png for picture in (*answer, *fields, *errors) if picture.png
+    }
     return {"report.html": page.encode(errors="replace"), **figures}
 
 
@@ -92,6 +96,12 @@ def _headlines(contents: Contents) -> Iterator[str]:
                 f"The BAO are weak, so α is far from Gaussian and leans on its prior, 0.8 to 1.2. Its 95% "
                 f"interval is {ends[0]:.3f} to {ends[1]:.3f}."
             )
+    if found := result.get("dilation"):
+        yield (
+            f"At z = {found['redshift']:g}: α∥ = {_measured(found['alpha_parallel'])} and α⊥ = "
+            f"{_measured(found['alpha_perpendicular'])}, so D_H/r_d = {_measured(found['DH_over_rd'])} and "
+            f"D_M/r_d = {_measured(found['DM_over_rd'])}."
+        )
     fit, mocks = result["reconstruction"], result["mocks"]
     yield (
         f"The reconstruction {'converged' if fit['converged'] else 'did NOT converge'} in "

@@ -33,6 +33,7 @@ class Picture:
     name: str
     title: str
     caption: str
+    #: Empty if it could not be drawn.
     png: bytes
 
 
@@ -40,9 +41,12 @@ def picture(name: str, title: str, draw: Callable[[Figure], str], height: float 
     """`draw` fills the figure and returns its caption. The user's own matplotlib settings have no effect."""
     with matplotlib.style.context(["default", _STYLE]), np.errstate(all="ignore"):
         figure = Figure((9, height))
-        caption = draw(figure)
         buffer = io.BytesIO()
-        figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
+        try:
+            caption = draw(figure)
+            figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
+        except Exception as error:  # the table and the other figures are still worth having
+            return Picture(name, title, f"This figure could not be drawn ({error!r}).", b"")
     return Picture(name, title, caption, buffer.getvalue())
 
 

@@ -41,6 +41,9 @@ def validation_lines(validation: Validation) -> list[str]:
             f"{alpha['median_error']:.1%}; the 68% interval holds the truth in {alpha['within_68']:.0%} of "
             f"them, and the 95% interval in {alpha['within_95']:.0%}."
         )
+    for name, symbol in (("alpha_parallel", "α∥"), ("alpha_perpendicular", "α⊥")):
+        if alpha and name in alpha:
+            lines.append(f"{symbol}: mean pull {alpha[name]['mean']:+.2f}, rms {alpha[name]['rms']:.2f}.")
     if (trusted := validation["k_trusted"]) is None:
         lines.append("The truth solver's resolution was not tested.")
     elif "expansion_mean_pull" in validation:

@@ -43,6 +43,10 @@ class LBFGS(Optimizer):
                 return False
             self._order.clear()
 
+    def reconditioned(self) -> None:
+        self._conditioned = self.precondition(self.current.gradient)
+        self._project()
+
     def state(self) -> State:
         meta = super().state()[0] | {"order": self._order, "sy": self._sy.tolist(), "yy": self._yy.tolist()}
         return meta, {

@@ -26,6 +26,9 @@ class Optimizer(ABC):
     def step(self) -> bool:
         """Move `current` downhill; False if no way down was found."""
 
+    def reconditioned(self) -> None:  # noqa: B027
+        """Called when the preconditioner has changed."""
+
     def state(self) -> State:
         """What has been learnt besides the current point."""
         return {"scale": self.scale}, {}

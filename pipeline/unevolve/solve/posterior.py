@@ -9,7 +9,7 @@ from unevolve.config.parameters import describe
 from unevolve.forward.model import Model, Parameters
 from unevolve.forward.noise import Noise
 from unevolve.mesh import memory
-from unevolve.mesh.algebra import add_to, combine, dot, local_dot, mode_sum, product
+from unevolve.mesh.algebra import add_to, combine, dot, local_dot, mode_sum, product, total
 from unevolve.mesh.fourier import radial
 from unevolve.mesh.spectra import Binning
 from unevolve.solve.preconditioner import Preconditioner
@@ -45,14 +45,33 @@ class Posterior:
             mesh.box.volume, prior_power, out=np.zeros_like(prior_power), where=prior_power > 0
         )
         #: Roughly, for each mode; and each tracer's share of its sum.
-        self.signal_to_noise, sums = np.zeros_like(prior_power), []
-        for number, (noise, amplitude) in enumerate(zip(noises, values.noise_amplitudes(), strict=True)):
-            ratio = prior_power * model.sensitivity(number, values, prior_power) / (noise.power * amplitude)
-            ratio = ratio if noise.colour is None else ratio / noise.colour
-            self.signal_to_noise += ratio
-            sums.append(mode_sum(mesh, ratio))
+        ratios = self._ratios(prior_power)
+        self.signal_to_noise, sums = total(ratios), [mode_sum(mesh, ratio) for ratio in ratios]
         self.tracer_shares = [part / max(sum(sums), 1e-300) for part in sums]
         self.linear = Preconditioner(mesh, prior_power, self.signal_to_noise)
+
+    @property
+    def variance(self) -> np.ndarray:
+        """The prior's, S / V."""
+        return np.divide(1, self._precision, out=np.zeros_like(self._precision), where=self._precision > 0)
+
+    @property
+    def direct_ratio(self) -> np.ndarray:
+        """`signal_to_noise`, without what a wave gains by carrying smaller structure."""
+        return total(self._ratios(self.variance * self.mesh.box.volume, carried=False))
+
+    def _ratios(self, power: np.ndarray, carried: bool = True) -> list[np.ndarray]:
+        ratios = []
+        for number, (noise, amplitude) in enumerate(
+            zip(self.noises, self.values.noise_amplitudes(), strict=True)
+        ):
+            ratio = (
+                power
+                * self.model.sensitivity(number, self.values, power, carried)
+                / (noise.power * amplitude)
+            )
+            ratios.append(ratio if noise.colour is None else ratio / noise.colour)
+        return ratios
 
     def origin(self) -> np.ndarray:
         return memory.zeros(self.mesh.modes.shape, np.result_type(self.mesh.dtype, np.complex64))

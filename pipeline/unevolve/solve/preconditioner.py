@@ -15,11 +15,11 @@ class Preconditioner:
     def __init__(self, mesh: Mesh, prior_power: np.ndarray, signal_to_noise: np.ndarray) -> None:
         spread = np.sqrt(prior_power / mesh.box.volume / (1 + signal_to_noise))
         root = np.sqrt(multiplicity(mesh))
-        self._forward, self._adjoint = (spread / root).astype(mesh.dtype), (spread * root).astype(mesh.dtype)
+        self.forward, self._adjoint = (spread / root).astype(mesh.dtype), (spread * root).astype(mesh.dtype)
 
     def __call__(self, point: np.ndarray) -> np.ndarray:
         """The linear modes at a point."""
-        return product(point, self._forward)
+        return product(point, self.forward)
 
     def pullback(self, linear_bar: np.ndarray) -> np.ndarray:
         """The derivative by each of the point's real numbers."""

@@ -24,6 +24,8 @@ OPTIMIZERS: dict[str, type[Optimizer]] = {
 }
 #: The evaluations of each annealing phase, and the first temperature over the mean signal-to-noise ratio.
 _ANNEALING_EVALUATIONS, _HEAT = 7, 3.0
+#: The iterations after which a `Flow` is given the present field.
+_REFRESH = 4
 
 
 def temperatures(posterior: Posterior) -> list[float]:
@@ -81,6 +83,9 @@ class Search:
         objective, moved = self.objective, self.optimizer.step()
         if moved:
             self._record()
+        if moved and self._stiffness.flow and len(self.history["chi2"]) % _REFRESH == 0:
+            self._stiffness.flow.follow(self.current.point)
+            self.optimizer.reconditioned()
         if len(self._temperatures) > 1:
             if not moved or objective.evaluations >= self._phase_end:
                 point, self._temperatures = self.current.point, self._temperatures[1:]
@@ -107,12 +112,14 @@ class Search:
         """All that another search needs to go on from here, whatever its ranks."""
         meta, fields = self.optimizer.state()
         fields |= {f"stiffness{band}": field for band, field in enumerate(self._stiffness.fields)}
+        fields |= {"carried": self._stiffness.flow.point} if self._stiffness.flow else {}
         rule = {name: getattr(self._rule, name) for name in ("history", "parameters", "parameters_iteration")}
         progress = {"evaluations": self.objective.evaluations, "history": self.history}
         phase = {
             "temperatures": self._temperatures,
             "end": self._phase_end,
             "bands": len(self._stiffness.fields),
+            "carries": bool(self._stiffness.flow),
         }
         return {"optimizer": meta, "rule": rule, "phase": phase, **progress}, {
             "point": self.current.point,
@@ -132,7 +139,8 @@ class Search:
             phase["temperatures"],
             [read(f"stiffness{i}") for i in range(phase["bands"])],
         )
-        self._begin_phase(start, Stiffness(self.objective.posterior, self._temperatures[0], fields))
+        carried = read("carried") if phase.get("carries") else None
+        self._begin_phase(start, Stiffness(self.objective.posterior, self._temperatures[0], fields, carried))
         self.optimizer.restore(meta["optimizer"], read)
         vars(self._rule).update(meta["rule"])
         # The count goes on from where it was, so that a restart does not move the end of a phase.

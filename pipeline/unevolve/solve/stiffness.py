@@ -12,9 +12,10 @@ import numpy as np
 
 from unevolve.forward.dynamics import lattice
 from unevolve.forward.lpt import LPT
-from unevolve.mesh.algebra import add_to, mean, mode_sum, multiplicity, product
+from unevolve.mesh.algebra import add_to, combine, mean, mode_sum, multiplicity, product, total
 from unevolve.mesh.fourier import radial
 from unevolve.mesh.protocol import Mesh
+from unevolve.solve.flow import Flow
 from unevolve.solve.posterior import Posterior
 
 
@@ -36,15 +37,28 @@ class Stiffness:
     """Multiplies a gradient by a positive approximation to twice the inverse Hessian.
 
     `fields` has the inverse stiffness, less one, of each band; with none, only the temperature is undone.
+    With a point to be `carried`, there is one band, and a `Flow` sees to the long waves.
     """
 
-    def __init__(self, posterior: Posterior, temperature: float, fields: Sequence[np.ndarray]) -> None:
+    def __init__(
+        self,
+        posterior: Posterior,
+        temperature: float,
+        fields: Sequence[np.ndarray],
+        carried: np.ndarray | None = None,
+    ) -> None:
         self._mesh = mesh = posterior.mesh
         self.fields, ratio = list(fields), posterior.signal_to_noise
         self._softening = None if temperature == 1 else (1 + ratio) / (1 + ratio / temperature)
         softening = 1 if self._softening is None else self._softening
         self._copies = multiplicity(mesh).astype(mesh.dtype)
         shares = _shares(posterior, temperature) if fields else []
+        self.flow = None
+        if carried is not None:
+            shares, self.flow = (
+                [total(shares)],
+                Flow(posterior, np.asarray(_relative_weight(posterior)), carried),
+            )
         self._filters = [np.sqrt(share * softening / self._copies) for share in shares]
 
     @classmethod
@@ -62,6 +76,9 @@ class Stiffness:
             weight = None if weight is None else particles.readout(weight)
         if weight is None:
             return cls(posterior, temperature, [np.asarray(1 / density - 1)])
+        if moves and temperature == 1 and max(noise.observed_fraction for noise in posterior.noises) < 1:
+            seen = np.maximum(_blurred(mesh, weight, shares[-1], _SHORT.blur), 0) + _SHORT.floor
+            return cls(posterior, temperature, [1 / (density * seen) - 1], point)
         coverage = (
             np.maximum(_blurred(mesh, weight, share, band.blur), 0) + band.floor
             for share, band in zip(shares, (_LONG, _SHORT), strict=True)
@@ -76,7 +93,7 @@ class Stiffness:
             change *= self._copies
             add_to(change, 1.0, result)
             result = change
-        return result
+        return combine([(1.0, result), (1.0, self.flow(gradient))]) if self.flow else result
 
 
 def _shares(posterior: Posterior, temperature: float) -> list[np.ndarray]:

@@ -28,6 +28,7 @@ def run(task: Task, analysis: Analysis, host: Host) -> Product:
     result, refit = on_root(
         analysis.comm, lambda: assemble(analysis.config, calibration, fit, mocks, rows, refinement, *others)
     )
+    result["notes"] += host.open(task.needs["reconstruction"].needs["data"]).meta.get("warnings", [])
     result["provenance"] = {
         "versions": _versions(),
         "config": analysis.config.to_dict(),

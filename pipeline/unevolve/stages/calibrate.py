@@ -50,9 +50,13 @@ def _transfer(analysis: Analysis, universe: Universe) -> list[dict[str, list[flo
         return [{"k": [], "transfer": [], "correlation": []} for _ in config.tracers]
     # Smoothing and observation would cancel in the ratio, or drown it in round-off.
     plain = [Observable(mesh, config, tracer) for tracer in config.tracers]
-    truths = universe.signal(Model(config, analysis.truth_transport, plain, smoothing=0.0))
+    truths = universe.signal(
+        Model(config, analysis.truth_transport, plain, 0.0, wiggle_slope=analysis.wiggle_slope)
+    )
     universe = dataclasses.replace(universe, values=universe.values.of_model())
-    models = universe.signal(Model(config, analysis.transport, plain, smoothing=0.0))
+    models = universe.signal(
+        Model(config, analysis.transport, plain, 0.0, wiggle_slope=analysis.wiggle_slope)
+    )
     lowest, highest = mesh.box.k_range
     binning = Binning(mesh, np.arange(0, highest, max(1.5 * lowest, highest / _TRANSFER_BINS)))
     tables = []

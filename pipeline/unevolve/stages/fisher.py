@@ -28,7 +28,10 @@ def run(task: Task, analysis: Analysis, host: Host) -> Product:
         low, high = [*posterior.binning.edges, np.inf][column : column + 2]
         universe = _with_more_power(universe, low, high, config.estimator.injection)
 
-    data = mock_source(analysis, calibration, task.needs["mock"])(universe)
+    source = mock_source(analysis, calibration, task.needs["mock"])
+    if task.member["column"] in config.parameters.fit:
+        source = analysis.repainting(task.needs["mock"].fingerprint)
+    data = source(universe)
     meta = summary(find_map(posterior, data, host, mock), analysis)
     del meta["statistics"]
     if "summaries" in meta:

@@ -20,6 +20,7 @@ from unevolve.mesh.spectra import Binning
 from unevolve.parallel import together
 from unevolve.report.contents import Contents, FieldPair, Tracer
 from unevolve.workflow.context import Host, Product
+from unevolve.workflow.sky_view import sky_view
 from unevolve.workflow.task import Task
 
 if TYPE_CHECKING:
@@ -42,6 +43,7 @@ def run(task: Task, analysis: Analysis, host: Host) -> Product:
     validation = host.open(task.needs["coverage"]).meta["validation"] if "coverage" in task.needs else None
     noises = [survey.noise for survey in analysis.surveys]
     view = View(mesh, _edges(config, result["k_edges"]), _slab_axis(config, noises))
+    view.move_to(_observed(noises[0]))
 
     contents = Contents(
         result=result,
@@ -70,13 +72,23 @@ class View:
 
     def __init__(self, mesh: Mesh, edges: np.ndarray, axis: int) -> None:
         self.mesh, self.binning, self.axis = mesh, Binning(mesh, edges), axis
+        self.first = 0
         self.plane = [other for other in range(3) if other != axis]
         self.layers = int(np.clip(round(_THICKNESS / mesh.box.cell_size[axis]), 1, mesh.box.shape[axis]))
 
+    def move_to(self, observed: np.ndarray | None) -> None:
+        """Put the slab where most is observed."""
+        if observed is not None:
+            counts = np.zeros(self.mesh.box.shape[self.axis])
+            counts[self.mesh.cells.slices[self.axis]] = observed.sum(tuple(self.plane))
+            self.first = int(
+                np.convolve(self.mesh.comm.allreduce(counts), np.ones(self.layers), "valid").argmax()
+            )
+
     def image(self, field: np.ndarray, observed: np.ndarray | None = None) -> np.ndarray:
-        """The mean over the observed cells of a slab at the box's face; NaN where there are none."""
+        """The mean over the observed cells of a slab; NaN where there are none."""
         block, shape = self.mesh.cells, self.mesh.box.shape
-        inside = np.flatnonzero(block.indices(self.axis) < self.layers)
+        inside = np.flatnonzero(np.isin(block.indices(self.axis) - self.first, range(self.layers)))
         values = field.take(inside, self.axis)
         seen = np.ones(values.shape, bool) if observed is None else observed.take(inside, self.axis)
         sides = [min(shape[axis], _MOST_PIXELS) for axis in self.plane]
@@ -143,7 +155,7 @@ def _tracer(view: View, survey: Survey, fit: Checkpoint, data: Checkpoint) -> Tr
     noise = survey.noise
     model = view.pair(_field(fit, f"model_map{suffix}", mesh), signal, noise)
     field = _field(data, f"data{suffix}", mesh)
-    modes = view.modes(field, noise)
+    modes = survey.tapered(view.modes(field, noise))
 
     # The likelihood's weights also allow for the model's error, which is no noise in the data.
     level, share = np.full(len(model.power), noise.power), noise.real_share
@@ -154,7 +166,13 @@ def _tracer(view: View, survey: Survey, fit: Checkpoint, data: Checkpoint) -> Tr
     level *= share + (0 if noise.colour is None else view.binning.mean(noise.colour - 1)[:-1])
     if survey.config.model.likelihood == "poisson":
         level += view.binning.mean(survey.shot_power())[:-1]
-    return Tracer(name, view.image(field, _observed(noise)), view.power(modes, modes, noise), level, model)
+    sky = None
+    if survey.sky:
+        shown = {"Data": field * survey.taper(), "Model": _field(fit, f"model_map{suffix}", mesh)}
+        sky = sky_view(survey, survey.sky, shown | {"Initial field": _field(fit, "linear_map", mesh)})
+    return Tracer(
+        name, view.image(field, _observed(noise)), view.power(modes, modes, noise), level, model, sky
+    )
 
 
 def _slab_axis(config: Config, noises: list[Noise]) -> int:

@@ -61,14 +61,17 @@ def refuse_cells(mesh: Mesh, bad: np.ndarray, flat_axis: int | None, fault: str,
         raise error
 
 
-def open_randoms(config: Config, tracer: DataSection) -> Catalog:
-    """The randoms are read with those of the data's column keys that they have."""
-    path, keys = str(tracer.randoms), dataclasses.replace(tracer, dataset=None, velocity="none", mass=None)
+def open_like(path: str, data: DataSection, h: float) -> Catalog:
+    """Randoms are read with those of the data's column keys that they have."""
+    keys = dataclasses.replace(data, dataset=None, velocity="none", mass=None)
     for fewer in (keys, dataclasses.replace(keys, weight=None)):
         with suppress(InputError):
-            return open_catalog(path, fewer, config.cosmology.h).in_box(config.box.size)
-    bare = dataclasses.replace(keys, weight=None, position=None)
-    return open_catalog(path, bare, config.cosmology.h).in_box(config.box.size)
+            return open_catalog(path, fewer, h)
+    return open_catalog(path, dataclasses.replace(keys, weight=None, position=None, coordinates=None), h)
+
+
+def open_randoms(config: Config, tracer: DataSection) -> Catalog:
+    return open_like(str(tracer.randoms), tracer, config.cosmology.h).placed(config)
 
 
 def read_footprint(mesh: Mesh, config: Config, tracer: DataSection, flat_axis: int | None) -> Footprint:
@@ -86,11 +89,22 @@ def read_footprint(mesh: Mesh, config: Config, tracer: DataSection, flat_axis: i
         density = _read_selection(mesh, tracer, observed)
     density = density if observed is None else density * observed
     _require_cells(mesh, density > 0, tracer.randoms or tracer.selection)
-    density /= (scale := mean(mesh, density))
-    observed = density > (_LEAST_RANDOMS if tracer.randoms else _LEAST_SELECTION) * mean(mesh, density**2)
-    density *= observed
+    least = (
+        (_LEAST_RANDOMS if tracer.randoms else _LEAST_SELECTION)
+        * mean(mesh, density**2)
+        / mean(mesh, density)
+    )
+    return selected(mesh, density, density > least, each_random, tracer.randoms or tracer.selection)
+
+
+def selected(
+    mesh: Mesh, density: np.ndarray, observed: np.ndarray, each_random: float | None, path: str | None
+) -> Footprint:
+    """`density` is the expected one; if it is that of randoms, `each_random` is what one of them adds."""
+    _require_cells(mesh, observed, path)
+    density = density * observed
     kept = mean(mesh, density)
-    count = None if each_random is None else kept * scale * mesh.box.cells / each_random
+    count = None if each_random is None else kept * mesh.box.cells / each_random
     return Footprint(observed, (density * (mean(mesh, observed) / kept)).astype(mesh.dtype), count)
 
 

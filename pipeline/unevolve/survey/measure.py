@@ -137,8 +137,15 @@ def _catalog_doubts(survey: Survey, source: CatalogSource, counts: np.ndarray) -
             f"Only the first three columns of {path} are used, as x, y and z: see {where}.position, "
             f"{where}.weight and {where}.velocity."
         )
-    if survey.config.model.redshift_space and source.shift is None and tracer.velocity is None:
+    if survey.config.model.redshift_space and not (source.shift or tracer.velocity or survey.sky):
         yield f"{path} has no velocities, so its points are taken to be in redshift space already."
+    if survey.sky:
+        yield from survey.sky.notes
+    if survey.sky and columns.unused_weights and not tracer.weight:
+        yield (
+            f"These weights of {path} are not used: {', '.join(columns.unused_weights)}. To choose, set "
+            f"{where}.weight."
+        )
     lost = 1 - mean(mesh, counts) * mesh.box.cells / census.weight
     if survey.footprint.selection is not None and not tracer.mask and lost > 0.1:
         yield f"{lost:.0%} of {path} lies outside {tracer.randoms or tracer.selection}, and is left out."

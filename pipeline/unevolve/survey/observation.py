@@ -11,6 +11,7 @@ import numpy as np
 
 from unevolve.config import Config
 from unevolve.config.data import DataSection
+from unevolve.forward.cone import cone_of
 from unevolve.forward.noise import Noise
 from unevolve.forward.observables.registry import flat_axis
 from unevolve.io.fields import read_field
@@ -21,10 +22,14 @@ from unevolve.mesh.fourier import radial
 from unevolve.mesh.protocol import Mesh
 from unevolve.mesh.random import Seed
 from unevolve.survey.footprint import read_cells, read_footprint, refuse_cells
+from unevolve.survey.radial import levelled, radial_shells
+from unevolve.survey.sky import Sky
 from unevolve.survey.source import ArraySource, CatalogSource, MeshSource, open_source
 
 #: Halos that are weighted by mass follow the matter to about this share of their unweighted shot noise.
 _MASS_WEIGHTED = 0.5
+#: In (Mpc/h)³.
+_FKP_POWER = 3000.0
 
 
 def cic_shot_power(mesh: Mesh) -> np.ndarray:
@@ -44,12 +49,12 @@ class Survey:
         """`array` stands in for the file of `tracer.field`."""
         self.mesh, self.config, self.tracer = mesh, config, tracer
         self.flat_axis = flat_axis(config, tracer)
-        self.footprint = footprint = read_footprint(mesh, config, tracer, self.flat_axis)
+        self.sky = Sky(mesh, config, tracer) if config.box.origin else None
+        footprint = self.sky.footprint if self.sky else read_footprint(mesh, config, tracer, self.flat_axis)
+        self.footprint = footprint
         observed = footprint.observed
         self.source = (
-            open_source(mesh, config, tracer, observed, self.flat_axis)
-            if array is None
-            else ArraySource(mesh, tracer, observed, self.flat_axis, array)
+            self.open(tracer) if array is None else ArraySource(mesh, tracer, observed, self.flat_axis, array)
         )
 
         #: Each cell's weight in the smoothing, where that has to do without the unobserved cells.
@@ -74,6 +79,31 @@ class Survey:
         templates = [self._template(path, weight) for path in tracer.templates]
         self.noise = Noise(mesh, weight, colour, templates, self.flat_axis, real / allowed)
 
+    def open(self, keys: DataSection) -> MeshSource | CatalogSource | None:
+        """The file of the data, or of a mock of them."""
+        mask = self.sky.mask if self.sky else None
+        return open_source(self.mesh, self.config, keys, self.footprint.observed, self.flat_axis, mask)
+
+    @cached_property
+    def shells(self) -> np.ndarray | None:
+        """Where n(z) comes from the data: the radial shells, in each of which their mean is lost."""
+        cone = cone_of(self.config)
+        if not cone or self.tracer.nz != "data":
+            return None
+        expected = np.asarray(self.selection) * (self.count_density * self._cell_measure)
+        return radial_shells(self.mesh, cone.positions(self.mesh)[1], expected)
+
+    def tapered(self, data: np.ndarray) -> np.ndarray:
+        """The modes of a data vector under the weights of `taper`."""
+        return data if self.footprint.selection is None else self.mesh.r2c(self.mesh.c2r(data) * self.taper())
+
+    def taper(self) -> np.ndarray:
+        """FKP weights, with a mean square of 1 where observed: sparse cells would swamp a spectrum."""
+        if (selection := self.footprint.selection) is None:
+            return np.broadcast_to(self.noise.weight > 0, self.mesh.cells.shape).astype(self.mesh.dtype)
+        weight = selection / (1 + selection * (self.count_density * _FKP_POWER))
+        return weight * math.sqrt(self.noise.observed_fraction / mean(self.mesh, weight**2))
+
     @property
     def count_density(self) -> float:
         """`number_density`, but with each halo counted once whatever its mass."""
@@ -92,6 +122,8 @@ class Survey:
     def contrast_of_counts(self, counts: np.ndarray) -> np.ndarray:
         """The same from counts that are zero where masked: (n − n̄) / ⟨n̄⟩, with n̄ scaled to their total."""
         selection = 1.0 if self.selection is None else self.selection
+        if self.shells is not None:
+            counts = levelled(self.mesh, counts, np.asarray(selection), self.shells)
         expected = 1.0 if self.selection is None else mean(self.mesh, self.selection)
         return (counts * (expected / mean(self.mesh, counts)) - selection).astype(self.mesh.dtype)
 

@@ -13,6 +13,7 @@ from unevolve.io.catalog import Catalog, is_complete_snapshot, open_catalog
 from unevolve.io.fields import StoredField, check_field_header
 from unevolve.io.painting import Census, paint_catalog, take_census
 from unevolve.io.resample import read_coarsened
+from unevolve.io.sky.coordinates import Mask
 from unevolve.mesh.algebra import mean
 from unevolve.mesh.box import Box
 from unevolve.mesh.protocol import Mesh
@@ -22,9 +23,11 @@ from unevolve.survey.footprint import read_cells, refuse_cells
 Shift = tuple[int, float] | None
 
 
-def open_data_catalog(config: Config, tracer: DataSection) -> tuple[Catalog, Shift]:
+def open_data_catalog(config: Config, tracer: DataSection, mask: Mask | None = None) -> tuple[Catalog, Shift]:
     """A catalogue whose header agrees with the config, and its shift into redshift space. Not collective."""
-    catalog = open_catalog(str(tracer.catalog), tracer, config.cosmology.h).in_box(config.box.size)
+    catalog = open_catalog(str(tracer.catalog), tracer, config.cosmology.h).placed(config, mask)
+    if catalog.observer:
+        return catalog, None
     catalog.header.check_redshift(catalog.path, config.cosmology)
     if config.model.redshift_space and catalog.columns.velocity:
         return catalog, (config.model.axis, catalog.shift_per_velocity(config.cosmology))
@@ -121,10 +124,17 @@ class ArraySource(MeshSource):
 
 
 class CatalogSource:
-    def __init__(self, mesh: Mesh, config: Config, tracer: DataSection, observed: np.ndarray | None) -> None:
+    def __init__(
+        self,
+        mesh: Mesh,
+        config: Config,
+        tracer: DataSection,
+        observed: np.ndarray | None,
+        mask: Mask | None = None,
+    ) -> None:
         self.mesh, self.tracer, self.observed = mesh, tracer, observed
         with together(mesh.comm):
-            self.catalog, self.shift = open_data_catalog(config, tracer)
+            self.catalog, self.shift = open_data_catalog(config, tracer, mask)
 
     @cached_property
     def census(self) -> Census:
@@ -160,8 +170,13 @@ class CatalogSource:
 
 
 def open_source(
-    mesh: Mesh, config: Config, tracer: DataSection, observed: np.ndarray | None, flat_axis: int | None
+    mesh: Mesh,
+    config: Config,
+    tracer: DataSection,
+    observed: np.ndarray | None,
+    flat_axis: int | None,
+    mask: Mask | None = None,
 ) -> MeshSource | CatalogSource | None:
     if tracer.catalog:
-        return CatalogSource(mesh, config, tracer, observed)
+        return CatalogSource(mesh, config, tracer, observed, mask)
     return MeshSource(mesh, config, tracer, observed, flat_axis) if tracer.field else None

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from unevolve.forward.anisotropy import quadrupole
 from unevolve.mesh.algebra import mean, product
-from unevolve.mesh.fourier import mu_squared, radial
+from unevolve.mesh.fourier import radial
 from unevolve.mesh.spectra import Binning
 from unevolve.survey.observation import Survey
 
@@ -25,18 +26,19 @@ def statistics(survey: Survey, data: np.ndarray) -> dict[str, Any] | None:
     mesh, fraction = survey.mesh, survey.noise.observed_fraction
     bins = Binning(mesh, np.linspace(0, mesh.box.nyquist, _BINS + 1))
     used = np.flatnonzero(bins.modes[:-1])
-    mu2 = mu_squared(mesh, survey.config.model.axis)
-    legendre = {"quadrupole": 5 * (3 * mu2 - 1) / 2, "hexadecapole": 9 * ((35 * mu2 - 30) * mu2 + 3) / 8}
-    spectra = {"monopole": bins.power(data)}
-    spectra |= {name: bins.power(product(data, weight), data) for name, weight in legendre.items()}
+    data = survey.tapered(data)
+    along_sight = quadrupole(survey.config, mesh, data)
+    zero, two, square = bins.power(data), bins.power(along_sight, data), bins.power(along_sight)
+    # P₂² = 1/5 + (2/7) P₂ + (18/35) P₄.
+    spectra = {"monopole": zero, "quadrupole": 5 * two, "hexadecapole": 17.5 * square - 5 * two - 3.5 * zero}
 
     volume = _TRACERS_IN_CELL / survey.number_density if survey.number_density else 0
     radius = max(_RADIUS, *mesh.box.cell_size, volume ** (1 / 3) / np.sqrt(2 * np.pi))
     window = radial(mesh, lambda k: np.exp(-((k * radius) ** 2) / 2))
     field, smooth = mesh.c2r(data), mesh.c2r(product(data, window))
     observed = np.broadcast_to(survey.noise.weight > 0, field.shape)
-    if fraction < 1:
-        smooth /= np.maximum(mesh.c2r(product(mesh.r2c(observed.astype(mesh.dtype)), window)), 1e-3)
+    if fraction < 1 or survey.footprint.selection is not None:
+        smooth /= np.maximum(mesh.c2r(product(mesh.r2c(survey.taper()), window)), 1e-3)
     density = np.clip(1 + smooth[observed], DENSITY_EDGES[0], DENSITY_EDGES[-1])
     counts = mesh.comm.allreduce(np.histogram(density.astype(float), DENSITY_EDGES)[0])
     return {

@@ -3,6 +3,7 @@
 Each is a logarithm or a ratio, so that most of its cosmic variance cancels:
 
 - the power above the last bin tells the stochasticity;
+- in a survey, the power of the far half over the near half's tells how the bias changes with distance;
 - the quadrupole over the monopole tells the fingers of God;
 - the field's correlations with δ², with the tidal K² and with the shift ψ·∇δ tell the nonlinear bias.
 """
@@ -11,9 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unevolve.forward.anisotropy import quadrupole
+from unevolve.forward.cone import cone_of
 from unevolve.forward.lpt import second_order_source
-from unevolve.mesh.algebra import product
-from unevolve.mesh.fourier import mu_squared, over_k2, radial
+from unevolve.mesh.algebra import mean, product
+from unevolve.mesh.fourier import over_k2, radial
 from unevolve.mesh.protocol import GRADIENT
 from unevolve.mesh.spectra import Binning
 from unevolve.survey.observation import Survey
@@ -32,17 +35,20 @@ class Summaries(NamedTuple):
 
 def inner_power(survey: Survey, data: np.ndarray) -> Summaries:
     """ln P in three bins within the bandpowers' range. It sets the bias, given the fiducial."""
-    return _log_power(survey, data, _reach(survey) * np.array([0, 0.4, 0.7, 1]))
+    return _log_power(survey, survey.tapered(data), _reach(survey) * np.array([0, 0.4, 0.7, 1]))
 
 
 def summaries(survey: Survey, data: np.ndarray) -> Summaries:
     """Those that leave the bandpowers free."""
     mesh, model, k = survey.mesh, survey.config.model, _reach(survey)
+    data = survey.tapered(data)
     parts = [_log_power(survey, data, np.linspace(k, mesh.box.nyquist, 4))]
+    if cone := cone_of(survey.config):
+        parts.append(_far_over_near(survey, data, cone.positions(mesh)[1], k))
     if model.redshift_space:
         bins = Binning(mesh, np.array([0, k / 2, k, (k + mesh.box.nyquist) / 2, mesh.box.nyquist]))
-        quadrupole = 5 * bins.power(product(data, 1.5 * mu_squared(mesh, model.axis) - 0.5), data)
-        parts.append(_kept(survey, bins, quadrupole / bins.power(data), 10))
+        ratio = 5 * bins.power(quadrupole(survey.config, mesh, data), data) / bins.power(data)
+        parts.append(_kept(survey, bins, ratio, 10))
 
     bins = Binning(mesh, np.array([0, k / 2, k]))
     smooth = product(data, radial(mesh, lambda each: np.exp(-((each * _RADIUS / k) ** 2) / 2)))
@@ -58,6 +64,15 @@ def summaries(survey: Survey, data: np.ndarray) -> Summaries:
         correlation = bins.power(data, field) / np.sqrt(bins.power(data) * bins.power(field))
         parts.append(_kept(survey, bins, correlation, 2))
     return Summaries(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _far_over_near(survey: Survey, data: np.ndarray, distance: np.ndarray, k: float) -> Summaries:
+    mesh, weight = survey.mesh, survey.taper() ** 2
+    far, field = distance > mean(mesh, weight * distance) / mean(mesh, weight), mesh.c2r(data)
+    bins = Binning(mesh, np.array([k / 4, k]))
+    return _kept(
+        survey, bins, np.log(bins.power(mesh.r2c(field * far)) / bins.power(mesh.r2c(field * ~far))), 8
+    )
 
 
 def _reach(survey: Survey) -> float:

@@ -7,10 +7,12 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from mpi4py import MPI
 
 from unevolve.config import Config
 from unevolve.config.data import DataSection
 from unevolve.config.fidelity import Fidelity
+from unevolve.cosmology.nowiggle import no_wiggle
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.forward.model import Model, Parameters
 from unevolve.forward.noise import Noise
@@ -28,6 +30,7 @@ from unevolve.mocks.universe import Simulation, Source
 from unevolve.solve.posterior import Posterior
 from unevolve.survey.observation import Survey
 from unevolve.workflow.graph import bin_edges
+from unevolve.workflow.powers import cosmology_power
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -46,6 +49,7 @@ def field_name(kind: str, tracer: DataSection) -> str:
 class Analysis:
     def __init__(self, config: Config, comm: Intracomm) -> None:
         self.config, self.comm = config, comm
+        self._repainting: tuple[str, Simulation] | None = None
         self._posterior: tuple[Calibration, Posterior] | None = None
 
     @cached_property
@@ -88,6 +92,13 @@ class Analysis:
             return UserFunction(self.config, self.surveys)
         return self.simulation(fidelity or self.config.fidelities["cheap"])
 
+    def repainting(self, name: str) -> Simulation:
+        """A source for universes that differ in their tracers alone. All calls with one name share a run."""
+        if self._repainting is None or self._repainting[0] != name:
+            transport = truth_transport(self.config, self.mesh, self.config.fidelities["cheap"], once=True)
+            self._repainting = name, Simulation(self.model(transport), self.surveys)
+        return self._repainting[1]
+
     def simulation(self, fidelity: Fidelity) -> Simulation | HaloMocks:
         if fidelity == self.config.fidelities.get("halo"):
             return HaloMocks(self.config, self.surveys, self.config.halos.hod)
@@ -97,7 +108,23 @@ class Analysis:
         self, transport: Transport, transfers: list[Callable[[np.ndarray], np.ndarray]] | None = None
     ) -> Model:
         """The noiseless data of every tracer, under one kind of dynamics."""
-        return Model(self.config, transport, self.observables, self.config.model.smoothing, transfers)
+        return Model(
+            self.config,
+            transport,
+            self.observables,
+            self.config.model.smoothing,
+            transfers,
+            self.wiggle_slope,
+        )
+
+    def wiggle_slope(self, k: np.ndarray) -> np.ndarray:
+        return np.interp(k, *self._wiggle_slopes, left=0, right=0)
+
+    @cached_property
+    def _wiggle_slopes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Not collective, as a rank without modes never asks."""
+        power, k = cosmology_power(self.config, MPI.COMM_SELF), np.linspace(0.02, 0.5, 500)
+        return k, k * np.gradient(np.log(power(k) / no_wiggle(power, self.config.cosmology)(k)), k)
 
     def calibrated_model(self, calibration: Calibration) -> Model:
         return self.model(self.transport, [_interpolator(table) for table in calibration["transfer"]])

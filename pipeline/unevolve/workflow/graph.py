@@ -237,6 +237,8 @@ class _Settings:
 
         if config.halos.particles:
             best = _fidelity(config, "halo") | _flat("halos", tables["halos"], "scatter", "hod")
+        if config.box.origin:
+            frame["redshift_ranges"] = [tracer.redshift_range for tracer in config.tracers]
         if config.tracer_model:
             frame["model.tracer_model"] = True
         fitted = _flat("parameters", tables["parameters"], "fit") if config.parameters.fit else {}

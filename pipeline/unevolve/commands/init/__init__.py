@@ -12,14 +12,28 @@ from scipy.optimize import brentq
 from unevolve.commands.init.catalog import for_catalog
 from unevolve.commands.init.mesh import for_mesh
 from unevolve.commands.init.settings import CELL, Request, Settings, rounded, set_frame
+from unevolve.commands.init.survey import for_survey
 from unevolve.config import config_from_dict
+from unevolve.config.data import DataSection
+from unevolve.config.keys import read_section
 from unevolve.config.load import apply_override
 from unevolve.config.spectra import CosmologySection
 from unevolve.io.description import CatalogDescription, MeshDescription, PowerDescription
 from unevolve.io.power import ABSURD, growth
 
-_SECTIONS = ("box", "cosmology", "model", "truth", "data", "parameters", "halos", "estimator", "bins")
-_SHAPING = re.compile(r"\s*(box\.|cosmology\.|model\.redshift_space).*=\s*\S")
+_SECTIONS = (
+    "box",
+    "cosmology",
+    "model",
+    "truth",
+    "data",
+    "parameters",
+    "halos",
+    "estimator",
+    "optimizer",
+    "bins",
+)
+_SHAPING = re.compile(r"\s*(box\.(size|mesh)|cosmology\.|model\.redshift_space).*=\s*\S")
 
 
 def settings_for(
@@ -35,7 +49,9 @@ def settings_for(
     base = {"box": {"size": 100.0, "mesh": 16}, "truth": {"solver": "model"}}
     given = config_from_dict(base, ".", filter(_SHAPING.match, overrides))
     given_keys = {f"{section}.{word}" for section, keys in tables.items() for word in keys}
-    request = Request(given, given_keys)
+    request = Request(
+        given, given_keys, data_keys(overrides), tables.get("parameters", {}).get("estimate", ())
+    )
     # The config is printed, so nothing is known of where it will be saved.
     absolute = os.path.abspath(path)
     if isinstance(found, PowerDescription):
@@ -43,11 +59,21 @@ def settings_for(
         settings["cosmology"] = {"power": (absolute, ""), **power_keys(found)}
     elif isinstance(found, MeshDescription):
         for_mesh(settings, request, absolute, found)
+    elif found.catalog.on_sky:
+        for_survey(settings, request, absolute, found)
     else:
         for_catalog(settings, request, absolute, found)
     if overrides:
         _impose(settings, overrides)
     return {section: keys for section, keys in settings.items() if keys}
+
+
+def data_keys(overrides: Sequence[str]) -> DataSection:
+    """What --set says of the data."""
+    tables: dict[str, Any] = {}
+    for override in overrides:
+        apply_override(tables, override)
+    return read_section(DataSection, "data", tables.get("data", {}), Path())
 
 
 def _impose(settings: Settings, overrides: Sequence[str]) -> None:

@@ -1,6 +1,7 @@
 """What `init --from` sets for any kind of data."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 
 from unevolve.commands.init.weights import weights_for
 from unevolve.config import Config
-from unevolve.config.data import DEFAULT_NOISE_POWER
+from unevolve.config.data import DEFAULT_NOISE_POWER, DataSection
 from unevolve.config.spectra import CosmologySection
 from unevolve.io.header import Header
 
@@ -28,6 +29,8 @@ class Request:
 
     config: Config
     keys: set[str]
+    data: DataSection
+    estimated: Sequence[str]
 
     def value(self, name: str, otherwise: Any) -> Any:
         return attrgetter(name)(self.config) if name in self.keys else otherwise

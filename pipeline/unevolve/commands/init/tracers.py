@@ -15,6 +15,8 @@ _BIN_REACH, _FAINTEST = 1.45, 1 / 4
 #: The limits of the Nyquist frequency over the last bin's k. Between them, two cells span the tracers'
 #: spacing.
 _NYQUIST = 1.5, 2.2
+#: Most of a survey's box is empty, which makes fine cells dear.
+_SURVEY_NYQUIST = 1.5, 1.7
 #: Halo mocks have this many particles in their lightest halo, if that takes no more than this many in all.
 _MEMBERS, _MOST_PARTICLES = 24, 320**3
 _OWN_MOCKS = {"data.mocks", "estimator.mock_function", "truth.solver", "truth.converge"}
@@ -34,8 +36,12 @@ def even_side(cells: float) -> int:
     return min(near, key=lambda side: (abs(side - cells), side))
 
 
-def tracer_mesh(cosmology: CosmologySection, size: np.ndarray, density: float) -> np.ndarray:
-    widest, narrowest = math.pi / (np.array(_NYQUIST) * reach(cosmology, density))
+def tracer_mesh(
+    cosmology: CosmologySection, size: np.ndarray, density: float, periodic: bool = True
+) -> np.ndarray:
+    widest, narrowest = math.pi / (
+        np.array(_NYQUIST if periodic else _SURVEY_NYQUIST) * reach(cosmology, density)
+    )
     cell = np.clip(density ** (-1 / 3) / 2, narrowest, widest)
     return np.array([even_side(n) for n in size / size.max() * np.clip(size.max() / cell, *SIDES)])
 
@@ -54,8 +60,9 @@ def set_tracers(settings: Settings, request: Request, density: float, periodic: 
 
     fit = ["bias", "bias2", "bias_tidal", "bias_laplacian", "stochasticity", "stochasticity_k2"]
     fit += ["fingers_of_god"] * request.value("model.redshift_space", model.get("redshift_space", [False])[0])
-    fit = [name for name in fit if f"parameters.{name}" not in request.keys]
-    if request.keys & {"truth.converge", "parameters.estimate", "estimator.mock_function"}:
+    fit += ["bias_slope"] * (not periodic)
+    fit = [name for name in fit if f"parameters.{name}" not in request.keys and name not in request.estimated]
+    if request.keys & {"truth.converge", "estimator.mock_function"}:
         return
     settings["parameters"]["fit"] = fit, "fitted to the data, and marginalised"
     for word in ("converge", "particles"):

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from unevolve.errors import InputError
 from unevolve.io.arrays import Container, reading
-from unevolve.io.formats import fits, hdf5, nbodykit, npy
+from unevolve.io.formats import corrfunc, fits, hdf5, nbodykit, npy
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _MAGIC = {b"\x93NUMPY": "npy", b"PK\x03\x04": "npz", _HDF5: "HDF5", b"SIMPLE  =": "FITS"}
@@ -16,7 +16,7 @@ _PACKED = {b"\x1f\x8b": "gunzip", b"BZh": "bunzip2", b"\xfd7zXZ": "unxz"}
 
 
 def format_of(path: Path) -> str:
-    """One of bigfile, npy, npz, HDF5, FITS, Gadget and text."""
+    """One of bigfile, npy, npz, HDF5, FITS, Gadget, fast-food and text."""
     if path.is_dir():
         return "bigfile"
     try:
@@ -31,6 +31,8 @@ def format_of(path: Path) -> str:
             return name
     if any(start.startswith(_HDF5, offset) for offset in (512, 1024, 2048)):
         return "HDF5"
+    if corrfunc.is_fast_food(start):
+        return "fast-food"
     for magic, tool in _PACKED.items():
         if start.startswith(magic):
             raise InputError(f"{path} is compressed, so that ranks cannot read their own parts: {tool} it")
@@ -50,6 +52,7 @@ def open_container(path: Path) -> Container:
 
 
 _OPENERS = {
+    "fast-food": corrfunc.open_fast_food,
     "npy": npy.open_npy,
     "npz": npy.open_npz,
     "HDF5": hdf5.open_hdf5,

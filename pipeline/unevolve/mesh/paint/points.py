@@ -9,7 +9,7 @@ import numpy as np
 
 from unevolve.mesh import traffic
 from unevolve.mesh.fft.transpose import row_type
-from unevolve.mesh.protocol import Mesh, Particles
+from unevolve.mesh.protocol import Assignment, Mesh, Particles
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -24,11 +24,24 @@ def paint_points(
     points[:, :3] %= mesh.box.size
     points[:, 3] = 1 if weights is None else weights
     points = _send_home(mesh, points)
+    return _routed(mesh, points, window).paint(points[:, 3].astype(mesh.dtype)[None, None])
+
+
+def read_points(mesh: Mesh, field: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """A field at positions that all ranks know, by CIC."""
+    positions, values = positions % mesh.box.size, np.zeros(len(positions))
+    cells = positions / mesh.box.cell_size - mesh.cells.start
+    mine = np.all((cells >= 0) & (cells < mesh.cells.shape), axis=1)
+    values[mine] = _routed(mesh, positions[mine], "cic").readout(field).ravel()
+    return mesh.comm.allreduce(values)
+
+
+def _routed(mesh: Mesh, points: np.ndarray, window: str) -> Assignment:
     # Measured from the block's corner, positions lose less to single precision.
     corner = np.multiply(mesh.cells.start, mesh.box.cell_size)
     origin = [corner[:1], corner[1:2], np.full(len(points), corner[2])]
-    x, y, z, mass = (column.astype(mesh.dtype)[None, None] for column in (points - [*corner, 0]).T)
-    return mesh.route(Particles(origin, [x, y, z], mesh.box.cells), window).paint(mass)
+    x, y, z = (column.astype(mesh.dtype)[None, None] for column in (points[:, :3] - corner).T)
+    return mesh.route(Particles(origin, [x, y, z], mesh.box.cells), window)
 
 
 def _send_home(mesh: Mesh, points: np.ndarray) -> np.ndarray:

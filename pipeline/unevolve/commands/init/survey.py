@@ -1,0 +1,147 @@
+"""The settings for a catalogue on the sky."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from unevolve.commands.init.settings import (
+    Request,
+    Settings,
+    cosmology_of,
+    per_axis,
+    rounded,
+    set_bins,
+    set_cosmology,
+)
+from unevolve.commands.init.tracers import set_tracers, tracer_mesh
+from unevolve.cosmology.distances import comoving_distance, redshift_at
+from unevolve.errors import InputError
+from unevolve.io.catalog import Catalog
+from unevolve.io.columns import label
+from unevolve.io.description import CatalogDescription, sample_of
+from unevolve.io.power import growth
+from unevolve.io.sky.coordinates import Mask, Observer
+from unevolve.io.sky.masks import FINEST_NSIDE, occupied_sky, pixels_of, read_mask
+from unevolve.survey.footprint import open_like
+from unevolve.survey.radial import Profile
+from unevolve.survey.sky import survey_limits
+
+#: The survey ends where its density has fallen to this share of the usual.
+_FAINTEST = 0.1
+#: The gap between a survey and its periodic image: this share of its depth, within these limits in Mpc/h.
+_GAP, _GAP_LIMITS = 0.2, (70.0, 300.0)
+_FKP_POWER = 1e4
+#: What the model misses of galaxies in redshift space today, in (Mpc/h)³.
+_ERROR_POWER = 400.0
+_EDGES = np.arange(0, 7000.0)
+
+
+def _census(catalog: Catalog) -> tuple[Profile, Mask]:
+    """The number of points by distance, and their footprint."""
+    counts, pixels = np.zeros(len(_EDGES) - 1), np.zeros(12 * FINEST_NSIDE**2)
+    for piece in sample_of(catalog):
+        positions = piece()[0]
+        counts += np.histogram(np.linalg.norm(positions, axis=1), _EDGES)[0]
+        np.add.at(pixels, pixels_of(positions, FINEST_NSIDE), 1)
+    if not counts.any():
+        raise InputError(
+            f"no point of {catalog.path} is left: check the mask's frame, and data.redshift_range"
+        )
+    return Profile(_EDGES, counts), occupied_sky(pixels)
+
+
+def _depth(profile: Profile) -> tuple[float, float]:
+    """The distances between which the survey is dense enough to be worth its volume."""
+    centres, share = _EDGES[:-1] + 0.5, np.cumsum(profile.weight) / profile.weight.sum()
+    # Stray redshifts would stretch the fit over empty space.
+    first, last = np.searchsorted(share, [1e-3, 1 - 1e-3])
+    pad = (last - first) // 20 + 1
+    core = Profile(_EDGES, profile.weight * (np.abs(centres - (first + last) / 2) < (last - first) / 2 + pad))
+    (near, far), density = core.limits, core.smooth_density()(centres)
+    usual = np.exp(np.average(np.log(density), weights=core.weight))
+    dense = centres[(density > _FAINTEST * usual) & (centres > near) & (centres < far)]
+    return dense[0] - 0.5, dense[-1] + 0.5
+
+
+def for_survey(settings: Settings, request: Request, path: str, found: CatalogDescription) -> None:
+    keys, data, catalog = request.data, settings["data"], found.catalog
+    set_cosmology(settings, request, replace(catalog.header, redshift=None))
+    omega_m = cosmology_of(settings, request).omega_m
+    mask: Mask | None = read_mask(keys.mask, keys.mask_dataset) if keys.mask else None
+    observer = Observer(omega_m=omega_m, redshift_range=keys.redshift_range, mask=mask)
+    profile, footprint = _census(replace(catalog, observer=observer))
+    near, far = _depth(profile)
+    if keys.randoms:
+        theirs, footprint = _census(replace(open_like(keys.randoms, catalog.keys, 1.0), observer=observer))
+        near, far = max(near, theirs.limits[0]), min(far, theirs.limits[1])
+        if near >= far:
+            raise InputError(
+                f"{keys.randoms} and {path} have no redshift in common: check that they belong together"
+            )
+    redshifts = keys.redshift_range or [round(float(z), 4) for z in redshift_at(omega_m, [near, far])]
+    near, far = comoving_distance(omega_m, redshifts)
+    low, high, solid_angle = survey_limits(footprint if keys.randoms or not mask else mask, near, far)
+
+    centres = _EDGES[:-1] + 0.5
+    counts = profile.weight * ((centres > near) & (centres < far))
+    density = Profile(_EDGES, counts).smooth_density()(centres) / solid_angle
+    density *= found.count / sum(len(piece()[0]) for piece in sample_of(catalog)) if found.sampled else 1
+    weights = counts * density / (1 + density * _FKP_POWER) ** 2  # each shell's share of the information
+    redshift = round(float(np.average(redshift_at(omega_m, centres), weights=weights)), 3)
+    settings["cosmology"]["redshift"] = (
+        redshift,
+        "the survey's effective redshift, at which the bandpowers are given",
+    )
+    settings["cosmology"]["omega_m"] = omega_m, "also turns redshifts into distances"
+    usual = float(np.exp(np.average(np.log(density), weights=weights)))
+
+    gap = np.clip(_GAP * (far - near), *_GAP_LIMITS)
+    size = request.size(np.ceil((high - low + gap) / 10) * 10)
+    mesh = np.array(
+        request.value("box.mesh", tracer_mesh(cosmology_of(settings, request), size, usual, periodic=False))
+    )
+    if "box.size" not in request.keys:
+        size = np.maximum(size, np.ceil((high - low) / np.maximum(1 - 6 / mesh, 0.2) / 10) * 10)
+    settings["box"] = {
+        "size": (per_axis(size), "Mpc/h: the survey and a margin"),
+        "mesh": (per_axis(mesh), "cells along each axis"),
+        "origin": (np.round((low + high - size) / 2).tolist(), "node (0, 0, 0), as seen from the observer"),
+    }
+    settings["model"]["redshift_space"] = True, "along each line of sight"
+    set_tracers(settings, request, usual, periodic=False)
+    # With less to hold it back, the fit of a dense survey creeps on for thousands of steps, to no gain.
+    cosmology = cosmology_of(settings, request)
+    allowance = rounded(_ERROR_POWER * growth(cosmology, cosmology.redshift) ** 2)
+    settings["model"]["error_power"] = allowance, "(Mpc/h)^3: a weight, not noise"
+    settings["model"]["smoothing"] = rounded(float(np.max(size / mesh)) / 4), "Mpc/h"
+    settings["optimizer"]["tolerance"] = (
+        0.03,
+        "in errors of the whole box, which are smaller than the survey's",
+    )
+    volume = solid_angle * (far**3 - near**3) / 3
+    # Bins narrower than the survey's window would not be told apart.
+    set_bins(settings, np.array([min(volume ** (1 / 3), 1.5 * (far - near))]), settings["bins"]["k_max"][0])
+    settings["parameters"]["estimate"] = (
+        ["anisotropy"],
+        "of the BAO scale, along and across the line of sight",
+    )
+
+    columns, area = catalog.columns, solid_angle * math.degrees(1) ** 2
+    data["catalog"] = path, f"{found.count} points over {area:.0f} deg^2, at n = {rounded(usual):g} (h/Mpc)^3"
+    data["coordinates"] = (
+        columns.frame,
+        "CHECK: by their values; " * bool(catalog.keys.coordinates) + label(catalog.rows, columns.position),
+    )
+    if len(found.groups) > 1:
+        data["dataset"] = columns.group, "of " + ", ".join(found.groups)
+    data["redshift_range"] = list(redshifts), "points outside it are left out"
+    data["shot_noise"] = (
+        True,
+        "weights: "
+        + (", ".join(columns.weight_names) or "none")
+        + "".join(f"; {name} is not used" for name in columns.unused_weights),
+    )
+    data["nz"] = "data", 'mocks lose the same radial modes; or a table, or "randoms"'
+    if not (keys.randoms or keys.mask):
+        data["# randoms"] = "randoms.fits", "CHECK: needed, or a HEALPix map as `mask`"

@@ -1,0 +1,56 @@
+"""Checks that the keys for a survey on the sky go together."""
+
+import dataclasses
+
+from unevolve.config.data import DataSection
+from unevolve.config.parameters import kind_of
+from unevolve.config.sections import Config
+from unevolve.errors import InputError
+
+
+def completed_survey(config: Config) -> Config:
+    """`config`, checked, and with the source of each tracer's n(z) filled in."""
+    if config.box.origin is None:
+        _check_periodic(config)
+        return config
+    conflicts = {
+        'truth.solver = "fastpm"': config.truth.solver == "fastpm",
+        'model.dynamics = "linear"': config.model.dynamics == "linear",
+        "[halos]": config.halos.particles,
+        "estimating fingers_of_god": "fingers_of_god" in map(kind_of, config.parameters.estimate),
+    }
+    for conflict in filter(conflicts.get, conflicts):
+        raise InputError(f"{conflict} is for a periodic box, and box.origin makes this a survey: remove it")
+    return dataclasses.replace(config, tracers=tuple(map(_completed, config.tracers)))
+
+
+def _check_periodic(config: Config) -> None:
+    named = [*config.injected_parameters, *config.parameters.values, *config.truth.parameters]
+    used = [name for name in named if kind_of(name) == "bias_slope"]
+    for tracer in config.tracers:
+        used += [f"{tracer.section}.{word}" for word in ("redshift_range", "nz") if getattr(tracer, word)]
+        used += [f"{tracer.section}.coordinates"] * (tracer.coordinates not in (None, "cartesian"))
+    for name in used:
+        raise InputError(
+            f"{name} describes a survey, which needs box.origin: `unevolve init --from` chooses it"
+        )
+
+
+def _completed(tracer: DataSection) -> DataSection:
+    where, nz = tracer.section, tracer.nz or "data"
+    if tracer.field or tracer.selection or tracer.kernel or not tracer.sparse:
+        raise InputError(
+            f"a survey's tracers are points with shot noise: give {where}.catalog, or number_density to "
+            "simulate them; or remove box.origin"
+        )
+    if not (tracer.mask or tracer.randoms):
+        raise InputError(
+            f"a survey needs its footprint: set {where}.randoms, or {where}.mask to a HEALPix map"
+        )
+    if tracer.randoms and nz not in ("data", "randoms"):
+        raise InputError(f"{where}.randoms and the table {where}.nz both give n(z): keep one")
+    if not tracer.randoms and (nz == "randoms" or (nz == "data" and not tracer.catalog)):
+        raise InputError(
+            f"there are no {nz} to take n(z) from: set {where}.nz to a table of z and number density"
+        )
+    return dataclasses.replace(tracer, nz=nz)

@@ -1,0 +1,1 @@
+"""Coordinates, weights and masks on the sky."""

@@ -1,0 +1,172 @@
+"""A survey's selection, from randoms or from an angular mask and n(z)."""
+
+import itertools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from unevolve.config import Config
+from unevolve.config.data import DataSection
+from unevolve.cosmology.distances import comoving_distance
+from unevolve.errors import InputError
+from unevolve.forward.dynamics import lattice
+from unevolve.io.catalog import Catalog, open_catalog
+from unevolve.io.painting import paint_catalog, require_room, rounds
+from unevolve.io.sky.coordinates import Mask
+from unevolve.io.sky.masks import FINEST_NSIDE, CellMask, occupied_sky, pixel_directions, pixels_of, read_mask
+from unevolve.mesh.algebra import combine, mean
+from unevolve.mesh.box import along, refined
+from unevolve.mesh.protocol import Mesh, Particles
+from unevolve.parallel import together
+from unevolve.survey.footprint import Footprint, open_randoms, selected
+from unevolve.survey.radial import Profile, read_nz
+
+#: A cell is left out if the survey covers less of it, or expects less in it, than these shares of the usual.
+_LEAST_COVERAGE, _LEAST_SELECTION = 0.15, 0.04
+#: The rim of a list of cells is dropped if it has less than this share of the density within.
+_FULL_RIM = 0.9
+#: The distances, in Mpc/h, by which points are counted.
+_STEP, _STEPS = 0.5, 14000
+_COARSE_NSIDE = 128
+
+
+def survey_limits(mask: Mask, near: float, far: float) -> tuple[np.ndarray, np.ndarray, float]:
+    """The corners of the box that just holds a survey, as the observer sees them; and its solid angle."""
+    pixels = pixel_directions(_COARSE_NSIDE)
+    values = mask(pixels)
+    ends = np.concatenate([pixels[values > 0] * distance for distance in (near, far)])
+    return ends.min(0, initial=np.inf), ends.max(0, initial=-np.inf), 4 * np.pi * float(np.mean(values > 0))
+
+
+class Sky:
+    """Making one is collective."""
+
+    def __init__(self, mesh: Mesh, config: Config, tracer: DataSection) -> None:
+        self.mesh, self.config, self.tracer, self.origin = mesh, config, tracer, np.array(config.box.origin)
+        #: What was decided on the way, for the user.
+        self.notes: list[str] = []
+        with together(mesh.comm):
+            #: The mask that points are cut by.
+            self.mask: Mask | None = read_mask(tracer.mask, tracer.mask_dataset) if tracer.mask else None
+            data = (
+                open_catalog(tracer.catalog, tracer, config.cosmology.h).placed(config)
+                if tracer.catalog
+                else None
+            )
+            table = (
+                None
+                if tracer.nz in ("data", "randoms")
+                else read_nz(str(tracer.nz), config.cosmology.omega_m)
+            )
+            randoms = open_randoms(config, tracer) if tracer.randoms else None
+        if data and self.mask:
+            self._check_mask(data, self.mask)
+        #: The data's weight by distance, within the mask.
+        self.profile = self._count(data.placed(config, self.mask))[0] if data else None
+
+        each_random, radial = None, None
+        if randoms:
+            randoms = randoms.placed(config, self.mask)
+            density, census = paint_catalog(mesh, randoms)
+            each_random, (profile, pixels) = census.weight / census.effective_count, self._count(randoms)
+            self.completeness: Mask = occupied_sky(pixels)
+            self.near, self.far = profile.limits
+        else:
+            assert self.mask is not None
+            self.completeness, source = self.mask, table or self.profile
+            assert source is not None
+            near, far = comoving_distance(config.cosmology.omega_m, tracer.redshift_range or (0, np.inf))
+            self.near, self.far = max(near, source.limits[0]), min(far, source.limits[1])
+            low, high, _ = survey_limits(self.mask, self.near, self.far)
+            with together(mesh.comm):
+                require_room(mesh.box, low - self.origin, high - self.origin, str(tracer.mask))
+            radial = source.smooth_density() if isinstance(source, Profile) else source
+            edges = np.linspace(self.near, self.far, 501)
+            profile = Profile(edges, np.diff(edges**3) * radial((edges[1:] + edges[:-1]) / 2))
+        self.profile_of_mocks = profile
+        self.fine = mesh.resized(refined(mesh.box.shape, 2))
+        #: The completeness about each node of a mesh that is twice as fine.
+        self.window, expected = self._integrate(radial)
+        #: What the same gives, when read at evenly spread particles and painted.
+        self.coverage = combine([(1 / 8, mesh.route(p, "cic").paint(self.seen(p))) for p in self._lattices()])
+        self.footprint = self._footprint(density if randoms else expected, each_random)
+
+    def seen(self, particles: Particles) -> np.ndarray:
+        """The completeness at each particle. It changes smoothly as they move, which injections need."""
+        return self.fine.route(particles, "cic").readout(self.window)
+
+    def _lattices(self) -> Iterator[Particles]:
+        """Together they have 4³ evenly spread points in each cell."""
+        fine = self.fine
+        for signs in itertools.product((-0.25, 0.25), repeat=3):
+            offsets = np.multiply(signs, fine.box.cell_size)
+            yield lattice(fine, [np.full(fine.cells.shape, offset, fine.dtype) for offset in offsets])
+
+    def _integrate(self, radial: Callable[[np.ndarray], np.ndarray] | None) -> tuple[np.ndarray, np.ndarray]:
+        window, expected = np.zeros(self.fine.cells.shape, self.mesh.dtype), np.zeros(self.mesh.cells.shape)
+        for part in self._lattices():
+            axes = [
+                d + along(a, q + self.origin[a]).astype(d.dtype)
+                for a, (q, d) in enumerate(zip(part.origin, part.displacement, strict=True))
+            ]
+            distance = np.sqrt(axes[0] ** 2 + axes[1] ** 2 + axes[2] ** 2)
+            inside, values = (distance > self.near) & (distance <= self.far), np.zeros_like(window)
+            values[inside] = self.completeness(np.transpose([axis[inside] for axis in axes]))
+            window += values / 8
+            if radial:
+                values[inside] *= radial(distance[inside])
+                expected += self.mesh.route(part, "cic").paint(values)
+        return window, expected
+
+    def _footprint(self, density: np.ndarray, each_random: float | None) -> Footprint:
+        def above(field: np.ndarray, share: float) -> np.ndarray:
+            return field * mean(self.mesh, field) > share * mean(self.mesh, field**2)
+
+        observed = above(self.coverage, _LEAST_COVERAGE) & above(density, _LEAST_SELECTION)
+        return selected(self.mesh, density, observed, each_random, self.tracer.randoms or self.tracer.mask)
+
+    def _count(self, catalog: Catalog) -> tuple[Profile, np.ndarray]:
+        """A catalogue's weight by distance, and its number of points in each HEALPix pixel."""
+        weight, pixels = np.zeros(_STEPS), np.zeros(12 * FINEST_NSIDE**2, np.float32)
+        for positions, weights in rounds(self.mesh, catalog):
+            positions = positions + self.origin
+            steps = np.minimum(np.linalg.norm(positions, axis=1) / _STEP, _STEPS - 1).astype(int)
+            weight += np.bincount(steps, weights, _STEPS)
+            np.add.at(pixels, pixels_of(positions, FINEST_NSIDE), 1)
+        weight = self.mesh.comm.allreduce(weight)
+        with together(self.mesh.comm):
+            if not weight.any():
+                raise InputError(
+                    f"no point of {catalog.path} is left: check {self.tracer.section}.redshift_range and mask"
+                )
+        return Profile(_STEP * np.arange(_STEPS + 1), weight), self.mesh.comm.allreduce(pixels)
+
+    def _check_mask(self, data: Catalog, mask: Mask) -> None:
+        """A mask in another frame loses the points. The rim of a list of cells is often partly covered."""
+        inner = mask.interior() if isinstance(mask, CellMask) else mask
+        counts = np.zeros(3)
+        for positions, _ in rounds(self.mesh, data):
+            counts += [
+                len(positions),
+                *(int(np.count_nonzero(m(positions + self.origin))) for m in (mask, inner)),
+            ]
+        total, kept, within = self.mesh.comm.allreduce(counts)
+        with together(self.mesh.comm):
+            if kept < 0.5 * total:
+                raise InputError(
+                    f"the mask {self.tracer.mask} leaves out {1 - kept / total:.0%} of {data.path}: check "
+                    f"its COORDSYS and ORDERING, and {self.tracer.section}.coordinates; or cut the "
+                    "catalogue to it first"
+                )
+        if kept < 0.98 * total:
+            self.notes.append(
+                f"{1 - kept / total:.0%} of {data.path} lies outside the mask, and is left out."
+            )
+        if inner is mask or not within or self.tracer.randoms:
+            return
+        whole, interior = (m(pixel_directions(2 * _COARSE_NSIDE)).sum() for m in (mask, inner))
+        if (rim := (kept - within) / within * interior / (whole - interior)) < _FULL_RIM:
+            self.mask = inner
+            self.notes.append(
+                f"The cells on the rim of the mask have {rim:.0%} of the density within, and are left out."
+            )
