@@ -20,7 +20,7 @@ CROWDED = MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 OMPI_MCA_mpi_yield_when_idle=1 OPENB
 help:  ## list these targets
 	@sed -n 's/^\([a-z-]*\):.*## /make \1\t/p' Makefile | expand -t 16
 
-install: $(VENV)/has-all  ## install into .venv, with the Gadget reader and cobaya
+install: $(VENV)/has-all  ## install into .venv, with the Abacus reader and cobaya
 
 demo: $(VENV)/has-core  ## reconstruct a simulated 64³ box on all cores
 	$(UNEVOLVE) run configs/demo.toml --out runs/demo -n $(RANKS)
@@ -57,6 +57,7 @@ lint: $(VENV)/has-lint  ## ruff, mypy, and the order of the layers
 
 faults: $(VENV)/has-test  ## kill and damage runs, and check that each ends with the right result
 	$(CROWDED) $(VENV)/bin/python tests/faults.py --kills 60
+	$(VENV)/bin/python tests/hosts.py
 
 bench: stack  ## speed, memory and scaling, beside JaxPM and fastpm
 	benchmarks/run.sh $(VENV)
@@ -66,8 +67,8 @@ $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)
 
 EXTRAS_core =
-EXTRAS_all = ,gadget,cobaya
-EXTRAS_test = ,test,gadget,cobaya
+EXTRAS_all = ,abacus,cobaya
+EXTRAS_test = ,test,gadget,cobaya,abacus
 EXTRAS_docs = ,docs
 EXTRAS_lint = ,lint
 $(VENV)/has-%: setup.cfg | $(VENV)/bin/python

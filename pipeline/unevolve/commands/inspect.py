@@ -21,6 +21,7 @@ _VELOCITIES = {
     "km/s": "peculiar, in km/s",
     "gadget": "peculiar over √a, in km/s",
     "momentum": "peculiar times a, in km/s",
+    "Mpc/h": "as displacements in Mpc/h",
     None: "of an unstated kind: redshift space needs data.velocity_unit",
 }
 Lines = Iterator[tuple[str, str]]
@@ -72,8 +73,9 @@ def _power(found: PowerDescription) -> Lines:
     converted = " (converted from 1/Mpc with Planck's h)" * table.says_per_mpc
     yield "k", f"{spectrum.k[0]:.4g} to {spectrum.k[-1]:.4g} h/Mpc{converted}"
     yield "redshift", "not stated" if table.says_redshift is None else f"{table.says_redshift:g}"
-    yield "sigma8", f"{spectrum.sigma8():#.4g}"
-    yield "P(0.1)", f"{float(spectrum(0.1)):#.5g} (Mpc/h)^3"
+    yield "sigma8", f"{spectrum.sigma8():#.4g}" if found.has_sigma8 else "none: the table is too short"
+    inside = spectrum.k[0] <= 0.1 <= spectrum.k[-1]
+    yield "P(0.1)", f"{float(spectrum(0.1)):#.5g} (Mpc/h)^3" if inside else "none: outside the table"
 
 
 def _header(header: Header) -> Lines:

@@ -67,13 +67,13 @@ def scalar(attrs: Mapping[str, Any], *names: str) -> float | None:
     return float(values[0]) if values is not None and np.isfinite(values[0]) else None
 
 
-def optional(package: str, purpose: str) -> ModuleType:
+def optional(package: str, purpose: str, source: str | None = None) -> ModuleType:
     """Import a library that only some formats need."""
     try:
         return importlib.import_module(package)
     except ImportError:
         name = package.partition(".")[0]
-        raise InputError(f"{purpose} needs {name}: pip install {name}") from None
+        raise InputError(f"{purpose} needs {name}: pip install {source or name}") from None
 
 
 @contextmanager

@@ -84,10 +84,11 @@ class Catalog:
     def velocity_unit(self) -> str | None:
         """One of the words of the key `velocity_unit`; None where the file's convention is in doubt."""
         attrs, group = self.rows.attrs, self.columns.group
+        array = self.columns.velocity[0][0] if self.columns.velocity else group
         if self.keys.length_unit == "box":
             return self.keys.velocity_unit  # a file that has been rescaled may not follow its header
         stated = self.keys.velocity_unit or fastpm.velocity_unit(attrs)
-        if unit := stated or swift.velocity_unit(attrs, group) or gadget.velocity_unit(group):
+        if unit := stated or swift.velocity_unit(attrs, group) or gadget.velocity_unit(array):
             return unit
         return None if self.header.totals is not None and self.rows.format == "bigfile" else "km/s"
 
@@ -105,7 +106,11 @@ class Catalog:
         if unit == "Mpc/h":
             return 1.0
         a = 1 / (1 + cosmology.redshift)
-        speed = 1.0 if self.keys.velocity_unit else gadget.speed_in_km_per_s(attrs)
+        speed = (
+            1.0
+            if self.keys.velocity_unit
+            else swift.speed_in_km_per_s(attrs) or gadget.speed_in_km_per_s(attrs)
+        )
         return speed * a ** _SCALE_POWER[unit] / (100 * a * Background(cosmology.omega_m).expansion(a))
 
     def pieces(self, rows: int, shift: tuple[int, float] | None = None) -> list[Callable[[], Points]]:
@@ -224,13 +229,24 @@ def _check_count(catalog: Catalog) -> None:
     count, kind, totals = catalog.count, catalog.particle_type, catalog.header.totals
     if count == 0:
         raise InputError(f"{catalog.path} holds no points; check that it is the right file, and whole")
+    group, files = catalog.columns.group, len(catalog.rows.files)
+    if count is not None and (promised := catalog.header.group_totals.get(group, count)) != count:
+        raise InputError(
+            f"{catalog.path}: its header promises {promised} rows in {group}, and its {files} file(s) hold "
+            f"{count}; check that all parts are there and whole"
+        )
+    if group.isdigit() and "FOFGroups" in catalog.header.group_totals:
+        raise InputError(
+            f"{catalog.path}: {group} holds only the particles that are in halos; set "
+            f'{catalog.keys.section}.dataset = "FOFGroups", or give the PART folder'
+        )
     if count is None or kind is None or totals is None or not totals[kind]:
         return
     subsampled = catalog.rows.format == "bigfile" and fastpm.may_be_subsample(catalog.rows.attrs)
     if gadget.count_is_wrong(int(totals[kind]), count) and not subsampled:
         raise InputError(
             f"{catalog.path}: its header promises {int(totals[kind])} particles of type {kind}, and its "
-            f"{len(catalog.rows.files)} file(s) hold {count}; check that all parts are there and whole"
+            f"{files} file(s) hold {count}; check that all parts are there and whole"
         )
 
 

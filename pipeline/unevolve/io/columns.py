@@ -12,9 +12,9 @@ _AXES = ("x", "y", "z")
 _POSITIONS = (
     "position", "positions", "pos", "coordinates", "xyz", "x", "grouppos", "subhalopos", "masscenterposition",
 )  # fmt: skip
-_POSITION_FORMS = ("{}", "pos_{}", "pos{}", "{}_pos", "position_{}", "halo_{}")
-_VELOCITIES = ("velocity", "velocities", "vel", "v", "subhalovel", "masscentervelocity")
-_VELOCITY_FORMS = ("v{}", "v_{}", "vel_{}", "vel{}", "velocity_{}", "halo_v{}")
+_POSITION_FORMS = ("{}", "pos_{}", "pos{}", "{}_pos", "position_{}", "halo_{}", "{}c")
+_VELOCITIES = ("velocity", "velocities", "vel", "v", "groupvel", "subhalovel", "masscentervelocity")
+_VELOCITY_FORMS = ("v{}", "v_{}", "vel_{}", "vel{}", "velocity_{}", "halo_v{}", "v{}c")
 #: For each frame, the names of its two angles; and those of a redshift or of cz.
 _ANGLES = {
     "equatorial": ("ra dec", "ra de", "raj2000 dej2000", "ra_deg dec_deg", "target_ra target_dec"),
@@ -36,11 +36,13 @@ _REDSHIFTS = (
 )
 _WEIGHTS = ("weight", "weights", "w")
 #: Halos' masses. A name with "log" holds log10 of the mass.
-_MASS = re.compile(r"(?:log(?:10)?_?)?(?:group|halo_?|subhalo)?(mass|m_?vir|m_?(?:crit|mean)?200[a-z]?|m)")
+_MASS = re.compile(
+    r"(?:log(?:10)?_?)?(?:group|halo_?|subhalo)?(mass|mhalo|m_?vir|m_?(?:crit|mean)?200[a-z]?|m)"
+)
 #: Words that tell a line of labels from a title with as many words as the table has columns.
 _COLUMN_WORD = re.compile(r"id|\w+_id|index|ra|dec|redshift|(log_?)?m(ass|vir|\d+\w*)?|w|weight|k|\w?_?[xyz]")
-#: Dark matter, in a bigfile and in Gadget's files.
-_USUAL_GROUPS = ("1", "PartType1")
+#: The halos of an MP-Gadget PIG folder; or dark matter, in a bigfile and in Gadget's files.
+USUAL_GROUPS = ("FOFGroups", "1", "PartType1")
 
 
 @dataclass(frozen=True)
@@ -65,11 +67,12 @@ class _Group:
 
     def __init__(self, rows: Rows, group: str) -> None:
         self.rows = rows
-        self.named = {
-            name.rpartition("/")[2].lower(): column
+        self.spelled = {
+            name.rpartition("/")[2]: column
             for name, column in rows.labels.items()
             if (name.rpartition("/")[0] if column[0] else "") == group
         }
+        self.named = {name.lower(): column for name, column in self.spelled.items()}
         arrays = {name for name, _ in self.named.values()} | ({"", group} & set(rows.members))
         wide = [name for name in arrays if rows.members[name] >= 3]
         #: The one array whose columns can be given by number.
@@ -85,7 +88,10 @@ class _Group:
             return tuple((self.named[name][0], axis) for axis in range(3))
         for form in forms:
             if all(form.format(axis) in self.named for axis in _AXES):
-                return tuple(self.named[form.format(axis)] for axis in _AXES)
+                # A redshift Z can stand beside a coordinate z, and the other way round: go by x's case.
+                first = next(name for name in self.spelled if name.lower() == form.format("x"))
+                alike = (first.replace("x", axis).replace("X", axis.upper()) for axis in _AXES)
+                return tuple(self.spelled.get(name) or self.named[name.lower()] for name in alike)
         return ()
 
     def sky(self, frame: str | None = None) -> tuple[str, tuple[Column, ...]] | None:
@@ -130,7 +136,12 @@ class _Group:
         if item.lower() not in self.named:
             advice = suggest(item.lower(), self.named) if any(self.named) else "give column numbers"
             raise InputError(f"{path} has no column {item!r}, which {setting} names: {advice}")
-        column = self.named[item.lower()]
+        if (
+            item not in self.spelled
+            and len(alike := [n for n in self.spelled if n.lower() == item.lower()]) > 1
+        ):
+            raise InputError(f"{path} has the columns {alike}: spell {setting} as one of them")
+        column = self.spelled.get(item) or self.named[item.lower()]
         if not (
             self._is_vector(item.lower()) if vector else not column[0] or self.rows.members[column[0]] == 1
         ):
@@ -159,9 +170,9 @@ def _choose_group(rows: Rows, keys: DataSection) -> str:
         )
         raise InputError(f"{path} has no {asked!r}, which {keys.section}.dataset names: {advice}")
     groups = groups_of(rows) or every or [""]
-    if len(groups) > 1 and not set(groups) & set(_USUAL_GROUPS):
+    if len(groups) > 1 and not set(groups) & set(USUAL_GROUPS):
         raise InputError(f"{path} holds several catalogues: set {keys.section}.dataset to one of {groups}")
-    return next((group for group in groups if group in _USUAL_GROUPS), groups[0])
+    return next((group for group in USUAL_GROUPS if group in groups), groups[0])
 
 
 def choose_columns(rows: Rows, keys: DataSection) -> Choice:
@@ -202,9 +213,10 @@ def mass_column(rows: Rows, group: str) -> str | None:
     """The name of a column that seems to hold halos' masses."""
     named = _Group(rows, group).named
     single = [word for word, (array, _) in named.items() if not array or rows.members[array] == 1]
-    return next(
-        (label(rows, (named[word],)).rpartition("/")[2] for word in single if _MASS.fullmatch(word)), None
+    found = sorted(
+        filter(_MASS.fullmatch, single), key=lambda word: ("vir" not in word, "mass" not in word, word)
     )
+    return label(rows, (named[found[0]],)).rpartition("/")[2] if found else None
 
 
 def label(rows: Rows, columns: tuple[Column, ...]) -> str:

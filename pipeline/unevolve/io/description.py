@@ -12,7 +12,7 @@ from unevolve.config.spectra import CosmologySection, TableKeys
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.errors import InputError
 from unevolve.io.catalog import Catalog, Points, open_catalog
-from unevolve.io.columns import groups_of
+from unevolve.io.columns import USUAL_GROUPS, choose_columns, groups_of
 from unevolve.io.fields import StoredField, open_field
 from unevolve.io.power import PowerTable, read_power_table
 from unevolve.io.rows import BinaryRows, Rows, TextRows, open_rows
@@ -29,6 +29,11 @@ class PowerDescription:
     table: PowerTable
     #: The table at its own redshift, in h/Mpc.
     spectrum: PowerSpectrum
+
+    @property
+    def has_sigma8(self) -> bool:
+        """Whether the table spans the scales that make up σ8."""
+        return bool(self.spectrum.k[0] < 0.03 and self.spectrum.k[-1] > 0.45)
 
 
 @dataclass(frozen=True)
@@ -99,9 +104,10 @@ def _has_points(rows: BinaryRows) -> bool:
 
 
 def _is_power(rows: TextRows) -> bool:
-    if {"x", "y", "z"} <= set(rows.labels) or "ra" in rows.labels or len(rows.files) > 1:
+    labels = set(map(str.lower, rows.labels))
+    if {"x", "y", "z"} <= labels or labels & {"ra", "xc"} or len(rows.files) > 1:
         return False
-    if sum(rows.layout.numeric) <= 2 or any(label.startswith("k") for label in rows.labels):
+    if sum(rows.layout.numeric) <= 2 or any(label.startswith("k") for label in labels):
         return True
     # Spectra are smooth from row to row, and positions are not, even if sorted by x.
     steps = np.diff(rows.pieces([("", 0), ("", 1)], 1)[0](), axis=0)
@@ -150,10 +156,10 @@ def _white_noise(stored: StoredField) -> float | None:
 
 def _examine_catalog(path: str | Path, rows: Rows, keys: DataSection) -> CatalogDescription:
     groups = {
-        group: rows.count(open_catalog(path, DataSection(dataset=group or None), 1.0, rows).columns.position)
+        group: rows.count(choose_columns(rows, DataSection(dataset=group or None)).position)
         for group in groups_of(rows)
     }
-    usual = [group for group in groups if group in ("1", "PartType1")] or list(groups)
+    usual = [group for group in USUAL_GROUPS if group in groups] or list(groups)
     keys = replace(keys, dataset=keys.dataset or (usual[0] or None if usual else None))
     catalog = open_catalog(path, keys, CosmologySection.h, rows)
     pieces, chosen = catalog.pieces(_PIECE), sample_of(catalog)

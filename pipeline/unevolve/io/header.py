@@ -14,8 +14,6 @@ from unevolve.errors import InputError
 from unevolve.io.arrays import lookup, scalar
 from unevolve.io.formats import fastpm, gadget, swift
 
-_MPC_IN_CM = 3.085678e24
-
 
 def unit_length(unit: str, h: float) -> float:
     """One of the words of `length_unit`, in Mpc/h."""
@@ -42,6 +40,8 @@ class Header:
     #: For each of Gadget's particle types.
     totals: np.ndarray | None
     files: int
+    #: For each group of halos.
+    group_totals: Mapping[str, int]
 
     def length_in(self, h: float) -> float | None:
         """The file's unit in Mpc/h. `h` serves if the header has none."""
@@ -70,7 +70,7 @@ def read_header(attrs: Mapping[str, Any]) -> Header:
     if redshift is not None and abs(redshift) < 1e-6:
         redshift = 0.0
     box, omega_m = box_size(attrs), scalar(attrs, "OmegaM", "Omega_m", "Omega0") or None
-    h = scalar(attrs, "HubbleParam", "h") or None
+    h = (scalar(attrs, "HubbleParam", "h") or 0) * gadget.h_in_units(attrs) or None
     return Header(
         box=box,
         length=_stated_length(attrs, h) or gadget.length_by_mass(attrs, box, totals, omega_m),
@@ -79,13 +79,14 @@ def read_header(attrs: Mapping[str, Any]) -> Header:
         omega_b=scalar(attrs, "OmegaB", "OmegaBaryon", "Omega_b") or None,
         h=h,
         totals=totals,
-        files=int(scalar(attrs, "NumFilesPerSnapshot") or 1),
+        files=int(scalar(attrs, "NumFilesPerSnapshot", "NumFiles") or 1),
+        group_totals=gadget.group_totals(attrs),
     )
 
 
 def _stated_length(attrs: Mapping[str, Any], h: float | None) -> float | str | None:
     if centimetres := gadget.length_in_cm(attrs) or swift.length_in_cm(attrs, h):
-        length = centimetres / _MPC_IN_CM
+        length = centimetres / gadget.MPC_IN_CM
         # Codes round the parsec differently.
         return next((round_ for round_ in (1.0, 1e-3) if math.isclose(length, round_, rel_tol=1e-3)), length)
     word = next((attrs[name] for name in ("unit", "units", "Unit", "Units") if name in attrs), "")

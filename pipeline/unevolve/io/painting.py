@@ -9,6 +9,7 @@ import numpy as np
 from unevolve.errors import InputError
 from unevolve.io.catalog import Catalog, Points
 from unevolve.io.header import unit_name
+from unevolve.io.sky.coordinates import looks_like_sky
 from unevolve.mesh.box import Box, split
 from unevolve.mesh.paint.points import paint_points
 from unevolve.mesh.protocol import Mesh
@@ -117,6 +118,11 @@ def _check_extent(catalog: Catalog, census: Census, box: Box) -> None:
     if catalog.observer:
         require_room(box, np.array(census.low), np.array(census.high), catalog.path)
         return
+    if not keys.coordinates and looks_like_sky(*np.divide([census.low, census.high], catalog.length)):
+        raise InputError(
+            f"the columns of {catalog.path} look like RA, Dec and a redshift: write a survey's config "
+            f'with `unevolve init --from`, or set {keys.section}.coordinates = "cartesian"'
+        )
     spans = np.subtract(census.high, census.low)
     filled = spans / box.size
     # Codes that do not wrap their particles leave some outside.

@@ -29,12 +29,25 @@ def first_file(path: Path) -> Path:
     return next((part for part in parts if part.exists()), path)
 
 
+def _abacus_slabs(path: Path) -> list[Path]:
+    """Named by one of them, or by their folder."""
+    folder = path.parent if re.fullmatch(r"halo_info_\d+\.asdf", path.name) and path.exists() else path
+    return _in_order([*folder.glob("halo_info_*.asdf"), *folder.glob("halo_info/halo_info_*.asdf")])
+
+
+def is_whole(path: Path) -> bool:
+    """Whether `related_files` are all to be read, whatever their headers say."""
+    return is_pattern(path) or bool(_abacus_slabs(path))
+
+
 def related_files(path: str | Path) -> list[Path]:
     """All that reading `path` may touch: a pattern's matches, a snapshot's parts, or the path alone."""
     path = Path(path)
     if is_pattern(path):
         pattern = "*".join(map(glob.escape, str(path).split("*")))
         return _in_order([Path(found) for found in glob.glob(pattern)]) or [path]
+    if slabs := _abacus_slabs(path):
+        return slabs
     path = first_file(path)
     parts: list[Path] = []
     while path.is_file() and (part := numbered(path, len(parts))) and part.is_file():

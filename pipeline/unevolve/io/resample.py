@@ -13,12 +13,38 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
+from unevolve.config.data import DataSection
+from unevolve.errors import InputError
 from unevolve.io.fields import StoredField
+from unevolve.io.formats import nbodykit
 from unevolve.mesh.box import Block, Box, along
 
 #: The power of sinc(kH/2) that is each assignment's window.
-_ORDER = {"none": 0, "ngp": 1, "cic": 2, "tsc": 3}
+_ORDER = {"none": 0, "ngp": 1, "cic": 2, "tsc": 3, "pcs": 4}
+#: After this prefix, an assignment was divided by the root of its shot noise: a polynomial in sin²(kH/2).
+WHITENED = "whitened "
+_SHOT_NOISE = {"cic": (1, -2 / 3), "tsc": (1, -1, 2 / 15), "pcs": (1, -4 / 3, 2 / 5, -4 / 315)}
 _CHUNK = 2**22
+
+
+def assignment_of(stored: StoredField, keys: DataSection) -> str:
+    """The window of a mesh: what its header says, or else the key."""
+    stated = nbodykit.window({**stored.container.attrs, **stored.array.attrs})
+    if stated is None or stated == ("cic", False, False):  # the defaults, which outlive any later filter
+        return keys.assignment
+    kernel, compensated, interlaced = stated
+    if kernel not in _ORDER:
+        raise InputError(
+            f"{stored.container.path} was painted with '{kernel}', whose window is not known: paint it with "
+            "cic"
+        )
+    plain = "none" if compensated else kernel
+    if keys.assignment not in ("cic", plain):
+        raise InputError(
+            f'{stored.container.path} has the window "{plain}" by its header, but '
+            f'{keys.section}.assignment is "{keys.assignment}": remove the key'
+        )
+    return WHITENED + kernel if compensated and not interlaced and kernel in _SHOT_NOISE else plain
 
 
 def _filter(coarse: int, fine: int) -> sparse.csr_array:
@@ -68,8 +94,12 @@ def read_coarsened(
 
 
 def _correction(box: Box, fine: tuple[int, ...], assignment: str, axis: int) -> np.ndarray:
-    left_over = _ORDER[assignment] + (2 if fine[axis] % box.shape[axis] else -2)
-    return np.sinc(box.harmonics(axis) / fine[axis]) ** -left_over
+    plain, share = assignment.removeprefix(WHITENED), box.harmonics(axis) / fine[axis]
+    left_over = _ORDER[plain] + (2 if fine[axis] % box.shape[axis] else -2)
+    shot = np.polynomial.polynomial.polyval(
+        np.sin(np.pi * share) ** 2, (1,) if plain == assignment else _SHOT_NOISE[plain]
+    )
+    return np.sinc(share) ** -left_over * np.sqrt(shot)
 
 
 def window_correction(box: Box, modes: Block, fine: tuple[int, ...], assignment: str) -> np.ndarray | None:

@@ -14,7 +14,7 @@ from unevolve.config.text import decode, encoding_of
 from unevolve.errors import InputError
 from unevolve.io import parts
 from unevolve.io.arrays import Array, Container, concatenated, reading
-from unevolve.io.formats import rockstar
+from unevolve.io.formats import ahf, legend, rockstar
 from unevolve.io.formats.detect import format_of, open_container
 from unevolve.io.formats.gadget import open_gadget
 from unevolve.io.header import read_header
@@ -134,9 +134,17 @@ class TextRows:
         self.members = {"": self.layout.width}
         self.arrays: dict[str, Array] = {}
         # Of several lines that could be the labels, the one that names the positions.
-        lines = sorted(self.layout.labels, key=lambda names: not any(n.endswith("x") for n in names))
-        self.labels = {name: ("", i) for i, name in reversed(list(enumerate(lines[0])))} if lines else {}
+        lines = sorted(
+            self.layout.spellings, key=lambda names: not any(n.lower().endswith("x") for n in names)
+        )
+        names = legend.numbered_labels(self.layout.header, self.layout.width) or (lines[0] if lines else ())
+        # Of two columns with one name the first counts, unless it is a redshift and the other follows y.
+        order = sorted(range(len(names)), key=lambda i: (names[i - 1].lower() == "y" and i > 0, -i))
+        self.labels = {names[i]: ("", i) for i in order}
         self.attrs = rockstar.header_attributes("\n".join(self.layout.header))
+        self.attrs |= ahf.attributes(files[0], names)
+        if names and names[0].lower() == "scale":
+            self.attrs |= rockstar.tree_attributes(files[0], self.pieces([("", 0)], 1)[0]())
 
     def count(self, columns: Sequence[Column]) -> int | None:
         return None
@@ -151,7 +159,7 @@ Rows = BinaryRows | TextRows
 def open_rows(path: str | Path) -> Rows:
     """A file, all that match a pattern, or all the parts that a snapshot's header promises."""
     path = Path(path)
-    files = parts.related_files(path) if parts.is_pattern(path) else [parts.first_file(path)]
+    files = parts.related_files(path) if parts.is_whole(path) else [parts.first_file(path)]
     if format_of(files[0]) == "text":
         return TextRows(files)
     first = _open(files[0])

@@ -27,6 +27,8 @@ _THOUSANDS_SPACE = re.compile(r"(?<=\d)[\u00a0\u202f\u2009](?=\d{3}(?![\d.]))")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?)")
 _GROUPED = re.compile(r"[+-]?\d{1,3}([,.'’]\d{3})+([.,]\d*)?")
 _SEVERAL = re.compile(r"[-+.\deE]+([;|\s]+[-+.\deE]+)+")
+# Not a name with numbers after it, whose blanks are separators.
+_NAME = re.compile(r"(?!.*\s\S*\d[.,]\d\S*\s\S*\d[.,]\d)[^\t]*[^\W\deE][^\t]*")
 _UNIT = re.compile(r"(\[[^\]]*\]|\([^)]*\))(\^\S+|\*\*\S+|[³²⁻¹]+)?")
 
 
@@ -82,8 +84,13 @@ class Layout:
     numeric: tuple[bool, ...]
     #: The lines above the first row.
     header: tuple[str, ...]
-    #: Each header line that has one label for each column, lowest first; in lower case and without units.
-    labels: tuple[tuple[str, ...], ...]
+    #: Each header line that has one label for each column, lowest first; without units.
+    spellings: tuple[tuple[str, ...], ...]
+
+    @property
+    def labels(self) -> tuple[tuple[str, ...], ...]:
+        """The same in lower case."""
+        return tuple(tuple(name.lower() for name in names) for names in self.spellings)
 
     @property
     def width(self) -> int:
@@ -135,6 +142,8 @@ class Layout:
 
 
 def _uncommented(line: str) -> str:
+    if "#" in line[1:] and not line.lstrip().startswith(_COMMENT):
+        line = _SPREADSHEET_ERROR.sub("error", line)
     return "" if line.lstrip().startswith(_COMMENT) else line.partition("#")[0]
 
 
@@ -148,7 +157,7 @@ def find_layout(path: str | Path, lines: Sequence[str]) -> Layout:
     """The layout of the table that starts with `lines`."""
     filled = [i for i, line in enumerate(lines) if not _is_blank(line)]
     sample = [lines[i] for i in filled[:: max(1, len(filled) // _SAMPLE)]]
-    dialect = max(
+    dialect = _with_names(sample) or max(
         (Dialect(separator, decimal) for decimal in ".," for separator in _SEPARATORS),
         key=lambda candidate: _fit(candidate, sample),
     )
@@ -176,6 +185,21 @@ def find_layout(path: str | Path, lines: Sequence[str]) -> Layout:
     return Layout(str(path), dialect, numeric, header, fitting)
 
 
+def _with_names(lines: Sequence[str]) -> Dialect | None:
+    """That of a table with a column of names. Cut at their blanks, "halo 12" would give one more number."""
+    rows = [_uncommented(line) for line in lines[len(lines) // 2 :]]
+    for dialect in (Dialect(separator, decimal) for decimal in ".," for separator in _SEPARATORS[1:]):
+        table = [dialect.cells(row) for row in rows]
+        words = [[cell for cell in cells if cell and dialect.number(cell) is None] for cells in table]
+        named = all(
+            len(cells) >= len(own) + 2 and all(map(_NAME.fullmatch, own))
+            for cells, own in zip(table, words, strict=True)
+        )
+        if named and len(set(map(len, table))) == 1 and any(" " in word for own in words for word in own):
+            return dialect
+    return None
+
+
 def _fit(dialect: Dialect, lines: Sequence[str]) -> float:
     cells = [cell for line in lines for cell in dialect.cells(_uncommented(line))]
     words = [cell for cell in cells if dialect.number(cell) is None]
@@ -193,7 +217,7 @@ def _pattern(dialect: Dialect, line: str) -> tuple[bool, ...]:
 
 def _resembles_row(dialect: Dialect, line: str, numeric: tuple[bool, ...]) -> bool:
     cells, pattern = dialect.cells(_uncommented(line)), _pattern(dialect, line)
-    if _SPREADSHEET_ERROR.match(line.lstrip()):
+    if _SPREADSHEET_ERROR.match(line.lstrip()) or (_SPREADSHEET_ERROR.search(line) and _uncommented(line)):
         return True
     if not pattern or cells[0].endswith(":") or "=" in line:
         return False
@@ -205,7 +229,7 @@ def _resembles_row(dialect: Dialect, line: str, numeric: tuple[bool, ...]) -> bo
 
 
 def _labels(dialect: Dialect, line: str) -> tuple[str, ...]:
-    line = re.sub(r"^columns?:", "", _UNIT.sub("", line.lstrip("#%!/ ").lower()))
+    line = re.sub(r"^columns?:", "", _UNIT.sub("", line.lstrip("#%!/ ")), flags=re.IGNORECASE)
     separator = dialect.separator if dialect.separator and dialect.separator in line else None
     cells = Dialect(separator, ".").cells(line)
     if separator is None:

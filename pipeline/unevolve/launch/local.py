@@ -20,6 +20,7 @@ from unevolve.launch.board import Board
 from unevolve.launch.capacity import groups_that_fit
 from unevolve.launch.host import TaskHost
 from unevolve.launch.progress import Progress, say, warn
+from unevolve.launch.pulse import watching
 from unevolve.launch.run import Run, Scan
 from unevolve.launch.slurm.requeue import requeue
 from unevolve.launch.stopping import ALARM, FAILURE, Stop, Stopped, stopped_by
@@ -98,7 +99,8 @@ def compute(
                 group.check_inputs()
             on_root(comm, prepare)
             if group:
-                group.work(targets, scan.damaged)
+                with watching(comm, run.directory.work):
+                    group.work(targets, scan.damaged)
     finally:
         if group:
             group.close()

@@ -7,6 +7,13 @@ import numpy as np
 from unevolve.errors import InputError
 from unevolve.mesh.box import Box
 
+#: A mode that is on an edge, but for round-off, belongs to the bin above.
+_NUDGE = 1 + 1e-9
+
+
+def bin_of(edges: np.ndarray, k: np.ndarray) -> np.ndarray:
+    return np.searchsorted(edges, k * _NUDGE, side="right") - 1
+
 
 def regular_edges(width: float, k_max: float) -> np.ndarray:
     return width * np.arange(math.floor(k_max / width + 1e-9) + 1)
@@ -17,13 +24,13 @@ def occupied_edges(box: Box, width: float, k_max: float) -> np.ndarray:
     edges = regular_edges(width, k_max)
     kx, ky, kz = (np.unique(np.abs(box.wavenumbers(axis))) for axis in range(3))
     ky, kz = ky[ky < edges[-1]], kz[kz < edges[-1]]
-    unseen = edges[:-1] <= box.k_range[1] * (1 + 1e-12)
+    unseen = edges[:-1] <= box.k_range[1] * _NUDGE
     occupied = np.zeros_like(unseen)
     for k_plane in kx:
         if not (unseen & (edges[1:] > k_plane)).any():
             break
         k = np.sqrt(k_plane**2 + ky[:, None] ** 2 + kz**2)
-        found = np.searchsorted(edges, k[(k > 0) & (k < edges[-1])], side="right") - 1
+        found = bin_of(edges, k[(k > 0) & (k * _NUDGE < edges[-1])])
         occupied[found], unseen[found] = True, False
     if not occupied.any():
         raise InputError(

@@ -1,13 +1,30 @@
 """How kernels are compiled."""
 
+import hashlib
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
 
+#: The modules whose pieces are compiled into kernels elsewhere.
+SHARED = ("compiled.py", "lanes.py", "paint/stencils.py")
+
+
+@cache
+def _version(file: str) -> str:
+    """A digest of all the source that can go into a kernel."""
+    here = Path(__file__)
+    shared = [here.parent / name for name in SHARED]
+    sources = (path.read_bytes() for path in (Path(file), *shared) if path.is_file())
+    return hashlib.sha256(b"".join(sources)).hexdigest()[:12]
+
 
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
     options |= {"error_model": "numpy", "nogil": True}
+    # numba checks only the kernel's own file, by its size and time. It names the cache after the function.
+    function.__qualname__ += f".{_version(function.__code__.co_filename)}"
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # nowhere to keep a cache

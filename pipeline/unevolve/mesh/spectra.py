@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 from unevolve.mesh.algebra import multiplicity
+from unevolve.mesh.bins import bin_of
 from unevolve.mesh.compiled import kernel
 from unevolve.mesh.fourier import radial, wavenumbers
 from unevolve.mesh.protocol import Mesh
@@ -18,7 +19,7 @@ class Binning:
         count = len(self.edges)
 
         def place(k: np.ndarray) -> np.ndarray:
-            index = np.searchsorted(self.edges, k, side="right") - 1
+            index = bin_of(self.edges, k)
             return np.where((k > 0) & (index >= 0), index, count)
 
         #: The bin of each stored mode; one past the last for those in none.

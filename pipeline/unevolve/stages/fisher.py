@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from unevolve.config.parameters import describe
+from unevolve.mesh.bins import bin_of
 from unevolve.mocks.universe import Universe
 from unevolve.stages.mock import mock_source, mock_universe
 from unevolve.workflow.analysis import Analysis
@@ -43,5 +44,5 @@ def run(task: Task, analysis: Analysis, host: Host) -> Product:
 def _with_more_power(universe: Universe, low: float, high: float, share: float) -> Universe:
     """The same phases and the same noise, with the modes of one bin scaled up."""
     return dataclasses.replace(
-        universe, power=lambda k: universe.power(k) * (1 + share * ((low <= k) & (k < high)))
+        universe, power=lambda k: universe.power(k) * (1 + share * (bin_of(np.array([low, high]), k) == 0))
     )

@@ -30,6 +30,8 @@ class Footprint:
     selection: np.ndarray | None = None
     #: The number of randoms, of equal weight, in the observed cells.
     randoms: float | None = None
+    #: How far they spread along each axis, in Mpc/h.
+    spans: np.ndarray | None = None
 
 
 def read_cells(
@@ -38,13 +40,15 @@ def read_cells(
     dataset: str | None,
     flat_axis: int | None,
     convert: Callable[[np.ndarray], np.ndarray] = lambda values: values,
+    dtype: np.dtype | None = None,
 ) -> tuple[np.ndarray, tuple[int, ...]]:
     """`convert` of a file's values, averaged into this rank's cells, and their own shape. Collective."""
     stored = open_checked(mesh, path, dataset, flat_axis, finer=flat_axis is None)
+    dtype = mesh.dtype if dtype is None else dtype
     with together(mesh.comm), np.errstate(invalid="ignore"):
         if flat_axis is not None:
-            return convert(stored.read(mesh.cells, mesh.dtype, flat_axis)).astype(mesh.dtype), mesh.box.shape
-        return read_coarsened(stored, mesh.box, mesh.cells, mesh.dtype, convert), stored.array.shape
+            return convert(stored.read(mesh.cells, dtype, flat_axis)).astype(dtype), mesh.box.shape
+        return read_coarsened(stored, mesh.box, mesh.cells, dtype, convert), stored.array.shape
 
 
 def refuse_cells(mesh: Mesh, bad: np.ndarray, flat_axis: int | None, fault: str, fix: str) -> None:
@@ -94,7 +98,8 @@ def read_footprint(mesh: Mesh, config: Config, tracer: DataSection, flat_axis: i
         * mean(mesh, density**2)
         / mean(mesh, density)
     )
-    return selected(mesh, density, density > least, each_random, tracer.randoms or tracer.selection)
+    found = selected(mesh, density, density > least, each_random, tracer.randoms or tracer.selection)
+    return dataclasses.replace(found, spans=np.subtract(census.high, census.low)) if tracer.randoms else found
 
 
 def selected(

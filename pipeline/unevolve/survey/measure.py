@@ -1,7 +1,9 @@
 """From a tracer's file to its data vector, with what had to be assumed on the way."""
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from unevolve.io.summary import Summary
 from unevolve.mesh.algebra import mean, product
 from unevolve.mesh.random import Seed
 from unevolve.parallel import together
+from unevolve.survey.emptiness import empty_regions
 from unevolve.survey.observation import Survey
 from unevolve.survey.source import CatalogSource, MeshSource
 
@@ -30,7 +33,7 @@ def measure(
     values = source.read()
     if isinstance(source, CatalogSource):
         return from_counts(survey, values, seed), list(_catalog_doubts(survey, source, values))
-    return from_mesh(survey, source.tracer, values, source.shape, seed)
+    return from_mesh(survey, replace(source.tracer, assignment=source.assignment), values, source.shape, seed)
 
 
 def from_counts(survey: Survey, counts: np.ndarray, seed: Seed) -> np.ndarray:
@@ -45,10 +48,15 @@ def from_mesh(
     mesh, summary = survey.mesh, summary_of(survey, values)
     quantity = quantity_of(survey, tracer, values, summary)
     doubts = list(_mesh_doubts(tracer, quantity, summary))
+    if survey.flat_axis is None and not tracer.templates and summary.high > summary.low:
+        count = survey.number_density * mesh.box.volume if survey.number_density else math.inf
+        doubts += empty_regions(survey, values + (quantity == "delta"), count, str(tracer.field))
     if quantity == "counts" and tracer.raw:
         field = survey.contrast_of_counts(values)
     else:
-        field = values / (summary.mean if quantity == "counts" else 1) - (quantity != "delta")
+        field = (values / (summary.mean if quantity == "counts" else 1) - (quantity != "delta")).astype(
+            mesh.dtype
+        )
         field = survey.contrast(field) if tracer.raw else field * (survey.noise.weight > 0)
 
     correction = window_correction(mesh.box, mesh.modes, shape, tracer.assignment)
@@ -98,11 +106,14 @@ def _level_under_templates(survey: Survey, values: np.ndarray, summary: Summary)
     mesh, weight = survey.mesh, survey.noise.weight
     if "mean" in survey.tracer.templates:
         return summary.mean
-    templates = [np.ones_like(values), *(read_field(mesh, path) for path in survey.tracer.templates)]
+    templates = [
+        np.ones(values.shape, mesh.dtype),
+        *(read_field(mesh, path) for path in survey.tracer.templates),
+    ]
     # If the templates span a constant too, they take up whichever is chosen.
     with suppress(InputError):
         fit = Noise(mesh, weight, None, [np.where(weight > 0, template, 0) for template in templates])
-        return float(fit.fit_templates(mesh.r2c(values))[0])
+        return float(fit.fit_templates(mesh.r2c(values.astype(mesh.dtype)))[0])
     return summary.mean
 
 
@@ -149,6 +160,21 @@ def _catalog_doubts(survey: Survey, source: CatalogSource, counts: np.ndarray) -
     lost = 1 - mean(mesh, counts) * mesh.box.cells / census.weight
     if survey.footprint.selection is not None and not tracer.mask and lost > 0.1:
         yield f"{lost:.0%} of {path} lies outside {tracer.randoms or tracer.selection}, and is left out."
+    yield from empty_regions(survey, counts, census.effective_count * (1 - lost), path)
+    hidden = 1 - survey.noise.observed_fraction
+    if tracer.mask and not survey.sky and lost > max(0.5, 1 - (1 - hidden) / 2):
+        yield (
+            f"The mask {tracer.mask} hides {hidden:.0%} of the box but {lost:.0%} of {path}, so they may be "
+            "in different frames: the mask's node (0, 0, 0) is at the position (0, 0, 0), and positions "
+            "wrap around."
+        )
+    if (spans := survey.footprint.spans) is not None and census.count >= 100:
+        ratio = spans / np.maximum(np.subtract(census.high, census.low), 1e-30)
+        if np.abs(np.log(ratio)).min() > 0.1 and np.ptp(np.log(ratio)) < 0.2:
+            yield (
+                f"The randoms {tracer.randoms} spread {np.median(ratio):.2f} times as far as {path}, so "
+                "their units may differ: give both in one unit."
+            )
     cells = survey.noise.observed_fraction * mesh.box.cells
     if survey.footprint.randoms and survey.footprint.randoms < 3 * cells:
         yield (

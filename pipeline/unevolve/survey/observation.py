@@ -174,7 +174,7 @@ class Survey:
             power = power + cic_shot_power(mesh) * (
                 self._observed_volume / self.footprint.randoms / amplitude
             )
-        if isinstance(self.source, MeshSource) and self.tracer.assignment == "ngp" and self.number_density:
+        if isinstance(self.source, MeshSource) and self.source.assignment == "ngp" and self.number_density:
             # The shot noise of a histogram is white on its own mesh.
             kept = noise_kept(mesh.box, mesh.modes, self.source.shape, "ngp")
             power = power + np.maximum(kept - cic_shot_power(mesh), 0) / self.number_density

@@ -12,7 +12,7 @@ from unevolve.io.arrays import Array, Container
 from unevolve.io.catalog import Catalog, is_complete_snapshot, open_catalog
 from unevolve.io.fields import StoredField, check_field_header
 from unevolve.io.painting import Census, paint_catalog, take_census
-from unevolve.io.resample import read_coarsened
+from unevolve.io.resample import assignment_of, read_coarsened
 from unevolve.io.sky.coordinates import Mask
 from unevolve.mesh.algebra import mean
 from unevolve.mesh.box import Box
@@ -20,6 +20,8 @@ from unevolve.mesh.protocol import Mesh
 from unevolve.parallel import together
 from unevolve.survey.footprint import read_cells, refuse_cells
 
+#: A faint δ would be lost from 1 + δ in single precision.
+_EXACT = np.dtype(float)
 Shift = tuple[int, float] | None
 
 
@@ -40,12 +42,14 @@ def open_data_catalog(config: Config, tracer: DataSection, mask: Mask | None = N
     return catalog, None
 
 
-def check_data_mesh(config: Config, tracer: DataSection, flat_axis: int | None) -> tuple[int, ...]:
-    """The shape of a data mesh whose header agrees with the config. Not collective."""
+def check_data_mesh(
+    config: Config, tracer: DataSection, flat_axis: int | None
+) -> tuple[tuple[int, ...], str]:
+    """The shape and window of a data mesh whose header agrees with the config. Not collective."""
     box, path = Box(config.box.size, config.box.mesh), str(tracer.field)
     stored = check_field_header(box, path, tracer.dataset, flat_axis, finer=flat_axis is None)
     stored.header.check_redshift(path, config.cosmology)
-    return stored.array.shape if flat_axis is None else box.shape
+    return (stored.array.shape, assignment_of(stored, tracer)) if flat_axis is None else (box.shape, "cic")
 
 
 class MeshSource:
@@ -59,7 +63,7 @@ class MeshSource:
     ) -> None:
         self.mesh, self.tracer, self.observed, self.flat_axis = mesh, tracer, observed, flat_axis
         with together(mesh.comm):
-            self.shape = check_data_mesh(config, tracer, flat_axis)
+            self.shape, self.assignment = check_data_mesh(config, tracer, flat_axis)
 
     def read(self) -> np.ndarray:
         """The file's values, averaged into cells; finite, and zero where masked."""
@@ -73,7 +77,9 @@ class MeshSource:
         return values
 
     def _cells(self) -> np.ndarray:
-        return read_cells(self.mesh, str(self.tracer.field), self.tracer.dataset, self.flat_axis)[0]
+        return read_cells(
+            self.mesh, str(self.tracer.field), self.tracer.dataset, self.flat_axis, dtype=_EXACT
+        )[0]
 
     def observed_count(self) -> float:
         """The number of tracers in the observed cells, if the mesh holds counts."""
@@ -100,6 +106,7 @@ class ArraySource(MeshSource):
     ) -> None:
         self.mesh, self.tracer, self.observed, self.flat_axis = mesh, tracer, observed, flat_axis
         self._array = array = np.asarray(array)
+        self.assignment = tracer.assignment
         shape = tuple(side for axis, side in enumerate(mesh.box.shape) if axis != flat_axis)
         self._is_block = all(mesh.comm.allgather(array.shape == mesh.cells.shape)) and flat_axis is None
         finer = flat_axis is None and array.ndim == 3 and all(np.greater_equal(array.shape, shape))
@@ -114,13 +121,13 @@ class ArraySource(MeshSource):
     def _cells(self) -> np.ndarray:
         mesh, array = self.mesh, self._array
         if self._is_block:
-            return array.astype(mesh.dtype, order="C")
+            return array.astype(_EXACT, order="C")
         container = Container(Path(str(self.tracer.field)), "an array", {})
         stored = StoredField(container, "", Array(array.shape, array.dtype, array.__getitem__))
         if self.flat_axis is not None:
-            return stored.read(mesh.cells, mesh.dtype, self.flat_axis)
+            return stored.read(mesh.cells, _EXACT, self.flat_axis)
         with np.errstate(invalid="ignore"):
-            return read_coarsened(stored, mesh.box, mesh.cells, mesh.dtype)
+            return read_coarsened(stored, mesh.box, mesh.cells, _EXACT)
 
 
 class CatalogSource:

@@ -14,7 +14,7 @@ from unevolve.config.fidelity import PAIRS
 from unevolve.config.keys import InputPath, as_table
 from unevolve.config.parameters import kind_of
 from unevolve.config.plugins import code_version, observable_reference
-from unevolve.mesh.bins import occupied_edges
+from unevolve.mesh.bins import bin_of, occupied_edges
 from unevolve.mesh.box import Box
 from unevolve.workflow.task import Task
 
@@ -35,7 +35,7 @@ def injected_columns(config: Config) -> list[int | str]:
     edges = bin_edges(config)
     count = len(edges) - 1
     bins = {*range(0, count, config.estimator.row_stride), count - 1}
-    if edges[-1] <= Box(config.box.size, config.box.mesh).k_range[1]:
+    if bin_of(edges, np.array(Box(config.box.size, config.box.mesh).k_range[1])) == count:
         bins.add(count)  # the catch-all bin above k_max
     return [*sorted(bins), *config.injected_parameters]
 

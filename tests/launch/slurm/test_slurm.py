@@ -164,3 +164,24 @@ def test_scripts_sent_by_hand_fail_with_a_cause_and_leave_nothing_pending(submit
 def test_a_refusal_by_slurm_is_passed_on(reference, redo):
     arguments = ("submit", reference[0], "--out", redo(), *TWO_RANKS, "--set", "site.partition=nowhere")
     assert "invalid partition" in unevolve(*arguments, status=2).stderr
+
+
+def test_sbatch_variables_do_not_beat_the_scripts(submit, redo, monkeypatch):
+    for name, value in {
+        "PARTITION": "nowhere",
+        "ERROR": "/dev/null",
+        "JOB_NAME": "other",
+        "NO_REQUEUE": "1",
+    }.items():
+        monkeypatch.setenv(f"SBATCH_{name}", value)
+    options = *HELD, "--set", "site.partition=main"
+    out = redo("mock-1", "mock-2")
+    jobs = submit(out, *options)
+    shown = ask("scontrol", "show", "job", jobs["assemble"])
+    assert "JobName=unevolve-assemble" in shown and "Requeue=1" in shown and "StdErr=/dev/null" not in shown
+    assert f"afterok:{jobs['mock']}_1" in shown  # the array as a whole would fail with a requeued timeout
+    ask("scancel", "--partition=main")
+    drain()
+    submit(out, "--dry-run", *options)
+    ask("bash", sorted(out.glob("slurm/*/submit.sh"))[-1])
+    assert "other" not in ask("squeue", "--format=%j") and queue()

@@ -117,7 +117,7 @@ def power_keys(found: PowerDescription) -> dict[str, tuple[Any, str]]:
     ratio = found.spectrum.sigma8() / planck.sigma8
     if table.says_redshift:
         keys["power_redshift"] = table.says_redshift, "by the table's header"
-    elif table.says_redshift is None and growth(planck, 1000) < ratio < 1 / ABSURD:
+    elif table.says_redshift is None and found.has_sigma8 and growth(planck, 1000) < ratio < 1 / ABSURD:
         guess = brentq(lambda z: growth(planck, z) - ratio, 0, 1000)
         keys["power_redshift"] = rounded(guess, 3), "CHECK: not in the file; a guess from its low σ8"
     return keys

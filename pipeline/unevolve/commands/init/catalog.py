@@ -42,6 +42,7 @@ def for_catalog(settings: Settings, request: Request, path: str, found: CatalogD
     size, source, length = catalog.box, "Mpc/h, by the file's header", catalog.length
     if size is None:
         size, source = _enclosing(found), "CHECK: Mpc/h; the file does not say, so this encloses its points"
+        source += "; it is no cube, so is this only one slab?" * bool(np.ptp(size))
         if not catalog.length_known and size.max() > 2e4:
             size, length = size / 1000, 1e-3
     size, side = request.size(size), round(found.count ** (1 / 3))
@@ -66,6 +67,11 @@ def for_catalog(settings: Settings, request: Request, path: str, found: CatalogD
         data["# weight"] = 4, "CHECK: columns after the third have no names; see also the key velocity"
     if catalog.columns.velocity:
         settings["model"]["redshift_space"] = False, "true moves the points by their velocities"
+        if request.value("model.redshift_space", False):
+            data["# velocity"] = (
+                "none",
+                "CHECK: needed if the points are in redshift space already, or they move twice",
+            )
     shot = f"1/n = {np.prod(size) / found.effective_count:.4g} (Mpc/h)^3, in the noise model and in the mocks"
     data["shot_noise"] = (
         not complete,

@@ -5,10 +5,10 @@ from pathlib import Path
 
 from unevolve.errors import InputError
 from unevolve.io.arrays import Container, reading
-from unevolve.io.formats import corrfunc, fits, hdf5, nbodykit, npy
+from unevolve.io.formats import abacus, corrfunc, fits, gadget, hdf5, nbodykit, npy
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_MAGIC = {b"\x93NUMPY": "npy", b"PK\x03\x04": "npz", _HDF5: "HDF5", b"SIMPLE  =": "FITS"}
+_MAGIC = {b"\x93NUMPY": "npy", b"PK\x03\x04": "npz", _HDF5: "HDF5", b"SIMPLE  =": "FITS", b"#ASDF ": "ASDF"}
 # Gadget's first record is the header in format 1, and the header's label in format 2.
 _MAGIC |= {struct.pack(f"{order}I", 256): "Gadget" for order in "<>"}
 _MAGIC |= {struct.pack(f"{order}I4s", 8, b"HEAD"): "Gadget" for order in "<>"}
@@ -16,7 +16,7 @@ _PACKED = {b"\x1f\x8b": "gunzip", b"BZh": "bunzip2", b"\xfd7zXZ": "unxz"}
 
 
 def format_of(path: Path) -> str:
-    """One of bigfile, npy, npz, HDF5, FITS, Gadget, fast-food and text."""
+    """Gadget, text, or one of those that `open_container` opens."""
     if path.is_dir():
         return "bigfile"
     try:
@@ -26,6 +26,8 @@ def format_of(path: Path) -> str:
         raise InputError(f"{path}: {error.strerror}; check the path") from None
     if not start:
         raise InputError(f"{path} is empty; copy or write it again")
+    if gadget.is_group_tab(path):
+        return "group_tab"
     for magic, name in _MAGIC.items():
         if start.startswith(magic):
             return name
@@ -53,6 +55,8 @@ def open_container(path: Path) -> Container:
 
 _OPENERS = {
     "fast-food": corrfunc.open_fast_food,
+    "ASDF": abacus.open_abacus,
+    "group_tab": gadget.open_group_tab,
     "npy": npy.open_npy,
     "npz": npy.open_npz,
     "HDF5": hdf5.open_hdf5,

@@ -1,6 +1,7 @@
 """HDF5 files: every dataset, with the attributes of the file and of its header groups."""
 
 import json
+import os
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from unevolve.io.arrays import HEADER_GROUPS, Array, Contents, Part, optional, r
 
 def open_hdf5(path: Path) -> Contents:
     h5py = optional("h5py", f"{path}, an HDF5 file,")
+    optional("hdf5plugin", f"{path}, an HDF5 file,")  # registers Blosc and other filters
     arrays: dict[str, Array] = {}
 
     def reader(name: str) -> Any:
@@ -26,7 +28,15 @@ def open_hdf5(path: Path) -> Contents:
     def visit(name: str, item: Any) -> None:
         if isinstance(item, h5py.Dataset) and item.shape is not None and not item.dtype.hasobject:
             written = item.is_virtual or item.external or item.id.get_storage_size() or not item.size
-            read = reader(name) if written else _never_written(path, name)
+            read = (
+                reader(name)
+                if written
+                else _refusal(f"{path}: {name} has a shape but its values were never written; write it again")
+            )
+            if missing := _missing_source(path, item):
+                read = _refusal(
+                    f"{path}: part of the virtual dataset {name} is missing, in {missing}; copy that file too"
+                )
             attrs = {**_bigfile_header(item.attrs), **item.parent.attrs, **item.attrs}
             arrays.update(with_columns(name, Array(item.shape, item.dtype, read, attrs)))
 
@@ -45,8 +55,20 @@ def _bigfile_header(attrs: Any) -> dict[str, Any]:
     return {}
 
 
-def _never_written(path: Path, name: str) -> Any:
+def _missing_source(path: Path, dataset: Any) -> str | None:
+    """HDF5 reads what a missing file should hold as zeros."""
+    names = (
+        {source.file_name for source in dataset.virtual_sources()} - {"."} if dataset.is_virtual else set()
+    )
+    prefixes = [str(path.parent), ".", *os.environ.get("HDF5_VDS_PREFIX", ".").split(":")]
+    places = {
+        name: [Path(prefix, n) for prefix in prefixes for n in (name, Path(name).name)] for name in names
+    }
+    return next((name for name in sorted(names) if not any(map(Path.exists, places[name]))), None)
+
+
+def _refusal(message: str) -> Any:
     def read(_: Part) -> np.ndarray:
-        raise InputError(f"{path}: {name} has a shape but its values were never written; write it again")
+        raise InputError(message)
 
     return read

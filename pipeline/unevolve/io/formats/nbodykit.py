@@ -45,6 +45,17 @@ def inherited(attrs: dict[str, Any]) -> dict[str, Any]:
     return source | attrs
 
 
+def window(attrs: dict[str, Any]) -> tuple[str, bool, bool] | None:
+    """How a saved mesh was painted: its kernel, and whether it was compensated and interlaced."""
+    if "compensated" not in attrs:
+        return None
+    kernel = str(np.ravel(attrs.get("resampler", attrs.get("window", "cic")))[0]).lower()
+    kernel = {"nnb": "ngp", "nearest": "ngp", "linear": "cic", "quadratic": "tsc", "cubic": "pcs"}.get(
+        kernel, kernel
+    )
+    return kernel, bool(np.any(attrs["compensated"])), bool(np.any(attrs.get("interlaced", False)))
+
+
 def _bigfile_array(column: bigfile.Column, attrs: dict[str, Any]) -> Array:
     stated = column.attrs.get("ndarray.shape", column.attrs.get("Nmesh") if column.members == 1 else None)
     shape = tuple(int(n) for n in np.ravel(stated)) if stated is not None else ()

@@ -1,14 +1,19 @@
 """The comment lines at the top of Rockstar's halo lists, and of text catalogues like them."""
 
 import re
+from pathlib import Path
 from typing import Any
+
+import numpy as np
+
+from unevolve.errors import InputError
 
 _TEXT_ATTRIBUTES = {
     "BoxSize": r"\b(?:box[ _]?size|lbox)",
     "Redshift": r"\b(?:redshift|z(?= *=))",
     "ScalingFactor": r"#\s*a",
     "OmegaM": r"\b(?:om|omega_?m)",
-    "HubbleParam": r"[#;,]\s*h",
+    "HubbleParam": r"[#;,]\s*h0?",
 }
 
 
@@ -19,5 +24,19 @@ def header_attributes(header: str) -> dict[str, Any]:
         found = re.search(word + r" *[=:] *(\d+(?:[.,]\d+)?(?:e[+-]?\d+)?)", header, re.IGNORECASE)
         if found:
             attrs[name] = float(found[1].replace(",", "."))
-    unit = re.search(r"(?:\b|_)x\s*[\[(]([^\])]*pc[^\])]*)", header, re.IGNORECASE)
+    if found := re.search(r"\b(?:for|at) redshift +(\d+\.\d+)", header):
+        attrs["Redshift"] = float(found[1])
+    if attrs.get("HubbleParam", 0) > 20:  # H0
+        attrs["HubbleParam"] /= 100
+    unit = re.search(r"(?:\b|_)(?:x|position)\s*[\[(]([^\])]*pc[^\])]*)", header, re.IGNORECASE)
+    unit = unit or re.search(r"Positions in ([Mk]pc(?: ?/ ?h)?)", header)
     return attrs | ({"unit": unit[1]} if unit else {})
+
+
+def tree_attributes(path: Path, scales: np.ndarray) -> dict[str, Any]:
+    """Consistent Trees gives the scale factor in each row."""
+    if np.ptp(scales) > 0:
+        raise InputError(
+            f"{path} holds halos of several scale factors, as a merger tree does: give one hlist file"
+        )
+    return {"ScalingFactor": float(scales.flat[0])}

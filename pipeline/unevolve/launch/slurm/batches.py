@@ -66,13 +66,11 @@ def _chunks(items: list, size: int) -> list[list]:
     return [items[start : start + size] for start in range(0, len(items), size)]
 
 
-def dependency(
-    tasks: Sequence[Task], jobs: Mapping[str, str], intact: Mapping[str, int], follows: str | None = None
-) -> str:
+def dependency(tasks: Sequence[Task], jobs: Mapping[str, str], follows: str | None = None) -> str:
     """sbatch's --dependency for a job with these tasks.
 
-    `jobs` has the job id of every unfinished task, by checkpoint. `intact` has the length of each array that
-    is known to have no failed element.
+    `jobs` has the job id of every unfinished task, by checkpoint. Elements are named one by one: SLURM takes
+    a whole array to have failed once an element has timed out, even if that is requeued and then succeeds.
     """
     needed: dict[str, set[str]] = defaultdict(set)
     for job in {jobs.get(need.checkpoint) for task in tasks for need in task.needs.values()}:
@@ -80,10 +78,7 @@ def dependency(
             needed[job.partition("_")[0]].add(job)
     succeeded, ended = [], [follows] if follows else []
     for array, elements in sorted(needed.items()):
-        many = len(elements) > _MOST_NAMED_ELEMENTS
-        if array in intact and (many or len(elements) == intact[array]):
-            succeeded.append(array)
-        elif many:
+        if len(elements) > _MOST_NAMED_ELEMENTS:
             ended.append(array)  # the job itself then finds out whether all that it needs is there
         else:
             succeeded += sorted(elements)

@@ -3,6 +3,7 @@
 import os
 import re
 import subprocess
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,7 +12,10 @@ from unevolve.errors import InputError, UnevolveError
 DEFAULT_MAX_ARRAY_SIZE = 1001
 _TIMEOUT_SECONDS = 180
 # Settings that would filter or reshape what the commands print.
-_HIDDEN = ("SQUEUE_", "SCANCEL_", "SBATCH_WAIT", "SBATCH_ARRAY_INX")
+_HIDDEN = ("SQUEUE_", "SCANCEL_")
+# sbatch lets SBATCH_* variables beat a script. These defeat any of ours; others only an option that it gives.
+_DEFEATING = ("WAIT", "ARRAY_INX", "ERROR", "NO_REQUEUE", "CLUSTERS", "IGNORE_PBS")
+_VARIABLES = {"time": ["TIMELIMIT"], "mem": ["MEM_PER_NODE", "MEM_PER_CPU", "MEM_PER_GPU"]}
 # Finished jobs are not listed, though one may be COMPLETING for a while.
 _FORMAT = "%F|%K|%T|%k|%r"
 
@@ -34,8 +38,19 @@ class Job:
         return self.id.partition("_")[0]
 
 
-def call(*command: str | Path, patience: float = _TIMEOUT_SECONDS) -> str:
-    environment = {name: value for name, value in os.environ.items() if not name.startswith(_HIDDEN)}
+def overriding(script: str) -> list[str]:
+    """The variables that must not be set when this script is sent."""
+    options = re.findall(r"^#SBATCH --([a-z-]+)", script, re.MULTILINE)
+    names = [
+        name for option in options for name in _VARIABLES.get(option, [option.upper().replace("-", "_")])
+    ]
+    return [f"SBATCH_{name}" for name in dict.fromkeys([*_DEFEATING, *names])]
+
+
+def call(*command: str | Path, patience: float = _TIMEOUT_SECONDS, unset: Collection[str] = ()) -> str:
+    environment = {
+        name: v for name, v in os.environ.items() if not name.startswith(_HIDDEN) and name not in unset
+    }
     try:
         done = subprocess.run(
             command,
@@ -73,7 +88,13 @@ def queue(selection: str) -> list[Job]:
 
 def send(script: Path, dependency: str) -> str:
     """Submit a script; its job id."""
-    answer = call("sbatch", "--parsable", *([f"--dependency={dependency}"] if dependency else []), script)
+    answer = call(
+        "sbatch",
+        "--parsable",
+        *([f"--dependency={dependency}"] if dependency else []),
+        script,
+        unset=overriding(os.fsdecode(script.read_bytes())),
+    )
     found = re.search(r"^(\d+)(;.*)?$", answer, re.MULTILINE)
     if not found:
         raise SlurmError(f"sbatch gave no job id for {script}, but: {answer.strip()}")

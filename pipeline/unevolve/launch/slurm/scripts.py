@@ -11,6 +11,7 @@ from unevolve.errors import InputError
 from unevolve.launch import shipped
 from unevolve.launch.mpiexec import ONE_THREAD, own_command
 from unevolve.launch.slurm.batches import Batch, dependency
+from unevolve.launch.slurm.client import overriding
 from unevolve.launch.slurm.site import Site, is_plain
 from unevolve.launch.slurm.submissions import Submission
 from unevolve.launch.stopping import GRACE
@@ -100,24 +101,26 @@ def needs_pmi2() -> bool:
     return any(importlib.metadata.distributions(name="mpich"))
 
 
-def chain_script(batches: Sequence[Batch], jobs: Mapping[str, str]) -> str:
-    """A script that sends all batches with their dependencies. `jobs` are those already in the queue."""
+def chain_script(batches: Sequence[Batch], jobs: Mapping[str, str], texts: Mapping[str, str]) -> str:
+    """A script that sends all batches with their dependencies. `jobs` are those already in the queue.
+
+    `texts` has each script by its file's name.
+    """
     lines = ["#!/bin/bash", "# Sends the scripts in this folder, each to wait for what it needs.", "set -eu"]
     lines += ['cd "$(dirname "$0")"', 'send() { id=$(sbatch --parsable "$@") && echo "${id%%;*}"; }', ""]
     jobs = dict(jobs)
-    intact: dict[str, int] = {}
     variables: dict[str | None, str] = {}
     for number, batch in enumerate(batches, 1):
-        after = dependency(batch.tasks, jobs, intact, variables.get(batch.follows))
+        after = dependency(batch.tasks, jobs, variables.get(batch.follows))
         option = f'--dependency="{after}" ' if after else ""
         variables[batch.name] = job = f"${{job{number}}}"
-        lines.append(f'job{number}=$(send {option}{batch.name}.sbatch); echo "{batch.name}: job {job}"')
-        note_sent(batch, job, jobs, intact)
+        lines.append(f"job{number}=$(unset " + " ".join(overriding(texts[f"{batch.name}.sbatch"])))
+        lines.append(f'    send {option}{batch.name}.sbatch); echo "{batch.name}: job {job}"')
+        note_sent(batch, job, jobs)
     return "\n".join(lines) + "\n"
 
 
-def note_sent(batch: Batch, job: str, jobs: dict[str, str], intact: dict[str, int]) -> None:
-    """Add a batch to the `jobs` and `intact` that `dependency` takes."""
-    intact[job] = len(batch.elements)
+def note_sent(batch: Batch, job: str, jobs: dict[str, str]) -> None:
+    """Add a batch to the `jobs` that `dependency` takes."""
     for index, element in enumerate(batch.elements):
         jobs.update({task.checkpoint: f"{job}_{index}" if batch.array else job for task in element})

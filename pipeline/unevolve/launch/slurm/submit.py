@@ -139,7 +139,7 @@ def _write(run: Run, batches: Sequence[Batch], site: Site, jobs: dict[str, str])
     }
     submission = Submission.create(run.directory, run.record(), content)
     texts = {f"{batch.name}.sbatch": scripts.job_script(batch, site, submission) for batch in batches}
-    for name, text in {**texts, "submit.sh": scripts.chain_script(batches, jobs)}.items():
+    for name, text in {**texts, "submit.sh": scripts.chain_script(batches, jobs, texts)}.items():
         write_durably(submission.folder / name, os.fsencode(text))
     return submission
 
@@ -164,13 +164,12 @@ def _send(run: Run, site: Site, limit: int) -> bool:
     tasks, jobs = _divide(run, in_queue)
     already = len(jobs)
     batches = pack(tasks, run.config, site, limit)
-    intact: dict[str, int] = {}
     sent: dict[str | None, str] = {}
     folder = _write(run, batches, site, jobs).folder if batches else run.directory.slurm
     for batch in batches:
         script = folder / f"{batch.name}.sbatch"
         try:
-            job = slurm.send(script, dependency(batch.tasks, jobs, intact, sent.get(batch.follows)))
+            job = slurm.send(script, dependency(batch.tasks, jobs, sent.get(batch.follows)))
         except slurm.SlurmError as error:
             kept = "; what was sent stays queued, and submitting again sends the rest" if sent else ""
             kind = (
@@ -180,9 +179,9 @@ def _send(run: Run, site: Site, limit: int) -> bool:
             )
             raise kind(f"SLURM refused {script} ({error}): check the site file{kept}") from None
         sent[batch.name] = job
-        scripts.note_sent(batch, job, jobs, intact)
+        scripts.note_sent(batch, job, jobs)
         print(f"{batch.name}: job {job}, {len(batch.tasks)} task{'s' * (len(batch.tasks) > 1)}", flush=True)
-    if not _redirect(run, in_queue, jobs, intact):
+    if not _redirect(run, in_queue, jobs):
         return False
     if jobs:
         summary = f"Submitted {len(tasks)} tasks" if tasks else "Nothing to submit"
@@ -192,7 +191,7 @@ def _send(run: Run, site: Site, limit: int) -> bool:
     return True
 
 
-def _redirect(run: Run, in_queue: Sequence[Queued], jobs: dict[str, str], intact: dict[str, int]) -> bool:
+def _redirect(run: Run, in_queue: Sequence[Queued], jobs: dict[str, str]) -> bool:
     """Make pending jobs wait for the jobs that now have their inputs, and not for one that has failed."""
     by_checkpoint = {task.checkpoint: task for task in run.tasks}
     arrays: dict[str, list[Queued]] = defaultdict(list)
@@ -207,7 +206,7 @@ def _redirect(run: Run, in_queue: Sequence[Queued], jobs: dict[str, str], intact
         tasks = [by_checkpoint[name] for q in pending for name in q.checkpoints if name in by_checkpoint]
         first = entries[0]
         follows = first.submission.record["scripts"].get(first.script, {}).get("follows")
-        after = dependency(tasks, jobs, intact, ids.get((first.submission.label, follows)))
+        after = dependency(tasks, jobs, ids.get((first.submission.label, follows)))
         if not pending or not (after or any(q.job.reason.startswith("Dependency") for q in pending)):
             continue
         for job in [array] if len(pending) == len(entries) else [q.job.id for q in pending]:

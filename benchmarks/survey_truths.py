@@ -1,0 +1,171 @@
+"""Light-cone truths of a survey like CMASS, half of them with distances from another Ω_m than is assumed.
+
+    mpiexec -n 2 python benchmarks/survey_truths.py OUT HEALPIX_MASK [--truths N]
+
+Galaxies are a Poisson sample of N-body particles, with a lognormal bias, written as RA, Dec and z. One
+further catalogue goes through `init --from` and `run`, and its estimator is applied to all the others.
+"""
+
+import argparse
+import dataclasses
+import json
+from pathlib import Path
+
+import numpy as np
+from astropy.table import Table
+from mpi4py import MPI
+
+import unevolve
+from unevolve.commands.inspect import config_for
+from unevolve.config import config_from_dict, load_config
+from unevolve.cosmology.distances import comoving_distance, hubble_distance, redshift_at
+from unevolve.cosmology.nowiggle import no_wiggle
+from unevolve.estimator.bao import fit_bao
+from unevolve.estimator.coverage import validate
+from unevolve.estimator.dilation import NAMES, fit_dilation
+from unevolve.estimator.nuisance import corrected_scores
+from unevolve.forward.cone import to_redshift_space
+from unevolve.forward.pm import ParticleMesh
+from unevolve.io.sky.coordinates import angles
+from unevolve.io.sky.masks import read_mask
+from unevolve.mesh.fourier import radial
+from unevolve.mocks.universe import Universe
+from unevolve.parallel import on_root
+from unevolve.store.rundir import RunDirectory
+from unevolve.survey.measure import measure
+from unevolve.survey.sky import survey_limits
+from unevolve.workflow.analysis import Analysis
+from unevolve.workflow.fitting import find_map, summary
+from unevolve.workflow.powers import cosmology_power
+
+REDSHIFTS, DENSITY, SPACING = (0.15, 0.24), 4e-4, 6.5
+ASSUMED, OTHER = 0.3075, 0.55
+#: Coarser than `init` would choose, to fit a small machine.
+SETTINGS = [
+    "box.mesh=[60, 100, 56]",
+    "bins.k_max=0.16",
+    "bins.width=0.02",
+    f"data.redshift_range={list(REDSHIFTS)}",
+]
+
+
+def true_omega_m(number: int) -> float:
+    return OTHER if number % 2 else ASSUMED
+
+
+class Universes:
+    def __init__(self, mask: str) -> None:
+        self.mask = read_mask(mask)
+        low, high, _ = survey_limits(self.mask, *comoving_distance(ASSUMED, REDSHIFTS) * [0.9, 1.02])
+        sides = 4 * np.ceil((high - low + 100) / SPACING / 20).astype(int) * 5
+        box = {"size": (SPACING * sides).tolist(), "mesh": sides.tolist(), "origin": (low - 50).tolist()}
+        data = {"number_density": DENSITY, "mask": mask, "nz": "unused", "redshift_range": [0.12, 0.27]}
+        tables = {"box": box, "data": data, "cosmology": {"redshift": 0.2}, "model": {"redshift_space": True}}
+        self.analysis = Analysis(config_from_dict(tables), MPI.COMM_SELF)
+        self.power = cosmology_power(self.analysis.config, MPI.COMM_SELF)
+        self.solver = ParticleMesh(6, 0.1, tuple(2 * sides))
+
+    def catalogue(self, number: int) -> Table:
+        mesh, rng, values = self.analysis.mesh, np.random.default_rng(number), self.analysis.values
+        (epoch, rate), linear = values.kinematics(), Universe((97, number), self.power, values).linear(mesh)
+        motion = self.solver(mesh, linear, epoch)[0]
+        moved = to_redshift_space(epoch.cone, mesh, motion.displacement, motion.velocities, rate)[0]
+        weight = np.exp(0.9 * mesh.c2r(linear * radial(mesh, lambda k: np.exp(-((5 * k) ** 2) / 2))))
+        weight += 0.3 * weight.mean()
+        hosts = np.repeat(
+            np.arange(weight.size), rng.poisson(weight * (DENSITY * SPACING**3 / weight.mean())).ravel()
+        )
+        start = np.transpose(np.unravel_index(hosts, weight.shape)) * SPACING + epoch.cone.origin
+        positions = start + np.transpose([each.ravel()[hosts] for each in moved])
+        z = redshift_at(true_omega_m(number), np.linalg.norm(positions, axis=1))
+        seen = rng.random(len(z)) < self.mask(positions) * np.exp(-0.5 * ((z - 0.18) / 0.05) ** 2)
+        seen &= (z > REDSHIFTS[0]) & (z < REDSHIFTS[1])
+        return Table([*angles(positions[seen]), z[seen]], names=("RA", "DEC", "Z"))
+
+
+def true_dilations(number: int, redshift: float) -> np.ndarray:
+    return np.array(
+        [
+            of(true_omega_m(number), redshift) / of(ASSUMED, redshift)
+            for of in (hubble_distance, comoving_distance)
+        ]
+    )
+
+
+def analyse(out: Path, numbers: range) -> list[dict]:
+    analysis = Analysis(load_config(out / "a.toml"), MPI.COMM_SELF)
+    posterior, (survey,) = (
+        analysis.posterior(RunDirectory(out / "run").latest("calibrate").meta),
+        analysis.surveys,
+    )
+    power, found = cosmology_power(analysis.config, MPI.COMM_SELF), []
+    for number in numbers:
+        source = survey.open(dataclasses.replace(survey.tracer, catalog=str(out / f"{number}.fits")))
+        search = find_map(posterior, [analysis.mesh.r2c(measure(survey, (0,), source)[0])], None)
+        along, across = true_dilations(number, analysis.config.cosmology.redshift)
+        bandpowers = posterior.bandpowers_of(lambda k, a=(along * across**2) ** (1 / 3): power(k / a))
+        found.append(
+            summary(search, analysis) | {"number": number, "truth": [*bandpowers, np.log(along / across) / 3]}
+        )
+    return found
+
+
+def report(out: Path, trials: list[dict], power) -> None:
+    result, cosmology = (
+        json.loads((out / "run" / "result.json").read_text()),
+        load_config(out / "a.toml").cosmology,
+    )
+    halves = [validate(result, trials[start::2], [], 2.0) for start in (0, 1)]
+    print("bandpowers: pull rms", np.sqrt(np.mean([h["bandpowers"]["rms"] ** 2 for h in halves])).round(2))
+    print("  mean", np.mean([h["mean_pull"] for h in halves], 0).round(2), [h["parameters"] for h in halves])
+    joint, smooth, found = result["joint"], no_wiggle(power, cosmology), []
+    for trial in trials:
+        scores = corrected_scores(result["tracer_model"]["correction"], trial)
+        estimate = joint["fiducial"] + np.dot(joint["weights"], scores - joint["noise_bias"])
+        own = result | {"power": estimate[: len(result["k"])]}
+        own["parameters"] = {"anisotropy": result["parameters"]["anisotropy"] | {"value": estimate[-1]}}
+        fit = fit_dilation(own | {"bao": fit_bao(own, power, smooth)}, cosmology)
+        found.append([[fit[name][word] for name in NAMES] for word in ("value", "error")])
+    values, errors = np.swapaxes(found, 0, 1)
+    truth = np.array([true_dilations(trial["number"], cosmology.redshift) for trial in trials])
+    print(
+        "α∥, α⊥: pull rms",
+        np.sqrt(np.mean(((values - truth) / errors) ** 2, 0)).round(2),
+        "errors",
+        errors.mean(0).round(3),
+    )
+    for start in (0, 1):
+        mean, error = values[start::2].mean(0), values[start::2].std(0, ddof=1) / np.sqrt(len(values) / 2)
+        print(
+            f"  Ω_m = {true_omega_m(start)}: true {truth[start].round(3)}, found {mean.round(3)} ± "
+            f"{error.round(3)}"
+        )
+    print("evaluations", np.mean([trial["evaluations"] for trial in trials]))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("out", type=lambda path: Path(path).absolute())
+    parser.add_argument("mask")
+    parser.add_argument("--truths", type=int, default=32, help="an even number")
+    options, world = parser.parse_args(), MPI.COMM_WORLD
+    out, last, universes = options.out, options.truths, Universes(options.mask)
+    out.mkdir(parents=True, exist_ok=True)
+    for number in range(world.rank, last + 1, world.size):
+        if not (out / f"{number}.fits").exists():
+            universes.catalogue(number).write(out / f"{number}.fits")
+    world.Barrier()
+    on_root(
+        world,
+        lambda: (out / "a.toml").write_text(
+            config_for(out / f"{last}.fits", [f"data.mask={options.mask}", *SETTINGS])
+        ),
+    )
+    unevolve.run(out / "a.toml", out / "run", overrides=["run.ranks_per_task=1"])
+    trials = world.allreduce(analyse(out, range(world.rank, last, world.size)))
+    if world.rank == 0:
+        report(out, sorted(trials, key=lambda trial: trial["number"]), universes.power)
+
+
+if __name__ == "__main__":
+    main()

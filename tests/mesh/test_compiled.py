@@ -1,0 +1,29 @@
+"""A kernel's cache follows the source of all that is compiled into it."""
+
+import re
+from pathlib import Path
+
+import unevolve
+from unevolve.mesh import compiled
+
+
+def test_editing_a_shared_module_renames_every_kernels_cache(tmp_path, monkeypatch):
+    (tmp_path / "lanes.py").write_text("old")
+    monkeypatch.setattr(compiled, "__file__", str(tmp_path / "compiled.py"))
+    names = []
+    for source in ("old", "new"):
+        (tmp_path / "lanes.py").write_text(source)
+        compiled._version.cache_clear()
+        names.append(compiled.kernel(lambda: 1)._cache._cache_file._index_name)
+    compiled._version.cache_clear()
+    assert names[0] != names[1]
+
+
+def test_every_module_that_lends_pieces_is_listed():
+    root = Path(unevolve.__file__).parent
+    sources = {path: path.read_text("utf-8") for path in root.rglob("*.py")}
+    for path, source in sources.items():
+        pieces = re.findall(r"^@(?:inlined|row_kernel|intrinsic)\ndef (\w+)", source, re.MULTILINE)
+        lent = re.findall(rf"\.{path.stem} import (\([^)]*\)|.*)", "".join(sources.values()))
+        if set(pieces) & set(re.findall(r"\w+", " ".join(lent))):
+            assert path.relative_to(root / "mesh").as_posix() in compiled.SHARED
