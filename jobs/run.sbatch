@@ -10,9 +10,9 @@
 #SBATCH --open-mode=append
 
 # Two minutes before the limit the ranks save their state and requeue this job.
-# srun answers SIGTERM by killing its ranks, so this shell stays to take that signal in its place.
-trap : TERM
 srun unevolve run "$1" --out "$2" &
 ranks=$!
+# srun kills its ranks on a SIGTERM that is sent to the script alone. It passes SIGUSR1 on.
+trap 'kill -USR1 "$ranks"' TERM
 while kill -0 "$ranks" 2>/dev/null; do wait "$ranks"; done
 wait "$ranks"

@@ -25,7 +25,14 @@ from toy import HARMS
 from unevolve.store.rundir import RunDirectory
 from unevolve.workflow.task import STAGES
 
-VALIDATED = ("--set", "validation.trials=2", "--set", "validation.resolution_pairs=1")
+VALIDATED = (
+    "--set",
+    "validation.trials=2",
+    "--set",
+    "validation.resolution_pairs=1",
+    "--set",
+    "sampling.count=2",
+)
 REFINED = (
     "--set",
     "truth.converge=true",

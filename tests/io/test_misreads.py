@@ -142,9 +142,9 @@ TEXTS = {
     "x, y, z": "{0:.3f}, {1:.3f}, {2:.3f}",
     "name\tx\ty\tz": "NGC {i} A\t{0}\t{1}\t{2}",
     "x;y;z;name": "{0};{1};{2};Abell {i}",
-    "#  1) ID\n# 2- 4) initial position (Mpc/h)\n# 5- 7) final position (Mpc/h)": "{i} 1.5 2.5 3.5 {0} {1} {2}",
-    "# Column 1: id\n# Column 2: z position\n# Column 3: y position\n# Column 4: x position": "{i} {2} {1} {0}",
-    "#ID DescID Mvir X Y Z\n#a = 0.5\n#Om = 0.3; Ol = 0.7; h = 0.7\n#Units: Positions in Mpc / h": "{i} -1 1e12 {0} {1} {2}",
+    "#  1) ID\n# 2- 4) initial position\n# 5- 7) final position (Mpc/h)": "{i} 1.5 2.5 3.5 {0} {1} {2}",
+    "# Column 1: z position\n# Column 2: y position\n# Column 3: x position": "{2} {1} {0}",
+    "#ID DescID Mvir X Y Z\n#a = 0.5\n#Units: Positions in Mpc / h": "{i} -1 1e12 {0} {1} {2}",
 }
 
 

@@ -22,6 +22,8 @@ def read_config(options: Namespace) -> Config:
     overrides = [item for item in options.set if "site" not in options or not item.startswith("site.")]
     if getattr(options, "trials", None):
         overrides.append(f"validation.trials={options.trials}")
+    if getattr(options, "count", None):
+        overrides.append(f"sampling.count={options.count}")
     if getattr(options, "truth_power", None):
         quoted = json.dumps(os.path.abspath(options.truth_power), ensure_ascii=False)
         overrides.append(f"validation.truth_power={quoted}")
@@ -30,6 +32,8 @@ def read_config(options: Namespace) -> Config:
         options.command == "validate" or getattr(options, "truth_power", None)
     ):
         raise InputError("validation needs a number of truths: add --trials N")
+    if options.command == "sample" and not config.sampling.count:
+        raise InputError("sample needs a number of samples: add --count N")
     return config
 
 
@@ -102,7 +106,7 @@ def _run(options: Namespace, comm: Intracomm) -> None:
     from unevolve.launch.run import Run
 
     run = Run.of(on_root(comm, lambda: read_config(options)), options.out, comm)
-    stage = options.command if options.command in STAGES else None
+    stage = options.command if options.command in (*STAGES, "sample") else None
     finished = local.run_here(run, comm, stage, getattr(options, "task", None))
     on_root(comm, lambda: outcome.show(run, finished))
 
@@ -117,6 +121,21 @@ def _export(options: Namespace, comm: Intracomm) -> None:
     from unevolve.commands.export import export
 
     export(options.directory, options.field, options.to, comm)
+    on_root(comm, lambda: say(f"Wrote {options.to}"))
+
+
+def _ics(options: Namespace, comm: Intracomm) -> None:
+    from unevolve.commands.ics import write_initial_conditions
+
+    write_initial_conditions(
+        options.directory,
+        options.to,
+        comm,
+        options.sample,
+        options.particles,
+        options.redshift,
+        options.format,
+    )
     on_root(comm, lambda: say(f"Wrote {options.to}"))
 
 
@@ -140,5 +159,5 @@ SERIAL: dict[str, Callable[[Namespace], None]] = {
     "status": _status, "cancel": _cancel,
 }  # fmt: skip
 #: These save their work on a signal.
-RESUMABLE = {**dict.fromkeys(["run", "validate", *STAGES], _run), "job": _job}
-PARALLEL = {**RESUMABLE, "export": _export, "forward": _forward, "bench": _bench}
+RESUMABLE = {**dict.fromkeys(["run", "validate", "sample", *STAGES], _run), "job": _job}
+PARALLEL = {**RESUMABLE, "export": _export, "ics": _ics, "forward": _forward, "bench": _bench}

@@ -11,7 +11,7 @@ from unevolve.workflow.task import STAGES
 _GROUPS = {
     "what most people need": ("init", "run", "validate", "submit", "status"),
     "before a run": ("inspect", "plan", "bench"),
-    "during and after": ("cancel", "export", "forward"),
+    "during and after": ("cancel", "export", "sample", "ics", "forward"),
     "one stage of a run, by itself": STAGES,
     "for job scripts": ("job",),
 }
@@ -32,6 +32,8 @@ _STAGE_HELP = {
     "trial": "analyse independent truths",
     "resolution": "repeat mocks with a finer solver",
     "coverage": "sum up the trials",
+    "draw": "make samples of the initial field",
+    "moments": "find the samples' mean and standard deviation",
     "report": "draw the figures and the page",
 }
 
@@ -95,7 +97,9 @@ def build_parser() -> argparse.ArgumentParser:
     init.add_argument("--list", action="store_true", help="name the examples")
     command("inspect", "say what a file holds and how it would be read").add_argument("file", metavar="FILE")
 
-    plan = command("plan", "estimate tasks, memory, disk and core-hours", "config", "set", "trials", "truth")
+    plan = command(
+        "plan", "estimate tasks, memory, disk and core-hours", "config", "set", "trials", "truth", "count"
+    )
     plan.add_argument("-n", dest="planned_ranks", type=_ranks, metavar="N", help="the ranks at hand")
     plan.add_argument("--site", metavar="SITE", help="plan the jobs that submit would send to this site")
     plan.add_argument("--out", type=_path, metavar="DIR", help="leave out the tasks that are done there")
@@ -104,7 +108,7 @@ def build_parser() -> argparse.ArgumentParser:
     command("validate", "run, and test bias and coverage on independent truths",
             "config", "out", "trials", "truth", "set", "n")  # fmt: skip
     submit = command(
-        "submit", "send the unfinished tasks to SLURM", "config", "out", "set", "trials", "truth"
+        "submit", "send the unfinished tasks to SLURM", "config", "out", "set", "trials", "truth", "count"
     )
     submit.add_argument("--site", required=True, metavar="SITE", help="generic, perlmutter or a site file")
     submit.add_argument("--dry-run", action="store_true", help="write and show the scripts, and send nothing")
@@ -114,7 +118,19 @@ def build_parser() -> argparse.ArgumentParser:
 
     export = command("export", "write a stored field, or the bandpowers, to a file", "directory", "to", "n")
     export.add_argument(
-        "field", metavar="FIELD", help="data, linear_map, model_map, linear_truth or bandpowers"
+        "field",
+        metavar="FIELD",
+        help="data, linear_map, model_map, linear_truth, bandpowers, linear_sample.0, linear_mean, ...",
+    )
+    command("sample", "draw posterior samples of the initial field", "config", "out", "count", "set", "n")
+    ics = command("ics", "write initial conditions from a sample", "directory", "to", "n")
+    ics.add_argument("--sample", type=int, default=0, metavar="I", help="which one (default: 0)")
+    ics.add_argument("--particles", type=_count, required=True, metavar="N", help="along each side")
+    ics.add_argument("--redshift", type=float, default=49.0, metavar="Z", help="of the start (default: 49)")
+    ics.add_argument(
+        "--format",
+        choices=("gadget", "mp-gadget", "monofonic"),
+        help="default: gadget for .hdf5, else mp-gadget",
     )
     forward = command("forward", "apply the noiseless model to a linear field", "config", "to", "set", "n")
     forward.add_argument("--linear", required=True, type=_path, metavar="FILE", help="the linear field")
@@ -149,6 +165,7 @@ _SHARED: dict[str, tuple[str, dict[str, Any]]] = {
         {"dest": "ranks", "type": _ranks, "metavar": "N", "help": "start N MPI ranks, or `all` cores"},
     ),
     "trials": ("--trials", {"type": _count, "metavar": "N", "help": "validate on N independent truths"}),
+    "count": ("--count", {"type": _count, "metavar": "N", "help": "draw N posterior samples"}),
     "truth": (
         "--truth-power",
         {"type": _path, "metavar": "FILE", "help": "draw the trials from this P(k) table"},

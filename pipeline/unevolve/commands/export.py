@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,6 +15,7 @@ from unevolve.io.slabs import slab_of
 from unevolve.io.writers import replacing, write_block
 from unevolve.mesh.box import Box
 from unevolve.parallel import on_root, together
+from unevolve.store.checkpoint import Checkpoint
 from unevolve.store.rundir import RunDirectory
 
 if TYPE_CHECKING:
@@ -25,7 +27,7 @@ def export(directory: str | Path, field: str, to_path: str | Path, comm: Intraco
     run, to_path = RunDirectory(directory), Path(to_path)
     with together(comm):
         config = run.config()
-        _check_destination(run, to_path)
+        check_destination(run, to_path)
     if field == "bandpowers":
         text = on_root(comm, lambda: _bandpowers(run, config, to_path))
         with replacing(to_path, comm) as draft:
@@ -33,14 +35,27 @@ def export(directory: str | Path, field: str, to_path: str | Path, comm: Intraco
         return
 
     with together(comm):
-        stage, flat_axis = _source(config, field)
-        checkpoint = run.latest(stage)
+        if drawn := re.fullmatch(r"(linear|density|velocity_[xyz])_(mean|std|sample\.(\d+))", field):
+            checkpoint = sample_of(run, int(drawn[3])) if drawn[3] else run.latest("moments")
+            field, flat_axis = drawn[1] if drawn[3] else field, None
+        else:
+            stage, flat_axis = _source(config, field)
+            checkpoint = run.latest(stage)
     box = Box(config.box.size, config.box.mesh)
     block = slab_of(box.shape, comm)
     write_block(box, block, checkpoint.read_block(field, block, comm), to_path, comm, flat_axis)
 
 
-def _check_destination(run: RunDirectory, path: Path) -> None:
+def sample_of(run: RunDirectory, number: int) -> Checkpoint:
+    draws = [task["checkpoint"] for task in run.tasks() if task["stage"] == "draw"]
+    if not 0 <= number < len(draws) or draws[number] not in run.present():
+        raise InputError(
+            f"{run.path} has no sample {number}: `unevolve sample --count {max(number + 1, 2)}` draws it"
+        )
+    return run.open(draws[number])
+
+
+def check_destination(run: RunDirectory, path: Path) -> None:
     target, top = path.resolve(), run.path.resolve()
     own = (run.checkpoints.name, run.work.name, "unevolve.json", "result.json")
     if any(target.is_relative_to(top / name) for name in own):
@@ -60,7 +75,10 @@ def _source(config: Config, field: str) -> tuple[str, int | None]:
     elif field == "linear_truth":
         raise InputError("this run's data come from a file, so it has no linear_truth: export linear_map")
     if field not in sources:
-        raise InputError(f"a run has no field {field!r}: {suggest(field, [*sources, 'bandpowers'])}")
+        raise InputError(
+            f"a run has no field {field!r}: "
+            f"{suggest(field, [*sources, 'bandpowers', 'linear_sample.0', 'linear_mean', 'linear_std'])}"
+        )
     return sources[field]
 
 

@@ -33,6 +33,7 @@ _PLAIN: dict[str, type] = {
     "estimator": sections.EstimatorSection,
     "optimizer": sections.OptimizerSection,
     "validation": sections.ValidationSection,
+    "sampling": sections.SamplingSection,
     "halos": sections.HalosSection,
     "run": RunSection,
 }

@@ -136,6 +136,14 @@ class HalosSection:
 
 
 @dataclass(frozen=True, kw_only=True)
+class SamplingSection:
+    count: int = key(0, integer(0, 100_000))
+    method: str = key("mocks", choice("mocks", "optimisation", "mclmc"))
+    steps: int = key(1500, integer(30))
+    seed: int = key(0, integer(0))
+
+
+@dataclass(frozen=True, kw_only=True)
 class ValidationSection(TableKeys):
     trials: int = key(0, integer(0, 100_000))
     truth_power: str | None = key(None, path())
@@ -159,6 +167,7 @@ class Config:
     optimizer: OptimizerSection
     parameters: ParametersSection
     validation: ValidationSection
+    sampling: SamplingSection
     run: RunSection
 
     @property

@@ -81,6 +81,14 @@ class Noise:
         root = np.sqrt(self.weight)
         return np.divide(field, root, out=np.zeros_like(field), where=root > 0)
 
+    def scatter(self, seed: Seed, expected: np.ndarray) -> np.ndarray:
+        """The modes of a draw with the whole covariance N, about data whose mean has the modes `expected`."""
+        field = white_cells(self.mesh, seed, False, self.flat_axis)
+        if self.colour is not None:
+            field = self.mesh.c2r(product(self.mesh.r2c(field), np.sqrt(self.colour)))
+        root = np.sqrt(self.weight)
+        return self.mesh.r2c(np.divide(field, root, out=np.zeros_like(field), where=root > 0))
+
     def _unmarginalised(self, modes: np.ndarray, scale: float = 1.0) -> np.ndarray:
         mesh, weight, inverse_colour = self.mesh, self.weight, self._inverse_colour
         if not isinstance(weight, np.ndarray):

@@ -9,6 +9,7 @@ import numpy as np
 from unevolve.forward.noise import Noise
 from unevolve.mesh import memory
 from unevolve.mesh.algebra import local_dot
+from unevolve.mesh.random import Seed
 
 #: The softness of the floor at zero density, and how it grows with the bias above 1.
 _LEAST_SOFTNESS, _SOFTNESS_PER_BIAS = 0.3, 0.4
@@ -49,6 +50,12 @@ class Poisson(Noise):
         factor = self._weight * (2 * mesh.box.cells / amplitude)
         gradient.ravel()[self._observed] = ((excess - self._mean(excess) * rate) / root + offset) * factor
         return 2 * deviance / amplitude, mesh.r2c(gradient)
+
+    def scatter(self, seed: Seed, expected: np.ndarray) -> np.ndarray:
+        mesh = self.mesh
+        return mesh.r2c(
+            mesh.c2r(super().scatter(seed, expected)) * np.sqrt(np.maximum(1 + mesh.c2r(expected), 0))
+        )
 
     def _mean(self, values: np.ndarray) -> float:
         return self.mesh.comm.allreduce(local_dot(self._weight, values)) / self._total

@@ -61,7 +61,10 @@ def run_here(run: Run, comm: Intracomm, stage: str | None = None, index: int | N
     """Do what is left of the whole run, one stage or one of its tasks; the tasks meant. Collective."""
     scan = on_root(comm, run.scan)
     scan.verify(comm)
-    targets = run.stage_tasks(stage, index, scan) if stage else run.tasks
+    if stage == "sample":
+        targets = run.sampling_tasks(scan)
+    else:
+        targets = run.stage_tasks(stage, index, scan) if stage else run.tasks
     run.require_inputs(targets, scan)
     compute(run, targets, scan, comm, check_inputs=True, adopt=True)
     return targets

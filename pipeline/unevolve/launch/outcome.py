@@ -22,9 +22,12 @@ def show(run: Run, finished: Sequence[Task]) -> None:
     published = {task.stage: run.directory.open(task.checkpoint) for task in finished if task.publishes}
     if "assemble" in published:
         print(published["assemble"].file("bandpowers.txt").decode().rstrip("\n"))
-    if "coverage" in published:
-        print(published["coverage"].meta["summary"].rstrip("\n"))
+    for stage in ("coverage", "moments"):
+        if stage in published:
+            print(published[stage].meta["summary"].rstrip("\n"))
     sys.stdout.flush()
+    for warning in published["moments"].meta["warnings"] if "moments" in published else ():
+        warn(warning)
     if published and _assembly(run).checkpoint in run.directory.present():
         warnings = list(result_of(run).get("warnings", ()))
         warnings += published["coverage"].meta.get("warnings", ()) if "coverage" in published else ()

@@ -14,7 +14,7 @@ TERMINAL_WIDTH = "UNEVOLVE_TERMINAL_WIDTH"
 WEIGHTS = {
     "simulate": 1.0, "ingest": 0.3, "calibrate": 2.0, "reconstruct": 2.0, "mock": 3.0, "fisher": 1.5,
     "tracers": 6.0, "assemble": 0.1, "trial": 3.0, "resolution": 12.0, "refine": 18.0,
-    "coverage": 0.1, "report": 2.0,
+    "coverage": 0.1, "draw": 4.0, "moments": 1.0, "report": 2.0,
 }  # fmt: skip
 _NOTE_SECONDS = 20.0
 _ERASE = "\r\x1b[K"

@@ -169,6 +169,16 @@ class Run:
         first = min((task.round for task in tasks if task.name not in scan.whole), default=tasks[-1].round)
         return [task for task in tasks if task.round <= first]
 
+    def sampling_tasks(self, scan: Scan) -> list[Task]:
+        """The samples and all that they need. The report joins them if it needs nothing more."""
+        wanted = {task for task in self.tasks if task.stage == "moments"}
+        for task in reversed(self.tasks):
+            wanted |= set(task.needs.values()) if task in wanted else set()
+        report = self.tasks[-1]
+        if all(need in wanted or need.name in scan.whole for need in report.needs.values()):
+            wanted.add(report)
+        return [task for task in self.tasks if task in wanted]
+
     def require_inputs(self, targets: Sequence[Task], scan: Scan) -> None:
         """Refuse tasks that need one which has never been done. A damaged one is recomputed instead."""
         there = scan.whole | {task_name(error.path.stem) for error in scan.damaged}
@@ -193,6 +203,8 @@ _WHY_ABSENT = {
     "simulate": "its data are measured, and `unevolve ingest` reads them",
     "ingest": "it names no data file, so `unevolve simulate` makes its data",
     "tracers": "set parameters.fit",
+    "draw": "use `unevolve sample`, or set sampling.count",
+    "moments": "use `unevolve sample`, or set sampling.count",
     "refine": "set truth.converge = true, or halos.particles",
     "fisher": 'only estimator.response = "injection" has one',
     "trial": "set validation.trials, or use `unevolve validate`",

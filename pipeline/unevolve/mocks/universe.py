@@ -20,7 +20,7 @@ from unevolve.survey.observation import Survey
 class Stream(IntEnum):
     """Keeps apart the random numbers of different uses, whatever seeds a user picks."""
 
-    TRUTH, CALIBRATION, MOCK, TRIAL, INGEST, MOCK_FILE, TRACER_FIT = range(7)
+    TRUTH, CALIBRATION, MOCK, TRIAL, INGEST, MOCK_FILE, TRACER_FIT, SAMPLE = range(8)
 
 
 @dataclass(frozen=True)

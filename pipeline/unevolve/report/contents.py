@@ -73,6 +73,8 @@ class Contents:
     true_bandpowers: np.ndarray | None
     #: For figures of the BAO: `k`, and the cosmology's power `with` and `without` them.
     spectra: Mapping[str, np.ndarray]
+    #: With samples: what they cost, and for each field images of their mean and standard deviation.
+    samples: tuple[str, Mapping[str, tuple[np.ndarray, np.ndarray]]] | None = None
 
     @property
     def k_trusted(self) -> float | None:

@@ -24,6 +24,8 @@ from unevolve.report.style import (
 
 def field_pictures(contents: Contents) -> Iterator[Picture]:
     yield _slices(contents, "linear_slices", "The initial field", *_linear_panels(contents.linear))
+    if contents.samples:
+        yield picture("samples", "Posterior samples", partial(_samples, contents, *contents.samples), 5.4)
     for tracer in contents.tracers:
         suffix, of = (f"_{tracer.name}", f" of {tracer.name}") if tracer.name else ("", "")
         yield _slices(contents, f"data_slices{suffix}", f"The data{of}", *_data_panels(tracer))
@@ -83,6 +85,28 @@ def _slices(
         return f"{caption} Averaged over a slab {contents.thickness:.3g} Mpc/h thick."
 
     return picture(name, title, draw, float(np.clip(7.2 / len(panels) * depth / width + 0.8, 2, 5)))
+
+
+def _samples(
+    contents: Contents, summary: str, images: Mapping[str, tuple[np.ndarray, np.ndarray]], figure: Figure
+) -> str:
+    grid, extent = (
+        figure.subplots(2, len(images), sharex=True, sharey=True),
+        (0, contents.extent[0], 0, contents.extent[1]),
+    )
+    for (upper, lower), (title, (mean, deviation)) in zip(grid.T, images.items(), strict=True):
+        limit, most = (float(np.quantile(np.abs(image), 0.995)) or 1.0 for image in (mean, deviation))
+        figure.colorbar(
+            upper.imshow(mean.T, "RdBu_r", vmin=-limit, vmax=limit, origin="lower", extent=extent), shrink=0.7
+        )
+        figure.colorbar(
+            lower.imshow(deviation.T, "viridis", vmin=0, vmax=most, origin="lower", extent=extent), shrink=0.7
+        )
+        upper.set_title(f"{title}: mean")
+        lower.set(title="standard deviation", xlabel=f"${contents.axes[0]}$ [Mpc/$h$]")
+    for axes in grid[:, 0]:
+        axes.set_ylabel(f"${contents.axes[1]}$ [Mpc/$h$]")
+    return f"{summary} One layer of cells is shown."
 
 
 def _spectra(contents: Contents, tracer: Tracer, figure: Figure) -> str:

@@ -21,6 +21,12 @@ class Preconditioner:
         """The linear modes at a point."""
         return product(point, self.forward)
 
+    def point(self, linear: np.ndarray) -> np.ndarray:
+        """The inverse."""
+        return product(
+            linear, np.divide(1, self.forward, out=np.zeros_like(self.forward), where=self.forward > 0)
+        )
+
     def pullback(self, linear_bar: np.ndarray) -> np.ndarray:
         """The derivative by each of the point's real numbers."""
         return product(linear_bar, self._adjoint)

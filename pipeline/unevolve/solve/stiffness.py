@@ -62,7 +62,9 @@ class Stiffness:
         self._filters = [np.sqrt(share * softening / self._copies) for share in shares]
 
     @classmethod
-    def at(cls, posterior: Posterior, temperature: float, point: np.ndarray) -> "Stiffness":
+    def at(
+        cls, posterior: Posterior, temperature: float, point: np.ndarray, flows: bool = True
+    ) -> "Stiffness":
         mesh, weight, moves = posterior.mesh, _relative_weight(posterior), posterior.model.moves
         if weight is None and not moves:
             return cls(posterior, temperature, [])
@@ -76,7 +78,12 @@ class Stiffness:
             weight = None if weight is None else particles.readout(weight)
         if weight is None:
             return cls(posterior, temperature, [np.asarray(1 / density - 1)])
-        if moves and temperature == 1 and max(noise.observed_fraction for noise in posterior.noises) < 1:
+        if (
+            flows
+            and moves
+            and temperature == 1
+            and max(noise.observed_fraction for noise in posterior.noises) < 1
+        ):
             seen = np.maximum(_blurred(mesh, weight, shares[-1], _SHORT.blur), 0) + _SHORT.floor
             return cls(posterior, temperature, [1 / (density * seen) - 1], point)
         coverage = (
@@ -84,6 +91,13 @@ class Stiffness:
             for share, band in zip(shares, (_LONG, _SHORT), strict=True)
         )
         return cls(posterior, temperature, [1 / (density * seen) - 1 for seen in coverage])
+
+    @classmethod
+    def root_at(cls, posterior: Posterior, point: np.ndarray) -> "Stiffness":
+        """An operator whose square is about the stiffness's."""
+        return cls(
+            posterior, 1.0, [np.sqrt(1 + field) - 1 for field in cls.at(posterior, 1.0, point, False).fields]
+        )
 
     def __call__(self, gradient: np.ndarray) -> np.ndarray:
         mesh = self._mesh

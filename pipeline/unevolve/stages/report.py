@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -57,6 +58,7 @@ def run(task: Task, analysis: Analysis, host: Host) -> Product:
         tracers=[_tracer(view, survey, fit, data) for survey in analysis.surveys],
         true_bandpowers=_true_bandpowers(result, data.meta),
         spectra=_spectra(config, calibration.meta, result["k_edges"][-1]),
+        samples=_samples(view, host.open(task.needs["moments"])) if "moments" in task.needs else None,
     )
     files = {}
     with together(mesh.comm):
@@ -135,6 +137,17 @@ def _observed(noise: Noise | None) -> np.ndarray | None:
 def _field(checkpoint: Checkpoint, name: str, mesh: Mesh) -> np.ndarray:
     stored = checkpoint.read(name, mesh)
     return mesh.c2r(stored) if np.iscomplexobj(stored) else stored
+
+
+def _samples(view: View, moments: Checkpoint) -> tuple[str, dict[str, Any]]:
+    """One layer of cells, since errors do not average as fields do."""
+    thin = copy.copy(view)
+    thin.first, thin.layers = view.first + view.layers // 2, 1
+    titles = {"Initial δ": "linear", "Evolved δ": "density", "$v_x$ [km/s]": "velocity_x"}
+    return moments.meta["summary"], {
+        title: tuple(thin.image(moments.read(f"{name}_{kind}", view.mesh)) for kind in ("mean", "std"))
+        for title, name in titles.items()
+    }
 
 
 def _linear(view: View, fit: Checkpoint, data: Checkpoint) -> FieldPair:

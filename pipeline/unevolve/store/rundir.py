@@ -21,7 +21,7 @@ from unevolve.store.records import checksum, names_in, read_if_there, read_recor
 _RECORD = "unevolve.json"
 # Made first and never read, so that a directory stays recognisable whatever happens to its record.
 _MARK = ".unevolve"
-_PUBLISHER = re.compile(r"(^|-)(assemble|coverage|report)-")
+_PUBLISHER = re.compile(r"(^|-)(assemble|coverage|moments|report)-")
 _LITTER = {".DS_Store", ".gitkeep", "lost+found"}
 
 

@@ -62,6 +62,7 @@ def gradient_work(config: Config) -> list[Work]:
         ]
     if model.dynamics != "linear":
         work += [Work(mesh, 2, 2, 2, cells)] * len(config.tracers)
+    work += [Work(mesh, 8, 6)] * bool(config.box.origin)
     return work + [Work(mesh, 2, 2)] * _uneven(config)
 
 
@@ -127,6 +128,8 @@ def fidelity_of(config: Config, task: Task) -> Fidelity | None:
         return config.fidelities[task.member["kind"]]
     if task.stage == "resolution":
         return cheap.refined(config.validation.refinement)
+    if task.stage == "draw" and config.sampling.method == "mocks":
+        return cheap
     if task.stage in ("simulate", "trial"):
         return config.best_fidelity
     return (
@@ -141,8 +144,9 @@ def task_cost(config: Config, task: Task, ranks: int) -> Cost:
         return Cost(1.0 * ranks, 0.0, 2e5)
     cells, tracers = math.prod(config.box.mesh), len(config.tracers)
     fidelity = fidelity_of(config, task)
-    fits = task.stage in ("reconstruct", "mock", "refine", "fisher", "trial", "resolution")
+    fits = task.stage in ("reconstruct", "mock", "refine", "fisher", "trial", "resolution", "draw")
     count = fits * min(evaluations(config, task.stage), config.optimizer.max_evaluations)
+    count += config.sampling.steps * (task.stage == "draw" and config.sampling.method == "mclmc")
 
     time = 0.3 + seconds(config, [Work(config.box.mesh, 20, 20)], ranks) + 4 * (task.stage == "report")
     time += count * seconds(config, gradient_work(config), ranks, True)
@@ -158,7 +162,7 @@ def task_cost(config: Config, task: Task, ranks: int) -> Cost:
     if fidelity and fidelity == config.fidelities.get("halo"):
         time += _LINKING * math.prod(fidelity.particles) / ranks
     fields = {"simulate": 1 + 2 * tracers, "ingest": tracers, "reconstruct": 1 + tracers}.get(task.stage, 0)
-    fields += 2 * task.member.get("keep", False)
+    fields += {"draw": 5, "moments": 10}.get(task.stage, 0) + 2 * task.member.get("keep", False)
     size = _number_bytes(config)
     disk = 5e3 + 2e6 * (task.stage == "report") + fields * cells * size
     return Cost(time * ranks, (numbers + transient) * size, disk)

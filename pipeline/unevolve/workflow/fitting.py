@@ -16,14 +16,18 @@ from unevolve.workflow.context import Host, Product
 
 
 def find_map(
-    posterior: Posterior, data: Sequence[np.ndarray], host: Host | None, base: Checkpoint | None = None
+    posterior: Posterior,
+    data: Sequence[np.ndarray],
+    host: Host | None,
+    base: Checkpoint | None = None,
+    tilt: np.ndarray | None = None,
 ) -> Search:
     """`base` is the checkpoint of a mock, whose MAP a Fisher row starts from."""
     config, mesh = posterior.values.config, posterior.mesh
     saved = host.resume() if host else None
     start = saved or base
     search = Search(
-        Objective(posterior, data, base.read("gradient", mesh) if base else None),
+        Objective(posterior, data, base.read("gradient", mesh) if base else tilt),
         config.optimizer,
         start.read("point", mesh) if start else posterior.origin(),
         config.parameters.estimate,

@@ -100,6 +100,10 @@ def build_graph(config: Config, digests: Mapping[str, str]) -> list[Task]:
         ]
         needs = {"assembly": assembly, **_roles("trial", trials), **_roles("pair", pairs)}
         shown["coverage"] = graph.add("coverage", {}, needs, publishes=True)
+    if config.sampling.count:
+        given = {**base, "data": data, "reconstruction": fit}
+        draws = [graph.add("draw", uses.draw, given, number=i) for i in range(config.sampling.count)]
+        shown["moments"] = graph.add("moments", {}, {**base, **_roles("sample", draws)}, publishes=True)
     graph.add("report", {}, shown, publishes=True)
     return graph.tasks
 
@@ -273,6 +277,10 @@ class _Settings:
                 if "power" in name or name == "validation.hod"
             }
         )
+        self.draw = _flat(
+            "sampling", tables["sampling"], "method", "seed", *["steps"] * (config.sampling.method == "mclmc")
+        )
+        self.draw |= self.function if config.sampling.method == "mocks" else {}
         self.resolution = _flat("validation", tables["validation"], "refinement")
         refinable = config.truth.solver != "model" and config.estimator.mock_solver == "truth"
         refinable &= len(config.fidelities) == 1 and not config.user_mocks

@@ -9,7 +9,7 @@ from typing import Any
 #: In an order in which they can run.
 STAGES = (
     "simulate", "ingest", "tracers", "calibrate", "reconstruct", "refine", "mock", "fisher",
-    "assemble", "trial", "resolution", "coverage", "report",
+    "assemble", "trial", "resolution", "coverage", "draw", "moments", "report",
 )  # fmt: skip
 
 

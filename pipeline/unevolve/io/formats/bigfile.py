@@ -209,10 +209,26 @@ def write_mesh(
 
     Each rank writes one contiguous range. The header comes last, so a column that has one is whole.
     """
-    path, slab, cells = Path(path), slab_of(shape, comm), math.prod(shape)
-    values = redistribute(local, block, slab, comm).reshape(-1)
-    file_rows = np.diff(split(cells, max(1, -(-cells * values.itemsize // FILE_BYTES)))).tolist()
-    start = slab.start[0] * shape[1] * shape[2]
+    slab = slab_of(shape, comm)
+    values, start = redistribute(local, block, slab, comm).reshape(-1), slab.start[0] * shape[1] * shape[2]
+    write_column(
+        Path(path), values, start, math.prod(shape), comm, {**attrs, "ndarray.shape": np.array(shape, "i8")}
+    )
+
+
+def write_header(path: Path, attrs: Mapping[str, Any]) -> None:
+    """A block that has attributes alone."""
+    path.mkdir(parents=True)
+    write_attributes(path, attrs)
+    _write_text(path / "header", "DTYPE: <i8\nNMEMB: 0\nNFILE: 0\n")
+
+
+def write_column(
+    path: Path, values: np.ndarray, start: int, total: int, comm: Intracomm, attrs: Mapping[str, Any]
+) -> None:
+    """Write a column of `total` rows, of which this rank has those from `start` on. Collective."""
+    members = math.prod(values.shape[1:])
+    file_rows = np.diff(split(total, max(1, -(-total * members * values.itemsize // FILE_BYTES)))).tolist()
 
     def create() -> None:
         path.mkdir(parents=True, exist_ok=True)
@@ -227,11 +243,15 @@ def write_mesh(
     sums = comm.allreduce(_byte_sums(file_rows, start, values)) % 2**32
 
     def finish() -> None:
-        write_attributes(path, {**attrs, "ndarray.shape": np.array(shape, "i8")})
-        lines = [f"DTYPE: {values.dtype.str.replace('|', '<')}", "NMEMB: 1", f"NFILE: {len(file_rows)}"]
-        for number, (rows, total) in enumerate(zip(file_rows, sums.tolist(), strict=True)):
-            folded = sum(divmod(sum(divmod(total, 2**16)), 2**16))  # as System V's `sum` does
-            lines.append(f"{_file_name(number)}: {rows} : {total} : {folded}")
+        write_attributes(path, attrs)
+        lines = [
+            f"DTYPE: {values.dtype.str.replace('|', '<')}",
+            f"NMEMB: {members}",
+            f"NFILE: {len(file_rows)}",
+        ]
+        for number, (rows, checksum) in enumerate(zip(file_rows, sums.tolist(), strict=True)):
+            folded = sum(divmod(sum(divmod(checksum, 2**16)), 2**16))  # as System V's `sum` does
+            lines.append(f"{_file_name(number)}: {rows} : {checksum} : {folded}")
         _write_text(path / "header", "\n".join(lines) + "\n")
 
     on_root(comm, finish)

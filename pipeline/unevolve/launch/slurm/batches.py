@@ -10,7 +10,7 @@ from unevolve.launch.local import ranks_per_task
 from unevolve.launch.slurm.site import SERIAL_STAGES, Resources, Site
 from unevolve.workflow.task import Task
 
-_ARRAY_STAGES = ("mock", "refine", "fisher", "trial", "resolution")
+_ARRAY_STAGES = ("mock", "refine", "fisher", "trial", "resolution", "draw")
 _MOST_NAMED_ELEMENTS = 200
 
 

@@ -1,0 +1,107 @@
+"""unevolve's bandpowers against their exact posterior, for small boxes of data from the model itself.
+
+    mpiexec -n 2 python benchmarks/exact_posterior.py OUT [--boxes N] [--sweeps N]
+
+A Gibbs sampler alternates MCLMC steps of the field with exact draws of the bandpowers, under flat priors.
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+import unevolve
+from unevolve.mesh.algebra import add_to, product
+from unevolve.solve.mclmc import Chain, effective_samples
+from unevolve.solve.posterior import Objective
+from unevolve.solve.stiffness import Stiffness
+from unevolve.store.rundir import RunDirectory
+from unevolve.workflow.analysis import Analysis
+
+CONFIG = {
+    "box": {"size": 240.0, "mesh": 20},
+    "fiducial": {"power": "same"},
+    "model": {"smoothing": 8.0},
+    "truth": {"solver": "model"},
+    "data": {"noise_power": 100.0},
+    "bins": {"width": 0.05, "k_max": 0.25},
+    "estimator": {"mocks": 32, "row_mocks": 2},
+}
+STEPS = 5
+
+
+class Rescaled(Objective):
+    """With the prior of each bin multiplied by `factors`."""
+
+    factors = None
+
+    def terms(self, linear):
+        prior, misfits, gradient = super().terms(linear)
+        posterior, extra = (
+            self.posterior,
+            np.append(1 / self.factors - 1, 0).astype(self.posterior.mesh.dtype),
+        )
+        add_to(
+            gradient,
+            1.0,
+            posterior.with_prior(product(linear, extra[posterior.binning.index]), posterior.origin()),
+        )
+        self.sums = prior
+        return prior / self.factors, misfits, gradient
+
+
+def exact(folder: Path, sweeps: int) -> tuple[np.ndarray, int]:
+    run, rng = RunDirectory(folder), np.random.default_rng(0)
+    analysis = Analysis(run.config(), MPI.COMM_SELF)
+    mesh, posterior = analysis.mesh, analysis.posterior(run.latest("calibrate").meta)
+    objective = Rescaled(posterior, [mesh.r2c(run.latest("simulate").read("data", mesh))])
+    objective.factors = np.ones(len(posterior.modes))
+    start = posterior.linear.point(mesh.r2c(run.latest("simulate").read("linear_truth", mesh)))
+    chain, draws = Chain(objective, start, Stiffness.root_at(posterior, start), (1,), 500), []
+    for _ in range(sweeps):
+        for _ in range(STEPS):
+            chain.step()
+        objective.factors = objective.sums / rng.chisquare(posterior.modes - 2)
+        chain.move_to(chain.current.point)
+        draws.append(objective.factors * posterior.bandpowers)
+    return np.array(draws)[sweeps // 10 :, :-1], objective.evaluations
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("out", type=Path)
+    parser.add_argument("--boxes", type=int, default=6)
+    parser.add_argument("--sweeps", type=int, default=3000)
+    options, world, rows, costs = parser.parse_args(), MPI.COMM_WORLD, [], []
+    for seed in range(world.rank, options.boxes, world.size):
+        folder = options.out / str(world.rank)
+        result = unevolve.run(CONFIG, folder, overrides=[f"truth.seed={seed}"], comm=MPI.COMM_SELF)
+        draws, evaluations = exact(folder, options.sweeps)
+        low, middle, high = np.percentile(draws, [15.87, 50, 84.13], axis=0)
+        rows.append(
+            [
+                (result.power - middle) / (high - low) * 2,
+                result.error / (high - low) * 2,
+                effective_samples(draws),
+            ]
+        )
+        ours = result.reconstruction["evaluations"] + result.mocks["count"] * result.mocks["evaluations"]
+        costs.append([ours + 2 * len(result.rows["columns"]) * result.rows["evaluations"], evaluations])
+    rows, costs = np.array(world.allreduce(rows)), np.mean(world.allreduce(costs), 0)
+    if world.rank == 0:
+        print(
+            "| k | modes | mean and rms of estimate − posterior median, in σ | error over the posterior's "
+            "| effective samples |"
+        )
+        for i, k in enumerate(result.k):
+            shift, ratio, effective = rows[:, :, i].T
+            print(
+                f"| {k:.2f} | {result.modes[i]} | {shift.mean():+.2f}, {np.sqrt(np.mean(shift**2)):.2f} | "
+                f"{ratio.mean():.2f} | {effective.mean():.0f} |"
+            )
+        print(f"Evaluations: {costs[0]:.0f} for unevolve, {costs[1]:.0f} for the chain.")
+
+
+if __name__ == "__main__":
+    main()

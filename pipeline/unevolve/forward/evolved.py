@@ -1,0 +1,36 @@
+"""What a linear field has become at the data's redshift, by 2LPT: its matter's density and velocity."""
+
+import numpy as np
+
+from unevolve.cosmology.background import Background
+from unevolve.forward.dynamics import lattice
+from unevolve.forward.lpt import Flow, flows
+from unevolve.mesh.protocol import Mesh
+
+#: Keeps the velocity of an empty cell finite.
+_LEAST_DENSITY = 1e-3
+
+
+def displaced(
+    mesh: Mesh, linear: np.ndarray, omega_m: float, given_at: float, wanted_at: float
+) -> list[list[np.ndarray]]:
+    """Each particle's displacement in Mpc/h and peculiar velocity in km/s, from one scale factor at another."""
+    background, a = Background(omega_m), wanted_at
+    first, second = (
+        background.growth(a) / background.growth(given_at),
+        background.growth2(a) / background.growth(given_at) ** 2,
+    )
+    speed = 100 * a * background.expansion(a)
+    rates = Flow(speed * background.growth_rate(a) * first, speed * background.growth_rate2(a) * second)
+    return flows(mesh, linear, [Flow(first, second), rates])[0]
+
+
+def evolved_fields(mesh: Mesh, linear: np.ndarray, omega_m: float, a: float) -> dict[str, np.ndarray]:
+    """δ in real space, and the mass-weighted velocity along each axis, both painted with TSC."""
+    displacement, velocity = displaced(mesh, linear, omega_m, a, a)
+    particles = mesh.route(lattice(mesh, displacement), "tsc")
+    density = particles.paint()
+    floor = np.maximum(density, _LEAST_DENSITY)
+    return {"density": density - 1} | {
+        f"velocity_{axis}": particles.paint(v) / floor for axis, v in zip("xyz", velocity, strict=True)
+    }
