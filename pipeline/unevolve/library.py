@@ -122,7 +122,7 @@ class Posterior:
         analysis.mesh = mesh = model._analysis.mesh
         with world.ending_together(analysis.comm):
             modes = ingest_arrays(analysis, data)
-            posterior = analysis.posterior(model._calibration)
+            posterior = analysis.posterior(model._calibration, damped=False)
         self._model, self._mesh, self._objective = model, mesh, Objective(posterior, modes)
         variance = radial(mesh, PowerSpectrum(**model._calibration["fiducial"])) / (
             1 + posterior.signal_to_noise

@@ -1,8 +1,8 @@
-"""Each pullback against its operator: ⟨bar, J d⟩ = ⟨Jᵀ bar, d⟩, with J d from central differences."""
+"""Each pullback against its operator."""
 
-import numpy as np
 import pytest
 
+from adjoints import QUADRATIC, assert_adjoint, single
 from problems import SHAPE, SIZE, analysis_of, linear_modes, problem, survey_files
 from support import make_mesh
 from unevolve.config.spectra import CosmologySection
@@ -13,43 +13,16 @@ from unevolve.forward.observables.registry import OBSERVABLES
 from unevolve.forward.pm import ParticleMesh
 from unevolve.forward.primordial import Primordial
 from unevolve.forward.transport import Kinematics, LinearTransport, ParticleTransport
-from unevolve.mesh.algebra import combine, dot
+from unevolve.mesh.algebra import combine
 from unevolve.mesh.fourier import radial
-from unevolve.mesh.random import white_cells, white_modes
+from unevolve.mesh.random import white_modes
 
 pytestmark = pytest.mark.mpi
-#: Central differences are exact for a polynomial of second degree, whatever the step.
-QUADRATIC = {"step": 1.0, "tolerance": 1e-11}
 
 
 @pytest.fixture
 def mesh(comm, engine):
     return make_mesh(comm, SHAPE, SIZE, engine)
-
-
-def assert_adjoint(mesh, operator, inputs, step=1e-6, tolerance=1e-6):
-    """`operator` takes a list of modes, and gives a list of fields and a pullback between such lists."""
-    directions = [linear_modes(mesh, 10 + i) for i in range(len(inputs))]
-    outputs, pullback = operator(inputs)
-    bars = [
-        (white_modes if np.iscomplexobj(y) else white_cells)(mesh, [20 + i]) for i, y in enumerate(outputs)
-    ]
-    above, below = (
-        operator([x + sign * step * d for x, d in zip(inputs, directions, strict=True)])[0]
-        for sign in (1, -1)
-    )
-    forward = sum(dot(mesh, bar, (a - b) / (2 * step)) for bar, a, b in zip(bars, above, below, strict=True))
-    backward = sum(dot(mesh, bar, d) for bar, d in zip(pullback(bars), directions, strict=True))
-    assert abs(forward) > 1e-6
-    assert backward == pytest.approx(forward, rel=tolerance)
-
-
-def single(operator):
-    def on_lists(inputs):
-        output, pullback = operator(inputs[0])
-        return [output], lambda bars: [pullback(bars[0])]
-
-    return on_lists
 
 
 def moved_by(mesh, dynamics, axis):
@@ -124,6 +97,7 @@ MODELS = {
     "linear": ["model.dynamics=linear", "model.redshift_space=true", "parameters.bias=2"],
     "zeldovich": ["model.dynamics=zeldovich", "model.assignment=cic"],
     "2lpt": [],
+    "damped prior": ["model.prior_k_min=0.1"],
     "pm": ["model.dynamics=pm", "model.steps=2", "model.redshift_space=true"],
     "survey": [
         "data.mask=mask.npy",

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from test_adjoints import QUADRATIC, assert_adjoint, single
 
+from adjoints import QUADRATIC, assert_adjoint, single
 from problems import SHAPE, SIZE, analysis_of, linear_modes
 from support import gather, make_mesh
 from unevolve.config import config_from_dict

@@ -47,6 +47,7 @@ class ModelSection:
     smoothing: float = key(6.0, number(0))
     likelihood: str = key("gaussian", choice("gaussian", "poisson"))
     error_power: float = key(0.0, number(0))
+    prior_k_min: float = key(0.0, number(0))
     steps: int = key(5, integer(1, 1000))
     force_mesh: Shape | None = key(None, _SIDES)
     redshift_space: bool = key(False, flag)
@@ -54,8 +55,8 @@ class ModelSection:
 
     @property
     def approximate(self) -> bool:
-        """Whether the likelihood is a choice of weights, and not the distribution of the noise."""
-        return bool(self.error_power) or self.likelihood == "poisson"
+        """Whether χ² is a choice of weights, and not the distribution of the noise and the field."""
+        return bool(self.error_power or self.prior_k_min) or self.likelihood == "poisson"
 
     @property
     def axis(self) -> int:

@@ -26,7 +26,10 @@ class Evaluation(NamedTuple):
 
 
 class Posterior:
-    """Everything about the problem but the data. `prior_power` is S for each stored mode, and 0 at k = 0."""
+    """Everything about the problem but the data. `prior_power` is S for each stored mode, and 0 at k = 0.
+
+    With `k_min`, the fit's prior is S / (1 + (k_min / k)⁴). Scores and bandpowers still go by S.
+    """
 
     def __init__(
         self,
@@ -35,15 +38,19 @@ class Posterior:
         noises: Sequence[Noise],
         prior_power: np.ndarray,
         binning: Binning,
+        k_min: float = 0.0,
     ) -> None:
         self.model, self.values, self.noises, self.binning = model, values, noises, binning
         self.mesh = mesh = model.mesh
         self._occupied = binning.modes > 0
         #: K and Θ, for each bin that has modes.
         self.modes, self.bandpowers = binning.modes[self._occupied], binning.mean(prior_power)[self._occupied]
-        self._precision = np.divide(
+        self._whitening = self._precision = np.divide(
             mesh.box.volume, prior_power, out=np.zeros_like(prior_power), where=prior_power > 0
         )
+        if k_min:
+            damping = radial(mesh, lambda k: 1 + (k_min / np.where(k > 0, k, np.inf)) ** 4)
+            prior_power, self._precision = prior_power / damping, self._whitening * damping
         #: Roughly, for each mode; and each tracer's share of its sum.
         ratios = self._ratios(prior_power)
         self.signal_to_noise, sums = total(ratios), [mode_sum(mesh, ratio) for ratio in ratios]
@@ -83,7 +90,13 @@ class Posterior:
 
     def whitened_sums(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """Σ V Re(a b*) / S in each bin."""
-        return self.binning.sum(a, b, self._precision)[self._occupied]
+        return self.binning.sum(a, b, self._whitening)[self._occupied]
+
+    def damping_chi2(self, linear: np.ndarray) -> float:
+        """What `k_min` adds to the prior's χ²."""
+        if self._precision is self._whitening:
+            return 0.0
+        return dot(self.mesh, linear, product(linear, self._precision - self._whitening))
 
     def measure(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """The bandpowers of a field, or of a pair, as the estimator defines them: Θ ⟨V Re(a b*) / S⟩."""
@@ -123,8 +136,11 @@ class Objective:
 
     def __call__(self, point: np.ndarray) -> Evaluation:
         posterior = self.posterior
-        prior, misfits, linear_bar = self.terms(posterior.linear(point))
-        chi2, gradient = prior.sum() + sum(misfits), posterior.linear.pullback(linear_bar)
+        linear = posterior.linear(point)
+        prior, misfits, linear_bar = self.terms(linear)
+        chi2 = prior.sum() + posterior.damping_chi2(linear) + sum(misfits)
+        del linear
+        gradient = posterior.linear.pullback(linear_bar)
         if self._tilt is not None:
             chi2 -= self.dot(self._tilt, point)
             add_to(gradient, -1.0, self._tilt)

@@ -13,10 +13,8 @@ from unevolve.workflow.task import Task
 
 def run(task: Task, analysis: Analysis, host: Host) -> Product:
     config, mesh, calibration = analysis.config, analysis.mesh, host.open(task.needs["calibration"]).meta
-    posterior, seed = (
-        analysis.posterior(calibration),
-        (Stream.SAMPLE, config.sampling.seed, task.member["number"]),
-    )
+    posterior = analysis.posterior(calibration, damped=config.sampling.method == "mocks")
+    seed = Stream.SAMPLE, config.sampling.seed, task.member["number"]
     universe = dataclasses.replace(mock_universe(analysis, calibration, 0), seed=seed, fixed=False)
     found = mesh.r2c(host.open(task.needs["reconstruction"]).read("linear_map", mesh))
     if config.sampling.method == "mocks":

@@ -50,7 +50,7 @@ class Analysis:
     def __init__(self, config: Config, comm: Intracomm) -> None:
         self.config, self.comm = config, comm
         self._repainting: tuple[str, Simulation] | None = None
-        self._posterior: tuple[Calibration, Posterior] | None = None
+        self._posterior: tuple[tuple[Calibration, float], Posterior] | None = None
 
     @cached_property
     def mesh(self) -> Mesh:
@@ -129,8 +129,10 @@ class Analysis:
     def calibrated_model(self, calibration: Calibration) -> Model:
         return self.model(self.transport, [_interpolator(table) for table in calibration["transfer"]])
 
-    def posterior(self, calibration: Calibration) -> Posterior:
-        if self._posterior is None or self._posterior[0] != calibration:
+    def posterior(self, calibration: Calibration, damped: bool = True) -> Posterior:
+        """A sampler needs the true prior, which is not `damped` below `model.prior_k_min`."""
+        k_min = self.config.model.prior_k_min * damped
+        if self._posterior is None or self._posterior[0] != (calibration, k_min):
             self._posterior = None
             values = Parameters(self.config, calibration["values"]).of_model()
             posterior = Posterior(
@@ -139,8 +141,9 @@ class Analysis:
                 [_likelihood(survey, values) for survey in self.surveys],
                 radial(self.mesh, PowerSpectrum(**calibration["fiducial"])),
                 Binning(self.mesh, bin_edges(self.config)),
+                k_min,
             )
-            self._posterior = calibration, posterior
+            self._posterior = (calibration, k_min), posterior
         return self._posterior[1]
 
 

@@ -262,6 +262,7 @@ class _Settings:
             "optimizer", tables["optimizer"], "method", "tolerance", "max_evaluations", "history"
         )
         self.solve |= _flat("model", model, "error_power") if config.model.error_power else {}
+        self.solve |= _flat("model", model, "prior_k_min") if config.model.prior_k_min else {}
         self.solve |= _flat("model", model, "likelihood") if config.model.likelihood != "gaussian" else {}
         self.mock = self.solve | _flat("estimator", estimator, "mock_kind", "mock_solver", "seed")
         self.fisher = _flat("estimator", estimator, "injection")

@@ -34,6 +34,8 @@ _GAP, _GAP_LIMITS = 0.2, (70.0, 300.0)
 _FKP_POWER = 1e4
 #: What the model misses of galaxies in redshift space today, in (Mpc/h)³.
 _ERROR_POWER = 400.0
+#: Where the fit's prior is halved, in units of the survey's fundamental wavenumber.
+_LONGEST = 1.4
 _EDGES = np.arange(0, 7000.0)
 
 
@@ -121,7 +123,12 @@ def for_survey(settings: Settings, request: Request, path: str, found: CatalogDe
     )
     volume = solid_angle * (far**3 - near**3) / 3
     # Bins narrower than the survey's window would not be told apart.
-    set_bins(settings, np.array([min(volume ** (1 / 3), 1.5 * (far - near))]), settings["bins"]["k_max"][0])
+    extent = min(volume ** (1 / 3), 1.5 * (far - near))
+    set_bins(settings, np.array([extent]), settings["bins"]["k_max"][0])
+    settings["model"]["prior_k_min"] = (
+        rounded(_LONGEST * 2 * math.pi / extent),
+        "h/Mpc: the fit holds back waves that are longer than the survey",
+    )
     settings["parameters"]["estimate"] = (
         ["anisotropy"],
         "of the BAO scale, along and across the line of sight",
