@@ -31,7 +31,7 @@ def main() -> None:
         json.loads(run.latest("moments").file("samples.json")),
     )
     mesh, count = analysis.mesh, found["count"]
-    window = radial(mesh, lambda k: np.exp(-((6 * k) ** 2) / 2))
+    window = radial(mesh, lambda k: (k > 0) * np.exp(-((6 * k) ** 2) / 2))
     true = (
         modes_of(options.linear, mesh)
         if options.linear

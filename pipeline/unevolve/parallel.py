@@ -1,17 +1,27 @@
-"""Private. Turns a failure that only some ranks see into one that all of them raise."""
+"""Private. How ranks fail together, and how many threads each has."""
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, TypeVar
 
-from unevolve.errors import UnevolveError
+from unevolve.errors import InputError, UnevolveError
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
 T = TypeVar("T")
+#: Set by --threads and by job scripts.
+THREADS = "UNEVOLVE_THREADS"
+
+
+def thread_count() -> int:
+    text = os.environ.get(THREADS) or "1"
+    if not text.isdecimal() or int(text) < 1:
+        raise InputError(f"{THREADS} is {text!r}: set it to a whole number above 0, or unset it")
+    return int(text)
 
 
 @contextmanager

@@ -113,7 +113,9 @@ def test_samples_are_the_same_on_any_ranks_and_have_their_moments(comm, folder, 
     np.testing.assert_allclose(
         [mean, spread], [(first + second) / 2, np.abs(first - second) / 2**0.5], atol=1e-8
     )
-    assert 150 < first.std() < 500
+    # The longest wave moves as linear theory says, with H f = 52 km/s for each Mpc/h.
+    delta, speed = (np.fft.fftn(f)[1, 0, 0] for f in (exported(run, "linear_sample.0", comm), first))
+    assert speed == pytest.approx(52j * delta * 160 / (2 * np.pi), rel=0.35)
 
     def alone():
         return exported(
@@ -203,7 +205,7 @@ def test_other_codes_read_them_and_grow_the_datas_structures(folder):
     solver = Solver(
         ParticleMesh([24] * 3, 160.0, comm=comm), _MatterAndLambda(catalog.attrs["Omega0"].item()), B=2
     )
-    state = StateVector(solver, position.copy())
+    state = StateVector(solver, position.copy(), comm)
     state.P[...] = 0.1 * velocity / 100
     state.a.update(S=0.1, P=0.1)
     solver.nbody(state, leapfrog(np.linspace(0.1, 1, 6)))

@@ -140,9 +140,9 @@ def test_every_kind_of_mask_is_the_same_footprint(folder, tmp_path, options):
     "keys", [["mask=cells.txt"], ["mask=cells.txt", "nz=nz.txt"], ["randoms=randoms.fits", "nz=randoms"]]
 )
 def test_even_data_and_even_mocks_are_flat_out_to_the_edges(comm, folder, keys):
-    config = config_in(
-        folder, "data.catalog=dense.fits", "truth.particles=[45, 48, 42]", *(f"data.{k}" for k in keys)
-    )
+    # The mock's lattice must resolve the edge better than these data do, with 700 points in a cell.
+    lattice = "truth.particles=[90, 96, 84]", "truth.force_mesh=[15, 16, 14]"
+    config = config_in(folder, "data.catalog=dense.fits", *lattice, *(f"data.{k}" for k in keys))
     analysis = Analysis(config, comm)
     mesh, (survey,) = analysis.mesh, analysis.surveys
     mock = analysis.source()(Universe((1,), lambda k: 1e-9 * np.ones_like(k), analysis.values))[0]

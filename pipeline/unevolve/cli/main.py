@@ -13,6 +13,7 @@ from unevolve.errors import InputError, UnevolveError
 from unevolve.launch import mpiexec, world
 from unevolve.launch.progress import say
 from unevolve.launch.stopping import ALARM, stopped_by
+from unevolve.parallel import THREADS, thread_count
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -22,6 +23,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(encoding="utf-8", errors="surrogateescape")
     try:
         options = build_parser().parse_args(arguments)
+        _share_cores(options)
         if options.command in commands.PARALLEL:
             return _in_parallel(options, arguments)
         if world.launched()[1] == 0:
@@ -35,6 +37,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _report(UnevolveError("interrupted"))
     except Exception as error:
         return _report(world.explained(error))
+
+
+def _share_cores(options: argparse.Namespace) -> None:
+    if getattr(options, "threads", None):
+        os.environ[THREADS] = str(options.threads)
+    ranks = max(mpiexec.usable_cores() // thread_count(), 1)
+    for name in ("ranks", "planned_ranks"):
+        if getattr(options, name, None) == "all":
+            setattr(options, name, ranks)
 
 
 def _report(error: UnevolveError) -> int:

@@ -5,7 +5,6 @@ from typing import Any, NoReturn
 
 from unevolve import __version__
 from unevolve.errors import InputError, suggest
-from unevolve.launch.mpiexec import usable_cores
 from unevolve.workflow.task import STAGES
 
 _GROUPS = {
@@ -53,8 +52,8 @@ def _count(text: str) -> int:
     return int(text)
 
 
-def _ranks(text: str) -> int:
-    return usable_cores() if text == "all" else _count(text)
+def _ranks(text: str) -> int | str:
+    return text if text == "all" else _count(text)
 
 
 def _path(text: str) -> str:
@@ -78,7 +77,7 @@ def build_parser() -> argparse.ArgumentParser:
     def command(name: str, summary: str, *shared: str) -> argparse.ArgumentParser:
         new = commands.add_parser(name, description=summary, allow_abbrev=False)
         summaries[name] = summary
-        for word in shared:
+        for word in [*shared, *["threads"] * ("n" in shared or name == "plan")]:
             flag, options = _SHARED[word]
             new.add_argument(flag, **options)
         return new
@@ -164,6 +163,7 @@ _SHARED: dict[str, tuple[str, dict[str, Any]]] = {
         "-n",
         {"dest": "ranks", "type": _ranks, "metavar": "N", "help": "start N MPI ranks, or `all` cores"},
     ),
+    "threads": ("--threads", {"type": _count, "metavar": "N", "help": "threads in each rank (default: 1)"}),
     "trials": ("--trials", {"type": _count, "metavar": "N", "help": "validate on N independent truths"}),
     "count": ("--count", {"type": _count, "metavar": "N", "help": "draw N posterior samples"}),
     "truth": (

@@ -18,6 +18,7 @@ from unevolve.launch.checks import check_headers
 from unevolve.mesh import traffic
 from unevolve.mesh.algebra import combine
 from unevolve.mocks.universe import Simulation, Stream, Universe
+from unevolve.parallel import thread_count
 from unevolve.solve.posterior import Objective
 from unevolve.workflow.analysis import Analysis
 from unevolve.workflow.powers import as_meta
@@ -50,6 +51,7 @@ def benchmark(comm: Intracomm, mesh_side: int, overrides: Iterable[str] = ()) ->
     return {
         "mesh": mesh_side,
         "ranks": comm.size,
+        "threads": thread_count(),
         "dynamics": config.model.dynamics,
         "gradient_seconds": gradient,
         "fft_seconds": unit,

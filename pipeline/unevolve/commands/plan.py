@@ -9,6 +9,7 @@ from unevolve.launch.progress import duration, size_text
 from unevolve.launch.run import Run
 from unevolve.launch.slurm.batches import size_of
 from unevolve.launch.slurm.site import Site
+from unevolve.parallel import thread_count
 from unevolve.workflow.cost import RESIDENT_BYTES, evaluations, task_cost
 from unevolve.workflow.graph import build_graph, input_files
 from unevolve.workflow.task import Task
@@ -24,7 +25,7 @@ def plan(config: Config, ranks: int | None, site: Site | None, out: str | None) 
         tasks = build_graph(config, dict.fromkeys(input_files(config), ""))
     if not tasks:
         return "Nothing is left to compute."
-    ranks = ranks or usable_cores()
+    ranks = ranks or max(usable_cores() // thread_count(), 1)
     stages: dict[str, list[Task]] = defaultdict(list)
     for task in tasks:
         stages[task.stage].append(task)
@@ -34,14 +35,23 @@ def plan(config: Config, ranks: int | None, site: Site | None, out: str | None) 
     for stage, members in stages.items():
         at_hand = size_of(stage, config, site)[0] if site else ranks
         together = members[: site.stages[stage].tasks_per_job] if site else tasks
-        each = at_hand // count_groups(config, at_hand, together)
-        costs = [task_cost(config, task, each) for task in members]
+        threads = site.stages[stage].threads if site else thread_count()
+        each = at_hand // count_groups(config, at_hand, together, threads)
+        costs = [task_cost(config, task, each, threads) for task in members]
         spent, stored = sum(c.core_seconds for c in costs) / 3600, sum(c.disk_bytes for c in costs)
-        seconds = max(cost.core_seconds for cost in costs) / each
+        seconds = max(cost.core_seconds for cost in costs) / (each * threads)
         memory = size_text(RESIDENT_BYTES + max(cost.bytes_per_rank for cost in costs))
         disk, hours = disk + stored, hours + spent
         rows.append(
-            (stage, str(len(members)), str(each), memory, duration(seconds), size_text(stored), _hours(spent))
+            (
+                stage,
+                str(len(members)),
+                f"{each} × {threads}" if threads > 1 else str(each),
+                memory,
+                duration(seconds),
+                size_text(stored),
+                _hours(spent),
+            )
         )
         if site and seconds > site.stages[stage].time:
             notes.append(
@@ -56,7 +66,9 @@ def plan(config: Config, ranks: int | None, site: Site | None, out: str | None) 
             for kind, each in config.fidelities.items()
         ]
     if not site:
-        notes.append(f"About {duration(3600 * hours / ranks)} on {ranks} ranks, if all stay busy.")
+        notes.append(
+            f"About {duration(3600 * hours / (ranks * thread_count()))} on {ranks} ranks, if all stay busy."
+        )
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     table = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
     return "\n".join([*table, "", *notes, "These are estimates from a cost model, not measurements."])

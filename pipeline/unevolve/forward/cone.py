@@ -8,7 +8,7 @@ import numpy as np
 
 from unevolve.config import Config
 from unevolve.cosmology.distances import comoving_distance, redshift_at
-from unevolve.mesh import memory
+from unevolve.mesh import memory, threads
 from unevolve.mesh.box import along
 from unevolve.mesh.compiled import kernel
 from unevolve.mesh.protocol import Mesh
@@ -75,22 +75,26 @@ def to_redshift_space(
     cone: Cone, mesh: Mesh, displacement: Vectors, velocity: Vectors, rate: float
 ) -> tuple[Vectors, Callable[[Sequence[np.ndarray]], tuple[Vectors, Vectors]]]:
     """Move each particle along its line of sight by `rate` times its velocity that way."""
-    fixed = (
-        *(x.astype(mesh.dtype) for x in cone.coordinates(mesh)),
-        mesh.dtype.type(rate),
-        mesh.dtype.type(_CORE**2),
-    )
+    x, y, z = (q.astype(mesh.dtype) for q in cone.coordinates(mesh))
+    fixed = y, z, mesh.dtype.type(rate), mesh.dtype.type(_CORE**2)
+
+    def sweep(loop: Callable[..., None], *vectors: Sequence[np.ndarray]) -> None:
+        threads.shares(
+            lambda i: loop(x[i], *fixed, *(tuple(part[i] for part in vector) for vector in vectors)),
+            len(x),
+            displacement[0].size,
+        )
 
     def new() -> Vectors:
         return [memory.empty_like(each) for each in displacement]
 
     def pullback(bar: Sequence[np.ndarray]) -> tuple[Vectors, Vectors]:
         displacement_bar, velocity_bar = new(), new()
-        _shift_pullback(*fixed, *map(tuple, (displacement, velocity, bar, displacement_bar, velocity_bar)))
+        sweep(_shift_pullback, displacement, velocity, bar, displacement_bar, velocity_bar)
         return displacement_bar, velocity_bar
 
     moved = new()
-    _shift(*fixed, *map(tuple, (displacement, velocity, moved)))
+    sweep(_shift, displacement, velocity, moved)
     return moved, pullback
 
 

@@ -14,7 +14,7 @@ _LEAST_DENSITY = 1e-3
 def displaced(
     mesh: Mesh, linear: np.ndarray, omega_m: float, given_at: float, wanted_at: float
 ) -> list[list[np.ndarray]]:
-    """Each particle's displacement in Mpc/h and peculiar velocity in km/s, from one scale factor at another."""
+    """Displacements in Mpc/h and peculiar velocities in km/s, from modes at another scale factor."""
     background, a = Background(omega_m), wanted_at
     first, second = (
         background.growth(a) / background.growth(given_at),

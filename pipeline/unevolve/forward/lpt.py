@@ -9,7 +9,7 @@ import numpy as np
 
 from unevolve.cosmology.background import Background
 from unevolve.forward.dynamics import Epoch, Motion
-from unevolve.mesh import memory
+from unevolve.mesh import memory, threads
 from unevolve.mesh.algebra import numbers
 from unevolve.mesh.compiled import kernel
 from unevolve.mesh.fourier import over_k2
@@ -25,11 +25,11 @@ def second_order_source(
     """The modes of Σ_{i<j} (φ_ii φ_jj − φ_ij²), from those of φ."""
     hessian = mesh.c2r_derivatives(potential, HESSIAN, four_point)
     source = memory.empty(mesh.cells.shape, mesh.dtype)
-    _source(*map(numbers, hessian), numbers(source))
+    threads.sweep(_source, *map(numbers, hessian), numbers(source))
 
     def pullback(source_bar: np.ndarray) -> np.ndarray:
         hessian_bar = [hessian.pop(0) for _ in HESSIAN]
-        _source_pullback(*map(numbers, hessian_bar), numbers(mesh.c2r(source_bar)))
+        threads.sweep(_source_pullback, *map(numbers, hessian_bar), numbers(mesh.c2r(source_bar)))
         return mesh.r2c_derivatives(hessian_bar, HESSIAN, four_point)
 
     return mesh.r2c(source), pullback
@@ -100,12 +100,12 @@ def _on_cone(
     (first, other), back = flows(mesh, linear, [Flow(1.0, 0.0), Flow(0.0, second)])
     growth, rate = _growth_on_nodes(mesh, epoch)
     for pair in zip(first, other, strict=True):
-        _mix(*map(numbers, (*pair, growth, rate)), mesh.dtype.type(faster))
+        threads.sweep(_mix, *map(numbers, (*pair, growth, rate)), mesh.dtype.type(faster))
 
     def pullback(bar: Motion) -> np.ndarray:
         velocities = bar.velocities or [memory.zeros(mesh.cells.shape, mesh.dtype) for _ in range(3)]
         for parts in zip(bar.displacement, velocities, first, other, strict=True):
-            _mix_pullback(*map(numbers, (*parts, growth, rate)), mesh.dtype.type(faster))
+            threads.sweep(_mix_pullback, *map(numbers, (*parts, growth, rate)), mesh.dtype.type(faster))
         return back([first, other])
 
     return Motion(first, None, other), pullback

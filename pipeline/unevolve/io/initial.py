@@ -1,4 +1,4 @@
-"""Writes initial conditions for Gadget, MP-Gadget and monofonIC. Each rank writes its own slab of the lattice."""
+"""Writes initial conditions for Gadget, MP-Gadget and monofonIC. Each rank writes its own slab."""
 
 from collections.abc import Mapping
 from pathlib import Path

@@ -25,7 +25,7 @@ from unevolve.launch.run import Run, Scan
 from unevolve.launch.slurm.requeue import requeue
 from unevolve.launch.stopping import ALARM, FAILURE, Stop, Stopped, stopped_by
 from unevolve.mesh.box import split
-from unevolve.parallel import on_root, together
+from unevolve.parallel import on_root, thread_count, together
 from unevolve.store.checkpoint import DamagedCheckpoint
 from unevolve.store.claims import Claim
 from unevolve.workflow.task import Task
@@ -38,22 +38,22 @@ if TYPE_CHECKING:
 _CELLS_PER_RANK, _PARTICLES_PER_RANK = 64**3, 128**3
 
 
-def ranks_per_task(config: Config, stage: str | None = None) -> int:
+def ranks_per_task(config: Config, stage: str | None = None, threads: int | None = None) -> int:
     """Separate tasks use cores best, but a large mesh must be shared for its memory to be."""
     shape = config.box.mesh
     ranks = math.prod(shape) / _CELLS_PER_RANK
     if len(config.fidelities) > 1 and stage in ("simulate", "refine", "trial"):
         ranks = max(ranks, math.prod(config.best_fidelity.particles) / _PARTICLES_PER_RANK)
-    return config.run.ranks_per_task or min(math.ceil(ranks), *shape[:2])
+    return config.run.ranks_per_task or min(math.ceil(ranks / (threads or thread_count())), *shape[:2])
 
 
-def count_groups(config: Config, ranks: int, tasks: Sequence[Task]) -> int:
+def count_groups(config: Config, ranks: int, tasks: Sequence[Task], threads: int | None = None) -> int:
     """As many groups as the ranks allow, but no more than the tasks can keep busy."""
     depth: dict[str, int] = {}
     for task in tasks:
         depth[task.name] = 1 + max((depth.get(need.name, 0) for need in task.needs.values()), default=0)
     stages = {task.stage for task in tasks}
-    each = ranks_per_task(config, stages.pop() if len(stages) == 1 else None)
+    each = ranks_per_task(config, stages.pop() if len(stages) == 1 else None, threads)
     return max(1, min(ranks // each, max(Counter(depth.values()).values())))
 
 

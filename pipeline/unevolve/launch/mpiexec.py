@@ -20,6 +20,7 @@ from types import FrameType
 
 from unevolve.errors import UnevolveError
 from unevolve.launch.progress import TERMINAL_WIDTH, terminal_width
+from unevolve.parallel import thread_count
 
 _REPORT = "UNEVOLVE_SUPERVISOR"
 #: Libraries would otherwise start a thread for every core in every rank.
@@ -30,6 +31,8 @@ _ANY_COUNT = {
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
 }
+# They also bind a rank to one core, which its threads would have to share.
+_UNBOUND = {"OMPI_MCA_hwloc_base_binding_policy": "none", "PRTE_MCA_hwloc_default_binding_policy": "none"}
 _PR_SET_PDEATHSIG = 1
 
 
@@ -59,7 +62,8 @@ def find_mpiexec() -> str:
 def supervise(ranks: int, arguments: Sequence[str]) -> int:
     """Run `unevolve ARGUMENTS` on `ranks` ranks; its exit status."""
     command = [find_mpiexec(), "-n", str(ranks), *own_command(), *arguments]
-    defaults = ONE_THREAD | _ANY_COUNT | (_OVERSUBSCRIBED if ranks > usable_cores() else {})
+    defaults = ONE_THREAD | _ANY_COUNT | (_OVERSUBSCRIBED if ranks * thread_count() > usable_cores() else {})
+    defaults |= _UNBOUND if thread_count() > 1 else {}
     with tempfile.NamedTemporaryFile(prefix="unevolve-") as file:
         environment = {**defaults, **os.environ, _REPORT: file.name, TERMINAL_WIDTH: str(terminal_width())}
         child = subprocess.Popen(

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from unevolve.mesh import memory
+from unevolve.mesh import memory, threads
 from unevolve.mesh.compiled import kernel, summing_kernel
 from unevolve.mesh.protocol import Mesh
 
@@ -25,9 +25,9 @@ def combine(terms: Terms, out: np.ndarray | None = None) -> np.ndarray:
     number = target.dtype.type
     for b, y in rest or [(0.0, x)]:
         if x is out:
-            _update(number(a), target, number(b), numbers(y))
+            threads.sweep(_update, number(a), target, number(b), numbers(y))
         else:
-            _combine(number(a), numbers(x), number(b), numbers(y), target)
+            threads.sweep(_combine, number(a), numbers(x), number(b), numbers(y), target)
         a, x = 1.0, out
     return out
 
@@ -45,9 +45,11 @@ def product(field: np.ndarray, factor: np.ndarray) -> np.ndarray:
     """A real field, or its modes, times a real array of the same shape."""
     out = memory.empty_like(field)
     if np.iscomplexobj(field):
-        _scale_pairs(numbers(field), numbers(factor), numbers(out))
-        return out
-    return np.multiply(field, factor, out=out)
+        threads.sweep(_scale_pairs, numbers(factor), numbers(field), numbers(out))
+    else:
+        factor = np.broadcast_to(factor, out.shape)
+        threads.shares(lambda i: np.multiply(field[i], factor[i], out=out[i]), len(out), out.size)
+    return out
 
 
 def multiplicity(mesh: Mesh) -> np.ndarray:
@@ -73,7 +75,7 @@ def dot(mesh: Mesh, a: np.ndarray, b: np.ndarray) -> float:
 
 def local_dot(a: np.ndarray, b: np.ndarray) -> float:
     """The sum over this rank of the products of the stored real numbers."""
-    return _dot(numbers(a), numbers(b))
+    return sum(threads.sweep(_dot, numbers(a), numbers(b)))
 
 
 def mean(mesh: Mesh, field: np.ndarray) -> float:
@@ -94,7 +96,7 @@ def _update(a: float, x: np.ndarray, b: float, y: np.ndarray) -> None:
 
 
 @kernel
-def _scale_pairs(pairs: np.ndarray, factor: np.ndarray, out: np.ndarray) -> None:
+def _scale_pairs(factor: np.ndarray, pairs: np.ndarray, out: np.ndarray) -> None:
     for i in range(factor.size):
         out[2 * i], out[2 * i + 1] = pairs[2 * i] * factor[i], pairs[2 * i + 1] * factor[i]
 

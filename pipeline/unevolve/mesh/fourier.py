@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import DTypeLike
 
-from unevolve.mesh import memory
+from unevolve.mesh import memory, threads
 from unevolve.mesh.algebra import Terms, combine
 from unevolve.mesh.box import along
 from unevolve.mesh.compiled import kernel
@@ -56,7 +56,12 @@ def over_k2(mesh: Mesh, terms: Terms, sharpening: float = 0.0) -> np.ndarray:
         for axis, k in enumerate(wavenumbers(mesh))
     ]
     out, real = memory.empty_like(x), mesh.dtype
-    _over_k2(real.type(a), x.view(real), real.type(b), y.view(real), *axes, out.view(real))
+
+    def divide(i: slice) -> None:
+        terms = real.type(a), x[i].view(real), real.type(b), y[i].view(real)
+        _over_k2(*terms, axes[0][:, i].copy(), *axes[1:], out[i].view(real))
+
+    threads.shares(divide, len(out), 2 * out.size)
     if out.size and mesh.modes.start == (0, 0, 0):
         out[0, 0, 0] = 0
     return out

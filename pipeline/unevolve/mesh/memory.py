@@ -10,6 +10,8 @@ import weakref
 import numpy as np
 from numpy.typing import DTypeLike
 
+from unevolve.mesh import threads
+
 _SMALLEST = 1 << 17  # below this, malloc recycles well enough
 _LINE = 64
 _idle: list[np.ndarray] = []
@@ -46,7 +48,7 @@ def empty_like(array: np.ndarray) -> np.ndarray:
 
 def zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     array = empty(shape, dtype)
-    array.fill(0)
+    threads.assign(array, 0)
     return array
 
 

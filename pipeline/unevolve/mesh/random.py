@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from unevolve.mesh import memory
+from unevolve.mesh import memory, threads
 from unevolve.mesh.compiled import inlined, kernel
 from unevolve.mesh.protocol import Mesh
 
@@ -20,7 +20,10 @@ def white_modes(mesh: Mesh, seed: Seed, fixed: bool = False) -> np.ndarray:
     """The modes of a real Gaussian field with ⟨|w|²⟩ = 1; with `fixed`, |w| = 1 and the same phases."""
     box, slices = mesh.box, mesh.modes.slices
     modes = memory.empty(mesh.modes.shape, np.result_type(mesh.dtype, np.complex64))
-    _white_modes(_key(seed), *(box.harmonics(d)[slices[d]] for d in range(3)), box.shape, fixed, modes)
+    key, (x, y, z) = _key(seed), (box.harmonics(d)[slices[d]] for d in range(3))
+    threads.shares(
+        lambda i: _white_modes(key, x[i], y, z, box.shape, fixed, modes[i]), len(x), 2 * modes.size
+    )
     return modes
 
 

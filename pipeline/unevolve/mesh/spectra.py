@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from unevolve.mesh import threads
 from unevolve.mesh.algebra import multiplicity
 from unevolve.mesh.bins import bin_of
 from unevolve.mesh.compiled import kernel
@@ -35,10 +36,14 @@ class Binning:
     def sum(self, a: np.ndarray, b: np.ndarray, weight: np.ndarray | None = None) -> np.ndarray:
         """Σ weight × Re(a b*) in each bin."""
         real = a.real.dtype
-        sums = np.zeros((4, len(self.edges) + 1))
-        weight = np.empty((0, 0, 0), real) if weight is None else weight
-        _sum(self.index, a.view(real), b.view(real), weight, self._multiplicity, sums)
-        return self._over_ranks(sums.sum(axis=0))
+        weights, copies = np.empty((0, 0, 0), real) if weight is None else weight, self._multiplicity
+
+        def of_planes(i: slice) -> np.ndarray:
+            sums = np.zeros((4, len(self.edges) + 1))
+            _sum(self.index[i], a[i].view(real), b[i].view(real), weights[i], copies, sums)
+            return sums
+
+        return self._over_ranks(np.sum(threads.shares(of_planes, len(a), 2 * a.size), axis=(0, 1)))
 
     def power(self, a: np.ndarray, b: np.ndarray | None = None) -> np.ndarray:
         """The power spectrum, or the cross spectrum of two fields, in (Mpc/h)³."""

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from unevolve.mesh import memory
+from unevolve.mesh import memory, threads
 from unevolve.mesh.algebra import combine, local_dot, numbers
 from unevolve.mesh.compiled import kernel, summing_kernel
 from unevolve.solve.linesearch import Step, line_search
@@ -73,14 +73,9 @@ class LBFGS(Optimizer):
         weights = np.stack([-gain, scale * alpha], axis=1)[:used]
 
         direction, real = memory.empty_like(self.current.gradient), self._rows.dtype
-        gradient = numbers(self._conditioned)
-        _weighted_sum(
-            self._rows[: 2 * used],
-            weights.astype(real).ravel(),
-            gradient,
-            real.type(-scale),
-            numbers(direction),
-        )
+        rows, gradient = self._rows[: 2 * used], numbers(self._conditioned)
+        terms = rows, weights.astype(real).ravel(), gradient, real.type(-scale), numbers(direction)
+        threads.shares(lambda i: _weighted_sum(*terms, i.start, i.stop), gradient.size, gradient.size)
         return direction, float((weights * self._with_gradient[:used]).sum() - scale * self._gradient_square)
 
     def _learn(self, direction: np.ndarray, slope: float, step: Step) -> None:
@@ -108,17 +103,27 @@ class LBFGS(Optimizer):
     def _project(self) -> None:
         """Take the gradient's products with the history, and with P g."""
         used = len(self._order)
-        local, products = np.zeros(2 * used + 1), np.empty(2 * used + 1)
-        _products(self._rows[: 2 * used], numbers(self.current.gradient), local)
+        rows, gradient, products = (
+            self._rows[: 2 * used],
+            numbers(self.current.gradient),
+            np.empty(2 * used + 1),
+        )
+
+        def of_share(share: slice) -> np.ndarray:
+            sums = np.zeros_like(products)
+            _products(rows, gradient, sums, share.start, share.stop)
+            return sums
+
+        local = np.sum(threads.shares(of_share, gradient.size, gradient.size), axis=0)
         local[-1] = local_dot(self.current.gradient, self._conditioned)
         self.objective.comm.Allreduce(local, products)
         self._with_gradient[:used], self._gradient_square = products[:-1].reshape(-1, 2), products[-1]
 
 
 @summing_kernel
-def _products(rows: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
-    for start in range(0, vector.size, _BLOCK):
-        block = vector[start : start + _BLOCK]
+def _products(rows: np.ndarray, vector: np.ndarray, out: np.ndarray, first: int, stop: int) -> None:
+    for start in range(first, stop, _BLOCK):
+        block = vector[start : min(start + _BLOCK, stop)]
         for r in range(0, len(rows), 2):
             s, y, with_s, with_y = rows[r, start:], rows[r + 1, start:], 0.0, 0.0
             for i in range(block.size):
@@ -130,10 +135,16 @@ def _products(rows: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
 
 @kernel
 def _weighted_sum(
-    rows: np.ndarray, weights: np.ndarray, vector: np.ndarray, weight: float, out: np.ndarray
+    rows: np.ndarray,
+    weights: np.ndarray,
+    vector: np.ndarray,
+    weight: float,
+    out: np.ndarray,
+    first: int,
+    stop: int,
 ) -> None:
-    for start in range(0, vector.size, _BLOCK):
-        block, source = out[start : start + _BLOCK], vector[start:]
+    for start in range(first, stop, _BLOCK):
+        block, source = out[start : min(start + _BLOCK, stop)], vector[start:]
         for i in range(block.size):
             block[i] = weight * source[i]
         for r in range(0, len(rows), 2):

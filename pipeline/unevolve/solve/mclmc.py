@@ -22,7 +22,7 @@ _MEMORY = 2.0
 
 
 class Chain:
-    """`root` is symmetric, and about the square root of the posterior's covariance in the optimiser's coordinates."""
+    """`root` is symmetric, and about the square root of the posterior's covariance of a point."""
 
     def __init__(
         self,

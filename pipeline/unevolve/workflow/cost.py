@@ -7,6 +7,7 @@ is one of Perlmutter's CPU nodes. docs/performance.md compares the model with me
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 from unevolve.config import Config
@@ -20,6 +21,8 @@ _MEMORY_RATE, _NETWORK_RATE, _LATENCY = 400e9, 25e9, 2e-6
 #: A core's seconds and bytes of memory traffic: for a cell of a transform, a particle of a paint or readout,
 #: a cell of the patch that those reach, and a cell of the optimiser's own arithmetic.
 _TRANSFORM, _SWEEP, _GHOST, _ALGEBRA = (3.7e-9, 18), (11e-9, 30), (1e-9, 12), (25e-9, 200)
+#: The share of the work of a rank that its threads do not share.
+_SERIAL = 0.05
 #: How far the fastest particles move, in Mpc/h.
 _REACH = 30.0
 #: Evaluations at 128³. A MAP's rise as this power of the cells from 64³ to 288³; a row's are assumed to.
@@ -98,7 +101,9 @@ def traffic(config: Config, work: Sequence[Work], ranks: int) -> tuple[float, fl
     return size * _number_bytes(config), messages
 
 
-def seconds(config: Config, work: Sequence[Work], ranks: int, optimising: bool = False) -> float:
+def seconds(
+    config: Config, work: Sequence[Work], ranks: int, optimising: bool = False, threads: int = 1
+) -> float:
     """The time on `ranks`: computing, or waiting for memory if that is slower, and then messages."""
     amounts: list[tuple[float, tuple[float, float], float]] = [
         (math.prod(w.mesh) * w.transforms, _TRANSFORM, math.log2(math.prod(w.mesh)) / 21) for w in work
@@ -106,13 +111,14 @@ def seconds(config: Config, work: Sequence[Work], ranks: int, optimising: bool =
     amounts += [(w.particles * w.sweeps, _SWEEP, 1.0) for w in work]
     amounts += [(w.sweeps * ranks * _patch_cells(config, w.mesh, ranks, w.grown), _GHOST, 1.0) for w in work]
     amounts += [(math.prod(config.box.mesh) * optimising, _ALGEBRA, 1.0)]
-    sharing, width = min(ranks, CORES_PER_NODE), _number_bytes(config) / 4
+    sharing, width = min(ranks * threads, CORES_PER_NODE), _number_bytes(config) / 4
     local = sum(
         n * max(time * growth, moved * sharing / _MEMORY_RATE) for n, (time, moved), growth in amounts
     )
     size, messages = traffic(config, work, ranks)
-    rate = _NETWORK_RATE if ranks > CORES_PER_NODE else _MEMORY_RATE / 4
-    return local * width / ranks + size * sharing / rate + messages * _LATENCY
+    rate = _NETWORK_RATE if ranks * threads > CORES_PER_NODE else _MEMORY_RATE / 4
+    local *= width * (_SERIAL + (1 - _SERIAL) / threads) / ranks
+    return local + size * sharing / threads / rate + messages * _LATENCY
 
 
 def evaluations(config: Config, stage: str) -> float:
@@ -139,33 +145,34 @@ def fidelity_of(config: Config, task: Task) -> Fidelity | None:
     )
 
 
-def task_cost(config: Config, task: Task, ranks: int) -> Cost:
+def task_cost(config: Config, task: Task, ranks: int, threads: int = 1) -> Cost:
     if task.stage in ("assemble", "coverage"):
-        return Cost(1.0 * ranks, 0.0, 2e5)
+        return Cost(1.0 * ranks * threads, 0.0, 2e5)
     cells, tracers = math.prod(config.box.mesh), len(config.tracers)
     fidelity = fidelity_of(config, task)
     fits = task.stage in ("reconstruct", "mock", "refine", "fisher", "trial", "resolution", "draw")
     count = fits * min(evaluations(config, task.stage), config.optimizer.max_evaluations)
     count += config.sampling.steps * (task.stage == "draw" and config.sampling.method == "mclmc")
 
-    time = 0.3 + seconds(config, [Work(config.box.mesh, 20, 20)], ranks) + 4 * (task.stage == "report")
-    time += count * seconds(config, gradient_work(config), ranks, True)
+    timed = partial(seconds, config, ranks=ranks, threads=threads)
+    time = 0.3 + timed([Work(config.box.mesh, 20, 20)]) + 4 * (task.stage == "report")
+    time += count * timed(gradient_work(config), optimising=True)
     numbers = (6 + 6 * tracers) * cells / ranks
     transient = _fit_numbers(config, ranks) if fits else 0.0
     if fidelity:
         slowness = _FASTPM_FACTOR if config.truth.solver == "fastpm" else 1
-        time += slowness * seconds(config, truth_work(config, fidelity), ranks)
+        time += slowness * timed(truth_work(config, fidelity))
         transient = max(transient, _truth_numbers(config, fidelity, ranks))
     if fidelity and task.stage == "tracers":
         painting = Work(fidelity.particles, 11, 7, 2 * tracers, math.prod(fidelity.particles))
-        time += _FIT_STEPS * (1 + len(config.parameters.fit)) * seconds(config, [painting], ranks)
+        time += _FIT_STEPS * (1 + len(config.parameters.fit)) * timed([painting])
     if fidelity and fidelity == config.fidelities.get("halo"):
         time += _LINKING * math.prod(fidelity.particles) / ranks
     fields = {"simulate": 1 + 2 * tracers, "ingest": tracers, "reconstruct": 1 + tracers}.get(task.stage, 0)
     fields += {"draw": 5, "moments": 10}.get(task.stage, 0) + 2 * task.member.get("keep", False)
     size = _number_bytes(config)
     disk = 5e3 + 2e6 * (task.stage == "report") + fields * cells * size
-    return Cost(time * ranks, (numbers + transient) * size, disk)
+    return Cost(time * ranks * threads, (numbers + transient) * size, disk)
 
 
 def _fit_numbers(config: Config, ranks: int) -> float:

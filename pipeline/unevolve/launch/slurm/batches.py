@@ -35,8 +35,9 @@ class Batch:
 
 def size_of(stage: str, config: Config, site: Site) -> tuple[int, int | None]:
     """The ranks of one job, and its nodes if they are not left to SLURM."""
-    wanted, per_node = site.stages[stage], site.ranks_per_node
-    needed = 1 if stage in SERIAL_STAGES else ranks_per_task(config, stage)
+    wanted = site.stages[stage]
+    per_node = site.ranks_per_node and site.ranks_per_node // wanted.threads
+    needed = 1 if stage in SERIAL_STAGES else ranks_per_task(config, stage, wanted.threads)
     if wanted.nodes:
         return wanted.ranks or (
             wanted.nodes * per_node if per_node else max(needed, wanted.nodes)

@@ -15,6 +15,7 @@ from unevolve.launch.slurm.client import overriding
 from unevolve.launch.slurm.site import Site, is_plain
 from unevolve.launch.slurm.submissions import Submission
 from unevolve.launch.stopping import GRACE
+from unevolve.parallel import THREADS
 
 
 class _Template(string.Template):
@@ -35,7 +36,12 @@ def job_script(batch: Batch, site: Site, submission: Submission) -> str:
     names = [shlex.quote(" ".join(task.name for task in element)) for element in batch.elements]
     setup = [shlex.join(["module", "load", module]) for module in site.modules]
     setup += [shlex.join(["source", site.source])] if site.source else []
-    variables = {**ONE_THREAD, GRACE: str(warning * 3 // 4), **site.environment}
+    variables = {
+        **ONE_THREAD,
+        GRACE: str(warning * 3 // 4),
+        THREADS: str(batch.resources.threads),
+        **site.environment,
+    }
     return _Template((shipped.JOBS / "task.sbatch.in").read_text(encoding="utf-8")).substitute(
         directives="\n".join(f"#SBATCH {line}" for line in _directives(batch, site, submission, warning)),
         setup="\n".join(
@@ -53,7 +59,9 @@ def job_script(batch: Batch, site: Site, submission: Submission) -> str:
 
 def _directives(batch: Batch, site: Site, submission: Submission, warning: int) -> list[str]:
     wanted, folder = batch.resources, str(submission.folder)
-    shares_node = wanted.shared_qos and site.ranks_per_node and 2 * batch.ranks <= site.ranks_per_node
+    shares_node = (
+        wanted.shared_qos and site.ranks_per_node and 2 * batch.ranks * wanted.threads <= site.ranks_per_node
+    )
     throttle = f"%{wanted.throttle}" if wanted.throttle else ""
     minutes, seconds = divmod(wanted.time, 60)
     values = {
@@ -64,7 +72,7 @@ def _directives(batch: Batch, site: Site, submission: Submission, warning: int) 
         "constraint": wanted.constraint,
         "nodes": batch.nodes,
         "ntasks": batch.ranks,
-        "cpus-per-task": wanted.cpus_per_rank,
+        "cpus-per-task": wanted.cpus_per_rank * wanted.threads,
         "mem": wanted.memory,
         "time": f"{minutes // 60:02d}:{minutes % 60:02d}:{seconds:02d}",
         "array": batch.array and f"0-{len(batch.elements) - 1}{throttle}",
@@ -92,7 +100,10 @@ def _launcher(batch: Batch, site: Site) -> list[str]:
     if Path(words[0]).name != "srun":
         return words
     # srun does not inherit the job's CPUs per task in SLURM 22.05.
-    words += [f"--cpus-per-task={batch.resources.cpus_per_rank}", "--kill-on-bad-exit=1"]
+    words += [
+        f"--cpus-per-task={batch.resources.cpus_per_rank * batch.resources.threads}",
+        "--kill-on-bad-exit=1",
+    ]
     return words + ["--mpi=pmi2"] * (needs_pmi2() and not any(word.startswith("--mpi") for word in words))
 
 

@@ -75,6 +75,7 @@ class Resources:
     nodes: int | None = key(None, integer(1))
     ranks: int | None = key(None, integer(1))
     cpus_per_rank: int = key(1, integer(1))
+    threads: int = key(1, integer(1))
     memory: str = key("", _line)
     qos: str = key("", _line)
     shared_qos: str = key("", _line)
@@ -140,9 +141,12 @@ def _read_site(table: dict[str, Any], folder: Path) -> Site:
         # A stage's own size or QOS replaces the common one in either spelling.
         sized = own.keys() & {"nodes", "ranks"} or stage in SERIAL_STAGES
         replaced = {"nodes", "ranks"} if sized else set()
+        replaced |= {"threads"} if stage in SERIAL_STAGES else set()
         replaced |= {"shared_qos"} if "qos" in own else set()
         merged = {word: value for word, value in common.items() if word not in replaced} | own
         resources[stage] = found = read_section(Resources, f"site.stages.{stage}", merged, folder)
+        if found.threads > (site.ranks_per_node or found.threads):
+            raise InputError(f"{stage} has more threads than a node has cores: lower site.threads")
         if found.nodes and found.ranks and found.ranks < found.nodes:
             raise InputError(f"{stage} has {found.ranks} ranks for {found.nodes} nodes: lower site.nodes")
     return dataclasses.replace(site, stages=resources)

@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections import deque
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 from mpi4py import MPI
 
-from unevolve.mesh import memory
+from unevolve.mesh import memory, threads
 from unevolve.mesh.box import Block, Box, Shape, split
 from unevolve.mesh.fft.passes import ColumnPass, RealPass, complex_type
 from unevolve.mesh.fft.transpose import Rows, Transpose
 from unevolve.mesh.paint.assignment import GhostAssignment
 from unevolve.mesh.protocol import Orders, Particles
 
-#: For each factor along x: for each factor along y: the fields' numbers, each with its coefficients along z.
-_Schedule = list[tuple[np.ndarray, list[tuple[np.ndarray, list[tuple[int, np.ndarray]]]]]]
+#: For each factor along y: the fields' numbers, each with its coefficients along z.
+_Branches = list[tuple[np.ndarray, list[tuple[int, np.ndarray]]]]
+#: Those for each factor along x.
+_Schedule = list[tuple[np.ndarray, _Branches]]
 
 
 class SlabMesh:
@@ -30,8 +35,10 @@ class SlabMesh:
         self.modes = Block((0, int(y_edges[me]), 0), (nx, int(np.diff(y_edges)[me]), half))
         self._transpose = Transpose(comm, x_edges, y_edges, 2 * half)
         self._mode_rows = Rows(np.arange(nx) * self.modes.shape[1] * 2 * half, np.full(nx, 2 * half))
-        self._x, self._y = ColumnPass(nx, half, self.dtype), ColumnPass(ny, half, self.dtype)
-        self._z = RealPass(self._y, nz)
+        count = threads.count_for(math.prod(self.cells.shape))
+        #: Each thread has tiles of its own.
+        self._x, self._y = ([ColumnPass(n, half, self.dtype) for _ in range(count)] for n in (nx, ny))
+        self._z = [RealPass(columns, nz) for columns in self._y]
         self._ones = np.ones(nx, self.dtype)
         self._schedules: dict[tuple, _Schedule] = {}
 
@@ -47,45 +54,59 @@ class SlabMesh:
     def c2r_derivatives(
         self, modes: np.ndarray, orders: Sequence[Orders], four_point: bool = False
     ) -> list[np.ndarray]:
-        x, y, transpose = self._x, self._y, self._transpose
+        transpose = self._transpose
         self.modes.require(modes)
         numbers = np.ascontiguousarray(modes, complex_type(self.dtype)).reshape(-1).view(self.dtype)
         fields = [memory.empty(self.cells.shape, self.dtype) for _ in orders]
         buffer = transpose.buffer(self.dtype)
+
+        def along_x(factor: np.ndarray, thread: int, start: int, count: int) -> None:
+            x = self._x[thread]
+            x.load(numbers, self._mode_rows, start, count, factor)
+            x.backward()
+            x.unload(buffer, transpose.y_planes, start, count, self._ones)
+
+        def along_y_and_z(branches: _Branches, thread: int, start: int, count: int) -> None:
+            y, z = self._y[thread], self._z[thread]
+            for factor, leaves in branches:
+                y.load(buffer, transpose.x_planes, start, count, factor)
+                y.backward()
+                for number, coefficients in leaves:
+                    z.to_real(coefficients, fields[number][start : start + count])
+
         for x_factor, branches in self._schedule(orders, four_point, forward=False):
-            for start, count in x.batches(self.modes.shape[1]):
-                x.load(numbers, self._mode_rows, start, count, x_factor)
-                x.backward()
-                x.unload(buffer, transpose.y_planes, start, count, self._ones)
+            _in_batches(partial(along_x, x_factor), self._x, self.modes.shape[1])
             transpose.exchange(buffer, to_y_planes=False)
-            for start, count in y.batches(self.cells.shape[0]):
-                for y_factor, leaves in branches:
-                    y.load(buffer, transpose.x_planes, start, count, y_factor)
-                    y.backward()
-                    for number, coefficients in leaves:
-                        self._z.to_real(coefficients, fields[number][start : start + count])
+            _in_batches(partial(along_y_and_z, branches), self._y, self.cells.shape[0])
         return fields
 
     def r2c_derivatives(
         self, fields: Sequence[np.ndarray], orders: Sequence[Orders], four_point: bool = False
     ) -> np.ndarray:
-        x, y, transpose = self._x, self._y, self._transpose
+        transpose = self._transpose
         self.cells.require(*fields)
         modes = memory.empty(self.modes.shape, complex_type(self.dtype))
         numbers = modes.reshape(-1).view(self.dtype)
         buffer = transpose.buffer(self.dtype)
+
+        def along_z_and_y(branches: _Branches, thread: int, start: int, count: int) -> None:
+            y, z = self._y[thread], self._z[thread]
+            for j, (factor, leaves) in enumerate(branches):
+                for k, (number, coefficients) in enumerate(leaves):
+                    z.to_modes(coefficients, fields[number][start : start + count], add=k > 0)
+                y.forward()
+                y.unload(buffer, transpose.x_planes, start, count, factor, add=j > 0)
+
+        def along_x(factor: np.ndarray, add: bool, thread: int, start: int, count: int) -> None:
+            x = self._x[thread]
+            x.load(buffer, transpose.y_planes, start, count, self._ones)
+            x.forward()
+            x.unload(numbers, self._mode_rows, start, count, factor, add)
+
         for i, (x_factor, branches) in enumerate(self._schedule(orders, four_point, forward=True)):
-            for start, count in y.batches(self.cells.shape[0]):
-                for j, (y_factor, leaves) in enumerate(branches):
-                    for k, (number, coefficients) in enumerate(leaves):
-                        self._z.to_modes(coefficients, fields[number][start : start + count], add=k > 0)
-                    y.forward()
-                    y.unload(buffer, transpose.x_planes, start, count, y_factor, add=j > 0)
+            _in_batches(partial(along_z_and_y, branches), self._y, self.cells.shape[0])
             transpose.exchange(buffer, to_y_planes=True)
-            for start, count in x.batches(self.modes.shape[1]):
-                x.load(buffer, transpose.y_planes, start, count, self._ones)
-                x.forward()
-                x.unload(numbers, self._mode_rows, start, count, x_factor, add=i > 0)
+            _in_batches(partial(along_x, x_factor, i > 0), self._x, self.modes.shape[1])
         return modes
 
     def route(self, particles: Particles, window: str) -> GhostAssignment:
@@ -104,10 +125,25 @@ class SlabMesh:
                 factor = 1j ** (a + b) * self.box.derivative(2, c, four_point)
                 factor = factor.conj() / self.box.cells if forward else factor
                 tree.setdefault(a, {}).setdefault(b, []).append(
-                    (number, self._z.coefficients(factor, forward))
+                    (number, self._z[0].coefficients(factor, forward))
                 )
             self._schedules[key] = [
                 (real_factor(0, a), [(real_factor(1, b), leaves) for b, leaves in branches.items()])
                 for a, branches in tree.items()
             ]
         return self._schedules[key]
+
+
+def _in_batches(work: Callable[[int, int, int], None], passes: Sequence[ColumnPass], planes: int) -> None:
+    """Call work(thread, start, count) for each batch of planes. A thread takes the next one that is left."""
+    left = deque(passes[0].batches(planes))
+
+    def take(thread: int) -> None:
+        while True:
+            try:
+                batch = left.popleft()
+            except IndexError:
+                return
+            work(thread, *batch)
+
+    threads.each(take, len(passes))

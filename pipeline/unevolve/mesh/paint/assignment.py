@@ -2,11 +2,12 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
-from unevolve.mesh import memory
+from unevolve.mesh import memory, threads
 from unevolve.mesh.paint.force_sweeps import REACH, bundle_shape, force_sweeps, pack, unpack
 from unevolve.mesh.paint.ghosts import Patch
 from unevolve.mesh.paint.stencils import STENCILS
@@ -38,38 +39,45 @@ class GhostAssignment:
 
     def paint(self, mass: np.ndarray | None = None) -> np.ndarray:
         patch = self._patch.zeros()
-        self._paint(self._lattice, self._polynomial, patch, self._or_empty(mass), self._mass)
+        self._scatter(self._paint, self._lattice, self._polynomial, patch, self._or_empty(mass), self._mass)
         return self._patch.fold(patch)
 
     def readout(self, field: np.ndarray) -> np.ndarray:
         values = memory.empty(self._shape, self._dtype)
-        self._readout(self._lattice, self._patch.unfold(field), values)
+        self._gather(self._readout, self._lattice, self._patch.unfold(field), values)
         return values
 
     def readout_gradient(self, field: np.ndarray, mass: np.ndarray | None = None) -> list[np.ndarray]:
         slopes = [memory.empty(self._shape, self._dtype) for _ in range(3)]
-        self._gradient(self._lattice, self._patch.unfold(field), self._or_empty(mass), tuple(slopes), False)
+        self._gather(
+            self._gradient,
+            self._lattice,
+            self._patch.unfold(field),
+            self._or_empty(mass),
+            tuple(slopes),
+            False,
+        )
         return slopes
 
     def add_gradient(
         self, field: np.ndarray, slopes: Sequence[np.ndarray], mass: np.ndarray | None = None
     ) -> None:
         patch = self._patch.unfold(field)
-        self._gradient(self._lattice, patch, self._or_empty(mass), self._writable(slopes), True)
+        self._gather(self._gradient, self._lattice, patch, self._or_empty(mass), self._writable(slopes), True)
 
     def add_derivatives(self, field: np.ndarray, values: Sequence[np.ndarray]) -> None:
         (patch, lattice), values = self._wide, self._writable(values)
         potential = patch.unfold(field)
         # With a short stencil or few particles, it is cheaper to take differences only where they are.
         if self._stencil.support == 2 or self._mass > 2:
-            self._forces.differences(lattice, potential, values)
+            self._gather(self._forces.differences, lattice, potential, values)
         else:
-            self._forces.readout(lattice, self._bundle(potential, potential), values)
+            self._gather(self._forces.readout, lattice, self._bundle(potential, potential), values)
 
     def paint_with_dipoles(self, moments: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         patch, lattice = self._wide
         bundle = memory.zeros(bundle_shape(patch.shape), self._dtype)
-        self._forces.paint(lattice, tuple(map(self._checked, moments)), self._mass, bundle)
+        self._scatter(self._forces.paint, lattice, tuple(map(self._checked, moments)), self._mass, bundle)
         density, dipoles = patch.zeros(), patch.zeros()
         unpack(bundle, self._scales, density, dipoles)
         return patch.fold(density), patch.fold(dipoles)
@@ -84,7 +92,36 @@ class GhostAssignment:
     ) -> None:
         (patch, lattice), moments = self._wide, tuple(map(self._checked, moments))
         bundle = self._bundle(patch.unfold(scalar), patch.unfold(field))
-        self._forces.gradient(lattice, bundle, self._writable(values), moments, self._writable(slopes))
+        self._gather(
+            self._forces.gradient, lattice, bundle, self._writable(values), moments, self._writable(slopes)
+        )
+
+    def _gather(self, sweep: Callable[..., None], lattice: tuple, *rest: Any) -> None:
+        """Run a sweep that only reads the mesh."""
+        rows, size = self._shape[1], math.prod(self._shape)
+        threads.shares(lambda j: sweep((*lattice, j.start, j.stop - j.start), *rest), rows, size)
+
+    def _scatter(self, sweep: Callable[..., None], lattice: tuple, *rest: Any) -> None:
+        """Run one that adds to it. Threads take the even strips and then the odd, and so never meet."""
+        rows, count = self._shape[1], threads.count_for(math.prod(self._shape))
+        if count > 1:
+            y, cell = self._origin[1], self._mesh.box.cell_size[1]
+            low, high = _extent(np.zeros(1), self._displacement[1])
+            apart = high - low + (self._stencil.support + 1) * cell
+            # Strips are whole rows, so one may be a row narrower than the mean. NaN leaves one thread.
+            count = int(
+                np.fmax(np.minimum(np.ptp(y) / (2 * (apart + np.ptp(y) / max(rows - 1, 1))), count), 1)
+            )
+        if count == 1:
+            return sweep((*lattice, 0, rows), *rest)
+        edges = [rows * strip // (2 * count) for strip in range(2 * count + 1)]
+
+        def paint(odd: int, thread: int) -> None:
+            first, stop = edges[2 * thread + odd :][:2]
+            sweep((*lattice, first, stop - first), *rest)
+
+        for odd in (0, 1):
+            threads.each(functools.partial(paint, odd), count)
 
     def _bundle(self, scalar: np.ndarray, potential: np.ndarray) -> np.ndarray:
         bundle = memory.empty(bundle_shape(scalar.shape), self._dtype)
@@ -128,7 +165,8 @@ class GhostAssignment:
 def _extent(origin: np.ndarray, displacement: np.ndarray) -> np.ndarray:
     if displacement.size == 0:
         return np.empty(0)
-    return np.array([origin.min() + float(displacement.min()), origin.max() + float(displacement.max())])
+    ends = np.array(threads.sweep(lambda part: (part.min(), part.max()), displacement.reshape(-1)), float)
+    return np.array([origin.min() + ends.min(), origin.max() + ends.max()])
 
 
 def _reach(extent: np.ndarray) -> tuple[int, int] | None:

@@ -162,7 +162,8 @@ def force_sweeps(support: int) -> ForceSweeps:
         first, scratch = buffers(patch)
         plane, row, shape = patch.shape[1] * patch.shape[2], patch.shape[2], values[0].shape
         inset = REACH * (plane + row + 1)
-        for i, j in np.ndindex(shape[:2]):
+        for i, row_number in np.ndindex((shape[0], lattice[8])):
+            j = lattice[7] + row_number
             for k in range(0, shape[2], CHUNK):
                 count = locate(lattice, patch, i, j, k, first, scratch)
                 row_weights(support, scratch, count)
@@ -198,7 +199,8 @@ def force_sweeps(support: int) -> ForceSweeps:
         """Add a unit mass and three moments for each particle."""
         first, scratch = buffers(bundle)
         plane, row, shape = 4 * bundle.shape[1] * bundle.shape[2], 4 * bundle.shape[2], moments[0].shape
-        for i, j in np.ndindex(shape[:2]):
+        for i, row_number in np.ndindex((shape[0], lattice[8])):
+            j = lattice[7] + row_number
             for k in range(0, shape[2], CHUNK):
                 count = locate(lattice, bundle, i, j, k, first, scratch)
                 row_weights(support, scratch, count)
@@ -225,7 +227,8 @@ def force_sweeps(support: int) -> ForceSweeps:
         """Add the readout of the vector."""
         first, scratch = buffers(bundle)
         plane, row, shape = 4 * bundle.shape[1] * bundle.shape[2], 4 * bundle.shape[2], values[0].shape
-        for i, j in np.ndindex(shape[:2]):
+        for i, row_number in np.ndindex((shape[0], lattice[8])):
+            j = lattice[7] + row_number
             for k in range(0, shape[2], CHUNK):
                 count = locate(lattice, bundle, i, j, k, first, scratch)
                 row_weights(support, scratch, count)
@@ -246,7 +249,8 @@ def force_sweeps(support: int) -> ForceSweeps:
         """The same; and add to `slopes` the gradient of the readout of scalar + moments · vector."""
         first, scratch = buffers(bundle)
         plane, row, shape = 4 * bundle.shape[1] * bundle.shape[2], 4 * bundle.shape[2], values[0].shape
-        for i, j in np.ndindex(shape[:2]):
+        for i, row_number in np.ndindex((shape[0], lattice[8])):
+            j = lattice[7] + row_number
             for k in range(0, shape[2], CHUNK):
                 count = locate(lattice, bundle, i, j, k, first, scratch)
                 start = (i * shape[1] + j) * shape[2] + k

@@ -12,7 +12,7 @@ import numpy as np
 from mpi4py import MPI
 
 from unevolve.errors import UnevolveError
-from unevolve.mesh import memory, traffic
+from unevolve.mesh import memory, threads, traffic
 from unevolve.mesh.fft.transpose import row_type
 from unevolve.mesh.protocol import Mesh
 
@@ -56,7 +56,7 @@ class Patch:
         field = memory.empty(self._mesh.cells.shape, patch.dtype)
         pieces = sorted(self._exchange(patch, self._abroad, field, self._hosted), key=lambda p: -p[1].size)
         if pieces and pieces[0][1].size == field.size:
-            field[...] = pieces.pop(0)[1]
+            threads.assign(field, pieces.pop(0)[1])
         else:
             field.fill(0)
         for cells, piece in pieces:
@@ -69,7 +69,7 @@ class Patch:
         for cells, piece in self._exchange(
             field.astype(patch.dtype, copy=False), self._hosted, patch, self._abroad
         ):
-            patch[cells] = piece
+            threads.assign(patch[cells], piece)
         patch[:, :, self._mesh.box.shape[2] + self._margin :] = 0
         for inside, outside in self._seams():
             patch[outside] = patch[inside]

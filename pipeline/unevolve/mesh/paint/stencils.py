@@ -2,6 +2,9 @@
 
 A sweep takes a chunk of a lattice row at a time. Cells and weights are first found for the whole chunk, in
 a loop that vectorises over particles. Then each particle touches the mesh by z rows, as short vectors.
+
+A `lattice` is the three displacements, the sites along each axis, the axes, and the strip of rows along y
+that is to be swept: its first row and its width.
 """
 
 from typing import Any, NamedTuple
@@ -66,7 +69,7 @@ def locate(
     lattice: Any, patch: np.ndarray, i: int, j: int, k: int, first: np.ndarray, scratch: np.ndarray
 ) -> int:
     """The first cell in the flat patch, and the remainders, for a chunk of a row. Returns its length."""
-    x, y, z, qx, qy, qz, (along_x, along_y, along_z) = lattice
+    x, y, z, qx, qy, qz, (along_x, along_y, along_z), _, _ = lattice
     plane, row = np.int32(patch.shape[1] * patch.shape[2]), np.int32(patch.shape[2])
     x_row, y_row, z_row, wholes, parts = x[i, j, k:], y[i, j, k:], z[i, j, k:], qz[0, k:], qz[1, k:]
     x_whole, x_part, y_whole, y_part = qx[0, i], qx[1, i], qy[0, j], qy[1, j]

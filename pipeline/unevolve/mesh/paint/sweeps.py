@@ -40,7 +40,8 @@ def sweeps(support: int) -> tuple[Any, Any, Any]:
         first, scratch = buffers(patch)
         a, b, c = load4(polynomial, 0) * unit, load4(polynomial, 4) * unit, load4(polynomial, 8) * unit
         plane, row, shape = patch.shape[1] * patch.shape[2], patch.shape[2], lattice[0].shape
-        for i, j in np.ndindex(shape[:2]):
+        for i, row_number in np.ndindex((shape[0], lattice[8])):
+            j = lattice[7] + row_number
             for k in range(0, shape[2], CHUNK):
                 count = locate(lattice, patch, i, j, k, first, scratch)
                 start = (i * shape[1] + j) * shape[2] + k
@@ -61,7 +62,8 @@ def sweeps(support: int) -> tuple[Any, Any, Any]:
     def readout(lattice: Any, patch: np.ndarray, values: np.ndarray) -> None:
         first, scratch = buffers(patch)
         plane, row, shape = patch.shape[1] * patch.shape[2], patch.shape[2], values.shape
-        for i, j in np.ndindex(shape[:2]):
+        for i, row_number in np.ndindex((shape[0], lattice[8])):
+            j = lattice[7] + row_number
             for k in range(0, shape[2], CHUNK):
                 count = locate(lattice, patch, i, j, k, first, scratch)
                 start = (i * shape[1] + j) * shape[2] + k
@@ -87,7 +89,8 @@ def sweeps(support: int) -> tuple[Any, Any, Any]:
         first, scratch = buffers(patch)
         plane, row, shape = patch.shape[1] * patch.shape[2], patch.shape[2], slopes[0].shape
         per_x, per_y, per_z = lattice[6][0][0], lattice[6][1][0], lattice[6][2][0]
-        for i, j in np.ndindex(shape[:2]):
+        for i, row_number in np.ndindex((shape[0], lattice[8])):
+            j = lattice[7] + row_number
             for k in range(0, shape[2], CHUNK):
                 count = locate(lattice, patch, i, j, k, first, scratch)
                 start = (i * shape[1] + j) * shape[2] + k
