@@ -38,13 +38,16 @@ from unevolve.workflow.analysis import Analysis
 from unevolve.workflow.fitting import find_map, summary
 from unevolve.workflow.powers import cosmology_power
 
-REDSHIFTS, DENSITY, SPACING = (0.15, 0.24), 4e-4, 6.5
+REDSHIFTS, DENSITY, SPACING = (0.25, 0.40), 4e-4, 9.0
 ASSUMED, OTHER = 0.3075, 0.55
 #: Coarser than `init` would choose, to fit a small machine.
 SETTINGS = [
-    "box.mesh=[60, 100, 56]",
-    "bins.k_max=0.16",
-    "bins.width=0.02",
+    "box.mesh=[64, 120, 70]",
+    "truth.force_mesh=[128, 240, 140]",
+    "truth.steps=3",
+    "estimator.mocks=32",
+    "bins.k_max=0.15",
+    "bins.width=0.015",
     f"data.redshift_range={list(REDSHIFTS)}",
 ]
 
@@ -56,14 +59,19 @@ def true_omega_m(number: int) -> float:
 class Universes:
     def __init__(self, mask: str) -> None:
         self.mask = read_mask(mask)
-        low, high, _ = survey_limits(self.mask, *comoving_distance(ASSUMED, REDSHIFTS) * [0.9, 1.02])
+        low, high, _ = survey_limits(self.mask, *comoving_distance(ASSUMED, REDSHIFTS) * [0.9, 1.01])
         sides = 4 * np.ceil((high - low + 100) / SPACING / 20).astype(int) * 5
         box = {"size": (SPACING * sides).tolist(), "mesh": sides.tolist(), "origin": (low - 50).tolist()}
-        data = {"number_density": DENSITY, "mask": mask, "nz": "unused", "redshift_range": [0.12, 0.27]}
-        tables = {"box": box, "data": data, "cosmology": {"redshift": 0.2}, "model": {"redshift_space": True}}
+        data = {"number_density": DENSITY, "mask": mask, "nz": "unused", "redshift_range": [0.2, 0.45]}
+        tables = {
+            "box": box,
+            "data": data,
+            "cosmology": {"redshift": 0.33},
+            "model": {"redshift_space": True},
+        }
         self.analysis = Analysis(config_from_dict(tables), MPI.COMM_SELF)
         self.power = cosmology_power(self.analysis.config, MPI.COMM_SELF)
-        self.solver = ParticleMesh(6, 0.1, tuple(2 * sides))
+        self.solver = ParticleMesh(4, 0.1, tuple(3 * sides // 2))
 
     def catalogue(self, number: int) -> Table:
         mesh, rng, values = self.analysis.mesh, np.random.default_rng(number), self.analysis.values
@@ -78,7 +86,7 @@ class Universes:
         start = np.transpose(np.unravel_index(hosts, weight.shape)) * SPACING + epoch.cone.origin
         positions = start + np.transpose([each.ravel()[hosts] for each in moved])
         z = redshift_at(true_omega_m(number), np.linalg.norm(positions, axis=1))
-        seen = rng.random(len(z)) < self.mask(positions) * np.exp(-0.5 * ((z - 0.18) / 0.05) ** 2)
+        seen = rng.random(len(z)) < self.mask(positions) * np.exp(-0.5 * ((z - 0.3) / 0.09) ** 2)
         seen &= (z > REDSHIFTS[0]) & (z < REDSHIFTS[1])
         return Table([*angles(positions[seen]), z[seen]], names=("RA", "DEC", "Z"))
 
@@ -117,7 +125,7 @@ def report(out: Path, trials: list[dict], power) -> None:
     )
     halves = [validate(result, trials[start::2], [], 2.0) for start in (0, 1)]
     print("bandpowers: pull rms", np.sqrt(np.mean([h["bandpowers"]["rms"] ** 2 for h in halves])).round(2))
-    print("  mean", np.mean([h["mean_pull"] for h in halves], 0).round(2), [h["parameters"] for h in halves])
+    print("  mean", np.round([h["mean_pull"] for h in halves], 2), [h["parameters"] for h in halves])
     joint, smooth, found = result["joint"], no_wiggle(power, cosmology), []
     for trial in trials:
         scores = corrected_scores(result["tracer_model"]["correction"], trial)

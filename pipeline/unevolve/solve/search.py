@@ -53,13 +53,14 @@ class Search:
         parameters: Sequence[str] = (),
         base: np.ndarray | None = None,
         saved: tuple[dict[str, Any], Reader] | None = None,
+        anneal: bool = True,
     ) -> None:
         self.objective, self._settings, self._parameters = objective, settings, parameters
         tolerance = settings.tolerance if base is None else settings.row_tolerance
         self._rule = Stability(tolerance, objective.posterior.modes, base)
         self.converged = self._stuck = False
         #: Those of this phase and of the ones to come.
-        self._temperatures = temperatures(objective.posterior) if base is None else [1.0]
+        self._temperatures = temperatures(objective.posterior) if anneal and base is None else [1.0]
         self.history: dict[str, list[Any]] = {"chi2": [], "evaluations": []}
         if saved:
             self._restore(start, *saved)

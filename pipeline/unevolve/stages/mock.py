@@ -19,7 +19,7 @@ def run(task: Task, analysis: Analysis, host: Host) -> Product:
     posterior = analysis.posterior(calibration)
     universe = mock_universe(analysis, calibration, task.member["number"])
 
-    search = find_map(posterior, mock_source(analysis, calibration, task)(universe), host)
+    search = find_map(posterior, mock_source(analysis, calibration, task)(universe), host, truth=universe)
     meta, end = summary(search, analysis) | {"scale": search.optimizer.scale}, search.current
     del search
 

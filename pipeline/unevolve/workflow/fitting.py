@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from unevolve.mesh.algebra import product
+from unevolve.mocks.universe import Universe
 from unevolve.solve.posterior import Objective, Posterior
 from unevolve.solve.search import Search
 from unevolve.store.checkpoint import Checkpoint
@@ -21,19 +23,23 @@ def find_map(
     host: Host | None,
     base: Checkpoint | None = None,
     tilt: np.ndarray | None = None,
+    truth: Universe | None = None,
 ) -> Search:
-    """`base` is the checkpoint of a mock, whose MAP a Fisher row starts from."""
+    """`base` is the checkpoint of a mock, whose MAP a Fisher row starts from. `truth` made the data."""
     config, mesh = posterior.values.config, posterior.mesh
     saved = host.resume() if host else None
     start = saved or base
+    guess = _head_start(posterior, truth) if truth and not start else None
     search = Search(
         Objective(posterior, data, base.read("gradient", mesh) if base else tilt),
         config.optimizer,
-        start.read("point", mesh) if start else posterior.origin(),
+        start.read("point", mesh) if start else posterior.origin() if guess is None else guess,
         config.parameters.estimate,
         np.array(base.meta["scores"]) if base else None,
         (saved.meta, partial(saved.read, mesh=mesh)) if saved else None,
+        anneal=guess is None,
     )
+    del guess
     if base and not saved:
         search.optimizer.scale = base.meta["scale"]
     while not search.finished:
@@ -43,6 +49,21 @@ def find_map(
             if host.should_save():
                 host.save(mesh, Product(*search.state()))
     return search
+
+
+def _head_start(posterior: Posterior, truth: Universe) -> np.ndarray | None:
+    """The well-measured part of a mock's own linear field, where χ² has one minimum for any start to find.
+
+    Masks, redshift space and shot noise give it several, and a mock must then take the path that data take.
+    """
+    config, ratio = posterior.values.config, posterior.signal_to_noise
+    even = all(
+        np.ndim(noise.weight) == 0 and noise.colour is None and noise.flat_axis is None
+        for noise in posterior.noises
+    )
+    if not even or not posterior.model.moves or config.model.redshift_space or config.tracer_model:
+        return None
+    return posterior.linear.point(product(truth.linear(posterior.mesh), (ratio / (1 + ratio)) ** 2))
 
 
 def summary(search: Search, analysis: Analysis) -> dict[str, Any]:

@@ -42,7 +42,10 @@ def by_mock(
     The likelihood need not be honest, as the mock's error is a real one. But a MAP under other weights than
     the noise's is not the best guess: it is first scaled by what the mock shows it to lack.
     """
-    search, true = find_map(posterior, source(universe), host), universe.linear(posterior.mesh)
+    search, true = (
+        find_map(posterior, source(universe), host, truth=universe),
+        universe.linear(posterior.mesh),
+    )
     own, config = posterior.linear(search.current.point), posterior.values.config
     change = combine([(1.0, found), (-1.0, own)])
     if config.model.approximate or posterior.model.moves:
