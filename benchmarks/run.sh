@@ -19,6 +19,7 @@ mpiexec -n 2 python benchmarks/profile_gradient.py
 echo
 mpiexec -n 2 python benchmarks/truth_solvers.py
 mpiexec -n 2 python benchmarks/optimisers.py
+mpiexec -n 2 python benchmarks/masked_fits.py
 python benchmarks/scaling.py
 echo
 python benchmarks/ingest.py

@@ -11,13 +11,16 @@ import os
 
 import h5py
 import numpy as np
+from astropy.table import Table
 from mpi4py import MPI
 
 from unevolve.config import config_from_dict
 from unevolve.cosmology.background import Background
+from unevolve.cosmology.distances import comoving_distance, redshift_at
 from unevolve.cosmology.mass_function import CRITICAL_DENSITY
 from unevolve.forward.dynamics import Epoch
 from unevolve.forward.pm import ParticleMesh
+from unevolve.io.sky.coordinates import angles
 from unevolve.mesh.paint.points import paint_points
 from unevolve.mocks.fof import friends_of_friends
 from unevolve.mocks.universe import Universe
@@ -80,6 +83,20 @@ def halos() -> None:
     np.savez("halos.npz", Position=groups.mean[:, :3], Velocity=velocity, Mass=mass, BoxSize=SIZE)
 
 
+def survey() -> None:
+    """A pencil beam toward the north pole, so far away that z is nearly the line of sight."""
+    (positions, velocities), rng = universe(2), np.random.default_rng(0)
+    middle = float(comoving_distance(COSMOLOGY.omega_m, REDSHIFT))
+    positions[:, 2] += velocities / (100 * A * Background(COSMOLOGY.omega_m).expansion(A))
+    galaxies = positions[rng.random(len(positions)) < 0.1] % SIZE
+    for name, points in (("galaxies", galaxies), ("randoms", rng.uniform(0, SIZE, (20 * len(galaxies), 3)))):
+        points = points - SIZE / 2 + [0, 0, middle]
+        (ra, dec), distance = angles(points), np.linalg.norm(points, axis=1)
+        seen = (np.radians(90 - dec) < 0.46 * SIZE / middle) & (np.abs(distance - middle) < 0.46 * SIZE)
+        columns = ra[seen], dec[seen], redshift_at(COSMOLOGY.omega_m, distance[seen])
+        Table(columns, names=("RA", "DEC", "Z")).write(f"{name}.fits", overwrite=True)
+
+
 def mocks() -> None:
     np.savez("mesh.npz", delta=overdensity(universe(2)[0]), BoxSize=SIZE)
     for number in range(16):
@@ -89,7 +106,7 @@ def mocks() -> None:
 
 
 if __name__ == "__main__":
-    kinds = {function.__name__: function for function in (snapshot, mesh, halos, mocks)}
+    kinds = {function.__name__: function for function in (snapshot, mesh, halos, survey, mocks)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("kind", choices=kinds)
     kinds[parser.parse_args().kind]()

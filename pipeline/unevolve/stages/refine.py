@@ -12,5 +12,8 @@ def run(task: Task, analysis: Analysis, host: Host) -> Product:
     universe = mock_universe(analysis, calibration, task.member["number"])
     data = analysis.source(analysis.config.fidelities[task.member["kind"]])(universe)
     posterior = analysis.posterior(calibration)
-    meta, true = summary(find_map(posterior, data, host), analysis), universe.linear(analysis.mesh)
+    meta, true = (
+        summary(find_map(posterior, data, host, truth=universe), analysis),
+        universe.linear(analysis.mesh),
+    )
     return Product(meta | {"realised": posterior.measure(true, true).tolist()})

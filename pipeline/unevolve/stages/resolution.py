@@ -10,5 +10,6 @@ from unevolve.workflow.task import Task
 def run(task: Task, analysis: Analysis, host: Host) -> Product:
     config, calibration = analysis.config, host.open(task.needs["calibration"]).meta
     finer = config.fidelities["cheap"].refined(config.validation.refinement)
-    data = analysis.source(finer)(mock_universe(analysis, calibration, task.member["number"]))
-    return Product(summary(find_map(analysis.posterior(calibration), data, host), analysis))
+    universe = mock_universe(analysis, calibration, task.member["number"])
+    data = analysis.source(finer)(universe)
+    return Product(summary(find_map(analysis.posterior(calibration), data, host, truth=universe), analysis))

@@ -1,0 +1,31 @@
+"""A mock may start from its own linear field only where that leads to the data's minimum."""
+
+import numpy as np
+import pytest
+
+from problems import POWER, analysis_of, problem, survey_files
+from unevolve.mocks.universe import Universe
+from unevolve.workflow.fitting import find_map
+
+
+def fits(analysis):
+    objective, data = problem(analysis)
+    truth = Universe((0,), POWER, analysis.values)
+    return [find_map(objective.posterior, data, None, truth=given) for given in (None, truth)]
+
+
+@pytest.mark.mpi
+def test_it_ends_at_the_same_scores_sooner(comm):
+    cold, warm = fits(analysis_of(comm, shape=(16, 16, 16), size=(140.0,) * 3))
+    shifts = (warm.scores() / cold.scores() - 1) * np.sqrt(cold.objective.posterior.modes / 2)
+    assert np.abs(shifts).max() < 0.03 and warm.objective.evaluations < cold.objective.evaluations
+
+
+@pytest.mark.parametrize(
+    "key", ["data.mask=mask.npy", "model.redshift_space=true", "data.number_density=1e-3"]
+)
+def test_where_there_are_several_minima_it_takes_the_datas_path(comm, tmp_path, key):
+    cold, warm = fits(
+        analysis_of(comm, key, "optimizer.max_evaluations=4", folder=survey_files(comm, tmp_path))
+    )
+    assert warm.history == cold.history
