@@ -36,7 +36,9 @@ PM, PENCILS = "model.dynamics=pm", "run.engine=pmesh"
 CASES = {
     "2LPT": (2, []),
     "2LPT, 1 rank": (1, []),
+    "2LPT, 1 rank with 2 threads": (1, [], 2),
     "5-step PM": (2, [PM]),
+    "5-step PM, 1 rank with 2 threads": (1, [PM], 2),
     "2LPT, pmesh engine": (2, [PENCILS]),
     "2LPT, pmesh engine with pmesh's kernels": (2, [PENCILS, "run.kernels=pmesh"]),
 }
@@ -44,8 +46,9 @@ FIGURES = "gradient_seconds", "fft_seconds", "units", "bytes_per_cell"
 AGREEMENT, ROUNDS = 0.01, 3
 
 
-def bench(side: int, ranks: int, settings: list[str]) -> dict:
-    return json.loads(command("bench", "--mesh", side, "--json", "-n", ranks, settings=settings).output)
+def bench(side: int, ranks: int, settings: list[str], threads: int = 1) -> dict:
+    options = "--mesh", side, "--json", "-n", ranks, "--threads", threads
+    return json.loads(command("bench", *options, settings=settings).output)
 
 
 def four_point_2lpt(mesh, linear, epoch):

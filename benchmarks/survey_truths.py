@@ -28,7 +28,6 @@ from unevolve.forward.cone import to_redshift_space
 from unevolve.forward.pm import ParticleMesh
 from unevolve.io.sky.coordinates import angles
 from unevolve.io.sky.masks import read_mask
-from unevolve.mesh.fourier import radial
 from unevolve.mocks.universe import Universe
 from unevolve.parallel import on_root
 from unevolve.store.rundir import RunDirectory
@@ -78,7 +77,7 @@ class Universes:
         (epoch, rate), linear = values.kinematics(), Universe((97, number), self.power, values).linear(mesh)
         motion = self.solver(mesh, linear, epoch)[0]
         moved = to_redshift_space(epoch.cone, mesh, motion.displacement, motion.velocities, rate)[0]
-        weight = np.exp(0.9 * mesh.c2r(linear * radial(mesh, lambda k: np.exp(-((5 * k) ** 2) / 2))))
+        weight = np.exp(0.8 * mesh.c2r(linear))
         weight += 0.3 * weight.mean()
         hosts = np.repeat(
             np.arange(weight.size), rng.poisson(weight * (DENSITY * SPACING**3 / weight.mean())).ravel()

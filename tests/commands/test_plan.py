@@ -23,3 +23,11 @@ def test_the_total_is_that_of_every_task():
 def test_a_limit_that_a_larger_box_would_reach_is_pointed_out(side, warned):
     text = plan(bench_config(side, ["optimizer.max_evaluations=200"]), 64, None, None)
     assert ("raise optimizer.max_evaluations" in text) == warned
+
+
+def test_threads_save_the_memory_of_ghost_planes():
+    config = bench_config(1024, ["run.engine=slab"])
+    mock = next(task for task in build_graph(config, {}) if task.stage == "mock")
+    flat, hybrid = (cost.task_cost(config, mock, 1024 // threads, threads) for threads in (1, 16))
+    assert hybrid.bytes_per_rank / 16 < 0.6 * flat.bytes_per_rank
+    assert hybrid.core_seconds < flat.core_seconds

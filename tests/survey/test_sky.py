@@ -201,6 +201,7 @@ def test_a_run_is_the_same_on_any_ranks_and_outlives_a_broken_figure(comm, folde
     config = config_in(folder, *keys, "parameters.bias=1.5", "parameters.fingers_of_god=9")
     result = unevolve.run(config, folder / "together", overrides=[f"run.ranks_per_task={comm.size}"])
     assert result.geometry == BOX
+    assert len(list((folder / "together" / "checkpoints").glob("fisher-0-*"))) == 4
     page = (folder / "together" / "report.html").read_text("utf-8")
     assert page.count("could not be drawn") == 1 and (folder / "together" / "figures" / "wedges.png").exists()
     if comm.size > 1:

@@ -25,9 +25,11 @@ def run(task: Task, analysis: Analysis, host: Host) -> Product:
         universe = dataclasses.replace(universe, values=universe.values.shifted(column, injected))
         column = len(posterior.modes) + config.injected_parameters.index(column)
     else:
-        injected = config.estimator.injection * mock.meta["realised"][column]
+        # A survey's longest waves are linear and move the scores little, so they take a large injection.
+        share = 1.0 if config.box.origin and column == 0 else config.estimator.injection
+        injected = share * mock.meta["realised"][column]
         low, high = [*posterior.binning.edges, np.inf][column : column + 2]
-        universe = _with_more_power(universe, low, high, config.estimator.injection)
+        universe = _with_more_power(universe, low, high, share)
 
     source = mock_source(analysis, calibration, task.needs["mock"])
     if task.member["column"] in config.parameters.fit:

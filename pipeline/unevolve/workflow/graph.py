@@ -20,6 +20,8 @@ from unevolve.workflow.task import Task
 
 #: Raised when a change to the code alters results, so that old checkpoints are kept but not mixed in.
 REVISION = 1
+#: A survey holds only a few of its first bin's waves, so their response is averaged over this many mocks.
+_FIRST_BIN_MOCKS = 4
 #: How the mesh that a mock function returns is read.
 _MESH_KEYS = (".quantity", ".assignment")
 
@@ -84,6 +86,7 @@ def build_graph(config: Config, digests: Mapping[str, str]) -> list[Task]:
             graph.add("fisher", uses.fisher, {**base, "mock": mock}, column=column, number=i)
             for i, mock in enumerate(injected)
             for column in injected_columns(config)
+            if i < config.estimator.row_mocks or column == 0
         ]
         final = graph.round == config.estimator.iterations
         needs = {**base, "reconstruction": fit, **_roles("mock", mocks), **_roles("row", rows), **finer}
@@ -117,7 +120,7 @@ def _add_mocks(
     def add(count: int, kept: int, settings: Mapping[str, Any], **member: Any) -> list[Task]:
         return [graph.add("mock", settings, base, number=i, keep=i < kept, **member) for i in range(count)]
 
-    rows = estimator.row_mocks
+    rows = max(estimator.row_mocks, min(_FIRST_BIN_MOCKS, estimator.mocks) * bool(config.box.origin))
     if config.mock_files:
         mocks = [
             graph.add("mock", uses.mock_file(i), base, number=i, kind="file")

@@ -50,3 +50,13 @@ def test_only_a_launch_that_fails_at_once_is_tried_again(tmp_path, status, start
     assert dry_run(tmp_path, "run", f"site.launcher={json.dumps(launcher)}") == 0
     ran = subprocess.run(["bash", tmp_path / "run/slurm/001/simulate.sbatch"], capture_output=True, text=True)
     assert (ran.returncode, ran.stdout.count("launched")) == (status, starts)
+
+
+def test_threads_take_the_place_of_ranks(tmp_path):
+    sizes = "site.nodes=2", "site.ranks_per_node=128", "site.cpus_per_rank=2", "site.threads=16"
+    assert dry_run(tmp_path, "run", *sizes) == 0
+    mock, assemble = (
+        (tmp_path / f"run/slurm/001/{name}.sbatch").read_text() for name in ("mock", "assemble")
+    )
+    assert "--ntasks=16\n" in mock and mock.count("--cpus-per-task=32") == 2
+    assert "UNEVOLVE_THREADS=16\n" in mock and "UNEVOLVE_THREADS=1\n" in assemble
