@@ -1,6 +1,6 @@
 """Fits half of a finished survey's galaxies, and asks how well that predicts the other half.
 
-    python benchmarks/held_out.py RUN_DIRECTORY
+    python benchmarks/held_out.py RUN_DIRECTORY [SECTION.KEY=VALUE]...
 
 The rival is the first half smoothed by a Gaussian, at its best radius and amplitude. Also gives the run's χ²
 against the shape of the spectrum of its [cosmology]. The catalogue must be a FITS table.
@@ -16,6 +16,8 @@ from astropy.table import Table
 from mpi4py import MPI
 
 import unevolve
+from common import print_table
+from unevolve.config import config_from_dict
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.estimator.nuisance import amplitude_weights
 from unevolve.mesh.fourier import radial
@@ -28,6 +30,7 @@ from unevolve.workflow.fitting import find_map
 def main() -> None:
     run, result = RunDirectory(sys.argv[1]), unevolve.load_result(sys.argv[1])
     config, calibration = run.config(), run.latest("calibrate").meta
+    config = config_from_dict(config.to_dict(), overrides=sys.argv[2:])
     power = np.sum(
         PowerSpectrum(**calibration["cosmology"])(result.quadrature["k"]) * result.quadrature["weight"], 1
     )
@@ -48,20 +51,38 @@ def main() -> None:
     search = find_map(posterior, [mesh.r2c(fitted)], None)
     weight = survey.selection
 
-    def explained(guess: np.ndarray) -> float:
-        """The share of the held-out variance."""
-        return np.sum(weight * guess * held) ** 2 / np.sum(weight * guess**2) / np.sum(weight * held**2)
-
     def smoothed(field: np.ndarray, radius: float) -> np.ndarray:
         return mesh.c2r(mesh.r2c(field) * radial(mesh, lambda k: np.exp(-((k * radius) ** 2) / 2)))
 
-    print(
-        "the model explains "
-        f"{explained(mesh.c2r(posterior.expected(posterior.linear(search.current.point))[0])):.4f}"
+    def deviance(guess: np.ndarray) -> float:
+        rate, counts = np.maximum(1 + guess, 1e-3), np.maximum(1 + held, 1e-9)
+        return np.sum(weight * (rate - counts + counts * np.log(counts / rate)))
+
+    def explained(guess: np.ndarray) -> np.ndarray:
+        """The shares of the held-out deviance and variance, each at the best amplitude."""
+        least = min(deviance(amplitude * guess) for amplitude in np.arange(0.6, 1.3, 0.02))
+        variance = np.sum(weight * guess * held) ** 2 / np.sum(weight * guess**2) / np.sum(weight * held**2)
+        return np.array([1 - least / deviance(0 * guess), variance])
+
+    def best_smoothing(field: np.ndarray) -> np.ndarray:
+        guesses = (
+            smoothed(weight * field, radius) / np.maximum(smoothed(weight, radius), 0.01)
+            for radius in range(7)
+        )
+        return np.max([explained(guess) for guess in guesses], 0)
+
+    model = mesh.c2r(posterior.expected(posterior.linear(search.current.point))[0])
+    # The likelihood takes this share of a residual for structure that the model cannot follow.
+    share = config.model.error_power / (config.model.error_power + 1 / survey.number_density)
+    rows = {
+        "smoothing": best_smoothing(fitted),
+        "the model": explained(model),
+        f"the model and {share:.2f} of its residual": explained(model + share * (fitted - model)),
+    }
+    print_table(
+        ["prediction", "deviance explained", "variance explained"],
+        ([n, *v.round(3)] for n, v in rows.items()),
     )
-    for radius in (0, 1, 2, 3, 4, 6):
-        guess = smoothed(weight * fitted, radius) / np.maximum(smoothed(weight, radius), 0.01)
-        print(f"smoothing by {radius} Mpc/h explains {explained(guess):.4f}")
 
 
 if __name__ == "__main__":

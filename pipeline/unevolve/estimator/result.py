@@ -22,6 +22,8 @@ from unevolve.estimator.refit import next_values, smooth_correction
 from unevolve.estimator.response import cross_correlation_response, diagonal_response, injected_response
 
 FORMAT = 1
+#: The least significance of the BAO, in σ, at which distances mean something.
+_DETECTED = 2.0
 Meta = Mapping[str, Any]
 
 
@@ -134,6 +136,11 @@ def assemble(
     template = PowerSpectrum(calibration["cosmology"]["k"], calibration["cosmology"]["power"])
     result["bao"] = fit_bao(result, template, no_wiggle(template, config.cosmology))
     result["dilation"] = fit_dilation(result, config.cosmology)
+    if result["dilation"] and result["bao"]["significance"] < _DETECTED:
+        result["notes"].append(
+            f"The BAO are seen at only {result['bao']['significance']:.1f}σ, so the dilations and distances "
+            "mostly show the range that was searched."
+        )
     return plain(result), plain(
         {"k": refit.k, "factor": refit.factor, "values": next_values(estimator, estimate)}
     )
