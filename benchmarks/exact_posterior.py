@@ -2,7 +2,8 @@
 
     mpiexec -n 2 python benchmarks/exact_posterior.py OUT [--boxes N] [--sweeps N]
 
-A Gibbs sampler alternates MCLMC steps of the field with exact draws of the bandpowers, under flat priors.
+A Gibbs sampler alternates moves of the field with exact draws of the bandpowers, under flat priors. The moves
+are Hamiltonian, with Metropolis's test: the draws would compound MCLMC's small bias where the data are weak.
 """
 
 import argparse
@@ -12,8 +13,9 @@ import numpy as np
 from mpi4py import MPI
 
 import unevolve
-from unevolve.mesh.algebra import add_to, product
-from unevolve.solve.mclmc import Chain, effective_samples
+from unevolve.mesh.algebra import add_to, multiplicity, product
+from unevolve.mesh.random import white_modes
+from unevolve.solve.mclmc import effective_samples
 from unevolve.solve.posterior import Objective
 from unevolve.solve.stiffness import Stiffness
 from unevolve.store.rundir import RunDirectory
@@ -27,8 +29,9 @@ CONFIG = {
     "data": {"noise_power": 100.0},
     "bins": {"width": 0.05, "k_max": 0.25},
     "estimator": {"mocks": 32, "row_mocks": 2},
+    "run": {"precision": "double"},
 }
-STEPS = 5
+STEPS, ACCEPTANCE = 10, 0.7
 
 
 class Rescaled(Objective):
@@ -58,12 +61,23 @@ def exact(folder: Path, sweeps: int) -> tuple[np.ndarray, int]:
     objective = Rescaled(posterior, [mesh.r2c(run.latest("simulate").read("data", mesh))])
     objective.factors = np.ones(len(posterior.modes))
     start = posterior.linear.point(mesh.r2c(run.latest("simulate").read("linear_truth", mesh)))
-    chain, draws = Chain(objective, start, Stiffness.root_at(posterior, start), (1,), 500), []
-    for _ in range(sweeps):
-        for _ in range(STEPS):
-            chain.step()
-        objective.factors = objective.sums / rng.chisquare(posterior.modes - 2)
-        chain.move_to(chain.current.point)
+    root, size, draws = Stiffness.root_at(posterior, start), 0.05, []
+    unit = (np.sqrt(multiplicity(mesh)) * (posterior.linear.forward > 0)).astype(mesh.dtype)
+    for sweep in range(sweeps):
+        first = last = objective(start)
+        sums, step = objective.sums, size * rng.uniform(0.5, 1.5)
+        momentum = white_modes(mesh, (1, sweep)) * unit
+        energy = first.chi2 + objective.dot(momentum, momentum)
+        for leap in range(STEPS):
+            momentum -= step / (2 if leap else 4) * root(last.gradient)
+            last = objective(last.point + step * root(momentum))
+        momentum -= step / 4 * root(last.gradient)
+        chance = np.exp(min((energy - last.chi2 - objective.dot(momentum, momentum)) / 2, 0))
+        if rng.random() < chance:
+            start, sums = last.point, objective.sums
+        if sweep < sweeps // 10:
+            size *= float(np.exp(0.1 * (chance - ACCEPTANCE)))
+        objective.factors = sums / rng.chisquare(posterior.modes - 2)
         draws.append(objective.factors * posterior.bandpowers)
     return np.array(draws)[sweeps // 10 :, :-1], objective.evaluations
 

@@ -18,7 +18,8 @@ def test_chi2_is_minus_twice_the_log_of_poissons_probability(comm):
     likelihood = Poisson(Noise(mesh, counts.mean()), bias=2.0)
     data, found = mesh.r2c(scatter(mesh, counts / counts.mean() - 1)), []
     for _ in range(2):
-        model = mesh.r2c(scatter(mesh, rng.standard_normal(mesh.box.shape)))
+        delta = rng.standard_normal(mesh.box.shape)
+        model = mesh.r2c(scatter(mesh, delta - delta.mean()))  # a mean is penalised besides
         rate = counts.mean() * (1 + gather(mesh, mesh.c2r(likelihood.expected(model))))
         found.append(likelihood.misfit(model, data, 1.0)[0] + 2 * stats.poisson.logpmf(counts, rate).sum())
     assert found[0] == pytest.approx(found[1], rel=1e-9)

@@ -76,7 +76,7 @@ def test_a_snapshot_that_holds_less_than_it_promises_is_refused(tmp_path):
     write_gadget(tmp_path / "snap")
     last = tmp_path / "snap.2"
     last.write_bytes(last.read_bytes()[:2000])
-    with pytest.raises(InputError, match=r"snap\.2 cannot be read"):
+    with pytest.raises(InputError, match=r"snap\.2 is cut short"):
         opened(tmp_path / "snap")
     last.unlink()
     with pytest.raises(InputError, match="one of 3 files"):
@@ -128,7 +128,7 @@ def with_value(column, value):
         ("a.npy", lambda path: np.save(path, ALL), {"velocity": 6}, "no column 8"),
         ("a.npy", lambda path: np.save(path, ALL[:0]), {}, "no points"),
         ("a.npy", lambda path: np.save(path, ALL[:, :2]), {}, "plainly positions"),
-        ("a.txt", saved(POSITIONS, "ra dec z"), {}, "convert RA"),
+        ("a.txt", saved(POSITIONS, "ra dec z"), {}, "has a latitude of"),
         ("a.txt", saved(ALL[:, :4], "x y z mass"), {"weight": "mas"}, "did you mean 'mass'"),
         ("a.npz", lambda path: np.savez(path, pos=POSITIONS, w=WEIGHTS[1:]), {}, "unequal length"),
         ("a", lambda path: write_bigfile(path, {"A/Position": ALL, "B/Position": ALL}, {}), {}, "several"),

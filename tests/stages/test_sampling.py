@@ -184,8 +184,7 @@ def test_initial_conditions_hold_the_sample_and_the_priors_small_scales(comm, fo
 @pytest.mark.stack
 def test_other_codes_read_them_and_grow_the_datas_structures(folder):
     import pynbody
-    from fastpm import Solver, leapfrog
-    from fastpm.state import StateVector
+    from fastpm.core import Solver, StateVector, leapfrog
     from nbodykit.source.catalog import BigFileCatalog
     from pmesh.pm import ParticleMesh
 
@@ -205,7 +204,7 @@ def test_other_codes_read_them_and_grow_the_datas_structures(folder):
     solver = Solver(
         ParticleMesh([24] * 3, 160.0, comm=comm), _MatterAndLambda(catalog.attrs["Omega0"].item()), B=2
     )
-    state = StateVector(solver, position.copy(), comm)
+    state = StateVector(solver, position.copy())
     state.P[...] = 0.1 * velocity / 100
     state.a.update(S=0.1, P=0.1)
     solver.nbody(state, leapfrog(np.linspace(0.1, 1, 6)))

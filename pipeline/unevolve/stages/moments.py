@@ -43,7 +43,7 @@ def run(task: Task, analysis: Analysis, host: Host) -> Product:
         warnings.append(
             f"The slowest modes have {least:.1f} effective samples in a chain: raise sampling.steps."
         )
-    summary = f"{len(metas)} samples by {method}, at {cost:.0f} evaluations for each effective one."
+    summary = f"Samples by {method}: {len(metas)}, at {cost:.0f} evaluations for each effective one."
     return Product(
         {"summary": summary, "warnings": warnings}, fields, {"samples.json": json_file(plain(found))}
     )
