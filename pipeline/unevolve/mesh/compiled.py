@@ -22,7 +22,7 @@ def _version(file: str) -> str:
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
-    options |= {"error_model": "numpy", "nogil": True}
+    options |= {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
     # numba checks only the kernel's own file, by its size and time. It names the cache after the function.
     function.__qualname__ += f".{_version(function.__code__.co_filename)}"
     try:
@@ -42,8 +42,8 @@ def summing_kernel(function: Callable[..., Any]) -> Any:
 
 
 def row_kernel(function: Callable[..., Any]) -> Any:
-    """Compile a short loop that other kernels call. It may not allocate, and so counts no references."""
-    return _compile(function, fastmath={"contract"}, _nrt=False)
+    """Compile a short loop that only kernels can call. It may not allocate, and so counts no references."""
+    return _compile(function, fastmath={"contract"}, _nrt=False, no_cpython_wrapper=True)
 
 
 def inlined(function: Callable[..., Any]) -> Any:

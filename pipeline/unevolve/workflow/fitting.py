@@ -1,6 +1,7 @@
 """Finds a MAP within a task, saving and resuming its state as the runner asks."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,6 +17,9 @@ from unevolve.survey.summaries import summaries
 from unevolve.workflow.analysis import Analysis
 from unevolve.workflow.context import Host, Product
 
+#: By how much the tolerances of a mock or a row are eased where χ² has one minimum, and so no plateaus.
+_EASED = 4
+
 
 def find_map(
     posterior: Posterior,
@@ -29,10 +33,15 @@ def find_map(
     config, mesh = posterior.values.config, posterior.mesh
     saved = host.resume() if host else None
     start = saved or base
-    guess = _head_start(posterior, truth) if truth and not start else None
+    settings, guess = config.optimizer, None
+    if (truth or base) and _one_minimum(posterior):
+        settings = replace(
+            settings, tolerance=_EASED * settings.tolerance, row_tolerance=_EASED * settings.row_tolerance
+        )
+        guess = _head_start(posterior, truth) if truth and not start else None
     search = Search(
         Objective(posterior, data, base.read("gradient", mesh) if base else tilt),
-        config.optimizer,
+        settings,
         start.read("point", mesh) if start else posterior.origin() if guess is None else guess,
         config.parameters.estimate,
         np.array(base.meta["scores"]) if base else None,
@@ -51,18 +60,19 @@ def find_map(
     return search
 
 
-def _head_start(posterior: Posterior, truth: Universe) -> np.ndarray | None:
-    """The well-measured part of a mock's own linear field, where χ² has one minimum for any start to find.
-
-    Masks, redshift space and shot noise give it several, and a mock must then take the path that data take.
-    """
-    config, ratio = posterior.values.config, posterior.signal_to_noise
+def _one_minimum(posterior: Posterior) -> bool:
+    """Masks, redshift space and shot noise give χ² several, and a mock must then take the data's path."""
+    config = posterior.values.config
     even = all(
         np.ndim(noise.weight) == 0 and noise.colour is None and noise.flat_axis is None
         for noise in posterior.noises
     )
-    if not even or not posterior.model.moves or config.model.redshift_space or config.tracer_model:
-        return None
+    return even and posterior.model.moves and not config.model.redshift_space and not config.tracer_model
+
+
+def _head_start(posterior: Posterior, truth: Universe) -> np.ndarray:
+    """The well-measured part of a mock's own linear field."""
+    ratio = posterior.signal_to_noise
     return posterior.linear.point(product(truth.linear(posterior.mesh), (ratio / (1 + ratio)) ** 2))
 
 

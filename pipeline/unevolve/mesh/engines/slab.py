@@ -37,7 +37,9 @@ class SlabMesh:
         self._mode_rows = Rows(np.arange(nx) * self.modes.shape[1] * 2 * half, np.full(nx, 2 * half))
         count = threads.count_for(math.prod(self.cells.shape))
         #: Each thread has tiles of its own.
-        self._x, self._y = ([ColumnPass(n, half, self.dtype) for _ in range(count)] for n in (nx, ny))
+        self._x, self._y = (
+            [ColumnPass(n, half, self.dtype, count > 1) for _ in range(count)] for n in (nx, ny)
+        )
         self._z = [RealPass(columns, nz) for columns in self._y]
         self._ones = np.ones(nx, self.dtype)
         self._schedules: dict[tuple, _Schedule] = {}

@@ -33,8 +33,9 @@ def _plan(source: np.ndarray, target: np.ndarray, axis: int, forward: bool) -> p
 class ColumnPass:
     """Complex transforms down the columns of `batch` planes of `rows` by `length`."""
 
-    def __init__(self, rows: int, length: int, dtype: np.dtype) -> None:
-        self.batch = max(1, min(_TILE // (rows * length), 16))
+    def __init__(self, rows: int, length: int, dtype: np.dtype, threaded: bool = False) -> None:
+        # Threads queue for Python's lock between calls, so fewer calls matter more than the cache.
+        self.batch = max(1, min(_TILE * (3 if threaded else 1) // (rows * length), 16))
         self._width = 2 * length
         before, after = (_tile(self.batch, rows, length, dtype) for _ in range(2))
         padded = -(-length // 4) * 4
@@ -188,7 +189,7 @@ def _tangle(modes: np.ndarray, table: np.ndarray, count: int, packed: np.ndarray
     last = table.shape[1] - 2
     for i in range(count):
         for j in range(0, modes.shape[1], 16):
-            _mirror(modes[i, j : j + 16], table, last, packed[i, j : j + 16], False)
+            _mirror(modes[i, j : j + 16], table, last, packed[i, j : j + 16], np.False_)
 
 
 @kernel

@@ -142,7 +142,7 @@ def _emit_vector(scratch: np.ndarray, count: int, values: Any, start: int) -> No
         for axis in range(3):
             store(scratch, RESULTS + axis * CHUNK + p, parts[1 + axis])
     for axis in range(3):
-        emit(scratch, axis, count, values[axis], start, True)
+        emit(scratch, axis, count, values[axis], start, np.True_)
 
 
 @inlined
@@ -192,7 +192,7 @@ def force_sweeps(support: int) -> ForceSweeps:
                     for p in range(0, count, 8):
                         wz = node_weights(support, load8(scratch, TZ + p))
                         store(scratch, RESULTS + p, scale * sum_z(support, scratch, axis, p, wz))
-                    emit(scratch, 0, count, values[axis], (i * shape[1] + j) * shape[2] + k, True)
+                    emit(scratch, 0, count, values[axis], (i * shape[1] + j) * shape[2] + k, np.True_)
 
     @kernel
     def paint(lattice: Any, moments: Any, unit: float, bundle: np.ndarray) -> None:
@@ -284,6 +284,6 @@ def force_sweeps(support: int) -> ForceSweeps:
                         m = _moments(scratch, p)
                         total = scalar + m[1] * x + m[2] * y + m[3] * z
                         store(scratch, RESULTS + p, lattice[6][axis][0] * total)
-                    emit(scratch, 0, count, slopes[axis], start, True)
+                    emit(scratch, 0, count, slopes[axis], start, np.True_)
 
     return ForceSweeps(differences, paint, readout, gradient)

@@ -82,7 +82,7 @@ def sweeps(support: int) -> tuple[Any, Any, Any]:
                 for p in range(0, count, 8):
                     wz = node_weights(support, load8(scratch, TZ + p))
                     store(scratch, RESULTS + p, sum_z(support, scratch, 0, p, wz))
-                emit(scratch, 0, count, values, start, False)
+                emit(scratch, 0, count, values, start, np.False_)
 
     @kernel
     def gradient(lattice: Any, patch: np.ndarray, mass: np.ndarray, slopes: Any, add: bool) -> None:
