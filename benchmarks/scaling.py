@@ -2,7 +2,7 @@
 
     python benchmarks/scaling.py [maps] [rows] [memory] [projection] [--sides N ...]
 
-Memory is the largest rank's peak, less that of the same stage on a 16³ mesh.
+Memory is the largest rank's peak. The table by ranks takes off that of the same stage on a 16³ mesh.
 """
 
 import argparse
@@ -40,15 +40,19 @@ def resident(ranks: int) -> dict[str, int]:
 def maps(sides: list[int]) -> Iterator[list[object]]:
     for side in sides:
         with tempfile.TemporaryDirectory() as out:
-            peak = [stage(name, Path(out), side, 2) for name in STAGES[:3]][-1]
-            fit = RunDirectory(out).latest("reconstruct")
-        seconds, evaluations, config = fit.origin["seconds"], fit.meta["evaluations"], bench_config(side)
-        modelled = cost.seconds(config, cost.gradient_work(config), 2, optimising=True)
-        each = (f"{1e9 * time / side**3:.0f}" for time in (seconds / evaluations, modelled))
-        size = 2 * (peak - resident(2)["reconstruct"]) / side**3
-        chi2, counts = (np.array(fit.meta["history"][name]) for name in ("chi2", "evaluations"))
-        close = counts[np.argmax(chi2 < (1 + 1e-4) * chi2[-1])]
-        yield [f"{side}³", evaluations, close, f"{seconds:.1f}", *each, f"{size:.0f}"]
+            resident(2)  # so that nothing is left to compile
+            peaks = {name: stage(name, Path(out), side, 2, *SHORT) for name in STAGES[:4]}
+            run = RunDirectory(out)
+            config, fits = run.config(), {name: run.latest(name) for name in ("reconstruct", "mock")}
+        for name, fit in fits.items():
+            planned = cost.task_cost(config, next(t for t in build_graph(config, {}) if t.stage == name), 2)
+            yield [
+                f"{side}³",
+                name,
+                fit.meta["evaluations"],
+                f"{fit.origin['seconds']:.1f} ({planned.core_seconds / 2:.1f})",
+                f"{peaks[name] / 1e6:.0f} ({(planned.bytes_per_rank + cost.RESIDENT_BYTES) / 1e6:.0f})",
+            ]
 
 
 def rows(side: int) -> Iterator[list[object]]:
@@ -104,15 +108,7 @@ def main() -> None:
     options = parser.parse_args()
     tables = {
         "maps": (
-            [
-                "mesh",
-                "evaluations",
-                "to 10⁻⁴ in χ²",
-                "seconds",
-                "ns per cell each",
-                "model",
-                "bytes per cell",
-            ],
+            ["mesh", "task", "evaluations", "seconds (planned)", "MB a rank (planned)"],
             maps(options.sides),
         ),
         "rows": (["128³", "cold MAP", "rows, by rising k", "median row"], rows(128)),

@@ -16,7 +16,7 @@ from tiny import SAVE_ALWAYS, TOLERANCE, command, descendants, shift, unevolve, 
 
 ADDRESSES = {"alpha": "10.77.0.1", "beta": "10.77.0.2"}
 OVER_TCP = {
-    "UCX_TLS": "tcp,self",
+    "MPIR_CVAR_CH4_NETMOD": "ofi",  # UCX lists devices from /sys, which shows those outside the namespace
     "FI_PROVIDER": "tcp",
     "MPIR_CVAR_NOLOCAL": "1",
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",

@@ -14,7 +14,7 @@ from unevolve.solve.posterior import Posterior
 #: How much faster small scales grow within a long wave.
 _GROWTH = 1.25
 #: The signal-to-noise ratios between which waves take part, and their weights outside and inside the survey.
-_WEAKEST, _STRONGEST, _OUTSIDE, _INSIDE = 10.0, 333.0, 0.12, 0.3
+_WEAKEST, _STRONGEST, _OUTSIDE, _INSIDE = 10.0, 1e4, 0.05, 0.3
 #: How far, in Mpc/h, the data reach beyond the mask.
 _BLUR = 16.0
 

@@ -57,7 +57,8 @@ class Search:
     ) -> None:
         self.objective, self._settings, self._parameters = objective, settings, parameters
         tolerance = settings.tolerance if base is None else settings.row_tolerance
-        self._rule = Stability(tolerance, objective.posterior.modes, base)
+        seen = max(noise.observed_fraction for noise in objective.posterior.noises)
+        self._rule = Stability(tolerance, seen * objective.posterior.modes, base)
         self.converged = self._stuck = False
         #: Those of this phase and of the ones to come.
         self._temperatures = temperatures(objective.posterior) if anneal and base is None else [1.0]

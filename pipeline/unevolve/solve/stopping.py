@@ -19,7 +19,7 @@ class Stability:
     """
 
     tolerance: float
-    #: K of each bin.
+    #: K of each bin, times the share of the box that is observed.
     modes: np.ndarray
     base: np.ndarray | None = None
     #: The bins' scores after each iteration.

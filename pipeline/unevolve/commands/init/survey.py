@@ -117,10 +117,7 @@ def for_survey(settings: Settings, request: Request, path: str, found: CatalogDe
     allowance = rounded(_ERROR_POWER * growth(cosmology, cosmology.redshift) ** 2)
     settings["model"]["error_power"] = allowance, "(Mpc/h)^3: a weight, not noise"
     settings["model"]["smoothing"] = rounded(float(np.max(size / mesh)) / 4), "Mpc/h"
-    settings["optimizer"]["tolerance"] = (
-        0.03,
-        "in errors of the whole box, which are smaller than the survey's",
-    )
+    settings["optimizer"]["tolerance"] = 0.015, "in a score's standard deviations"
     volume = solid_angle * (far**3 - near**3) / 3
     # Bins narrower than the survey's window would not be told apart.
     extent = min(volume ** (1 / 3), 1.5 * (far - near))
