@@ -86,7 +86,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("out", type=Path)
     parser.add_argument("--boxes", type=int, default=6)
-    parser.add_argument("--sweeps", type=int, default=3000)
+    parser.add_argument("--sweeps", type=int, default=1500)
     options, world, rows, costs = parser.parse_args(), MPI.COMM_WORLD, [], []
     for seed in range(world.rank, options.boxes, world.size):
         folder = options.out / str(world.rank)

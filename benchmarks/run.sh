@@ -23,3 +23,4 @@ mpiexec -n 2 python benchmarks/masked_fits.py
 python benchmarks/scaling.py
 echo
 python benchmarks/ingest.py
+python benchmarks/whole_runs.py

@@ -24,6 +24,7 @@ from unevolve.io.sky.masks import read_mask
 from unevolve.mocks.universe import Universe
 from unevolve.parallel import on_root
 from unevolve.survey.measure import measure
+from unevolve.survey.radial import read_nz
 from unevolve.workflow.analysis import Analysis
 
 BOX = {"size": [300.0, 320.0, 280.0], "mesh": [15, 16, 14], "origin": [-30.0, -160.0, -40.0]}
@@ -133,6 +134,14 @@ def test_every_kind_of_mask_is_the_same_footprint(folder, tmp_path, options):
     mask = read_mask(str(folder / "cells.txt" if options is None else tmp_path / "mask.fits"))
     ra, dec = np.random.default_rng(0).uniform([0, -90], [360, 90], (20000, 2)).T
     assert np.mean((mask(directions(ra, dec)) > 0) != inside(ra, dec)) < 0.003
+
+
+def test_named_columns_of_cells_and_of_nz_may_come_in_any_order(tmp_path):
+    (tmp_path / "cells.csv").write_text("Completeness,Dec,RA\n0.5,10,40\n0.75,11,40\n")
+    seen = read_mask(str(tmp_path / "cells.csv"))(directions(np.full(3, 40.5), np.array([10.5, 11.5, 12.5])))
+    assert seen.tolist() == [0.5, 0.75, 0]
+    (tmp_path / "nz.csv").write_text("sample,nbar,z\nLRG,0.002,0.1\nLRG,0.001,0.2\n")
+    assert read_nz(str(tmp_path / "nz.csv"), 0.3)(comoving_distance(0.3, 0.2)) == pytest.approx(0.001)
 
 
 @pytest.mark.mpi

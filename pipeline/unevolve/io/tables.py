@@ -260,7 +260,15 @@ def read_table(path: str | Path) -> Table:
     return Table(find_layout(path, lines), lines)
 
 
-def read_columns(path: str | Path) -> np.ndarray:
-    """The numeric columns of a small text table, as [rows, columns]. All values are finite."""
+def read_columns(path: str | Path, *leading: Sequence[str]) -> np.ndarray:
+    """The numeric columns of a small text table, as [rows, columns]. All values are finite.
+
+    `leading` has the names that the first columns may go by. If a header gives them all, they are put first.
+    """
     table = read_table(path)
-    return table.columns(np.flatnonzero(table.layout.numeric).tolist())
+    numeric = np.flatnonzero(table.layout.numeric).tolist()
+    for labels in table.layout.labels:
+        first = [next((i for i in numeric if labels[i] in names), -1) for names in leading]
+        if -1 not in first:
+            return table.columns(first + [i for i in numeric if i not in first])
+    return table.columns(numeric)

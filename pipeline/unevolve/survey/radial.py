@@ -14,6 +14,7 @@ from unevolve.mesh.protocol import Mesh
 _SPANS, _STIFFNESS = 5, 30.0
 #: A shell is at least half a cell thick, and is expected to hold this many tracers.
 _FEWEST_IN_SHELL = 200
+_REDSHIFT_NAMES = ("z", "redshift", "zcen", "zmid")
 _DENSITY_NAMES = ("nbar", "nz", "n", "n_z", "density", "nbar_z")
 
 
@@ -75,19 +76,24 @@ class Table:
 def read_nz(path: str, omega_m: float) -> Table:
     """Redshift and comoving number density. BOSS and DESI put each bin's limits between the two."""
     table = read_table(path)
-    rows = table.columns(np.flatnonzero(table.layout.numeric).tolist())
+    numeric = np.flatnonzero(table.layout.numeric).tolist()
+    rows = table.columns(numeric)
+
+    def named(words: tuple[str, ...], otherwise: int) -> int:
+        labels = [[names[i] for i in numeric] for names in table.layout.labels]
+        return next((names.index(word) for names in labels for word in words if word in names), otherwise)
+
     bracketed = rows.shape[1] > 3 and np.all((rows[:, 1] <= rows[:, 0]) & (rows[:, 0] <= rows[:, 2]))
-    named = [names.index(word) for names in table.layout.labels for word in _DENSITY_NAMES if word in names]
-    column = named[0] if named else 3 if bracketed else 1
+    z, column = named(_REDSHIFT_NAMES, 0), named(_DENSITY_NAMES, 3 if bracketed else 1)
     if (
         len(rows) < 2
         or column >= rows.shape[1]
-        or rows[:, [0, column]].min() < 0
+        or rows[:, [z, column]].min() < 0
         or not rows[:, column].any()
     ):
         raise InputError(f"{path} must have two or more rows of redshift and number density, not below zero")
-    rows = rows[np.argsort(rows[:, 0])]
-    return Table(comoving_distance(omega_m, rows[:, 0]), rows[:, column])
+    rows = rows[np.argsort(rows[:, z])]
+    return Table(comoving_distance(omega_m, rows[:, z]), rows[:, column])
 
 
 def radial_shells(mesh: Mesh, distance: np.ndarray, expected: np.ndarray) -> np.ndarray:

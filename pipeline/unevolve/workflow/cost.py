@@ -1,7 +1,7 @@
 """A model of what tasks cost in time, traffic, memory and disk. Needs neither MPI nor compiled code.
 
-Counts of transforms and messages follow the code. Rates were measured at 128³ by `make bench`, and the node
-is one of Perlmutter's CPU nodes. docs/performance.md compares the model with measurements.
+Counts of transforms and messages follow the code. Rates are fitted to `make bench` from 64³ to 288³, and the
+node is one of Perlmutter's CPU nodes. docs/performance.md compares the model with measurements.
 """
 
 import math
@@ -20,14 +20,20 @@ CORES_PER_NODE = 128
 _MEMORY_RATE, _NETWORK_RATE, _LATENCY = 400e9, 25e9, 2e-6
 #: A core's seconds and bytes of memory traffic: for a cell of a transform, a particle of a paint or readout,
 #: a cell of the patch that those reach, and a cell of the optimiser's own arithmetic.
-_TRANSFORM, _SWEEP, _GHOST, _ALGEBRA = (3.7e-9, 18), (11e-9, 30), (1e-9, 12), (25e-9, 200)
+_TRANSFORM, _SWEEP, _GHOST, _ALGEBRA = (4e-9, 18), (12e-9, 30), (1e-9, 12), (30e-9, 200)
+#: Above so many cells a rank outgrows its caches, and its time per cell rises as this power of them.
+_CACHED, _UNCACHED = 1e6, 0.12
+#: Python's own seconds in an iteration.
+_INTERPRETER = 5e-3
 #: The share of the work of a rank that its threads do not share.
 _SERIAL = 0.05
 #: How far the fastest particles move, in Mpc/h.
 _REACH = 30.0
 #: Evaluations at 128³. A MAP's rise as this power of the cells from 64³ to 288³; a row's are assumed to.
 _MAP_EVALUATIONS, _ROW_EVALUATIONS, _GROWTH = 80, 16, 0.26
-_MASK_FACTOR, _FASTPM_FACTOR = 4, 10
+_MASK_FACTOR, _ROW_MASK_FACTOR, _HEAD_START_FACTOR = 1.5, 2.3, 0.65
+#: The slowness of each truth solver, whose transforms share no passes, and of the light cone's arithmetic.
+_SOLVER_FACTORS, _CONE_FACTOR = {"model": 1.0, "pm": 1.35, "fastpm": 11.0}, 1.6
 #: The usual number of steps in the tracer model's fit, and the halo finder's seconds for a particle.
 _FIT_STEPS, _LINKING = 5, 5e-7
 #: Python, the libraries and the compiled kernels.
@@ -105,12 +111,19 @@ def seconds(
     config: Config, work: Sequence[Work], ranks: int, optimising: bool = False, threads: int = 1
 ) -> float:
     """The time on `ranks`: computing, or waiting for memory if that is slower, and then messages."""
-    amounts: list[tuple[float, tuple[float, float], float]] = [
-        (math.prod(w.mesh) * w.transforms, _TRANSFORM, math.log2(math.prod(w.mesh)) / 21) for w in work
-    ]
-    amounts += [(w.particles * w.sweeps, _SWEEP, 1.0) for w in work]
-    amounts += [(w.sweeps * ranks * _patch_cells(config, w.mesh, ranks, w.grown), _GHOST, 1.0) for w in work]
-    amounts += [(math.prod(config.box.mesh) * optimising, _ALGEBRA, 1.0)]
+
+    def spill(mesh: Shape) -> float:
+        return max(math.prod(mesh) / ranks / _CACHED, 1) ** _UNCACHED
+
+    amounts: list[tuple[float, tuple[float, float], float]] = []
+    for w in work:
+        cells, slow = math.prod(w.mesh), spill(w.mesh)
+        amounts += [
+            (cells * w.transforms, _TRANSFORM, slow * math.log2(cells) / 21),
+            (w.particles * w.sweeps, _SWEEP, slow),
+            (w.sweeps * ranks * _patch_cells(config, w.mesh, ranks, w.grown), _GHOST, slow),
+        ]
+    amounts += [(math.prod(config.box.mesh) * optimising, _ALGEBRA, spill(config.box.mesh))]
     sharing, width = min(ranks * threads, CORES_PER_NODE), _number_bytes(config) / 4
     local = sum(
         n * max(time * growth, moved * sharing / _MEMORY_RATE) for n, (time, moved), growth in amounts
@@ -118,13 +131,19 @@ def seconds(
     size, messages = traffic(config, work, ranks)
     rate = _NETWORK_RATE if ranks * threads > CORES_PER_NODE else _MEMORY_RATE / 4
     local *= width * (_SERIAL + (1 - _SERIAL) / threads) / ranks
+    local = (local + optimising * _INTERPRETER) * (_CONE_FACTOR if config.box.origin else 1)
     return local + size * sharing / threads / rate + messages * _LATENCY
 
 
 def evaluations(config: Config, stage: str) -> float:
     """How many a fit needs to converge. A larger box has smaller errors, and so a tighter tolerance."""
-    count = _ROW_EVALUATIONS if stage == "fisher" else _MAP_EVALUATIONS
-    return count * (math.prod(config.box.mesh) / 128**3) ** _GROWTH * _MASK_FACTOR ** bool(_uneven(config))
+    row = stage == "fisher"
+    count: float = _ROW_EVALUATIONS if row else _MAP_EVALUATIONS
+    if _uneven(config):
+        count *= _ROW_MASK_FACTOR if row else _MASK_FACTOR
+    elif stage in ("mock", "refine", "fisher") and not (config.model.redshift_space or config.tracer_model):
+        count *= _HEAD_START_FACTOR
+    return count * (math.prod(config.box.mesh) / 128**3) ** _GROWTH
 
 
 def fidelity_of(config: Config, task: Task) -> Fidelity | None:
@@ -156,12 +175,12 @@ def task_cost(config: Config, task: Task, ranks: int, threads: int = 1) -> Cost:
 
     timed = partial(seconds, config, ranks=ranks, threads=threads)
     time = 0.3 + timed([Work(config.box.mesh, 20, 20)]) + 4 * (task.stage == "report")
-    time += count * timed(gradient_work(config), optimising=True)
+    flow = [Work(config.box.mesh, 10, 10)] * bool(_uneven(config))
+    time += count * timed(gradient_work(config) + flow, optimising=True)
     numbers = (6 + 6 * tracers) * cells / ranks
     transient = _fit_numbers(config, ranks) if fits else 0.0
     if fidelity:
-        slowness = _FASTPM_FACTOR if config.truth.solver == "fastpm" else 1
-        time += slowness * timed(truth_work(config, fidelity))
+        time += _SOLVER_FACTORS[config.truth.solver] * timed(truth_work(config, fidelity))
         transient = max(transient, _truth_numbers(config, fidelity, ranks))
     if fidelity and task.stage == "tracers":
         painting = Work(fidelity.particles, 11, 7, 2 * tracers, math.prod(fidelity.particles))

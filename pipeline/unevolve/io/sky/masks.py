@@ -108,7 +108,7 @@ def _read_healpix(path: str, dataset: str | None) -> HealpixMask:
 
 def _read_cells(path: str) -> CellMask:
     """Rows of RA, Dec and perhaps completeness, for each cell's lower corner or centre."""
-    table = read_columns(path)
+    table = read_columns(path, ("ra",), ("dec",))
     gaps = np.diff(np.unique(table[:, 1].round(5))) if table.shape[1] in (2, 3) else np.empty(0)
     high = round(180 / gaps.min()) if gaps.size else 0
     if 1 < high <= 3600 and np.abs(table[:, 1]).max() <= 90:
