@@ -129,6 +129,7 @@ class DataSection:
     def survey(self) -> dict[str, Any]:
         """The settings that mocks of these data depend on."""
         kept = {*_POINTS} if self.randoms else set()
+        kept |= {*_MASSES}  # they lower the likelihood's noise, and weight the halo mocks
         if self.counts_tracers or self.nz or (self.number_density and self.assignment == "ngp"):
             kept |= {"field", "catalog", "dataset", "quantity", "assignment", *_POINTS, *_MASSES}
         if self.counts_tracers and (self.mask or self.randoms or self.selection):

@@ -255,6 +255,8 @@ class _Settings:
 
         self.simulate = frame | nature | best | observed | truth
         self.ingest = frame | observed | _flat("truth", tables["truth"], "seed")
+        # They do help to tell δ from 1 + δ.
+        self.ingest |= {name: v for name, v in measurement.items() if name.endswith(".templates") and v}
         self.calibrate = frame | nature | dynamics | _flat("fiducial", tables["fiducial"]) | fitted
         priors = {f"priors.{name}": config.prior(name) for name in config.parameters.fit}
         self.tracers = self.calibrate | survey | priors | _flat("bins", tables["bins"], "k_max")
