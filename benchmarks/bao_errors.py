@@ -14,7 +14,7 @@ from collections.abc import Callable
 import numpy as np
 from mpi4py import MPI
 
-from unevolve.cosmology.nowiggle import no_wiggle
+from unevolve.cosmology.model import Cosmology
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.estimator.bao import BROADBAND_TERMS
 from unevolve.launch.run import Run
@@ -41,7 +41,7 @@ class Comparison:
         self.mesh = mesh = self.analysis.mesh
         self.binning = Binning(mesh, self.result["k_edges"])
         self.power = PowerSpectrum(**self.calibration["cosmology"])
-        self.smooth = no_wiggle(self.power, self.run.config.cosmology)
+        self.smooth = Cosmology.of(self.run.config.cosmology).no_wiggle(self.power)
         window = radial(mesh, lambda k: np.exp(-((k * self.run.config.model.smoothing) ** 2) / 2))
         window *= cell_window(mesh, 2)
         prior = radial(mesh, self.smooth)

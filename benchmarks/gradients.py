@@ -19,8 +19,7 @@ from mpi4py import MPI
 
 from common import command, measured, print_table
 from unevolve.commands.bench import bench_config, fft_timer
-from unevolve.cosmology.background import Background
-from unevolve.cosmology.camb import camb_power
+from unevolve.cosmology.model import Cosmology
 from unevolve.forward.dynamics import Epoch, Motion
 from unevolve.forward.lpt import Flow, flows
 from unevolve.forward.model import Model
@@ -52,7 +51,7 @@ def bench(side: int, ranks: int, settings: list[str], threads: int = 1) -> dict:
 
 
 def four_point_2lpt(mesh, linear, epoch):
-    (displacement,), back = flows(mesh, linear, [Flow(1.0, Background(epoch.omega_m).growth2(1.0))], True)
+    (displacement,), back = flows(mesh, linear, [Flow(1.0, epoch.cosmology.growth2(1.0))], True)
     return Motion(displacement), lambda bar: back([bar.displacement])
 
 
@@ -60,7 +59,9 @@ def peer(python: str, side: int, steps: int) -> tuple[dict, list[float]]:
     """JaxPM's answer, and by how much its field and gradient differ from ours, over their rms."""
     analysis = Analysis(config := bench_config(side), MPI.COMM_SELF)
     mesh, omega_m, smoothing = analysis.mesh, config.cosmology.omega_m, config.model.smoothing
-    linear = Universe((1,), camb_power(config.cosmology), analysis.values).linear(mesh)
+    linear = Universe(
+        (1,), Cosmology.of(config.cosmology).power(config.cosmology.redshift), analysis.values
+    ).linear(mesh)
     dynamics = ParticleMesh(steps, 0.1, mesh.box.shape) if steps else four_point_2lpt
     model = Model(config, ParticleTransport(mesh, mesh, dynamics, "cic"), analysis.observables, smoothing)
     (field,), pullback = model(linear, analysis.values)
@@ -73,7 +74,7 @@ def peer(python: str, side: int, steps: int) -> tuple[dict, list[float]]:
             filter=radial(mesh, lambda k: np.exp(-((k * smoothing) ** 2) / 2)),
             omega_m=omega_m,
             start=0.1 if steps else 1.0,
-            steps=leapfrog(Epoch(omega_m, 1.0), 0.1, steps).steps if steps else [],
+            steps=leapfrog(Epoch(Cosmology(omega_m), 1.0), 0.1, steps).steps if steps else [],
         )
         measured(python, Path(__file__).with_name("jaxpm_gradient.py"), problem, answer)
         theirs = dict(np.load(answer))

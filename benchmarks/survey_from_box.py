@@ -18,8 +18,7 @@ from scipy.ndimage import gaussian_filter, map_coordinates
 
 import unevolve
 from unevolve.commands.inspect import config_for
-from unevolve.config.spectra import CosmologySection
-from unevolve.cosmology.camb import camb_power
+from unevolve.cosmology.model import Cosmology
 from unevolve.estimator.nuisance import amplitude_weights
 from unevolve.mesh.box import Block
 from unevolve.parallel import on_root
@@ -67,7 +66,7 @@ def compare(out: Path, linear: np.ndarray, size: float, observer: np.ndarray) ->
     for name, field in (("MAP", found), ("data", data)):
         smooth = gaussian_filter(field, SMOOTHING * shape / sides, mode="wrap")[seen]
         print(f"correlation of the {name} with the true field: {np.corrcoef(smooth, true)[0, 1]:.3f}")
-    power = np.sum(camb_power(CosmologySection())(result.quadrature["k"]) * result.quadrature["weight"], 1)
+    power = np.sum(Cosmology().power(0.0)(result.quadrature["k"]) * result.quadrature["weight"], 1)
     power *= amplitude_weights(power, result.covariance) @ result.power
     print(
         "pulls:",

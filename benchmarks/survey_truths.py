@@ -18,8 +18,7 @@ from mpi4py import MPI
 import unevolve
 from unevolve.commands.inspect import config_for
 from unevolve.config import config_from_dict, load_config
-from unevolve.cosmology.distances import comoving_distance, hubble_distance, redshift_at
-from unevolve.cosmology.nowiggle import no_wiggle
+from unevolve.cosmology.model import Cosmology
 from unevolve.estimator.bao import fit_bao
 from unevolve.estimator.coverage import validate
 from unevolve.estimator.dilation import NAMES, fit_dilation
@@ -58,7 +57,9 @@ def true_omega_m(number: int) -> float:
 class Universes:
     def __init__(self, mask: str) -> None:
         self.mask = read_mask(mask)
-        low, high, _ = survey_limits(self.mask, *comoving_distance(ASSUMED, REDSHIFTS) * [0.9, 1.01])
+        low, high, _ = survey_limits(
+            self.mask, *Cosmology(ASSUMED).comoving_distance(REDSHIFTS) * [0.9, 1.01]
+        )
         sides = 4 * np.ceil((high - low + 100) / SPACING / 20).astype(int) * 5
         box = {"size": (SPACING * sides).tolist(), "mesh": sides.tolist(), "origin": (low - 50).tolist()}
         data = {"number_density": DENSITY, "mask": mask, "nz": "unused", "redshift_range": [0.2, 0.45]}
@@ -84,7 +85,7 @@ class Universes:
         )
         start = np.transpose(np.unravel_index(hosts, weight.shape)) * SPACING + epoch.cone.origin
         positions = start + np.transpose([each.ravel()[hosts] for each in moved])
-        z = redshift_at(true_omega_m(number), np.linalg.norm(positions, axis=1))
+        z = Cosmology(true_omega_m(number)).redshift_at(np.linalg.norm(positions, axis=1))
         seen = rng.random(len(z)) < self.mask(positions) * np.exp(-0.5 * ((z - 0.3) / 0.09) ** 2)
         seen &= (z > REDSHIFTS[0]) & (z < REDSHIFTS[1])
         return Table([*angles(positions[seen]), z[seen]], names=("RA", "DEC", "Z"))
@@ -93,8 +94,8 @@ class Universes:
 def true_dilations(number: int, redshift: float) -> np.ndarray:
     return np.array(
         [
-            of(true_omega_m(number), redshift) / of(ASSUMED, redshift)
-            for of in (hubble_distance, comoving_distance)
+            of(Cosmology(true_omega_m(number)), redshift) / of(Cosmology(ASSUMED), redshift)
+            for of in (Cosmology.hubble_distance, Cosmology.comoving_distance)
         ]
     )
 
@@ -125,7 +126,7 @@ def report(out: Path, trials: list[dict], power) -> None:
     halves = [validate(result, trials[start::2], [], 2.0) for start in (0, 1)]
     print("bandpowers: pull rms", np.sqrt(np.mean([h["bandpowers"]["rms"] ** 2 for h in halves])).round(2))
     print("  mean", np.round([h["mean_pull"] for h in halves], 2), [h["parameters"] for h in halves])
-    joint, smooth, found = result["joint"], no_wiggle(power, cosmology), []
+    joint, smooth, found = result["joint"], Cosmology.of(cosmology).no_wiggle(power), []
     for trial in trials:
         scores = corrected_scores(result["tracer_model"]["correction"], trial)
         estimate = joint["fiducial"] + np.dot(joint["weights"], scores - joint["noise_bias"])

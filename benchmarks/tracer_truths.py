@@ -20,7 +20,7 @@ from finer_truths import featured
 from unevolve.commands.inspect import config_for
 from unevolve.config import config_from_dict, load_config
 from unevolve.config.fidelity import halo_fidelity
-from unevolve.cosmology.nowiggle import no_wiggle
+from unevolve.cosmology.model import Cosmology
 from unevolve.estimator.bao import BROADBAND_TERMS
 from unevolve.estimator.coverage import validate
 from unevolve.estimator.nuisance import corrected_scores
@@ -101,7 +101,7 @@ def analyse(out: Path, kind: str, numbers: range) -> list[dict]:
 def alphas(result: dict, spectra: np.ndarray, gain: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """A linear fit of α, the BAO's amplitude and the broadband. `gain` is the squared propagator."""
     k, (nodes, weights) = np.array(result["k"]), (np.array(result["quadrature"][n]) for n in ("k", "weight"))
-    smooth = no_wiggle(POWER, BASE.config.cosmology)
+    smooth = Cosmology.of(BASE.config.cosmology).no_wiggle(POWER)
     low, high = (
         ((POWER(nodes / a) / smooth(nodes / a) - 1) * smooth(nodes) * weights).sum(1) for a in (0.99, 1.01)
     )

@@ -15,7 +15,7 @@ import numpy as np
 from mpi4py import MPI
 
 from unevolve.config.spectra import CosmologySection
-from unevolve.cosmology.camb import camb_power
+from unevolve.cosmology.model import Cosmology
 from unevolve.forward.dynamics import Dynamics, Epoch, lattice
 from unevolve.forward.fastpm import FastPMDynamics
 from unevolve.forward.pm import ParticleMesh
@@ -45,12 +45,12 @@ def compare(side: int, steps: int, repeats: int) -> dict[str, float]:
     """The worst disagreement in a bin and, if the fields agree, each solver's time."""
     comm, cosmology = MPI.COMM_WORLD, CosmologySection()
     mesh = create_mesh(Box((side * CELL,) * 3, (side,) * 3), comm)
-    power = on_root(comm, lambda: camb_power(cosmology))
+    power = on_root(comm, lambda: Cosmology.of(cosmology).power(cosmology.redshift))
     linear = white_modes(mesh, [1]) * radial(mesh, lambda k: np.sqrt(power(k) / mesh.box.volume))
     smoothing = radial(mesh, lambda k: np.exp(-((k * SMOOTHING) ** 2) / 2))
 
     def observed(dynamics: Dynamics) -> np.ndarray:
-        motion = dynamics(mesh, linear, Epoch(cosmology.omega_m, 1.0))[0]
+        motion = dynamics(mesh, linear, Epoch(Cosmology.of(cosmology), 1.0))[0]
         return mesh.r2c(mesh.route(lattice(mesh, motion.displacement), "cic").paint()) * smoothing
 
     built_in, package = (solver(steps, START, (2 * side,) * 3) for solver in (ParticleMesh, FastPMDynamics))

@@ -15,9 +15,8 @@ from astropy.table import Table
 from mpi4py import MPI
 
 from unevolve.config import config_from_dict
-from unevolve.cosmology.background import Background
-from unevolve.cosmology.distances import comoving_distance, redshift_at
 from unevolve.cosmology.mass_function import CRITICAL_DENSITY
+from unevolve.cosmology.model import Cosmology
 from unevolve.forward.dynamics import Epoch
 from unevolve.forward.pm import ParticleMesh
 from unevolve.io.sky.coordinates import angles
@@ -39,9 +38,9 @@ def evolve(seed: int, finer: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The linear field, and each particle's position in Mpc/h and velocity along z in km/s."""
     universe, side = Universe((seed,), POWER, ANALYSIS.values), finer * SIDE
     lattice, solver = ANALYSIS.mesh.resized((side,) * 3), ParticleMesh(10, 0.1, (2 * side,) * 3)
-    motion, _ = solver(lattice, universe.linear(lattice), Epoch(COSMOLOGY.omega_m, A, axis=2))
+    motion, _ = solver(lattice, universe.linear(lattice), Epoch(Cosmology.of(COSMOLOGY), A, axis=2))
     positions = (np.indices((side,) * 3) * (SIZE / side) + motion.displacement).reshape(3, -1).T % SIZE
-    background = Background(COSMOLOGY.omega_m)
+    background = Cosmology.of(COSMOLOGY)
     speed = 100 * A * background.expansion(A) * background.growth_rate(A)
     return ANALYSIS.mesh.c2r(universe.linear(ANALYSIS.mesh)), positions, speed * np.ravel(motion.velocity)
 
@@ -86,14 +85,14 @@ def halos() -> None:
 def survey() -> None:
     """A pencil beam toward the north pole, so far away that z is nearly the line of sight."""
     (positions, velocities), rng = universe(2), np.random.default_rng(0)
-    middle = float(comoving_distance(COSMOLOGY.omega_m, REDSHIFT))
-    positions[:, 2] += velocities / (100 * A * Background(COSMOLOGY.omega_m).expansion(A))
+    middle = float(Cosmology.of(COSMOLOGY).comoving_distance(REDSHIFT))
+    positions[:, 2] += velocities / (100 * A * Cosmology.of(COSMOLOGY).expansion(A))
     galaxies = positions[rng.random(len(positions)) < 0.1] % SIZE
     for name, points in (("galaxies", galaxies), ("randoms", rng.uniform(0, SIZE, (20 * len(galaxies), 3)))):
         points = points - SIZE / 2 + [0, 0, middle]
         (ra, dec), distance = angles(points), np.linalg.norm(points, axis=1)
         seen = (np.radians(90 - dec) < 0.46 * SIZE / middle) & (np.abs(distance - middle) < 0.46 * SIZE)
-        columns = ra[seen], dec[seen], redshift_at(COSMOLOGY.omega_m, distance[seen])
+        columns = ra[seen], dec[seen], Cosmology.of(COSMOLOGY).redshift_at(distance[seen])
         Table(columns, names=("RA", "DEC", "Z")).write(f"{name}.fits", overwrite=True)
 
 

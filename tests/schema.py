@@ -43,6 +43,7 @@ BASES = {
 _FIT = "estimator.mocks=8; parameters.fit=['bias']"
 _HALOS = f"{_FIT}; data.number_density=1e-6; halos.particles=24"
 _FILES = "validation.trials=0; data.mocks=['field.npz', 'other.npz', 'third.npz']"
+_LINEAR = f"{_FILES}; estimator.mock_linear=['field.npy', 'other.npy', 'third.npy']"
 _TABLES = {"cosmology": "power", "fiducial": "power", "validation": "truth_power"}
 #: Each ends with the change. What comes before a semicolon is what that key needs in order to act.
 CHANGES = [
@@ -138,8 +139,8 @@ CHANGES = [
     "estimator.iterations=1",
     "estimator.mock_function=plugins.py:make",
     "estimator.mock_function=plugins.py:make; estimator.row_solver=truth",
-    f"{_FILES}; estimator.mock_linear=['field.npy', 'other.npy', 'third.npy']",
-    f"{_FILES}; estimator.mock_linear=['field.npy', 'other.npy', 'third.npy']; estimator.mock_linear_redshift=1",
+    _LINEAR,
+    f"{_LINEAR}; estimator.mock_linear_redshift=1",
     "optimizer.method=conjugate_gradient",
     "optimizer.tolerance=0.5",
     "optimizer.row_tolerance=0.5",

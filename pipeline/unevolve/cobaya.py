@@ -8,7 +8,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from unevolve.config.text import read_text
-from unevolve.cosmology.distances import comoving_distance, hubble_distance
+from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
 from unevolve.estimator.likelihood import BandpowerLikelihood
 
@@ -50,8 +50,9 @@ class Bandpowers(Likelihood):
         cosmology = result["provenance"]["config"]["cosmology"]
         self._redshift, self._distances, self._anisotropy = cosmology["redshift"], None, None
         if "geometry" in result:
+            fiducial = Cosmology(cosmology["omega_m"])
             self._distances = np.array(
-                [of(cosmology["omega_m"], self._redshift) for of in (hubble_distance, comoving_distance)]
+                [of(self._redshift) for of in (fiducial.hubble_distance, fiducial.comoving_distance)]
             )
             self._anisotropy = result["parameters"].get("anisotropy")
 

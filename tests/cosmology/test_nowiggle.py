@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from unevolve.config.spectra import CosmologySection
-from unevolve.cosmology.camb import camb_power
-from unevolve.cosmology.nowiggle import eisenstein_hu, no_wiggle
+from unevolve.cosmology.model import Cosmology
+from unevolve.cosmology.nowiggle import eisenstein_hu
 from unevolve.cosmology.power import PowerSpectrum
 
 PLANCK = CosmologySection()
@@ -25,7 +25,7 @@ GRIDS = {
 @pytest.mark.parametrize("shape", SMOOTH)
 def test_a_smooth_table_is_unchanged(shape, grid):
     table = PowerSpectrum(GRIDS[grid], SMOOTH[shape](GRIDS[grid]))
-    np.testing.assert_allclose(no_wiggle(table, PLANCK).power, table.power, rtol=1e-6)
+    np.testing.assert_allclose(Cosmology.of(PLANCK).no_wiggle(table).power, table.power, rtol=1e-6)
 
 
 # The first oscillation cannot be wholly told from the baryons' step, so a table without a step gains a trace.
@@ -35,13 +35,13 @@ def test_a_smooth_table_is_unchanged(shape, grid):
 def test_added_oscillations_are_taken_out_again(shape, tolerance):
     k = GRIDS["wide"]
     wiggles = 0.07 * np.sin(105 * k) * np.exp(-((k / 0.2) ** 2)) * -np.expm1(-((k / 0.05) ** 2))
-    smooth = no_wiggle(PowerSpectrum(k, SMOOTH[shape](k) * (1 + wiggles)), PLANCK)
+    smooth = Cosmology.of(PLANCK).no_wiggle(PowerSpectrum(k, SMOOTH[shape](k) * (1 + wiggles)))
     np.testing.assert_allclose(smooth.power, SMOOTH[shape](k), rtol=tolerance)
 
 
 def test_camb_loses_its_oscillations_and_keeps_its_broadband():
-    power = camb_power(PLANCK)
-    smooth = no_wiggle(power, PLANCK)
+    power = Cosmology.of(PLANCK).power(PLANCK.redshift)
+    smooth = Cosmology.of(PLANCK).no_wiggle(power)
     k = np.linspace(0.03, 0.45, 400)
     ratio = power(k) / smooth(k)
     assert abs(ratio.mean() - 1) < 2e-3
@@ -50,4 +50,4 @@ def test_camb_loses_its_oscillations_and_keeps_its_broadband():
     # Each oscillation left over would add two extrema to the logarithmic slope.
     slope = np.diff(np.log(smooth(k[::8]))) / np.diff(np.log(k[::8]))
     assert np.count_nonzero(np.diff(np.sign(np.diff(slope)))) <= 2
-    np.testing.assert_array_equal(no_wiggle(smooth, PLANCK).power, smooth.power)
+    np.testing.assert_array_equal(Cosmology.of(PLANCK).no_wiggle(smooth).power, smooth.power)

@@ -1,9 +1,7 @@
 import numpy as np
 import pytest
 
-from unevolve.config.spectra import CosmologySection
-from unevolve.cosmology.background import Background
-from unevolve.cosmology.camb import camb_power
+from unevolve.cosmology.model import Cosmology
 from unevolve.cosmology.power import PowerSpectrum
 
 
@@ -37,10 +35,10 @@ def test_sigma8_of_other_codes_tables(outside_data, name, sigma8):
 def test_camb_gives_the_planck_table(outside_data):
     k, power = np.loadtxt(outside_data / "power" / "planck_camb_z0.txt").T[:2]
     kept = (k > 1e-3) & (k < 10)
-    np.testing.assert_allclose(camb_power(CosmologySection())(k[kept]), power[kept], rtol=4e-3)
+    np.testing.assert_allclose(Cosmology().power(0.0)(k[kept]), power[kept], rtol=4e-3)
 
 
 def test_sigma8_is_todays_at_any_redshift():
-    spectrum = camb_power(CosmologySection(redshift=1.0, sigma8=0.7, omega_m=0.25))
-    assert spectrum.sigma8() == pytest.approx(0.7 * Background(0.25).growth(0.5), rel=1e-3)
+    spectrum = Cosmology(omega_m=0.25, sigma8=0.7).power(1.0)
+    assert spectrum.sigma8() == pytest.approx(0.7 * Cosmology(0.25).growth(0.5), rel=1e-3)
     assert spectrum.k[[0, -1]] == pytest.approx([1e-5, 1e3])

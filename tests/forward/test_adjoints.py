@@ -6,6 +6,7 @@ from adjoints import QUADRATIC, assert_adjoint, single
 from problems import SHAPE, SIZE, analysis_of, linear_modes, problem, survey_files
 from support import make_mesh
 from unevolve.config.spectra import CosmologySection
+from unevolve.cosmology.model import Cosmology
 from unevolve.forward.bias import Bias, weight_modes
 from unevolve.forward.dynamics import Epoch, Motion
 from unevolve.forward.lpt import LPT, second_order_source
@@ -27,7 +28,7 @@ def mesh(comm, engine):
 
 def moved_by(mesh, dynamics, axis):
     def on_lists(inputs):
-        motion, pullback = dynamics(mesh, inputs[0], Epoch(0.3, 0.8, axis))
+        motion, pullback = dynamics(mesh, inputs[0], Epoch(Cosmology(0.3), 0.8, axis))
         fields = motion.displacement + [motion.velocity] * (axis is not None)
         return fields, lambda bars: [pullback(Motion(bars[:3], *bars[3:]))]
 
@@ -72,7 +73,9 @@ def test_transport_of_matter_and_a_tracer_to_redshift_space(mesh, window):
     transport = ParticleTransport(mesh, mesh, LPT(2), window) if window else LinearTransport(mesh)
 
     def on_lists(inputs):
-        densities, back = transport(inputs[0], [None, inputs[1]], Kinematics(Epoch(0.3, 1.0, 0), 0.6))
+        densities, back = transport(
+            inputs[0], [None, inputs[1]], Kinematics(Epoch(Cosmology(0.3), 1.0, 0), 0.6)
+        )
 
         def pullback(bars):
             linear_bar, weights_bar = back(bars)

@@ -7,8 +7,7 @@ from adjoints import QUADRATIC, assert_adjoint, single
 from problems import SHAPE, SIZE, analysis_of, linear_modes
 from support import gather, make_mesh
 from unevolve.config import config_from_dict
-from unevolve.cosmology.background import Background
-from unevolve.cosmology.distances import comoving_distance, redshift_at, sound_horizon
+from unevolve.cosmology.model import Cosmology
 from unevolve.forward.anisotropy import dilated, quadrupole
 from unevolve.forward.bias import Bias, weights_on_cone
 from unevolve.forward.cone import Cone
@@ -19,7 +18,7 @@ from unevolve.forward.transport import Kinematics, ParticleTransport
 from unevolve.mesh.fourier import radial
 
 pytestmark = pytest.mark.mpi
-NEAR = Epoch(0.3, 0.95, None, Cone((-30.0, 20.0, -50.0), 0.3, 10.0, 200.0))
+NEAR = Epoch(Cosmology(0.3), 0.95, None, Cone((-30.0, 20.0, -50.0), Cosmology(0.3), 10.0, 200.0))
 DYNAMICS = {"2lpt": LPT(2), "pm": ParticleMesh(3, 0.1, SHAPE, "tsc")}
 
 
@@ -64,11 +63,11 @@ def test_a_distant_observer_sees_a_snapshot_shifted_along_one_axis(mesh, name):
         linear_modes(mesh),
         1500.0,
     )
-    a = 1 / (1 + float(redshift_at(0.3, distance)))
-    cone = Cone((0.0, 0.0, 1e7), 0.3, distance, distance + 1e-3)
+    a = 1 / (1 + float(Cosmology(0.3).redshift_at(distance)))
+    cone = Cone((0.0, 0.0, 1e7), Cosmology(0.3), distance, distance + 1e-3)
     far, flat = (
         gather(mesh, mesh.c2r(transport(linear, [None], Kinematics(epoch, 0.7))[0][0]))
-        for epoch in (Epoch(0.3, a, None, cone), Epoch(0.3, a, 2))
+        for epoch in (Epoch(Cosmology(0.3), a, None, cone), Epoch(Cosmology(0.3), a, 2))
     )
     np.testing.assert_allclose(far, flat, atol=2e-4)
 
@@ -85,14 +84,16 @@ def test_a_distant_observer_has_the_quadrupole_of_one_axis(comm, mesh):
 def test_each_shell_of_the_cone_is_a_snapshot_of_its_time(comm, dynamics, tolerance):
     mesh = make_mesh(comm, SHAPE, (1500.0, 1400.0, 1200.0))
     cone, background, linear = (
-        Cone((0.0, 0.0, 0.0), 0.3, 0.0, 2400.0),
-        Background(0.3),
+        Cone((0.0, 0.0, 0.0), Cosmology(0.3), 0.0, 2400.0),
+        Cosmology(0.3),
         linear_modes(mesh, scale=15),
     )
-    seen = dynamics(mesh, linear, Epoch(0.3, 0.7, None, cone))[0]
+    seen = dynamics(mesh, linear, Epoch(Cosmology(0.3), 0.7, None, cone))[0]
     for node in [(1, 1, 1), (4, 3, 2), (7, 6, 5)]:
-        a = 1 / (1 + float(redshift_at(0.3, np.linalg.norm(np.multiply(node, mesh.box.cell_size)))))
-        then = dynamics(mesh, linear * (background.growth(a) / background.growth(0.7)), Epoch(0.3, a, 2))[0]
+        a = 1 / (1 + float(Cosmology(0.3).redshift_at(np.linalg.norm(np.multiply(node, mesh.box.cell_size)))))
+        then = dynamics(
+            mesh, linear * (background.growth(a) / background.growth(0.7)), Epoch(Cosmology(0.3), a, 2)
+        )[0]
         velocity = then.velocity * background.growth_rate(a) / background.growth_rate(0.7)
         for ours, theirs in ((seen.displacement[0], then.displacement[0]), (seen.velocities[2], velocity)):
             ours, theirs = gather(mesh, ours), gather(mesh, theirs)
@@ -107,5 +108,9 @@ def test_distances_and_the_sound_horizon_are_cambs():
     found = camb.get_background(
         camb.set_params(H0=100 * h, ombh2=baryons * h**2, omch2=(matter - baryons) * h**2, mnu=0)
     )
-    assert comoving_distance(matter, 0.6) == pytest.approx(h * found.comoving_radial_distance(0.6), rel=3e-4)
-    assert sound_horizon(cosmology) == pytest.approx(h * found.get_derived_params()["rdrag"], rel=3e-3)
+    assert Cosmology(matter).comoving_distance(0.6) == pytest.approx(
+        h * found.comoving_radial_distance(0.6), rel=3e-4
+    )
+    assert Cosmology.of(cosmology).sound_horizon == pytest.approx(
+        h * found.get_derived_params()["rdrag"], rel=3e-3
+    )

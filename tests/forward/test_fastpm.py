@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from support import gather, make_mesh
-from unevolve.cosmology.background import Background
+from unevolve.cosmology.model import Cosmology
 from unevolve.forward.dynamics import Epoch
 from unevolve.forward.pm import ParticleMesh
 from unevolve.mesh.fourier import radial
@@ -34,18 +34,18 @@ def motion_of(dynamics, mesh, linear, epoch):
 @pytest.mark.parametrize(
     ("engine", "shape", "force_mesh", "precision", "epoch"),
     [
-        ("slab", (9, 7, 5), (13, 15, 12), "double", Epoch(0.3, 0.5, axis=1)),
-        ("slab", (2, 2, 6), (3, 4, 9), "double", Epoch(1.04, 1.0)),
-        ("pmesh", (8, 8, 8), (16, 16, 16), "single", Epoch(0.05, 0.8, axis=2)),
+        ("slab", (9, 7, 5), (13, 15, 12), "double", Epoch(Cosmology(0.3), 0.5, axis=1)),
+        ("slab", (2, 2, 6), (3, 4, 9), "double", Epoch(Cosmology(1.04), 1.0)),
+        ("pmesh", (8, 8, 8), (16, 16, 16), "single", Epoch(Cosmology(0.05), 0.8, axis=2)),
     ],
 )
 def test_particles_move_as_in_the_built_in_solver(
     comm, engine, shape, force_mesh, precision, epoch, monkeypatch
 ):
     # The one difference of method: fastpm takes second-order growth to be 3/7 of D² at the output time.
-    exact, background = Background.growth2, Background(epoch.omega_m)
+    exact, background = Cosmology.growth2, epoch.cosmology
     ratio = 3 / 7 * background.growth(epoch.a) ** 2 / background.growth2(epoch.a)
-    monkeypatch.setattr(Background, "growth2", lambda self, a: ratio * exact(self, a))
+    monkeypatch.setattr(Cosmology, "growth2", lambda self, a: ratio * exact(self, a))
     mesh = make_mesh(comm, shape, engine=engine, precision=precision)
     linear = linear_field(mesh)
     theirs = motion_of(fastpm(2, 0.1, force_mesh), mesh, linear, epoch)
@@ -58,7 +58,7 @@ def test_particles_move_as_in_the_built_in_solver(
 def test_one_solver_follows_each_epoch(comm):
     mesh = make_mesh(comm, (8, 8, 8))
     linear, reused = linear_field(mesh), fastpm(2, 0.1, (16, 16, 16))
-    epochs = [Epoch(0.3, 1.0), Epoch(0.4, 1.0), Epoch(0.4, 0.5)]
+    epochs = [Epoch(Cosmology(0.3), 1.0), Epoch(Cosmology(0.4), 1.0), Epoch(Cosmology(0.4), 0.5)]
     results = [motion_of(reused, mesh, linear, epoch) for epoch in epochs]
     assert not np.allclose(results[0], results[1]) and not np.allclose(results[1], results[2])
     np.testing.assert_array_equal(
@@ -76,12 +76,12 @@ def test_the_result_is_that_of_the_package_used_plainly(comm):
     solver = Solver(pm, Planck15.match(Omega0_m=0.25), B=2)
     state = solver.lpt(pm.create("complex", value=linear), pm.generate_uniform_particle_grid(shift=0), a=0.2)
     solver.nbody(state, leapfrog(np.linspace(0.2, 1, 4)))
-    moved = motion_of(fastpm(3, 0.2, (16, 20, 12)), mesh, linear, Epoch(0.25, 1.0))
+    moved = motion_of(fastpm(3, 0.2, (16, 20, 12)), mesh, linear, Epoch(Cosmology(0.25), 1.0))
     np.testing.assert_allclose(moved.reshape(3, -1).T, state.S, atol=1e-9)
 
 
 def test_a_gradient_is_refused(comm):
     mesh = make_mesh(comm, (4, 4, 4))
-    motion, pullback = fastpm(1, 0.5, (4, 4, 4))(mesh, linear_field(mesh), Epoch(0.3, 1.0))
+    motion, pullback = fastpm(1, 0.5, (4, 4, 4))(mesh, linear_field(mesh), Epoch(Cosmology(0.3), 1.0))
     with pytest.raises(TypeError, match="cannot be differentiated"):
         pullback(motion)

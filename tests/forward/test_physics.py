@@ -8,6 +8,7 @@ import pytest
 from problems import POWER, SHAPE, SIZE, analysis_of, linear_modes, survey_files
 from support import gather, make_mesh, scatter
 from unevolve.config.spectra import CosmologySection
+from unevolve.cosmology.model import Cosmology
 from unevolve.forward.bias import Bias, weight_modes
 from unevolve.forward.dynamics import Epoch
 from unevolve.forward.lpt import LPT
@@ -49,7 +50,7 @@ def test_2lpt_is_that_of_another_code(comm, engine, outside_data, assignment, pr
 @pytest.mark.mpi
 def test_2lpt_of_two_crossed_waves(comm, engine):
     mesh, x = make_mesh(comm, (8, 8, 4), (100.0, 100.0, 50.0), engine), np.arange(8) * 2 * np.pi / 8
-    motion, _ = LPT(2)(mesh, modes_of(mesh, waves(mesh, (1, 0, 0), (0, 1, 0))), Epoch(1.0, 1.0))
+    motion, _ = LPT(2)(mesh, modes_of(mesh, waves(mesh, (1, 0, 0), (0, 1, 0))), Epoch(Cosmology(1.0), 1.0))
     # The source is cos x cos y, whose k² is twice each wave's.
     expected = -np.sin(x)[:, None] * (1 + 3 / 14 * np.cos(x)) * 100 / (2 * np.pi)
     assert gather(mesh, motion.displacement[0])[:, :, 0] == pytest.approx(expected, abs=1e-9)
@@ -60,7 +61,7 @@ def test_2lpt_of_two_crossed_waves(comm, engine):
 @pytest.mark.parametrize("a", [0.5, 1.0])
 def test_pm_grows_a_long_faint_wave_as_linear_theory_does(comm, a, steps):
     mesh = make_mesh(comm, (96, 4, 4), (960.0, 40.0, 40.0))
-    linear, epoch = modes_of(mesh, 1e-3 * waves(mesh, (1, 0, 0))), Epoch(0.3, a, axis=0)
+    linear, epoch = modes_of(mesh, 1e-3 * waves(mesh, (1, 0, 0))), Epoch(Cosmology(0.3), a, axis=0)
     found, exact = (
         d(mesh, linear, epoch)[0] for d in (ParticleMesh(steps, 0.1, mesh.box.shape, "tsc"), LPT(1))
     )
@@ -74,7 +75,13 @@ def test_pm_has_the_second_order_of_2lpt(comm):
     linear = modes_of(mesh, 0.05 * waves(mesh, (1, 0, 0), (0, 1, 0)))
 
     def second_order(dynamics):
-        return sum(dynamics(mesh, sign * linear, Epoch(0.3, 1.0))[0].displacement[0] for sign in (1, -1)) / 2
+        return (
+            sum(
+                dynamics(mesh, sign * linear, Epoch(Cosmology(0.3), 1.0))[0].displacement[0]
+                for sign in (1, -1)
+            )
+            / 2
+        )
 
     # From so early a start, nearly all of the second order is made by the steps.
     found, exact = second_order(ParticleMesh(40, 0.02, mesh.box.shape, "tsc")), second_order(LPT(2))
@@ -88,7 +95,9 @@ def test_the_pm_adjoints_memory_does_not_grow_with_the_steps(comm):
     def peak(steps):
         memory.release()
         tracemalloc.start()
-        motion, pullback = ParticleMesh(steps, 0.1, mesh.box.shape, "tsc")(mesh, linear, Epoch(0.3, 1.0))
+        motion, pullback = ParticleMesh(steps, 0.1, mesh.box.shape, "tsc")(
+            mesh, linear, Epoch(Cosmology(0.3), 1.0)
+        )
         pullback(motion)
         most = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()

@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from problems import POWER, analysis_of
 from support import gather
+from unevolve.cosmology.model import Cosmology
 from unevolve.forward.dynamics import Epoch
 from unevolve.mesh.spectra import Binning
 from unevolve.mocks.fof import friends_of_friends
@@ -71,7 +72,7 @@ def test_groups_are_nbodykits():
 def test_galaxies_follow_their_occupation_and_move_as_the_halo_weighs():
     count, mass = 20000, 1e14
     halos = Halos(np.arange(count), np.full(count, mass), np.zeros((count, 3)))
-    galaxies = populate(halos, Occupation(14.0, 0.5, 13.0, 13.3, 1.0), Epoch(0.3, 1.0, 2), (1,))
+    galaxies = populate(halos, Occupation(14.0, 0.5, 13.0, 13.3, 1.0), Epoch(Cosmology(0.3), 1.0, 2), (1,))
     satellite = galaxies.position.any(axis=1)
     assert (~satellite).sum() / count == pytest.approx(0.5, abs=0.015)
     numbers = np.bincount(galaxies.name[satellite], minlength=count)

@@ -16,7 +16,7 @@ from support import gather
 from unevolve.commands.inspect import config_for
 from unevolve.config import config_from_dict, load_config
 from unevolve.config.data import DataSection
-from unevolve.cosmology.distances import comoving_distance, redshift_at
+from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
 from unevolve.io.catalog import open_catalog
 from unevolve.io.sky.coordinates import directions
@@ -43,7 +43,7 @@ def even_points(count, seed):
     )
     distance = np.cbrt(rng.uniform(60**3, 220**3, count))
     kept = rng.random(count) < 2 ** (-(distance - 60) / 160)
-    return ra[kept], dec[kept], redshift_at(0.3075, distance[kept])
+    return ra[kept], dec[kept], Cosmology(0.3075).redshift_at(distance[kept])
 
 
 def write_map(path, nside=32, order="ring", galactic=False):
@@ -69,7 +69,7 @@ def folder(tmp_path_factory):
             folder / "cells.txt", [(ra % 360, dec) for ra in range(-30, 30, 2) for dec in range(0, 50, 2)]
         )
         distance = np.linspace(60, 220, 50)
-        np.savetxt(folder / "nz.txt", np.c_[redshift_at(0.3075, distance), 2 ** (-distance / 160)])
+        np.savetxt(folder / "nz.txt", np.c_[Cosmology(0.3075).redshift_at(distance), 2 ** (-distance / 160)])
 
     on_root(MPI.COMM_WORLD, write)
     return folder
@@ -97,7 +97,7 @@ def points(path, **keys):
 def test_every_spelling_of_the_sky_gives_astropys_positions(tmp_path):
     ra, dec, z = even_points(200, 0)
     sky = SkyCoord(ra, dec, unit="deg")
-    expected = sky.cartesian.xyz.value.T * comoving_distance(0.3075, z)[:, None]
+    expected = sky.cartesian.xyz.value.T * Cosmology(0.3075).comoving_distance(z)[:, None]
     Table([ra, dec, z], names=("RA", "Dec", "Z")).write(tmp_path / "a.fits")
     Table([sky.galactic.l.deg, sky.galactic.b.deg, z * 299792.458], names=("GLON", "GLAT", "cz")).write(
         tmp_path / "b.csv"
@@ -141,7 +141,9 @@ def test_named_columns_of_cells_and_of_nz_may_come_in_any_order(tmp_path):
     seen = read_mask(str(tmp_path / "cells.csv"))(directions(np.full(3, 40.5), np.array([10.5, 11.5, 12.5])))
     assert seen.tolist() == [0.5, 0.75, 0]
     (tmp_path / "nz.csv").write_text("sample,nbar,z\nLRG,0.002,0.1\nLRG,0.001,0.2\n")
-    assert read_nz(str(tmp_path / "nz.csv"), 0.3)(comoving_distance(0.3, 0.2)) == pytest.approx(0.001)
+    assert read_nz(str(tmp_path / "nz.csv"), Cosmology(0.3))(
+        Cosmology(0.3).comoving_distance(0.2)
+    ) == pytest.approx(0.001)
 
 
 @pytest.mark.mpi

@@ -13,7 +13,7 @@ import numpy as np
 import pyfftw
 
 from unevolve.config import Config, config_from_dict
-from unevolve.cosmology.nowiggle import rough_power
+from unevolve.cosmology.model import Cosmology
 from unevolve.launch.checks import check_headers
 from unevolve.mesh import traffic
 from unevolve.mesh.algebra import combine
@@ -72,7 +72,7 @@ def bench_config(side: int, overrides: Iterable[str] = ()) -> Config:
 
 def problem(analysis: Analysis) -> tuple[Objective, np.ndarray]:
     """Noisy data from the model itself, and a point at which particles move as far as they do at the MAP."""
-    power = rough_power(analysis.config.cosmology)
+    power = Cosmology.of(analysis.config.cosmology).rough_power()
     calibration = {"fiducial": as_meta(power), "values": analysis.config.parameters.values, "transfer": []}
     posterior = analysis.posterior(calibration)
     universe = Universe((Stream.TRUTH, 0), power, posterior.values)

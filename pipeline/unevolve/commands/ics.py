@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from unevolve.commands.export import check_destination, sample_of
+from unevolve.cosmology.model import Cosmology
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.errors import InputError
 from unevolve.forward.dynamics import lattice
@@ -56,7 +57,7 @@ def write_initial_conditions(
         initial.write_white_noise(path, mesh, mesh.c2r(product(linear, scale)))
         return
     cosmology, a = config.cosmology, 1 / (1 + redshift)
-    displacement, velocity = displaced(mesh, linear, cosmology.omega_m, 1 / (1 + cosmology.redshift), a)
+    displacement, velocity = displaced(mesh, linear, Cosmology.of(cosmology), 1 / (1 + cosmology.redshift), a)
     origin = lattice(mesh, []).origin
     position = (
         np.stack([d + along(axis, origin[axis]) for axis, d in enumerate(displacement)], -1)

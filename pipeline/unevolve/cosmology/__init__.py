@@ -1,1 +1,1 @@
-"""Private. Growth, linear power and no-wiggle power."""
+"""Private. The `Cosmology`, and the growth and spectra that it computes."""

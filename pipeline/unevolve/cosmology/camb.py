@@ -5,7 +5,6 @@ from functools import lru_cache
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from unevolve.config.spectra import CosmologySection
 from unevolve.cosmology.nowiggle import eisenstein_hu
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.errors import InputError
@@ -15,17 +14,11 @@ _COMPUTED = 1e-4, 10.0
 _TABULATED = 1e-5, 1e3
 
 
-def camb_power(section: CosmologySection) -> PowerSpectrum:
-    """The spectrum at the section's redshift, with the amplitude that gives its sigma8 at z = 0."""
-    return _compute(
-        section.omega_m, section.omega_b, section.h, section.n_s, section.sigma8, section.redshift
-    )
-
-
 @lru_cache(maxsize=16)
-def _compute(
+def camb_power(
     omega_m: float, omega_b: float, h: float, n_s: float, sigma8: float, redshift: float
 ) -> PowerSpectrum:
+    """The spectrum at `redshift`, with the amplitude that gives `sigma8` at z = 0."""
     import camb
 
     # Fine steps where the BAO are, since the table is interpolated linearly.

@@ -4,7 +4,6 @@ import numpy as np
 from scipy.interpolate import BSpline
 from scipy.optimize import lsq_linear
 
-from unevolve.config.spectra import CosmologySection
 from unevolve.cosmology.power import PowerSpectrum
 
 #: In h/Mpc: the BAO's period in k, and the range beyond which a spectrum is left as it is.
@@ -30,16 +29,7 @@ def eisenstein_hu(k: np.ndarray, omega_m: float, omega_b: float, h: float) -> np
     return log / (log + (14.2 + 731 / (1 + 62.5 * q)) * q**2)
 
 
-def rough_power(section: CosmologySection) -> PowerSpectrum:
-    """The linear power at z = 0 without BAO: good to a few percent, and far quicker than CAMB."""
-    k = np.geomspace(1e-5, 1e3, 1000)
-    shape = PowerSpectrum(
-        k, k**section.n_s * eisenstein_hu(k, section.omega_m, section.omega_b, section.h) ** 2
-    )
-    return shape.scaled((section.sigma8 / shape.sigma8()) ** 2)
-
-
-def no_wiggle(power: PowerSpectrum, section: CosmologySection) -> PowerSpectrum:
+def without_wiggles(power: PowerSpectrum, omega_m: float, omega_b: float, h: float) -> PowerSpectrum:
     """The broadband of `power`, at the same k.
 
     ln P is fitted by a spline that is too stiff to follow the BAO, plus as much as the table shows of the two
@@ -49,8 +39,8 @@ def no_wiggle(power: PowerSpectrum, section: CosmologySection) -> PowerSpectrum:
     if inside.sum() < 4 * _ORDER:
         return power  # too few points to show an oscillation
     k, log_power = power.k[inside], np.log(power.power[inside])
-    turnover = 2 * np.log(eisenstein_hu(k, section.omega_m, 0, section.h))
-    step = 2 * np.log(eisenstein_hu(k, section.omega_m, section.omega_b, section.h)) - turnover
+    turnover = 2 * np.log(eisenstein_hu(k, omega_m, 0, h))
+    step = 2 * np.log(eisenstein_hu(k, omega_m, omega_b, h)) - turnover
     columns = np.column_stack([log_power, turnover, step])
     rough = columns - _smoothed(k, columns, np.clip(_PERIODS * _PERIOD / k, _SHORTEST, _LONGEST))
     weighted = rough * np.sqrt(np.gradient(np.log(k)))[:, None]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from unevolve.config.spectra import CosmologySection
-from unevolve.cosmology.distances import comoving_distance, hubble_distance, sound_horizon
+from unevolve.cosmology.model import Cosmology
 
 #: ln α∥ and ln α⊥, from ln α and ε.
 MIXING = np.array([[1.0, 2.0], [1.0, -1.0]])
@@ -32,11 +32,12 @@ def fit_dilation(result: Mapping[str, Any], cosmology: CosmologySection) -> dict
     covariance = MIXING @ (np.outer(errors, errors) * np.where(np.eye(2), 1, correlation)) @ MIXING.T
     values, ruler, z = (
         dilations(bao["alpha"]["value"], anisotropy["value"]),
-        sound_horizon(cosmology),
+        Cosmology.of(cosmology).sound_horizon,
         cosmology.redshift,
     )
     fiducial = (
-        np.array([hubble_distance(cosmology.omega_m, z), comoving_distance(cosmology.omega_m, z)]) / ruler
+        np.array([Cosmology.of(cosmology).hubble_distance(z), Cosmology.of(cosmology).comoving_distance(z)])
+        / ruler
     )
 
     def entries(names: tuple[str, ...], units: np.ndarray) -> dict[str, Any]:

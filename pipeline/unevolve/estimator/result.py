@@ -8,7 +8,7 @@ import numpy as np
 
 from unevolve.config import Config
 from unevolve.config.keys import as_table
-from unevolve.cosmology.nowiggle import no_wiggle
+from unevolve.cosmology.model import Cosmology
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.estimator import comparison, diagnostics, tracers
 from unevolve.estimator.bao import fit_bao
@@ -134,7 +134,7 @@ def assemble(
         result["warnings"] += tracers.warnings(result)
         result["notes"] += tracers.notes(result)
     template = PowerSpectrum(calibration["cosmology"]["k"], calibration["cosmology"]["power"])
-    result["bao"] = fit_bao(result, template, no_wiggle(template, config.cosmology))
+    result["bao"] = fit_bao(result, template, Cosmology.of(config.cosmology).no_wiggle(template))
     result["dilation"] = fit_dilation(result, config.cosmology)
     if result["dilation"] and result["bao"]["significance"] < _DETECTED:
         result["notes"].append(

@@ -7,7 +7,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from unevolve.config import Config
-from unevolve.cosmology.distances import comoving_distance, redshift_at
+from unevolve.cosmology.model import Cosmology
 from unevolve.mesh import memory, threads
 from unevolve.mesh.box import along
 from unevolve.mesh.compiled import kernel
@@ -24,8 +24,8 @@ class Cone:
     """Nearer or further than the survey, time stands still. A particle's time is set by where it starts."""
 
     origin: tuple[float, float, float]
-    #: The Ω_m that turns redshifts into distances, and the survey's limits in Mpc/h.
-    omega_m: float
+    #: What turns redshifts into distances, and the survey's limits in Mpc/h.
+    fiducial: Cosmology
     near: float
     far: float
 
@@ -37,7 +37,7 @@ class Cone:
     @cached_property
     def times(self) -> np.ndarray:
         """The scale factor at each of them."""
-        return 1 / (1 + redshift_at(self.omega_m, self.distances))
+        return 1 / (1 + self.fiducial.redshift_at(self.distances))
 
     def coordinates(self, mesh: Mesh) -> Vectors:
         """Of this rank's nodes along each axis, as seen from the observer."""
@@ -54,15 +54,19 @@ class Cone:
 
 
 def cone_of(config: Config) -> Cone | None:
-    origin, omega_m = config.box.origin, config.cosmology.omega_m
-    return origin and _cone(origin, config.box.size, omega_m, tuple(t.redshift_range for t in config.tracers))
+    origin, fiducial = config.box.origin, Cosmology.of(config.cosmology)
+    return origin and _cone(
+        origin, config.box.size, fiducial, tuple(t.redshift_range for t in config.tracers)
+    )
 
 
 @lru_cache(maxsize=4)
-def _cone(origin: tuple[float, float, float], size: tuple, omega_m: float, ranges: tuple) -> Cone:
-    limits = comoving_distance(omega_m, [each or (0, np.inf) for each in ranges])
+def _cone(origin: tuple[float, float, float], size: tuple, fiducial: Cosmology, ranges: tuple) -> Cone:
+    limits = fiducial.comoving_distance([each or (0, np.inf) for each in ranges])
     corner = np.linalg.norm(np.maximum(np.abs(origin), np.abs(np.add(origin, size))))
-    return Cone(origin, omega_m, float(limits.min()), float(max(min(limits.max(), corner), limits.min() + 1)))
+    return Cone(
+        origin, fiducial, float(limits.min()), float(max(min(limits.max(), corner), limits.min() + 1))
+    )
 
 
 @lru_cache(maxsize=2)

@@ -12,14 +12,14 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from unevolve.cosmology.background import Background
+from unevolve.cosmology.model import Cosmology
 from unevolve.forward.cone import Cone
 from unevolve.mesh.protocol import Mesh, Particles
 
 
 @dataclass(frozen=True)
 class Epoch:
-    omega_m: float
+    cosmology: Cosmology
     #: The scale factor of the output, at which the linear field is given too.
     a: float
     #: The line of sight, where velocities along it are wanted.
@@ -35,8 +35,8 @@ class Epoch:
 @lru_cache(maxsize=8)
 def _growth(epoch: Epoch) -> np.ndarray:
     assert epoch.cone is not None
-    background, times = Background(epoch.omega_m), epoch.cone.times
-    return np.array([of(times) / of(epoch.a) for of in (background.growth, background.growth_rate)])
+    cosmology, times = epoch.cosmology, epoch.cone.times
+    return np.array([of(times) / of(epoch.a) for of in (cosmology.growth, cosmology.growth_rate)])
 
 
 class Motion(NamedTuple):

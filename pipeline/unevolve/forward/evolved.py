@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from unevolve.cosmology.background import Background
+from unevolve.cosmology.model import Cosmology
 from unevolve.forward.dynamics import lattice
 from unevolve.forward.lpt import Flow, flows
 from unevolve.mesh.protocol import Mesh
@@ -12,22 +12,22 @@ _LEAST_DENSITY = 1e-3
 
 
 def displaced(
-    mesh: Mesh, linear: np.ndarray, omega_m: float, given_at: float, wanted_at: float
+    mesh: Mesh, linear: np.ndarray, cosmology: Cosmology, given_at: float, wanted_at: float
 ) -> list[list[np.ndarray]]:
     """Displacements in Mpc/h and peculiar velocities in km/s, from modes at another scale factor."""
-    background, a = Background(omega_m), wanted_at
+    a = wanted_at
     first, second = (
-        background.growth(a) / background.growth(given_at),
-        background.growth2(a) / background.growth(given_at) ** 2,
+        cosmology.growth(a) / cosmology.growth(given_at),
+        cosmology.growth2(a) / cosmology.growth(given_at) ** 2,
     )
-    speed = 100 * a * background.expansion(a)
-    rates = Flow(speed * background.growth_rate(a) * first, speed * background.growth_rate2(a) * second)
+    speed = cosmology.speed_per_length(a)
+    rates = Flow(speed * cosmology.growth_rate(a) * first, speed * cosmology.growth_rate2(a) * second)
     return flows(mesh, linear, [Flow(first, second), rates])[0]
 
 
-def evolved_fields(mesh: Mesh, linear: np.ndarray, omega_m: float, a: float) -> dict[str, np.ndarray]:
+def evolved_fields(mesh: Mesh, linear: np.ndarray, cosmology: Cosmology, a: float) -> dict[str, np.ndarray]:
     """δ in real space, and the mass-weighted velocity along each axis, both painted with TSC."""
-    displacement, velocity = displaced(mesh, linear, omega_m, a, a)
+    displacement, velocity = displaced(mesh, linear, cosmology, a, a)
     particles = mesh.route(lattice(mesh, displacement), "tsc")
     density = particles.paint()
     floor = np.maximum(density, _LEAST_DENSITY)

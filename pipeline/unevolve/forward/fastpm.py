@@ -5,9 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from fastpm import Solver, leapfrog
-from nbodykit.cosmology import Cosmology
+from nbodykit.cosmology import Cosmology as ClassCosmology
 
-from unevolve.cosmology.background import Background
 from unevolve.forward.dynamics import Epoch, Motion, lattice
 from unevolve.mesh.box import Box, Shape
 from unevolve.mesh.engines.pencil_grid import PencilGrid
@@ -15,7 +14,7 @@ from unevolve.mesh.engines.pencil_move import move_block
 from unevolve.mesh.protocol import Mesh
 
 
-class _MatterAndLambda(Cosmology):
+class _MatterAndLambda(ClassCosmology):
     """fastpm insists on nbodykit's class but reads only Ω_m, so there is no need to run CLASS."""
 
     Om0 = 1.0
@@ -52,13 +51,13 @@ class FastPMDynamics:
 
         velocity = None
         if epoch.axis is not None:
-            background, a = Background(epoch.omega_m), epoch.a
+            cosmology, a = epoch.cosmology, epoch.a
             velocity = component(state.P, epoch.axis)
-            velocity /= a**2 * background.expansion(a) * background.growth_rate(a)
+            velocity /= a**2 * cosmology.expansion(a) * cosmology.growth_rate(a)
         return Motion([component(state.S, axis) for axis in range(3)], velocity), _no_pullback
 
     def _solver(self, mesh: Mesh, epoch: Epoch) -> Solver:
-        cosmology = _MatterAndLambda(epoch.omega_m)
+        cosmology = _MatterAndLambda(epoch.cosmology.omega_m)
         if mesh not in self._solvers:
             solver = self._solvers[mesh] = Solver(PencilGrid(mesh.box, mesh.comm, mesh.dtype), cosmology)
             # The solver's own force mesh can only be a whole multiple of the lattice.

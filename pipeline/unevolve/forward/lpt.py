@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unevolve.cosmology.background import Background
 from unevolve.forward.dynamics import Epoch, Motion
 from unevolve.mesh import memory, threads
 from unevolve.mesh.algebra import numbers
@@ -77,9 +76,9 @@ class LPT:
     def __call__(
         self, mesh: Mesh, linear: np.ndarray, epoch: Epoch
     ) -> tuple[Motion, Callable[[Motion], np.ndarray]]:
-        background, a = Background(epoch.omega_m), epoch.a
-        second = 3 / 7 * background.matter_fraction(a) ** (-1 / 143) if self.order == 2 else 0.0
-        faster = background.growth_rate2(a) / background.growth_rate(a)
+        cosmology, a = epoch.cosmology, epoch.a
+        second = 3 / 7 * cosmology.matter_fraction(a) ** (-1 / 143) if self.order == 2 else 0.0
+        faster = cosmology.growth_rate2(a) / cosmology.growth_rate(a)
         if epoch.cone:
             return _on_cone(mesh, linear, epoch, second, faster)
         wanted = [Flow(1.0, second)]

@@ -1,14 +1,14 @@
 """A model: primordial step, bias, transport, smoothing and observation, composed."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from unevolve.config import Config
 from unevolve.config.parameters import PARAMETERS, describe, kind_of
-from unevolve.cosmology.background import Background
+from unevolve.cosmology.model import Cosmology
 from unevolve.forward.anisotropy import WiggleSlope, dilated
 from unevolve.forward.bias import Bias, fingers_of_god, weight_modes, weights_on_cone
 from unevolve.forward.cone import cone_of
@@ -41,7 +41,12 @@ class Parameters:
             return value
         if name == "omega_m":
             return self.config.cosmology.omega_m
-        return float(Background(self["omega_m"]).growth_rate(1 / (1 + self.config.cosmology.redshift)))
+        return float(self.cosmology.growth_rate(1 / (1 + self.config.cosmology.redshift)))
+
+    @property
+    def cosmology(self) -> Cosmology:
+        """That of the dynamics. Catalogues are placed by the config's."""
+        return replace(Cosmology.of(self.config.cosmology), omega_m=self["omega_m"])
 
     def updated(self, changes: Mapping[str, float]) -> "Parameters":
         return Parameters(self.config, {**self.given, **changes})
@@ -73,7 +78,7 @@ class Parameters:
     def kinematics(self) -> Kinematics:
         model, cone = self.config.model, cone_of(self.config)
         axis = model.axis if model.redshift_space and not cone else None
-        epoch = Epoch(self["omega_m"], 1 / (1 + self.config.cosmology.redshift), axis, cone)
+        epoch = Epoch(self.cosmology, 1 / (1 + self.config.cosmology.redshift), axis, cone)
         return Kinematics(epoch, self["growth_rate"] if model.redshift_space else 0.0)
 
 

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from unevolve.cosmology.background import Background
 from unevolve.forward.dynamics import Epoch, Motion, lattice
 from unevolve.forward.lpt import Flow, flows
 from unevolve.mesh import memory
@@ -43,15 +42,15 @@ class Leapfrog:
 
 
 def leapfrog(epoch: Epoch, start: float, steps: int) -> Leapfrog:
-    background = Background(epoch.omega_m)
-    unit = background.growth(epoch.a)
+    cosmology = epoch.cosmology
+    unit = cosmology.growth(epoch.a)
 
     def growth(a: Any) -> Any:
-        return background.growth(a) / unit
+        return cosmology.growth(a) / unit
 
     def momentum(a: Any) -> Any:
         """That of the growing mode."""
-        return a**2 * background.expansion(a) * background.growth_rate(a) * growth(a)
+        return a**2 * cosmology.expansion(a) * cosmology.growth_rate(a) * growth(a)
 
     end = epoch.cone.times[0] if epoch.cone else epoch.a
     times = np.linspace(start, end, steps + 1)
@@ -60,7 +59,7 @@ def leapfrog(epoch: Epoch, start: float, steps: int) -> Leapfrog:
     if epoch.cone:
         # Drifts are linear in the growth, and kicks in the growing mode's momentum.
         seen = epoch.cone.times
-        speed = seen**2 * background.expansion(seen) * background.growth_rate(epoch.a)
+        speed = seen**2 * cosmology.expansion(seen) * cosmology.growth_rate(epoch.a)
         of_drifts = _hats(growth(seen), growth(times))
         shares = np.vstack([of_drifts, 0 * seen]), _hats(momentum(seen), momentum(np.array(halves))) / speed
     kicks = [
@@ -69,8 +68,8 @@ def leapfrog(epoch: Epoch, start: float, steps: int) -> Leapfrog:
     drifts = [
         (growth(b) - growth(a)) / momentum(t) for (a, b), t in zip(pairwise(times), halves[1:], strict=False)
     ]
-    second = background.growth2(start) / unit**2
-    second_momentum = start**2 * background.expansion(start) * background.growth_rate2(start) * second
+    second = cosmology.growth2(start) / unit**2
+    second_momentum = start**2 * cosmology.expansion(start) * cosmology.growth_rate2(start) * second
     return Leapfrog(
         start=(Flow(growth(start), second), Flow(momentum(start), second_momentum)),
         steps=list(zip(kicks, drifts, strict=False)),

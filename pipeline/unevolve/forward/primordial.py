@@ -6,20 +6,17 @@ from collections.abc import Callable
 import numpy as np
 
 from unevolve.config.spectra import CosmologySection
-from unevolve.cosmology.background import Background
-from unevolve.cosmology.nowiggle import eisenstein_hu
+from unevolve.cosmology.model import HUBBLE_LENGTH, Cosmology
 from unevolve.mesh.algebra import combine, product
 from unevolve.mesh.fourier import radial
 from unevolve.mesh.protocol import Mesh
 
-HUBBLE_LENGTH = 2997.92458  # c / H0 in Mpc/h
 
-
-def density_per_potential(k: np.ndarray, cosmology: CosmologySection) -> np.ndarray:
+def density_per_potential(k: np.ndarray, section: CosmologySection) -> np.ndarray:
     """M(k) in s = M Φ: Poisson's equation, with the transfer function of Eisenstein & Hu without wiggles."""
-    background, early = Background(cosmology.omega_m), 1e-3
-    growth = early * background.growth(1 / (1 + cosmology.redshift)) / background.growth(early)
-    transfer = eisenstein_hu(k, cosmology.omega_m, cosmology.omega_b, cosmology.h)
+    cosmology, early = Cosmology.of(section), 1e-3
+    growth = early * cosmology.growth(1 / (1 + section.redshift)) / cosmology.growth(early)
+    transfer = cosmology.transfer(k)
     return 2 * (k * HUBBLE_LENGTH) ** 2 * transfer * growth / (3 * cosmology.omega_m)
 
 

@@ -10,11 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from unevolve.config import Config
 from unevolve.config.data import DEFAULT_MASS_POWER, DataSection
+from unevolve.config.sections import BoxSection
 from unevolve.config.spectra import CosmologySection
-from unevolve.cosmology.background import Background
-from unevolve.cosmology.distances import LIGHT_SPEED, comoving_distance
+from unevolve.cosmology.model import LIGHT_SPEED, Cosmology
 from unevolve.errors import InputError
 from unevolve.io.columns import Choice, choose_columns, label
 from unevolve.io.formats import fastpm, gadget, swift
@@ -111,7 +110,7 @@ class Catalog:
             if self.keys.velocity_unit
             else swift.speed_in_km_per_s(attrs) or gadget.speed_in_km_per_s(attrs)
         )
-        return speed * a ** _SCALE_POWER[unit] / (100 * a * Background(cosmology.omega_m).expansion(a))
+        return speed * a ** _SCALE_POWER[unit] / Cosmology.of(cosmology).speed_per_length(a)
 
     def pieces(self, rows: int, shift: tuple[int, float] | None = None) -> list[Callable[[], Points]]:
         """Readers of about `rows` points each. `shift` is an axis and `shift_per_velocity`."""
@@ -155,20 +154,20 @@ class Catalog:
                 "must name the longitude, the latitude and the redshift, in that order"
             )
         redshift = redshift / LIGHT_SPEED if self.holds_cz else redshift
-        distance = comoving_distance((self.observer or Observer()).omega_m, redshift)
+        distance = (self.observer or Observer()).fiducial.comoving_distance(redshift)
         return directions(longitude, latitude, self.columns.frame) * distance[:, None]
 
-    def placed(self, config: Config, mask: Mask | None = None) -> "Catalog":
+    def placed(self, box: BoxSection, fiducial: Cosmology, mask: Mask | None = None) -> "Catalog":
         """This catalogue in a config's box: about the observer, if there is one."""
-        if config.box.origin:
-            observer = Observer(config.box.origin, config.cosmology.omega_m, self.keys.redshift_range, mask)
+        if box.origin:
+            observer = Observer(box.origin, fiducial, self.keys.redshift_range, mask)
             return dataclasses.replace(self, observer=observer)
         if self.on_sky:
             raise InputError(
                 f"{self.path} holds positions on the sky, and the config is for a periodic box: write one "
                 "with `unevolve init --from` and --randoms or --mask"
             )
-        return self.in_box(config.box.size)
+        return self.in_box(box.size)
 
     def _mass_weights(self, masses: np.ndarray) -> np.ndarray:
         name, power = label(self.rows, self.columns.mass), self.keys.mass_power or DEFAULT_MASS_POWER

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from unevolve.config.spectra import CosmologySection, TableKeys
-from unevolve.cosmology.background import Background
+from unevolve.cosmology.model import Cosmology
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.errors import InputError
 from unevolve.io.tables import Layout, read_table
@@ -144,8 +144,7 @@ def read_power(
 
 def growth(cosmology: CosmologySection, redshift: float) -> float:
     """The linear growth factor, 1 today."""
-    background = Background(cosmology.omega_m)
-    return float(background.growth(1 / (1 + redshift)) / background.growth(1.0))
+    return Cosmology.of(cosmology).growth(1 / (1 + redshift))
 
 
 def _check_amplitude(

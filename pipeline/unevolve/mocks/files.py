@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from unevolve.config import Config
-from unevolve.cosmology.background import Background
+from unevolve.cosmology.model import Cosmology
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.errors import InputError
 from unevolve.io.fields import open_checked
@@ -54,7 +54,7 @@ def realised_bandpowers(
     counts = (binning.mean(shared.astype(mesh.dtype)) * binning.modes)[occupied]
 
     stated = config.estimator.mock_linear_redshift, stored.header.redshift, config.cosmology.redshift
-    growth = Background(config.cosmology.omega_m).growth
+    growth = Cosmology.of(config.cosmology).growth
     then, now = (
         growth(1 / (1 + z)) for z in (next(z for z in stated if z is not None), config.cosmology.redshift)
     )

@@ -52,7 +52,9 @@ def find_halos(config: Config, mesh: Mesh, fidelity: Fidelity, universe: Univers
         position[:, epoch.axis] += growth_rate * groups.mean[:, 3]
     # A fraction of a particle breaks the ties among light halos.
     members = groups.members + uniform_items((*universe.seed, 3), groups.name) - 0.5
-    return Halos(groups.name, members * (CRITICAL_DENSITY * epoch.omega_m * box.volume / box.cells), position)
+    return Halos(
+        groups.name, members * (CRITICAL_DENSITY * epoch.cosmology.omega_m * box.volume / box.cells), position
+    )
 
 
 def select(

@@ -7,7 +7,6 @@ import numpy as np
 from scipy.special import erf, ndtri
 from scipy.stats import poisson
 
-from unevolve.cosmology.background import Background
 from unevolve.cosmology.mass_function import CRITICAL_DENSITY
 from unevolve.forward.dynamics import Epoch
 from unevolve.mesh.random import Seed, uniform_items
@@ -59,16 +58,16 @@ def populate(halos: Halos, occupation: Occupation, epoch: Epoch, seed: Seed) -> 
     *direction, speed = ndtri(normal)
 
     mass = halos.mass[host]
-    radius = np.cbrt(3 * mass / (800 * math.pi * CRITICAL_DENSITY * epoch.omega_m))  # 200 times the mean
+    radius = np.cbrt(
+        3 * mass / (800 * math.pi * CRITICAL_DENSITY * epoch.cosmology.omega_m)
+    )  # 200 times the mean
     x = np.linspace(0, _CONCENTRATION, 256)
     enclosed = np.log1p(x) - x / (1 + x)
     distance = radius * np.interp(depth, enclosed / enclosed[-1], x / _CONCENTRATION)
     offset = (distance * np.array(direction) / np.linalg.norm(direction, axis=0)).T
     if epoch.axis is not None:
         dispersion = np.sqrt(_NEWTON * mass / (2 * epoch.a * radius))
-        offset[:, epoch.axis] += (
-            speed * dispersion / (100 * epoch.a * Background(epoch.omega_m).expansion(epoch.a))
-        )
+        offset[:, epoch.axis] += speed * dispersion / epoch.cosmology.speed_per_length(epoch.a)
     hosts = np.concatenate([central, host])
     position = halos.position[hosts]
     position[len(central) :] += offset

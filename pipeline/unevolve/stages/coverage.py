@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from unevolve.cosmology.nowiggle import no_wiggle
+from unevolve.cosmology.model import Cosmology
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.estimator.coverage import validate
 from unevolve.parallel import on_root
@@ -22,7 +22,7 @@ def run(task: Task, analysis: Analysis, host: Host) -> Product:
     pairs = [(host.open(need.needs["mock"]).meta, host.open(need).meta) for need in finer]
     refinement = analysis.config.validation.refinement
     template = PowerSpectrum(**host.open(task.needs["assembly"].needs["calibration"]).meta["cosmology"])
-    spectra = template, no_wiggle(template, analysis.config.cosmology)
+    spectra = template, Cosmology.of(analysis.config.cosmology).no_wiggle(template)
     return on_root(analysis.comm, lambda: _product(validate(result, trials, pairs, refinement, spectra)))
 
 

@@ -25,5 +25,5 @@ def run(task: Task, analysis: Analysis, host: Host) -> Product:
         draw = sampling.by_chain if config.sampling.method == "mclmc" else sampling.by_optimisation
         linear, meta = draw(posterior, data, found, universe, host)
     meta["power"] = (posterior.measure(linear, linear) / posterior.bandpowers).tolist()
-    evolved = evolved_fields(mesh, linear, universe.values["omega_m"], 1 / (1 + config.cosmology.redshift))
+    evolved = evolved_fields(mesh, linear, universe.values.cosmology, 1 / (1 + config.cosmology.redshift))
     return Product(meta, {"linear": mesh.c2r(linear), **evolved})

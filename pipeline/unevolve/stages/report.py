@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from unevolve.config import Config
-from unevolve.cosmology.nowiggle import no_wiggle
+from unevolve.cosmology.model import Cosmology
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.forward.noise import Noise
 from unevolve.mesh.algebra import mean
@@ -213,4 +213,4 @@ def _true_bandpowers(result: Mapping[str, Any], data: Mapping[str, Any]) -> np.n
 def _spectra(config: Config, calibration: Mapping[str, Any], k_max: float) -> dict[str, np.ndarray]:
     power = PowerSpectrum(calibration["cosmology"]["k"], calibration["cosmology"]["power"])
     k = np.linspace(0, k_max, 1001)[1:]
-    return {"k": k, "with": power(k), "without": no_wiggle(power, config.cosmology)(k)}
+    return {"k": k, "with": power(k), "without": Cosmology.of(config.cosmology).no_wiggle(power)(k)}

@@ -9,6 +9,7 @@ import numpy as np
 
 from unevolve.config import Config
 from unevolve.config.data import DataSection
+from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
 from unevolve.io.catalog import Catalog, open_catalog
 from unevolve.io.fields import open_checked
@@ -75,7 +76,9 @@ def open_like(path: str, data: DataSection, h: float) -> Catalog:
 
 
 def open_randoms(config: Config, tracer: DataSection) -> Catalog:
-    return open_like(str(tracer.randoms), tracer, config.cosmology.h).placed(config)
+    return open_like(str(tracer.randoms), tracer, config.cosmology.h).placed(
+        config.box, Cosmology.of(config.cosmology)
+    )
 
 
 def read_footprint(mesh: Mesh, config: Config, tracer: DataSection, flat_axis: int | None) -> Footprint:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import BSpline
 
-from unevolve.cosmology.distances import comoving_distance
+from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
 from unevolve.io.tables import read_table
 from unevolve.mesh.protocol import Mesh
@@ -73,7 +73,7 @@ class Table:
         return np.interp(distance, self.distance, self.density)
 
 
-def read_nz(path: str, omega_m: float) -> Table:
+def read_nz(path: str, fiducial: Cosmology) -> Table:
     """Redshift and comoving number density. BOSS and DESI put each bin's limits between the two."""
     table = read_table(path)
     numeric = np.flatnonzero(table.layout.numeric).tolist()
@@ -93,7 +93,7 @@ def read_nz(path: str, omega_m: float) -> Table:
     ):
         raise InputError(f"{path} must have two or more rows of redshift and number density, not below zero")
     rows = rows[np.argsort(rows[:, z])]
-    return Table(comoving_distance(omega_m, rows[:, z]), rows[:, column])
+    return Table(fiducial.comoving_distance(rows[:, z]), rows[:, column])
 
 
 def radial_shells(mesh: Mesh, distance: np.ndarray, expected: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 
 from unevolve.config import Config
 from unevolve.config.data import DataSection
-from unevolve.cosmology.distances import comoving_distance
+from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
 from unevolve.forward.dynamics import lattice
 from unevolve.io.catalog import Catalog, open_catalog
@@ -49,24 +49,30 @@ class Sky:
             #: The mask that points are cut by.
             self.mask: Mask | None = read_mask(tracer.mask, tracer.mask_dataset) if tracer.mask else None
             data = (
-                open_catalog(tracer.catalog, tracer, config.cosmology.h).placed(config)
+                open_catalog(tracer.catalog, tracer, config.cosmology.h).placed(
+                    config.box, Cosmology.of(config.cosmology)
+                )
                 if tracer.catalog
                 else None
             )
             table = (
                 None
                 if tracer.nz in ("data", "randoms")
-                else read_nz(str(tracer.nz), config.cosmology.omega_m)
+                else read_nz(str(tracer.nz), Cosmology.of(config.cosmology))
             )
             randoms = open_randoms(config, tracer) if tracer.randoms else None
         if data and self.mask:
             self._check_mask(data, self.mask)
         #: The data's weight by distance, within the mask.
-        self.profile = self._count(data.placed(config, self.mask))[0] if data else None
+        self.profile = (
+            self._count(data.placed(config.box, Cosmology.of(config.cosmology), self.mask))[0]
+            if data
+            else None
+        )
 
         each_random, radial = None, None
         if randoms:
-            randoms = randoms.placed(config, self.mask)
+            randoms = randoms.placed(config.box, Cosmology.of(config.cosmology), self.mask)
             density, census = paint_catalog(mesh, randoms)
             each_random, (profile, pixels) = census.weight / census.effective_count, self._count(randoms)
             self.completeness: Mask = occupied_sky(pixels)
@@ -75,7 +81,7 @@ class Sky:
             assert self.mask is not None
             self.completeness, source = self.mask, table or self.profile
             assert source is not None
-            near, far = comoving_distance(config.cosmology.omega_m, tracer.redshift_range or (0, np.inf))
+            near, far = Cosmology.of(config.cosmology).comoving_distance(tracer.redshift_range or (0, np.inf))
             self.near, self.far = max(near, source.limits[0]), min(far, source.limits[1])
             low, high, _ = survey_limits(self.mask, self.near, self.far)
             with together(mesh.comm):

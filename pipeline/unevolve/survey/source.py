@@ -7,6 +7,7 @@ import numpy as np
 
 from unevolve.config import Config
 from unevolve.config.data import DataSection
+from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
 from unevolve.io.arrays import Array, Container
 from unevolve.io.catalog import Catalog, is_complete_snapshot, open_catalog
@@ -27,7 +28,9 @@ Shift = tuple[int, float] | None
 
 def open_data_catalog(config: Config, tracer: DataSection, mask: Mask | None = None) -> tuple[Catalog, Shift]:
     """A catalogue whose header agrees with the config, and its shift into redshift space. Not collective."""
-    catalog = open_catalog(str(tracer.catalog), tracer, config.cosmology.h).placed(config, mask)
+    catalog = open_catalog(str(tracer.catalog), tracer, config.cosmology.h).placed(
+        config.box, Cosmology.of(config.cosmology), mask
+    )
     if catalog.observer:
         return catalog, None
     catalog.header.check_redshift(catalog.path, config.cosmology)

@@ -12,7 +12,7 @@ from mpi4py import MPI
 from unevolve.config import Config
 from unevolve.config.data import DataSection
 from unevolve.config.fidelity import Fidelity
-from unevolve.cosmology.nowiggle import no_wiggle
+from unevolve.cosmology.model import Cosmology
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.forward.model import Model, Parameters
 from unevolve.forward.noise import Noise
@@ -124,7 +124,9 @@ class Analysis:
     def _wiggle_slopes(self) -> tuple[np.ndarray, np.ndarray]:
         """Not collective, as a rank without modes never asks."""
         power, k = cosmology_power(self.config, MPI.COMM_SELF), np.linspace(0.02, 0.5, 500)
-        return k, k * np.gradient(np.log(power(k) / no_wiggle(power, self.config.cosmology)(k)), k)
+        return k, k * np.gradient(
+            np.log(power(k) / Cosmology.of(self.config.cosmology).no_wiggle(power)(k)), k
+        )
 
     def calibrated_model(self, calibration: Calibration) -> Model:
         return self.model(self.transport, [_interpolator(table) for table in calibration["transfer"]])

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING
 
 from unevolve.config import Config
 from unevolve.config.spectra import CosmologySection, TableKeys
-from unevolve.cosmology.camb import camb_power
-from unevolve.cosmology.nowiggle import no_wiggle
+from unevolve.cosmology.model import Cosmology
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.io.power import read_power
 from unevolve.mesh.box import Box
@@ -21,7 +20,7 @@ if TYPE_CHECKING:
 def cosmology_power(config: Config, comm: Intracomm) -> PowerSpectrum:
     section: CosmologySection = config.cosmology
     if section.power == "camb":
-        return on_root(comm, functools.partial(camb_power, section))
+        return on_root(comm, functools.partial(Cosmology.of(section).power, section.redshift))
     return on_root(comm, functools.partial(read_table, config, section.power, section, "cosmology"))
 
 
@@ -32,7 +31,7 @@ def fiducial_power(config: Config, comm: Intracomm) -> PowerSpectrum:
     else:
         power = cosmology_power(config, comm)
     if section.power == "nowiggle":
-        power = on_root(comm, functools.partial(no_wiggle, power, config.cosmology))
+        power = on_root(comm, functools.partial(Cosmology.of(config.cosmology).no_wiggle, power))
     return power.scaled(section.amplitude)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from unevolve.cosmology.distances import redshift_at
+from unevolve.cosmology.model import Cosmology
 from unevolve.io.sky.coordinates import directions
 from unevolve.mesh.paint.points import read_points
 from unevolve.report.contents import SkyView, Wedge
@@ -47,7 +47,7 @@ def sky_view(survey: Survey, sky: Sky, fields: Mapping[str, np.ndarray]) -> SkyV
     if sky.profile:
         found = np.diff(np.interp(edges, sky.profile.edges, sky.profile.below))
         found *= total / found.sum() / volumes
-    redshift = redshift_at(survey.config.cosmology.omega_m, _centres(edges))
+    redshift = Cosmology.of(survey.config.cosmology).redshift_at(_centres(edges))
     expected *= total / expected.sum() / volumes
     return SkyView(completeness, angle_edges, distance_edges, wedges, redshift, expected, found)
 

@@ -15,7 +15,7 @@ from unevolve.commands.init.settings import (
     set_cosmology,
 )
 from unevolve.commands.init.tracers import set_tracers, tracer_mesh
-from unevolve.cosmology.distances import comoving_distance, redshift_at
+from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
 from unevolve.io.catalog import Catalog
 from unevolve.io.columns import label
@@ -69,9 +69,9 @@ def _depth(profile: Profile) -> tuple[float, float]:
 def for_survey(settings: Settings, request: Request, path: str, found: CatalogDescription) -> None:
     keys, data, catalog = request.data, settings["data"], found.catalog
     set_cosmology(settings, request, replace(catalog.header, redshift=None))
-    omega_m = cosmology_of(settings, request).omega_m
+    fiducial = Cosmology.of(cosmology_of(settings, request))
     mask: Mask | None = read_mask(keys.mask, keys.mask_dataset) if keys.mask else None
-    observer = Observer(omega_m=omega_m, redshift_range=keys.redshift_range, mask=mask)
+    observer = Observer(fiducial=fiducial, redshift_range=keys.redshift_range, mask=mask)
     profile, footprint = _census(replace(catalog, observer=observer))
     near, far = _depth(profile)
     if keys.randoms:
@@ -81,8 +81,8 @@ def for_survey(settings: Settings, request: Request, path: str, found: CatalogDe
             raise InputError(
                 f"{keys.randoms} and {path} have no redshift in common: check that they belong together"
             )
-    redshifts = keys.redshift_range or [round(float(z), 4) for z in redshift_at(omega_m, [near, far])]
-    near, far = comoving_distance(omega_m, redshifts)
+    redshifts = keys.redshift_range or [round(float(z), 4) for z in fiducial.redshift_at([near, far])]
+    near, far = fiducial.comoving_distance(redshifts)
     low, high, solid_angle = survey_limits(footprint if keys.randoms or not mask else mask, near, far)
 
     centres = _EDGES[:-1] + 0.5
@@ -90,12 +90,12 @@ def for_survey(settings: Settings, request: Request, path: str, found: CatalogDe
     density = Profile(_EDGES, counts).smooth_density()(centres) / solid_angle
     density *= found.count / sum(len(piece()[0]) for piece in sample_of(catalog)) if found.sampled else 1
     weights = counts * density / (1 + density * _FKP_POWER) ** 2  # each shell's share of the information
-    redshift = round(float(np.average(redshift_at(omega_m, centres), weights=weights)), 3)
+    redshift = round(float(np.average(fiducial.redshift_at(centres), weights=weights)), 3)
     settings["cosmology"]["redshift"] = (
         redshift,
         "the survey's effective redshift, at which the bandpowers are given",
     )
-    settings["cosmology"]["omega_m"] = omega_m, "also turns redshifts into distances"
+    settings["cosmology"]["omega_m"] = fiducial.omega_m, "also turns redshifts into distances"
     usual = float(np.exp(np.average(np.log(density), weights=weights)))
 
     gap = np.clip(_GAP * (far - near), *_GAP_LIMITS)

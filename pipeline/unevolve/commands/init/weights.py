@@ -11,9 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from unevolve.config.spectra import CosmologySection
-from unevolve.cosmology.nowiggle import rough_power
+from unevolve.cosmology.model import Cosmology
 from unevolve.cosmology.power import PowerSpectrum
-from unevolve.io.power import growth
 
 #: Times σψ: where the fit stops following the data, and the last bin. Redshift space lowers both.
 _FIT_REACH, _BIN_REACH, _IN_REDSHIFT_SPACE = 2.4, 1.8, 5 / 6
@@ -33,7 +32,7 @@ class Weights:
 
 def linear_scales(cosmology: CosmologySection) -> tuple[PowerSpectrum, float]:
     """Roughly the linear power at the data's redshift, and σψ."""
-    power = rough_power(cosmology).scaled(growth(cosmology, cosmology.redshift) ** 2)
+    power = Cosmology.of(cosmology).rough_power(cosmology.redshift)
     return power, math.sqrt(np.trapezoid(power.power, power.k) / (6 * math.pi**2))
 
 

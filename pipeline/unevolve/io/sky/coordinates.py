@@ -1,13 +1,12 @@
 """From angles and redshifts to positions. x points to RA 0, y to RA 90° and z to the north pole."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 
 import numpy as np
 
-from unevolve.config.spectra import CosmologySection
-from unevolve.cosmology.distances import comoving_distance
+from unevolve.cosmology.model import Cosmology
 
 #: The completeness in each of the directions [n, 3], which need not be unit vectors.
 Mask = Callable[[np.ndarray], np.ndarray]
@@ -20,13 +19,13 @@ class Observer:
     """How a survey's points are placed in the box, and which of them are kept."""
 
     origin: tuple[float, float, float] = (0.0, 0.0, 0.0)
-    omega_m: float = CosmologySection.omega_m
+    fiducial: Cosmology = field(default_factory=Cosmology)
     redshift_range: tuple[float, float] | None = None
     mask: Mask | None = None
 
     def keeps(self, positions: np.ndarray) -> np.ndarray:
         """`positions` are as seen from the observer."""
-        near, far = comoving_distance(self.omega_m, self.redshift_range or (0, np.inf))
+        near, far = self.fiducial.comoving_distance(self.redshift_range or (0, np.inf))
         distance = np.linalg.norm(positions, axis=1)
         kept = (distance > near) & (distance <= far * (1 + 1e-7))
         if self.mask:

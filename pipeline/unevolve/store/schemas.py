@@ -1,0 +1,106 @@
+"""The records that stages pass to each other, as their checkpoints hold them.
+
+Lists by bin run over the bins that have modes, with the catch-all above `bins.k_max` last. A key is
+`NotRequired` where only some runs have it, or where a released version did not store it.
+"""
+
+from typing import Any, NotRequired, TypedDict
+
+
+class Table(TypedDict):
+    """The arguments of a `PowerSpectrum`."""
+
+    k: list[float]
+    power: list[float]
+
+
+class Transfer(TypedDict):
+    """√(P_truth / P_model) of one tracer, and the correlation of the two fields."""
+
+    k: list[float]
+    transfer: list[float]
+    correlation: list[float]
+
+
+class Calibration(TypedDict):
+    """The point about which the estimator is linear."""
+
+    #: The linear power of [cosmology], with its BAO; and the fiducial, which is the prior.
+    cosmology: Table
+    fiducial: Table
+    #: The parameters that differ from their defaults.
+    values: dict[str, float]
+    transfer: list[Transfer]
+
+
+class Fit(TypedDict):
+    """What is kept of every MAP."""
+
+    #: E for each bin, then G for each estimated parameter.
+    scores: list[float]
+    #: With `parameters.fit`: the statistics of the data vector that fix the tracer model.
+    summaries: NotRequired[list[float]]
+    #: For the report: each tracer's multipoles and counts in cells, or None for a map.
+    statistics: NotRequired[list[dict[str, Any] | None]]
+    #: The best amplitude of each template.
+    templates: list[float]
+    chi2: float
+    evaluations: int
+    converged: bool
+
+
+class Bins(TypedDict):
+    edges: list[float]
+    k: list[float]
+    modes: list[float]
+    fiducial: list[float]
+    catch_all: bool
+    #: `k` and `weight`, each [bin][node], which average a theory over a bin's modes.
+    quadrature: dict[str, list[list[float]]]
+    observed_fraction: float
+
+
+class DataFit(Fit):
+    history: dict[str, list[Any]]
+    bins: Bins
+    #: The estimated parameters, and their fiducial values.
+    parameters: list[str]
+    values: list[float]
+
+
+class MockFit(Fit):
+    """Bandpowers are those of the mock's linear field, of its product with the MAP, and of the MAP."""
+
+    realised: NotRequired[list[float]]
+    cross: NotRequired[list[float]]
+    auto: NotRequired[list[float]]
+    #: For a mock from a file: the bandpowers of the spectrum that it was drawn from.
+    ensemble: NotRequired[list[float]]
+    #: The optimiser's last step scale, from which a row starts.
+    scale: NotRequired[float]
+
+
+class TrialFit(Fit):
+    #: The ensemble's bandpowers, then the estimated parameters.
+    truth: list[float]
+
+
+class Row(TypedDict):
+    """The response of one mock to a small change."""
+
+    #: What was changed: a bin, then the estimated parameters, then the fitted ones. And by how much.
+    column: int
+    injected: float
+    #: The changes of the scores and of the summaries.
+    change: list[float]
+    summaries: NotRequired[list[float]]
+    evaluations: int
+    converged: bool
+
+
+class Refit(TypedDict):
+    """The next round's fiducial: this one's times `factor` at `k`, with these parameters."""
+
+    k: list[float]
+    factor: list[float]
+    values: dict[str, float]
