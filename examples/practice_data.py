@@ -24,14 +24,13 @@ from unevolve.mesh.paint.points import paint_points
 from unevolve.mocks.fof import friends_of_friends
 from unevolve.mocks.universe import Universe
 from unevolve.workflow.analysis import Analysis
-from unevolve.workflow.powers import cosmology_power
 
 SIDE, REDSHIFT = int(os.environ.get("PRACTICE_SIDE", 48)), 0.5
 SIZE, A = 6.0 * SIDE, 1 / (1 + REDSHIFT)
 TABLES = {"box": {"size": SIZE, "mesh": SIDE}, "cosmology": {"redshift": REDSHIFT}}
 ANALYSIS = Analysis(config_from_dict(TABLES), MPI.COMM_SELF)
 COSMOLOGY = ANALYSIS.config.cosmology
-POWER = cosmology_power(ANALYSIS.config, MPI.COMM_SELF)
+POWER = Cosmology.of(COSMOLOGY).power(REDSHIFT)
 
 
 def evolve(seed: int, finer: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

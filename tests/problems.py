@@ -12,6 +12,7 @@ from unevolve.mocks.universe import Simulation, Universe
 from unevolve.parallel import on_root
 from unevolve.solve.posterior import Objective
 from unevolve.solve.search import Search
+from unevolve.survey.measure import measure
 from unevolve.workflow.analysis import Analysis
 from unevolve.workflow.powers import as_meta
 
@@ -34,11 +35,20 @@ def analysis_of(comm, *overrides, folder=".", engine="slab", shape=SHAPE, size=S
     return Analysis(config_from_dict(tables, folder, overrides), comm)
 
 
+def inference_of(analysis):
+    return analysis.inference({"fiducial": as_meta(POWER), "values": analysis.values.given, "transfer": []})
+
+
+def measured(analysis, seed=(0,)):
+    """The first tracer's data vector, and the doubts about it."""
+    probe = analysis.scene.probes[0]
+    return measure(probe, probe.open(analysis.config.tracers[0]), seed)
+
+
 def problem(analysis, seed=0):
     """The posterior for data that the model itself has made, and the modes of those data."""
-    calibration = {"fiducial": as_meta(POWER), "values": analysis.config.parameters.values, "transfer": []}
-    posterior = analysis.posterior(calibration)
-    data = Simulation(posterior.model, analysis.surveys)(Universe((seed,), POWER, posterior.values))
+    posterior = inference_of(analysis).posterior
+    data = Simulation(posterior.model, analysis.scene.probes)(Universe((seed,), POWER, posterior.values))
     return Objective(posterior, data), data
 
 

@@ -42,16 +42,13 @@ class Toy:
         self.hook, self.checked = lambda task, step, comm: None, lambda: None
         self._steps, self._executed = [], []
 
-        def analysis(config, comm):
-            return SimpleNamespace(mesh=toy_mesh(comm))
-
         stand_in = SimpleNamespace(
-            Analysis=analysis,
+            Workspace=lambda run, comm: SimpleNamespace(mesh=toy_mesh(comm)),
             check_headers=lambda config: None,
-            check_inputs=lambda analysis: self.checked(),
+            check_inputs=lambda config, work: self.checked(),
             execute=self.execute,
         )
-        for module in ("workflow.analysis", "launch.checks", "launch.execute"):
+        for module in ("workflow.workspace", "launch.checks", "launch.execute"):
             monkeypatch.setitem(sys.modules, f"unevolve.{module}", stand_in)
 
     def plan(self, *overrides):
@@ -69,8 +66,8 @@ class Toy:
     def answer(self):
         return json.loads((self.out / "result.json").read_text())["value"]
 
-    def execute(self, task, analysis, host):
-        mesh, value = analysis.mesh, int(task.fingerprint[:4], 16)
+    def execute(self, task, work, host):
+        mesh, value = work.mesh, int(task.fingerprint[:4], 16)
         leads = mesh.comm.rank == 0
         self._executed += [task.name] * leads
         for checkpoint in map(host.open, task.needs.values()):
@@ -85,7 +82,7 @@ class Toy:
         if task.publishes:
             names = {"assemble": "result.json", "coverage": "validation.json", "report": "figures/a.png"}
             files[names[task.stage]] = json.dumps(meta).encode()
-        return Product(meta, fields, files)
+        return Product(meta, fields, files, mesh)
 
     def _iterate(self, task, mesh, host):
         first, modes = 0, np.zeros(mesh.modes.shape, complex)
@@ -96,7 +93,7 @@ class Toy:
             self.hook(task, step, mesh.comm)
             modes = 2 * modes + 1j * step
             if host.should_save():
-                host.save(mesh, Product({"step": step + 1}, {"modes": modes}))
+                host.save(Product({"step": step + 1}, {"modes": modes}, mesh=mesh))
         return mesh.comm.allreduce(float(modes.imag.sum()))
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from unevolve.commands.reconstruct import ingest_arrays
+from unevolve.commands.reconstruct import calibration_of, ingest_arrays
 from unevolve.config.load import Settings, as_config
 from unevolve.errors import InputError
 from unevolve.launch import world
@@ -16,7 +16,6 @@ from unevolve.mesh.fourier import radial
 from unevolve.mocks.universe import Stream, Universe
 from unevolve.parallel import on_root, together
 from unevolve.solve.posterior import Objective
-from unevolve.stages.calibrate import first_calibration
 from unevolve.workflow.analysis import Analysis
 from unevolve.workflow.powers import PowerSpectrum
 
@@ -53,8 +52,8 @@ class Model:
         with world.ending_together(comm):
             settings = on_root(comm, lambda: as_config(config, overrides, for_array=True))
             self._analysis = analysis = Analysis(settings, comm)
-            self._calibration = first_calibration(analysis)
-            self._model = analysis.calibrated_model(self._calibration)
+            self._calibration = calibration_of(analysis)
+            self._model = analysis.model(self._calibration)
         self.slices: tuple[slice, ...] = analysis.mesh.cells.slices
         self.shape: tuple[int, ...] = analysis.mesh.cells.shape
 
@@ -85,7 +84,7 @@ class Model:
         Returns:
             The linear overdensity at the data's redshift.
         """
-        mesh, power = self._analysis.mesh, PowerSpectrum(**self._calibration["fiducial"])
+        mesh, power = self._analysis.mesh, PowerSpectrum.of(self._calibration["fiducial"])
         return np.array(mesh.c2r(Universe((Stream.TRUTH, seed), power, self._analysis.values).linear(mesh)))
 
     def _modes(self, field: np.ndarray) -> np.ndarray:
@@ -118,13 +117,13 @@ class Posterior:
     """
 
     def __init__(self, model: Model, data: Any) -> None:
-        analysis = Analysis(model._analysis.config, model._analysis.comm)
-        analysis.mesh = mesh = model._analysis.mesh
+        analysis = Analysis(model._analysis.config, model._analysis.comm, model._analysis.work)
+        mesh = analysis.mesh
         with world.ending_together(analysis.comm):
             modes = ingest_arrays(analysis, data)
-            posterior = analysis.posterior(model._calibration, damped=False)
+            posterior = analysis.inference(model._calibration, damped=False).posterior
         self._model, self._mesh, self._objective = model, mesh, Objective(posterior, modes)
-        variance = radial(mesh, PowerSpectrum(**model._calibration["fiducial"])) / (
+        variance = radial(mesh, PowerSpectrum.of(model._calibration["fiducial"])) / (
             1 + posterior.signal_to_noise
         )
         self._spread = np.sqrt(variance * (mesh.box.cells / mesh.box.volume))

@@ -54,7 +54,7 @@ def test_particle_mesh(mesh, window, force_mesh, axis):
 
 def test_primordial(mesh):
     primordial = Primordial(mesh, CosmologySection())
-    assert_adjoint(mesh, single(lambda s: primordial(s, 5e3)), [linear_modes(mesh)], **QUADRATIC)
+    assert_adjoint(mesh, single(lambda s: primordial.non_gaussian(s, 5e3)), [linear_modes(mesh)], **QUADRATIC)
 
 
 @pytest.mark.parametrize("bias", [Bias(2.0), Bias(1.0, 0.7), Bias(1.0, 0.0, -0.4), Bias(1.5, -0.5, 0.3)])
@@ -92,7 +92,7 @@ def test_every_listed_observable(comm, engine, tmp_path, name, axis):
     settings = [f"data.observable={name}", f"model.line_of_sight={axis}"]
     settings += ["data.kernel=kernel.txt"] * OBSERVABLES[name].flat
     analysis = analysis_of(comm, *settings, folder=survey_files(comm, tmp_path), engine=engine)
-    assert_adjoint(analysis.mesh, single(analysis.observables[0]), [linear_modes(analysis.mesh)])
+    assert_adjoint(analysis.mesh, single(analysis.scene.probes[0].observable), [linear_modes(analysis.mesh)])
 
 
 POISSON = ["model.likelihood=poisson", "data.number_density=1e-3", "data.noise_power=0", "model.smoothing=0"]

@@ -4,16 +4,19 @@ import numpy as np
 import pytest
 
 from adjoints import QUADRATIC, assert_adjoint, single
-from problems import SHAPE, SIZE, analysis_of, linear_modes
+from problems import SHAPE, SIZE, linear_modes
 from support import gather, make_mesh
 from unevolve.config import config_from_dict
+from unevolve.config.spectra import CosmologySection
+from unevolve.config.views import Frame
 from unevolve.cosmology.model import Cosmology
-from unevolve.forward.anisotropy import dilated, quadrupole
 from unevolve.forward.bias import Bias, weights_on_cone
 from unevolve.forward.cone import Cone
 from unevolve.forward.dynamics import Epoch
+from unevolve.forward.geometry import Periodic, geometry_of
 from unevolve.forward.lpt import LPT
 from unevolve.forward.pm import ParticleMesh
+from unevolve.forward.primordial import Primordial
 from unevolve.forward.transport import Kinematics, ParticleTransport
 from unevolve.mesh.fourier import radial
 
@@ -27,9 +30,11 @@ def mesh(comm):
     return make_mesh(comm, SHAPE, SIZE)
 
 
-def survey_config(origin):
+def survey_geometry(origin):
     box = {"size": list(SIZE), "mesh": list(SHAPE), "origin": list(origin)}
-    return config_from_dict({"box": box, "data": {"number_density": 1e-3, "mask": "a", "nz": "b"}})
+    return geometry_of(
+        Frame.of(config_from_dict({"box": box, "data": {"number_density": 1e-3, "mask": "a", "nz": "b"}}))
+    )
 
 
 @pytest.mark.parametrize("name", DYNAMICS)
@@ -51,7 +56,9 @@ def test_the_adjoint_of_a_biased_tracer_in_radial_redshift_space(mesh, name):
 
 def test_the_adjoint_of_the_dilation(mesh):
     operator = single(
-        lambda s: dilated(survey_config(NEAR.cone.origin), mesh, s, 0.1, lambda k: np.sin(30 * k))
+        lambda s: Primordial(mesh, CosmologySection(), lambda k: np.sin(30 * k)).dilated(
+            s, 0.1, survey_geometry(NEAR.cone.origin)
+        )
     )
     assert_adjoint(mesh, operator, [linear_modes(mesh)], **QUADRATIC)
 
@@ -75,7 +82,7 @@ def test_a_distant_observer_sees_a_snapshot_shifted_along_one_axis(mesh, name):
 def test_a_distant_observer_has_the_quadrupole_of_one_axis(comm, mesh):
     modes = linear_modes(mesh)
     far, flat = (
-        quadrupole(config, mesh, modes) for config in (survey_config((0, 0, 1e6)), analysis_of(comm).config)
+        each.quadrupole(mesh, modes) for each in (survey_geometry((0, 0, 1e6)), Periodic(1.0, True, 2))
     )
     np.testing.assert_allclose(gather(mesh, far), gather(mesh, flat), atol=1e-4)
 
@@ -103,7 +110,7 @@ def test_each_shell_of_the_cone_is_a_snapshot_of_its_time(comm, dynamics, tolera
 def test_distances_and_the_sound_horizon_are_cambs():
     import camb
 
-    cosmology = survey_config((0, 0, 0)).cosmology
+    cosmology = CosmologySection()
     h, matter, baryons = cosmology.h, cosmology.omega_m, cosmology.omega_b
     found = camb.get_background(
         camb.set_params(H0=100 * h, ombh2=baryons * h**2, omch2=(matter - baryons) * h**2, mnu=0)

@@ -42,7 +42,7 @@ def test_2lpt_is_that_of_another_code(comm, engine, outside_data, assignment, pr
     analysis = analysis_of(comm, *settings, engine=engine, shape=(24, 30, 20), size=(150.0, 187.5, 120.0))
     mesh, names = analysis.mesh, ("linear", "cotangent", f"model_{assignment}", f"pullback_{assignment}")
     linear, cotangent, *expected = (np.load(outside_data / "reference" / f"{name}.npy") for name in names)
-    (model,), pullback = analysis.model(analysis.transport)(modes_of(mesh, linear), analysis.values)
+    (model,), pullback = analysis.model()(modes_of(mesh, linear), analysis.values)
     for found, right in zip((model, pullback([modes_of(mesh, cotangent)])), expected, strict=True):
         assert np.abs(gather(mesh, mesh.c2r(found)) - right).max() < 1e-5 * np.abs(right).max()
 
@@ -126,7 +126,7 @@ def test_kaisers_formula(comm, nature):
         shape=(48, 48, 2),
         size=(4800.0, 4800.0, 200.0),
     )
-    mesh, model = analysis.mesh, analysis.model(analysis.truth_transport)
+    mesh, model = analysis.mesh, analysis.source().model
     directions = {(1, 0, 0): 0.0, (0, 1, 0): 1.0, (1, 1, 0): 0.5}
     (found,), _ = model(modes_of(mesh, 1e-4 * waves(mesh, *directions)), analysis.values)
     for wave, mu2 in directions.items():
@@ -155,7 +155,7 @@ def test_f_nl_squares_the_potential(comm, engine):
     mesh, cosmology = make_mesh(comm, (12, 4, 4), (1000.0, 100.0, 100.0), engine), CosmologySection()
     first, second = density_per_potential(np.array([1, 2]) * 2 * np.pi / 1000, cosmology)
     linear = modes_of(mesh, first * 1e-5 * waves(mesh, (1, 0, 0)))
-    found = Primordial(mesh, cosmology)(linear, 100.0)[0]
+    found = Primordial(mesh, cosmology).non_gaussian(linear, 100.0)[0]
     assert amplitude(mesh, found, (2, 0, 0)) == pytest.approx(second * 100 * 1e-10 / 2)
 
 
@@ -176,7 +176,7 @@ def test_a_projection_is_the_weighted_sum_along_the_line_of_sight(comm, engine, 
     )
     kernel = np.interp(np.arange(SHAPE[axis]) * depth, [0, 40, 120], [0, 0.02, 0.005])
     expected = np.sum(density * along(axis, kernel) * depth, axis, keepdims=True)
-    found = gather(mesh, mesh.c2r(analysis.observables[0](modes_of(mesh, density))[0]))
+    found = gather(mesh, mesh.c2r(analysis.scene.probes[0].observable(modes_of(mesh, density))[0]))
     assert found == pytest.approx(np.broadcast_to(expected, SHAPE))
 
 

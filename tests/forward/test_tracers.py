@@ -6,7 +6,6 @@ from scipy import stats
 
 from problems import analysis_of
 from support import gather, make_mesh, scatter
-from unevolve.forward.noise import Noise
 from unevolve.forward.poisson import Poisson
 
 pytestmark = pytest.mark.mpi
@@ -15,7 +14,7 @@ pytestmark = pytest.mark.mpi
 def test_chi2_is_minus_twice_the_log_of_poissons_probability(comm):
     mesh, rng = make_mesh(comm), np.random.default_rng(0)
     counts = rng.poisson(3.0, mesh.box.shape)
-    likelihood = Poisson(Noise(mesh, counts.mean()), bias=2.0)
+    likelihood = Poisson(mesh, counts.mean(), bias=2.0)
     data, found = mesh.r2c(scatter(mesh, counts / counts.mean() - 1)), []
     for _ in range(2):
         delta = rng.standard_normal(mesh.box.shape)
@@ -36,6 +35,6 @@ def test_a_faint_wave_has_kaisers_amplitude_with_a_laplacian_and_fingers_of_god(
     analysis = analysis_of(comm, *keys)
     mesh, k = analysis.mesh, 2 * np.pi / analysis.mesh.box.size[2]
     wave = np.cos(2 * np.pi * np.indices(mesh.box.shape)[2] / mesh.box.shape[2])
-    (found,), _ = analysis.model(analysis.transport)(mesh.r2c(scatter(mesh, wave)), analysis.values)
+    (found,), _ = analysis.model()(mesh.r2c(scatter(mesh, wave)), analysis.values)
     expected = (2 - 10 * k**2 + 0.5) / (1 + 40 * k**2 / 2)
     np.testing.assert_allclose(gather(mesh, mesh.c2r(found)), expected * wave, atol=1e-12)

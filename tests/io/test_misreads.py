@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
-from problems import analysis_of
+from problems import analysis_of, measured
 from unevolve.commands.inspect import config_for, describe
 from unevolve.config import load_config
 from unevolve.config.data import DataSection
@@ -18,7 +18,6 @@ from unevolve.io.catalog import open_catalog
 from unevolve.io.formats import bigfile
 from unevolve.mesh.bins import occupied_edges
 from unevolve.mesh.spectra import Binning
-from unevolve.survey.measure import measure
 from unevolve.workflow.analysis import Analysis
 
 POINTS = np.random.default_rng(0).uniform(0, 100, (600, 3)).round(3)
@@ -45,7 +44,7 @@ def write(path, arrays, options=None, **groups):
 def ingest(folder, *keys, size=100.0, side=8):
     keys = ["data.noise_power=0", "model.error_power=1", "model.smoothing=0", *keys]
     analysis = analysis_of(MPI.COMM_SELF, *keys, folder=folder, shape=(side,) * 3, size=(size,) * 3)
-    return measure(analysis.surveys[0], (0,))
+    return measured(analysis)
 
 
 @pytest.mark.parametrize(
@@ -243,9 +242,7 @@ def test_a_short_table_has_no_sigma8(tmp_path):
 def test_the_outside_cases(outside_data):
     for folder in sorted(path.parent for path in (outside_data / "cases").glob("*/case.toml")):
         try:
-            field, doubts = measure(
-                Analysis(load_config(folder / "case.toml"), MPI.COMM_SELF).surveys[0], (0,)
-            )
+            field, doubts = measured(Analysis(load_config(folder / "case.toml"), MPI.COMM_SELF))
         except InputError as error:
             field, doubts = None, [str(error)]
         if (folder / "expected.npy").exists():

@@ -1,5 +1,7 @@
 """The halo finder against other codes, and galaxies against their occupation."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from mpi4py import MPI
@@ -9,8 +11,10 @@ from scipy.spatial import KDTree
 
 from problems import POWER, analysis_of
 from support import gather
+from unevolve.config.views import source_of
 from unevolve.cosmology.model import Cosmology
 from unevolve.forward.dynamics import Epoch
+from unevolve.mesh.fourier import mu_squared
 from unevolve.mesh.spectra import Binning
 from unevolve.mocks.fof import friends_of_friends
 from unevolve.mocks.halos import find_halos, select
@@ -90,11 +94,29 @@ def test_halo_mocks_have_the_datas_density_on_any_ranks(comm, hod):
     for ranks in (comm, MPI.COMM_SELF):
         analysis = analysis_of(ranks, *HALOS, "model.redshift_space=true", shape=(8,) * 3, size=(80.0,) * 3)
         config, mesh, universe = analysis.config, analysis.mesh, Universe((3,), POWER, analysis.values)
-        halos = find_halos(config, mesh, config.fidelities["halo"], universe)
+        halos = find_halos(mesh, source_of(config, "halo").solver, universe)
         chosen = np.concatenate(ranks.allgather(select(mesh, halos, universe, 1e-4, 0.2, hod).position))
         fields.append(chosen[np.lexsort(chosen.T)])
     np.testing.assert_allclose(*fields, atol=1e-6)
     assert len(chosen) == pytest.approx(51.2, abs=20 if hod else 1)
+
+
+def test_halos_form_in_the_dilated_field():
+    def halos(*keys, dilate=False):
+        analysis = analysis_of(MPI.COMM_SELF, *HALOS, *keys, shape=(8,) * 3, size=(80.0,) * 3)
+        mesh, universe = analysis.mesh, Universe((3,), POWER, analysis.values)
+        if dilate:  # by hand: each mode times 1 − ε P₂(μ) dlnO/dlnk
+            plain = universe.linear
+            universe = SimpleNamespace(
+                seed=(3,),
+                values=universe.values,
+                linear=lambda m: plain(m) * (1 - 0.2 * (1.5 * mu_squared(m, 2) - 0.5)),
+            )
+        return find_halos(mesh, source_of(analysis.config, "halo").solver, universe, np.ones_like).position
+
+    dilated = halos("parameters.anisotropy=0.2")
+    np.testing.assert_allclose(dilated, halos(dilate=True), atol=1e-6)
+    assert dilated.shape != halos().shape
 
 
 @pytest.mark.mpi

@@ -5,21 +5,22 @@ import pytest
 from mpi4py import MPI
 from scipy import stats
 
+from problems import measured
 from support import gather
 from unevolve.config import config_from_dict
 from unevolve.forward.dynamics import lattice
+from unevolve.forward.parameters import Parameters
 from unevolve.mocks.shot_noise import poisson_deviations, sample
 from unevolve.mocks.universe import Universe
-from unevolve.survey.measure import measure
 from unevolve.workflow.analysis import Analysis
 
 SIZE, SIDE, COUNT = 160.0, 20, 9000
 CELL = SIZE / SIDE
 
 
-def survey_of(folder, comm=MPI.COMM_SELF, **data):
+def analysis_in(folder, comm=MPI.COMM_SELF, **data):
     tables = {"box": {"size": SIZE, "mesh": SIDE}, "model": {"smoothing": CELL}, "data": data}
-    return Analysis(config_from_dict(tables, folder), comm).surveys[0]
+    return Analysis(config_from_dict(tables, folder), comm)
 
 
 def selection(x):
@@ -38,9 +39,11 @@ def mock_of_a_uniform_universe(survey, seed, particles=True):
     shift = (np.array([0.7549, 0.5698, 0.6180]) * (seed + 0.5)) % 1 * CELL
     if particles:
         moved = lattice(mesh, [np.full(mesh.cells.shape, x, mesh.dtype) for x in shift])
-        found = sample(survey, [seed], mesh, moved, None)
+        found = sample(survey, [seed], mesh, moved, None, Parameters(survey.frame, {}))
     else:
-        found = sample(survey, [seed], mesh, None, np.ones(mesh.cells.shape, mesh.dtype))
+        found = sample(
+            survey, [seed], mesh, None, np.ones(mesh.cells.shape, mesh.dtype), Parameters(survey.frame, {})
+        )
     return survey.observe(survey.smoothed(found - 1), [seed, 1])
 
 
@@ -84,12 +87,15 @@ def with_selection(rng, folder):
 def test_mocks_have_the_noise_of_the_data(tmp_path, make):
     rng, data, mocks, linear_mocks, chi2 = np.random.default_rng(5), [], [], [], []
     for seed in range(30):
-        survey = survey_of(tmp_path, **make(rng, tmp_path))
-        data.append(measure(survey, [seed, 2])[0])
+        analysis = analysis_in(tmp_path, **make(rng, tmp_path))
+        survey = analysis.scene.probes[0]
+        data.append(measured(analysis, [seed, 2])[0])
         mocks.append(mock_of_a_uniform_universe(survey, seed))
         linear_mocks.append(mock_of_a_uniform_universe(survey, seed, particles=False))
         chi2.append(
-            survey.noise.weigh(survey.mesh.r2c(data[-1]))[0] / survey.noise.observed_fraction / SIDE**3
+            survey.likelihood(analysis.settings).weigh(survey.mesh.r2c(data[-1]))[0]
+            / survey.observed_fraction
+            / SIDE**3
         )
     # Three standard deviations of each ratio, from the bands' 146, 500 and 4400 modes; more in a survey.
     allowed = np.array([0.09, 0.05, 0.02]) * (1 if survey.footprint.selection is None else 1.4)
@@ -116,7 +122,7 @@ def signal_of(comm, folder, amplitude=1.0, model=(), engine="slab", **data):
     }
     analysis = Analysis(config_from_dict(tables, folder), comm)
     universe = Universe((1,), lambda k: amplitude * 3e3 * (k > 0), analysis.values)
-    signal = universe.signal(analysis.model(analysis.truth_transport), analysis.surveys)[0]
+    signal = analysis.source().signal(universe)[0]
     return gather(analysis.mesh, analysis.mesh.c2r(signal))
 
 

@@ -12,6 +12,7 @@ from score_models import K_TABLE, smooth_power
 from support import gather
 from unevolve.config import config_from_dict
 from unevolve.config.fidelity import Fidelity
+from unevolve.config.views import NBody, Simulated
 from unevolve.launch import capacity
 from unevolve.launch.run import Run
 from unevolve.mocks.universe import Universe
@@ -53,7 +54,7 @@ def test_finer_mocks_take_out_the_bias_of_coarse_ones(tmp_path):
         MPI.COMM_SELF, "truth.solver=pm", "model.smoothing=0", shape=(12,) * 3, size=(130.0,) * 3
     )
     universe = Universe((7,), POWER, analysis.values, fixed=True)
-    (signal,) = universe.signal(analysis.nbody(Fidelity((72,) * 3, (144,) * 3, 12)))
+    (signal,) = universe.signal(analysis.scene.model(NBody("pm", 0.1, Fidelity((72,) * 3, (144,) * 3, 12))))
     np.save(path, analysis.mesh.c2r(signal))
     config["data"] |= {"field": str(path), "raw": True}
     coarse, fine = (
@@ -87,7 +88,10 @@ def test_a_pair_shares_its_shot_noise(comm, engine):
         analysis = analysis_of(comm, "truth.solver=pm", "data.noise_power=1e-6", *settings, engine=engine)
         faint = Universe((1,), POWER.scaled(1e-2), analysis.values)
         cheap = analysis.config.fidelities["cheap"]
-        return [gather(analysis.mesh, analysis.source(f)(faint)[0]) for f in (cheap, cheap.refined(2))]
+        return [
+            gather(analysis.mesh, analysis.scene.source(Simulated.of(analysis.config, f))(faint)[0])
+            for f in (cheap, cheap.refined(2))
+        ]
 
     cheap, fine = data("data.number_density=1e-4")
     assert np.linalg.norm(fine - cheap) < 0.2 * np.linalg.norm(cheap - data()[0])

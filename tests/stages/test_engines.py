@@ -8,6 +8,7 @@ import pytest
 import unevolve
 from stack_support import common_folder, small_settings
 from support import gather
+from unevolve.commands.reconstruct import calibration_of
 from unevolve.config import config_from_dict
 from unevolve.errors import UnevolveError
 from unevolve.launch import world
@@ -17,7 +18,6 @@ from unevolve.launch.run import Run
 from unevolve.mesh.random import white_modes
 from unevolve.parallel import on_root
 from unevolve.solve.posterior import Objective
-from unevolve.stages.calibrate import first_calibration
 from unevolve.workflow.analysis import Analysis
 
 pytestmark = [pytest.mark.mpi, pytest.mark.stack]
@@ -43,7 +43,7 @@ def test_loss_and_gradient_agree(comm, folder, model):
         analysis = Analysis(config_from_dict(small_settings(folder, run=run, **MODELS[model]), "."), comm)
         mesh = analysis.mesh
         objective = Objective(
-            analysis.posterior(first_calibration(analysis)), [0.01 * white_modes(mesh, [1])]
+            analysis.inference(calibration_of(analysis)).posterior, [0.01 * white_modes(mesh, [1])]
         )
         found = objective(white_modes(mesh, [2]))
         return type(mesh).__name__, found.chi2, gather(mesh, found.gradient)
@@ -81,8 +81,8 @@ def test_a_whole_run_agrees(comm, folder, on_slabs):
 def test_a_run_stopped_within_a_fit_goes_on_with_the_other_engine(comm, folder, on_slabs, monkeypatch, capfd):
     save, saves = TaskHost.save, itertools.count(1)
 
-    def save_then_fail(host, mesh, state):
-        save(host, mesh, state)
+    def save_then_fail(host, state):
+        save(host, state)
         if next(saves) == 3:
             raise UnevolveError("the node went down")
 

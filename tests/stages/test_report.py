@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 
 import unevolve
+from problems import analysis_of, survey_files
 from score_models import K_TABLE, wiggly_power
 from support import make_mesh, scatter
-from unevolve.forward.noise import Noise
+from unevolve.parallel import on_root
 from unevolve.stages import report
 from unevolve.stages.report import View
 
@@ -91,10 +92,18 @@ def test_a_large_slice_is_averaged_down(comm, monkeypatch):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("flat_axis", [None, 0])
-def test_the_spectrum_of_masked_or_projected_noise_is_its_stated_level(comm, flat_axis):
-    mesh = make_mesh(comm, shape=(4, 48, 48))
-    observed = np.broadcast_to(np.random.default_rng(1).random((48, 48)) < 0.6, mesh.box.shape)
-    noise = Noise(mesh, scatter(mesh, 4.0 * observed), flat_axis=flat_axis)
-    view = View(mesh, np.array([0, 1.2]), 0)
-    modes = view.modes(noise.draw((1,)), noise)
-    assert view.power(modes, modes, noise) == pytest.approx([noise.power], rel=0.12)
+def test_the_spectrum_of_masked_or_projected_noise_is_its_stated_level(comm, tmp_path, flat_axis):
+    folder, observed = survey_files(comm, tmp_path), np.random.default_rng(1).random((48, 48)) < 0.6
+    mask = observed if flat_axis == 0 else np.broadcast_to(observed, (4, 48, 48))
+    on_root(comm, lambda: np.save(folder / "holes.npy", mask))
+    keys = [
+        "data.mask=holes.npy",
+        "model.line_of_sight=x",
+        *(["data.kernel=kernel.txt"] if flat_axis == 0 else []),
+    ]
+    (probe,) = analysis_of(comm, *keys, folder=folder, shape=(4, 48, 48)).scene.probes
+    view = View(probe.mesh, np.array([0, 1.2]), 0)
+    modes = view.modes(probe.white_noise((1,)), probe)
+    assert view.power(modes, modes, probe) == pytest.approx(
+        view.binning.mean(probe.noise_power())[:1], rel=0.12
+    )

@@ -8,7 +8,17 @@ import pytest
 from mpi4py import MPI
 
 import unevolve
-from problems import POWER, SHAPE, analysis_of, finish, problem, start_search, survey_files
+from problems import (
+    POWER,
+    SHAPE,
+    analysis_of,
+    finish,
+    inference_of,
+    linear_modes,
+    problem,
+    start_search,
+    survey_files,
+)
 from stack_support import common_folder
 from unevolve.commands.export import export
 from unevolve.commands.ics import write_initial_conditions
@@ -16,6 +26,7 @@ from unevolve.config import config_from_dict
 from unevolve.errors import InputError
 from unevolve.launch import local
 from unevolve.launch.run import Run
+from unevolve.mesh.fourier import radial
 from unevolve.mocks.universe import Universe
 from unevolve.parallel import on_root
 from unevolve.solve.mclmc import effective_samples
@@ -29,11 +40,10 @@ def test_samples_have_the_dense_posterior_under_a_mask(tmp_path, method):
         "model.dynamics=linear",
         "data.mask=mask.npy",
         "data.noise_variance=variance.npy",
-        "sampling.steps=60",
     ]
     analysis = analysis_of(MPI.COMM_SELF, *keys, folder=survey_files(MPI.COMM_SELF, tmp_path))
     (objective, data), mesh, count = problem(analysis), analysis.mesh, 100
-    posterior = objective.posterior
+    posterior, inference = objective.posterior, inference_of(analysis)
     found = posterior.linear(finish(start_search(analysis, objective)).current.point)
 
     k = np.linalg.norm(
@@ -56,10 +66,10 @@ def test_samples_have_the_dense_posterior_under_a_mask(tmp_path, method):
     def draw(seed):
         universe = Universe((5, seed), POWER, posterior.values)
         if method == "mocks":
-            return sampling.by_mock(posterior, found, universe, analysis.source(), None)
-        return (sampling.by_chain if method == "mclmc" else sampling.by_optimisation)(
-            posterior, data, found, universe, None
-        )
+            return sampling.by_mock(inference, found, universe, analysis.source(), None)
+        if method == "mclmc":
+            return sampling.by_chain(posterior, data, found, universe, None, 60)
+        return sampling.by_optimisation(inference, data, found, universe, None)
 
     misses = (
         np.array([mesh.c2r(draw(seed)[0]).ravel() for seed in range(count)])
@@ -68,6 +78,19 @@ def test_samples_have_the_dense_posterior_under_a_mask(tmp_path, method):
     white = misses @ vectors[:, 1:] / np.sqrt(values[1:])
     assert [part.var() for part in np.array_split(white, 5, axis=1)] == pytest.approx([1] * 5, abs=0.08)
     assert np.mean(white.mean(0) ** 2) * count == pytest.approx(1, abs=0.3)
+
+
+def test_the_gain_undoes_a_filter_that_is_not_the_best():
+    """For found = F (true + noise), the regression of true on found is P / F (P + N)."""
+    analysis = analysis_of(MPI.COMM_SELF, shape=(32,) * 3, size=(300.0,) * 3)
+    mesh, posterior = analysis.mesh, inference_of(analysis).posterior
+    true, noise = linear_modes(mesh, 1), linear_modes(mesh, 2, scale=0.5)
+    k = radial(mesh, lambda k: k)
+    found, measured = (true + noise) * (0.5 + 2 * k), (k > 0.1) & (k < 0.4)
+    gain = sampling._gain(posterior, true, found)
+    np.testing.assert_allclose(gain[measured], 1 / (1.25 * (0.5 + 2 * k[measured])), rtol=0.05)
+    # A MAP that holds next to nothing cannot measure it.
+    np.testing.assert_allclose(sampling._gain(posterior, true, 1e-6 * noise), 1, atol=1e-3)
 
 
 def test_the_effective_size_of_an_autoregressive_chain():

@@ -101,7 +101,9 @@ def test_noise_that_ingest_adds_is_not_scaled(comm, tmp_path):
     np.save(tmp_path / "data.npy", np.random.default_rng(0).standard_normal((8, 7, 6)))
     spreads = []
     for raw in ("true", "false"):
-        (survey,) = analysis_of(comm, "data.field=data.npy", f"data.raw={raw}", folder=tmp_path).surveys
+        (survey,) = analysis_of(
+            comm, "data.field=data.npy", f"data.raw={raw}", "parameters.noise_amplitude=4", folder=tmp_path
+        ).scene.probes
         nothing = np.zeros(survey.mesh.modes.shape, complex)
         spreads.append(survey.observe(nothing, (1,), 4.0).std() / survey.observe(nothing, (1,)).std())
     assert spreads == pytest.approx([1, 2])

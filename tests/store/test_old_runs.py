@@ -1,4 +1,7 @@
-"""Run directories of every released format open whole. Each archive also has the field that it exported."""
+"""Run directories of every released format open whole. Each archive also has the field that it exported.
+
+format1 was written by commit 78ad47f. format1-survey, with a tracer fit and samples, by 97980e3.
+"""
 
 import shutil
 from pathlib import Path
@@ -8,14 +11,22 @@ import pytest
 
 import unevolve
 from unevolve.cli.main import main
+from unevolve.config import load_config
+from unevolve.launch.run import Run
 from unevolve.store.records import FORMAT
 from unevolve.store.rundir import RunDirectory
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT + 1))
-def test_a_released_run_opens(tmp_path, version):
-    shutil.unpack_archive(Path(__file__).with_name("runs") / f"format{version}.tar.gz", tmp_path)
-    run = RunDirectory(tmp_path / "run")
+def unpack(name, folder):
+    shutil.unpack_archive(Path(__file__).with_name("runs") / f"{name}.tar.gz", folder)
+    return RunDirectory(folder / "run")
+
+
+@pytest.mark.parametrize(
+    "name", [*(f"format{version}" for version in range(1, FORMAT + 1)), "format1-survey"]
+)
+def test_a_released_run_opens(tmp_path, name):
+    run = unpack(name, tmp_path)
     assert len(run.present()) == len(run.tasks()) - 1  # all but the report, which is large
     for name in run.present():
         run.open(name).verify()
@@ -24,3 +35,41 @@ def test_a_released_run_opens(tmp_path, version):
     )
     assert main(["export", str(run.path), "linear_map", "--to", str(tmp_path / "map.npy")]) == 0
     assert (np.load(tmp_path / "map.npy") == np.load(run.path / "linear_map.npy")).all()
+
+
+def left_to_do(folder, *overrides):
+    run = Run.of(load_config(folder / "survey.toml", overrides), folder / "run")
+    whole = run.scan().whole
+    return {task.name for task in run.tasks if task.name not in whole}
+
+
+def test_the_checkpoints_of_a_release_stay_in_use(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("unevolve.report.page.report_files", lambda _: {"report.html": b""})
+    before = unevolve.load_result(unpack("format1-survey", tmp_path).path)
+    assert left_to_do(tmp_path) == {"assemble", "report"}
+
+    after = unevolve.run(tmp_path / "survey.toml", tmp_path / "run", overrides=["sampling.count=3"])
+    assert (
+        "here: sampling.count (2 -> 3).\nTo compute: assemble, draw, moments, report."
+        in capsys.readouterr().err
+    )
+    assert np.abs((after.power - before.power) / before.error).max() < 0.3
+    # Those of this run and of the one before are both found again.
+    assert left_to_do(tmp_path, "sampling.count=3", "estimator.mocks=9") == {"mock-8", "assemble", "report"}
+    assert "mock-0" in left_to_do(tmp_path, "model.error_power=10")
+
+
+def test_a_job_that_a_release_queued_keeps_its_names(tmp_path):
+    directory = unpack("format1-survey", tmp_path)
+    tasks = Run.from_record(directory.record(), directory).tasks
+    assert [task.checkpoint for task in tasks] == [task["checkpoint"] for task in directory.tasks()]
+
+
+def test_mocks_that_a_release_may_have_left_stale_are_made_again(tmp_path):
+    directory = unpack("format1-survey", tmp_path)
+    record = directory.record()
+    record["config"]["data"]["number_density"] = 1e-3
+    directory.store_record(record)
+    assert left_to_do(tmp_path, "data.number_density=1e-3") == {"assemble", "report"}
+    directory.manifest("ingest-0123456789abcdef").touch()  # the data were once read in another way
+    assert {"mock-0", "fisher-0-0", "reconstruct"} <= left_to_do(tmp_path, "data.number_density=1e-3")

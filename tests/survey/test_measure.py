@@ -1,6 +1,7 @@
 """Each kind of input becomes the δ that numpy alone makes of it; faults end all ranks with one message."""
 
 import itertools
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,11 +11,12 @@ from support import gather
 from unevolve.config import config_from_dict
 from unevolve.errors import InputError
 from unevolve.io import painting
+from unevolve.launch.checks import check_inputs
 from unevolve.parallel import on_root
 from unevolve.stages import ingest
-from unevolve.survey import checks
 from unevolve.workflow.analysis import Analysis
 from unevolve.workflow.graph import build_graph, input_files
+from unevolve.workflow.settings import IngestSettings
 
 SHAPE, RADIUS = (10, 8, 6), 9.0
 MASK = np.arange(10)[:, None, None] + np.zeros(SHAPE) < 7
@@ -68,9 +70,8 @@ def analysis_of(comm, folder):
 
 
 def ingested(analysis):
-    on_root(analysis.comm, lambda: checks.check_data_headers(analysis.config))
-    checks.check_data(analysis.surveys)
-    product = ingest.run(None, analysis, None)
+    check_inputs(analysis.config, analysis.work)
+    product = ingest.run(SimpleNamespace(settings=IngestSettings.of(analysis.config)), analysis.work, None)
     return gather(analysis.mesh, product.fields["data"]), " ".join(product.meta["warnings"])
 
 
@@ -90,7 +91,7 @@ def test_catalogues_are_painted_in_redshift_space(comm, folder, analysis_of, eng
     counts = cic(POSITIONS + VELOCITIES * [1, 0, 0] / (50 * 3.1**0.5), weights=weights)
     field, warnings = ingested(analysis)
     np.testing.assert_allclose(field, smoothed(counts / counts.mean() - 1), atol=1e-6)
-    assert analysis.surveys[0].number_density == pytest.approx(
+    assert analysis.scene.probes[0].number_density == pytest.approx(
         weights.sum() ** 2 / (weights @ weights) / SIZE**3
     )
     assert not warnings
@@ -104,7 +105,7 @@ def test_delta_density_counts_and_finer_meshes_agree(analysis_of):
         np.testing.assert_allclose(
             ingested(analysis_of(field=values, raw=True))[0], smoothed(DELTA), atol=1e-10
         )
-    assert analysis_of(field=finer, quantity="counts").surveys[0].number_density == pytest.approx(
+    assert analysis_of(field=finer, quantity="counts").scene.probes[0].number_density == pytest.approx(
         600 / SIZE**3
     )
     assert "shot noise" in ingested(analysis_of(field=COUNTS))[1]
@@ -129,7 +130,9 @@ def test_a_finer_mask_covers_all_that_its_holes_reach(analysis_of):
     expected = DELTA.copy()
     expected[[9, 0], 2, 3] = 0
     np.testing.assert_allclose(ingested(analysis)[0], expected, atol=1e-10)
-    assert gather(analysis.mesh, analysis.surveys[0].noise.weight).max() == pytest.approx(1e24)
+    assert gather(
+        analysis.mesh, analysis.scene.probes[0].likelihood(analysis.settings).weight
+    ).max() == pytest.approx(1e24)
 
 
 def test_the_noise_of_a_finer_mesh_stays_white(analysis_of):
@@ -146,16 +149,19 @@ def test_a_large_template_does_not_pass_for_the_one_in_one_plus_delta(analysis_o
         np.testing.assert_allclose(field, DELTA + amplitude * template, atol=1e-10)
 
 
-def test_a_map_is_taken_as_it_is(analysis_of):
+def test_a_map_is_taken_as_it_is(analysis_of, comm, folder):
+    on_root(comm, lambda: np.savetxt(folder / "kernel.txt", [[0, 1], [SIZE, 1]]))
     sections = {"model": {"line_of_sight": "y"}}
-    field, _ = ingested(analysis_of(sections, field=1 + DELTA[:, 0], observable="projection"))
+    field, _ = ingested(analysis_of(sections, field=1 + DELTA[:, 0], kernel="kernel.txt"))
     np.testing.assert_allclose(field, np.broadcast_to(1 + DELTA[:, :1], SHAPE))
 
 
 def test_what_is_assumed_of_a_catalogue_is_said(analysis_of):
     analysis = analysis_of(catalog=POSITIONS[:512])
-    assert "whole simulation" in ingested(analysis)[1] and analysis.surveys[0].number_density is None
-    assert analysis_of(catalog=POSITIONS[:512], shot_noise=True).surveys[0].number_density == 512 / SIZE**3
+    assert "whole simulation" in ingested(analysis)[1] and analysis.scene.probes[0].number_density is None
+    assert (
+        analysis_of(catalog=POSITIONS[:512], shot_noise=True).scene.probes[0].number_density == 512 / SIZE**3
+    )
     assert "first three columns" in ingested(analysis_of(catalog=np.column_stack([POSITIONS, WEIGHTS])))[1]
     assert "already" in ingested(analysis_of({"model": {"redshift_space": True}}, catalog=POSITIONS))[1]
     assert "left out" in ingested(analysis_of(catalog=POSITIONS, selection=MASK))[1]
@@ -200,7 +206,7 @@ def test_faults_are_found_before_any_task(analysis_of, monkeypatch, fault):
     monkeypatch.setattr(painting, "PIECE", 130)
     keys, message = FAULTS[fault]
     with pytest.raises(InputError, match=message) as raised:
-        checks.check_data(analysis_of(**keys).surveys)
+        ingested(analysis_of(**keys))
     assert raised.value.collective
 
 

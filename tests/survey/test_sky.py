@@ -11,6 +11,7 @@ from astropy_healpix import HEALPix
 from mpi4py import MPI
 
 import unevolve
+from problems import measured
 from stack_support import common_folder
 from support import gather
 from unevolve.commands.inspect import config_for
@@ -23,7 +24,6 @@ from unevolve.io.sky.coordinates import directions
 from unevolve.io.sky.masks import read_mask
 from unevolve.mocks.universe import Universe
 from unevolve.parallel import on_root
-from unevolve.survey.measure import measure
 from unevolve.survey.radial import read_nz
 from unevolve.workflow.analysis import Analysis
 
@@ -155,11 +155,11 @@ def test_even_data_and_even_mocks_are_flat_out_to_the_edges(comm, folder, keys):
     lattice = "truth.particles=[90, 96, 84]", "truth.force_mesh=[15, 16, 14]"
     config = config_in(folder, "data.catalog=dense.fits", *lattice, *(f"data.{k}" for k in keys))
     analysis = Analysis(config, comm)
-    mesh, (survey,) = analysis.mesh, analysis.surveys
+    mesh, (survey,) = analysis.mesh, analysis.scene.probes
     mock = analysis.source()(Universe((1,), lambda k: 1e-9 * np.ones_like(k), analysis.values))[0]
     selection, edge = gather(mesh, survey.selection), gather(mesh, survey.sky.coverage) < 0.8
     noise = []
-    for field in (measure(survey, (1,))[0], mesh.c2r(mock)):
+    for field in (measured(analysis, (1,))[0], mesh.c2r(mock)):
         pulls = gather(mesh, field) * np.sqrt(selection * survey.number_density * 20**3 / (8 / 27))
         noise.append([np.sqrt(np.mean(pulls[(selection > 0) & where] ** 2)) for where in (edge, ~edge)])
     assert noise[0] == pytest.approx(noise[1], rel=0.25) and noise[0][1] < 2.1
@@ -167,9 +167,9 @@ def test_even_data_and_even_mocks_are_flat_out_to_the_edges(comm, folder, keys):
 
 def test_mocks_lose_the_radial_modes_that_the_data_lose(folder):
     analysis = Analysis(config_in(folder, "data.catalog=data.fits", "data.mask=cells.txt"), MPI.COMM_SELF)
-    (survey,) = analysis.surveys
+    (survey,) = analysis.scene.probes
     mock = analysis.source()(Universe((1,), lambda k: 3000 * np.ones_like(k), analysis.values))[0]
-    for field in (measure(survey, (1,))[0], analysis.mesh.c2r(mock)):
+    for field in (measured(analysis, (1,))[0], analysis.mesh.c2r(mock)):
         sums = np.bincount(survey.shells.ravel(), (field * survey.selection).ravel())
         assert len(sums) > 5 and np.abs(sums).max() < 1e-6 * survey.selection.sum()
 
@@ -189,7 +189,7 @@ def test_mocks_lose_the_radial_modes_that_the_data_lose(folder):
 )
 def test_a_survey_that_does_not_fit_is_refused(folder, keys, message):
     with pytest.raises(InputError, match=message):
-        _ = Analysis(config_in(folder, "data.catalog=data.fits", *keys), MPI.COMM_SELF).surveys
+        _ = Analysis(config_in(folder, "data.catalog=data.fits", *keys), MPI.COMM_SELF).scene.probes
 
 
 def test_init_holds_the_survey_with_a_margin(folder, tmp_path):

@@ -3,15 +3,14 @@
 import numpy as np
 import pytest
 
-from problems import POWER, analysis_of, problem, survey_files
+from problems import POWER, analysis_of, inference_of, problem, survey_files
 from unevolve.mocks.universe import Universe
-from unevolve.workflow.fitting import find_map
 
 
 def fits(analysis):
-    objective, data = problem(analysis)
+    data = problem(analysis)[1]
     truth = Universe((0,), POWER, analysis.values)
-    return [find_map(objective.posterior, data, None, truth=given) for given in (None, truth)]
+    return [inference_of(analysis).find_map(data, None, truth=given) for given in (None, truth)]
 
 
 @pytest.mark.mpi

@@ -20,6 +20,7 @@ from unevolve.mesh.algebra import combine
 from unevolve.mocks.universe import Simulation, Stream, Universe
 from unevolve.parallel import thread_count
 from unevolve.solve.posterior import Objective
+from unevolve.store.schemas import Calibration
 from unevolve.workflow.analysis import Analysis
 from unevolve.workflow.powers import as_meta
 
@@ -73,10 +74,12 @@ def bench_config(side: int, overrides: Iterable[str] = ()) -> Config:
 def problem(analysis: Analysis) -> tuple[Objective, np.ndarray]:
     """Noisy data from the model itself, and a point at which particles move as far as they do at the MAP."""
     power = Cosmology.of(analysis.config.cosmology).rough_power()
-    calibration = {"fiducial": as_meta(power), "values": analysis.config.parameters.values, "transfer": []}
-    posterior = analysis.posterior(calibration)
+    table, values = as_meta(power), dict(analysis.config.parameters.values)
+    posterior = analysis.inference(
+        Calibration(cosmology=table, fiducial=table, values=values, transfer=[])
+    ).posterior
     universe = Universe((Stream.TRUTH, 0), power, posterior.values)
-    objective = Objective(posterior, Simulation(posterior.model, analysis.surveys)(universe))
+    objective = Objective(posterior, Simulation(posterior.model, analysis.scene.probes)(universe))
     return objective, combine([(-0.5, objective(posterior.origin()).gradient)])
 
 

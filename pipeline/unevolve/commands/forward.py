@@ -30,7 +30,7 @@ def forward_file(config: Config, comm: Intracomm, linear_path: str | Path, to_pa
             )
         if to_path.exists() and to_path.samefile(linear_path):
             raise InputError(f"{to_path} is the linear field itself: write the model to another file")
-    predicted = analysis.model(analysis.transport)(mesh.r2c(linear), analysis.values)[0]
+    predicted = analysis.model()(mesh.r2c(linear), analysis.values)[0]
     for tracer, modes in zip(config.tracers, predicted, strict=True):
         path = to_path.with_stem(f"{to_path.stem}.{tracer.name}") if tracer.name else to_path
         write_field(mesh, mesh.c2r(modes), path, flat_axis(config, tracer))

@@ -13,10 +13,12 @@ import numpy as np
 from unevolve.errors import InputError
 from unevolve.mocks.universe import Stream
 from unevolve.stages.calibrate import first_calibration
+from unevolve.store.schemas import Calibration
 from unevolve.survey.arrays import measure_array
-from unevolve.survey.observation import Survey
+from unevolve.survey.probe import Probe
 from unevolve.workflow.analysis import Analysis
-from unevolve.workflow.fitting import find_map
+from unevolve.workflow.scene import Scene
+from unevolve.workflow.settings import CalibrateSettings
 
 _NAME = "the data array"
 
@@ -42,34 +44,34 @@ class Reconstruction:
     converged: bool
 
 
+def calibration_of(analysis: Analysis) -> Calibration:
+    return first_calibration(CalibrateSettings.of(analysis.config), analysis.mesh, {})
+
+
 def ingest_arrays(analysis: Analysis, data: Any) -> list[np.ndarray]:
-    """The modes of each tracer's data vector. The arrays also replace the files in `analysis.surveys`."""
-    config, mesh = analysis.config, analysis.mesh
+    """The modes of each tracer's data vector. The arrays also replace the files in `analysis.scene`."""
+    config, mesh, settings = analysis.config, analysis.mesh, analysis.settings.scene
     arrays = data if isinstance(data, Mapping) else {config.tracers[0].name: data}
     if arrays.keys() != {tracer.name for tracer in config.tracers}:
         raise InputError("one array cannot be the data of several tracers: give a dictionary, by their names")
-    # A catalogue that the config names still sets the shot noise.
-    analysis.surveys = [
-        Survey(mesh, config, tracer)
-        if tracer.catalog
-        else Survey(mesh, config, dataclasses.replace(tracer, field=_NAME), arrays[tracer.name])
-        for tracer in config.tracers
-    ]
-    found = []
-    for number, survey in enumerate(analysis.surveys):
-        seed = (Stream.INGEST, config.truth.seed, number)
-        field, doubts = measure_array(survey, arrays[survey.tracer.name], seed, _NAME)
+    probes, found = [], []
+    for number, tracer in enumerate(config.tracers):
+        keys, array = dataclasses.replace(tracer, field=_NAME), arrays[tracer.name]
+        # A catalogue that the config names still sets the shot noise.
+        probes.append(Probe(mesh, settings, tracer) if tracer.catalog else Probe(mesh, settings, keys, array))
+        field, doubts = measure_array(probes[-1], keys, array, (Stream.INGEST, config.truth.seed, number))
         for doubt in doubts if mesh.comm.rank == 0 else ():
             warnings.warn(doubt, stacklevel=4)
         found.append(mesh.r2c(field))
+    analysis.scene = Scene(settings, mesh, probes)
     return found
 
 
 def reconstruct_array(analysis: Analysis, data: np.ndarray) -> Reconstruction:
     """`data` is the whole mesh or map, or this rank's block."""
     mesh, modes = analysis.mesh, ingest_arrays(analysis, data)
-    posterior = analysis.posterior(first_calibration(analysis))
-    search = find_map(posterior, modes, host=None)
+    inference = analysis.inference(calibration_of(analysis))
+    posterior, search = inference.posterior, inference.find_map(modes, host=None)
     linear = posterior.linear(search.current.point)
     return Reconstruction(
         linear=np.array(mesh.c2r(linear)),

@@ -8,7 +8,6 @@ from typing import Any
 
 from unevolve.config.keys import (
     Check,
-    as_table,
     choice,
     flag,
     key,
@@ -30,11 +29,8 @@ Columns = str | int | tuple[str | int, ...]
 _POINTS = ("position", "coordinates", "weight", "length_unit")
 _MASSES = ("mass", "mass_power")
 DEFAULT_MASS_POWER = 0.8
-#: Keys that say what was measured rather than how. Mocks do not depend on them.
-_MEASUREMENT = (
-    "field", "catalog", "dataset", "quantity", "assignment", "raw", "velocity", "velocity_unit", "mocks",
-    *_POINTS, *_MASSES,
-)  # fmt: skip
+#: Stands for a data file that mocks do not depend on. Nothing can be read from it.
+_UNREAD = "(the data)"
 
 
 def _columns(axes: bool) -> Check:
@@ -126,19 +122,20 @@ class DataSection:
         """Whether the data may have shot noise."""
         return self.counts_tracers or self.number_density is not None
 
-    def survey(self) -> dict[str, Any]:
-        """The settings that mocks of these data depend on."""
-        kept = {*_POINTS} if self.randoms else set()
-        kept |= {*_MASSES}  # they lower the likelihood's noise, and weight the halo mocks
-        if self.counts_tracers or self.nz or (self.number_density and self.assignment == "ngp"):
-            kept |= {"field", "catalog", "dataset", "quantity", "assignment", *_POINTS, *_MASSES}
-        if self.counts_tracers and (self.mask or self.randoms or self.selection):
-            kept |= {"velocity", "velocity_unit"}
-        settings = {word: v for word, v in as_table(self).items() if word in kept or word not in _MEASUREMENT}
-        if self.mask and self.measured and self.raw:
-            # Raw data are smoothed without their masked cells, and then so are the mocks.
-            settings |= {"raw": True, "counted": self.counted}
-        return settings
+    def for_mocks(self, as_read: bool) -> "DataSection":
+        """Without what mocks of these data do not depend on, so that other data can share them.
+
+        `as_read` keeps how a mesh is read, where the mocks are read likewise or scale the noise that it gets.
+        """
+        dropped: dict[str, Any] = {"mocks": None, "templates": ()}
+        # A file gives the density of tracers, a survey's n(z), and the window of a mesh's shot noise.
+        if self.counts_tracers or self.nz or (self.field and self.number_density):
+            return dataclasses.replace(self, **dropped)
+        dropped |= dict.fromkeys(["dataset", "velocity", "velocity_unit", *(() if self.randoms else _POINTS)])
+        dropped |= {word: _UNREAD for word in ("field", "catalog") if getattr(self, word)}
+        if self.field and not (as_read or (self.raw and self.mask)):
+            dropped |= {"field": None, "raw": False, "quantity": "auto", "assignment": "cic"}
+        return dataclasses.replace(self, **dropped)
 
     def of_mock(self, number: int) -> "DataSection":
         """This section with one of `mocks` in the place of the data's file."""

@@ -4,7 +4,7 @@ import dataclasses
 import glob
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -153,3 +153,12 @@ def as_table(section: Any) -> dict[str, Any]:
     """The keys of a section that have a value: the inverse of `read_section`."""
     values = {f.name: getattr(section, f.name) for f in dataclasses.fields(section) if "check" in f.metadata}
     return {word: list(v) if isinstance(v, tuple) else v for word, v in values.items() if v is not None}
+
+
+def flatten(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Each value of nested tables, with its dotted name."""
+    for word, value in table.items():
+        if isinstance(value, Mapping):
+            yield from flatten(value, f"{prefix}{word}.")
+        else:
+            yield prefix + word, value

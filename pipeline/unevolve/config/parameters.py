@@ -1,13 +1,13 @@
 """The model parameters that can be set and estimated."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from unevolve.config.keys import checked, number, positive
+from unevolve.config.keys import checked, flatten, number, positive
 from unevolve.errors import InputError, suggest
 
 
@@ -62,17 +62,9 @@ def known_names(tracers: Sequence[str]) -> list[str]:
     return [*PARAMETERS, *own]
 
 
-def _flatten(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for word, value in table.items():
-        if isinstance(value, Mapping):
-            yield from _flatten(value, f"{prefix}{word}.")
-        else:
-            yield prefix + word, value
-
-
 def read_values(section: str, table: Mapping[str, Any], known: Sequence[str]) -> dict[str, float]:
     values = {}
-    for name, value in _flatten(table):
+    for name, value in flatten(table):
         if name not in known:
             others = ["estimate", "fit", "fix_bandpowers"] if section == "parameters" else []
             raise InputError(f"unknown key {section}.{name}: {suggest(name, [*known, *others])}")
@@ -90,7 +82,7 @@ def read_priors(table: Mapping[str, Any], known: Sequence[str]) -> dict[str, tup
         raise ValueError("a mean and a positive standard deviation, such as [0.0, 1.0]")
 
     priors = {}
-    for name, value in _flatten(table):
+    for name, value in flatten(table):
         if name not in known:
             raise InputError(f"unknown key priors.{name}: {suggest(name, known)}")
         priors[name] = checked(f"priors.{name}", value, gaussian, Path())

@@ -15,13 +15,23 @@ OBSERVABLE_GROUP = "unevolve.observables"
 _FORM = '"package.module:name" or "file.py:name"'
 
 
+class CodePath(str):
+    """A file's absolute path, a colon and a name. Fingerprints do not depend on where the file is."""
+
+    __slots__ = ()
+
+
 def reference(value: Any, folder: Path) -> str:
     """The check of a key that names code. A file's path is made absolute."""
     place, _, name = value.rpartition(":") if isinstance(value, str) else ("", "", "")
     is_module = all(part.isidentifier() for part in place.split("."))
     if not name.isidentifier() or not (place.endswith(".py") or is_module):
         raise ValueError(_FORM)
-    return f"{(folder / Path(place).expanduser()).absolute()}:{name}" if place.endswith(".py") else value
+    return (
+        CodePath(f"{(folder / Path(place).expanduser()).absolute()}:{name}")
+        if place.endswith(".py")
+        else value
+    )
 
 
 def source_file(named: str, setting: str) -> Path:

@@ -207,9 +207,12 @@ class Config:
     @property
     def tracer_model(self) -> bool:
         """Whether the mocks have band-limited bias fields, and shot noise that follows the tracer."""
-        named = [*self.parameters.values, *self.truth.parameters]
-        asked = self.model.likelihood == "poisson" or self.parameters.fit
-        return bool(asked) or any(kind_of(name) in OF_NOISE for name in named)
+        return self.model.likelihood == "poisson" or bool(self.parameters.fit) or self.names(*OF_NOISE)
+
+    def names(self, *kinds: str) -> bool:
+        """Whether a parameter of one of these kinds is given a value, estimated or fitted."""
+        named = [*self.parameters.values, *self.truth.parameters, *self.injected_parameters]
+        return any(kind_of(name) in kinds for name in named)
 
     @property
     def amplitude_is_free(self) -> bool:

@@ -25,8 +25,7 @@ def completed_survey(config: Config) -> Config:
 
 
 def _check_periodic(config: Config) -> None:
-    named = [*config.injected_parameters, *config.parameters.values, *config.truth.parameters]
-    used = [name for name in named if kind_of(name) == "bias_slope"]
+    used = ["bias_slope"] if config.names("bias_slope") else []
     for tracer in config.tracers:
         used += [f"{tracer.section}.{word}" for word in ("redshift_range", "nz") if getattr(tracer, word)]
         used += [f"{tracer.section}.coordinates"] * (tracer.coordinates not in (None, "cartesian"))

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,6 +26,11 @@ class PowerSpectrum:
             object.__setattr__(self, name, column)
         if self.k.size != self.power.size or np.any(np.diff(self.k) <= 0):
             raise ValueError("k must increase, and have one power for each value")
+
+    @classmethod
+    def of(cls, table: Mapping[str, Any]) -> PowerSpectrum:
+        """From a stored `Table`."""
+        return cls(table["k"], table["power"])
 
     def __call__(self, k: ArrayLike) -> np.ndarray:
         """P(k), interpolated in log-log; a power law beyond each end of the table, and 0 at k = 0."""

@@ -6,7 +6,6 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from unevolve.config import Config
 from unevolve.cosmology.model import Cosmology
 from unevolve.mesh import memory, threads
 from unevolve.mesh.box import along
@@ -51,22 +50,6 @@ class Cone:
     def spread(self, mesh: Mesh, table: np.ndarray) -> np.ndarray:
         """A function of distance, on each node."""
         return table.astype(mesh.dtype).take(_places(self, mesh))
-
-
-def cone_of(config: Config) -> Cone | None:
-    origin, fiducial = config.box.origin, Cosmology.of(config.cosmology)
-    return origin and _cone(
-        origin, config.box.size, fiducial, tuple(t.redshift_range for t in config.tracers)
-    )
-
-
-@lru_cache(maxsize=4)
-def _cone(origin: tuple[float, float, float], size: tuple, fiducial: Cosmology, ranges: tuple) -> Cone:
-    limits = fiducial.comoving_distance([each or (0, np.inf) for each in ranges])
-    corner = np.linalg.norm(np.maximum(np.abs(origin), np.abs(np.add(origin, size))))
-    return Cone(
-        origin, fiducial, float(limits.min()), float(max(min(limits.max(), corner), limits.min() + 1))
-    )
 
 
 @lru_cache(maxsize=2)

@@ -1,4 +1,4 @@
-"""The noise of one tracer's data: how residuals are weighted, and how it is drawn."""
+"""The Gaussian likelihood of one tracer's data: how residuals are weighted."""
 
 import functools
 from collections.abc import Sequence
@@ -17,9 +17,6 @@ class Noise:
     `weight` is the inverse variance of a cell: a number, or a real field that is 0 where masked. `colour` is
     the noise power of each mode over that of the white noise. `templates` are real fields. For a map that is
     held as a field constant along `flat_axis`, `weight` is that of a pixel.
-
-    `real_share` is the part of 1 / weight that is noise in the data. The rest allows for the model's error,
-    and is never drawn.
     """
 
     def __init__(
@@ -29,9 +26,7 @@ class Noise:
         colour: np.ndarray | None = None,
         templates: Sequence[np.ndarray] = (),
         flat_axis: int | None = None,
-        real_share: float | np.ndarray = 1.0,
     ) -> None:
-        self.real_share = real_share
         self.mesh, self.weight, self.colour, self.flat_axis = mesh, weight, colour, flat_axis
         #: The number of independent cells or pixels, masked ones too.
         self.size = mesh.box.cells // (1 if flat_axis is None else mesh.box.shape[flat_axis])
@@ -55,6 +50,10 @@ class Noise:
         """The modes of the mean data, given the model's."""
         return predicted
 
+    @property
+    def templates(self) -> int:
+        return len(self._templates)
+
     def misfit(self, predicted: np.ndarray, data: np.ndarray, amplitude: float) -> tuple[float, np.ndarray]:
         """χ² of the data's modes, and its gradient by the model's."""
         return self.weigh(combine([(1.0, predicted), (-1.0, data)]), amplitude)
@@ -73,13 +72,6 @@ class Noise:
         """The templates' best amplitudes in a residual."""
         overlaps = [self.size * dot(self.mesh, template, residual) for template in self._weighted_templates]
         return self._template_covariance @ overlaps
-
-    def draw(self, seed: Seed, fixed: bool = False) -> np.ndarray:
-        """A real field of the data's white noise, zero where masked. With `fixed`, each cell is ±σ."""
-        field = white_cells(self.mesh, seed, fixed, self.flat_axis)
-        field *= np.sqrt(self.real_share)
-        root = np.sqrt(self.weight)
-        return np.divide(field, root, out=np.zeros_like(field), where=root > 0)
 
     def scatter(self, seed: Seed, expected: np.ndarray) -> np.ndarray:
         """The modes of a draw with the whole covariance N, about data whose mean has the modes `expected`."""

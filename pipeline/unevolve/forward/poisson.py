@@ -9,6 +9,7 @@ import numpy as np
 from unevolve.forward.noise import Noise
 from unevolve.mesh import memory
 from unevolve.mesh.algebra import local_dot
+from unevolve.mesh.protocol import Mesh
 from unevolve.mesh.random import Seed
 
 #: The softness of the floor at zero density, and how it grows with the bias above 1.
@@ -21,8 +22,8 @@ class Poisson(Noise):
     The more biased a tracer is, the further its linear model dips below zero in voids.
     """
 
-    def __init__(self, like: Noise, bias: float) -> None:
-        super().__init__(like.mesh, like.weight, real_share=like.real_share)
+    def __init__(self, mesh: Mesh, weight: float | np.ndarray, bias: float) -> None:
+        super().__init__(mesh, weight)
         self._softness = max(_LEAST_SOFTNESS, _SOFTNESS_PER_BIAS * (bias - 1))
         self._observed: np.ndarray | slice = slice(None)
         self._weight = np.broadcast_to(

@@ -1,4 +1,11 @@
-"""Local primordial non-Gaussianity: Φ = φ + f_NL (φ² − ⟨φ²⟩), with Φ the potential of the matter era."""
+"""The steps from a Gaussian, isotropic linear field to the one that gravity starts from.
+
+Local non-Gaussianity is Φ = φ + f_NL (φ² − ⟨φ²⟩), with Φ the potential of the matter era.
+
+With the dilations α∥ = α exp(2ε) and α⊥ = α exp(−ε), a mode is truly at ln k − ln α − 2ε P₂(μ). The
+bandpowers are free to take up α. The parameter `anisotropy`, ε, moves the wiggles alone, since redshift space
+distorts the rest too.
+"""
 
 import functools
 from collections.abc import Callable
@@ -7,9 +14,15 @@ import numpy as np
 
 from unevolve.config.spectra import CosmologySection
 from unevolve.cosmology.model import HUBBLE_LENGTH, Cosmology
+from unevolve.forward.geometry import Geometry
+from unevolve.forward.parameters import Parameters
 from unevolve.mesh.algebra import combine, product
 from unevolve.mesh.fourier import radial
 from unevolve.mesh.protocol import Mesh
+
+#: d ln O / d ln k, with O the linear power over its no-wiggle version.
+WiggleSlope = Callable[[np.ndarray], np.ndarray]
+Step = tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]
 
 
 def density_per_potential(k: np.ndarray, section: CosmologySection) -> np.ndarray:
@@ -21,13 +34,27 @@ def density_per_potential(k: np.ndarray, section: CosmologySection) -> np.ndarra
 
 
 class Primordial:
-    def __init__(self, mesh: Mesh, cosmology: CosmologySection) -> None:
-        self._mesh, self._cosmology = mesh, cosmology
+    def __init__(self, mesh: Mesh, cosmology: CosmologySection, slope: WiggleSlope | None = None) -> None:
+        self._mesh, self._cosmology, self._slope = mesh, cosmology, slope
 
-    def __call__(
-        self, linear: np.ndarray, f_nl: float
-    ) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-        """The non-Gaussian linear modes, from the Gaussian ones."""
+    def __call__(self, linear: np.ndarray, values: Parameters) -> Step:
+        linear, undilate = self.dilated(linear, values["anisotropy"], values.geometry)
+        seed, back = self.non_gaussian(linear, values["f_nl"])
+        return seed, lambda bar: undilate(back(bar))
+
+    def dilated(self, linear: np.ndarray, anisotropy: float, geometry: Geometry) -> Step:
+        if not anisotropy:
+            return linear, lambda bar: bar
+        assert self._slope is not None
+        mesh, factor = self._mesh, radial(self._mesh, self._slope)
+
+        def pullback(bar: np.ndarray) -> np.ndarray:
+            return combine([(1.0, bar), (-anisotropy, product(geometry.quadrupole(mesh, bar, True), factor))])
+
+        change = geometry.quadrupole(mesh, product(linear, factor))
+        return combine([(1.0, linear), (-anisotropy, change)]), pullback
+
+    def non_gaussian(self, linear: np.ndarray, f_nl: float) -> Step:
         if f_nl == 0:
             return linear, lambda bar: bar
         mesh, (to_density, to_potential) = self._mesh, self._factors

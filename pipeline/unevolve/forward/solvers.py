@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from unevolve.config import Config
-from unevolve.config.fidelity import Fidelity
+from unevolve.config.views import ModelDynamics, NBody
 from unevolve.forward.dynamics import Dynamics, Epoch, Motion
 from unevolve.forward.lpt import LPT
 from unevolve.forward.pm import ParticleMesh
@@ -18,40 +17,33 @@ from unevolve.mesh.protocol import Mesh
 _SHARPENING = {"cic": 0.0, "tsc": 2.0}
 
 
-def model_transport(config: Config, mesh: Mesh) -> Transport:
-    model = config.model
-    if model.dynamics == "linear":
-        return LinearTransport(mesh)
-    dynamics: Dynamics = LPT(order=1 if model.dynamics == "zeldovich" else 2)
-    if model.dynamics == "pm":
-        dynamics = ParticleMesh(
-            model.steps,
-            config.truth.start,
-            model.force_mesh or mesh.box.shape,
-            window=model.assignment,
-            sharpening=_SHARPENING[model.assignment],
+def transport_of(solver: ModelDynamics | NBody, mesh: Mesh, once: bool = False) -> Transport:
+    """With `once`, an N-body run keeps the first field's motion, to be painted again with other weights."""
+    if isinstance(solver, NBody):
+        run = nbody_dynamics(solver)
+        return ParticleTransport(
+            mesh.resized(solver.fidelity.particles), mesh, _Once(run) if once else run, "cic"
         )
-    return ParticleTransport(mesh, mesh, dynamics, model.assignment)
+    if solver.kind == "linear":
+        return LinearTransport(mesh)
+    dynamics: Dynamics = LPT(order=1 if solver.kind == "zeldovich" else 2)
+    if solver.nbody:
+        _, forces, steps = solver.nbody.fidelity
+        window = solver.assignment
+        dynamics = ParticleMesh(
+            steps, solver.nbody.start, forces, window=window, sharpening=_SHARPENING[window]
+        )
+    return ParticleTransport(mesh, mesh, dynamics, solver.assignment)
 
 
-def truth_dynamics(config: Config, fidelity: Fidelity) -> Dynamics:
-    settings = fidelity.steps, config.truth.start, fidelity.force_mesh
-    if config.truth.solver != "fastpm":
+def nbody_dynamics(nbody: NBody) -> Dynamics:
+    settings = nbody.fidelity.steps, nbody.start, nbody.fidelity.force_mesh
+    if nbody.solver != "fastpm":
         return ParticleMesh(*settings)
     require_stack("fastpm", 'truth.solver = "fastpm"')
     from unevolve.forward.fastpm import FastPMDynamics
 
     return FastPMDynamics(*settings)
-
-
-def truth_transport(config: Config, mesh: Mesh, fidelity: Fidelity, once: bool = False) -> Transport:
-    """With `once`, the first field's motion is kept, to be painted again with other weights."""
-    if config.truth.solver == "model":
-        return model_transport(config, mesh)
-    dynamics = truth_dynamics(config, fidelity)
-    return ParticleTransport(
-        mesh.resized(fidelity.particles), mesh, _Once(dynamics) if once else dynamics, "cic"
-    )
 
 
 @dataclass

@@ -1,13 +1,16 @@
 """Finds bad input before any long work is done."""
 
+from dataclasses import replace
+
 from unevolve.config import Config, plugins
+from unevolve.config.views import FitSettings, Frame
 from unevolve.forward.observables.registry import observable_of
 from unevolve.mesh.engines.choice import require_stack
 from unevolve.parallel import on_root
 from unevolve.survey.checks import check_data, check_data_headers
-from unevolve.workflow.analysis import Analysis
 from unevolve.workflow.graph import bin_edges
 from unevolve.workflow.powers import read_table
+from unevolve.workflow.workspace import Workspace
 
 
 def check_headers(config: Config) -> None:
@@ -19,19 +22,24 @@ def check_headers(config: Config) -> None:
     if config.estimator.mock_function:
         plugins.load(config.estimator.mock_function, "estimator.mock_function")
     bin_edges(config)
+    frame = Frame.of(config)
     for tracer in config.tracers:
         observable_of(tracer)
     if config.cosmology.power != "camb":
-        read_table(config, config.cosmology.power, config.cosmology, "cosmology")
+        read_table(frame, config.cosmology.power, config.cosmology, "cosmology")
     if config.fiducial.power not in ("same", "nowiggle"):
-        read_table(config, config.fiducial.power, config.fiducial, "fiducial")
+        read_table(frame, config.fiducial.power, config.fiducial, "fiducial")
     if config.validation.truth_power:
-        read_table(config, config.validation.truth_power, config.validation, "validation")
+        read_table(frame, config.validation.truth_power, config.validation, "validation")
     check_data_headers(config)
 
 
-def check_inputs(analysis: Analysis) -> None:
+def check_inputs(config: Config, work: Workspace) -> None:
     """Everything, including each value of each mesh. Collective."""
-    on_root(analysis.comm, lambda: check_headers(analysis.config))
-    _ = analysis.surveys, analysis.observables  # these check their files as they read them
-    check_data(analysis.surveys)
+    on_root(work.comm, lambda: check_headers(config))
+    fit = FitSettings.of(config)
+    for probe, keys in zip(work.scene(fit.scene).probes, config.tracers, strict=True):
+        if keys.templates:
+            probe.likelihood(fit)
+        if keys.measured:
+            check_data(probe, replace(keys, mocks=None))

@@ -3,13 +3,14 @@
 import importlib
 
 from unevolve.mesh import memory
-from unevolve.workflow.analysis import Analysis
 from unevolve.workflow.context import Host, Product
 from unevolve.workflow.task import Task
+from unevolve.workflow.workspace import Workspace
 
 
-def execute(task: Task, analysis: Analysis, host: Host) -> Product:
+def execute(task: Task, work: Workspace, host: Host) -> Product:
+    stage = "mock" if task.stage in ("refine", "resolution") else task.stage  # at a higher fidelity
     try:
-        return importlib.import_module(f"unevolve.stages.{task.stage}").run(task, analysis, host)
+        return importlib.import_module(f"unevolve.stages.{stage}").run(task, work, host)
     finally:
         memory.release()

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import shutil
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from unevolve import __version__
 from unevolve.launch.progress import Progress, say
@@ -22,16 +22,14 @@ from unevolve.workflow.task import Task
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
-    from unevolve.mesh.protocol import Mesh
-
 
 class TaskHost:
-    """Implements `stages.context.Host`. Only the group's first rank has the claim and shows progress."""
+    """Implements `workflow.context.Host`. Only the group's first rank has the claim and shows progress."""
 
     def __init__(
         self, run: Run, task: Task, comm: Intracomm, stop: Stop, claim: Claim | None, progress: Progress
     ) -> None:
-        self.digests: Mapping[str, str] = run.inputs.digests
+        self.provenance: Mapping[str, Any] = {"config": run.config.to_dict(), "checksums": run.inputs.digests}
         self._directory, self._task, self._comm = run.directory, task, comm
         self._stop, self._claim, self._progress = stop, claim, progress
         self._scratch = comm.bcast(claim.path if claim else None)
@@ -57,8 +55,8 @@ class TaskHost:
     def should_save(self) -> bool:
         return bool(self._stop.agreed()) or self._comm.bcast(time.monotonic() - self._saved >= self._interval)
 
-    def save(self, mesh: Mesh, state: Product) -> None:
-        self._write(self._state, state, lambda: mesh)
+    def save(self, state: Product) -> None:
+        self._write(self._state, state)
         on_root(self._comm, lambda: self._remove_states(keep=Checkpoint(self._state).folder))
         self._saved = time.monotonic()
         if self._stop.agreed():
@@ -70,17 +68,17 @@ class TaskHost:
         if self._claim:
             self._progress.note(note)
 
-    def commit(self, product: Product, mesh: Callable[[], Mesh]) -> None:
-        """Store the task's result. A mesh is asked for only if there are fields."""
-        self._write(self._directory.manifest(self._task.checkpoint), product, mesh)
+    def commit(self, product: Product) -> None:
+        self._write(self._directory.manifest(self._task.checkpoint), product)
 
-    def _write(self, path: Path, product: Product, mesh: Callable[[], Mesh]) -> None:
+    def _write(self, path: Path, product: Product) -> None:
         check = self._claim.check if self._claim else lambda: None
         with ALARM.saving():
             on_root(self._comm, check)
             draft = Draft(self._scratch, self._comm)
             for name, field in product.fields.items():
-                draft.add_field(name, field, mesh())
+                assert product.mesh is not None
+                draft.add_field(name, field, product.mesh)
             origin = {
                 "seconds": time.monotonic() - self._started,
                 "ranks": self._comm.size,

@@ -33,7 +33,7 @@ from unevolve.workflow.task import Task
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
-    from unevolve.workflow.analysis import Analysis
+    from unevolve.workflow.workspace import Workspace
 
 _CELLS_PER_RANK, _PARTICLES_PER_RANK = 64**3, 128**3
 
@@ -123,7 +123,7 @@ class _Group:
         leaders = split(everyone.size, groups)[:-1]
         self._comm = cast("Intracomm", everyone.Split(int(np.searchsorted(leaders, everyone.rank, "right"))))
         self._leaders, self._progress = leaders.tolist(), Progress(total, groups)
-        self._analysis: Analysis | None = None
+        self._workspace: Workspace | None = None
 
     def describe(self, tasks: int) -> str:
         ranks = self._everyone.size
@@ -131,14 +131,14 @@ class _Group:
         return f"Computing {tasks} task{'s' * (tasks > 1)} on {ranks} rank{'s' * (ranks > 1)}{at_once}."
 
     def close(self) -> None:
-        self._analysis = None
+        self._workspace = None
         self._comm.Free()
 
-    def analysis(self) -> Analysis:
-        from unevolve.workflow.analysis import Analysis
+    def workspace(self) -> Workspace:
+        from unevolve.workflow.workspace import Workspace
 
-        self._analysis = self._analysis or Analysis(self._run.config, self._comm)
-        return self._analysis
+        self._workspace = self._workspace or Workspace(self._run.config.run, self._comm)
+        return self._workspace
 
     def check_inputs(self) -> None:
         from unevolve.launch.checks import check_inputs
@@ -146,7 +146,7 @@ class _Group:
         error = None
         try:
             with world.ending_together(self._comm):
-                check_inputs(self.analysis())
+                check_inputs(self._run.config, self.workspace())
         except UnevolveError as failure:
             error = failure
         self._raise_first(error)
@@ -213,9 +213,9 @@ class _Group:
                 from unevolve.launch.execute import execute
 
                 host = TaskHost(self._run, task, comm, self._stop, claim, self._progress)
-                product = execute(task, self.analysis(), host)
+                product = execute(task, self.workspace(), host)
                 on_root(comm, self._recheck_inputs)
-                host.commit(product, lambda: self.analysis().mesh)
+                host.commit(product)
         except Stopped:
             raise
         except DamagedCheckpoint as damage:

@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from unevolve import __version__
 from unevolve.config import Config, config_from_dict
+from unevolve.config.keys import flatten
+from unevolve.config.views import code_versions
 from unevolve.errors import InputError
 from unevolve.launch.capacity import memory_of, within_memory
+from unevolve.launch.inheritance import inherited
 from unevolve.launch.progress import by_stage
 from unevolve.parallel import on_root
 from unevolve.store.checkpoint import Checkpoint, DamagedCheckpoint
 from unevolve.store.digest import Inputs, digest_inputs
 from unevolve.store.rundir import RunDirectory
-from unevolve.workflow.graph import build_graph, input_files
+from unevolve.workflow.graph import REVISIONS, build_graph, by_content, input_files
 from unevolve.workflow.task import Task
 
 if TYPE_CHECKING:
@@ -57,36 +61,40 @@ class Run:
     created: float
     #: The bytes that decided `truth.finest_particles`, if any did. Kept, so that a restart elsewhere agrees.
     memory_limit: int | None = None
+    #: See `inherited`.
+    inheritance: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, config: Config, out: str | Path, comm: Intracomm | None = None) -> Run:
         """Writes nothing. Collective, given `comm`."""
         directory = RunDirectory(out)
 
-        def look() -> tuple[dict[str, Any], float]:
+        def look() -> tuple[dict[str, Any], dict[str, str], float]:
             directory.check_ours()
-            return directory.stored_record() or {}, time.time()
+            before = directory.stored_record() or {}
+            return before, inherited(before, directory), time.time()
 
-        before, now = on_root(comm, look) if comm else look()
+        before, names, now = on_root(comm, look) if comm else look()
         limit = before.get("memory_limit") or (memory_of(comm) if comm else None)
         asked, config = config, within_memory(config, limit) if limit else config
         try:
             inputs = digest_inputs(input_files(config), before.get("seen", {}), comm)
         except InputError as error:
             raise InputError(f"{_key_of(config.to_dict(), str(error))}{error}") from None
-        tasks = build_graph(config, inputs.digests)
-        return cls(config, inputs, tasks, directory, now, None if config is asked else limit)
+        tasks = build_graph(config, inputs.digests, names)
+        return cls(config, inputs, tasks, directory, now, None if config is asked else limit, names)
 
     @classmethod
     def from_record(cls, record: dict[str, Any], directory: RunDirectory) -> Run:
         """The run as it was recorded, whatever has become of its config file."""
         config, inputs = config_from_dict(record["config"]), Inputs(record["digests"], record["seen"])
-        tasks = build_graph(config, inputs.digests)
+        names = inherited(record, directory, queued=True)
+        tasks = build_graph(config, inputs.digests, names)
         if [task.checkpoint for task in tasks] != [task["checkpoint"] for task in record["tasks"]]:
             raise InputError(
                 f"unevolve has changed since version {record['version']} submitted this: submit again"
             )
-        return cls(config, inputs, tasks, directory, record["created"], record.get("memory_limit"))
+        return cls(config, inputs, tasks, directory, record["created"], record.get("memory_limit"), names)
 
     def record(self) -> dict[str, Any]:
         words = ("name", "stage", "index", "round", "checkpoint", "publishes")
@@ -97,7 +105,9 @@ class Run:
             "memory_limit": self.memory_limit,
             "digests": self.inputs.digests,
             "seen": self.inputs.seen,
-            "settings": self._settings(),
+            "settings": code_versions(self.config),
+            "revisions": REVISIONS,
+            "inherited": self.inheritance,
             "tasks": [{word: getattr(task, word) for word in words} for task in self.tasks],
         }
 
@@ -135,7 +145,12 @@ class Run:
         before = self.directory.stored_record()
         if not before or [t["checkpoint"] for t in before["tasks"]] == [t.checkpoint for t in self.tasks]:
             return []
-        old, new = before["settings"], self._settings()
+        old: dict[str, Any] = {}
+        with suppress(InputError):
+            old = dict(flatten(by_content(config_from_dict(before["config"]).to_dict(), before["digests"])))
+        new = dict(flatten(by_content(self.config.to_dict(), self.inputs.digests)))
+        code = code_versions(self.config)
+        old, new = old | {key: before["settings"].get(key) for key in code}, new | code
         digests = {*before["digests"].values(), *self.inputs.digests.values()}
 
         def change(key: str) -> str:
@@ -143,13 +158,8 @@ class Run:
                 return f"{key} (the file's content)"
             return f"{key} ({old.get(key, 'unset')} -> {new.get(key, 'unset')})"
 
-        # Counts of tasks are in no fingerprint, and so among no task's settings.
-        for section in ("estimator", "validation"):
-            for word in ("mocks", "row_stride", "row_mocks", "iterations", "trials", "resolution_pairs"):
-                old[f"{section}.{word}"] = before["config"][section].get(word)
-                new[f"{section}.{word}"] = getattr(getattr(self.config, section), word, None)
-        keys = [key for key in sorted(old.keys() & new.keys()) if old[key] != new[key]]
-        keys = keys or sorted(old.keys() ^ new.keys())
+        keys = [key for key in sorted(old.keys() | new.keys()) if old.get(key) != new.get(key)]
+        keys = [key for key in keys if key == "run.precision" or not key.startswith("run.")]
         redone = by_stage(task.stage for task in self.tasks if task.name not in scan.whole)
         kept = by_stage(task.stage for task in self.tasks if task.name in scan.whole)
         return [
@@ -195,9 +205,6 @@ class Run:
                 f"settings: first do {commands}, or use `unevolve run`"
             )
 
-    def _settings(self) -> dict[str, Any]:
-        return {key: value for task in self.tasks for key, value in task.settings.items()}
-
 
 _WHY_ABSENT = {
     "simulate": "its data are measured, and `unevolve ingest` reads them",
@@ -215,13 +222,8 @@ _WHY_ABSENT = {
 
 def _key_of(tables: dict[str, Any], message: str) -> str:
     """ "data.field: ", if a message starts with the path that this key holds."""
-
-    def walk(table: dict[str, Any], prefix: str) -> Iterable[str]:
-        for word, value in table.items():
-            if isinstance(value, dict):
-                yield from walk(value, f"{prefix}{word}.")
-            for item in value if isinstance(value, list) else [value]:
-                if isinstance(item, str) and message.startswith((f"{item} ", f"{item}:")):
-                    yield f"{prefix}{word}: "
-
-    return next(iter(walk(tables, "")), "")
+    for key, value in flatten(tables):
+        for item in value if isinstance(value, list) else [value]:
+            if isinstance(item, str) and message.startswith((f"{item} ", f"{item}:")):
+                return f"{key}: "
+    return ""

@@ -1,10 +1,7 @@
-"""Mocks that the user gives as files, with or without their linear fields."""
-
-from collections.abc import Sequence
+"""The linear fields of mocks that the user gives as files."""
 
 import numpy as np
 
-from unevolve.config import Config
 from unevolve.cosmology.model import Cosmology
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.errors import InputError
@@ -12,29 +9,18 @@ from unevolve.io.fields import open_checked
 from unevolve.mesh.box import along
 from unevolve.mesh.fourier import radial
 from unevolve.mesh.spectra import Binning
-from unevolve.mocks.universe import Stream
 from unevolve.parallel import together
 from unevolve.solve.posterior import Posterior
 from unevolve.survey.footprint import read_cells, refuse_cells
-from unevolve.survey.measure import measure
-from unevolve.survey.observation import Survey
-
-
-def read_mock(config: Config, surveys: Sequence[Survey], number: int) -> list[np.ndarray]:
-    """The modes of each tracer's data vector in one mock. Collective."""
-    data = []
-    for place, survey in enumerate(surveys):
-        keys = survey.tracer.of_mock(number)
-        source = survey.open(keys)
-        seed = (Stream.MOCK_FILE, config.estimator.seed, number, place)
-        data.append(survey.mesh.r2c(measure(survey, seed, source)[0]))
-    return data
 
 
 def realised_bandpowers(
-    config: Config, posterior: Posterior, fiducial: PowerSpectrum, path: str
+    posterior: Posterior, fiducial: PowerSpectrum, path: str, redshift: float | None
 ) -> np.ndarray:
-    """`Posterior.measure` of the linear field in a file, which may have a finer mesh. Collective."""
+    """`Posterior.measure` of the linear field in a file, which may have a finer mesh. Collective.
+
+    `redshift` is the file's, where the user gives it.
+    """
     coarse = posterior.mesh
     stored = open_checked(coarse, path, None, None, finer=True)
     x, y, z = stored.array.shape
@@ -53,17 +39,15 @@ def realised_bandpowers(
     binning, occupied = Binning(mesh, posterior.binning.edges), posterior.binning.modes > 0
     counts = (binning.mean(shared.astype(mesh.dtype)) * binning.modes)[occupied]
 
-    stated = config.estimator.mock_linear_redshift, stored.header.redshift, config.cosmology.redshift
-    growth = Cosmology.of(config.cosmology).growth
-    then, now = (
-        growth(1 / (1 + z)) for z in (next(z for z in stated if z is not None), config.cosmology.redshift)
-    )
+    section = posterior.values.frame.cosmology
+    stated = next(z for z in (redshift, stored.header.redshift, section.redshift) if z is not None)
+    then, now = (Cosmology.of(section).growth(1 / (1 + z)) for z in (stated, section.redshift))
     return posterior.bandpowers * binning.sum(modes, modes, precision)[occupied] / counts * (now / then) ** 2
 
 
-def require_pairing(config: Config, posterior: Posterior, found: np.ndarray, number: int) -> None:
+def require_pairing(posterior: Posterior, found: np.ndarray, path: str, mock: str) -> None:
     """Refuse a linear field that a mock's MAP, `found`, shows to be another mock's. Collective."""
-    path, mesh = (config.estimator.mock_linear or ())[number], posterior.mesh
+    mesh = posterior.mesh
     true = mesh.r2c(read_cells(mesh, path, None, None)[0])
     pairs = ((true, found), (true, true), (found, found))
     cross, of_true, of_found = (posterior.whitened_sums(*pair) for pair in pairs)
@@ -73,6 +57,6 @@ def require_pairing(config: Config, posterior: Posterior, found: np.ndarray, num
     with together(mesh.comm):
         if cross.sum() < expected / 4 - 4 * scatter:
             raise InputError(
-                f"{path} is not the linear field of {(config.tracers[0].mocks or ())[number]}, as the two "
+                f"{path} is not the linear field of {mock}, as the two "
                 "do not correlate: list estimator.mock_linear in the order of the mocks, with the same axes"
             )

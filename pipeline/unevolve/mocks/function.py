@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import traceback
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from unevolve.config import Config, plugins
+from unevolve.config import plugins
 from unevolve.config.parameters import known_names
+from unevolve.config.views import FromFunction
 from unevolve.errors import InputError
 from unevolve.mesh.fourier import wavenumbers
 from unevolve.mocks.universe import Universe
 from unevolve.survey.arrays import measure_array, measure_points
-from unevolve.survey.observation import Survey
+from unevolve.survey.probe import Probe
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -57,24 +58,24 @@ class LinearField:
 class UserFunction:
     """Implements `Source`."""
 
-    def __init__(self, config: Config, surveys: Sequence[Survey]) -> None:
-        self._config, self._surveys = config, surveys
-        self._function = plugins.load(str(config.estimator.mock_function), SETTING)
+    def __init__(self, settings: FromFunction, probes: Sequence[Probe]) -> None:
+        self._particles, self._probes = settings.particles, probes
+        self._function = plugins.load(settings.reference, SETTING)
 
     def __call__(self, universe: Universe) -> list[np.ndarray]:
-        made, names = self._call(self._linear(universe)), [survey.tracer.name for survey in self._surveys]
+        made, names = self._call(self._linear(universe)), [probe.tracer.name for probe in self._probes]
         if len(names) == 1 and not (isinstance(made, Mapping) and names[0] in made):
             made = {names[0]: made}
         if not isinstance(made, Mapping) or not made.keys() >= set(names):
             raise InputError(f"{SETTING} must return a dictionary with an entry for each of {names}")
         return [
-            survey.mesh.r2c(_measure(survey, made[survey.tracer.name], (*universe.seed, 2, number)))
-            for number, survey in enumerate(self._surveys)
+            probe.mesh.r2c(_measure(probe, made[probe.tracer.name], (*universe.seed, 2, number)))
+            for number, probe in enumerate(self._probes)
         ]
 
     def _linear(self, universe: Universe) -> LinearField:
-        config = self._config
-        mesh = self._surveys[0].mesh.resized(config.particles)
+        frame = universe.values.frame
+        mesh = self._probes[0].mesh.resized(self._particles)
         modes = universe.linear(mesh)
         return LinearField(
             delta=np.array(mesh.c2r(modes)),
@@ -82,11 +83,9 @@ class UserFunction:
             modes=np.array(modes),
             k=tuple(wavenumbers(mesh)),
             shape=mesh.box.shape,
-            box_size=config.box.size,
-            redshift=config.cosmology.redshift,
-            parameters={
-                name: universe.values[name] for name in known_names([t.name for t in config.tracers])
-            },
+            box_size=frame.box.size,
+            redshift=frame.cosmology.redshift,
+            parameters={name: universe.values[name] for name in known_names(frame.tracers)},
             seed=int(np.random.SeedSequence([len(universe.seed), *universe.seed]).generate_state(1)[0]),
             comm=mesh.comm,
         )
@@ -102,10 +101,10 @@ class UserFunction:
             ) from error
 
 
-def _measure(survey: Survey, made: Any, seed: Sequence[int]) -> np.ndarray:
+def _measure(probe: Probe, made: Any, seed: Sequence[int]) -> np.ndarray:
     name = f"what {SETTING} returned"
     if isinstance(made, tuple) and len(made) == 2:
-        return measure_points(survey, np.asarray(made[0], float), np.asarray(made[1], float), seed, name)
-    if np.ndim(made) == 2 and survey.flat_axis is None:
-        return measure_points(survey, np.asarray(made, float), None, seed, name)
-    return measure_array(survey, made, seed, name, raw=True)[0]
+        return measure_points(probe, np.asarray(made[0], float), np.asarray(made[1], float), seed, name)
+    if np.ndim(made) == 2 and probe.flat_axis is None:
+        return measure_points(probe, np.asarray(made, float), None, seed, name)
+    return measure_array(probe, replace(probe.tracer, field=name, raw=True), made, seed)[0]

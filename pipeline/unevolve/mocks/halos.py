@@ -6,13 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from unevolve.config import Config
-from unevolve.config.fidelity import Fidelity
+from unevolve.config.views import FromHalos, NBody
 from unevolve.cosmology.mass_function import CRITICAL_DENSITY
 from unevolve.errors import InputError
 from unevolve.forward.dynamics import lattice
-from unevolve.forward.primordial import Primordial
-from unevolve.forward.solvers import truth_dynamics
+from unevolve.forward.primordial import Primordial, WiggleSlope
+from unevolve.forward.solvers import nbody_dynamics
 from unevolve.mesh import memory
 from unevolve.mesh.box import along
 from unevolve.mesh.paint.points import paint_points
@@ -21,18 +20,20 @@ from unevolve.mesh.random import uniform_items
 from unevolve.mocks.fof import friends_of_friends
 from unevolve.mocks.hod import Halos, Occupation, populate
 from unevolve.mocks.universe import Universe
-from unevolve.survey.observation import Survey
+from unevolve.survey.probe import Probe
 
 #: In units of the particles' mean spacing; and the fewest particles that count as a halo.
 LINKING_LENGTH, _FEWEST_MEMBERS = 0.2, 8
 
 
-def find_halos(config: Config, mesh: Mesh, fidelity: Fidelity, universe: Universe) -> Halos:
+def find_halos(mesh: Mesh, nbody: NBody, universe: Universe, slope: WiggleSlope | None = None) -> Halos:
     """This rank's share of a universe's halos. Collective."""
-    source, (epoch, growth_rate) = mesh.resized(fidelity.particles), universe.values.kinematics()
+    source, (epoch, growth_rate) = mesh.resized(nbody.fidelity.particles), universe.values.kinematics()
     memory.release()
-    seed = Primordial(source, config.cosmology)(universe.linear(source), universe.values["f_nl"])[0]
-    motion = truth_dynamics(config, fidelity)(source, seed, epoch)[0]
+    seed = Primordial(source, universe.values.frame.cosmology, slope)(
+        universe.linear(source), universe.values
+    )[0]
+    motion = nbody_dynamics(nbody)(source, seed, epoch)[0]
     rows = np.empty((*source.cells.shape, 3 if motion.velocity is None else 4), mesh.dtype)
     for axis, origin in enumerate(lattice(source, []).origin):
         rows[..., axis] = motion.displacement[axis] + along(axis, origin)
@@ -94,21 +95,19 @@ def _level(mesh: Mesh, count: Callable[[float], float], wanted: float, limits: t
 class HaloMocks:
     """Implements `Source`."""
 
-    config: Config
-    surveys: Sequence[Survey]
-    hod: Sequence[float] | None
+    settings: FromHalos
+    probes: Sequence[Probe]
+    slope: WiggleSlope | None = None
 
     def signal(self, universe: Universe) -> list[np.ndarray]:
-        config, mesh, signal = self.config, self.surveys[0].mesh, []
-        halos = find_halos(config, mesh, config.fidelities["halo"], universe)
-        for survey in self.surveys:
-            chosen = select(mesh, halos, universe, survey.count_density, config.halos.scatter, self.hod)
-            power, observed = survey.tracer.mass_power, survey.footprint.observed
+        settings, mesh, signal = self.settings, self.probes[0].mesh, []
+        halos = find_halos(mesh, settings.solver, universe, self.slope)
+        for probe in self.probes:
+            chosen = select(mesh, halos, universe, probe.count_density, settings.scatter, settings.hod)
+            power = probe.tracer.mass_power
             counts = paint_points(mesh, chosen.position, (chosen.mass / 1e13) ** power if power else None)
-            signal.append(
-                survey.smoothed(survey.contrast_of_counts(counts if observed is None else counts * observed))
-            )
+            signal.append(probe.smoothed(probe.contrast_of_counts(counts * probe.seen)))
         return signal
 
     def __call__(self, universe: Universe) -> list[np.ndarray]:
-        return universe.data(self.signal(universe), self.surveys)
+        return universe.data(self.signal(universe), self.probes)

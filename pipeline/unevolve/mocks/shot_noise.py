@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri, pdtr
 
-from unevolve.forward.model import Parameters
+from unevolve.forward.parameters import Parameters
 from unevolve.mesh.algebra import mean, product
 from unevolve.mesh.box import Shape, along
 from unevolve.mesh.fourier import radial
 from unevolve.mesh.protocol import Assignment, Mesh, Particles
 from unevolve.mesh.random import Seed, uniform_sites, white_modes
-from unevolve.survey.observation import Survey, cic_shot_power
+from unevolve.survey.probe import Probe, cic_shot_power
 from unevolve.survey.sky import Sky
 
 #: Above this mean, Poisson's distribution is taken to be Gauss's.
@@ -20,61 +20,56 @@ _MANY = 1e4
 
 
 def sample(
-    survey: Survey,
+    probe: Probe,
     seed: Seed,
     source: Mesh,
     particles: Particles | None,
     mass: np.ndarray | None,
-    values: Parameters | None = None,
+    values: Parameters,
+    sites: Shape | None = None,
 ) -> np.ndarray | None:
     """1 + δ of a simulation as a survey finds it before smoothing; None if that is its full density.
 
-    Without particles, `mass` is 1 + δ on the mesh. `values` set the power of the shot noise.
+    Without particles, `mass` is 1 + δ on the mesh. `values` set the power of the shot noise. It is drawn
+    on the lattice `sites`, by default that of the particles.
     """
-    mesh, number_density = survey.mesh, survey.number_density
-    if number_density is None and survey.selection is None:
+    mesh, number_density = probe.mesh, probe.number_density
+    if number_density is None and probe.selection is None:
         return None
     routed = None if particles is None else mesh.route(particles, "cic")
-    values, name, seen = values or Parameters(survey.config, {}), survey.tracer.name, None
-    if survey.sky and particles and routed:
-        seen = survey.sky.seen(particles)
-        fingers = values[f"{name}.fingers_of_god"] * survey.config.model.redshift_space
+    name, seen = probe.tracer.name, None
+    fingers = values[f"{name}.fingers_of_god"] if probe.frame.redshift_space else 0.0
+    if probe.sky and particles and routed:
+        seen = probe.sky.seen(particles)
         density = _within_survey(
-            survey.sky, particles, mass, fingers, routed.paint(seen if mass is None else seen * mass)
+            probe.sky, particles, mass, fingers, routed.paint(seen if mass is None else seen * mass)
         )
     else:
         density = np.asarray(mass) if routed is None else routed.paint(mass)
     if number_density is None:
-        if survey.tracer.counted:
-            return 1 + survey.contrast_of_counts(density * np.asarray(survey.selection))
-        return 1 + survey.contrast(density - 1)
+        if probe.tracer.counted:
+            return 1 + probe.contrast_of_counts(density * np.asarray(probe.selection))
+        return 1 + probe.contrast(density - 1)
 
-    amplitude, follows = values[f"{name}.noise_amplitude"], survey.config.tracer_model
-    power = survey.unclustered_power(amplitude)
+    amplitude, follows = values[f"{name}.noise_amplitude"], probe.frame.tracer_model
+    power = probe.unclustered_power(amplitude)
     shape = _stochasticity(mesh, values, name) if follows else None
     if particles is None or routed is None:
         own = cic_shot_power(mesh) / number_density
         shot = gaussian_noise(mesh, seed, power + (own if shape is None else own * shape))
     else:
-        x, y, z = map(min, survey.config.particles, source.box.shape)
-        own_lattice = survey.config.truth.solver == "model" or source is mesh
+        x, y, z = source.box.shape if sites is None or source is mesh else map(min, sites, source.box.shape)
         shot = sampling_error(
-            seed,
-            source,
-            source.box.shape if own_lattice else (x, y, z),
-            routed,
-            number_density,
-            mass if follows else None,
-            seen,
+            seed, source, (x, y, z), routed, number_density, mass if follows else None, seen
         )
-        shot = shot / np.sqrt(np.maximum(survey.sky.coverage, 1e-3)) if survey.sky else shot
+        shot = shot / np.sqrt(np.maximum(probe.sky.coverage, 1e-3)) if probe.sky else shot
         shot = shot if shape is None else mesh.c2r(product(mesh.r2c(shot), np.sqrt(shape)))
         shot += gaussian_noise(mesh, (*seed, 1), power) if np.ndim(power) else 0
-    if (damping := values.fingers_of_god(mesh, name)) is not None:
+    if (damping := probe.geometry.damping(mesh, fingers)) is not None:
         # The model goes on to damp all that is painted, but random motions leave shot noise white.
         shot = mesh.c2r(product(mesh.r2c(shot), 1 / damping))
-    selection = 1.0 if survey.selection is None else survey.selection
-    return 1 + survey.contrast_of_counts(selection * density + np.sqrt(amplitude * selection) * shot)
+    selection = 1.0 if probe.selection is None else probe.selection
+    return 1 + probe.contrast_of_counts(selection * density + np.sqrt(amplitude * selection) * shot)
 
 
 def _within_survey(

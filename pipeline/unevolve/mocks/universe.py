@@ -7,14 +7,17 @@ from typing import Protocol
 
 import numpy as np
 
-from unevolve.forward.model import Model, Parameters
+from unevolve.cosmology.model import Cosmology
+from unevolve.forward.model import Model
+from unevolve.forward.parameters import Parameters
 from unevolve.mesh import memory
 from unevolve.mesh.algebra import product
+from unevolve.mesh.box import Shape
 from unevolve.mesh.fourier import radial
 from unevolve.mesh.protocol import Mesh, Particles
 from unevolve.mesh.random import white_modes
 from unevolve.mocks import shot_noise
-from unevolve.survey.observation import Survey
+from unevolve.survey.probe import Probe
 
 
 class Stream(IntEnum):
@@ -31,38 +34,44 @@ class Universe:
     #: Whether every mode has exactly its mean power, and every cell noise of exactly ±σ.
     fixed: bool = False
 
+    @property
+    def cosmology(self) -> Cosmology:
+        return self.values.cosmology
+
     def linear(self, mesh: Mesh) -> np.ndarray:
         """The Gaussian linear modes, at the mesh's resolution."""
         spread = radial(mesh, lambda k: np.sqrt(self.power(k) / mesh.box.volume))
         return product(white_modes(mesh, (*self.seed, 0), self.fixed), spread)
 
-    def signal(self, model: Model, surveys: Sequence[Survey] = ()) -> list[np.ndarray]:
-        """The modes of each tracer's data without noise. Surveys may keep a sample of the particles."""
+    def signal(
+        self, model: Model, probes: Sequence[Probe] = (), sites: Shape | None = None
+    ) -> list[np.ndarray]:
+        """The modes of each tracer's data without white noise. Probes add shot noise, drawn on `sites`."""
 
         def sample(
             number: int, source: Mesh, particles: Particles | None, mass: np.ndarray | None
         ) -> np.ndarray | None:
             return shot_noise.sample(
-                surveys[number], (*self.seed, 1, number), source, particles, mass, self.values
+                probes[number], (*self.seed, 1, number), source, particles, mass, self.values, sites
             )
 
         # A solver's buffers and an optimiser's differ in size, so neither is kept while the other runs.
         memory.release()
-        signal = model(self.linear(model.source), self.values, sample if surveys else None)[0]
+        signal = model(self.linear(model.source), self.values, sample if probes else None)[0]
         memory.release()
         return signal
 
-    def observe(self, signal: Sequence[np.ndarray], surveys: Sequence[Survey]) -> list[np.ndarray]:
+    def observe(self, signal: Sequence[np.ndarray], probes: Sequence[Probe]) -> list[np.ndarray]:
         """Each tracer's data, as a real field."""
-        tracers = enumerate(zip(surveys, signal, self.values.noise_amplitudes(), strict=True))
+        tracers = enumerate(zip(probes, signal, self.values.noise_amplitudes(), strict=True))
         return [
             s.observe(modes, (*self.seed, 2, i), amplitude, self.fixed)
             for i, (s, modes, amplitude) in tracers
         ]
 
-    def data(self, signal: Sequence[np.ndarray], surveys: Sequence[Survey]) -> list[np.ndarray]:
+    def data(self, signal: Sequence[np.ndarray], probes: Sequence[Probe]) -> list[np.ndarray]:
         """The modes of the same."""
-        return [surveys[0].mesh.r2c(field) for field in self.observe(signal, surveys)]
+        return [probes[0].mesh.r2c(field) for field in self.observe(signal, probes)]
 
 
 class Source(Protocol):
@@ -77,10 +86,11 @@ class Simulation:
     """The source that is built in: a model or an N-body solver, and then the surveys."""
 
     model: Model
-    surveys: Sequence[Survey]
+    probes: Sequence[Probe]
+    sites: Shape | None = None
 
     def signal(self, universe: Universe) -> list[np.ndarray]:
-        return universe.signal(self.model, self.surveys)
+        return universe.signal(self.model, self.probes, self.sites)
 
     def __call__(self, universe: Universe) -> list[np.ndarray]:
-        return universe.data(self.signal(universe), self.surveys)
+        return universe.data(self.signal(universe), self.probes)

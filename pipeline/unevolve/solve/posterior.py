@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from unevolve.config.parameters import describe
-from unevolve.forward.model import Model, Parameters
+from unevolve.forward.model import Model
 from unevolve.forward.noise import Noise
+from unevolve.forward.parameters import Parameters
 from unevolve.mesh import memory
 from unevolve.mesh.algebra import add_to, combine, dot, local_dot, mode_sum, product, total
 from unevolve.mesh.fourier import radial
@@ -207,7 +208,7 @@ class Objective:
     def template_amplitudes(self, point: np.ndarray) -> list[float]:
         """The best amplitude of each template of each tracer in turn."""
         posterior = self.posterior
-        if not any(tracer.templates for tracer in posterior.values.config.tracers):
+        if not any(noise.templates for noise in posterior.noises):
             return []
         predicted = posterior.model(posterior.linear(point), posterior.values)[0]
         tracers = zip(posterior.noises, predicted, self.data, strict=True)

@@ -8,6 +8,7 @@ from importlib import metadata
 from typing import TYPE_CHECKING, Any
 
 import unevolve
+from unevolve.config import config_from_dict
 from unevolve.estimator.refinement import Refinement
 from unevolve.estimator.result import assemble, bandpower_table
 from unevolve.parallel import on_root
@@ -15,25 +16,27 @@ from unevolve.workflow.context import Host, Product
 from unevolve.workflow.task import Task
 
 if TYPE_CHECKING:
-    from unevolve.workflow.analysis import Analysis
+    from unevolve.workflow.workspace import Workspace
 
 _PACKAGES = ("numpy", "scipy", "numba", "pyfftw", "mpi4py", "camb", "pmesh", "fastpm")
 
 
-def run(task: Task, analysis: Analysis, host: Host) -> Product:
+def run(task: Task, work: Workspace, host: Host) -> Product:
     calibration, fit = (host.open(task.needs[role]).meta for role in ("calibration", "reconstruction"))
     mocks, rows = metas(task, host, "mock"), metas(task, host, "row")
     fine, finest, *others = (metas(task, host, role) for role in ("fine", "finest", "injected", "halo"))
     refinement = Refinement(mocks, fine, finest) if fine else None
     result, refit = on_root(
-        analysis.comm, lambda: assemble(analysis.config, calibration, fit, mocks, rows, refinement, *others)
+        work.comm,
+        lambda: assemble(
+            config_from_dict(host.provenance["config"]), calibration, fit, mocks, rows, refinement, *others
+        ),
     )
     result["notes"] += host.open(task.needs["reconstruction"].needs["data"]).meta.get("warnings", [])
     result["provenance"] = {
         "versions": _versions(),
-        "config": analysis.config.to_dict(),
-        "checksums": dict(host.digests),
-        "ranks": analysis.comm.size,
+        **host.provenance,
+        "ranks": work.comm.size,
     }
     refit["values"] = {**calibration["values"], **refit["values"]}
     files = {"result.json": json_file(result), "bandpowers.txt": bandpower_table(result).encode()}

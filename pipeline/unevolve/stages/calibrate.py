@@ -5,58 +5,66 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from unevolve.config.views import NBody
 from unevolve.cosmology.power import PowerSpectrum
-from unevolve.forward.model import Model, Parameters
-from unevolve.forward.observables.base import Observable
+from unevolve.forward.model import Model
+from unevolve.forward.parameters import Parameters
+from unevolve.forward.solvers import transport_of
+from unevolve.mesh.protocol import Mesh
 from unevolve.mesh.spectra import Binning
 from unevolve.mocks.universe import Stream, Universe
-from unevolve.workflow.analysis import Analysis
+from unevolve.store.schemas import Calibration, Table, Transfer
 from unevolve.workflow.context import Host, Product
-from unevolve.workflow.powers import as_meta, cosmology_power, fiducial_power
+from unevolve.workflow.powers import as_meta, cosmology_power, fiducial_power, wiggle_slope
+from unevolve.workflow.settings import (
+    CalibrateSettings,
+)
 from unevolve.workflow.task import Task
+from unevolve.workflow.workspace import Workspace
 
 _TRANSFER_BINS = 64
 
 
-def run(task: Task, analysis: Analysis, host: Host) -> Product:
-    if "previous" not in task.needs:
-        fit = host.open(task.needs["tracers"]).meta if "tracers" in task.needs else {"values": {}}
-        return Product(first_calibration(analysis, fit["values"]))
-    earlier, refit = (
-        host.open(task.needs["previous_calibration"]).meta,
-        host.open(task.needs["previous"]).meta["refit"],
-    )
-    fiducial = PowerSpectrum(**earlier["fiducial"])
+def run(task: Task[CalibrateSettings], work: Workspace, host: Host) -> Product:
+    settings, needs = task.settings, {role: host.open(need).meta for role, need in task.needs.items()}
+    mesh = work.mesh(settings.frame)
+    if "previous" not in needs:
+        return Product(first_calibration(settings, mesh, needs["tracers"]["values"] if needs else {}))
+    earlier, refit = needs["previous_calibration"], needs["previous"]["refit"]
+    fiducial = PowerSpectrum.of(earlier["fiducial"])
     fiducial = fiducial.scaled(np.interp(np.log(fiducial.k), np.log(refit["k"]), refit["factor"]))
-    values = Parameters(analysis.config, earlier["values"]).updated(refit["values"])
-    return Product({"cosmology": earlier["cosmology"], **_calibration(analysis, fiducial, values)})
+    return Product(
+        _calibration(settings, mesh, earlier["cosmology"], fiducial, earlier["values"] | refit["values"])
+    )
 
 
-def first_calibration(analysis: Analysis, fitted: Mapping[str, float] | None = None) -> dict:
-    config, comm = analysis.config, analysis.comm
-    calibration = _calibration(analysis, fiducial_power(config, comm), analysis.values.updated(fitted or {}))
-    return {"cosmology": as_meta(cosmology_power(config, comm)), **calibration}
+def first_calibration(settings: CalibrateSettings, mesh: Mesh, fitted: Mapping[str, float]) -> Calibration:
+    frame, comm = settings.frame, mesh.comm
+    power, fiducial = as_meta(cosmology_power(frame, comm)), fiducial_power(frame, settings.fiducial, comm)
+    return _calibration(settings, mesh, power, fiducial, {**dict(frame.values), **fitted})
 
 
-def _calibration(analysis: Analysis, fiducial: PowerSpectrum, values: Parameters) -> dict:
-    transfer = _transfer(analysis, Universe((Stream.CALIBRATION,), fiducial, values, fixed=True))
-    return {"fiducial": as_meta(fiducial), "values": dict(values.given), "transfer": transfer}
+def _calibration(
+    settings: CalibrateSettings, mesh: Mesh, power: Table, fiducial: PowerSpectrum, values: dict[str, float]
+) -> Calibration:
+    universe = Universe((Stream.CALIBRATION,), fiducial, Parameters(settings.frame, values), fixed=True)
+    return Calibration(
+        cosmology=power,
+        fiducial=as_meta(fiducial),
+        values=values,
+        transfer=_transfer(settings, mesh, universe),
+    )
 
 
-def _transfer(analysis: Analysis, universe: Universe) -> list[dict[str, list[float]]]:
+def _transfer(settings: CalibrateSettings, mesh: Mesh, universe: Universe) -> list[Transfer]:
     """√(P_truth / P_model) and the correlation, for each tracer, from one field evolved both ways."""
-    config, mesh = analysis.config, analysis.mesh
-    if config.truth.solver == "model":
-        return [{"k": [], "transfer": [], "correlation": []} for _ in config.tracers]
+    frame, slope = settings.frame, wiggle_slope(settings.frame)
+    if not isinstance(settings.source.solver, NBody):
+        return [Transfer(k=[], transfer=[], correlation=[]) for _ in frame.tracers]
     # Smoothing and observation would cancel in the ratio, or drown it in round-off.
-    plain = [Observable(mesh, config, tracer) for tracer in config.tracers]
-    truths = universe.signal(
-        Model(config, analysis.truth_transport, plain, 0.0, wiggle_slope=analysis.wiggle_slope)
-    )
-    universe = dataclasses.replace(universe, values=universe.values.of_model())
-    models = universe.signal(
-        Model(config, analysis.transport, plain, 0.0, wiggle_slope=analysis.wiggle_slope)
-    )
+    truths = universe.signal(Model(frame, transport_of(settings.source.solver, mesh), wiggle_slope=slope))
+    universe = dataclasses.replace(universe, values=universe.values.of_model(settings.fit))
+    models = universe.signal(Model(frame, transport_of(settings.dynamics, mesh), wiggle_slope=slope))
     lowest, highest = mesh.box.k_range
     binning = Binning(mesh, np.arange(0, highest, max(1.5 * lowest, highest / _TRANSFER_BINS)))
     tables = []
@@ -64,11 +72,10 @@ def _transfer(analysis: Analysis, universe: Universe) -> list[dict[str, list[flo
         of_truth, of_model, cross = binning.power(truth), binning.power(model), binning.power(truth, model)
         known = (of_truth > 0) & (of_model > 0)
         of_truth, of_model, cross = of_truth[known], of_model[known], cross[known]
+        transfer, correlation = np.sqrt(of_truth / of_model), cross / np.sqrt(of_truth * of_model)
         tables.append(
-            {
-                "k": binning.k[known].tolist(),
-                "transfer": np.sqrt(of_truth / of_model).tolist(),
-                "correlation": (cross / np.sqrt(of_truth * of_model)).tolist(),
-            }
+            Transfer(
+                k=binning.k[known].tolist(), transfer=transfer.tolist(), correlation=correlation.tolist()
+            )
         )
     return tables

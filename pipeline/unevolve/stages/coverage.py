@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from unevolve.cosmology.model import Cosmology
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.estimator.coverage import validate
 from unevolve.parallel import on_root
@@ -13,17 +12,17 @@ from unevolve.workflow.context import Host, Product
 from unevolve.workflow.task import Task
 
 if TYPE_CHECKING:
-    from unevolve.workflow.analysis import Analysis
+    from unevolve.workflow.workspace import Workspace
 
 
-def run(task: Task, analysis: Analysis, host: Host) -> Product:
+def run(task: Task, work: Workspace, host: Host) -> Product:
     result, trials = host.open(task.needs["assembly"]).meta["result"], metas(task, host, "trial")
     finer = [need for role, need in task.needs.items() if role.startswith("pair.")]
     pairs = [(host.open(need.needs["mock"]).meta, host.open(need).meta) for need in finer]
-    refinement = analysis.config.validation.refinement
+    refinement = task.settings.refinement
     template = PowerSpectrum(**host.open(task.needs["assembly"].needs["calibration"]).meta["cosmology"])
-    spectra = template, Cosmology.of(analysis.config.cosmology).no_wiggle(template)
-    return on_root(analysis.comm, lambda: _product(validate(result, trials, pairs, refinement, spectra)))
+    spectra = template, task.settings.cosmology.no_wiggle(template)
+    return on_root(work.comm, lambda: _product(validate(result, trials, pairs, refinement, spectra)))
 
 
 def _product(validation: dict[str, Any]) -> Product:

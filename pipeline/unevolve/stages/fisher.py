@@ -7,40 +7,48 @@ import numpy as np
 from unevolve.config.parameters import describe
 from unevolve.mesh.bins import bin_of
 from unevolve.mocks.universe import Universe
-from unevolve.stages.mock import mock_source, mock_universe
-from unevolve.workflow.analysis import Analysis
+from unevolve.stages.mock import mock_universe
+from unevolve.store.schemas import Row
 from unevolve.workflow.context import Host, Product
-from unevolve.workflow.fitting import find_map, summary
+from unevolve.workflow.settings import (
+    RowSettings,
+)
 from unevolve.workflow.task import Task
+from unevolve.workflow.workspace import Workspace
 
 
-def run(task: Task, analysis: Analysis, host: Host) -> Product:
-    config, column = analysis.config, task.member["column"]
-    calibration, mock = host.open(task.needs["calibration"]).meta, host.open(task.needs["mock"])
-    posterior = analysis.posterior(calibration)
-    universe = mock_universe(analysis, calibration, task.member["number"])
+def run(task: Task[RowSettings], work: Workspace, host: Host) -> Product:
+    settings, column, mock = task.settings, task.member["column"], host.open(task.needs["mock"])
+    fitting = settings.mock.fit
+    inference = work.inference(fitting, task, host)
+    posterior, universe = inference.posterior, mock_universe(inference, settings.mock, task.member["number"])
+    source = inference.source(
+        settings.mock.source, task.needs["mock"].fingerprint if column in fitting.fit else None
+    )
 
     if isinstance(column, str):
         injected = describe(column).step
         universe = dataclasses.replace(universe, values=universe.values.shifted(column, injected))
-        column = len(posterior.modes) + config.injected_parameters.index(column)
+        column = len(posterior.modes) + (*fitting.estimate, *fitting.fit).index(column)
     else:
-        # A survey's longest waves are linear and move the scores little, so they take a large injection.
-        share = 1.0 if config.box.origin and column == 0 else config.estimator.injection
-        injected = share * mock.meta["realised"][column]
+        injected = settings.injection * mock.meta["realised"][column]
         low, high = [*posterior.binning.edges, np.inf][column : column + 2]
-        universe = _with_more_power(universe, low, high, share)
+        universe = _with_more_power(universe, low, high, settings.injection)
 
-    source = mock_source(analysis, calibration, task.needs["mock"])
-    if task.member["column"] in config.parameters.fit:
-        source = analysis.repainting(task.needs["mock"].fingerprint)
-    data = source(universe)
-    meta = summary(find_map(posterior, data, host, mock), analysis)
-    del meta["statistics"]
-    if "summaries" in meta:
-        meta["summaries"] = np.subtract(meta["summaries"], mock.meta["summaries"]).tolist()
-    change = np.subtract(meta.pop("scores"), mock.meta["scores"])
-    return Product(meta | {"column": column, "change": change.tolist(), "injected": injected})
+    fit = inference.summary(
+        inference.find_map(source(universe), host, row=(mock, settings.tolerance)), compared=False
+    )
+    change = np.subtract(fit["scores"], mock.meta["scores"]).tolist()
+    row = Row(
+        column=column,
+        injected=injected,
+        change=change,
+        evaluations=fit["evaluations"],
+        converged=fit["converged"],
+    )
+    if "summaries" in fit:
+        row["summaries"] = np.subtract(fit["summaries"], mock.meta["summaries"]).tolist()
+    return Product(row)
 
 
 def _with_more_power(universe: Universe, low: float, high: float, share: float) -> Universe:

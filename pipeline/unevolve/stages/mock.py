@@ -1,59 +1,66 @@
-"""Mock: the scores of a universe that is like the data, and is analysed just as they are."""
+"""Mock: the scores of a universe that is like the data, and is analysed just as they are.
 
-from typing import Any
+The stages `refine` and `resolution` are this one, with a finer source.
+"""
 
 from unevolve.cosmology.power import PowerSpectrum
-from unevolve.forward.model import Parameters
 from unevolve.mocks import files
-from unevolve.mocks.universe import Simulation, Source, Stream, Universe
-from unevolve.workflow.analysis import Analysis, Calibration
+from unevolve.mocks.universe import Stream, Universe
+from unevolve.store.schemas import MockFit
+from unevolve.survey.measure import measure
 from unevolve.workflow.context import Host, Product
-from unevolve.workflow.fitting import find_map, summary
+from unevolve.workflow.inference import Inference
+from unevolve.workflow.settings import (
+    MockFileSettings,
+    MockSettings,
+)
 from unevolve.workflow.task import Task
+from unevolve.workflow.workspace import Workspace
 
 
-def run(task: Task, analysis: Analysis, host: Host) -> Product:
-    calibration = host.open(task.needs["calibration"]).meta
-    if task.member.get("kind") == "file":
-        return Product(_from_file(analysis, calibration, task.member["number"], host))
-    posterior = analysis.posterior(calibration)
-    universe = mock_universe(analysis, calibration, task.member["number"])
+def run(task: Task[MockSettings | MockFileSettings], work: Workspace, host: Host) -> Product:
+    settings, number = task.settings, task.member["number"]
+    inference = work.inference(settings.fit, task, host)
+    if isinstance(settings, MockFileSettings):
+        return Product(_from_file(inference, settings, number, host))
+    posterior, universe = inference.posterior, mock_universe(inference, settings, number)
 
-    search = find_map(posterior, mock_source(analysis, calibration, task)(universe), host, truth=universe)
-    meta, end = summary(search, analysis) | {"scale": search.optimizer.scale}, search.current
+    search = inference.find_map(inference.source(settings.source)(universe), host, universe)
+    fit, end = MockFit(**inference.summary(search), scale=search.optimizer.scale), search.current
     del search
 
-    true, found = universe.linear(analysis.mesh), posterior.linear(end.point)
-    pairs = {"realised": (true, true), "cross": (true, found), "auto": (found, found)}
-    meta |= {name: posterior.measure(*pair).tolist() for name, pair in pairs.items()}
-    return Product(meta, {"point": end.point, "gradient": end.gradient} if task.member["keep"] else {})
-
-
-def _from_file(analysis: Analysis, calibration: Calibration, number: int, host: Host) -> dict[str, Any]:
-    """Without its linear field, all that is known of a mock's power is the spectrum it was drawn from."""
-    config, posterior = analysis.config, analysis.posterior(calibration)
-    search = find_map(posterior, files.read_mock(config, analysis.surveys, number), host)
-    meta, found = summary(search, analysis), posterior.linear(search.current.point)
-    meta["ensemble"] = posterior.bandpowers_of(PowerSpectrum(**calibration["cosmology"])).tolist()
-    meta["auto"] = posterior.measure(found, found).tolist()
-    if linear := config.estimator.mock_linear:
-        files.require_pairing(config, posterior, found, number)
-        fiducial = PowerSpectrum(**calibration["fiducial"])
-        meta["realised"] = files.realised_bandpowers(config, posterior, fiducial, linear[number]).tolist()
-    return meta
-
-
-def mock_universe(analysis: Analysis, calibration: Calibration, number: int) -> Universe:
-    config = analysis.config
-    return Universe(
-        (Stream.MOCK, config.estimator.seed, number),
-        PowerSpectrum(**calibration["fiducial"]),
-        Parameters(config, calibration["values"]),
-        fixed=config.estimator.mock_kind == "fixed",
+    true, found = universe.linear(inference.mesh), posterior.linear(end.point)
+    fit["realised"], fit["cross"], fit["auto"] = (
+        posterior.measure(*pair).tolist() for pair in ((true, true), (true, found), (found, found))
     )
+    fields = {"point": end.point, "gradient": end.gradient} if task.member.get("keep") else {}
+    return Product(fit, fields, mesh=inference.mesh)
 
 
-def mock_source(analysis: Analysis, calibration: Calibration, mock: Task) -> Source:
-    if analysis.config.estimator.mock_solver == "model":
-        return Simulation(analysis.posterior(calibration).model, analysis.surveys)
-    return analysis.source(builtin=mock.member.get("kind") != "function")
+def mock_universe(inference: Inference, settings: MockSettings, number: int) -> Universe:
+    """The same at every fidelity: it has the same long waves and noise."""
+    return inference.universe((Stream.MOCK, settings.seed, number), settings.fixed)
+
+
+def _from_file(inference: Inference, settings: MockFileSettings, number: int, host: Host) -> MockFit:
+    """Without its linear field, all that is known of a mock's power is the spectrum it was drawn from."""
+    posterior, tracers = (
+        inference.posterior,
+        enumerate(zip(inference.scene.probes, settings.files, strict=True)),
+    )
+    data = [
+        probe.mesh.r2c(measure(probe, probe.open(keys), (Stream.MOCK_FILE, settings.seed, number, place))[0])
+        for place, (probe, keys) in tracers
+    ]
+    search = inference.find_map(data, host)
+    fit, found = MockFit(**inference.summary(search)), posterior.linear(search.current.point)
+    fit["ensemble"] = posterior.bandpowers_of(PowerSpectrum.of(inference.calibration["cosmology"])).tolist()
+    fit["auto"] = posterior.measure(found, found).tolist()
+    if linear := settings.linear:
+        files.require_pairing(
+            posterior, found, linear, str(settings.files[0].field or settings.files[0].catalog)
+        )
+        fit["realised"] = files.realised_bandpowers(
+            posterior, inference.fiducial, linear, settings.linear_redshift
+        ).tolist()
+    return fit

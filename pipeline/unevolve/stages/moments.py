@@ -4,18 +4,21 @@ import numpy as np
 
 from unevolve.estimator.result import plain
 from unevolve.stages.assemble import json_file
-from unevolve.workflow.analysis import Analysis
 from unevolve.workflow.context import Host, Product
+from unevolve.workflow.settings import (
+    MomentsSettings,
+)
 from unevolve.workflow.task import Task
+from unevolve.workflow.workspace import Workspace
 
 FORMAT = 1
 #: A chain with fewer effective samples than this may not have forgotten its start.
 _FEWEST_EFFECTIVE = 3
 
 
-def run(task: Task, analysis: Analysis, host: Host) -> Product:
-    mesh, method = analysis.mesh, analysis.config.sampling.method
-    samples = [host.open(need) for role, need in task.needs.items() if role.startswith("sample.")]
+def run(task: Task[MomentsSettings], work: Workspace, host: Host) -> Product:
+    mesh, method = work.mesh(task.settings.frame), task.settings.method
+    samples = [host.open(need) for need in task.members("sample")]
     fields = {}
     for name in samples[0].fields:
         mean, squares = np.zeros((2, *mesh.cells.shape))
@@ -35,7 +38,7 @@ def run(task: Task, analysis: Analysis, host: Host) -> Product:
         "evaluations_per_effective_sample": cost,
     }
     found |= {"power_over_prior": np.mean([meta["power"] for meta in metas], 0), "samples": metas}
-    warnings = ["One sample has no spread: raise --count."] * (len(metas) == 1)
+    warnings = ["One sample has no spread: raise --count."] if len(metas) == 1 else []
     if failed := sum(not meta["converged"] for meta in metas):
         warnings.append(f"{failed} samples did not converge: raise optimizer.max_evaluations.")
     least = np.mean([meta.get("least_effective", np.inf) for meta in metas])
@@ -45,5 +48,5 @@ def run(task: Task, analysis: Analysis, host: Host) -> Product:
         )
     summary = f"Samples by {method}: {len(metas)}, at {cost:.0f} evaluations for each effective one."
     return Product(
-        {"summary": summary, "warnings": warnings}, fields, {"samples.json": json_file(plain(found))}
+        {"summary": summary, "warnings": warnings}, fields, {"samples.json": json_file(plain(found))}, mesh
     )

@@ -1,38 +1,41 @@
 """Reconstruct: the most probable linear field of the data, and its scores."""
 
-from typing import Any
-
 import numpy as np
 
+from unevolve.config.views import FitSettings
 from unevolve.mesh.spectra import Binning
 from unevolve.solve.posterior import Posterior
-from unevolve.workflow.analysis import Analysis, field_name
+from unevolve.store.schemas import Bins, DataFit
 from unevolve.workflow.context import Host, Product
-from unevolve.workflow.fitting import find_map, summary
+from unevolve.workflow.scene import field_name
 from unevolve.workflow.task import Task
+from unevolve.workflow.workspace import Workspace
 
 _NODES = 16
 
 
-def run(task: Task, analysis: Analysis, host: Host) -> Product:
-    config, mesh = analysis.config, analysis.mesh
-    posterior = analysis.posterior(host.open(task.needs["calibration"]).meta)
-    stored = host.open(task.needs["data"])
-    data = [mesh.r2c(stored.read(field_name("data", tracer), mesh)) for tracer in config.tracers]
+def run(task: Task[FitSettings], work: Workspace, host: Host) -> Product:
+    inference, names = work.inference(task.settings, task, host), list(task.settings.estimate)
+    scene, mesh, posterior = inference.scene, inference.mesh, inference.posterior
 
-    search = find_map(posterior, data, host)
-    meta = summary(search, analysis) | {"history": search.history, "bins": _describe_bins(posterior)}
+    search = inference.find_map(scene.data(host.open(task.needs["data"])), host)
+    fit = DataFit(
+        **inference.summary(search),
+        history=search.history,
+        bins=describe_bins(posterior),
+        parameters=names,
+        values=[posterior.values[name] for name in names],
+    )
     linear = posterior.linear(search.current.point)
     del search
 
     fields = {"linear_map": mesh.c2r(linear)}
-    for tracer, modes in zip(config.tracers, posterior.expected(linear), strict=True):
-        fields[field_name("model_map", tracer)] = mesh.c2r(modes)
-    names = list(config.parameters.estimate)
-    return Product(meta | {"parameters": names, "values": [posterior.values[name] for name in names]}, fields)
+    for name, modes in zip(scene.frame.tracers, posterior.expected(linear), strict=True):
+        fields[field_name("model_map", name)] = mesh.c2r(modes)
+    return Product(fit, fields, mesh=mesh)
 
 
-def _describe_bins(posterior: Posterior) -> dict[str, Any]:
+def describe_bins(posterior: Posterior) -> Bins:
     """All that later stages need to know of the bins, so that they need no mesh."""
     binning, edges = posterior.binning, posterior.binning.edges
     # Each bin is cut into narrow ones, whose mean k and mode counts average a theory over its modes.

@@ -9,11 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from unevolve.config import Config
 from unevolve.cosmology.model import Cosmology
 from unevolve.cosmology.power import PowerSpectrum
-from unevolve.forward.noise import Noise
-from unevolve.mesh.algebra import mean
 from unevolve.mesh.box import along
 from unevolve.mesh.fourier import radial, wavenumbers
 from unevolve.mesh.protocol import Mesh
@@ -21,13 +18,17 @@ from unevolve.mesh.spectra import Binning
 from unevolve.parallel import together
 from unevolve.report.contents import Contents, FieldPair, Tracer
 from unevolve.workflow.context import Host, Product
+from unevolve.workflow.scene import field_name
+from unevolve.workflow.settings import (
+    ReportSettings,
+)
 from unevolve.workflow.sky_view import sky_view
 from unevolve.workflow.task import Task
+from unevolve.workflow.workspace import Workspace
 
 if TYPE_CHECKING:
     from unevolve.store.checkpoint import Checkpoint
-    from unevolve.survey.observation import Survey
-    from unevolve.workflow.analysis import Analysis
+    from unevolve.survey.probe import Probe
 
 #: In Mpc/h.
 _THICKNESS = 24.0
@@ -35,16 +36,16 @@ _MOST_PIXELS = 512
 _MOST_EXTRA_BINS = 60
 
 
-def run(task: Task, analysis: Analysis, host: Host) -> Product:
-    config, mesh = analysis.config, analysis.mesh
+def run(task: Task[ReportSettings], work: Workspace, host: Host) -> Product:
+    scene = work.scene(task.settings.scene)
+    mesh, probes = scene.mesh, scene.probes
     data, fit, calibration = (
         host.open(task.needs[role]) for role in ("data", "reconstruction", "calibration")
     )
     result = host.open(task.needs["assembly"]).meta["result"]
     validation = host.open(task.needs["coverage"]).meta["validation"] if "coverage" in task.needs else None
-    noises = [survey.noise for survey in analysis.surveys]
-    view = View(mesh, _edges(config, result["k_edges"]), _slab_axis(config, noises))
-    view.move_to(_observed(noises[0]))
+    view = View(mesh, _edges(mesh, task.settings.bin_width, result["k_edges"]), _slab_axis(probes))
+    view.move_to(probes[0].footprint.observed)
 
     contents = Contents(
         result=result,
@@ -55,9 +56,9 @@ def run(task: Task, analysis: Analysis, host: Host) -> Product:
         thickness=view.layers * mesh.box.cell_size[view.axis],
         k=view.binning.k[:-1],
         linear=_linear(view, fit, data),
-        tracers=[_tracer(view, survey, fit, data) for survey in analysis.surveys],
+        tracers=[_tracer(view, probe, fit, data) for probe in probes],
         true_bandpowers=_true_bandpowers(result, data.meta),
-        spectra=_spectra(config, calibration.meta, result["k_edges"][-1]),
+        spectra=_spectra(Cosmology.of(scene.frame.cosmology), calibration.meta, result["k_edges"][-1]),
         samples=_samples(view, host.open(task.needs["moments"])) if "moments" in task.needs else None,
     )
     files = {}
@@ -101,37 +102,32 @@ class View:
         self.mesh.comm.Allreduce(mine, sums)
         return np.divide(sums[0], sums[1], out=np.full(sides, np.nan), where=sums[1] > 0)
 
-    def pair(self, found: np.ndarray, truth: np.ndarray | None, noise: Noise | None = None) -> FieldPair:
-        modes = self.modes(found, noise)
-        pair = FieldPair(self.image(found), self.power(modes, modes, noise))
+    def pair(self, found: np.ndarray, truth: np.ndarray | None, probe: Probe | None = None) -> FieldPair:
+        modes = self.modes(found, probe)
+        pair = FieldPair(self.image(found), self.power(modes, modes, probe))
         if truth is None:
             return pair
-        true_modes = self.modes(truth, noise)
+        true_modes = self.modes(truth, probe)
         return dataclasses.replace(
             pair,
             true_image=self.image(truth),
-            true_power=self.power(true_modes, true_modes, noise),
-            cross_power=self.power(modes, true_modes, noise),
+            true_power=self.power(true_modes, true_modes, probe),
+            cross_power=self.power(modes, true_modes, probe),
         )
 
-    def modes(self, field: np.ndarray, noise: Noise | None) -> np.ndarray:
-        observed = _observed(noise)
-        return self.mesh.r2c(field if observed is None else np.where(observed, field, 0))
+    def modes(self, field: np.ndarray, probe: Probe | None) -> np.ndarray:
+        return self.mesh.r2c(field * probe.seen if probe else field)
 
-    def power(self, a: np.ndarray, b: np.ndarray, noise: Noise | None) -> np.ndarray:
+    def power(self, a: np.ndarray, b: np.ndarray, probe: Probe | None) -> np.ndarray:
         """The power in the observed cells; of a projection, that of the modes across the line of sight."""
         power = self.binning.power(a, b)[:-1]
-        if noise is None:
+        if probe is None:
             return power
-        if noise.flat_axis is not None:
-            across = along(noise.flat_axis, wavenumbers(self.mesh)[noise.flat_axis] == 0)
+        if probe.flat_axis is not None:
+            across = along(probe.flat_axis, wavenumbers(self.mesh)[probe.flat_axis] == 0)
             share = self.binning.mean(np.broadcast_to(across, a.shape))[:-1]
             power /= np.where(share > 0, share, np.nan)
-        return power / noise.observed_fraction
-
-
-def _observed(noise: Noise | None) -> np.ndarray | None:
-    return noise.weight > 0 if noise and isinstance(noise.weight, np.ndarray) else None
+        return power / probe.observed_fraction
 
 
 def _field(checkpoint: Checkpoint, name: str, mesh: Mesh) -> np.ndarray:
@@ -161,46 +157,38 @@ def _linear(view: View, fit: Checkpoint, data: Checkpoint) -> FieldPair:
     return dataclasses.replace(pair, filtered_image=view.image(mesh.c2r(filtered)))
 
 
-def _tracer(view: View, survey: Survey, fit: Checkpoint, data: Checkpoint) -> Tracer:
-    mesh, name = view.mesh, survey.tracer.name
-    suffix = f".{name}" * bool(name)
-    signal = _field(data, f"signal{suffix}", mesh) if f"signal{suffix}" in data else None
-    noise = survey.noise
-    model = view.pair(_field(fit, f"model_map{suffix}", mesh), signal, noise)
-    field = _field(data, f"data{suffix}", mesh)
-    modes = survey.tapered(view.modes(field, noise))
-
-    # The likelihood's weights also allow for the model's error, which is no noise in the data.
-    level, share = np.full(len(model.power), noise.power), noise.real_share
-    if isinstance(noise.weight, np.ndarray):
-        variance = np.divide(1, noise.weight, out=np.zeros_like(noise.weight), where=noise.weight > 0)
-        level[:] = mean(mesh, variance) / noise.observed_fraction * mesh.box.volume / noise.size
-        share = mean(mesh, variance * share) / mean(mesh, variance)
-    level *= share + (0 if noise.colour is None else view.binning.mean(noise.colour - 1)[:-1])
-    if survey.config.model.likelihood == "poisson":
-        level += view.binning.mean(survey.shot_power())[:-1]
-    sky = None
-    if survey.sky:
-        shown = {"Data": field * survey.taper(), "Model": _field(fit, f"model_map{suffix}", mesh)}
-        sky = sky_view(survey, survey.sky, shown | {"Initial field": _field(fit, "linear_map", mesh)})
-    return Tracer(
-        name, view.image(field, _observed(noise)), view.power(modes, modes, noise), level, model, sky
+def _tracer(view: View, probe: Probe, fit: Checkpoint, data: Checkpoint) -> Tracer:
+    mesh, name = view.mesh, probe.tracer.name
+    field, fitted = (
+        _field(data, field_name("data", name), mesh),
+        _field(fit, field_name("model_map", name), mesh),
     )
+    signal = _field(data, field_name("signal", name), mesh) if field_name("signal", name) in data else None
+    modes, sky = probe.tapered(view.modes(field, probe)), None
+    if probe.sky:
+        shown = {
+            "Data": field * probe.taper(),
+            "Model": fitted,
+            "Initial field": _field(fit, "linear_map", mesh),
+        }
+        sky = sky_view(probe, probe.sky, shown)
+    noise = view.binning.mean(probe.noise_power())[:-1]
+    image = view.image(field, probe.footprint.observed)
+    return Tracer(name, image, view.power(modes, modes, probe), noise, view.pair(fitted, signal, probe), sky)
 
 
-def _slab_axis(config: Config, noises: list[Noise]) -> int:
+def _slab_axis(probes: list[Probe]) -> int:
     """Projections are seen face on, and redshift space with the line of sight in the picture."""
-    for noise in noises:
-        if noise.flat_axis is not None:
-            return noise.flat_axis
-    axes = [axis for axis in (2, 1, 0) if not (config.model.redshift_space and axis == config.model.axis)]
-    return min(axes, key=lambda axis: config.box.size[axis])
+    frame = probes[0].frame
+    if any(probe.flat_axis is not None for probe in probes):
+        return frame.axis
+    axes = [axis for axis in (2, 1, 0) if not (frame.redshift_space and axis == frame.axis)]
+    return min(axes, key=lambda axis: frame.box.size[axis])
 
 
-def _edges(config: Config, edges: list[float]) -> np.ndarray:
-    nyquist = min(np.pi * n / length for n, length in zip(config.box.mesh, config.box.size, strict=True))
-    width = max(config.bins.width, (nyquist - edges[-1]) / _MOST_EXTRA_BINS)
-    return np.concatenate([edges, np.arange(edges[-1] + width, nyquist, width)])
+def _edges(mesh: Mesh, width: float, edges: list[float]) -> np.ndarray:
+    width = max(width, (mesh.box.nyquist - edges[-1]) / _MOST_EXTRA_BINS)
+    return np.concatenate([edges, np.arange(edges[-1] + width, mesh.box.nyquist, width)])
 
 
 def _true_bandpowers(result: Mapping[str, Any], data: Mapping[str, Any]) -> np.ndarray | None:
@@ -210,7 +198,7 @@ def _true_bandpowers(result: Mapping[str, Any], data: Mapping[str, Any]) -> np.n
     return (power(result["quadrature"]["k"]) * result["quadrature"]["weight"]).sum(1)
 
 
-def _spectra(config: Config, calibration: Mapping[str, Any], k_max: float) -> dict[str, np.ndarray]:
+def _spectra(cosmology: Cosmology, calibration: Mapping[str, Any], k_max: float) -> dict[str, np.ndarray]:
     power = PowerSpectrum(calibration["cosmology"]["k"], calibration["cosmology"]["power"])
     k = np.linspace(0, k_max, 1001)[1:]
-    return {"k": k, "with": power(k), "without": Cosmology.of(config.cosmology).no_wiggle(power)(k)}
+    return {"k": k, "with": power(k), "without": cosmology.no_wiggle(power)(k)}

@@ -1,21 +1,25 @@
 """Simulate: evolve a Gaussian field with the truth solver and observe it, to serve as the data."""
 
 from unevolve.mocks.universe import Stream, Universe
-from unevolve.workflow.analysis import Analysis, field_name
 from unevolve.workflow.context import Host, Product
 from unevolve.workflow.powers import as_meta, cosmology_power
+from unevolve.workflow.scene import field_name
+from unevolve.workflow.settings import (
+    SimulateSettings,
+)
 from unevolve.workflow.task import Task
+from unevolve.workflow.workspace import Workspace
 
 
-def run(task: Task, analysis: Analysis, host: Host) -> Product:
-    config, mesh, surveys = analysis.config, analysis.mesh, analysis.surveys
-    power = cosmology_power(config, analysis.comm)
-    truth = Universe(
-        (Stream.TRUTH, config.truth.seed), power, analysis.values.updated(config.truth.parameters)
-    )
-    signal = analysis.simulation(config.best_fidelity).signal(truth)
+def run(task: Task[SimulateSettings], work: Workspace, host: Host) -> Product:
+    settings, scene = task.settings, work.scene(task.settings.scene)
+    mesh, power = scene.mesh, cosmology_power(scene.frame, work.comm)
+    truth = Universe((Stream.TRUTH, settings.seed), power, scene.values.updated(settings.values))
+    signal = scene.simulation(settings.source).signal(truth)
 
     fields = {"linear_truth": mesh.c2r(truth.linear(mesh))}
-    for tracer, modes, data in zip(config.tracers, signal, truth.observe(signal, surveys), strict=True):
-        fields |= {field_name("signal", tracer): mesh.c2r(modes), field_name("data", tracer): data}
-    return Product({"power": as_meta(power)}, fields)
+    for name, modes, data in zip(
+        scene.frame.tracers, signal, truth.observe(signal, scene.probes), strict=True
+    ):
+        fields |= {field_name("signal", name): mesh.c2r(modes), field_name("data", name): data}
+    return Product({"power": as_meta(power)}, fields, mesh=mesh)

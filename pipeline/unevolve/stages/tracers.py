@@ -11,50 +11,43 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from unevolve.config.parameters import describe, kind_of
-from unevolve.forward.solvers import truth_transport
-from unevolve.mocks.universe import Simulation, Stream, Universe
+from unevolve.mocks.universe import Stream, Universe
 from unevolve.survey.summaries import inner_power, summaries
-from unevolve.workflow.analysis import Analysis, field_name
 from unevolve.workflow.context import Host, Product
 from unevolve.workflow.powers import fiducial_power
+from unevolve.workflow.settings import (
+    TracersSettings,
+)
 from unevolve.workflow.task import Task
+from unevolve.workflow.workspace import Workspace
 
 #: By how much the fiducial may be wrong in a broad bin, and the tracer model in any summary.
 _FIDUCIAL_ERROR, _MODEL_ERROR = 0.1, 0.01
 _MOST_STEPS = 8
 
 
-def run(task: Task, analysis: Analysis, host: Host) -> Product:
-    config, mesh, surveys, stored = (
-        analysis.config,
-        analysis.mesh,
-        analysis.surveys,
-        host.open(task.needs["data"]),
-    )
-    names = config.parameters.fit
-    kinds = [describe(name) for name in names]
-    centre, width = np.transpose([config.prior(name) for name in names])
-    universe = Universe(
-        (Stream.TRACER_FIT,), fiducial_power(config, analysis.comm), analysis.values, fixed=True
-    )
-    source = Simulation(
-        analysis.model(truth_transport(config, mesh, config.fidelities["cheap"], once=True)), surveys
-    )
+def run(task: Task[TracersSettings], work: Workspace, host: Host) -> Product:
+    settings, scene = task.settings, work.scene(task.settings.scene)
+    names, kinds = [prior[0] for prior in settings.priors], [describe(prior[0]) for prior in settings.priors]
+    centre, width = np.transpose([prior[1:] for prior in settings.priors])
+    fiducial = fiducial_power(scene.frame, settings.fiducial, work.comm)
+    universe = Universe((Stream.TRACER_FIT,), fiducial, scene.values, fixed=True)
+    source = scene.source(settings.source, shared=task.fingerprint)
 
     def measure(data: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         values, errors = [], []
-        for survey, modes in zip(surveys, data, strict=True):
+        for probe, modes in zip(scene.probes, data, strict=True):
             for kind, floor in ((inner_power, _FIDUCIAL_ERROR), (summaries, _MODEL_ERROR)):
-                found = kind(survey, modes)
+                found = kind(probe, modes, settings.k_max)
                 values.append(found.values)
                 errors.append(np.hypot(found.errors, floor))
         return np.concatenate(values), np.concatenate(errors)
 
-    target, errors = measure([mesh.r2c(stored.read(field_name("data", t), mesh)) for t in config.tracers])
+    target, errors = measure(scene.data(host.open(task.needs["data"])))
 
     @functools.cache
     def pulls(*point: float) -> np.ndarray:
-        values = analysis.values.updated(dict(zip(names, map(float, point), strict=True)))
+        values = scene.values.updated(dict(zip(names, map(float, point), strict=True)))
         mock = measure(source(dataclasses.replace(universe, values=values)))[0]
         host.progress(f"{pulls.cache_info().currsize + 1} trials of the tracer model")
         return np.concatenate([(mock - target) / errors, (point - centre) / width])
@@ -68,7 +61,7 @@ def run(task: Task, analysis: Analysis, host: Host) -> Product:
         0.1 if kind_of(n) == "bias" else kind.inside(kind.low) for n, kind in zip(names, kinds, strict=True)
     ]
     high = [kind.inside(kind.high) for kind in kinds]
-    start = np.clip([analysis.values[name] for name in names], low, high)
+    start = np.clip([scene.values[name] for name in names], low, high)
     best = least_squares(
         lambda point: pulls(*point),
         start,

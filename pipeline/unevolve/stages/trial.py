@@ -3,41 +3,39 @@
 import functools
 
 from unevolve.cosmology.power import PowerSpectrum
-from unevolve.mocks.halos import HaloMocks
-from unevolve.mocks.universe import Source, Stream, Universe
+from unevolve.mocks.universe import Stream, Universe
 from unevolve.parallel import on_root
-from unevolve.workflow.analysis import Analysis, Calibration
+from unevolve.store.schemas import TrialFit
 from unevolve.workflow.context import Host, Product
-from unevolve.workflow.fitting import find_map, summary
+from unevolve.workflow.inference import Inference
 from unevolve.workflow.powers import read_table
+from unevolve.workflow.settings import (
+    TrialSettings,
+)
 from unevolve.workflow.task import Task
+from unevolve.workflow.workspace import Workspace
 
 
-def run(task: Task, analysis: Analysis, host: Host) -> Product:
-    calibration = host.open(task.needs["calibration"]).meta
-    posterior = analysis.posterior(calibration)
-    universe = trial_universe(analysis, calibration, task.member["number"])
+def run(task: Task[TrialSettings], work: Workspace, host: Host) -> Product:
+    settings = task.settings
+    inference = work.inference(settings.fit, task, host)
+    universe = trial_universe(inference, settings, task.member["number"])
 
-    meta = summary(find_map(posterior, trial_source(analysis)(universe), host), analysis)
+    fit = inference.summary(inference.find_map(inference.source(settings.source)(universe), host))
 
-    parameters = [universe.values[name] for name in analysis.config.parameters.estimate]
-    return Product(meta | {"truth": [*posterior.bandpowers_of(universe.power).tolist(), *parameters]})
-
-
-def trial_source(analysis: Analysis) -> Source:
-    config = analysis.config
-    if config.validation.hod:
-        return HaloMocks(config, analysis.surveys, config.validation.hod)
-    return analysis.source(config.best_fidelity)
+    parameters = [universe.values[name] for name in settings.fit.estimate]
+    return Product(
+        TrialFit(**fit, truth=[*inference.posterior.bandpowers_of(universe.power).tolist(), *parameters])
+    )
 
 
-def trial_universe(analysis: Analysis, calibration: Calibration, number: int) -> Universe:
-    config, table = analysis.config, analysis.config.validation.truth_power
-    power = PowerSpectrum(**calibration["cosmology"])
-    if table is not None:
-        power = on_root(
-            analysis.comm, functools.partial(read_table, config, table, config.validation, "validation")
-        )
-    fitted = {name: calibration["values"][name] for name in config.parameters.fit}
-    values = analysis.values.updated({**fitted, **config.truth.parameters})
-    return Universe((Stream.TRIAL, config.truth.seed, number), power, values)
+def trial_universe(inference: Inference, settings: TrialSettings, number: int) -> Universe:
+    scene, calibration = inference.scene, inference.calibration
+    power = PowerSpectrum.of(calibration["cosmology"])
+    if settings.power is not None:
+        read = functools.partial(read_table, scene.frame, settings.power, settings.table, "validation")
+        power = on_root(scene.mesh.comm, read)
+    fitted = {name: calibration["values"][name] for name in settings.fit.fit}
+    return Universe(
+        (Stream.TRIAL, settings.seed, number), power, scene.values.updated(fitted).updated(settings.values)
+    )

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from unevolve.survey.observation import Survey
+from unevolve.survey.probe import Probe
 
 #: A region is empty below this share of its expected density, if it should hold this many points.
 _EMPTY, _FEWEST = 0.02, 25
@@ -13,9 +13,9 @@ _PLANE, _BLOCK = 25.0, 60.0
 _BLOCKS = 4
 
 
-def empty_regions(survey: Survey, density: np.ndarray, count: float, path: str) -> Iterator[str]:
+def empty_regions(probe: Probe, density: np.ndarray, count: float, path: str) -> Iterator[str]:
     """`count` is the number of points that make up `density`. Collective."""
-    mesh, footprint, box, where = survey.mesh, survey.footprint, survey.mesh.box, survey.tracer.section
+    mesh, footprint, box, where = probe.mesh, probe.footprint, probe.mesh.box, probe.tracer.section
     expected = footprint.selection if footprint.selection is not None else footprint.observed
     expected = np.ones(density.shape) if expected is None else expected
     density = np.where(expected > 0, density, 0)

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from unevolve.config import Config
 from unevolve.config.data import DataSection
+from unevolve.config.views import Frame
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
 from unevolve.io.catalog import Catalog, open_catalog
@@ -75,13 +75,13 @@ def open_like(path: str, data: DataSection, h: float) -> Catalog:
     return open_catalog(path, dataclasses.replace(keys, weight=None, position=None, coordinates=None), h)
 
 
-def open_randoms(config: Config, tracer: DataSection) -> Catalog:
-    return open_like(str(tracer.randoms), tracer, config.cosmology.h).placed(
-        config.box, Cosmology.of(config.cosmology)
+def open_randoms(frame: Frame, tracer: DataSection) -> Catalog:
+    return open_like(str(tracer.randoms), tracer, frame.cosmology.h).placed(
+        frame.box, Cosmology.of(frame.cosmology)
     )
 
 
-def read_footprint(mesh: Mesh, config: Config, tracer: DataSection, flat_axis: int | None) -> Footprint:
+def read_footprint(mesh: Mesh, frame: Frame, tracer: DataSection, flat_axis: int | None) -> Footprint:
     observed = None if tracer.mask is None else _read_mask(mesh, tracer, flat_axis)
     if not (tracer.randoms or tracer.selection):
         return Footprint(observed)
@@ -89,7 +89,7 @@ def read_footprint(mesh: Mesh, config: Config, tracer: DataSection, flat_axis: i
     each_random = None
     if tracer.randoms:
         with together(mesh.comm):
-            randoms = open_randoms(config, tracer)
+            randoms = open_randoms(frame, tracer)
         density, census = paint_catalog(mesh, randoms)
         each_random = census.weight / census.effective_count
     else:

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from unevolve.config import Config
 from unevolve.config.data import DataSection
+from unevolve.config.views import Frame
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
 from unevolve.forward.dynamics import lattice
@@ -41,16 +41,16 @@ def survey_limits(mask: Mask, near: float, far: float) -> tuple[np.ndarray, np.n
 class Sky:
     """Making one is collective."""
 
-    def __init__(self, mesh: Mesh, config: Config, tracer: DataSection) -> None:
-        self.mesh, self.config, self.tracer, self.origin = mesh, config, tracer, np.array(config.box.origin)
+    def __init__(self, mesh: Mesh, frame: Frame, tracer: DataSection) -> None:
+        self.mesh, self.frame, self.tracer, self.origin = mesh, frame, tracer, np.array(frame.box.origin)
         #: What was decided on the way, for the user.
         self.notes: list[str] = []
         with together(mesh.comm):
             #: The mask that points are cut by.
             self.mask: Mask | None = read_mask(tracer.mask, tracer.mask_dataset) if tracer.mask else None
             data = (
-                open_catalog(tracer.catalog, tracer, config.cosmology.h).placed(
-                    config.box, Cosmology.of(config.cosmology)
+                open_catalog(tracer.catalog, tracer, frame.cosmology.h).placed(
+                    frame.box, Cosmology.of(frame.cosmology)
                 )
                 if tracer.catalog
                 else None
@@ -58,21 +58,19 @@ class Sky:
             table = (
                 None
                 if tracer.nz in ("data", "randoms")
-                else read_nz(str(tracer.nz), Cosmology.of(config.cosmology))
+                else read_nz(str(tracer.nz), Cosmology.of(frame.cosmology))
             )
-            randoms = open_randoms(config, tracer) if tracer.randoms else None
+            randoms = open_randoms(frame, tracer) if tracer.randoms else None
         if data and self.mask:
             self._check_mask(data, self.mask)
         #: The data's weight by distance, within the mask.
         self.profile = (
-            self._count(data.placed(config.box, Cosmology.of(config.cosmology), self.mask))[0]
-            if data
-            else None
+            self._count(data.placed(frame.box, Cosmology.of(frame.cosmology), self.mask))[0] if data else None
         )
 
         each_random, radial = None, None
         if randoms:
-            randoms = randoms.placed(config.box, Cosmology.of(config.cosmology), self.mask)
+            randoms = randoms.placed(frame.box, Cosmology.of(frame.cosmology), self.mask)
             density, census = paint_catalog(mesh, randoms)
             each_random, (profile, pixels) = census.weight / census.effective_count, self._count(randoms)
             self.completeness: Mask = occupied_sky(pixels)
@@ -81,7 +79,7 @@ class Sky:
             assert self.mask is not None
             self.completeness, source = self.mask, table or self.profile
             assert source is not None
-            near, far = Cosmology.of(config.cosmology).comoving_distance(tracer.redshift_range or (0, np.inf))
+            near, far = Cosmology.of(frame.cosmology).comoving_distance(tracer.redshift_range or (0, np.inf))
             self.near, self.far = max(near, source.limits[0]), min(far, source.limits[1])
             low, high, _ = survey_limits(self.mask, self.near, self.far)
             with together(mesh.comm):

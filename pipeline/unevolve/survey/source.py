@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from unevolve.config import Config
 from unevolve.config.data import DataSection
+from unevolve.config.views import Frame
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
 from unevolve.io.arrays import Array, Container
@@ -26,17 +26,17 @@ _EXACT = np.dtype(float)
 Shift = tuple[int, float] | None
 
 
-def open_data_catalog(config: Config, tracer: DataSection, mask: Mask | None = None) -> tuple[Catalog, Shift]:
+def open_data_catalog(frame: Frame, tracer: DataSection, mask: Mask | None = None) -> tuple[Catalog, Shift]:
     """A catalogue whose header agrees with the config, and its shift into redshift space. Not collective."""
-    catalog = open_catalog(str(tracer.catalog), tracer, config.cosmology.h).placed(
-        config.box, Cosmology.of(config.cosmology), mask
+    catalog = open_catalog(str(tracer.catalog), tracer, frame.cosmology.h).placed(
+        frame.box, Cosmology.of(frame.cosmology), mask
     )
     if catalog.observer:
         return catalog, None
-    catalog.header.check_redshift(catalog.path, config.cosmology)
-    if config.model.redshift_space and catalog.columns.velocity:
-        return catalog, (config.model.axis, catalog.shift_per_velocity(config.cosmology))
-    if config.model.redshift_space and tracer.velocity is None and catalog.columns.unexplained >= 3:
+    catalog.header.check_redshift(catalog.path, frame.cosmology)
+    if frame.redshift_space and catalog.columns.velocity:
+        return catalog, (frame.axis, catalog.shift_per_velocity(frame.cosmology))
+    if frame.redshift_space and tracer.velocity is None and catalog.columns.unexplained >= 3:
         raise InputError(
             f"{catalog.path} has columns without names, which may be velocities: set "
             f'{tracer.section}.velocity to their numbers, such as [4, 5, 6], or to "none" if the points are '
@@ -45,13 +45,11 @@ def open_data_catalog(config: Config, tracer: DataSection, mask: Mask | None = N
     return catalog, None
 
 
-def check_data_mesh(
-    config: Config, tracer: DataSection, flat_axis: int | None
-) -> tuple[tuple[int, ...], str]:
+def check_data_mesh(frame: Frame, tracer: DataSection, flat_axis: int | None) -> tuple[tuple[int, ...], str]:
     """The shape and window of a data mesh whose header agrees with the config. Not collective."""
-    box, path = Box(config.box.size, config.box.mesh), str(tracer.field)
+    box, path = Box(frame.box.size, frame.box.mesh), str(tracer.field)
     stored = check_field_header(box, path, tracer.dataset, flat_axis, finer=flat_axis is None)
-    stored.header.check_redshift(path, config.cosmology)
+    stored.header.check_redshift(path, frame.cosmology)
     return (stored.array.shape, assignment_of(stored, tracer)) if flat_axis is None else (box.shape, "cic")
 
 
@@ -59,14 +57,14 @@ class MeshSource:
     def __init__(
         self,
         mesh: Mesh,
-        config: Config,
+        frame: Frame,
         tracer: DataSection,
         observed: np.ndarray | None,
         flat_axis: int | None,
     ) -> None:
         self.mesh, self.tracer, self.observed, self.flat_axis = mesh, tracer, observed, flat_axis
         with together(mesh.comm):
-            self.shape, self.assignment = check_data_mesh(config, tracer, flat_axis)
+            self.shape, self.assignment = check_data_mesh(frame, tracer, flat_axis)
 
     def read(self) -> np.ndarray:
         """The file's values, averaged into cells; finite, and zero where masked."""
@@ -137,14 +135,14 @@ class CatalogSource:
     def __init__(
         self,
         mesh: Mesh,
-        config: Config,
+        frame: Frame,
         tracer: DataSection,
         observed: np.ndarray | None,
         mask: Mask | None = None,
     ) -> None:
         self.mesh, self.tracer, self.observed = mesh, tracer, observed
         with together(mesh.comm):
-            self.catalog, self.shift = open_data_catalog(config, tracer, mask)
+            self.catalog, self.shift = open_data_catalog(frame, tracer, mask)
 
     @cached_property
     def census(self) -> Census:
@@ -181,12 +179,12 @@ class CatalogSource:
 
 def open_source(
     mesh: Mesh,
-    config: Config,
+    frame: Frame,
     tracer: DataSection,
     observed: np.ndarray | None,
     flat_axis: int | None,
     mask: Mask | None = None,
 ) -> MeshSource | CatalogSource | None:
     if tracer.catalog:
-        return CatalogSource(mesh, config, tracer, observed, mask)
-    return MeshSource(mesh, config, tracer, observed, flat_axis) if tracer.field else None
+        return CatalogSource(mesh, frame, tracer, observed, mask)
+    return MeshSource(mesh, frame, tracer, observed, flat_axis) if tracer.field else None

@@ -4,11 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from unevolve.forward.anisotropy import quadrupole
 from unevolve.mesh.algebra import mean, product
 from unevolve.mesh.fourier import radial
 from unevolve.mesh.spectra import Binning
-from unevolve.survey.observation import Survey
+from unevolve.survey.probe import Probe
 
 _BINS = 12
 #: The edges of the histogram of 1 + δ. Its end bins take in all that lies beyond.
@@ -19,26 +18,26 @@ _RADIUS, _TRACERS_IN_CELL = 10.0, 10
 _EMPTY = 0.1
 
 
-def statistics(survey: Survey, data: np.ndarray) -> dict[str, Any] | None:
+def statistics(probe: Probe, data: np.ndarray) -> dict[str, Any] | None:
     """Plain values, from the modes of a data vector; None for a map."""
-    if survey.flat_axis is not None:
+    if probe.flat_axis is not None:
         return None
-    mesh, fraction = survey.mesh, survey.noise.observed_fraction
+    mesh, fraction = probe.mesh, probe.observed_fraction
     bins = Binning(mesh, np.linspace(0, mesh.box.nyquist, _BINS + 1))
     used = np.flatnonzero(bins.modes[:-1])
-    data = survey.tapered(data)
-    along_sight = quadrupole(survey.config, mesh, data)
+    data = probe.tapered(data)
+    along_sight = probe.geometry.quadrupole(mesh, data)
     zero, two, square = bins.power(data), bins.power(along_sight, data), bins.power(along_sight)
     # P₂² = 1/5 + (2/7) P₂ + (18/35) P₄.
     spectra = {"monopole": zero, "quadrupole": 5 * two, "hexadecapole": 17.5 * square - 5 * two - 3.5 * zero}
 
-    volume = _TRACERS_IN_CELL / survey.number_density if survey.number_density else 0
+    volume = _TRACERS_IN_CELL / probe.number_density if probe.number_density else 0
     radius = max(_RADIUS, *mesh.box.cell_size, volume ** (1 / 3) / np.sqrt(2 * np.pi))
     window = radial(mesh, lambda k: np.exp(-((k * radius) ** 2) / 2))
     field, smooth = mesh.c2r(data), mesh.c2r(product(data, window))
-    observed = np.broadcast_to(survey.noise.weight > 0, field.shape)
-    if fraction < 1 or survey.footprint.selection is not None:
-        smooth /= np.maximum(mesh.c2r(product(mesh.r2c(survey.taper()), window)), 1e-3)
+    observed = np.broadcast_to(probe.seen, field.shape)
+    if fraction < 1 or probe.footprint.selection is not None:
+        smooth /= np.maximum(mesh.c2r(product(mesh.r2c(probe.taper()), window)), 1e-3)
     density = np.clip(1 + smooth[observed], DENSITY_EDGES[0], DENSITY_EDGES[-1])
     counts = mesh.comm.allreduce(np.histogram(density.astype(float), DENSITY_EDGES)[0])
     return {
@@ -49,13 +48,13 @@ def statistics(survey: Survey, data: np.ndarray) -> dict[str, Any] | None:
         "density_edges": DENSITY_EDGES.tolist(),
         "cells": (counts / counts.sum()).tolist(),
         "empty": mean(mesh, observed & (smooth < _EMPTY - 1)) / fraction,
-        "thinnest": min(_thinnest_plane(survey, field, observed, axis) for axis in range(3)),
+        "thinnest": min(_thinnest_plane(probe, field, observed, axis) for axis in range(3)),
     }
 
 
-def _thinnest_plane(survey: Survey, field: np.ndarray, observed: np.ndarray, axis: int) -> list[Any]:
+def _thinnest_plane(probe: Probe, field: np.ndarray, observed: np.ndarray, axis: int) -> list[Any]:
     """The least mean 1 + δ of the well-observed planes across an axis; the axis; and the plane's place."""
-    mesh, others = survey.mesh, tuple(other for other in range(3) if other != axis)
+    mesh, others = probe.mesh, tuple(other for other in range(3) if other != axis)
     sums = np.zeros((2, mesh.box.shape[axis]))
     sums[:, mesh.cells.slices[axis]] = (field * observed).sum(others, float), observed.sum(others)
     total, cells = mesh.comm.allreduce(sums)

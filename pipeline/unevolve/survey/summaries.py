@@ -12,14 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unevolve.forward.anisotropy import quadrupole
-from unevolve.forward.cone import cone_of
 from unevolve.forward.lpt import second_order_source
 from unevolve.mesh.algebra import mean, product
 from unevolve.mesh.fourier import over_k2, radial
 from unevolve.mesh.protocol import GRADIENT
 from unevolve.mesh.spectra import Binning
-from unevolve.survey.observation import Survey
+from unevolve.survey.probe import Probe
 
 #: The radius by which the factors of the quadratic fields are smoothed, times the last bin's k.
 _RADIUS = 1.5
@@ -33,22 +31,22 @@ class Summaries(NamedTuple):
     errors: np.ndarray
 
 
-def inner_power(survey: Survey, data: np.ndarray) -> Summaries:
+def inner_power(probe: Probe, data: np.ndarray, k_max: float) -> Summaries:
     """ln P in three bins within the bandpowers' range. It sets the bias, given the fiducial."""
-    return _log_power(survey, survey.tapered(data), _reach(survey) * np.array([0, 0.4, 0.7, 1]))
+    return _log_power(probe, probe.tapered(data), _reach(probe, k_max) * np.array([0, 0.4, 0.7, 1]))
 
 
-def summaries(survey: Survey, data: np.ndarray) -> Summaries:
+def summaries(probe: Probe, data: np.ndarray, k_max: float) -> Summaries:
     """Those that leave the bandpowers free."""
-    mesh, model, k = survey.mesh, survey.config.model, _reach(survey)
-    data = survey.tapered(data)
-    parts = [_log_power(survey, data, np.linspace(k, mesh.box.nyquist, 4))]
-    if cone := cone_of(survey.config):
-        parts.append(_far_over_near(survey, data, cone.positions(mesh)[1], k))
-    if model.redshift_space:
+    mesh, k = probe.mesh, _reach(probe, k_max)
+    data = probe.tapered(data)
+    parts = [_log_power(probe, data, np.linspace(k, mesh.box.nyquist, 4))]
+    if (distance := probe.geometry.distance(mesh)) is not None:
+        parts.append(_far_over_near(probe, data, distance, k))
+    if probe.frame.redshift_space:
         bins = Binning(mesh, np.array([0, k / 2, k, (k + mesh.box.nyquist) / 2, mesh.box.nyquist]))
-        ratio = 5 * bins.power(quadrupole(survey.config, mesh, data), data) / bins.power(data)
-        parts.append(_kept(survey, bins, ratio, 10))
+        ratio = 5 * bins.power(probe.geometry.quadrupole(mesh, data), data) / bins.power(data)
+        parts.append(_kept(probe, bins, ratio, 10))
 
     bins = Binning(mesh, np.array([0, k / 2, k]))
     smooth = product(data, radial(mesh, lambda each: np.exp(-((each * _RADIUS / k) ** 2) / 2)))
@@ -62,29 +60,29 @@ def summaries(survey: Survey, data: np.ndarray) -> Summaries:
     shift = square - mesh.r2c(np.sum([psi * slope for psi, slope in flows], axis=0))
     for field in (square, tidal, shift):
         correlation = bins.power(data, field) / np.sqrt(bins.power(data) * bins.power(field))
-        parts.append(_kept(survey, bins, correlation, 2))
+        parts.append(_kept(probe, bins, correlation, 2))
     return Summaries(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _far_over_near(survey: Survey, data: np.ndarray, distance: np.ndarray, k: float) -> Summaries:
-    mesh, weight = survey.mesh, survey.taper() ** 2
+def _far_over_near(probe: Probe, data: np.ndarray, distance: np.ndarray, k: float) -> Summaries:
+    mesh, weight = probe.mesh, probe.taper() ** 2
     far, field = distance > mean(mesh, weight * distance) / mean(mesh, weight), mesh.c2r(data)
     bins = Binning(mesh, np.array([k / 4, k]))
     return _kept(
-        survey, bins, np.log(bins.power(mesh.r2c(field * far)) / bins.power(mesh.r2c(field * ~far))), 8
+        probe, bins, np.log(bins.power(mesh.r2c(field * far)) / bins.power(mesh.r2c(field * ~far))), 8
     )
 
 
-def _reach(survey: Survey) -> float:
-    return min(survey.config.bins.k_max, _LATEST * survey.mesh.box.nyquist)
+def _reach(probe: Probe, k_max: float) -> float:
+    return min(k_max, _LATEST * probe.mesh.box.nyquist)
 
 
-def _log_power(survey: Survey, data: np.ndarray, edges: np.ndarray) -> Summaries:
-    bins = Binning(survey.mesh, edges)
-    return _kept(survey, bins, np.log(bins.power(data)), 2)
+def _log_power(probe: Probe, data: np.ndarray, edges: np.ndarray) -> Summaries:
+    bins = Binning(probe.mesh, edges)
+    return _kept(probe, bins, np.log(bins.power(data)), 2)
 
 
-def _kept(survey: Survey, bins: Binning, values: np.ndarray, variance: float) -> Summaries:
+def _kept(probe: Probe, bins: Binning, values: np.ndarray, variance: float) -> Summaries:
     """The bins that have modes. `variance` is that of one mode."""
     used = np.flatnonzero(bins.modes[:-1])
-    return Summaries(values[used], np.sqrt(variance / (bins.modes[used] * survey.noise.observed_fraction)))
+    return Summaries(values[used], np.sqrt(variance / (bins.modes[used] * probe.observed_fraction)))

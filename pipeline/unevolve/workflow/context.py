@@ -19,18 +19,19 @@ class Product:
     """The content of a checkpoint."""
 
     #: Strict JSON once numpy values are made lists; the same on all ranks.
-    meta: dict[str, Any]
-    #: Each rank's block of a real field or of its modes, on the analysis mesh.
+    meta: Mapping[str, Any]
+    #: Each rank's block of a real field or of its modes, on `mesh`.
     fields: Mapping[str, np.ndarray] = field(default_factory=dict)
     #: Files by their path within the run directory. Rank 0's are stored.
     files: Mapping[str, bytes] = field(default_factory=dict)
+    mesh: Mesh | None = None
 
 
 class Host(Protocol):
     """The runner's side of one running task. Every method is collective over the task's ranks."""
 
-    #: The checksum of each input file, by path.
-    digests: Mapping[str, str]
+    #: What a result says of where it came from. It is no input to anything.
+    provenance: Mapping[str, Any]
 
     def open(self, task: Task) -> Checkpoint:
         """The checkpoint of a task that this one needs."""
@@ -41,7 +42,7 @@ class Host(Protocol):
     def should_save(self) -> bool:
         """Whether the clock or a signal asks for `save`. Called once for each iteration of an optimiser."""
 
-    def save(self, mesh: Mesh, state: Product) -> None:
+    def save(self, state: Product) -> None:
         """Store a state for `resume`. After a signal this does not return."""
 
     def progress(self, note: str) -> None:

@@ -1,29 +1,41 @@
 """The tasks of a run, and what each depends on. Needs neither MPI nor compiled code."""
 
 import dataclasses
+import functools
 import hashlib
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 
 from unevolve.config import Config
-from unevolve.config.data import DataSection
 from unevolve.config.fidelity import PAIRS
-from unevolve.config.keys import InputPath, as_table
-from unevolve.config.parameters import kind_of
-from unevolve.config.plugins import code_version, observable_reference
+from unevolve.config.keys import InputPath, flatten
+from unevolve.config.plugins import CodePath
+from unevolve.config.views import FitSettings, FromFunction, Simulated, SourceSettings, source_of
+from unevolve.estimator.settings import CoverageSettings, EstimatorSettings
 from unevolve.mesh.bins import bin_of, occupied_edges
 from unevolve.mesh.box import Box
+from unevolve.workflow.settings import (
+    CalibrateSettings,
+    DrawSettings,
+    IngestSettings,
+    MockFileSettings,
+    MockSettings,
+    MomentsSettings,
+    ReportSettings,
+    RowSettings,
+    SimulateSettings,
+    TracersSettings,
+    TrialSettings,
+)
 from unevolve.workflow.task import Task
 
-#: Raised when a change to the code alters results, so that old checkpoints are kept but not mixed in.
-REVISION = 1
+#: A stage's is raised when a change to its code alters its results. Its old checkpoints are then not used.
+REVISIONS = {"assemble": 2, "coverage": 2, "report": 2}
 #: A survey holds only a few of its first bin's waves, so their response is averaged over this many mocks.
 _FIRST_BIN_MOCKS = 4
-#: How the mesh that a mock function returns is read.
-_MESH_KEYS = (".quantity", ".assignment")
 
 
 def bin_edges(config: Config) -> np.ndarray:
@@ -53,90 +65,110 @@ def refined_mocks(config: Config) -> dict[str, int]:
 
 def input_files(config: Config) -> list[str]:
     """Every file or folder that the config refers to."""
-
-    def walk(value: Any) -> Iterator[str]:
-        if isinstance(value, InputPath):
-            yield str(value)
-        elif isinstance(value, dict | list):
-            for item in value.values() if isinstance(value, dict) else value:
-                yield from walk(item)
-
-    return sorted(set(walk(config.to_dict())))
+    values = [value if isinstance(value, list) else [value] for _, value in flatten(config.to_dict())]
+    return sorted({str(item) for items in values for item in items if isinstance(item, InputPath)})
 
 
-def build_graph(config: Config, digests: Mapping[str, str]) -> list[Task]:
-    """All tasks, each after those it needs. `digests` has a checksum for each of `input_files`."""
-    graph, uses = _Graph(digests), _Settings(config)
-    data = graph.add("ingest", uses.ingest) if config.measured else graph.add("simulate", uses.simulate)
+def build_graph(
+    config: Config, digests: Mapping[str, str], inherited: Mapping[str, str] | None = None
+) -> list[Task]:
+    """All tasks, each after those it needs.
+
+    Args:
+        config: The run's.
+        digests: A checksum for each of `input_files`.
+        inherited: The checkpoints of an earlier version, by the names that they would have now.
+    """
+    graph, fitting = _Graph(digests, inherited or {}), FitSettings.of(config)
+    if config.measured:
+        data = graph.add("ingest", IngestSettings.of(config))
+    else:
+        data = graph.add("simulate", SimulateSettings.of(config))
 
     previous: dict[str, Task] = {}
     if config.parameters.fit:
-        previous["tracers"] = graph.add("tracers", uses.tracers, {"data": data})
+        previous["tracers"] = graph.add("tracers", TracersSettings.of(config), {"data": data})
     for graph.round in range(config.estimator.iterations + 1):
-        calibration = graph.add("calibrate", uses.calibrate, previous)
+        calibration = graph.add("calibrate", CalibrateSettings.of(config), previous)
         base = {"calibration": calibration}
-        fit = graph.add("reconstruct", uses.solve, {**base, "data": data})
-        finer = {
-            f"{kind}.{i}": graph.add("refine", uses.refine(kind), base, kind=kind, number=i)
-            for kind, count in refined_mocks(config).items()
-            for i in range(count)
-        }
-        mocks, injected = _add_mocks(graph, config, uses, base)
-        rows = [
-            graph.add("fisher", uses.fisher, {**base, "mock": mock}, column=column, number=i)
-            for i, mock in enumerate(injected)
-            for column in injected_columns(config)
-            if i < config.estimator.row_mocks or column == 0
-        ]
+        fit = graph.add("reconstruct", fitting, {**base, "data": data})
+        ensemble = _add_ensemble(graph, config, base)
         final = graph.round == config.estimator.iterations
-        needs = {**base, "reconstruction": fit, **_roles("mock", mocks), **_roles("row", rows), **finer}
-        needs |= _roles("injected", injected) if config.mock_files else {}
-        assembly = graph.add("assemble", uses.assemble(final), needs, publishes=final)
+        needs = {**base, "reconstruction": fit, **ensemble}
+        assembly = graph.add("assemble", EstimatorSettings.of(config, final), needs, publishes=final)
         previous = {"previous": assembly, "previous_calibration": calibration}
 
-    shown = {**base, "data": data, "reconstruction": fit, "assembly": assembly}
+    given = {**base, "data": data, "reconstruction": fit}
+    shown = {**given, "assembly": assembly}
     if config.validation.trials:
-        trials = [graph.add("trial", uses.trial, base, number=i) for i in range(config.validation.trials)]
-        pairs = [
-            graph.add("resolution", uses.resolution, {**base, "mock": mocks[i]}, number=i)
-            for i in range(uses.resolution_pairs)
-        ]
-        needs = {"assembly": assembly, **_roles("trial", trials), **_roles("pair", pairs)}
-        shown["coverage"] = graph.add("coverage", {}, needs, publishes=True)
+        needs = {"assembly": assembly, **_add_trials(graph, config, base, ensemble)}
+        shown["coverage"] = graph.add("coverage", CoverageSettings.of(config), needs, publishes=True)
     if config.sampling.count:
-        given = {**base, "data": data, "reconstruction": fit}
-        draws = [graph.add("draw", uses.draw, given, number=i) for i in range(config.sampling.count)]
-        shown["moments"] = graph.add("moments", {}, {**base, **_roles("sample", draws)}, publishes=True)
-    graph.add("report", {}, shown, publishes=True)
+        drawing = DrawSettings.of(config)
+        draws = [graph.add("draw", drawing, given, number=i) for i in range(config.sampling.count)]
+        moments = MomentsSettings(fitting.scene.frame, config.sampling.method)
+        shown["moments"] = graph.add("moments", moments, {**base, **_roles("sample", draws)}, publishes=True)
+    graph.add("report", ReportSettings(fitting.scene, config.bins.width), shown, publishes=True)
     return graph.tasks
 
 
-def _add_mocks(
-    graph: "_Graph", config: Config, uses: "_Settings", base: Mapping[str, Task]
-) -> tuple[list[Task], list[Task]]:
-    """The mocks that give the noise bias and the covariance, and those that get the injections."""
+def _add_ensemble(graph: "_Graph", config: Config, base: Mapping[str, Task]) -> dict[str, Task]:
+    """The mocks at each fidelity, and the rows of the response, by their roles."""
     estimator = config.estimator
-
-    def add(count: int, kept: int, settings: Mapping[str, Any], **member: Any) -> list[Task]:
-        return [graph.add("mock", settings, base, number=i, keep=i < kept, **member) for i in range(count)]
-
-    rows = max(estimator.row_mocks, min(_FIRST_BIN_MOCKS, estimator.mocks) * bool(config.box.origin))
-    if config.mock_files:
-        mocks = [
-            graph.add("mock", uses.mock_file(i), base, number=i, kind="file")
-            for i in range(config.mock_files)
-        ]
-    elif estimator.mock_function:
-        mocks = add(
-            estimator.mocks,
-            rows * (estimator.row_solver == "same"),
-            uses.mock | uses.function,
-            kind="function",
+    roles: dict[str, Task] = {}
+    for kind, count in refined_mocks(config).items():
+        settings = MockSettings.of(config, source_of(config, kind))
+        roles |= _roles(
+            kind, [graph.add("refine", settings, base, kind=kind, number=i) for i in range(count)]
         )
-    else:
-        mocks = add(estimator.mocks, rows, uses.mock)
+
+    def add(count: int, kept: int, source: SourceSettings) -> list[Task]:
+        settings = MockSettings.of(config, source)
+        kind: dict[str, Any] = {"kind": "function"} if isinstance(source, FromFunction) else {}
+        return [graph.add("mock", settings, base, number=i, keep=i < kept, **kind) for i in range(count)]
+
+    rows = max(estimator.row_mocks, min(_FIRST_BIN_MOCKS, estimator.mocks) if config.box.origin else 0)
+    # The user's own mocks may not be able to take injections.
     apart = config.mock_files or estimator.row_solver == "truth"
-    return mocks, add(rows, rows, uses.mock) if apart else mocks[:rows]
+    mocks = [
+        graph.add("mock", MockFileSettings.of(config, i), base, number=i, kind="file")
+        for i in range(config.mock_files)
+    ] or add(estimator.mocks, 0 if apart else rows, source_of(config))
+    injected = add(rows, rows, Simulated.of(config)) if apart else mocks[:rows]
+    responses = [
+        graph.add(
+            "fisher",
+            RowSettings.of(config, mock.settings, column),
+            {**base, "mock": mock},
+            column=column,
+            number=i,
+        )
+        for i, mock in enumerate(injected)
+        for column in injected_columns(config)
+        if i < estimator.row_mocks or column == 0
+    ]
+    roles |= _roles("mock", mocks) | _roles("row", responses)
+    return roles | (_roles("injected", injected) if config.mock_files else {})
+
+
+def _add_trials(
+    graph: "_Graph", config: Config, base: Mapping[str, Task], ensemble: Mapping[str, Task]
+) -> dict[str, Task]:
+    """Independent truths; and, where no finer mocks are made anyway, some mocks at a finer resolution."""
+    section, settings = config.validation, TrialSettings.of(config)
+    roles = _roles("trial", [graph.add("trial", settings, base, number=i) for i in range(section.trials)])
+    nbody = (
+        config.truth.solver != "model" and config.estimator.mock_solver == "truth" and not config.user_mocks
+    )
+    if nbody and len(config.fidelities) == 1:
+        finer = MockSettings.of(
+            config, Simulated.of(config, config.fidelities["cheap"].refined(section.refinement))
+        )
+        for i in range(min(section.resolution_pairs, config.estimator.mocks)):
+            roles[f"pair.{i}"] = graph.add(
+                "resolution", finer, {**base, "mock": ensemble[f"mock.{i}"]}, number=i
+            )
+    return roles
 
 
 def _roles(role: str, tasks: list[Task]) -> dict[str, Task]:
@@ -144,171 +176,52 @@ def _roles(role: str, tasks: list[Task]) -> dict[str, Task]:
 
 
 class _Graph:
-    def __init__(self, digests: Mapping[str, str]) -> None:
+    def __init__(self, digests: Mapping[str, str], inherited: Mapping[str, str]) -> None:
         self.tasks: list[Task] = []
         self.round = 0
-        self._digests = digests
+        self._digests, self._inherited = digests, inherited
         self._counts: dict[str, int] = {}
+        self._digest = functools.cache(self._digest_of)
 
     def add(
         self,
         stage: str,
-        settings: Mapping[str, Any],
+        settings: Hashable,
         needs: Mapping[str, Task] | None = None,
         publishes: bool = False,
         **member: Any,
     ) -> Task:
         needs = needs or {}
-        settings = {name: self._by_content(value) for name, value in sorted(settings.items())}
         inputs = {role: task.fingerprint for role, task in needs.items()}
-        identity = json.dumps([REVISION, stage, settings, member, inputs], sort_keys=True)
+        fingerprint = _hash(
+            [stage, REVISIONS.get(stage, 1), self._digest(settings), member, inputs, publishes]
+        )
         words = [f"round{self.round}"] if self.round else []
         words += [stage, *(str(member[word]) for word in ("kind", "column", "number") if word in member)]
+        name = "-".join(words).replace(".", "-").replace("_", "-")
+        checkpoint = self._inherited.get(f"{name}-{fingerprint}", f"{name}-{fingerprint}")
         index = self._counts[stage] = self._counts.get(stage, -1) + 1
-        task = Task(
-            stage=stage,
-            name="-".join(words).replace(".", "-").replace("_", "-"),
-            index=index,
-            round=self.round,
-            fingerprint=hashlib.sha256(identity.encode()).hexdigest()[:16],
-            settings=settings,
-            needs=needs,
-            member=member,
-            publishes=publishes,
+        self.tasks.append(
+            Task(stage, name, index, self.round, fingerprint, checkpoint, settings, needs, member, publishes)
         )
-        self.tasks.append(task)
-        return task
+        return self.tasks[-1]
 
-    def _by_content(self, value: Any) -> Any:
-        if isinstance(value, InputPath):
-            return self._digests[value]
-        return [self._by_content(item) for item in value] if isinstance(value, list | tuple) else value
+    def _digest_of(self, settings: Hashable) -> str:
+        return _hash(by_content(settings, self._digests))
 
 
-def _flat(section: str, table: Mapping[str, Any], *only: str) -> dict[str, Any]:
-    return {f"{section}.{word}": value for word, value in table.items() if not only or word in only}
+def by_content(value: Any, digests: Mapping[str, str]) -> Any:
+    """Settings as JSON would hold them, with a file's checksum in the place of its path."""
+    if dataclasses.is_dataclass(value):
+        value = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.compare}
+    if isinstance(value, dict):
+        return {name: by_content(item, digests) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [by_content(item, digests) for item in value]
+    if isinstance(value, CodePath):  # its version stands beside it
+        return value.rpartition(":")[2]
+    return digests[value] if isinstance(value, InputPath) else value
 
 
-def _fidelity(config: Config, kind: str) -> dict[str, Any]:
-    return {f"truth.{kind}_{word}": value for word, value in config.fidelities[kind]._asdict().items()}
-
-
-def _observable_code(tracer: DataSection) -> dict[str, str]:
-    """An observable from outside is known by its code."""
-    named = observable_reference(tracer.observable)
-    return {"observable": code_version(named, f"{tracer.section}.observable")} if named else {}
-
-
-def _scales_known_noise(config: Config) -> bool:
-    """Whether the first release's mocks differ, by scaling the noise of ingest or of randoms."""
-    named = [*config.parameters.estimate, *config.parameters.values, *config.truth.parameters]
-    known = any(tracer.randoms or (tracer.raw and tracer.measured) for tracer in config.tracers)
-    return known and "noise_amplitude" in map(kind_of, named)
-
-
-class _Settings:
-    """The settings that each stage reads. Those of the tasks that it needs come with their fingerprints."""
-
-    def __init__(self, config: Config) -> None:
-        self._config = config
-        self._tables = tables = config.to_dict()
-        model, estimator = tables["model"], tables["estimator"]
-        frame = _flat("box", tables["box"]) | _flat("run", tables["run"], "precision")
-        frame |= _flat("cosmology", tables["cosmology"]) | {"tracers": [t.name for t in config.tracers]}
-        frame |= _flat("parameters", config.parameters.values)
-        frame |= _flat("model", model, "redshift_space", "line_of_sight")
-        dynamics = _flat("model", model, "dynamics", "assignment")
-        if config.model.dynamics == "pm":
-            dynamics |= _flat("model", model, "steps", "force_mesh") | {"truth.start": config.truth.start}
-        nature = dynamics | {"truth.solver": "model"}
-        if config.truth.solver != "model":
-            nature = _flat("truth", tables["truth"], "solver", "steps", "start")
-            nature |= {"truth.particles": config.particles, "truth.force_mesh": config.force_mesh}
-        survey = _flat("model", model, "smoothing")
-        measurement: dict[str, Any] = {}
-        for tracer in config.tracers:
-            code = _flat(tracer.section, _observable_code(tracer))
-            survey |= _flat(tracer.section, tracer.survey()) | code
-            measurement |= _flat(tracer.section, as_table(dataclasses.replace(tracer, mocks=None))) | code
-        # Templates belong to the fit: they do not change simulated or ingested data.
-        observed = {name: v for name, v in (survey | measurement).items() if not name.endswith(".templates")}
-        truth = _flat("truth", tables["truth"], "seed") | _flat("truth.parameters", config.truth.parameters)
-
-        # A key that the first release lacked enters only where it is used, so that its fingerprints hold.
-        best = _fidelity(config, "finest") if config.truth.converge else {}
-        self.function: dict[str, Any] = {}
-        if function := config.estimator.mock_function:
-            self.function = {name: v for name, v in measurement.items() if name.endswith(_MESH_KEYS)}
-            self.function["estimator.mock_function"] = code_version(function, "estimator.mock_function")
-            self.function["truth.particles"] = config.particles
-
-        if config.halos.particles:
-            best = _fidelity(config, "halo") | _flat("halos", tables["halos"], "scatter", "hod")
-        if config.box.origin:
-            frame["redshift_ranges"] = [tracer.redshift_range for tracer in config.tracers]
-        if config.tracer_model:
-            frame["model.tracer_model"] = True
-        fitted = _flat("parameters", tables["parameters"], "fit") if config.parameters.fit else {}
-        if _scales_known_noise(config):
-            survey["parameters.known_noise"] = "not scaled"
-        self._best = best
-
-        self.simulate = frame | nature | best | observed | truth
-        self.ingest = frame | observed | _flat("truth", tables["truth"], "seed")
-        # They do help to tell δ from 1 + δ.
-        self.ingest |= {name: v for name, v in measurement.items() if name.endswith(".templates") and v}
-        self.calibrate = frame | nature | dynamics | _flat("fiducial", tables["fiducial"]) | fitted
-        priors = {f"priors.{name}": config.prior(name) for name in config.parameters.fit}
-        self.tracers = self.calibrate | survey | priors | _flat("bins", tables["bins"], "k_max")
-        self.solve = (
-            survey | _flat("bins", tables["bins"]) | _flat("parameters", tables["parameters"], "estimate")
-        )
-        self.solve |= _flat(
-            "optimizer", tables["optimizer"], "method", "tolerance", "max_evaluations", "history"
-        )
-        self.solve |= _flat("model", model, "error_power") if config.model.error_power else {}
-        self.solve |= _flat("model", model, "prior_k_min") if config.model.prior_k_min else {}
-        self.solve |= _flat("model", model, "likelihood") if config.model.likelihood != "gaussian" else {}
-        self.mock = self.solve | _flat("estimator", estimator, "mock_kind", "mock_solver", "seed")
-        self.fisher = _flat("estimator", estimator, "injection")
-        self.fisher |= _flat("optimizer", tables["optimizer"], "row_tolerance")
-        self.trial = (
-            self.solve
-            | truth
-            | best
-            | self.function
-            | {
-                name: value
-                for name, value in _flat("validation", tables["validation"]).items()
-                if "power" in name or name == "validation.hod"
-            }
-        )
-        self.draw = _flat(
-            "sampling", tables["sampling"], "method", "seed", *["steps"] * (config.sampling.method == "mclmc")
-        )
-        self.draw |= self.function if config.sampling.method == "mocks" else {}
-        self.resolution = _flat("validation", tables["validation"], "refinement")
-        refinable = config.truth.solver != "model" and config.estimator.mock_solver == "truth"
-        refinable &= len(config.fidelities) == 1 and not config.user_mocks
-        self.resolution_pairs = min(config.validation.resolution_pairs, config.estimator.mocks) * refinable
-
-    def refine(self, kind: str) -> dict[str, Any]:
-        return self.mock | (self._best if kind == "halo" else _fidelity(self._config, kind))
-
-    def mock_file(self, number: int) -> dict[str, Any]:
-        estimator, settings = self._config.estimator, dict(self.mock)
-        for tracer in self._config.tracers:
-            keys = as_table(tracer.of_mock(number))
-            file = keys.pop("catalog" if tracer.catalog else "field")
-            settings |= _flat(tracer.section, keys | _observable_code(tracer) | {f"mocks.{number}": file})
-        if estimator.mock_linear:
-            settings[f"estimator.mock_linear.{number}"] = estimator.mock_linear[number]
-            settings["estimator.mock_linear_redshift"] = estimator.mock_linear_redshift
-        return settings
-
-    def assemble(self, final: bool) -> dict[str, Any]:
-        settings = _flat("estimator", self._tables["estimator"], "response")
-        settings |= _flat("parameters", self._tables["parameters"], "fix_bandpowers")
-        settings |= _flat("estimator", self._tables["estimator"], "window") if final else {}
-        settings |= _flat("priors", self._config.parameters.priors)
-        return settings | {"published": final}
+def _hash(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]

@@ -16,7 +16,7 @@ from unevolve.solve.posterior import Objective, Posterior
 from unevolve.solve.search import Search
 from unevolve.solve.stiffness import Stiffness
 from unevolve.workflow.context import Host, Product
-from unevolve.workflow.fitting import find_map
+from unevolve.workflow.inference import Inference
 
 #: The sample's modes, and what it cost.
 Draw = tuple[np.ndarray, dict[str, Any]]
@@ -35,20 +35,17 @@ def _cost(search: Search) -> dict[str, Any]:
 
 
 def by_mock(
-    posterior: Posterior, found: np.ndarray, universe: Universe, source: Source, host: Host | None
+    inference: Inference, found: np.ndarray, universe: Universe, source: Source, host: Host | None
 ) -> Draw:
     """The data's MAP, `found`, plus what the MAP of a mock misses (Hoffman & Ribak 1991).
 
     The likelihood need not be honest, as the mock's error is a real one. But a MAP under other weights than
     the noise's is not the best guess: it is first scaled by what the mock shows it to lack.
     """
-    search, true = (
-        find_map(posterior, source(universe), host, truth=universe),
-        universe.linear(posterior.mesh),
-    )
-    own, config = posterior.linear(search.current.point), posterior.values.config
+    posterior, search = inference.posterior, inference.find_map(source(universe), host, universe)
+    true, own = universe.linear(posterior.mesh), posterior.linear(search.current.point)
     change = combine([(1.0, found), (-1.0, own)])
-    if config.model.approximate or posterior.model.moves:
+    if inference.settings.approximate or posterior.model.moves:
         change = product(change, _gain(posterior, true, own))
     return combine([(1.0, true), (1.0, change)]), _cost(search)
 
@@ -67,9 +64,10 @@ def _gain(posterior: Posterior, true: np.ndarray, found: np.ndarray) -> np.ndarr
 
 
 def by_optimisation(
-    posterior: Posterior, data: Sequence[np.ndarray], found: np.ndarray, universe: Universe, host: Host | None
+    inference: Inference, data: Sequence[np.ndarray], found: np.ndarray, universe: Universe, host: Host | None
 ) -> Draw:
     """Randomised optimisation: the MAP for data with noise added, under a prior that is centred on a draw."""
+    posterior = inference.posterior
     tracers = zip(
         posterior.noises, data, posterior.expected(found), posterior.values.noise_amplitudes(), strict=True
     )
@@ -79,15 +77,20 @@ def by_optimisation(
     ]
     centre = universe.linear(posterior.mesh)
     tilt = posterior.linear.pullback(posterior.with_prior(centre, posterior.origin()))
-    search = find_map(posterior, noisier, host, tilt=tilt)
+    search = inference.find_map(noisier, host, tilt=tilt)
     return posterior.linear(search.current.point), _cost(search)
 
 
 def by_chain(
-    posterior: Posterior, data: Sequence[np.ndarray], found: np.ndarray, universe: Universe, host: Host | None
+    posterior: Posterior,
+    data: Sequence[np.ndarray],
+    found: np.ndarray,
+    universe: Universe,
+    host: Host | None,
+    steps: int,
 ) -> Draw:
     """The end of a chain of its own, which starts from the MAP and the prior's share of a draw."""
-    mesh, steps, best = posterior.mesh, posterior.values.config.sampling.steps, posterior.linear.point(found)
+    mesh, best = posterior.mesh, posterior.linear.point(found)
     saved, tuning = host.resume() if host else None, int(_TUNING * steps)
     unknown = product(universe.linear(mesh), 1 / np.sqrt(1 + posterior.signal_to_noise))
     start = (
@@ -110,7 +113,7 @@ def by_chain(
             host.progress(f"step {chain.steps} of {steps}, χ² = {chain.current.chi2:.1f}")
             if host.should_save():
                 meta, fields = chain.state()
-                host.save(mesh, Product(meta | {"trace": trace}, fields))
+                host.save(Product(meta | {"trace": trace}, fields, mesh=mesh))
     effective = effective_samples(np.array(trace))
     cost = {"evaluations": steps, "converged": bool(np.isfinite(chain.current.chi2)), "step_size": chain.size}
     return posterior.linear(chain.current.point), cost | {

@@ -8,7 +8,7 @@ from unevolve.cosmology.model import Cosmology
 from unevolve.io.sky.coordinates import directions
 from unevolve.mesh.paint.points import read_points
 from unevolve.report.contents import SkyView, Wedge
-from unevolve.survey.observation import Survey
+from unevolve.survey.probe import Probe
 from unevolve.survey.sky import Sky
 
 #: The shares of the footprint that lie south of each wedge.
@@ -16,9 +16,9 @@ _WEDGES = (0.05, 0.4, 0.75)
 _SHELLS = 30
 
 
-def sky_view(survey: Survey, sky: Sky, fields: Mapping[str, np.ndarray]) -> SkyView:
+def sky_view(probe: Probe, sky: Sky, fields: Mapping[str, np.ndarray]) -> SkyView:
     """Collective."""
-    mesh, ra, dec = survey.mesh, np.arange(0.25, 360, 0.5), np.arange(-89.75, 90, 0.5)
+    mesh, ra, dec = probe.mesh, np.arange(0.25, 360, 0.5), np.arange(-89.75, 90, 0.5)
     completeness = sky.completeness(directions(*np.meshgrid(ra, dec)).reshape(-1, 3)).reshape(len(dec), -1)
     area = completeness * np.cos(np.radians(dec))[:, None]
     # The wedges open opposite the footprint's middle.
@@ -28,7 +28,7 @@ def sky_view(survey: Survey, sky: Sky, fields: Mapping[str, np.ndarray]) -> SkyV
         np.linspace(turned.min(), turned.max(), 361),
         np.linspace(sky.near, sky.far, 101),
     )
-    observed = np.asarray(survey.footprint.observed).astype(mesh.dtype)
+    observed = np.asarray(probe.footprint.observed).astype(mesh.dtype)
 
     wedges = []
     for declination in dec[np.searchsorted(np.cumsum(area.sum(1)) / area.sum(), _WEDGES)]:
@@ -42,12 +42,12 @@ def sky_view(survey: Survey, sky: Sky, fields: Mapping[str, np.ndarray]) -> SkyV
 
     edges = np.linspace(sky.near, sky.far, _SHELLS + 1)
     volumes = np.diff(edges**3) / 3 * area.sum() * np.radians(0.5) ** 2
-    total = survey.count_density * survey.noise.observed_fraction * mesh.box.volume
+    total = probe.count_density * probe.observed_fraction * mesh.box.volume
     expected, found = np.diff(np.interp(edges, sky.profile_of_mocks.edges, sky.profile_of_mocks.below)), None
     if sky.profile:
         found = np.diff(np.interp(edges, sky.profile.edges, sky.profile.below))
         found *= total / found.sum() / volumes
-    redshift = Cosmology.of(survey.config.cosmology).redshift_at(_centres(edges))
+    redshift = Cosmology.of(probe.frame.cosmology).redshift_at(_centres(edges))
     expected *= total / expected.sum() / volumes
     return SkyView(completeness, angle_edges, distance_edges, wedges, redshift, expected, found)
 

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Generic, TypeVar
 
+S = TypeVar("S")
 #: In an order in which they can run.
 STAGES = (
     "simulate", "ingest", "tracers", "calibrate", "reconstruct", "refine", "mock", "fisher",
@@ -14,7 +15,7 @@ STAGES = (
 
 
 @dataclass(frozen=True, eq=False)
-class Task:
+class Task(Generic[S]):
     stage: str
     #: Unique in its graph, and made of letters, digits and "-": "calibrate", "mock-3", "round1-mock-3".
     name: str
@@ -24,8 +25,10 @@ class Task:
     round: int
     #: A digest of just the settings, input files and tasks that the result depends on.
     fingerprint: str
-    #: The settings in the fingerprint, as "section.key" to value.
-    settings: Mapping[str, Any] = field(repr=False)
+    #: The name of its checkpoint: its own name and fingerprint, unless an earlier version made it.
+    checkpoint: str
+    #: All that its stage may know of the config.
+    settings: S = field(repr=False)
     #: The tasks whose checkpoints it reads, by the role that they play for it.
     needs: Mapping[str, Task] = field(repr=False)
     #: Which member of its stage this is, for the stage to interpret.
@@ -33,7 +36,6 @@ class Task:
     #: Whether the files attached to its checkpoint belong at the top of the run directory.
     publishes: bool = False
 
-    @property
-    def checkpoint(self) -> str:
-        """The name of its checkpoint."""
-        return f"{self.name}-{self.fingerprint}"
+    def members(self, role: str) -> list[Task]:
+        """The numbered tasks that play one role for it, such as "mock"."""
+        return [need for name, need in self.needs.items() if name.startswith(f"{role}.")]

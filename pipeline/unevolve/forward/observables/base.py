@@ -45,3 +45,10 @@ class Observable:
             Roughly how strongly the data respond to the density: one number, or one for each mode.
         """
         return 1.0
+
+
+class Density(Observable):
+    """The same, for a model that has no config at hand."""
+
+    def __init__(self) -> None:
+        pass

@@ -73,12 +73,12 @@ def _check_inputs(config: Config, site: Site) -> None:
     whole = site.mpi_on_login and math.prod(config.box.mesh) <= _LOGIN_CELLS
     comm = world.start() if whole else None
     from unevolve.launch.checks import check_headers, check_inputs
-    from unevolve.workflow.analysis import Analysis
+    from unevolve.workflow.workspace import Workspace
 
     if comm is None or comm.size > 1:
         check_headers(config)
     else:
-        check_inputs(Analysis(config, comm))
+        check_inputs(config, Workspace(config.run, comm))
 
 
 @contextmanager

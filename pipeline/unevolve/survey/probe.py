@@ -1,7 +1,7 @@
-"""How one tracer is observed: its footprint, noise and templates.
+"""A probe: how one tracer is observed. It has the data's file, their prediction and their likelihood.
 
 Data and mocks take the same steps from an unsmoothed density on: `contrast`, smoothing, `observe`. That is
-what makes the bandpowers unbiased; the weights in `noise` only decide how small their errors are.
+what makes the bandpowers unbiased; the weights of `likelihood` only decide how small their errors are.
 """
 
 import math
@@ -9,18 +9,19 @@ from functools import cached_property
 
 import numpy as np
 
-from unevolve.config import Config
 from unevolve.config.data import DataSection
-from unevolve.forward.cone import cone_of
+from unevolve.config.views import FitSettings, SceneSettings
+from unevolve.forward.geometry import geometry_of
 from unevolve.forward.noise import Noise
-from unevolve.forward.observables.registry import flat_axis
+from unevolve.forward.observables.registry import observable_of
+from unevolve.forward.poisson import Poisson
 from unevolve.io.fields import read_field
 from unevolve.io.resample import noise_kept
 from unevolve.mesh.algebra import mean, product
 from unevolve.mesh.box import along
 from unevolve.mesh.fourier import radial
 from unevolve.mesh.protocol import Mesh
-from unevolve.mesh.random import Seed
+from unevolve.mesh.random import Seed, white_cells
 from unevolve.survey.footprint import read_cells, read_footprint, refuse_cells
 from unevolve.survey.radial import levelled, radial_shells
 from unevolve.survey.sky import Sky
@@ -28,7 +29,7 @@ from unevolve.survey.source import ArraySource, CatalogSource, MeshSource, open_
 
 #: Halos that are weighted by mass follow the matter to about this share of their unweighted shot noise.
 _MASS_WEIGHTED = 0.5
-#: In (Mpc/h)³.
+#: In (Mpc/h)³: about the power of galaxies at k = 0.2 h/Mpc, where the summaries have most of their modes.
 _FKP_POWER = 3000.0
 
 
@@ -42,56 +43,73 @@ def cic_shot_power(mesh: Mesh) -> np.ndarray:
     return (x * y * z).astype(mesh.dtype)
 
 
-class Survey:
+class Probe:
     def __init__(
-        self, mesh: Mesh, config: Config, tracer: DataSection, array: np.ndarray | None = None
+        self, mesh: Mesh, scene: SceneSettings, tracer: DataSection, array: np.ndarray | None = None
     ) -> None:
-        """`array` stands in for the file of `tracer.field`."""
-        self.mesh, self.config, self.tracer = mesh, config, tracer
-        self.flat_axis = flat_axis(config, tracer)
-        self.sky = Sky(mesh, config, tracer) if config.box.origin else None
-        footprint = self.sky.footprint if self.sky else read_footprint(mesh, config, tracer, self.flat_axis)
-        self.footprint = footprint
-        observed = footprint.observed
-        self.source = (
-            self.open(tracer) if array is None else ArraySource(mesh, tracer, observed, self.flat_axis, array)
+        """Collective. `array` stands in for the file of `tracer.field`."""
+        frame, self._smoothing = scene.frame, scene.smoothing
+        self.mesh, self.frame, self.tracer, self.geometry = mesh, frame, tracer, geometry_of(frame)
+        self.observable = observable_of(tracer)(mesh, scene.for_observables, tracer)
+        #: The axis along which the data are constant, if they are a map.
+        self.flat_axis = frame.axis if self.observable.flat else None
+        self.sky = Sky(mesh, frame, tracer) if frame.box.origin else None
+        self.footprint = (
+            self.sky.footprint if self.sky else read_footprint(mesh, frame, tracer, self.flat_axis)
         )
+        observed = self.footprint.observed
+        if array is not None:
+            self.source = ArraySource(mesh, tracer, observed, self.flat_axis, array)
+        #: Whether each cell is observed, or True for all; and the share that are.
+        self.seen = True if observed is None else observed
+        self.observed_fraction = 1.0 if observed is None else mean(mesh, observed)
 
         #: Each cell's weight in the smoothing, where that has to do without the unobserved cells.
-        self.selection = footprint.selection
+        self.selection = self.footprint.selection
         if self.selection is None and observed is not None and tracer.raw and tracer.measured:
             self.selection = observed.astype(mesh.dtype)
-        self._observed_volume = mesh.box.volume * (1.0 if observed is None else mean(mesh, observed))
         #: The mean number of tracers in a (Mpc/h)³; None for a field without shot noise.
         self.number_density = self._number_density()
+        self._white_variance = self._variance()
 
-        real = self._variance()
-        allowed = real + config.model.error_power / self._cell_measure
-        poisson = config.model.likelihood == "poisson"
-        if poisson:
-            allowed += (_MASS_WEIGHTED if tracer.mass else 1) / (self.count_density * self._cell_measure)
-        weight = 1 / allowed
-        if footprint.selection is not None:
-            # The white noise is made to vary as the shot noise does, so that one weight serves for both.
-            weight = weight * self._coverage
-        weight = weight if observed is None else (weight * observed).astype(mesh.dtype)
-        colour = self._colour(Noise(mesh, weight).power) if self.number_density and not poisson else None
-        templates = [self._template(path, weight) for path in tracer.templates]
-        self.noise = Noise(mesh, weight, colour, templates, self.flat_axis, real / allowed)
+    @cached_property
+    def source(self) -> MeshSource | CatalogSource | None:
+        """The data, which are opened only if something asks."""
+        return self._open(self.tracer)
 
-    def open(self, keys: DataSection) -> MeshSource | CatalogSource | None:
+    def open(self, keys: DataSection) -> MeshSource | CatalogSource:
         """The file of the data, or of a mock of them."""
+        source = self.source if keys == self.tracer else self._open(keys)
+        assert source is not None
+        return source
+
+    def _open(self, keys: DataSection) -> MeshSource | CatalogSource | None:
         mask = self.sky.mask if self.sky else None
-        return open_source(self.mesh, self.config, keys, self.footprint.observed, self.flat_axis, mask)
+        return open_source(self.mesh, self.frame, keys, self.footprint.observed, self.flat_axis, mask)
+
+    def likelihood(self, fit: FitSettings, bias: float = 1.0) -> Noise:
+        """What the fit weighs residuals by: the noise, and an allowance for the model's error."""
+        mesh, poisson = self.mesh, fit.likelihood == "poisson"
+        allowed = self._white_variance + fit.error_power / self._cell_measure
+        if poisson:
+            allowed += (_MASS_WEIGHTED if self.tracer.mass else 1) / (self.count_density * self._cell_measure)
+        weight = 1 / allowed * self._depth
+        weight = weight if self.footprint.observed is None else np.asarray(weight * self.seen, mesh.dtype)
+        if poisson:
+            return Poisson(mesh, weight, bias)
+        colour = None
+        if self.number_density:
+            colour = (1 + self.shot_power() / Noise(mesh, weight).power).astype(mesh.dtype)
+        paths = fit.templates[self.frame.tracers.index(self.tracer.name)]
+        return Noise(mesh, weight, colour, [self.template(path) for path in paths], self.flat_axis)
 
     @cached_property
     def shells(self) -> np.ndarray | None:
         """Where n(z) comes from the data: the radial shells, in each of which their mean is lost."""
-        cone = cone_of(self.config)
-        if not cone or self.tracer.nz != "data":
+        if self.tracer.nz != "data":
             return None
         expected = np.asarray(self.selection) * (self.count_density * self._cell_measure)
-        return radial_shells(self.mesh, cone.positions(self.mesh)[1], expected)
+        return radial_shells(self.mesh, np.asarray(self.geometry.distance(self.mesh)), expected)
 
     def tapered(self, data: np.ndarray) -> np.ndarray:
         """The modes of a data vector under the weights of `taper`."""
@@ -100,9 +118,9 @@ class Survey:
     def taper(self) -> np.ndarray:
         """FKP weights, with a mean square of 1 where observed: sparse cells would swamp a spectrum."""
         if (selection := self.footprint.selection) is None:
-            return np.broadcast_to(self.noise.weight > 0, self.mesh.cells.shape).astype(self.mesh.dtype)
+            return np.broadcast_to(self.seen, self.mesh.cells.shape).astype(self.mesh.dtype)
         weight = selection / (1 + selection * (self.count_density * _FKP_POWER))
-        return weight * math.sqrt(self.noise.observed_fraction / mean(self.mesh, weight**2))
+        return weight * math.sqrt(self.observed_fraction / mean(self.mesh, weight**2))
 
     @property
     def count_density(self) -> float:
@@ -139,12 +157,33 @@ class Survey:
         if self.selection is not None:
             field /= self._coverage
         known = self.tracer.raw and self.tracer.measured  # ingest has added this noise
-        field += np.sqrt(1.0 if known else amplitude) * self.noise.draw(seed, fixed)
-        field *= self.noise.weight > 0
+        if self.tracer.noise_power != 0:
+            field += np.sqrt(1.0 if known else amplitude) * self.white_noise(seed, fixed)
+        field *= self.seen
         return field
 
+    def white_noise(self, seed: Seed, fixed: bool = False) -> np.ndarray:
+        """A draw of the data's white noise, zero where masked. With `fixed`, each cell is ±σ."""
+        field = white_cells(self.mesh, seed, fixed, self.flat_axis)
+        field *= np.sqrt(self._white_variance / self._depth) * self.seen
+        return field
+
+    def noise_power(self) -> np.ndarray:
+        """That of the white noise and the shot noise in each mode, in the observed cells."""
+        mesh, variance = self.mesh, self._white_variance / self._depth * self.seen
+        size = mesh.box.cells // (1 if self.flat_axis is None else mesh.box.shape[self.flat_axis])
+        variance = (
+            mean(mesh, variance) / self.observed_fraction if isinstance(variance, np.ndarray) else variance
+        )
+        return self.shot_power() + variance * mesh.box.volume / size
+
+    @property
+    def _depth(self) -> np.ndarray | float:
+        """The white noise is made to vary as the shot noise does, so that one weight serves for both."""
+        return 1.0 if self.footprint.selection is None else self._coverage
+
     def _gaussian(self) -> np.ndarray:
-        return radial(self.mesh, lambda k: np.exp(-((k * self.config.model.smoothing) ** 2) / 2))
+        return radial(self.mesh, lambda k: np.exp(-((k * self._smoothing) ** 2) / 2))
 
     @cached_property
     def _coverage(self) -> np.ndarray:
@@ -155,11 +194,12 @@ class Survey:
         return np.where(selection > 0, smooth, 1)
 
     def _number_density(self) -> float | None:
-        tracer, source = self.tracer, self.source
-        if source is None or not tracer.counts_tracers:
+        tracer = self.tracer
+        if not tracer.counts_tracers:
             return tracer.number_density
+        source = self.open(tracer)
         undecided = tracer.shot_noise is None and self.footprint.selection is None
-        undecided &= not self.config.tracer_model
+        undecided &= not self.frame.tracer_model
         if undecided and isinstance(source, CatalogSource) and source.complete:
             return None
         return source.observed_count() / self._observed_volume
@@ -174,7 +214,12 @@ class Survey:
             power = power + cic_shot_power(mesh) * (
                 self._observed_volume / self.footprint.randoms / amplitude
             )
-        if isinstance(self.source, MeshSource) and self.source.assignment == "ngp" and self.number_density:
+        if (
+            self.number_density
+            and self.tracer.field
+            and isinstance(self.source, MeshSource)
+            and self.source.assignment == "ngp"
+        ):
             # The shot noise of a histogram is white on its own mesh.
             kept = noise_kept(mesh.box, mesh.modes, self.source.shape, "ngp")
             power = power + np.maximum(kept - cic_shot_power(mesh), 0) / self.number_density
@@ -185,8 +230,9 @@ class Survey:
         shot = cic_shot_power(self.mesh) / float(self.number_density or math.inf) + self.unclustered_power()
         return self._gaussian() ** 2 * shot
 
-    def _colour(self, white_power: float) -> np.ndarray:
-        return (1 + self.shot_power() / white_power).astype(self.mesh.dtype)
+    @property
+    def _observed_volume(self) -> float:
+        return self.mesh.box.volume * self.observed_fraction
 
     @property
     def _cell_measure(self) -> float:
@@ -214,12 +260,12 @@ class Survey:
         # The mean of the finer cells in a cell has that much less variance.
         return variance * (box.cells / math.prod(shape))
 
-    def _template(self, path: str, weight: float | np.ndarray) -> np.ndarray:
+    def template(self, path: str) -> np.ndarray:
         mesh, flat = self.mesh, self.flat_axis
         values = (
             np.ones(mesh.cells.shape, mesh.dtype) if path == "mean" else read_field(mesh, path, None, flat)
         )
-        values = np.where(weight > 0, values, 0)
+        values = np.where(self.seen, values, 0)
         fix = f"mend them, or cover them with {self.tracer.section}.mask"
         refuse_cells(mesh, ~np.isfinite(values), flat, f"the template {path} is NaN or infinite", fix)
         return values

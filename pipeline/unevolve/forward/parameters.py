@@ -1,0 +1,61 @@
+"""A point in the space of model parameters, with the cosmology that it implies."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+
+from unevolve.config.parameters import describe, kind_of
+from unevolve.config.views import Frame
+from unevolve.cosmology.model import Cosmology
+from unevolve.forward.bias import Bias
+from unevolve.forward.geometry import Geometry, geometry_of
+from unevolve.forward.transport import Kinematics
+
+_BIASES = ("bias", "bias2", "bias_tidal", "bias_laplacian", "bias_slope")
+
+
+@dataclass(frozen=True)
+class Parameters:
+    frame: Frame
+    #: Those that differ from their defaults.
+    given: Mapping[str, float]
+
+    def __getitem__(self, name: str) -> float:
+        """A tracer's own parameter falls back on the one that all share."""
+        value = self.given.get(name, self.given.get(kind_of(name), describe(name).default))
+        if value is not None:
+            return value
+        return self.cosmology.omega_m if name == "omega_m" else self.cosmology.growth_rate(self.geometry.a)
+
+    @property
+    def cosmology(self) -> Cosmology:
+        """That of this universe. Catalogues are placed by the frame's, which is the fiducial."""
+        fiducial = Cosmology.of(self.frame.cosmology)
+        return replace(fiducial, omega_m=self.given.get("omega_m", fiducial.omega_m))
+
+    @property
+    def geometry(self) -> Geometry:
+        return geometry_of(self.frame)
+
+    def updated(self, changes: Mapping[str, float] | Iterable[tuple[str, float]]) -> Parameters:
+        return Parameters(self.frame, {**self.given, **dict(changes)})
+
+    def shifted(self, name: str, step: float) -> Parameters:
+        return self.updated({name: self[name] + step})
+
+    def of_model(self, fitted: Iterable[str]) -> Parameters:
+        """Those of the likelihood. Of what is `fitted` for the mocks, it takes the linear bias alone."""
+        return self.updated(
+            {name: describe(name).default or 0.0 for name in fitted if kind_of(name) != "bias"}
+        )
+
+    def bias(self, tracer: str) -> Bias:
+        return Bias(*(self[f"{tracer}.{name}"] for name in _BIASES))
+
+    def noise_amplitudes(self) -> list[float]:
+        return [self[f"{tracer}.noise_amplitude"] for tracer in self.frame.tracers]
+
+    def kinematics(self) -> Kinematics:
+        rate = self["growth_rate"] if self.frame.redshift_space else 0.0
+        return Kinematics(self.geometry.epoch(self.cosmology), rate)

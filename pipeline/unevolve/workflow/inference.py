@@ -1,0 +1,138 @@
+"""The posterior at one calibration, and its MAP for any data."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from unevolve.config.views import FitSettings, FromModel, SourceSettings
+from unevolve.cosmology.power import PowerSpectrum
+from unevolve.forward.parameters import Parameters
+from unevolve.mesh.algebra import product
+from unevolve.mesh.bins import occupied_edges
+from unevolve.mesh.fourier import radial
+from unevolve.mesh.spectra import Binning
+from unevolve.mocks.universe import Simulation, Source, Universe
+from unevolve.solve.posterior import Objective, Posterior
+from unevolve.solve.search import Search
+from unevolve.store.checkpoint import Checkpoint
+from unevolve.store.schemas import Calibration, Fit, Transfer
+from unevolve.survey.statistics import statistics
+from unevolve.survey.summaries import summaries
+from unevolve.workflow.context import Host, Product
+from unevolve.workflow.scene import Scene
+
+#: By how much the tolerances of a mock or a row are eased where χ² has one minimum, and so no plateaus.
+#: On the demo, a mock that starts from its own field then ends as near its minimum as the data do.
+_EASED = 4
+
+
+def transfers(tables: Sequence[Transfer]) -> list[Callable[[np.ndarray], np.ndarray]]:
+    def interpolated(table: Transfer, k: np.ndarray) -> np.ndarray:
+        return np.interp(k, table["k"], table["transfer"]) if table["k"] else np.ones_like(k)
+
+    return [partial(interpolated, table) for table in tables]
+
+
+class Inference:
+    def __init__(self, scene: Scene, settings: FitSettings, calibration: Calibration) -> None:
+        self.scene, self.settings, self.calibration, self.mesh = scene, settings, calibration, scene.mesh
+        self.fiducial = PowerSpectrum.of(calibration["fiducial"])
+        #: The parameters of the mocks.
+        self.values = Parameters(scene.frame, calibration["values"])
+        values = self.values.of_model(settings.fit)
+        self.posterior = Posterior(
+            scene.model(settings.dynamics, transfers(calibration["transfer"])),
+            values,
+            [probe.likelihood(settings, values.bias(probe.tracer.name).linear) for probe in scene.probes],
+            radial(self.mesh, self.fiducial),
+            Binning(self.mesh, occupied_edges(self.mesh.box, settings.bins.width, settings.bins.k_max)),
+            settings.prior_k_min,
+        )
+
+    def universe(self, seed: tuple[int, ...], fixed: bool = False) -> Universe:
+        """One that is drawn at the fiducial."""
+        return Universe(seed, self.fiducial, self.values, fixed)
+
+    def source(self, settings: SourceSettings, shared: str | None = None) -> Source:
+        if isinstance(settings, FromModel):
+            return Simulation(self.posterior.model, self.scene.probes)
+        return self.scene.source(settings, shared)
+
+    def find_map(
+        self,
+        data: Sequence[np.ndarray],
+        host: Host | None,
+        truth: Universe | None = None,
+        row: tuple[Checkpoint, float] | None = None,
+        tilt: np.ndarray | None = None,
+    ) -> Search:
+        """Find the MAP, saving and resuming its state as the host asks.
+
+        Args:
+            data: The modes of each tracer's data.
+            host: The runner, if this is a task.
+            truth: The universe that made the data, where that may be used to shorten the search.
+            row: For a response row: the checkpoint of the mock whose MAP it starts from, and its tolerance.
+            tilt: See `Objective`.
+        """
+        posterior, mesh, saved = self.posterior, self.mesh, host.resume() if host else None
+        base, tolerance = row or (None, self.settings.optimizer.tolerance)
+        start, guess = saved or base, None
+        if (truth or base) and self._one_minimum():
+            tolerance *= _EASED
+            guess = self._head_start(truth) if truth and not start else None
+        search = Search(
+            Objective(posterior, data, base.read("gradient", mesh) if base else tilt),
+            replace(self.settings.optimizer, tolerance=tolerance, row_tolerance=tolerance),
+            start.read("point", mesh) if start else posterior.origin() if guess is None else guess,
+            self.settings.estimate,
+            np.array(base.meta["scores"]) if base else None,
+            (saved.meta, partial(saved.read, mesh=mesh)) if saved else None,
+            anneal=guess is None,
+        )
+        del guess
+        if base and not saved:
+            search.optimizer.scale = base.meta["scale"]
+        while not search.finished:
+            search.step()
+            if host and not search.finished:
+                host.progress(
+                    f"{search.objective.evaluations} evaluations, χ² = {search.current.cold_chi2:.1f}"
+                )
+                if host.should_save():
+                    host.save(Product(*search.state(), mesh=mesh))
+        return search
+
+    def summary(self, search: Search, compared: bool = True) -> Fit:
+        """What is stored of a MAP. What is `compared` with the data has the report's statistics too."""
+        tracers, k_max = (
+            list(zip(self.scene.probes, search.objective.data, strict=True)),
+            self.settings.bins.k_max,
+        )
+        fit = Fit(
+            scores=search.scores().tolist(),
+            templates=search.objective.template_amplitudes(search.current.point),
+            chi2=search.current.cold_chi2,
+            evaluations=search.objective.evaluations,
+            converged=bool(search.converged),
+        )
+        if self.settings.fit:
+            fit["summaries"] = [value for pair in tracers for value in summaries(*pair, k_max).values]
+        if compared:
+            fit["statistics"] = [statistics(*pair) for pair in tracers]
+        return fit
+
+    def _one_minimum(self) -> bool:
+        """Masks, redshift space and shot noise give χ² several, and a mock must then take the data's path."""
+        frame, posterior = self.scene.frame, self.posterior
+        even = all(
+            np.ndim(n.weight) == 0 and n.colour is None and n.flat_axis is None for n in posterior.noises
+        )
+        return even and posterior.model.moves and not frame.redshift_space and not frame.tracer_model
+
+    def _head_start(self, truth: Universe) -> np.ndarray:
+        """The well-measured part of a mock's own linear field."""
+        ratio = self.posterior.signal_to_noise
+        return self.posterior.linear.point(product(truth.linear(self.mesh), (ratio / (1 + ratio)) ** 2))

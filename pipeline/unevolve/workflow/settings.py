@@ -1,0 +1,182 @@
+"""Each stage's settings: its only view of the config, whose hash is its fingerprint."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+
+from unevolve.config import Config
+from unevolve.config.data import DataSection
+from unevolve.config.spectra import FiducialSection, TableKeys
+from unevolve.config.views import (
+    FitSettings,
+    Frame,
+    FromFunction,
+    FromHalos,
+    FromModel,
+    ModelDynamics,
+    SceneSettings,
+    Simulated,
+    SourceSettings,
+    Values,
+    source_of,
+)
+
+
+def nature_of(config: Config) -> Simulated | FromHalos | FromFunction:
+    """What makes simulated data and trials: the best mocks that there are."""
+    return source_of(config, list(config.fidelities)[-1])
+
+
+@dataclass(frozen=True)
+class SimulateSettings:
+    scene: SceneSettings
+    source: Simulated | FromHalos
+    seed: int
+    values: Values
+
+    @classmethod
+    def of(cls, config: Config) -> SimulateSettings:
+        source = nature_of(config)
+        assert not isinstance(source, FromFunction)
+        return cls(
+            SceneSettings.of(config), source, config.truth.seed, tuple(config.truth.parameters.items())
+        )
+
+
+@dataclass(frozen=True)
+class IngestSettings:
+    scene: SceneSettings
+    files: tuple[DataSection, ...]
+    seed: int
+
+    @classmethod
+    def of(cls, config: Config) -> IngestSettings:
+        files = tuple(replace(tracer, mocks=None) for tracer in config.tracers)
+        return cls(SceneSettings.of(config), files, config.truth.seed)
+
+
+@dataclass(frozen=True)
+class TracersSettings:
+    scene: SceneSettings
+    source: Simulated
+    fiducial: FiducialSection
+    #: Each fitted parameter's name, and its prior's mean and standard deviation.
+    priors: tuple[tuple[str, float, float], ...]
+    k_max: float
+
+    @classmethod
+    def of(cls, config: Config) -> TracersSettings:
+        priors = tuple((name, *config.prior(name)) for name in config.parameters.fit)
+        return cls(SceneSettings.of(config), Simulated.of(config), config.fiducial, priors, config.bins.k_max)
+
+
+@dataclass(frozen=True)
+class CalibrateSettings:
+    frame: Frame
+    dynamics: ModelDynamics
+    source: Simulated
+    fiducial: FiducialSection
+    fit: tuple[str, ...]
+
+    @classmethod
+    def of(cls, config: Config) -> CalibrateSettings:
+        return cls(
+            Frame.of(config),
+            ModelDynamics.of(config),
+            Simulated.of(config),
+            config.fiducial,
+            config.parameters.fit,
+        )
+
+
+@dataclass(frozen=True)
+class MockSettings:
+    fit: FitSettings
+    source: SourceSettings
+    seed: int
+    fixed: bool
+
+    @classmethod
+    def of(cls, config: Config, source: SourceSettings) -> MockSettings:
+        estimator = config.estimator
+        source = FromModel() if estimator.mock_solver == "model" else source
+        return cls(FitSettings.of(config), source, estimator.seed, estimator.mock_kind == "fixed")
+
+
+@dataclass(frozen=True)
+class MockFileSettings:
+    fit: FitSettings
+    files: tuple[DataSection, ...]
+    seed: int
+    #: The mock's linear field and that field's redshift, if they are given.
+    linear: str | None
+    linear_redshift: float | None
+
+    @classmethod
+    def of(cls, config: Config, number: int) -> MockFileSettings:
+        estimator, files = config.estimator, tuple(tracer.of_mock(number) for tracer in config.tracers)
+        linear = estimator.mock_linear[number] if estimator.mock_linear else None
+        return cls(FitSettings.of(config), files, estimator.seed, linear, estimator.mock_linear_redshift)
+
+
+@dataclass(frozen=True)
+class RowSettings:
+    mock: MockSettings
+    #: The share by which a bin's power is raised.
+    injection: float
+    tolerance: float
+
+    @classmethod
+    def of(cls, config: Config, mock: MockSettings, column: int | str) -> RowSettings:
+        # A survey's longest waves are linear and move the scores little, so they take a large injection.
+        injection = 1.0 if config.box.origin and column == 0 else config.estimator.injection
+        return cls(mock, injection, config.optimizer.row_tolerance)
+
+
+@dataclass(frozen=True)
+class TrialSettings:
+    fit: FitSettings
+    source: SourceSettings
+    seed: int
+    values: Values
+    #: The table of the true power, if it is not that of [cosmology].
+    power: str | None
+    table: TableKeys
+
+    @classmethod
+    def of(cls, config: Config) -> TrialSettings:
+        section, source = config.validation, nature_of(config)
+        if section.hod and isinstance(source, FromHalos):
+            source = replace(source, hod=section.hod)
+        table = TableKeys(**{key.name: getattr(section, key.name) for key in fields(TableKeys)})
+        values = tuple(config.truth.parameters.items())
+        return cls(FitSettings.of(config), source, config.truth.seed, values, section.truth_power, table)
+
+
+@dataclass(frozen=True)
+class DrawSettings:
+    fit: FitSettings
+    seed: int
+    #: For the method "mocks", their source; and for "mclmc", the chain's length.
+    source: SourceSettings | None
+    steps: int | None
+
+    @classmethod
+    def of(cls, config: Config) -> DrawSettings:
+        fit, sampling = FitSettings.of(config), config.sampling
+        if sampling.method == "mocks":
+            return cls(fit, sampling.seed, source_of(config), None)
+        steps = sampling.steps if sampling.method == "mclmc" else None
+        return cls(replace(fit, prior_k_min=0.0), sampling.seed, None, steps)
+
+
+@dataclass(frozen=True)
+class MomentsSettings:
+    frame: Frame
+    method: str
+
+
+@dataclass(frozen=True)
+class ReportSettings:
+    scene: SceneSettings
+    bin_width: float
