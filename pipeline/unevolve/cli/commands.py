@@ -127,7 +127,7 @@ def _export(options: Namespace, comm: Intracomm) -> None:
 def _ics(options: Namespace, comm: Intracomm) -> None:
     from unevolve.commands.ics import write_initial_conditions
 
-    write_initial_conditions(
+    summary, lines = write_initial_conditions(
         options.directory,
         options.to,
         comm,
@@ -135,8 +135,10 @@ def _ics(options: Namespace, comm: Intracomm) -> None:
         options.particles,
         options.redshift,
         options.format,
+        options.files,
     )
-    on_root(comm, lambda: say(f"Wrote {options.to}"))
+    on_root(comm, lambda: say(summary))
+    on_root(comm, lambda: print(lines, end=""))
 
 
 def _forward(options: Namespace, comm: Intracomm) -> None:

@@ -128,9 +128,10 @@ def build_parser() -> argparse.ArgumentParser:
     ics.add_argument("--redshift", type=float, default=49.0, metavar="Z", help="of the start (default: 49)")
     ics.add_argument(
         "--format",
-        choices=("gadget", "mp-gadget", "monofonic"),
+        choices=("gadget", "arepo", "swift", "mp-gadget", "monofonic"),
         help="default: gadget for .hdf5, else mp-gadget",
     )
+    ics.add_argument("--files", type=_count, metavar="N", help="for gadget and arepo (default: the fewest)")
     forward = command("forward", "apply the noiseless model to a linear field", "config", "to", "set", "n")
     forward.add_argument("--linear", required=True, type=_path, metavar="FILE", help="the linear field")
     bench = command("bench", "time one loss and gradient", "set", "n")

@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING
 from unevolve.config import Config
 from unevolve.errors import InputError, suggest
 from unevolve.forward.observables.registry import observable_of
+from unevolve.io.drafts import replacing
 from unevolve.io.formats.binned_statistic import binned_statistic
 from unevolve.io.slabs import slab_of
-from unevolve.io.writers import replacing, write_block
+from unevolve.io.writers import write_block
 from unevolve.mesh.box import Box
 from unevolve.parallel import on_root, together
 from unevolve.store.checkpoint import Checkpoint

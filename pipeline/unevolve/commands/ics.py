@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shutil
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,6 +15,12 @@ from unevolve.errors import InputError
 from unevolve.forward.dynamics import lattice
 from unevolve.forward.evolved import displaced
 from unevolve.io import initial
+from unevolve.io.drafts import replacing
+from unevolve.io.initial_parameters import parameter_lines
+from unevolve.io.slabs import slab_of
+from unevolve.io.writers import HDF5_SUFFIXES
+from unevolve.launch.capacity import usable_memory
+from unevolve.launch.progress import size_text
 from unevolve.mesh.algebra import product
 from unevolve.mesh.box import Box, along
 from unevolve.mesh.engines.choice import create_mesh
@@ -22,19 +29,35 @@ from unevolve.mesh.paint.points import scatter_rows
 from unevolve.mesh.protocol import Mesh
 from unevolve.mesh.random import white_modes
 from unevolve.mocks.universe import Stream
-from unevolve.parallel import together
+from unevolve.parallel import on_root, together
 from unevolve.store.rundir import RunDirectory
+from unevolve.workflow.cost import RESIDENT_BYTES
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
 
+#: A rank's peak for each of its particles, in single and in double precision; measured at 128³ and 256³.
+_BYTES_PER_PARTICLE = {"single": 110, "double": 175}
+#: White noise alone takes this share of it.
+_NOISE_SHARE = 0.25
+#: Position, velocity and id.
+_STORED_BYTES = 24 + 12 + 8
+
+
 def write_initial_conditions(
-    directory: str, to: str, comm: Intracomm, number: int, particles: int, redshift: float, kind: str | None
-) -> None:
-    """Collective."""
+    directory: str,
+    to: str,
+    comm: Intracomm,
+    number: int,
+    particles: int,
+    redshift: float,
+    kind: str | None,
+    files: int | None = None,
+) -> tuple[str, str]:
+    """Returns what was written, and the lines that the simulation's parameter file needs. Collective."""
     run, path = RunDirectory(directory), Path(to)
-    kind = kind or ("gadget" if path.suffix.lower() in (".hdf5", ".h5") else "mp-gadget")
+    kind = kind or ("gadget" if path.suffix.lower() in HDF5_SUFFIXES else "mp-gadget")
     with together(comm):
         config, sample = run.config(), sample_of(run, number)
         power = PowerSpectrum(**run.latest("calibrate").meta["cosmology"])
@@ -46,6 +69,11 @@ def write_initial_conditions(
             )
         if not 0 <= redshift <= 1000 or not 2 <= particles <= 16384:
             raise InputError("--redshift must be from 0 to 1000, and --particles from 2 to 16384")
+    cosmology, a, size = Cosmology.of(config.cosmology), 1 / (1 + redshift), config.box.size[0]
+    start = initial.Start(kind, path, cosmology, a, size, particles, files)
+    on_root(comm, start.check)
+    _require_room(start, config.run.precision, comm)
+
     coarse = create_mesh(Box(config.box.size, config.box.mesh), comm, "slab", config.run.precision)
     mesh = coarse.resized((particles,) * 3)
     spread = radial(mesh, lambda k: np.sqrt(power(k) / mesh.box.volume))
@@ -54,17 +82,43 @@ def write_initial_conditions(
 
     if kind == "monofonic":
         scale = np.divide(mesh.box.cells**-0.5, spread, out=np.zeros_like(spread), where=spread > 0)
-        initial.write_white_noise(path, mesh, mesh.c2r(product(linear, scale)))
-        return
-    cosmology, a = config.cosmology, 1 / (1 + redshift)
-    displacement, velocity = displaced(mesh, linear, Cosmology.of(cosmology), 1 / (1 + cosmology.redshift), a)
-    origin = lattice(mesh, []).origin
-    position = (
-        np.stack([d + along(axis, origin[axis]) for axis, d in enumerate(displacement)], -1)
-        % mesh.box.size[0]
-    )
-    write = initial.write_gadget if kind == "gadget" else initial.write_mp_gadget
-    write(path, mesh, position.reshape(-1, 3), np.stack(velocity, -1).reshape(-1, 3), cosmology, a)
+        initial.write_white_noise(start, mesh, mesh.c2r(product(linear, scale)))
+    else:
+        displacement, velocity = displaced(mesh, linear, cosmology, 1 / (1 + config.cosmology.redshift), a)
+        position = np.empty((*mesh.cells.shape, 3))
+        for axis, origin in enumerate(lattice(mesh, []).origin):
+            position[..., axis] = (displacement.pop(0) + along(axis, origin)) % size
+        speeds = np.stack(velocity, -1, dtype="f4")
+        initial.write_particles(start, mesh, position.reshape(-1, 3), speeds.reshape(-1, 3))
+
+    lines, beside = parameter_lines(start), Path(f"{path}.parameters.txt")
+    with replacing(beside, comm) as draft:
+        on_root(comm, lambda: draft.write_text(lines, "utf-8", "surrogateescape"))
+    written = str(path) if len(start.files) == 1 else f"{start.files[0]} to {start.files[-1]}"
+    return f"Wrote {written}. The simulation needs these lines, which are also in {beside}:", lines
+
+
+def _require_room(start: initial.Start, precision: str, comm: Intracomm) -> None:
+    """Refuse what would not fit in memory or on the disk. Collective."""
+    from mpi4py import MPI
+
+    noise = start.code == "monofonic"
+    held = slab_of((start.side,) * 3, comm).shape[0] * start.side**2
+    own = RESIDENT_BYTES + held * _BYTES_PER_PARTICLE[precision] * (_NOISE_SHARE if noise else 1)
+    host = MPI.Get_processor_name()
+    need = sum(amount for name, amount in comm.allgather((host, own)) if name == host)
+    stored = start.count * (4 if noise else _STORED_BYTES)
+    with together(comm):
+        if need > usable_memory():
+            raise InputError(
+                f"{start.side}³ particles need about {size_text(need)} of memory on this machine, which has "
+                f"{size_text(usable_memory())}: lower --particles, or spread the ranks over more nodes"
+            )
+        if comm.rank == 0 and stored > (free := shutil.disk_usage(start.path.absolute().parent).free):
+            raise InputError(
+                f"{start.path} would take {size_text(stored)}, and its disk has {size_text(free)} free: "
+                "lower --particles, or change --to"
+            )
 
 
 def _impose(coarse: Mesh, modes: np.ndarray, mesh: Mesh, target: np.ndarray) -> None:

@@ -1,90 +1,210 @@
-"""Writes initial conditions for Gadget, MP-Gadget and monofonIC. Each rank writes its own slab."""
+"""Writes initial conditions as simulation codes take them. All ranks write their own slabs at once."""
 
+import math
 from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from unevolve.config.spectra import CosmologySection
 from unevolve.cosmology.mass_function import CRITICAL_DENSITY
+from unevolve.cosmology.model import Cosmology
+from unevolve.errors import InputError
+from unevolve.io import parts
 from unevolve.io.arrays import optional
+from unevolve.io.drafts import check_target, drafting, replacing
 from unevolve.io.formats import bigfile
 from unevolve.io.formats.gadget import MPC_IN_CM
-from unevolve.io.writers import FORMAT_VERSION, replacing
+from unevolve.io.writers import FORMAT_VERSION, HDF5_SUFFIXES, SUFFIXES, allocate, write_rows
+from unevolve.mesh.box import split
 from unevolve.mesh.protocol import Mesh
 from unevolve.parallel import on_root, together
 
 #: Gadget's usual units: kpc/h, 10¹⁰ M☉/h and km/s.
-_UNITS = {"UnitLength_in_cm": MPC_IN_CM / 1000, "UnitMass_in_g": 1.989e43, "UnitVelocity_in_cm_per_s": 1e5}
+UNITS = {"UnitLength_in_cm": MPC_IN_CM / 1000, "UnitMass_in_g": 1.989e43, "UnitVelocity_in_cm_per_s": 1e5}
+#: Gadget and AREPO count one file's particles in a signed 32-bit number.
+MOST_IN_FILE = 2**31 - 1
+_FLAGS = ("Sfr", "Cooling", "StellarAge", "Metals", "Feedback", "DoublePrecision", "Entropy_ICs")
+_MARK = "unevolve.format"
 
 
-def _header(mesh: Mesh, cosmology: CosmologySection, a: float) -> dict[str, Any]:
-    mass = CRITICAL_DENSITY / 1e10 * cosmology.omega_m * mesh.box.volume / mesh.box.cells
-    return _UNITS | {
-        "BoxSize": 1000 * mesh.box.size[0],
-        "MassTable": np.array([0, mass, 0, 0, 0, 0]),
-        "Time": a,
-        "Redshift": 1 / a - 1,
+@dataclass(frozen=True)
+class Start:
+    """A simulation's initial conditions, apart from their values."""
+
+    #: One of the words of `ics --format`.
+    code: str
+    path: Path
+    cosmology: Cosmology
+    a: float
+    #: The box's side in Mpc/h, and the number of particles along it.
+    size: float
+    side: int
+    asked_files: int | None = None
+
+    @property
+    def count(self) -> int:
+        return self.side**3
+
+    @property
+    def mass(self) -> float:
+        """Of a particle, in 10¹⁰ M☉/h."""
+        return CRITICAL_DENSITY / 1e10 * self.cosmology.omega_m * self.size**3 / self.count
+
+    @property
+    def splits(self) -> bool:
+        return self.code in ("gadget", "arepo")
+
+    @property
+    def stem(self) -> Path:
+        """The name to which Gadget and AREPO add .hdf5, or .0.hdf5 and so on."""
+        return self.path.with_suffix("") if self.path.suffix.lower() in HDF5_SUFFIXES else self.path
+
+    @property
+    def files(self) -> list[Path]:
+        count = self.asked_files or (-(-self.count // MOST_IN_FILE) if self.splits else 1)
+        return [self.path] if count == 1 else [Path(f"{self.stem}.{i}.hdf5") for i in range(count)]
+
+    @property
+    def superseded(self) -> list[Path]:
+        """Files of this name in another number of parts, which the codes could read in the place of ours."""
+        found = [self.path, *parts.related_files(f"{self.stem}.0.hdf5")] if self.splits else []
+        return [path for path in found if path.is_file() and path not in self.files]
+
+    def check(self) -> None:
+        """Refuse a destination before any work is done."""
+        suffix, folder = self.path.suffix.lower(), self.code == "mp-gadget"
+        if suffix in SUFFIXES and (folder or suffix not in HDF5_SUFFIXES):
+            raise InputError(
+                f"{self.path}: initial conditions are written as .hdf5 or, for MP-Gadget, as a folder "
+                "without a suffix: change --to or --format; `unevolve export` writes fields in other formats"
+            )
+        if self.asked_files and self.asked_files > 1 and not self.splits:
+            raise InputError(f"--files is for gadget and arepo, not for {self.code}: remove it")
+        fewest, most = -(-self.count // MOST_IN_FILE), min(self.count, 10**4)
+        if self.splits and not fewest <= len(self.files) <= most:
+            raise InputError(f"--files must be from {fewest} to {most} for {self.side}³ particles")
+        for path in self.files:
+            check_target(path, _is_our_bigfile if folder else None)
+        for path in self.superseded:
+            if not _is_our_hdf5(path):
+                raise InputError(f"{path} would be taken for part of {self.path}: move it, or change --to")
+
+
+def _is_our_bigfile(path: Path) -> bool:
+    whole = {entry.name for entry in path.iterdir()} == {"1", "Header"}
+    return whole and _MARK in bigfile.read_attributes(path / "Header")
+
+
+def _is_our_hdf5(path: Path) -> bool:
+    with suppress(OSError, KeyError), optional("h5py", "HDF5").File(path, "r", locking=False) as file:
+        return _MARK in file["Header"].attrs
+    return False
+
+
+def _by_type(value: float, dtype: str) -> np.ndarray:
+    return np.array([0, value, 0, 0, 0, 0], dtype)
+
+
+def counts(start: Start, in_file: int) -> dict[str, Any]:
+    """Gadget-4 reads the total as 64 bits and ignores the high word; AREPO and SWIFT join two words."""
+    high, low = (0, start.count) if start.code == "gadget" else divmod(start.count, 2**32)
+    return {
+        "NumPart_ThisFile": _by_type(in_file, "u8"),
+        "NumPart_Total": _by_type(low, "u8"),
+        "NumPart_Total_HighWord": _by_type(high, "u8"),
+        "NumFilesPerSnapshot": len(start.files),
+    }
+
+
+def write_particles(start: Start, mesh: Mesh, position: np.ndarray, velocity: np.ndarray) -> None:
+    """From Mpc/h and peculiar km/s, as [particles, 3]. Both arrays are converted in place. Collective."""
+    cosmology, swift = start.cosmology, start.code == "swift"
+    length, mass = (1 / cosmology.h, start.mass / cosmology.h) if swift else (1000, start.mass)
+    position *= length
+    velocity /= math.sqrt(start.a) if start.splits else 1
+    first = mesh.cells.start[0] * start.side**2
+    ids = np.arange(first + 1, first + 1 + len(position), dtype=np.uint64)
+    header = {
+        "BoxSize": length * start.size,
+        "MassTable": _by_type(mass, "f8"),
+        "Time": start.a,
+        "Redshift": 1 / start.a - 1,
         "Omega0": cosmology.omega_m,
         "OmegaBaryon": cosmology.omega_b,
         "OmegaLambda": 1 - cosmology.omega_m,
         "HubbleParam": cosmology.h,
-        "unevolve.format": FORMAT_VERSION,
+        _MARK: FORMAT_VERSION,
     }
+    if start.code == "mp-gadget":
+        header |= UNITS | {"TotNumPart": _by_type(start.count, "u8"), "UsePeculiarVelocity": np.int32(1)}
+        with replacing(start.path, mesh.comm, _is_our_bigfile) as draft:
+            for name, rows in {"Position": position, "Velocity": velocity, "ID": ids}.items():
+                bigfile.write_column(draft / "1" / name, rows, first, start.count, mesh.comm, {})
+            on_root(mesh.comm, lambda: bigfile.write_header(draft / "Header", header))
+        return
+    columns = {"Coordinates": position, "Velocities": velocity, "ParticleIDs": ids}
+    groups = {"Header": header | {f"Flag_{name}": np.int32(0) for name in _FLAGS}}
+    if swift:
+        columns["Masses"] = np.broadcast_to(np.float32(mass), len(ids))
+        groups["Header"]["Dimension"] = np.int32(3)
+        groups["Units"] = {
+            "Unit length in cgs (U_L)": MPC_IN_CM,
+            "Unit mass in cgs (U_M)": UNITS["UnitMass_in_g"],
+            "Unit time in cgs (U_t)": MPC_IN_CM / 1e5,
+            "Unit current in cgs (U_I)": 1.0,
+            "Unit temperature in cgs (U_T)": 1.0,
+        }
+    else:
+        groups["Header"] |= UNITS
+    _write_hdf5(start, mesh, {f"PartType1/{n}": v for n, v in columns.items()}, first, start.count, groups)
 
 
-def _rows(mesh: Mesh) -> tuple[int, np.ndarray, np.ndarray]:
-    """This rank's first row, its particles' ids, and the count of each particle type."""
-    first = mesh.cells.start[0] * mesh.box.shape[1] * mesh.box.shape[2]
-    ids = first + 1 + np.arange(np.prod(mesh.cells.shape), dtype=np.uint64)
-    return first, ids, np.array([0, mesh.box.cells, 0, 0, 0, 0], np.uint64)
-
-
-def write_gadget(
-    path: Path, mesh: Mesh, position: np.ndarray, velocity: np.ndarray, cosmology: CosmologySection, a: float
-) -> None:
-    """From Mpc/h and peculiar km/s."""
-    first, ids, totals = _rows(mesh)
-    counts = {"NumPart_ThisFile": totals, "NumPart_Total": totals, "NumPart_Total_HighWord": 0 * totals}
-    header = _header(mesh, cosmology, a) | counts | {"NumFilesPerSnapshot": 1, "Flag_Entropy_ICs": 0}
-    columns = {
-        "Coordinates": 1000 * position,
-        "Velocities": (velocity / np.sqrt(a)).astype("f4"),
-        "ParticleIDs": ids,
-    }
-    _write_hdf5(path, mesh, {f"PartType1/{n}": v for n, v in columns.items()}, first, mesh.box.cells, header)
-
-
-def write_mp_gadget(
-    path: Path, mesh: Mesh, position: np.ndarray, velocity: np.ndarray, cosmology: CosmologySection, a: float
-) -> None:
-    first, ids, totals = _rows(mesh)
-    header = _header(mesh, cosmology, a) | {"TotNumPart": totals, "UsePeculiarVelocity": np.int32(1)}
-    with replacing(path, mesh.comm, folder=True) as draft:
-        for name, rows in {"Position": 1000 * position, "Velocity": velocity.astype("f4"), "ID": ids}.items():
-            bigfile.write_column(draft / "1" / name, rows, first, mesh.box.cells, mesh.comm, {})
-        on_root(mesh.comm, lambda: bigfile.write_header(draft / "Header", header))
-
-
-def write_white_noise(path: Path, mesh: Mesh, field: np.ndarray) -> None:
-    """For monofonIC's ConstraintFieldFile: a variance of 1 in each cell."""
-    header = {"BoxSize": mesh.box.size[0], "unevolve.format": FORMAT_VERSION}
-    _write_hdf5(path, mesh, {"ic_white_noise": field}, mesh.cells.start[0], mesh.box.shape[0], header)
+def write_white_noise(start: Start, mesh: Mesh, field: np.ndarray) -> None:
+    """For monofonIC's ConstraintFieldFile: a variance of 1 in each cell. Collective."""
+    groups = {"Header": {"BoxSize": start.size, _MARK: FORMAT_VERSION}}
+    _write_hdf5(start, mesh, {"ic_white_noise": field}, mesh.cells.start[0], start.side, groups)
 
 
 def _write_hdf5(
-    path: Path, mesh: Mesh, arrays: Mapping[str, np.ndarray], first: int, rows: int, header: Mapping[str, Any]
+    start: Start,
+    mesh: Mesh,
+    arrays: Mapping[str, np.ndarray],
+    first: int,
+    rows: int,
+    groups: Mapping[str, Mapping[str, Any]],
 ) -> None:
-    """The ranks take turns, which needs no parallel HDF5."""
-    h5py, comm = optional("h5py", "writing HDF5"), mesh.comm
-    with replacing(path, comm) as draft:
-        for turn in range(comm.size):
-            with together(comm):
-                if turn != comm.rank:
-                    continue
-                with h5py.File(draft, "a", locking=False) as file:
-                    file.require_group("Header").attrs.update(header)
-                    for name, values in arrays.items():
-                        dataset = file.require_dataset(name, (rows, *values.shape[1:]), values.dtype)
-                        dataset[first : first + len(values)] = values
+    """Of `rows` in all, this rank has those from `first` on. Rank 0 only lays the files out."""
+    h5py, comm, files = optional("h5py", "writing HDF5"), mesh.comm, start.files
+    edges = split(rows, len(files)).tolist()
+
+    def lay_out(path: Path, held: int) -> dict[str, int]:
+        path.parent.mkdir(exist_ok=True)
+        with h5py.File(path, "w", locking=False) as file:
+            for name, attrs in groups.items():
+                file.create_group(name).attrs.update(attrs)
+            file["Header"].attrs.update({} if start.code == "monofonic" else counts(start, held))
+            return {
+                name: allocate(file, name, (held, *values.shape[1:]), values.dtype).id.get_offset()
+                for name, values in arrays.items()
+            }
+
+    def publish() -> None:
+        # An interruption must leave parts missing, and not parts of two different sets.
+        for path in (*start.superseded, *files[1:]):
+            path.unlink(missing_ok=True)
+        for path in files:
+            (draft / path.name).replace(path)
+
+    with drafting(start.path, comm) as draft:
+        offsets = on_root(
+            comm, lambda: [lay_out(draft / f.name, edges[i + 1] - edges[i]) for i, f in enumerate(files)]
+        )
+        with together(comm):
+            for path, low, high, places in zip(files, edges, edges[1:], offsets, strict=False):
+                for name, values in arrays.items():
+                    if len(own := values[max(low - first, 0) : max(high - first, 0)]):
+                        write_rows(draft / path.name, places[name], max(first - low, 0), own, values.dtype)
+        on_root(comm, publish)

@@ -7,17 +7,14 @@ from __future__ import annotations
 
 import math
 import os
-import shutil
-import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from unevolve.errors import InputError
 from unevolve.io.arrays import optional
+from unevolve.io.drafts import replacing
 from unevolve.io.formats import bigfile
 from unevolve.io.slabs import redistribute, slab_of
 from unevolve.mesh.box import Block, Box
@@ -28,6 +25,8 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 _FITS_RECORD = 2880
+_CHUNK_BYTES = 2**24
+HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf")
 
 
 def write_block(
@@ -52,7 +51,7 @@ def write_block(
     axes = [axis for axis in range(3) if axis != flat_axis]
     stored, sides = tuple(shape[axis] for axis in axes), [size[axis] for axis in axes]
 
-    with replacing(path, comm, folder=suffix not in _LAYOUTS) as draft:
+    with replacing(path, comm, None if suffix in _LAYOUTS else _is_lone_mesh) as draft:
         if suffix not in _LAYOUTS:
             attrs = {"BoxSize": np.array(sides), "Nmesh": np.array(stored), "unevolve.format": FORMAT_VERSION}
             bigfile.write_mesh(draft / "Field", values, block, shape, comm, attrs)
@@ -62,12 +61,8 @@ def write_block(
         offset, dtype = on_root(comm, lambda: _LAYOUTS[suffix](draft, stored, values.dtype, sides))
         slab = slab_of(shape, comm)
         planes = redistribute(values, block, slab, comm)
-        with together(comm), draft.open("r+b") as file:
-            file.seek(offset + slab.start[0] * math.prod(shape[1:]) * dtype.itemsize)
-            for plane in planes:
-                file.write(plane.astype(dtype).tobytes())
-            file.flush()
-            os.fsync(file.fileno())
+        with together(comm):
+            write_rows(draft, offset, slab.start[0], planes, dtype)
 
 
 def _with(sides: tuple[int, int, int], axis: int, value: int) -> tuple[int, int, int]:
@@ -75,54 +70,35 @@ def _with(sides: tuple[int, int, int], axis: int, value: int) -> tuple[int, int,
     return x, y, z
 
 
-@contextmanager
-def replacing(path: Path, comm: Intracomm, folder: bool = False) -> Iterator[Path]:
-    """A path to write to, which takes the place of `path` if all goes well. Collective."""
-
-    def prepare() -> Path:
-        _check_target(path, folder)
-        return path.absolute().with_name(f".{path.absolute().name}.{uuid.uuid4().hex[:8]}.part")
-
-    def publish() -> None:
-        if path.is_dir():
-            old = draft.with_suffix(".old")
-            path.rename(old)
-            draft.rename(path)
-            _remove(old)
-        else:
-            draft.replace(path)
-
-    draft = on_root(comm, prepare)
-    try:
-        yield draft
-        on_root(comm, publish)
-    finally:
-        if comm.rank == 0:
-            _remove(draft)
+def write_rows(path: Path, offset: int, first: int, rows: np.ndarray, dtype: np.dtype) -> None:
+    """Put `rows` in a laid-out file, from the row `first` of the array that starts at the byte `offset`."""
+    size = math.prod(rows.shape[1:]) * dtype.itemsize
+    step = max(1, _CHUNK_BYTES // size)
+    with path.open("r+b") as file:
+        file.seek(offset + first * size)
+        for start in range(0, len(rows), step):
+            file.write(np.ascontiguousarray(rows[start : start + step], dtype).data)
+        file.flush()
+        os.fsync(file.fileno())
 
 
-def _remove(path: Path) -> None:
-    if path.is_dir() and not path.is_symlink():
-        shutil.rmtree(path)
-    else:
-        path.unlink(missing_ok=True)
-
-
-def _check_target(path: Path, folder: bool) -> None:
-    parent = path.absolute().parent
-    if not parent.is_dir() or not os.access(parent, os.W_OK):
-        raise InputError(f"{path} cannot be written: {parent} is not a folder that you can write to")
-    if path.is_dir() and not (folder and _is_lone_mesh(path)):
-        raise InputError(f"{path} is a folder with other contents, and is left alone: choose another name")
-    if folder and path.exists() and not path.is_dir():
-        raise InputError(f"{path} is a file, and a bigfile mesh is a folder: choose another name")
+def allocate(file: Any, name: str, shape: tuple[int, ...], dtype: np.dtype) -> Any:
+    """A contiguous HDF5 dataset whose place in the file is fixed, and not yet filled."""
+    h5py = optional("h5py", "writing HDF5")
+    options = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    options.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    options.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+    space, kind = h5py.h5s.create_simple(shape), h5py.h5t.py_create(dtype)
+    group, _, own = name.rpartition("/")
+    return h5py.Dataset(
+        h5py.h5d.create(file.require_group(group or "/").id, own.encode(), kind, space, options)
+    )
 
 
 def _is_lone_mesh(path: Path) -> bool:
-    """Whether a folder is empty, or holds a bigfile mesh and nothing else."""
-    entries = [entry.name for entry in path.iterdir()]
-    if entries != ["Field"] or not bigfile.is_column(path / "Field"):
-        return not entries and path.name != ""
+    """Whether a folder holds a bigfile mesh and nothing else."""
+    if [entry.name for entry in path.iterdir()] != ["Field"] or not bigfile.is_column(path / "Field"):
+        return False
     names = {entry.name for entry in (path / "Field").iterdir()} - {"header", "attr", "attr-v2"}
     data = all(len(name) == 6 and set(name) <= set("0123456789ABCDEF") for name in names)
     return data and "ndarray.shape" in bigfile.read_attributes(path / "Field")
@@ -142,13 +118,8 @@ def _lay_out_npy(
 def _lay_out_hdf5(
     path: Path, shape: tuple[int, ...], dtype: np.dtype, sides: list[float]
 ) -> tuple[int, np.dtype]:
-    h5py = optional("h5py", "writing HDF5")
-    options = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-    options.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-    options.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
-    with h5py.File(path, "w", locking=False) as file:
-        space, kind = h5py.h5s.create_simple(shape), h5py.h5t.py_create(dtype)
-        dataset = h5py.Dataset(h5py.h5d.create(file.id, b"Field", kind, space, options))
+    with optional("h5py", "writing HDF5").File(path, "w", locking=False) as file:
+        dataset = allocate(file, "Field", shape, dtype)
         dataset.attrs.update({"BoxSize": sides, "Nmesh": shape, "unevolve.format": FORMAT_VERSION})
         return dataset.id.get_offset(), dtype
 
@@ -171,7 +142,8 @@ def _lay_out_fits(
 
 
 _LAYOUTS = {".npy": _lay_out_npy}
-_LAYOUTS |= dict.fromkeys([".h5", ".hdf5", ".hdf"], _lay_out_hdf5)
+_LAYOUTS |= dict.fromkeys(HDF5_SUFFIXES, _lay_out_hdf5)
 _LAYOUTS |= dict.fromkeys([".fits", ".fit"], _lay_out_fits)
 #: Suffixes that promise another format than the bigfile that they would get.
-_REFUSED = (".npz", ".txt", ".csv", ".dat", ".json", ".gz", ".pkl", ".png")
+_REFUSED = (".npz", ".txt", ".csv", ".dat", ".json", ".gz", ".pkl", ".png", ".parquet")
+SUFFIXES = (*_LAYOUTS, *_REFUSED)

@@ -20,6 +20,7 @@ from pathlib import Path
 from typing import Any
 
 from unevolve.errors import UnevolveError
+from unevolve.io.drafts import birth
 from unevolve.store.records import FORMAT, names_in, read_if_there
 
 #: A runner on another machine counts as dead once it has been silent for this long.
@@ -136,7 +137,7 @@ def _live_owner(claim: Path, now: float) -> dict[str, Any] | None:
         with (claim / _OWNER).open("rb") as file:
             silence, owner = now - os.fstat(file.fileno()).st_mtime, json.load(file)
         me = _this_process()
-        exited = owner["machine"] == me["machine"] and _birth(owner["pid"]) != owner["birth"]
+        exited = owner["machine"] == me["machine"] and birth(owner["pid"]) != owner["birth"]
         requeued = me["job"] and owner["job"] == me["job"] and owner["restart"] < me["restart"]
     except (FileNotFoundError, ValueError, KeyError):
         return None
@@ -156,20 +157,8 @@ def _this_process() -> dict[str, Any]:
         "host": machine[0],
         "machine": machine,
         "pid": os.getpid(),
-        "birth": _birth(os.getpid()),
+        "birth": birth(os.getpid()),
         "job": os.environ.get("SLURM_JOB_ID"),
         "restart": int(os.environ.get("SLURM_RESTART_COUNT", 0)),
         "since": time.time(),
     }
-
-
-def _birth(pid: int) -> str | None:
-    """What tells a process from a later one with its number; None once it has exited."""
-    try:
-        if not Path("/proc/self/stat").exists():
-            os.kill(pid, 0)
-            return ""
-        state, *fields = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()
-    except OSError:
-        return None
-    return None if state in b"ZX" else fields[18].decode()
