@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 from astropy.table import Table
 from mpi4py import MPI
+from unevolve.workflow.fitting import find_map, summary
 
 import unevolve
 from unevolve.commands.inspect import config_for
@@ -33,7 +34,6 @@ from unevolve.store.rundir import RunDirectory
 from unevolve.survey.measure import measure
 from unevolve.survey.sky import survey_limits
 from unevolve.workflow.analysis import Analysis
-from unevolve.workflow.fitting import find_map, summary
 from unevolve.workflow.powers import cosmology_power
 
 REDSHIFTS, DENSITY, SPACING = (0.25, 0.40), 4e-4, 9.0
@@ -132,7 +132,7 @@ def report(out: Path, trials: list[dict], power) -> None:
         estimate = joint["fiducial"] + np.dot(joint["weights"], scores - joint["noise_bias"])
         own = result | {"power": estimate[: len(result["k"])]}
         own["parameters"] = {"anisotropy": result["parameters"]["anisotropy"] | {"value": estimate[-1]}}
-        fit = fit_dilation(own | {"bao": fit_bao(own, power, smooth)}, cosmology)
+        fit = fit_dilation(own | {"bao": fit_bao(own, power, smooth)}, Cosmology.of(cosmology))
         found.append([[fit[name][word] for name in NAMES] for word in ("value", "error")])
     values, errors = np.swapaxes(found, 0, 1)
     truth = np.array([true_dilations(trial["number"], cosmology.redshift) for trial in trials])

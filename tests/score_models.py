@@ -4,7 +4,8 @@ import numpy as np
 
 from unevolve.config import config_from_dict
 from unevolve.estimator.ensemble import Layout, Mocks
-from unevolve.estimator.result import assemble
+from unevolve.estimator.result import Fits, assemble
+from unevolve.estimator.settings import EstimatorSettings
 
 K_TABLE = np.geomspace(1e-4, 20, 2000)
 
@@ -103,13 +104,15 @@ class CoupledBins:
         fit = {"scores": scores, "chi2": 1e5, "evaluations": 50, "converged": True, "templates": []}
         return fit | {"bins": bins, "parameters": layout.parameters, "values": layout.values} | changes
 
-    def assemble(self, scores, mocks, *settings, rows=None, refinement=None, injected=(), **changes):
+    def assemble(self, scores, mocks, *settings, rows=None, finer=None, values=None, injected=(), **changes):
         """The result and the refit, with `settings` as for --set."""
         box = {"box": {"size": 375.0, "mesh": 64}, "bins": {"width": float(self.edges[1])}}
-        calibration = {"cosmology": {"k": K_TABLE, "power": wiggly_power(K_TABLE)}}
+        calibration = {"cosmology": {"k": K_TABLE, "power": wiggly_power(K_TABLE)}, "values": values or {}}
         config, fit = config_from_dict(box, overrides=settings), self.fit(scores, **changes)
         rows = self.rows() if rows is None else rows
-        return assemble(config, calibration, fit, mocks, rows, refinement, injected)
+        return assemble(
+            EstimatorSettings.of(config), Fits(calibration, fit, mocks, rows, finer or {}, injected)
+        )
 
     def noiseless(self, truth, *settings, count=200):
         """The result for data whose scores lie just where `truth` puts them."""

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from astropy.cosmology import FlatLambdaCDM
+from scipy.linalg import block_diag
 
 import unevolve
 
@@ -85,6 +86,8 @@ def with_truth(run, redshift, cold, survey=False):
     nodes, weights = (np.array(result["quadrature"][name]) for name in ("k", "weight"))
     result["power"] = np.sum(power(redshift, nodes / scale) * weights / scale**3, 1).tolist()
     result["covariance"] = np.diag((0.01 * np.array(result["power"])) ** 2).tolist()
+    labels = [f"power.{i}" for i in range(len(nodes))] + ["anisotropy"]
+    result["joint"] = {"labels": labels, "covariance": block_diag(result["covariance"], 0.003**2).tolist()}
     result["provenance"]["config"]["cosmology"]["redshift"] = redshift
     return result
 

@@ -48,13 +48,13 @@ class Bandpowers(Likelihood):
         except InputError as error:
             raise LoggedError(self.log, "%s", str(error)) from None
         cosmology = result["provenance"]["config"]["cosmology"]
-        self._redshift, self._distances, self._anisotropy = cosmology["redshift"], None, None
+        self._redshift, self._distances, self._anisotropic = cosmology["redshift"], None, False
         if "geometry" in result:
             fiducial = Cosmology(cosmology["omega_m"])
             self._distances = np.array(
                 [of(self._redshift) for of in (fiducial.hubble_distance, fiducial.comoving_distance)]
             )
-            self._anisotropy = result["parameters"].get("anisotropy")
+            self._anisotropic = bool(result["parameters"].get("anisotropy", {}).get("error"))
 
     def get_requirements(self) -> dict[str, Any]:
         reach = max(_LARGEST_H * _MOST_DILATION * float(np.max(self._bandpowers.k_needed)), _LEAST_REACH)
@@ -69,18 +69,15 @@ class Bandpowers(Likelihood):
         k, redshifts, spectra = self.provider.get_Pk_grid(nonlinear=False)
         order = np.argsort(redshifts)
         spline = CubicSpline(np.log(k / h), CubicSpline(redshifts[order], np.log(spectra[order] * h**3))(z))
-        scale, log_likelihood = 1.0, 0.0
+        scale, parameters = 1.0, {}
         if self._distances is not None:
             radial = 1 / self.provider.get_Hubble([z], units="1/Mpc")[0]
             transverse = (1 + z) * self.provider.get_angular_diameter_distance([z])[0]
             along, across = h * np.array([radial, transverse]) / self._distances
             scale = (along * across**2) ** (1 / 3)
-            if self._anisotropy and self._anisotropy["error"]:
-                miss = np.log(along / across) / 3 - self._anisotropy["value"]
-                log_likelihood = -0.5 * (miss / self._anisotropy["error"]) ** 2
-        return float(
-            log_likelihood
-            + self._bandpowers.log_likelihood(lambda k: np.exp(spline(np.log(k / scale))) / scale**3)
+            parameters = {"anisotropy": np.log(along / across) / 3} if self._anisotropic else {}
+        return self._bandpowers.log_likelihood(
+            lambda k: np.exp(spline(np.log(k / scale))) / scale**3, parameters
         )
 
 

@@ -46,13 +46,16 @@ def test_a_wrong_bias_or_covariance_is_caught(model):
     assert "times the quoted errors" in validate(result, trials, [], 2)["warnings"][0]
 
 
-def test_trust_ends_at_the_first_bin_that_resolution_moves(model):
-    result, trials = analysed(model, 1, trials=2)
+def test_trust_ends_at_the_first_bin_that_resolution_may_move(model):
+    result, trials = analysed(model, 1, trials=8)
     shift = np.zeros(21)
-    shift[[5, 12]] = np.array(result["error"])[[5, 12]] * [0.29, -0.31]
+    shift[[5, 12, 15]] = np.array(result["error"])[[5, 12, 15]] * [0.2, -0.29, 0.6]
     pairs = [(trial, trial | {"scores": trial["scores"] + model.response @ shift}) for trial in trials]
-    assert validate(result, trials, pairs, 2)["k_trusted"] == pytest.approx(0.24)
-    assert validate(result, trials, [(trials[0], trials[0])], 2)["k_trusted"] == pytest.approx(0.4)
+    found = validate(result, trials, pairs, 2)
+    assert found["resolution"]["shift"] == pytest.approx(shift[:20] / result["error"], abs=1e-9)
+    assert found["k_trusted"] == pytest.approx(0.24)
+    assert found["trust"] == ["trusted"] * 12 + ["undetermined"] * 3 + ["untrusted"] * 5
+    assert validate(result, trials, pairs[:1], 2)["k_trusted"] == pytest.approx(0.1)
 
 
 def test_parameters_have_pulls_unless_they_are_degenerate():

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from score_models import CoupledBins
-from unevolve.estimator.moments import score_moments
+from unevolve.estimator.moments import measure
 from unevolve.estimator.response import cross_correlation_response, diagonal_response, injected_response
-from unevolve.estimator.shrinkage import shrunk_covariance
+from unevolve.estimator.shrinkage import shrunk_covariance, shrunk_cross
 
 
 def ratios(found, true):
@@ -16,16 +16,16 @@ def ratios(found, true):
 @pytest.mark.parametrize("fixed", [False, True])
 def test_one_mock_gives_the_wiener_filters_covariance(fixed):
     model = CoupledBins()
-    moments = score_moments(model.mocks(np.random.default_rng(1), 1, fixed), model.response)
+    moments = measure(model.mocks(np.random.default_rng(1), 1, fixed), model.rows())
     assert np.diag(moments.scatter) == pytest.approx(np.diag(model.response), rel=0.15)
     assert np.diag(moments.covariance)[-2] > 1.5 * np.diag(moments.scatter)[-2]
 
 
 def test_the_bias_is_free_of_cosmic_variance_and_its_error_is_honest():
     model, rng = CoupledBins(coupling=0.1, correlation=0.1), np.random.default_rng(2)
-    found = [score_moments(model.mocks(rng, 16), model.response) for _ in range(100)]
-    misses = np.array([moments.bias - model.bias for moments in found])
-    pulls = misses / np.sqrt([np.diag(moments.monte_carlo) for moments in found])
+    found = [measure(model.mocks(rng, 16), model.rows()) for _ in range(100)]
+    misses = np.array([moments.mean - model.bias for moments in found])
+    pulls = misses / np.sqrt([np.diag(moments.doubt) for moments in found])
     assert pulls.std() == pytest.approx(1, abs=0.07)
     plain_mean = np.sqrt(np.diag(model.covariance) / 16)
     assert (misses.std(0) < 0.3 * plain_mean)[:7].all()
@@ -36,7 +36,7 @@ def test_a_wrong_target_and_correlations_are_learnt(count, spread):
     model = CoupledBins(coupling=0.1, correlation=0.2, excess=np.linspace(1.2, 2.5, 21))
     rng, errors, chi2 = np.random.default_rng(3), [], []
     for _ in range(max(2, 400 // count)):
-        found = score_moments(model.mocks(rng, count), model.response).scatter
+        found = measure(model.mocks(rng, count), model.rows()).scatter
         errors.append(np.sqrt(np.diag(found) / np.diag(model.covariance)) - 1)
         chi2.append(ratios(found, model.covariance).mean())
     assert np.sqrt(np.mean(np.square(errors))) < spread
@@ -56,7 +56,7 @@ def test_any_samples_give_a_positive_definite_covariance(seed):
 
 def test_without_a_measured_response_the_scatter_is_used_whole():
     model = CoupledBins(excess=2)
-    moments = score_moments(model.mocks(np.random.default_rng(4), 3000), None)
+    moments = measure(model.mocks(np.random.default_rng(4), 3000), [], "diagonal")
     assert np.diag(moments.scatter) == pytest.approx(np.diag(model.covariance), rel=0.12)
 
 
@@ -88,3 +88,16 @@ def test_a_target_of_quite_the_wrong_shape_is_overruled():
         shrunk_covariance(rng.standard_normal((16, 20)) * variance**0.5, np.ones(20), 20) for _ in range(40)
     ]
     assert np.mean([variance / np.diag(each) for each in found], 0) ** 0.5 == pytest.approx(1, abs=0.15)
+
+
+def test_a_cross_covariance_is_learnt_from_many_samples_and_not_invented_from_few():
+    rng, cross = np.random.default_rng(9), np.diag([0.8, -0.5, 0, 0, 0, 0, 0, 0, 0, 0])
+
+    def found(count, true):
+        x = rng.standard_normal((count, 10))
+        y = x @ true + rng.standard_normal((count, 10)) * np.sqrt(1 - np.diag(true) ** 2)
+        return shrunk_cross(x, np.eye(10), y, np.eye(10))
+
+    assert found(1000, cross) == pytest.approx(cross, abs=0.11)
+    # The sample value would explain 10 / 15 of each variance.
+    assert np.mean([np.sum(found(16, 0 * cross) ** 2) / 10 for _ in range(50)]) < 0.04

@@ -1,89 +1,198 @@
 """Priors and the tracer model, on scores whose distribution is known."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from score_models import CoupledBins, smooth_power
 from unevolve.config import config_from_dict
+from unevolve.estimator.comparison import causes
+from unevolve.estimator.coverage import validate
 from unevolve.estimator.likelihood import BandpowerLikelihood
-from unevolve.estimator.linear import build_estimator, with_priors
-from unevolve.estimator.moments import Moments, score_moments
-from unevolve.estimator.nuisance import amplitude_weights, corrected_scores, fit_tracer_model
-from unevolve.estimator.refit import next_values
+from unevolve.estimator.nuisance import corrected_scores
+from unevolve.estimator.settings import EstimatorSettings
 
 
-def estimator_with(name, information):
+def model_with(name, information):
     model = CoupledBins(8, catch_all=False)
-    model.with_parameters({name: model.layout.bandpowers * model.layout.k}, information, information)
-    moments = Moments(model.bias, model.response, 0 * model.response)
-    return model, build_estimator(model.layout, model.response, moments, "deconvolved")
+    return model.with_parameters({name: model.layout.bandpowers * model.layout.k}, information, information)
 
 
 @pytest.mark.parametrize("information", [30.0, 0.0])
 def test_a_prior_gives_the_dense_posterior_even_for_a_degenerate_parameter(information):
-    model, plain = estimator_with("bias2", information)
-    assert bool(plain.degenerate) == (not information)
-    estimator = with_priors(plain, {"bias2": (1.3, 0.2)})
-    scores = model.bias + model.response @ (0.05 * model.layout.fiducial)
+    model, keys = model_with("bias2", information), ['parameters.estimate=["bias2"]']
+    truth = 1.05 * model.layout.fiducial
+    assert model.noiseless(truth, *keys)[0]["parameters"]["bias2"]["degenerate"] == (not information)
+    joint = model.noiseless(truth, *keys, "priors.bias2=[1.3, 0.2]", count=4000)[0]["joint"]
     prior = np.diag([0] * 8 + [0.2**-2])
     covariance = np.linalg.inv(model.response + prior)
-    expected = model.layout.fiducial + covariance @ (scores - model.bias + prior @ np.full(9, 0.3))
-    np.testing.assert_allclose(estimator(scores), expected, rtol=1e-6)
-    np.testing.assert_allclose(np.diag(estimator.covariance), np.diag(covariance), rtol=1e-6)
-    assert not estimator.degenerate
+    expected = covariance @ (model.response @ truth + prior @ np.full(9, 1.3))
+    error = np.sqrt(np.diag(covariance))
+    assert joint["estimate"] / error == pytest.approx(expected / error, abs=0.03)
+    assert np.sqrt(np.diag(joint["covariance"])) == pytest.approx(error, rel=0.02)
 
 
-def test_iteration_keeps_a_parameter_in_its_range():
-    model, estimator = estimator_with("omega_m", 30.0)
-    vague = build_estimator(
-        model.layout, model.response, Moments(model.bias, 2e3 * model.response, 0), "deconvolved"
-    )
-    assert next_values(vague, np.append(np.ones(8), -10))["omega_m"] == pytest.approx(0.5, abs=0.05)
-    assert next_values(estimator, np.append(np.ones(8), -10))["omega_m"] == pytest.approx(0.07)
-    assert next_values(estimator, np.append(np.ones(8), 0.4))["omega_m"] == 0.4
+def test_decorrelated_bandpowers_stay_so_under_a_prior():
+    model = model_with("bias2", 3.0)
+    keys = 'parameters.estimate=["bias2"]', "priors.bias2=[1, 0.2]", "estimator.window=decorrelated"
+    result = model.noiseless(model.layout.fiducial, *keys)[0]
+    assert result["covariance"] / np.outer(*[result["error"]] * 2) == pytest.approx(np.eye(8), abs=1e-8)
 
 
-def test_errors_cover_when_the_tracer_model_is_drawn_from_its_priors():
-    rng, model = np.random.default_rng(1), CoupledBins(10, coupling=0.1)
-    layout, names = model.layout, ["bias", "bias2", "stochasticity"]
-    keys = {
-        "box": {"size": 375.0, "mesh": 64},
-        "data": {"number_density": 1e-3},
-        "parameters": {"fit": names},
+@pytest.mark.parametrize(
+    ("information", "estimate", "following"), [(0.015, -10, 0.5), (30, -10, 0.07), (30, 0.4, 0.4)]
+)
+def test_iteration_keeps_a_parameter_in_its_range(information, estimate, following):
+    model = CoupledBins(8).with_parameters({"omega_m": np.zeros(9)}, information, information)
+    refit = model.noiseless(np.append(model.layout.bandpowers, estimate))[1]
+    assert refit["values"]["omega_m"] == pytest.approx(following, abs=0.05 if information < 1 else 1e-9)
+
+
+class Tracers:
+    """Ten bins and eight summaries, which respond to three parameters of a tracer model.
+
+    `shared` is the share of a summary's noise that is also in a score.
+    """
+
+    VALUES, WIDTHS = {"bias": 2.0, "bias2": 0.0, "stochasticity": 1.0}, np.array([0.2, 2.0, 0.5])
+
+    def __init__(self, shared=0.0, seed=1):
+        self.rng, self.model, self.shared = (
+            np.random.default_rng(seed),
+            CoupledBins(10, 0.1, excess=4),
+            shared,
+        )
+        theta, k, response = self.model.layout.bandpowers, self.model.layout.k, self.model.response
+        self.effect = response @ np.c_[theta * (1 - 0.2 * k), theta * k, 300 + 0 * k]
+        self.slopes = 0.1 * self.rng.standard_normal((8, 14)) / np.append(theta, np.ones(3))
+        changes = np.c_[response, self.effect]
+        self.rows = [
+            {"column": c, "change": changes[:, c], "summaries": self.slopes[:, c], "injected": 1}
+            | {"evaluations": 9, "converged": True}
+            for c in range(14)
+        ]
+
+    def draw(self, count, spread=0):
+        model, fits = self.model, self.model.draw(self.rng, count)
+        for fit in fits:
+            step, cosmic = (
+                spread * self.WIDTHS * self.rng.normal(size=3),
+                fit["realised"] - model.layout.fiducial,
+            )
+            own = (fit["scores"] - model.bias - model.response @ cosmic) / np.sqrt(np.diag(model.residual))
+            noise = np.sqrt(self.shared) * own[1:9] + np.sqrt(1 - self.shared) * self.rng.normal(size=8)
+            fit["scores"] = fit["scores"] + self.effect @ step
+            fit["summaries"] = self.slopes @ np.append(cosmic, step) + 0.1 * noise
+        return fits
+
+    def assemble(self, data, mocks, *keys, halos=()):
+        keys = "data.number_density=1e-3", f"parameters.fit={list(self.VALUES)}", *keys
+        given = {"rows": self.rows, "values": self.VALUES, "finer": {"halo": halos}}
+        return self.model.assemble(data["scores"], mocks, *keys, summaries=data["summaries"], **given)[0]
+
+
+@pytest.mark.parametrize(("shared", "count", "runs"), [(0, 16, 30), (0.9, 16, 30), (0.9, 400, 1)])
+def test_errors_cover_when_the_tracer_model_is_drawn_from_its_priors(shared, count, runs):
+    found = []
+    for seed in range(runs):
+        tracers = Tracers(shared, seed)
+        trials = tracers.draw(1200 // runs, spread=1)
+        result = tracers.assemble(trials[0], tracers.draw(count), "priors.bias=[2, 0.2]")
+        found.append(validate(result, trials, [], 2)["bandpowers"])
+    assert np.sqrt(np.mean([each["rms"] ** 2 for each in found])) == pytest.approx(1, abs=0.07)
+    assert np.mean([each["chi2_per_bin"] for each in found]) == pytest.approx(1, abs=0.2)
+
+
+def test_summaries_that_share_the_scores_noise_give_the_errors_of_the_exact_joint_covariance():
+    tracers = Tracers(0.9)
+    model, mocks = tracers.model, tracers.draw(2000)
+    response = np.block([[model.response, tracers.effect], [tracers.slopes]])
+    cross = 0.1 * np.sqrt(0.9) * np.diag(np.sqrt(np.diag(model.residual)))[1:9]
+    covariance = np.block([[model.residual, cross.T], [cross, (0.1**2 + 0.005**2) * np.eye(8)]])
+    covariance += response[:, :11] * model.layout.cosmic_variance @ response[:, :11].T
+    fisher = response.T @ np.linalg.solve(covariance, response) + np.diag([0] * 11 + [*tracers.WIDTHS**-2])
+    result = tracers.assemble(mocks[0], mocks, "priors.bias=[2, 0.2]")
+    assert result["error"] == pytest.approx(np.sqrt(np.diag(np.linalg.inv(fisher)))[:10], rel=0.04)
+
+
+def test_with_a_free_amplitude_the_shape_covers_and_the_stored_map_gives_the_estimate():
+    tracers = Tracers(0.5)
+    trials = tracers.draw(600, spread=1)
+    result = tracers.assemble(trials[0], tracers.draw(200))
+    assert validate(result, trials, [], 2)["bandpowers"]["rms"] == pytest.approx(1, abs=0.08)
+    windowed = tracers.assemble(trials[0], tracers.draw(16), "estimator.window=minimum_variance")
+    joint, scores = windowed["joint"], corrected_scores(windowed["tracer_model"]["correction"], trials[0])
+    assert scores == pytest.approx(joint["score"])
+    weights = np.array(joint["weights"])
+    assert joint["fiducial"] + weights @ (scores - joint["noise_bias"]) == pytest.approx(joint["estimate"])
+    assert weights @ joint["score_covariance"] @ weights.T == pytest.approx(np.array(joint["covariance"]))
+
+
+def test_halo_mocks_take_out_just_the_bias_that_the_expansion_lacks():
+    """Halos whose scores look like 2σ more power in one bin and 3σ less in another, which no λ does."""
+    tracers, key = Tracers(), "priors.bias=[2, 0.01]"
+    mocks, lacking = tracers.draw(400), np.zeros(11)
+    plain = tracers.assemble(mocks[0], mocks, key)
+    lacking[[3, 6]] = np.array(plain["error"])[[3, 6]] * [2, -3]
+    halos = [
+        fit
+        | {
+            "scores": fit["scores"] + tracers.model.response @ lacking,
+            "summaries": fit["summaries"] + tracers.slopes[:, :11] @ lacking,
+        }
+        for fit in tracers.draw(400)
+    ]
+    typical = {
+        "scores": tracers.model.bias + tracers.model.response @ lacking,
+        "summaries": tracers.slopes[:, :11] @ lacking,
     }
-    config, values = config_from_dict(keys), {"bias": 2.0, "bias2": 0.0, "stochasticity": 1.0}
-    as_power = np.c_[
-        layout.bandpowers * (1 - 0.2 * layout.k), layout.bandpowers * layout.k, 300 + 0 * layout.k
-    ]
-    effect = np.c_[model.response, model.response @ as_power]
-    slopes = np.c_[0.1 * rng.standard_normal((5, 11)) / layout.bandpowers, 0.1 * rng.standard_normal((5, 3))]
-    rows = [
-        {"column": c, "change": effect[:, c], "summaries": slopes[:, c], "injected": 1} for c in range(14)
-    ]
+    without, result = (tracers.assemble(typical, mocks, key, halos=own) for own in ((), halos))
+    before, after = (
+        np.subtract(each["power"], each["fiducial"]) / each["error"] for each in (without, result)
+    )
+    assert before == pytest.approx(lacking[:10] / plain["error"], abs=0.2)
+    assert after == pytest.approx(np.zeros(10), abs=0.2)
+    assert result["tracer_model"]["halos"]["shift"] == pytest.approx(before - after, abs=0.02)
+    assert result["trust"] == ["trusted"] * 3 + ["undetermined"] * 3 + ["untrusted"] * 4
 
-    def draw(count, spread):
-        metas = model.draw(rng, count)
-        for meta in metas:
-            step = spread * np.array([0.2, 2.0, 0.5]) * rng.standard_normal(3)
-            meta["scores"] = meta["scores"] + effect[:, 11:] @ step
-            meta["summaries"] = slopes @ np.append(meta["realised"] - layout.bandpowers, step)
-            meta["summaries"] += 0.02 * rng.standard_normal(5)
-        return metas
 
-    mocks, trials = draw(200, 0), draw(600, 1)
-    moments = score_moments(model.mocks(rng, 200), model.response)
-    plain = build_estimator(layout, model.response, moments, "deconvolved")
-    fit = fit_tracer_model(config, values, plain, trials[0], mocks, rows)
+def test_errors_cover_with_few_halo_mocks_and_halos_of_another_bias_are_not_used():
+    tracers, rms = Tracers(), []
+    for _ in range(20):
+        trials = tracers.draw(50, spread=1)
+        result = tracers.assemble(tracers.draw(1)[0], tracers.draw(16), halos=tracers.draw(2))
+        rms.append(validate(result, trials, [], 2)["bandpowers"]["rms"])
+    assert np.sqrt(np.mean(np.square(rms))) == pytest.approx(1, abs=0.1)
+    heavy = [fit | {"scores": fit["scores"] + tracers.effect[:, 0]} for fit in tracers.draw(16)]
+    result = tracers.assemble(tracers.draw(1)[0], tracers.draw(16), halos=heavy)
+    assert result["tracer_model"]["halos"]["relative_bias"] == pytest.approx(np.sqrt(2), abs=0.05)
+    assert result["k_trusted"] is None and "not used" in result["notes"][-1]
 
-    def chi2(estimator, correction):
-        covariance, true = estimator.covariance[:10, :10], layout.bandpowers[:10]
-        found = np.array([estimator(corrected_scores(correction, trial))[:10] for trial in trials])
-        misses = found - np.outer(found @ amplitude_weights(true, covariance), true)
-        return np.mean(np.sum(misses * np.linalg.solve(covariance, misses.T).T, 1)) / 9
 
-    marginalised = build_estimator(layout, model.response, fit.moments, "deconvolved")
-    assert chi2(marginalised, fit.correction()) == pytest.approx(1, abs=0.1)
-    assert chi2(plain, None) > 10
+@pytest.mark.parametrize(
+    ("layout", "said"),
+    [
+        ({}, 'add "bias"'),
+        ({"fitted": {"bias": 2.0}}, "was fitted"),
+        ({"parameters": ("bias",)}, "fiducial value"),
+    ],
+)
+def test_too_much_power_has_a_remedy_that_is_not_in_use_already(layout, said):
+    config = config_from_dict({"box": {"size": 375.0, "mesh": 64}, "data": {"number_density": 1e-3}})
+    mocks = {"monopole": np.ones(1), "quadrupole": np.zeros(1), "empty": 0, "thinnest": (1, "x", 0)}
+    scatter = {"monopole": np.zeros(1), "quadrupole": np.zeros(1)}
+    found = {
+        "k": [0.1],
+        "modes": [1e4],
+        "mocks": mocks,
+        "data": mocks | {"monopole": [2]},
+        "scatter": scatter,
+    }
+    (warning,) = causes(
+        EstimatorSettings.of(config), {"data": found}, replace(CoupledBins().layout, **layout), {}
+    )
+    assert said in warning and ("parameters.fit" in warning) == (not layout)
 
 
 @pytest.mark.parametrize("kind", ["gaussian", "inverse_wishart"])

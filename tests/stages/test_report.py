@@ -6,9 +6,11 @@ import pytest
 
 import unevolve
 from problems import analysis_of, survey_files
-from score_models import K_TABLE, wiggly_power
+from score_models import K_TABLE, CoupledBins, wiggly_power
 from support import make_mesh, scatter
 from unevolve.parallel import on_root
+from unevolve.report.contents import Contents
+from unevolve.report.page import _bandpowers, _headlines
 from unevolve.stages import report
 from unevolve.stages.report import View
 
@@ -68,6 +70,18 @@ def test_tracers_a_projection_and_parameters_with_fixed_bandpowers(tmp_path):
     own = {f"{kind}_{name}" for kind in OF_EACH_TRACER for name in ("red", "lens")}
     assert set(figures) == EVERY_REPORT | own | {"validation", "comparison_red"}
     assert re.search(r"<td>red.bias</td><td>[\d.]+ ± [\d.]+</td>", page)
+
+
+@pytest.mark.parametrize(("sigmas", "said"), [(1, "They agree (+1.0σ)"), (18, "do NOT agree (+18σ")])
+def test_chi2_has_a_verdict_even_without_a_warning_and_so_has_each_bin(sigmas, said):
+    model = CoupledBins(4)
+    result = model.noiseless(model.layout.fiducial)[0]
+    result["reconstruction"]["chi2"] += sigmas * result["mocks"]["chi2_error"]
+    result |= {"k_trusted": 0.2, "trust": ["trusted", "trusted", "undetermined", "untrusted"]}
+    text = " ".join(_headlines(Contents(result, *[None] * 10)))
+    assert said in text
+    assert "Trusted up to k = 0.2; undetermined from k = 0.2 to 0.3; untrusted from k = 0.3 to 0.4" in text
+    assert [row[0][0] for row in _bandpowers(result, result["trust"]).rows] == ["0", "0", "?", "†"]
 
 
 @pytest.mark.mpi

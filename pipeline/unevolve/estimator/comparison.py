@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from unevolve.config import Config
-from unevolve.config.data import DataSection
+from unevolve.estimator.ensemble import Layout
+from unevolve.estimator.settings import EstimatorSettings, TracerSettings
+from unevolve.store.schemas import Fit
 
 Meta = Mapping[str, Any]
 
 _COMPARED = ("monopole", "quadrupole", "hexadecapole", "cells")
+#: The limits below are choices.
 #: Below this k, in h/Mpc, the power is close to linear. At least `_FEWEST_MODES` are used.
 _LARGE_SCALES, _FEWEST_MODES = 0.15, 200
 #: How far the data must be from the mocks: in σ, and as a share of the monopole.
@@ -19,11 +21,13 @@ _SIGNIFICANT, _WRONG_POWER, _WRONG_QUADRUPOLE = 4.0, 0.2, 0.15
 _EMPTY = 0.01
 
 
-def compare(config: Config, data: Meta, mocks: Sequence[Meta]) -> dict[str, Any]:
+def compare(settings: EstimatorSettings, data: Fit, mocks: Sequence[Fit]) -> dict[str, Any]:
     """The key `comparison` of result.json. Checkpoints of the first release have nothing to compare."""
     found = {}
-    for number, tracer in enumerate(config.tracers):
-        own, *others = ((meta.get("statistics") or [None] * (number + 1))[number] for meta in (data, *mocks))
+    for number, tracer in enumerate(settings.tracers):
+        own, *others = (
+            (fit.get("statistics") or [{}] * (number + 1))[number] or {} for fit in (data, *mocks)
+        )
         if own and all(others) and len(others) > 1:
             found[tracer.name or "data"] = {
                 **{name: own[name] for name in ("k", "modes", "radius", "density_edges")},
@@ -35,20 +39,20 @@ def compare(config: Config, data: Meta, mocks: Sequence[Meta]) -> dict[str, Any]
     return found
 
 
-def causes(config: Config, comparison: Meta, biases: Mapping[str, float]) -> Iterator[str]:
-    """At most one warning for each tracer: holes in the data distort all else."""
-    for tracer in config.tracers:
+def causes(
+    settings: EstimatorSettings, comparison: Meta, layout: Layout, values: Mapping[str, float]
+) -> Iterator[str]:
+    """At most one warning for each tracer: holes in the data distort all else. `values` are the mocks'."""
+    for tracer in settings.tracers:
         if found := comparison.get(tracer.name or "data"):
-            cause = _holes(tracer, found) or _anisotropy(config, tracer, found)
-            if cause := cause or _amplitude(config, tracer, found, biases[tracer.name]):
+            cause = _holes(tracer, found) or _anisotropy(settings, tracer, found)
+            if cause := cause or _amplitude(tracer, found, layout, values, len(settings.tracers) == 1):
                 yield cause
 
 
-def _holes(tracer: DataSection, found: Meta) -> str | None:
+def _holes(tracer: TracerSettings, found: Meta) -> str | None:
     data, mocks, where = found["data"], found["mocks"], tracer.section
-    footprint = next(
-        (f"{where}.{word}" for word in ("mask", "randoms", "selection") if getattr(tracer, word)), None
-    )
+    footprint = tracer.footprint and f"{where}.{tracer.footprint}"
     density, axis, place = data["thinnest"]
     if density < 0.25 * mocks["thinnest"][0] and not footprint and not tracer.templates:
         return (
@@ -79,13 +83,13 @@ def _large_scales(found: Meta, name: str) -> tuple[float, float, float]:
     return data, mocks, float(np.sqrt(max(np.sum((weights * found["scatter"][name]) ** 2), gaussian)))
 
 
-def _anisotropy(config: Config, tracer: DataSection, found: Meta) -> str | None:
+def _anisotropy(settings: EstimatorSettings, tracer: TracerSettings, found: Meta) -> str | None:
     data, mocks, error = _large_scales(found, "quadrupole")
     data /= max(_large_scales(found, "monopole")[0], 1e-300)
     if abs(data - mocks) < max(_SIGNIFICANT * error, _WRONG_QUADRUPOLE) or tracer.templates:
         return None
     fix = "set model.redshift_space = true if they are in redshift space, and model.line_of_sight"
-    if config.model.redshift_space:
+    if settings.redshift_space:
         if min(data, mocks) > 0.4 * max(data, mocks):
             return None  # as a wrong bias does
         fix = (
@@ -98,14 +102,23 @@ def _anisotropy(config: Config, tracer: DataSection, found: Meta) -> str | None:
     )
 
 
-def _amplitude(config: Config, tracer: DataSection, found: Meta, bias: float) -> str | None:
+def _amplitude(
+    tracer: TracerSettings, found: Meta, layout: Layout, values: Mapping[str, float], alone: bool
+) -> str | None:
     ratio, _, error = _large_scales(found, "monopole")
     if not tracer.sparse or tracer.templates or abs(ratio - 1) < max(_SIGNIFICANT * error, _WRONG_POWER):
         return None
-    name = f"{tracer.name}.bias".lstrip(".")
+    own = f"{tracer.name}.bias".lstrip(".")
+    name = own if own in values or own in layout.labels else "bias"
+    seen = f"On large scales [{tracer.section}] has {ratio:.2g} times the mocks' power"
+    if own in layout.fitted or (name in layout.fitted and alone):
+        return (
+            f"{seen}, although its bias was fitted. Most likely the fiducial spectrum has the wrong shape, "
+            "or a prior is too narrow: check [cosmology] and [priors], or raise estimator.iterations."
+        )
+    bias, fix = values.get(name, 1.0), f'add "{own}" to parameters.fit, or set its value'
+    fix = "set its fiducial value there" if own in layout.parameters else fix
     return (
-        f"On large scales [{tracer.section}] has {ratio:.2g} times the mocks' power. Most likely its bias "
-        "is not "
-        f'{bias:.3g} but {"above" if ratio > 1 else "below"} {bias * np.sqrt(ratio):.2g}: add "{name}" to '
-        "parameters.fit, or set its value. A wrong cosmology.redshift can also do this."
+        f"{seen}. Most likely its bias is not {bias:.3g} but {'above' if ratio > 1 else 'below'} "
+        f"{bias * np.sqrt(ratio):.2g}: {fix}. A wrong cosmology.redshift can also do this."
     )

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from unevolve.estimator import dilation
+from unevolve.estimator import dilation, trust
 from unevolve.estimator.bao import fit_bao
+from unevolve.estimator.ladder import step_covariance
 from unevolve.estimator.likelihood import Spectrum
+from unevolve.estimator.linear import whitening
 from unevolve.estimator.nuisance import amplitude_weights, corrected_scores
 from unevolve.estimator.result import plain
-from unevolve.estimator.windows import whitening
+from unevolve.store.schemas import Fit, TrialFit
 
 FORMAT = 1
-#: A bin is trusted if a finer truth solver moves it by less than this many σ.
-RESOLUTION_LIMIT = 0.3
-#: The chance that each of the tests warns about an honest estimator.
+#: The chance that each of the tests warns about an honest estimator. This and the next two are choices.
 _FALSE_ALARM = 0.001
 #: Errors that are wrong by less than this share draw no warning, however many the trials.
 _TOLERANCE = 0.1
@@ -27,15 +27,18 @@ Meta = Mapping[str, Any]
 
 def validate(
     result: Meta,
-    trials: Sequence[Meta],
-    pairs: Sequence[tuple[Meta, Meta]],
+    trials: Sequence[TrialFit],
+    pairs: Sequence[tuple[Fit, Fit]],
     refinement: float,
     bao_spectra: tuple[Spectrum, Spectrum] | None = None,
 ) -> dict[str, Any]:
     """The content of validation.json.
 
-    Each of `pairs` is a mock and the same with a finer truth solver. `bao_spectra` are the BAO fit's template
-    and its no-wiggle version.
+    Args:
+        result: The content of result.json, whose `joint` holds the estimator.
+        trials: Universes whose truth is known. A pull is (estimate − windowed truth) / error.
+        pairs: Each a mock, and the same with a truth solver that is `refinement` times finer.
+        bao_spectra: The BAO fit's template, and its no-wiggle version.
     """
     joint, bins = result["joint"], len(result["k"])
     weights, fiducial = np.array(joint["weights"]), np.array(joint["fiducial"])
@@ -45,8 +48,12 @@ def validate(
     expected = np.array([trial["truth"] for trial in trials], float) - fiducial
     expected[:, :bins] = expected[:, :bins] @ np.transpose(result["window"])
     model = result.get("tracer_model", {})
-    scores = np.array([corrected_scores(model.get("correction"), trial) for trial in trials])
-    estimates = (scores - joint["noise_bias"]) @ weights.T + joint.get("prior_offset", 0)
+
+    def estimated(fits: Sequence[Fit]) -> np.ndarray:
+        scores = np.array([corrected_scores(model.get("correction"), fit) for fit in fits])
+        return (scores - joint["noise_bias"]) @ weights.T + joint.get("prior_offset", 0)
+
+    estimates = estimated(trials)
     misses = estimates - expected
     if result.get("amplitude", {}).get("free"):
         true, covariance = (fiducial + expected[0])[:bins], np.array(result["covariance"])
@@ -79,6 +86,7 @@ def validate(
         },
         "unconverged": sum(not meta["converged"] for meta in [*trials, *(fine for _, fine in pairs)]),
         "k_trusted": result.get("k_trusted"),
+        "trust": trust.verdicts(result) or None,
         "resolution": None,
         "alpha": None,
     }
@@ -87,30 +95,33 @@ def validate(
         fits: list[Any] = [fit_bao({**result, "power": p}, *bao_spectra) for p in powers]
         found["alpha"] = alpha = _alpha_coverage(fits)
         if alpha and "anisotropy" in places:
-            miss, spread = misses[:, places["anisotropy"]], error[places["anisotropy"]]
-            for name, share in zip(dilation.NAMES, dilation.MIXING[:, 1], strict=True):
-                own = np.array(
-                    [(f["alpha"]["value"] - alpha["truth"], f["alpha"]["error"]) for f in fits[1:]]
-                ).T
-                pull = (own[0] + share * miss) / np.hypot(own[1], share * spread)
+            both = [
+                dilation.dilations(result, fit["alpha"], miss)
+                for fit, miss in zip(fits[1:], misses[:, places["anisotropy"]], strict=True)
+            ]
+            own = np.transpose([(values - alpha["truth"]) / np.sqrt(np.diag(c)) for values, c in both])
+            for name, pull in zip(dilation.NAMES, own, strict=True):
                 alpha[name] = {"mean": pull.mean(), "rms": np.sqrt(np.mean(pull**2))}
     if np.isfinite(error[:bins]).all():
         found["bandpowers"] = _summary(result, pulls[:, :bins], mean_error[:bins])
         if model.get("halos"):
-            biased = np.flatnonzero((np.abs(mean) - 3 * mean_error >= RESOLUTION_LIMIT)[:bins])
-            found["k_trusted"] = result["k_edges"][biased[0] if biased.size else -1]
+            found |= trust.judged(mean[:bins], mean_error[:bins], trust.UNCORRECTED, result["k_edges"])
             found["expansion_mean_pull"] = mean[:bins] + (model["halos"]["shift"] or 0)
         if pairs:
-            shifts = np.array([np.subtract(fine["scores"], mock["scores"]) for mock, fine in pairs])
-            shift = weights @ shifts.mean(0) / error
-            moved = np.flatnonzero(np.abs(shift[:bins]) >= RESOLUTION_LIMIT)
-            found["k_trusted"] = result["k_edges"][moved[0] if moved.size else -1]
+            cheap, finer = map(estimated, zip(*pairs, strict=True))
+            steps = (finer - cheap) / error
+            shift, noise = (
+                steps.mean(0),
+                np.sqrt(np.diag(step_covariance(steps[:, :bins], 1, bins)) / len(pairs)),
+            )
+            found |= trust.judged(shift[:bins], noise, trust.UNCORRECTED, result["k_edges"])
             found["resolution"] = {
                 "shift": shift[:bins],
+                "noise": noise,
                 "parameter_shift": {name: shift[i] for name, i in places.items()},
                 "pairs": len(pairs),
                 "refinement": refinement,
-                "limit": RESOLUTION_LIMIT,
+                "limit": trust.UNCORRECTED,
             }
     return plain({**found, "warnings": list(_warnings(found, result["mocks"]["count"]))})
 
@@ -185,7 +196,7 @@ def _warnings(found: Meta, mocks: int) -> Iterator[str]:
         )
     if found["resolution"]:
         for name, shift in found["resolution"]["parameter_shift"].items():
-            if abs(shift) >= RESOLUTION_LIMIT:
+            if abs(shift) >= trust.UNCORRECTED:
                 yield (
                     f"A finer truth solver moves {name} by {shift:+.2f}σ: unless the data were made at this "
                     "very resolution, raise truth.particles."

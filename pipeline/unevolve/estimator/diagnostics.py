@@ -6,40 +6,52 @@ from typing import Any
 
 import numpy as np
 
-from unevolve.config import Config
+from unevolve.estimator import trust
 from unevolve.estimator.ensemble import Mocks
-from unevolve.estimator.linear import Estimator
-from unevolve.estimator.refinement import SETTLED, Refinement
-from unevolve.estimator.refit import Refit
-from unevolve.estimator.windows import balanced_inverse
+from unevolve.estimator.linear import balanced_inverse
+from unevolve.estimator.refit import Correction
+from unevolve.estimator.settings import EstimatorSettings
+from unevolve.estimator.solution import Solution
 from unevolve.mesh.bins import regular_edges
+from unevolve.store.schemas import Fit, Row
 
-Meta = Mapping[str, Any]
-_ENOUGH_FOR_PARAMETERS = 30
-_ENOUGH_FOR_BANDPOWERS = 8
+#: Mocks that leave a parameter's error uncertain by 13%; and below which pooling leans on its guess. These
+#: and the other limits of this file are choices.
+_ENOUGH_FOR_PARAMETERS, _ENOUGH_FOR_BANDPOWERS = 30, 8
 _NOTABLE_INFLATION = 1.5
 _SMALL_WIDENING = 0.02
+#: The data's χ² agrees with the mocks' within the first many σ, and can draw a warning beyond the second.
+_AGREES, _DISAGREES = 3, 5
 
 
-def chi2_of_mocks(metas: Sequence[Meta], refinement: Refinement | None = None) -> tuple[float, float]:
-    """The mean χ² of the mocks, and by how much that of the data should differ from it."""
-    values = np.array([meta["chi2"] for meta in metas], float)
+def expected_chi2(
+    mocks: Mocks, solution: Solution, estimate: np.ndarray, approximate: bool
+) -> tuple[float, float]:
+    """The χ² that the mocks predict for the data's MAP, and its standard deviation.
+
+    An `approximate` χ² is mostly signal, so it is moved to the estimated power, by 2 Σ b (Θ̂ − Θ_mocks).
+    """
+    values, bins = np.array([fit["chi2"] for fit in mocks.fits], float), slice(mocks.layout.bins)
     variance = max(2 * values.mean(), values.var(ddof=1) if len(values) > 1 else 0) * (1 + 1 / len(values))
-    if refinement is None:
-        return values.mean(), np.sqrt(variance)
-    last = refinement.steps("chi2")[1].mean()
-    return values.mean() + float(refinement.shift("chi2")), np.sqrt(variance + last**2)
+    steps = [0.0, *(rung.chi2 for rung in solution.ladder.values())]
+    useful = np.diag(solution.estimator.covariance)[bins] < mocks.layout.bandpowers[bins] ** 2
+    gain = 2 * solution.estimator.model.mean[bins] * (estimate[bins] - mocks.realised.mean(0)[bins])
+    mean = values.mean() + sum(steps) + (gain[useful].sum() if approximate else 0)
+    return mean, np.sqrt(variance + steps[-1] ** 2)
 
 
-def chi2_of_power(mocks: Mocks, estimator: Estimator, estimate: np.ndarray) -> float:
-    """What the mocks' χ² would gain with the estimated power. Without noise, χ² is mostly signal."""
-    bins = slice(mocks.layout.bins)
-    useful = np.diag(estimator.covariance)[bins] < mocks.layout.bandpowers[bins] ** 2
-    excess = estimate[bins] - mocks.realised.mean(0)[bins]
-    return float(2 * np.sum(useful * estimator.moments.bias[bins] * excess))
+def chi2_verdict(chi2: float, mean: float, deviation: float) -> str:
+    """Whether the data's `chi2` agrees with the mocks' `mean` ± `deviation`. Every report says this."""
+    distance = (chi2 - mean) / deviation
+    if abs(distance) <= _AGREES:
+        return f"They agree ({distance:+.1f}σ)."
+    return (
+        f"They do NOT agree ({distance:+.0f}σ, {chi2 / mean - 1:+.1%}): the mocks are not quite like the "
+        "data. Check that the result holds with a lower bins.k_max."
+    )
 
 
-def fit_warnings(config: Config, fit: Meta, mocks: Sequence[Meta], rows: Sequence[Meta]) -> Iterator[str]:
+def fit_warnings(fit: Fit, mocks: Sequence[Fit], rows: Sequence[Row]) -> Iterator[str]:
     remedy = "raise optimizer.max_evaluations, or model.smoothing if the optimiser stalls"
     if not fit["converged"]:
         yield f"The MAP of the data did not converge in {fit['evaluations']} evaluations: {remedy}."
@@ -49,14 +61,14 @@ def fit_warnings(config: Config, fit: Meta, mocks: Sequence[Meta], rows: Sequenc
 
 
 def chi2_warnings(
-    config: Config, chi2: float, mean: float, deviation: float, explained: bool = False
+    settings: EstimatorSettings, chi2: float, mean: float, deviation: float, explained: bool = False
 ) -> Iterator[str]:
     """`explained` says that an earlier warning has named the cause."""
-    excess, noiseless = chi2 - mean, all(tracer.noise_power == 0 for tracer in config.tracers)
+    excess, noiseless = chi2 - mean, all(tracer.noiseless for tracer in settings.tracers)
     # With a weight in place of noise, part of χ² is the model's own error, which varies from box to box.
-    allowed = 0.25 if config.model.likelihood == "poisson" else 0.1 if config.model.error_power else 0.01
-    if abs(excess) > max(5 * deviation, allowed * mean):
-        section = config.tracers[0].section if len(config.tracers) == 1 else "tracers.NAME"
+    allowed = 0.25 if settings.likelihood == "poisson" else 0.1 if settings.error_power else 0.01
+    if abs(excess) > max(_DISAGREES * deviation, allowed * mean):
+        section = settings.tracers[0].section if len(settings.tracers) == 1 else "tracers.NAME"
         causes = (
             f"the noise is larger than {section}.noise_power or noise_variance says, or the field is "
             f"smoothed by less than model.smoothing (for a clean simulation set {section}.raw = true)"
@@ -81,30 +93,33 @@ def chi2_warnings(
         )
 
 
-def fiducial_warnings(config: Config, refit: Refit) -> Iterator[str]:
+def fiducial_warnings(refit: Correction) -> Iterator[str]:
     distance = np.abs(refit.factor - 1)
     if (far := (distance > 0.1) & (distance > 4 * refit.error)).any():
         worst = np.argmax(far * distance / refit.error)
         yield (
             f"The power is {refit.factor[worst]:.2f} times the fiducial near k = {refit.k[worst]:.2g}, and "
-            "the estimate and its errors hold only close to the fiducial: set estimator.iterations = "
-            f"{config.estimator.iterations + 2}, or give a better fiducial.power."
+            "the estimate and its errors hold only close to the fiducial: raise estimator.iterations by "
+            "2, or give a better fiducial.power."
         )
 
 
-def estimator_warnings(config: Config, mocks: Mocks, estimator: Estimator) -> Iterator[str]:
-    layout, settings = mocks.layout, config.estimator
-    if estimator.degenerate:
-        free = not config.parameters.fix_bandpowers
+def estimator_warnings(settings: EstimatorSettings, mocks: Mocks, solution: Solution) -> Iterator[str]:
+    layout, more = mocks.layout, "the mock files" if settings.mock_source == "files" else "estimator.mocks"
+    if solution.degenerate:
+        others = "" if settings.fix_bandpowers else " or the bandpowers"
+        fix = (
+            "" if settings.fix_bandpowers or settings.fitted else ", or set parameters.fix_bandpowers = true"
+        )
         yield (
-            f"Degenerate, and so held at the fiducial: {', '.join(estimator.degenerate)}. The data cannot "
-            f"tell a change in them from one in the other parameters{' or the bandpowers' * free}, or from "
-            f"none: shorten parameters.estimate{', or set parameters.fix_bandpowers = true' * free}."
+            f"Degenerate, and so held at the fiducial: {', '.join(solution.degenerate)}. The data cannot "
+            f"tell a change in them from one in the other parameters{others}, or from none: "
+            f"shorten parameters.estimate{fix}."
         )
-    if set(layout.parameters) - {"anisotropy"} and len(mocks) < _ENOUGH_FOR_PARAMETERS:
+    if layout.parameters and len(mocks) < _ENOUGH_FOR_PARAMETERS:
         yield (
             f"The parameters' errors come from {len(mocks)} mocks and are uncertain by up to "
-            f"{(2 * len(mocks) - 2) ** -0.5:.0%}: raise estimator.mocks to {_ENOUGH_FOR_PARAMETERS} or more."
+            f"{(2 * len(mocks) - 2) ** -0.5:.0%}: raise {more} to {_ENOUGH_FOR_PARAMETERS} or more."
         )
     if not mocks.gaussian:
         yield (
@@ -112,39 +127,36 @@ def estimator_warnings(config: Config, mocks: Mocks, estimator: Estimator) -> It
             'correlations between bins: for errors to publish, set estimator.mock_kind = "gaussian".'
         )
     elif len(mocks) < _ENOUGH_FOR_BANDPOWERS and not layout.parameters:
-        count = f"{len(mocks)} mock files" if config.mock_files else f"estimator.mocks = {len(mocks)}"
+        count = (
+            f"{len(mocks)} mock files"
+            if settings.mock_source == "files"
+            else f"estimator.mocks = {len(mocks)}"
+        )
         yield (
             f"With {count} the covariance rests mostly on an analytic guess: for errors to publish, raise "
             "the number to 16 or more."
         )
-    exact = config.model.dynamics == "linear" and config.truth.solver == "model"
-    exact &= not config.model.approximate
-    if settings.response != "injection" and not (exact and layout.observed_fraction == 1):
+    if settings.response != "injection" and not (settings.wiener and layout.observed_fraction == 1):
         yield (
             f'estimator.response = "{settings.response}" ignores the coupling of bins, so departures from '
             "the fiducial and their errors are misjudged on small scales: for values to publish, use "
             '"injection".'
         )
-    if settings.mock_solver == "model" and (config.measured or config.truth.solver != "model"):
+    if settings.mocks_lack_dynamics:
         yield (
             "The mocks were made by the model, which biases the bandpowers where it differs from the data's "
             'dynamics: for values to publish, set estimator.mock_solver = "truth".'
         )
     if (empty := mocks.unmeasured[: layout.bins]).any():
         yield f"The data say nothing about the power in {_bins_at(layout.k, empty)}: lower bins.k_max."
-
-
-def mock_warnings(config: Config, mocks: Mocks, metas: Sequence[Meta]) -> Iterator[str]:
-    truth, layout = config.truth, mocks.layout
-    nbody = truth.solver != "model" and config.estimator.mock_solver == "truth" and not config.user_mocks
-    if config.measured and nbody and not (truth.particles or truth.converge):
+    if settings.coarse_mocks:
         yield (
             "The mocks have one particle for each cell, which can bias the power of a finer simulation or a "
             "survey by 10% or more: set truth.converge = true, or set truth.particles to the data's own "
             "number."
         )
-    if config.estimator.mock_linear:
-        ratio = np.average(mocks.realised.mean(0) / metas[0]["ensemble"], weights=layout.modes)
+    if settings.mock_source == "files" and mocks.own_power:
+        ratio = np.average(mocks.realised.mean(0) / mocks.fits[0]["ensemble"], weights=layout.modes)
         if not 0.7 < ratio < 1.4:
             yield (
                 f"The fields of estimator.mock_linear have {ratio:.3g} times the power of [cosmology]: if "
@@ -152,50 +164,65 @@ def mock_warnings(config: Config, mocks: Mocks, metas: Sequence[Meta]) -> Iterat
             )
 
 
-def mock_notes(config: Config, mocks: Mocks, estimator: Estimator) -> Iterator[str]:
+def mock_notes(settings: EstimatorSettings, mocks: Mocks, solution: Solution) -> Iterator[str]:
     """How many of the user's own mocks the errors need."""
-    variance = np.diag(estimator.covariance)
-    if not config.user_mocks or not variance.any():
+    estimator, size = solution.estimator, mocks.layout.size
+    variance = np.diag(estimator.covariance)[:size]
+    if not settings.user_mocks or not variance.any():
         return
-    added = np.diag(estimator.propagate(estimator.moments.monte_carlo))[variance > 0]
+    added = estimator.spread(estimator.model.doubt)[:size][variance > 0] ** 2
     share = float(np.max(added / (variance[variance > 0] - added)))
     least = _ENOUGH_FOR_PARAMETERS if mocks.layout.parameters else 16
+    fewer = "" if mocks.own_power else " With their linear fields (estimator.mock_linear), fewer do."
     needed = max(least, math.ceil(share * len(mocks) / ((1 + _SMALL_WIDENING) ** 2 - 1)))
     yield (
         f"The noise in the mean of these {len(mocks)} mocks widens the errors by up to "
         f"{math.sqrt(1 + share) - 1:.1%}. {needed} mocks keep that under {_SMALL_WIDENING:.0%} and settle "
-        "the covariance."
-        + " With their linear fields (estimator.mock_linear), fewer do."
-        * (not mocks.own_power)
+        f"the covariance.{fewer}"
     )
 
 
-def convergence_warnings(result: Meta) -> Iterator[str]:
-    remedy = "Its size is in the errors, but more may be left: raise truth.finest_particles"
-    if result["k_trusted"] < result["k_edges"][-1]:
+def trust_findings(result: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    """Where the top of the ladder is not shown to be harmless: "warnings" or "notes", and a sentence."""
+    if "convergence" in result:
+        test, remedy = "the last refinement of the mocks", "raise truth.finest_particles"
+        limit, then = trust.LAST_STEP, f"Its size is in the errors, but more may be left: {remedy}, or"
+        for name, step in result["convergence"]["parameter_last_step"].items():
+            if abs(step) >= 2 * limit:
+                yield (
+                    "warnings",
+                    f"The last refinement moves {name} by {step:+.2f}σ. {then} lower bins.k_max.",
+                )
+    else:
+        test, remedy = "the step from the bias expansion to the halo mocks", "raise halos.mocks"
+        limit, then = trust.HALO_STEP, "That is corrected, which is right only if the data are such halos:"
+    moved, trusted = trust.span(result, "untrusted"), result["k_trusted"]
+    if moved:
+        where = f"k_trusted = {trusted:.3g}, and above k = {moved[0]:.3g}"
+        yield "warnings", f"{where} {test} moves bandpowers by over {limit:g}σ. {then} lower bins.k_max."
+    if open_ := trust.span(result, "undetermined"):
+        # A few such bins at the end are usual. It is a fault if they are most of the result.
         yield (
-            f"Above k_trusted = {result['k_trusted']:.3g} the last refinement of the mocks still moves the "
-            f"bandpowers. {remedy}, or lower bins.k_max."
+            "warnings" if 2 * result["trust"].count("undetermined") > len(result["k"]) else "notes",
+            f"From k_trusted = {trusted:.3g} to k = {open_[1]:.3g} it is undetermined whether {test} "
+            f"moves the bandpowers by under {limit:g}σ. No fault is shown; to decide, {remedy}.",
         )
-    for name, step in result["convergence"]["parameter_last_step"].items():
-        if abs(step) >= 2 * SETTLED:
-            yield f"The last refinement of the mocks moves {name} by {step:+.2f}σ. {remedy}."
 
 
-def notes(config: Config, estimator: Estimator, edges: Sequence[float]) -> Iterator[str]:
+def notes(settings: EstimatorSettings, solution: Solution, edges: Sequence[float]) -> Iterator[str]:
     """Facts about the result that are not faults."""
-    regular = regular_edges(config.bins.width, config.bins.k_max)
+    regular = regular_edges(settings.bins.width, settings.bins.k_max)
     if dropped := int(np.sum(regular > edges[-1] * (1 + 1e-9))):
         yield f"Empty bins above k = {edges[-1]:.3g} were dropped ({dropped} of them)."
     if merged := len(regular) - dropped - len(edges):
         yield f"Empty bins were merged with the next ones ({merged} of them): see k_edges."
-    if estimator.fallback.any():
+    if solution.fallback.any():
         yield (
-            f"In {_bins_at(estimator.layout.k, estimator.fallback)} the window sums to almost nothing, so "
+            f"In {_bins_at(solution.layout.k, solution.fallback)} the window sums to almost nothing, so "
             "it is scaled to peak at 1 instead."
         )
-    if config.estimator.window == "deconvolved" and not config.parameters.fix_bandpowers:
-        useful, inflation = _cost_of_blind_bins(estimator)
+    if settings.window == "deconvolved" and not settings.fix_bandpowers:
+        useful, inflation = _cost_of_blind_bins(solution)
         if inflation > _NOTABLE_INFLATION:
             yield (
                 f"Above k = {edges[useful]:.3g} the errors exceed the power. Leaving those bins free makes "
@@ -203,13 +230,13 @@ def notes(config: Config, estimator: Estimator, edges: Sequence[float]) -> Itera
             )
 
 
-def _cost_of_blind_bins(estimator: Estimator) -> tuple[int, float]:
+def _cost_of_blind_bins(solution: Solution) -> tuple[int, float]:
     """How many bins there are up to the last measured one, and by how much the rest raise their errors."""
-    layout = estimator.layout
+    layout, covariance = solution.layout, solution.score_covariance
 
     def errors(free: int) -> np.ndarray:
-        weights = balanced_inverse(estimator.response[:free, :free])
-        return np.sqrt(np.diag(weights @ estimator.moments.covariance[:free, :free] @ weights.T))
+        weights = balanced_inverse(solution.square[:free, :free])
+        return np.sqrt(np.diag(weights @ covariance[:free, :free] @ weights.T))
 
     quoted = errors(layout.bands)
     useful = int(np.flatnonzero((quoted < layout.bandpowers)[: layout.bins]).max(initial=-1)) + 1

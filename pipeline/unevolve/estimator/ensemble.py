@@ -1,18 +1,23 @@
-"""What the estimator is built from: the layout of the score vector, and the scores of the mocks."""
+"""What the estimator is built from: the layout of its two vectors, and the statistics of the mocks."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 
-#: A bin whose signal-to-noise ratio is below this is not measured at all.
+from unevolve.store.schemas import DataFit, Fit, MockFit
+
+#: A bin whose signal-to-noise ratio is below this is not measured at all: round-off, with a margin.
 _FAINTEST = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """The score vector: the bins, then the catch-all bin above them if there is one, then the parameters."""
+    """The order of the parameters θ and of the statistics x.
+
+    Both begin with the bins, the catch-all bin above them if there is one, and the estimated parameters:
+    each of these has a score. θ goes on with the tracer model's parameters, and x with the summaries.
+    """
 
     #: Mean k, mode count K and fiducial bandpower Θ, with the catch-all.
     k: np.ndarray
@@ -23,19 +28,16 @@ class Layout:
     values: tuple[float, ...] = ()
     #: The share of the box that is not masked.
     observed_fraction: float = 1.0
+    #: The tracer model's parameters, at their values in the mocks; and how many summaries fix them.
+    fitted: Mapping[str, float] = field(default_factory=dict)
+    summaries: int = 0
 
     @classmethod
-    def of(cls, reconstruction: Mapping[str, Any]) -> "Layout":
-        bins = reconstruction["bins"]
-        return cls(
-            np.array(bins["k"], float),
-            np.array(bins["modes"], float),
-            np.array(bins["fiducial"], float),
-            bins["catch_all"],
-            tuple(reconstruction["parameters"]),
-            tuple(reconstruction["values"]),
-            bins["observed_fraction"],
-        )
+    def of(cls, data: DataFit, fitted: Mapping[str, float]) -> "Layout":
+        bins, names, values = data["bins"], tuple(data["parameters"]), tuple(data["values"])
+        k, modes, power = np.array([bins["k"], bins["modes"], bins["fiducial"]], float)
+        rest = bins["observed_fraction"], fitted, len(data.get("summaries", []))
+        return cls(k, modes, power, bins["catch_all"], names, values, *rest)
 
     @property
     def bands(self) -> int:
@@ -48,15 +50,22 @@ class Layout:
 
     @property
     def size(self) -> int:
+        """The number of scores."""
         return self.bands + len(self.parameters)
 
     @property
     def fiducial(self) -> np.ndarray:
-        return np.concatenate([self.bandpowers, self.values])
+        return np.concatenate([self.bandpowers, self.values, list(self.fitted.values())])
 
     @property
-    def labels(self) -> list[str]:
-        return [*(f"power.{i}" for i in range(self.bins)), *["catch_all"] * self.catch_all, *self.parameters]
+    def labels(self) -> tuple[str, ...]:
+        bands = [*(f"power.{i}" for i in range(self.bins)), "catch_all"][: self.bands]
+        return *bands, *self.parameters, *self.fitted
+
+    @property
+    def statistics(self) -> tuple[str, ...]:
+        scores = (f"score.{label}" for label in self.labels[: self.size])
+        return *scores, *(f"summary.{i}" for i in range(self.summaries))
 
     @property
     def cosmic_variance(self) -> np.ndarray:
@@ -64,12 +73,17 @@ class Layout:
         return 2 * self.bandpowers**2 / self.modes
 
 
+def statistics_of(fits: Sequence[Fit]) -> np.ndarray:
+    """x, with a row for each of `fits`."""
+    return np.array([[*fit["scores"], *fit.get("summaries", [])] for fit in fits], float)
+
+
 @dataclass(frozen=True, eq=False)
 class Mocks:
     """Mocks at the fiducial. Each array has one row for each."""
 
     layout: Layout
-    scores: np.ndarray
+    fits: Sequence[MockFit]
     #: Bandpowers of the true linear field, of its product with the MAP, and of the MAP.
     realised: np.ndarray
     cross: np.ndarray
@@ -80,25 +94,18 @@ class Mocks:
     own_power: bool = True
 
     @classmethod
-    def of(cls, layout: Layout, metas: Sequence[Mapping[str, Any]], gaussian: bool) -> "Mocks":
-        scores, realised, cross, auto = (
-            np.array([meta[name] for meta in metas], float)
-            for name in ("scores", "realised", "cross", "auto")
-        )
-        return cls(layout, scores, realised, cross, auto, gaussian)
+    def of(cls, layout: Layout, fits: Sequence[MockFit], gaussian: bool) -> "Mocks":
+        realised, cross, auto = np.swapaxes([(f["realised"], f["cross"], f["auto"]) for f in fits], 0, 1)
+        return cls(layout, fits, realised, cross, auto, gaussian)
 
-    @classmethod
-    def of_files(cls, layout: Layout, metas: Sequence[Mapping[str, Any]], like: "Mocks") -> "Mocks":
-        """The user's mocks, whose MAPs are taken to follow their linear fields as those of `like` do."""
-        realised = np.array([meta.get("realised", meta["ensemble"]) for meta in metas], float)
-        scores = np.array([meta["scores"] for meta in metas], float)
-        auto = realised * like.auto.sum(0) / like.realised.sum(0)
-        return cls(
-            layout, scores, realised, realised * like.propagator, auto, own_power="realised" in metas[0]
-        )
+    def like(self, files: Sequence[MockFit]) -> "Mocks":
+        """The user's mocks, whose MAPs are taken to follow their linear fields as these mocks' do."""
+        realised = np.array([fit.get("realised", fit["ensemble"]) for fit in files], float)
+        cross, auto = realised * self.propagator, realised * self.auto.sum(0) / self.realised.sum(0)
+        return Mocks(self.layout, files, realised, cross, auto, own_power="realised" in files[0])
 
     def __len__(self) -> int:
-        return len(self.scores)
+        return len(self.fits)
 
     @property
     def propagator(self) -> np.ndarray:
@@ -121,5 +128,10 @@ class Mocks:
         layout = self.layout
         # The part of b that follows the mocks' own cosmic variance is put at its expected value.
         excess = self.realised.mean(0) / layout.bandpowers - 1
-        bias = self.scores[:, : layout.bands].mean(0) / (1 + self.correlation**2 * excess)
+        bias = statistics_of(self.fits)[:, : layout.bands].mean(0) / (1 + self.correlation**2 * excess)
         return np.maximum(bias * np.sqrt(2 / layout.modes), _FAINTEST / layout.bandpowers)
+
+    @property
+    def variance(self) -> np.ndarray:
+        """The square of `scatter`, allowing for the modes that a mask hides."""
+        return self.scatter**2 / self.layout.observed_fraction

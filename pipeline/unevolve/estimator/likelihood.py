@@ -7,7 +7,8 @@ import numpy as np
 from scipy.special import logsumexp
 
 from unevolve.errors import InputError, suggest
-from unevolve.estimator.windows import decorrelating, whitening
+from unevolve.estimator.linear import whitening
+from unevolve.estimator.windows import decorrelating
 
 Spectrum = Callable[[np.ndarray], np.ndarray]
 KINDS = ("gaussian", "inverse_wishart")
@@ -62,12 +63,15 @@ class BandpowerLikelihood:
         # Signal plus noise is √(K/2) errors for K observed modes; the noise cannot be negative.
         modes = np.array(result["modes"], float)[rows] * result.get("observed_fraction", 1.0)
         self._total = np.maximum(np.sqrt(modes / 2), self._signal)
+        self._result, self._rows = result, np.flatnonzero(rows)
 
-    def log_likelihood(self, power: Spectrum) -> float:
+    def log_likelihood(self, power: Spectrum, parameters: Mapping[str, float] | None = None) -> float:
         """Compare a theory with the bandpowers.
 
         Args:
             power: From k in h/Mpc to the linear power in (Mpc/h)³. It is called once, with `k_needed`.
+            parameters: The theory's values of estimated parameters, such as `{"anisotropy": 0.01}`. Their
+                estimates are compared too, allowing for their correlation with the bandpowers.
 
         Returns:
             ln L; minus infinity for a theory that is not finite.
@@ -75,14 +79,31 @@ class BandpowerLikelihood:
         predicted = self._predicted(power(self.k_needed))
         if not np.isfinite(predicted).all():
             return -np.inf
-        if not self._free:
-            return self._log_likelihood(predicted)
-        if not (overlap := predicted @ (self._excess + self._signal)) > 0:
-            return -np.inf
-        scales = overlap / (predicted @ predicted) * np.exp(_STEPS / np.linalg.norm(self._signal))
-        return float(
-            logsumexp([self._log_likelihood(a * predicted) for a in scales]) - logsumexp(-(_STEPS**2) / 2)
-        )
+        scales, volume = np.ones(1), 0.0
+        if self._free:
+            if not (overlap := predicted @ (self._excess + self._signal)) > 0:
+                return -np.inf
+            scales = overlap / (predicted @ predicted) * np.exp(_STEPS / np.linalg.norm(self._signal))
+            volume = logsumexp(-(_STEPS**2) / 2)
+        theories = np.outer(scales, predicted)
+        given = self._of_parameters(parameters, theories) if parameters else 0.0
+        return float(logsumexp(np.array([self._log_likelihood(each) for each in theories]) + given) - volume)
+
+    def _of_parameters(self, values: Mapping[str, float], theories: np.ndarray) -> np.ndarray:
+        """ln L of the estimates, given each theory's whitened residuals r.
+
+        With c their covariance with r, their mean is `values` + cᵀr, and their covariance is less by cᵀc.
+        """
+        joint, known = self._result["joint"], self._result["parameters"]
+        for name in values:
+            if not known.get(name, {}).get("error"):
+                raise InputError(f"this result has no estimate of {name}: add it to parameters.estimate")
+        places = [joint["labels"].index(name) for name in values]
+        columns = np.transpose([joint["covariance"][place] for place in places])
+        cross = self._rotation @ columns[self._rows]
+        misses = [known[name]["value"] - value for name, value in values.items()]
+        rest = misses - (self._excess + self._signal - theories) @ cross
+        return -0.5 * np.sum((rest @ whitening(columns[places] - cross.T @ cross).T) ** 2, 1)
 
     def _log_likelihood(self, predicted: np.ndarray) -> float:
         excess = predicted - self._signal

@@ -1,111 +1,126 @@
-"""The estimator itself: a linear map from scores to bandpowers and parameters, with its covariance."""
+"""The linear model of the statistics, and the one solve that turns it into an estimator."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag, solve_triangular
 
-from unevolve.config.parameters import describe
-from unevolve.estimator.ensemble import Layout
-from unevolve.estimator.moments import Moments
-from unevolve.estimator.windows import balanced_inverse, window_weights
 
-#: A combination of parameters is degenerate if marginalising leaves less than this share of its response.
-DEGENERATE = 0.01
-#: A parameter has no effect if its response times its derivative step squared is below this.
-_NO_EFFECT = 1e-8
+@dataclass(frozen=True, eq=False)
+class LinearModel:
+    """x = mean + response (θ − fiducial) + noise, for statistics x and parameters θ.
+
+    Attributes:
+        statistics: The labels of x, and of the rows of every array.
+        parameters: The labels of θ, and of the columns of `response`. There may be more or fewer of them.
+        scatter: The covariance of one data set's x.
+        doubt: The covariance of `mean`, which comes from a finite number of imperfect mocks.
+    """
+
+    statistics: tuple[str, ...]
+    parameters: tuple[str, ...]
+    fiducial: np.ndarray
+    mean: np.ndarray
+    response: np.ndarray
+    scatter: np.ndarray
+    doubt: np.ndarray
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """J, that of x − mean."""
+        return self.scatter + self.doubt
+
+
+class Constraint(NamedTuple):
+    """A Gaussian prior: Σ coefficients[name] θ[name] = mean ± deviation."""
+
+    coefficients: Mapping[str, float]
+    mean: float
+    deviation: float
 
 
 @dataclass(frozen=True, eq=False)
 class Estimator:
-    """Estimates are in the order of the score vector. What is held fixed has a row of zeros in `weights`."""
+    """θ̂ = fiducial + offset + weights (x − mean). A parameter that is held has rows of zeros.
 
-    layout: Layout
-    response: np.ndarray
-    moments: Moments
-    #: M.
+    Attributes:
+        offset: What the priors add.
+        root: Turns independent unit Gaussians into errors of θ̂.
+        leftover: Turns (x − mean, 1) into the residuals of the fit, in units of their scatter.
+    """
+
+    model: LinearModel
     weights: np.ndarray
-    #: W = M H, for the bins. Everything else is deconvolved, and leaks into nothing.
-    window: np.ndarray
-    #: The bins whose window is normalised by its peak.
-    fallback: np.ndarray
-    degenerate: tuple[str, ...]
-    #: What the priors add to the estimates, and to their covariance.
-    offset: np.ndarray | float = 0.0
-    prior_covariance: np.ndarray | float = 0.0
+    offset: np.ndarray
+    root: np.ndarray
+    leftover: np.ndarray
 
-    def __call__(self, scores: np.ndarray) -> np.ndarray:
-        return self.layout.fiducial + self.offset + (scores - self.moments.bias) @ self.weights.T
-
-    def propagate(self, covariance: np.ndarray) -> np.ndarray:
-        """The estimates' covariance, for scores of this covariance."""
-        product = self.weights @ covariance @ self.weights.T
-        return (product + product.T) / 2
+    def __call__(self, statistics: np.ndarray) -> np.ndarray:
+        return self.model.fiducial + self.offset + (statistics - self.model.mean) @ self.weights.T
 
     @property
     def covariance(self) -> np.ndarray:
-        return self.propagate(self.moments.covariance) + self.prior_covariance
+        return self.root @ self.root.T
+
+    def spread(self, covariance: np.ndarray) -> np.ndarray:
+        """The standard deviations of θ̂ that statistics of this covariance cause."""
+        return np.sqrt(np.maximum(np.sum(self.weights @ covariance * self.weights, 1), 0))
+
+    def chi2(self, statistics: np.ndarray) -> float:
+        """At the best fit. It has as many degrees of freedom as statistics and priors, less parameters."""
+        return float(np.sum((self.leftover @ np.append(statistics - self.model.mean, 1)) ** 2))
+
+    def mapped(self, matrix: np.ndarray) -> "Estimator":
+        """The estimator of fiducial + matrix (θ − fiducial). Parameters beyond `matrix` stay as they are."""
+        whole = block_diag(matrix, np.eye(len(self.offset) - len(matrix)))
+        return replace(self, weights=whole @ self.weights, offset=whole @ self.offset, root=whole @ self.root)
 
 
-def build_estimator(
-    layout: Layout, response: np.ndarray, moments: Moments, window: str, fix_bandpowers: bool = False
+def solve(
+    model: LinearModel,
+    priors: Sequence[Constraint] = (),
+    held: Collection[str] = (),
+    ignored: Collection[str] = (),
 ) -> Estimator:
-    """The catch-all bin and the parameters are marginalised before the window is chosen."""
-    free_bands = np.arange(0 if fix_bandpowers else layout.bands)
-    constrained = _constrained(layout, response, free_bands)
-    free = np.concatenate([free_bands, constrained])
-    weights = np.zeros_like(response)
-    weights[np.ix_(free, free)] = balanced_inverse(response[np.ix_(free, free)])
+    """Generalised least squares: θ̂ minimises rᵀ J⁻¹ r + Σ ((a·θ − μ) / σ)², with r = x − mean − H δθ.
 
-    bins = layout.bins
-    matrix, fallback = np.eye(bins) * (not fix_bandpowers), np.zeros(bins, bool)
-    if not fix_bandpowers and window != "deconvolved":
-        # The inverse of a block of the inverse is the Schur complement: H once the rest is marginalised.
-        marginal = balanced_inverse(weights[:bins, :bins])
-        projection = marginal @ weights[:bins]
-        covariance = projection @ moments.covariance @ projection.T
-        chosen, fallback = window_weights(window, marginal, covariance, layout.bandpowers[:bins])
-        weights[:bins], matrix = chosen @ projection, chosen @ marginal
-    degenerate = [name for i, name in enumerate(layout.parameters, layout.bands) if i not in constrained]
-    return Estimator(layout, response, moments, weights, matrix, fallback, tuple(degenerate))
+    Each prior is one more measurement, so the covariance is (Hᵀ J⁻¹ H + Σ a aᵀ / σ²)⁻¹. With a square H and
+    no priors, the weights are H⁻¹ whatever J is.
 
-
-def with_priors(estimator: Estimator, priors: Mapping[str, tuple[float, float]]) -> Estimator:
-    """Each prior is one more measurement of its parameter, with a mean and a standard deviation."""
-    layout = estimator.layout
-    for name in sorted(
-        priors.keys() & set(layout.parameters), key=lambda n: (n not in estimator.degenerate, n)
-    ):
-        i, (mean, deviation) = layout.labels.index(name), priors[name]
-        unit = np.eye(layout.size)[i]
-        if name in estimator.degenerate:  # held until now, so all else follows it
-            gain = unit - estimator.weights @ estimator.response[:, i]
-        else:
-            gain = estimator.covariance[i] / (estimator.covariance[i, i] + deviation**2)
-        kept = np.eye(layout.size) - np.outer(gain, unit)
-        estimator = replace(
-            estimator,
-            weights=kept @ estimator.weights,
-            offset=kept @ (estimator.offset + 0 * unit) + gain * (mean - layout.fiducial[i]),
-            prior_covariance=kept @ (estimator.prior_covariance + 0 * kept) @ kept.T
-            + deviation**2 * np.outer(gain, gain),
-            degenerate=tuple(other for other in estimator.degenerate if other != name),
-        )
-    return estimator
+    Args:
+        model: Gives the mean, the response H and the covariance J.
+        priors: Each gives a, μ and σ. A parameter without one has a flat prior.
+        held: Parameters that stay at the fiducial.
+        ignored: Statistics that get no weight.
+    """
+    free = np.array([name not in held for name in model.parameters])
+    used = np.array([name not in ignored for name in model.statistics])
+    whiten = whitening(model.covariance[np.ix_(used, used)]) @ np.eye(len(used))[used]
+    rows = np.reshape(
+        [[p.coefficients.get(name, 0) / p.deviation for name in model.parameters] for p in priors],
+        (len(priors), len(free)),
+    )
+    pulls = np.array([p.mean / p.deviation for p in priors]) - rows @ model.fiducial
+    design, measured = np.vstack([whiten @ model.response, rows])[:, free], block_diag(whiten, pulls[:, None])
+    basis, triangle = np.linalg.qr(design)
+    root = np.zeros((len(free), len(design)))
+    root[free] = solve_triangular(triangle, basis.T)
+    gain = root @ measured
+    return Estimator(model, gain[:, :-1], gain[:, -1], root, measured - basis @ (basis.T @ measured))
 
 
-def _constrained(layout: Layout, response: np.ndarray, bands: np.ndarray) -> np.ndarray:
-    """The places of the parameters that the scores can tell from each other and from the free `bands`."""
-    steps = np.array([describe(name).step for name in layout.parameters])
-    kept = layout.bands + np.flatnonzero(np.abs(np.diag(response)[layout.bands :]) * steps**2 > _NO_EFFECT)
-    while kept.size:
-        inverse = balanced_inverse(response[np.ix_(bands, bands)])
-        own = response[np.ix_(kept, kept)]
-        marginal = own - response[np.ix_(kept, bands)] @ inverse @ response[np.ix_(bands, kept)]
-        scale = np.sqrt(np.abs(np.diag(own)))
-        _, strengths, directions = np.linalg.svd(marginal / np.outer(scale, scale))
-        share = (directions[strengths < DEGENERATE] ** 2).sum(0)
-        if not share.any():
-            break
-        kept = kept[share < 0.05 * share.max()]
-    return kept
+def whitening(covariance: np.ndarray) -> np.ndarray:
+    """A matrix that turns a vector of this covariance into one of unit covariance."""
+    scale = np.sqrt(np.diag(covariance))
+    # The small addition keeps round-off from defeating the factorisation of a nearly singular matrix.
+    correlation = covariance / np.outer(scale, scale) + 1e-12 * np.eye(len(scale))
+    return solve_triangular(np.linalg.cholesky(correlation), np.diag(1 / scale), lower=True)
+
+
+def balanced_inverse(matrix: np.ndarray) -> np.ndarray:
+    """The inverse of a matrix whose diagonal spans many orders of magnitude."""
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    scales = np.outer(*[np.where(scale > 0, scale, 1)] * 2)
+    return np.linalg.inv(matrix / scales) / scales

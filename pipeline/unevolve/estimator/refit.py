@@ -6,43 +6,44 @@ import numpy as np
 from scipy.stats import truncnorm
 
 from unevolve.config.parameters import describe
-from unevolve.estimator.linear import Estimator
-from unevolve.estimator.windows import whitening
+from unevolve.estimator.linear import whitening
+from unevolve.estimator.solution import Solution
 
 #: The prior on the correction: rms of its level, and of its bends, which are too long in ln k to follow the
-#: BAO.
+#: BAO. Choices.
 _LEVEL, _BEND, _BEND_LENGTH = 1.0, 0.1, 1.5
 #: The estimate is linear in the scores, so one round is not trusted to move the fiducial further than this.
+#: A choice.
 _LIMITS = 0.25, 4.0
 
 
 @dataclass(frozen=True, eq=False)
-class Refit:
+class Correction:
     k: np.ndarray
     #: What to multiply the fiducial by, and its error.
     factor: np.ndarray
     error: np.ndarray
 
 
-def smooth_correction(estimator: Estimator, estimate: np.ndarray) -> Refit:
+def smooth_correction(solution: Solution, estimate: np.ndarray) -> Correction:
     """The Gaussian-process mean of estimate / fiducial, given the window and the covariance."""
-    bins = estimator.layout.bins
-    k, fiducial = estimator.layout.k[:bins], estimator.layout.bandpowers[:bins]
-    if not estimator.window.any():
-        return Refit(k, np.ones(bins), np.zeros(bins))
-    whiten = whitening(estimator.covariance[:bins, :bins])
-    design, excess = whiten @ (estimator.window * fiducial), whiten @ (estimate[:bins] - fiducial)
+    bins = solution.layout.bins
+    k, fiducial = solution.layout.k[:bins], solution.layout.bandpowers[:bins]
+    if not solution.window.any():
+        return Correction(k, np.ones(bins), np.zeros(bins))
+    whiten = whitening(solution.estimator.covariance[:bins, :bins])
+    design, excess = whiten @ (solution.window * fiducial), whiten @ (estimate[:bins] - fiducial)
     prior = _LEVEL**2 + _BEND**2 * np.exp(-0.5 * (np.log(k[:, None] / k) / _BEND_LENGTH) ** 2)
     gain = np.linalg.solve(design @ prior @ design.T + np.eye(bins), design @ prior).T
     variance = np.diag(prior - gain @ design @ prior)
-    return Refit(k, np.clip(1 + gain @ excess, *_LIMITS), np.sqrt(np.maximum(variance, 0)))
+    return Correction(k, np.clip(1 + gain @ excess, *_LIMITS), np.sqrt(np.maximum(variance, 0)))
 
 
-def next_values(estimator: Estimator, estimate: np.ndarray) -> dict[str, float]:
+def next_values(solution: Solution, estimate: np.ndarray) -> dict[str, float]:
     """Each parameter's estimate; or, for one outside its range, the mean of what the range leaves of it."""
-    layout, values = estimator.layout, {}
+    layout, values = solution.layout, {}
     for i, name in enumerate(layout.parameters, layout.bands):
-        kind, value, error = describe(name), estimate[i], np.sqrt(estimator.covariance[i, i])
+        kind, value, error = describe(name), estimate[i], np.sqrt(solution.estimator.covariance[i, i])
         if kind.inside(value) != value and error > 0:
             value = truncnorm.mean((kind.low - value) / error, (kind.high - value) / error, value, error)
         values[name] = kind.inside(float(value if np.isfinite(value) else estimate[i]))

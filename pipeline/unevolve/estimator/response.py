@@ -1,19 +1,27 @@
-"""The response H of the scores to what is estimated: measured by injection, or approximated."""
+"""The response H of the statistics to the parameters: measured by injection, or approximated."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 
-from unevolve.estimator.ensemble import Mocks
+from unevolve.config.parameters import describe
+from unevolve.estimator.ensemble import Layout, Mocks
+from unevolve.estimator.linear import balanced_inverse
+from unevolve.store.schemas import Row
+
+#: A combination of parameters is degenerate if marginalising leaves less than this share of its response. A
+#: choice: about the accuracy of an injection.
+DEGENERATE = 0.01
+#: A parameter has no effect if its response times its derivative step squared is below this: round-off.
+_NO_EFFECT = 1e-8
 
 
-def injected_response(mocks: Mocks, rows: Iterable[Mapping[str, Any]]) -> np.ndarray:
-    """H from injections, each with its `column`, `change` and `injected`. Missing bins are interpolated."""
-    layout = mocks.layout
-    change, injected = np.zeros((layout.size, layout.size)), np.zeros(layout.size)
+def injected_response(mocks: Mocks, rows: Iterable[Row]) -> np.ndarray:
+    """H[:, c] = Σ Δx / Σ Δθ over the `rows` that changed parameter c. Missing bins are interpolated."""
+    layout, columns = mocks.layout, len(mocks.layout.labels)
+    change, injected = np.zeros((len(layout.statistics), columns)), np.zeros(columns)
     for row in rows:
-        change[:, row["column"]] += row["change"]
+        change[:, row["column"]] += [*row["change"], *row.get("summaries", [])]
         injected[row["column"]] += row["injected"]
     measured = injected != 0
     response = change / np.where(measured, injected, 1)
@@ -26,7 +34,7 @@ def injected_response(mocks: Mocks, rows: Iterable[Mapping[str, Any]]) -> np.nda
 
 def diagonal_response(mocks: Mocks) -> np.ndarray:
     """H = 2E²/K, with E at its mean over the mocks. Exact for a linear model in a periodic box."""
-    return np.diag(mocks.scatter**2 / mocks.layout.observed_fraction)
+    return np.diag(mocks.variance)
 
 
 def cross_correlation_response(mocks: Mocks) -> np.ndarray:
@@ -34,6 +42,38 @@ def cross_correlation_response(mocks: Mocks) -> np.ndarray:
     layout = mocks.layout
     diagonal = mocks.propagator**2 / layout.cosmic_variance / layout.observed_fraction
     return _without_unmeasured(np.diag(diagonal), mocks)
+
+
+def informative(layout: Layout, response: np.ndarray, fix_bandpowers: bool = False) -> np.ndarray:
+    """Which scores tell their own parameter from the others and from the bandpowers, if those are free.
+
+    Marginalising the bands b leaves the parameters p the response H_pp − H_pb H_bb⁻¹ H_bp. Those that take
+    part in one of its near-null directions are dropped, until none is left.
+    """
+    bands, steps = (
+        np.arange(0 if fix_bandpowers else layout.bands),
+        [describe(n).step for n in layout.parameters],
+    )
+    effect = np.abs(np.diag(response)[layout.bands : layout.size]) * np.square(steps)
+    kept, inverse = (
+        layout.bands + np.flatnonzero(effect > _NO_EFFECT),
+        balanced_inverse(response[np.ix_(bands, bands)]),
+    )
+    while kept.size:
+        own = response[np.ix_(kept, kept)]
+        marginal = own - response[np.ix_(kept, bands)] @ inverse @ response[np.ix_(bands, kept)]
+        scale = np.sqrt(np.abs(np.diag(own)))
+        _, strengths, directions = np.linalg.svd(marginal / np.outer(scale, scale))
+        share = (directions[strengths < DEGENERATE] ** 2).sum(0)
+        if not share.any():
+            break
+        kept = kept[share < 0.05 * share.max()]
+    return np.isin(np.arange(layout.size), [*bands, *kept])
+
+
+def square(response: np.ndarray, scored: np.ndarray) -> np.ndarray:
+    """The block of H that pairs scores with their parameters; the identity for those not `scored`."""
+    return np.where(np.outer(scored, scored), response[: len(scored), : len(scored)], np.eye(len(scored)))
 
 
 def _interpolated(normalised: np.ndarray, measured: np.ndarray, k: np.ndarray) -> np.ndarray:

@@ -1,121 +1,119 @@
-"""Puts the scores of the data, the mocks and the injections together into the content of result.json."""
+"""Measures the linear model, corrects it, solves it, and writes down the content of result.json."""
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from unevolve.config import Config
 from unevolve.config.keys import as_table
-from unevolve.cosmology.model import Cosmology
 from unevolve.cosmology.power import PowerSpectrum
-from unevolve.estimator import comparison, diagnostics, tracers
+from unevolve.estimator import comparison, diagnostics, tracers, trust
 from unevolve.estimator.bao import fit_bao
 from unevolve.estimator.dilation import fit_dilation
-from unevolve.estimator.ensemble import Layout, Mocks
-from unevolve.estimator.linear import Estimator, build_estimator, with_priors
-from unevolve.estimator.moments import Moments, score_moments
-from unevolve.estimator.nuisance import corrected_scores, fit_tracer_model
-from unevolve.estimator.refinement import Refinement
+from unevolve.estimator.ensemble import Layout, Mocks, statistics_of
+from unevolve.estimator.ladder import ladder_of
+from unevolve.estimator.linear import balanced_inverse
+from unevolve.estimator.moments import measure
 from unevolve.estimator.refit import next_values, smooth_correction
-from unevolve.estimator.response import cross_correlation_response, diagonal_response, injected_response
+from unevolve.estimator.settings import EstimatorSettings
+from unevolve.estimator.solution import Solution, solution_of
+from unevolve.store.schemas import Calibration, DataFit, Fit, MockFit, Refit, Row
 
 FORMAT = 1
-#: The least significance of the BAO, in σ, at which distances mean something.
+#: The least significance of the BAO, in σ, at which distances mean something. A choice.
 _DETECTED = 2.0
-Meta = Mapping[str, Any]
+#: The content of result.json, whose keys docs/outputs.md lists.
+Result = dict[str, Any]
 
 
-def estimator_for(
-    config: Config, mocks: Mocks, rows: Sequence[Meta], refinement: Refinement | None = None
-) -> Estimator:
-    """The estimator for a tracer model that is known."""
-    kind, fixed = config.estimator.response, config.parameters.fix_bandpowers
-    if kind == "injection":
-        response = injected_response(mocks, [row for row in rows if row["column"] < mocks.layout.size])
-    else:
-        response = diagonal_response(mocks) if kind == "diagonal" else cross_correlation_response(mocks)
-    moments = score_moments(mocks, response if kind == "injection" else None, fixed)
-    if refinement:
-        moments = moments.corrected(
-            *refinement.correction(refinement.step_covariance(mocks, response, fixed))
-        )
-    return _estimator(config, mocks.layout, response, moments)
+@dataclass(frozen=True)
+class Fits:
+    """All that one round has fitted.
 
-
-def _estimator(config: Config, layout: Layout, response: np.ndarray, moments: Moments) -> Estimator:
-    window, parameters = config.estimator.window, config.parameters
-    return with_priors(
-        build_estimator(layout, response, moments, window, parameters.fix_bandpowers), parameters.priors
-    )
-
-
-def assemble(
-    config: Config,
-    calibration: Meta,
-    fit: Meta,
-    mock_metas: Sequence[Meta],
-    rows: Sequence[Meta],
-    refinement: Refinement | None = None,
-    injected: Sequence[Meta] = (),
-    halos: Sequence[Meta] = (),
-) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The result but for its provenance, and the correction to the fiducial that another round would make.
-
-    Where the mocks are the user's files, `injected` has the mocks that the rows were made from.
+    Attributes:
+        finer: The mocks of each higher fidelity, by its name.
+        injected: Where `mocks` are the user's files, the mocks that the rows were made from.
     """
-    layout = Layout.of(fit)
-    mocks = Mocks.of(layout, injected or mock_metas, config.estimator.mock_kind == "gaussian")
-    mocks = Mocks.of_files(layout, mock_metas, mocks) if injected else mocks
-    estimator, scores = estimator_for(config, mocks, rows, refinement), np.array(fit["scores"], float)
-    values, tracer_fit = calibration.get("values", {}), None
-    if config.parameters.fit:
-        known = build_estimator(layout, estimator.response, estimator.moments, "deconvolved")
-        tracer_fit = fit_tracer_model(config, values, known, fit, mock_metas, rows, halos)
-        estimator = _estimator(config, layout, known.response, tracer_fit.moments)
-        scores = corrected_scores(tracer_fit.correction(), fit)
-    estimate = estimator(scores)
-    refit = smooth_correction(estimator, estimate)
-    chi2, deviation = diagnostics.chi2_of_mocks(mock_metas, refinement)
-    if config.model.approximate:
-        chi2 += diagnostics.chi2_of_power(mocks, estimator, estimate)
-    finer = [*refinement.fine, *refinement.finest] if refinement else halos
-    compared = comparison.compare(config, fit, mock_metas)
-    biases = {t.name: values.get(f"{t.name}.bias", values.get("bias", 1.0)) for t in config.tracers}
-    causes = list(comparison.causes(config, compared, biases))
 
-    result: dict[str, Any] = {
+    calibration: Calibration
+    data: DataFit
+    mocks: Sequence[MockFit]
+    rows: Sequence[Row]
+    finer: Mapping[str, Sequence[MockFit]] = field(default_factory=dict)
+    injected: Sequence[MockFit] = ()
+
+
+def assemble(settings: EstimatorSettings, fits: Fits) -> tuple[Result, Refit]:
+    """The result but for its provenance, and the fiducial that another round would start from."""
+    values, data = fits.calibration["values"], statistics_of([fits.data])[0]
+    layout = Layout.of(fits.data, {prior.name: values[prior.name] for prior in settings.fitted})
+    mocks = Mocks.of(layout, fits.injected or fits.mocks, settings.gaussian_mocks)
+    mocks = mocks.like(fits.mocks) if fits.injected else mocks
+
+    model = measure(mocks, fits.rows, settings.response, settings.fix_bandpowers)
+    ladder = ladder_of(model, mocks, fits.finer, settings.fix_bandpowers)
+    solution = solution_of(settings, layout, model, ladder, data)
+
+    estimate = solution.estimator(data)
+    refit = smooth_correction(solution, estimate)
+    result = _described(settings, fits, mocks, solution, data)
+    causes = list(comparison.causes(settings, result["comparison"], layout, values))
+    chi2 = fits.data["chi2"], result["mocks"]["chi2"], result["mocks"]["chi2_error"]
+    result["warnings"] = [
+        *diagnostics.fit_warnings(fits.data, sum(map(list, fits.finer.values()), [*fits.mocks]), fits.rows),
+        *causes,
+        *diagnostics.chi2_warnings(settings, *chi2, explained=bool(causes)),
+        *([] if causes else diagnostics.fiducial_warnings(refit)),
+        *diagnostics.estimator_warnings(settings, mocks, solution),
+        *(tracers.warnings(result["tracer_model"]) if layout.fitted else []),
+    ]
+    result["notes"] = [
+        *diagnostics.notes(settings, solution, result["k_edges"]),
+        *diagnostics.mock_notes(settings, mocks, solution),
+        *(tracers.notes(result) if layout.fitted else []),
+    ]
+    for kind, sentence in diagnostics.trust_findings(result):
+        result[kind].append(sentence)
+    if result["dilation"] and result["bao"]["significance"] < _DETECTED:
+        result["notes"].append(
+            f"The BAO are seen at only {result['bao']['significance']:.1f}σ, so the dilations and distances "
+            "mostly show the range that was searched."
+        )
+    following = {**values, **next_values(solution, estimate)}
+    return plain(result), Refit(k=refit.k.tolist(), factor=refit.factor.tolist(), values=following)
+
+
+def _described(
+    settings: EstimatorSettings, fits: Fits, mocks: Mocks, solution: Solution, data: np.ndarray
+) -> Result:
+    """Every key but the warnings and the notes."""
+    layout, fit, rows = mocks.layout, fits.data, fits.rows
+    chi2 = diagnostics.expected_chi2(mocks, solution, solution.estimator(data), settings.approximate)
+    result: Result = {
         "format": FORMAT,
-        "warnings": [
-            *diagnostics.fit_warnings(config, fit, [*mock_metas, *finer], rows),
-            *causes,
-            *diagnostics.chi2_warnings(config, fit["chi2"], chi2, deviation, explained=bool(causes)),
-            *diagnostics.mock_warnings(config, mocks, mock_metas),
-            *([] if causes else diagnostics.fiducial_warnings(config, refit)),
-            *diagnostics.estimator_warnings(config, mocks, estimator),
-        ],
-        "notes": [
-            *diagnostics.notes(config, estimator, fit["bins"]["edges"]),
-            *diagnostics.mock_notes(config, mocks, estimator),
-        ],
-        "redshift": config.cosmology.redshift,
-        **({"geometry": as_table(config.box)} if config.box.origin else {}),
+        "warnings": [],
+        "notes": [],
+        "redshift": settings.redshift,
+        **({"geometry": as_table(settings.survey)} if settings.survey else {}),
         "k_trusted": None,
+        "trust": None,
         "k_edges": fit["bins"]["edges"],
-        **_estimates(estimator, scores),
-        "amplitude": tracers.amplitude(config),
-        "comparison": compared,
-        "window_kind": config.estimator.window,
+        **_estimates(solution, data),
+        "amplitude": tracers.amplitude(settings.amplitude_fixed_by),
+        "comparison": comparison.compare(settings, fit, fits.mocks),
+        "window_kind": settings.window,
         "quadrature": {name: nodes[: layout.bins] for name, nodes in fit["bins"]["quadrature"].items()},
         "observed_fraction": layout.observed_fraction,
-        "templates": _templates(config, fit, mock_metas),
-        "reconstruction": {name: fit[name] for name in ("chi2", "evaluations", "converged")},
+        "templates": _templates(settings, fit, fits.mocks),
+        "reconstruction": {name: dict(fit)[name] for name in ("chi2", "evaluations", "converged")},
         "mocks": {
             "count": len(mocks),
-            "chi2": chi2,
-            "chi2_error": deviation,
-            "evaluations": np.mean([meta["evaluations"] for meta in mock_metas]),
+            "chi2": chi2[0],
+            "chi2_error": chi2[1],
+            "evaluations": np.mean([mock["evaluations"] for mock in fits.mocks]),
             "transfer": mocks.propagator[: layout.bins],
             "correlation": mocks.correlation[: layout.bins],
         },
@@ -124,41 +122,71 @@ def assemble(
             "evaluations": np.mean([row["evaluations"] for row in rows]) if rows else None,
         },
     }
-    if refinement:
-        steps = refinement.step_covariance(mocks, estimator.response, config.parameters.fix_bandpowers)
-        result |= refinement.summary(estimator, steps, result["k_edges"])
-        result["convergence"]["fidelities"] = {kind: f._asdict() for kind, f in config.fidelities.items()}
-        result["warnings"] += diagnostics.convergence_warnings(result)
-    if tracer_fit:
-        result |= tracers.summary(config, values, tracer_fit, estimator, result["k_edges"])
-        result["warnings"] += tracers.warnings(result)
-        result["notes"] += tracers.notes(result)
-    template = PowerSpectrum(calibration["cosmology"]["k"], calibration["cosmology"]["power"])
-    result["bao"] = fit_bao(result, template, Cosmology.of(config.cosmology).no_wiggle(template))
-    result["dilation"] = fit_dilation(result, config.cosmology)
-    if result["dilation"] and result["bao"]["significance"] < _DETECTED:
-        result["notes"].append(
-            f"The BAO are seen at only {result['bao']['significance']:.1f}σ, so the dilations and distances "
-            "mostly show the range that was searched."
-        )
-    return plain(result), plain(
-        {"k": refit.k, "factor": refit.factor, "values": next_values(estimator, estimate)}
+    if layout.fitted:
+        result["tracer_model"] = tracers.tracer_model(solution, data)
+    if halos := fits.finer.get("halo"):
+        result["tracer_model"]["halos"] = {
+            "count": len(halos),
+            "relative_bias": solution.halo_bias,
+            "shift": None,
+        }
+    if solution.ladder:
+        _add_ladder(result, settings, solution)
+    table = fits.calibration["cosmology"]
+    template = PowerSpectrum(np.array(table["k"]), np.array(table["power"]))
+    result["bao"] = fit_bao(result, template, settings.cosmology.no_wiggle(template))
+    return result | {"dilation": fit_dilation(result, settings.cosmology)}
+
+
+def _add_ladder(result: Result, settings: EstimatorSettings, solution: Solution) -> None:
+    """Say how far the top rung moves the estimates, in σ, and so up to which k they are trusted."""
+    estimator, layout, ladder, bins = (
+        solution.estimator,
+        solution.layout,
+        solution.ladder,
+        solution.layout.bins,
     )
+    top = [*ladder.values()][-1]
+    shift, variance = estimator.weights @ top.shift, np.diag(estimator.covariance)
+    variance = variance if "halo" in ladder else variance - shift**2  # a step must not excuse itself
+    error = np.sqrt(np.where(variance > 0, variance, np.inf))  # what is held fixed does not move
+    shift, noise = shift / error, (estimator.spread(top.noise) / error)[:bins]
+    limit = trust.HALO_STEP if "halo" in ladder else trust.LAST_STEP
+    result |= trust.judged(shift[:bins], noise, limit, result["k_edges"])
+    if "halo" in ladder:
+        result["tracer_model"]["halos"] |= {"shift": shift[:bins], "noise": noise}
+        return
+    result["convergence"] = {
+        "correction": (estimator.weights @ sum(rung.shift for rung in ladder.values()) / error)[:bins],
+        "last_step": shift[:bins],
+        "step_noise": noise,
+        "parameter_last_step": dict(zip(layout.parameters, shift[layout.bands :], strict=True)),
+        "limit": limit,
+        "pairs": {name: rung.count for name, rung in ladder.items()},
+        "fidelities": {name: fidelity._asdict() for name, fidelity in settings.fidelities},
+    }
 
 
-def _estimates(estimator: Estimator, scores: np.ndarray) -> dict[str, Any]:
-    layout, moments, response = estimator.layout, estimator.moments, estimator.response
-    bins, estimate, covariance = slice(layout.bins), estimator(scores), estimator.covariance
+def _estimates(solution: Solution, data: np.ndarray) -> Result:
+    """The estimates of all that has a score, and `joint`: a linear map to them from the scores alone."""
+    layout, estimator, model = solution.layout, solution.estimator, solution.estimator.model
+    bins, own, covariance = slice(layout.bins), slice(layout.size), estimator.covariance
+    estimate, response, error = estimator(data), model.response[own, own], _deviation(covariance)
+    scores, weights, offset = data, estimator.weights, estimator.offset
+    if layout.fitted:
+        scores = model.mean[own] + solution.square @ (solution.deconvolved(data) - model.fiducial)[own]
+        window = block_diag(solution.window, np.diag(1.0 * (error[layout.bins : layout.size] > 0)))
+        weights, offset = window @ balanced_inverse(solution.square), np.zeros(layout.size)
     # The paper takes the response for the scores' covariance, which makes that of the estimates F⁻¹.
-    fisher = estimator.propagate((response + response.T) / 2)
-    error, fisher_error = _deviation(covariance), _deviation(fisher)
+    fisher = weights @ (response + response.T) @ weights.T / 2
+    fisher_error, doubt = _deviation(fisher), estimator.spread(model.doubt)
     parameters = {
-        name: {"value": None, "error": None, "fiducial": layout.fiducial[i], "degenerate": True}
-        if name in estimator.degenerate
+        name: {"value": None, "error": None, "fiducial": model.fiducial[i], "degenerate": True}
+        if name in solution.degenerate
         else {
             "value": estimate[i],
             "error": error[i],
-            "fiducial": layout.fiducial[i],
+            "fiducial": model.fiducial[i],
             "fisher_error": fisher_error[i],
             "degenerate": False,
         }
@@ -172,34 +200,34 @@ def _estimates(estimator: Estimator, scores: np.ndarray) -> dict[str, Any]:
         "error": error[bins],
         "parameters": parameters,
         "covariance": covariance[bins, bins],
-        "window": estimator.window,
-        "window_fallback": estimator.fallback,
-        "monte_carlo_error": _deviation(estimator.propagate(moments.monte_carlo))[bins],
+        "window": solution.window,
+        "window_fallback": solution.fallback,
+        "monte_carlo_error": doubt[bins],
         "fisher_error": fisher_error[bins],
         "fisher_covariance": fisher[bins, bins],
         "score": scores[bins],
-        "noise_bias": moments.bias[bins],
+        "noise_bias": model.mean[bins],
         "response": response[bins, bins],
         "joint": {
-            "labels": layout.labels,
-            "fiducial": layout.fiducial,
-            "estimate": estimate,
-            "covariance": covariance,
-            "monte_carlo_error": _deviation(estimator.propagate(moments.monte_carlo)),
+            "labels": layout.labels[own],
+            "fiducial": model.fiducial[own],
+            "estimate": estimate[own],
+            "covariance": covariance[own, own],
+            "monte_carlo_error": doubt[own],
             "score": scores,
-            "noise_bias": moments.bias,
+            "noise_bias": model.mean[own],
             "response": response,
-            "score_covariance": moments.covariance,
-            "weights": estimator.weights,
-            "prior_offset": estimator.offset + np.zeros(layout.size),
+            "score_covariance": solution.score_covariance,
+            "weights": weights,
+            "prior_offset": offset,
         },
     }
 
 
-def _templates(config: Config, fit: Meta, mocks: Sequence[Meta]) -> dict[str, Any]:
+def _templates(settings: EstimatorSettings, fit: Fit, mocks: Sequence[Fit]) -> dict[str, Any]:
     """Mocks hold no template, so what is fitted to them gives each amplitude's bias and error."""
-    found: dict[str, Any] = {tracer.name or "data": {} for tracer in config.tracers}
-    names = [(tracer.name or "data", name) for tracer in config.tracers for name in tracer.templates]
+    found: dict[str, Any] = {tracer.name or "data": {} for tracer in settings.tracers}
+    names = [(tracer.name or "data", name) for tracer in settings.tracers for name in tracer.templates]
     for i, (tracer, name) in enumerate(names):
         fitted = np.array([mock["templates"][i] for mock in mocks])
         error = fitted.std(ddof=1) * math.sqrt(1 + 1 / len(mocks)) if len(mocks) > 1 else None
@@ -223,7 +251,7 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def bandpower_table(result: Meta) -> str:
+def bandpower_table(result: Result) -> str:
     """The text of bandpowers.txt."""
     edges = result["k_edges"]
     columns = {name: result[name] for name in ("k", "power", "error", "fiducial", "modes")}
@@ -238,7 +266,8 @@ def bandpower_table(result: Meta) -> str:
         " ".join(f"{name:>14}" for name in columns)[2:],
     ]
     rows = np.array(list(columns.values()), float).T
-    marks = ["  # beyond k_trusted" * (trusted is not None and low >= trusted) for low in edges[:-1]]
+    said = {"undetermined": "  # beyond k_trusted: undetermined", "untrusted": "  # beyond k_trusted"}
+    marks = [said.get(verdict, "") for verdict in trust.verdicts(result)] or [""] * len(rows)
     body = [" ".join(f"{x:14.9g}" for x in row) + mark for row, mark in zip(rows, marks, strict=True)]
     return "\n".join([*(f"# {line}" for line in head), *body, ""])
 

@@ -1,12 +1,17 @@
-"""Covariance matrices of bandpower scores from fewer mocks than a sample covariance needs.
+"""Covariance matrices from fewer mocks than a sample covariance needs.
 
 Variances and correlations vary slowly from bin to bin, so neighbours pool their samples. The pooling fades as
 the mocks grow in number, and with one mock what is left is the analytic target.
+
+The constants below are choices, and tests/estimator checks on known covariances that the errors cover.
 """
 
 import numpy as np
+from scipy.linalg import helmert
 from scipy.ndimage import gaussian_filter, gaussian_filter1d
 from scipy.special import softmax
+
+from unevolve.estimator.linear import whitening
 
 #: Priors on ln(variance / target). Each has the rms of a common level, of a slow trend and of a bin on its
 #: own, and then its odds. The looser ones take over when the mocks show that the target's shape is wrong.
@@ -24,6 +29,8 @@ _POOLED = 400
 #: The prior rms of the correlation of adjacent bins, and of what pooling misses.
 _ADJACENT, _MISSED = 0.3, 0.04
 _LEAST_EIGENVALUE = 0.05
+#: The shares of a score's variance that other statistics may explain, and the first guess of their odds.
+_SHARES, _ODDS = np.array([0, 0.15, 0.35, 0.6, 0.8, 0.95]), np.array([0.5, 0.1, 0.1, 0.1, 0.1, 0.1])
 
 
 def shrunk_covariance(samples: np.ndarray, target: np.ndarray, bins: int) -> np.ndarray:
@@ -41,6 +48,47 @@ def shrunk_covariance(samples: np.ndarray, target: np.ndarray, bins: int) -> np.
     norm = np.sqrt(np.where(ratio > 0, ratio, 1))
     correlation = _pooled_correlation(sample / np.outer(norm, norm), freedom, bins)
     return correlation * np.outer(deviation, deviation)
+
+
+def unordered_covariance(samples: np.ndarray) -> np.ndarray:
+    """The covariance of q columns that have no neighbours to pool with, from n rows.
+
+    The sample covariance is drawn toward its diagonal, which counts as q/2 more rows. Least squares leans on
+    the directions in which that came out too small by chance. So it is raised until rows that were left out
+    of it have, on average, the χ² that it predicts.
+    """
+
+    def drawn(rows: np.ndarray) -> np.ndarray:
+        sample, share = np.cov(rows, rowvar=False), 1 / (1 + 2 * (len(rows) - 1) / rows.shape[1])
+        return (1 - share) * sample + np.diag(share * np.diag(sample))
+
+    count, centred = len(samples), samples - samples.mean(0)
+    pulls = [whitening(drawn(np.delete(samples, i, 0))) @ centred[i] for i in range(count)]
+    return drawn(samples) * max(np.mean(np.square(pulls)) * count / (count - 1), 1)
+
+
+def shrunk_cross(x: np.ndarray, of_x: np.ndarray, y: np.ndarray, of_y: np.ndarray) -> np.ndarray:
+    """Cov(x, y) from the samples `x` and `y`, whose own covariances are `of_x` and `of_y`.
+
+    With as many columns as rows, the sample value would explain all of y by chance. So each whitened column
+    of y is modelled as a·x + noise, with a Gaussian prior under which a·x has the share f of its variance.
+    The posterior mean of a is a ridge regression, averaged over f; the odds of each f are learnt from all
+    columns together. It tends to 0 without evidence, and to the sample value with many rows.
+    """
+    whiten_x, whiten_y = whitening(of_x), whitening(of_y)
+    # Orthonormal contrasts take out the mean, and leave n − 1 independent rows.
+    x, y = helmert(len(x)) @ x @ whiten_x.T, helmert(len(y)) @ y @ whiten_y.T
+    sizes, basis = np.linalg.eigh(x @ x.T)
+    y, prior = basis.T @ y, _SHARES[:, None] / sizes.mean()
+    variances = 1 - _SHARES[:, None] + prior * sizes
+    log = -len(y) / 2 * np.log(1 / variances @ y**2) - np.log(variances).sum(1)[:, None] / 2
+    odds = _ODDS
+    for _ in range(20):
+        posterior = softmax(log + np.log(odds)[:, None], axis=0)
+        odds = _ODDS + posterior.sum(1)
+    left, correlations, right = np.linalg.svd(x.T @ basis @ ((prior / variances).T @ posterior * y), False)
+    capped = left * np.minimum(correlations, np.sqrt(_SHARES[-1])) @ right
+    return of_x @ whiten_x.T @ capped @ whiten_y @ of_y
 
 
 def _positive_definite(correlation: np.ndarray) -> np.ndarray:

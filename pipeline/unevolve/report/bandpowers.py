@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from unevolve.estimator.trust import CONFIDENCE
 from unevolve.report.contents import Contents
 from unevolve.report.style import (
     BLUE,
@@ -81,7 +82,7 @@ def _bandpowers(contents: Contents, figure: Figure) -> str:
     upper.set(yscale="log", ylabel=POWER_LABEL, ylim=(seen.min() / 2, seen.max() * 2))
     lower.set(xlabel=K_LABEL, ylabel="over the fiducial", xlim=(0, contents.result["k_edges"][-1]))
     for axes in (upper, lower):
-        mark_untrusted(axes, contents.k_trusted)
+        mark_untrusted(axes, contents.tested)
     legend_above(upper, 5)
     window = contents.result["window_kind"].replace("_", "-")
     return f"Bandpowers with the {window} window. The errors include cosmic variance.{hidden}"
@@ -121,7 +122,7 @@ def _bao(contents: Contents, figure: Figure) -> str:
     hidden = _estimates(axes, k, ratio, relative, reach)
     last = k[relative < 2 * reach].max(initial=k[0]) + k[0]
     axes.set(xlabel=K_LABEL, ylabel="over the no-wiggle power", xlim=(0, min(result["k_edges"][-1], last)))
-    mark_untrusted(axes, contents.k_trusted, label=False)
+    mark_untrusted(axes, contents.tested, label=False)
     legend_above(axes)
     caption = "The MAP loses power to the noise; the estimator restores it."
     if fit:
@@ -176,7 +177,7 @@ def _fisher(contents: Contents, figure: Figure) -> str:
 def _convergence(contents: Contents, figure: Figure) -> str:
     axes, found, k = figure.subplots(), contents.result["convergence"], contents.result["k"]
     whole, last, noise = arrays(found, "correction", "last_step", "step_noise")
-    allowed = found["limit"] + 2 * noise
+    allowed = np.maximum(found["limit"] - CONFIDENCE * noise, 0)
     axes.fill_between(k, -allowed, allowed, color=PALE, lw=0, label="settled", zorder=0.5)
     axes.plot(k, whole, "--s", color=BLUE, label="cheap to finest: corrected")
     axes.plot(k, last, "-o", color="black", label="fine to finest: added to the errors")
@@ -184,7 +185,7 @@ def _convergence(contents: Contents, figure: Figure) -> str:
     axes.set(
         xlabel=K_LABEL, ylabel="shift of the mocks' bandpowers [σ]", xlim=(0, contents.result["k_edges"][-1])
     )
-    mark_untrusted(axes, contents.k_trusted, label=False)
+    mark_untrusted(axes, contents.tested, label=False)
     legend_above(axes)
     sides = ", ".join(f"{max(each['particles'])} ({kind})" for kind, each in found["fidelities"].items())
     return f"The same mocks, made again more finely. Particles a side: {sides}."

@@ -77,6 +77,6 @@ class Contents:
     samples: tuple[str, Mapping[str, tuple[np.ndarray, np.ndarray]]] | None = None
 
     @property
-    def k_trusted(self) -> float | None:
-        """In h/Mpc; None if the mocks' resolution was not tested."""
-        return (self.validation or self.result).get("k_trusted")
+    def tested(self) -> Mapping[str, Any]:
+        """Whichever has the last word on `k_trusted` and `trust`."""
+        return self.validation or self.result

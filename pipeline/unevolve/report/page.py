@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 
 import jinja2
 
+from unevolve.estimator.diagnostics import chi2_verdict
+from unevolve.estimator.trust import verdicts
 from unevolve.report.bandpowers import answer_pictures, error_pictures
 from unevolve.report.comparison import comparison_pictures
 from unevolve.report.contents import Contents
 from unevolve.report.fields import field_pictures
 from unevolve.report.survey import survey_pictures
-from unevolve.report.validation import validation_lines, validation_picture
+from unevolve.report.validation import trust_line, validation_lines, validation_picture
 
 Meta = Mapping[str, Any]
 _TEMPLATES = jinja2.Environment(
@@ -49,7 +51,7 @@ def report_files(contents: Contents) -> dict[str, bytes]:
         answer=answer,
         fields=fields,
         errors=errors,
-        bandpowers=_bandpowers(result, contents.k_trusted),
+        bandpowers=_bandpowers(result, verdicts(contents.tested)),
         provenance=[
             ", ".join(f"{name} {version}" for name, version in provenance["versions"].items()),
             *(f"{path}: {digest}" for path, digest in provenance["checksums"].items()),
@@ -75,7 +77,7 @@ def _setting(result: Meta) -> str:
 
 
 def _headlines(contents: Contents) -> Iterator[str]:
-    result, trusted = contents.result, contents.k_trusted
+    result = contents.result
     if any(result["error"]):
         relative = [
             error / fiducial for error, fiducial in zip(result["error"], result["fiducial"], strict=True)
@@ -106,12 +108,18 @@ def _headlines(contents: Contents) -> Iterator[str]:
     yield (
         f"The reconstruction {'converged' if fit['converged'] else 'did NOT converge'} in "
         f"{fit['evaluations']} evaluations. Its χ² is {fit['chi2']:.0f}, against {mocks['chi2']:.0f} ± "
-        f"{mocks['chi2_error']:.0f} in the mocks."
+        f"{mocks['chi2_error']:.0f} in the mocks. "
+        + chi2_verdict(fit["chi2"], mocks["chi2"], mocks["chi2_error"])
     )
     if contents.validation is None:
         yield "Not validated yet: “unevolve validate” tests the bias, errors and resolution."
-    if trusted is not None:
-        yield f"Trusted up to k = {trusted:.3g} h/Mpc. Any other bins are hatched or marked †."
+    if trust := verdicts(contents.tested):
+        marks = (
+            ""
+            if set(trust) == {"trusted"}
+            else " Undetermined bins are dotted or marked ?, and untrusted ones hatched or marked †."
+        )
+        yield trust_line(contents.tested) + marks
     yield from result["notes"]
 
 
@@ -135,13 +143,13 @@ def _parameters(result: Meta) -> Iterator[Table]:
         yield Table(("added to", "template", "amplitude"), rows)
 
 
-def _bandpowers(result: Meta, trusted: float | None) -> Table | None:
+def _bandpowers(result: Meta, trust: Sequence[str]) -> Table | None:
     if not any(result["error"]):
         return None
-    edges = result["k_edges"]
+    marks = [{"undetermined": "? ", "untrusted": "† "}.get(each, "") for each in trust or result["k"]]
     rows = [
         (
-            "† " * (trusted is not None and edges[i] >= trusted) + f"{k:.4f}",
+            marks[i] + f"{k:.4f}",
             str(result["modes"][i]),
             *(f"{value:.5g}" if value else "–" for value in values),
             _measured({"value": values[0] / values[-1], "error": values[1] / values[-1]}),

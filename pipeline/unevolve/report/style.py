@@ -10,6 +10,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from unevolve.estimator.trust import span
+
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"
 GREY, PALE = "#666666", "#E4E4E4"
 K_LABEL = "$k$ [$h$/Mpc]"
@@ -59,10 +61,11 @@ def legend_above(axes: Axes, columns: int = 3) -> None:
     axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns)
 
 
-def mark_untrusted(axes: Axes, trusted: float | None, label: bool = True) -> None:
-    """Hatch the wavenumbers at which the truth solver's resolution matters."""
+def mark_untrusted(axes: Axes, tested: Mapping[str, Any], label: bool = True) -> None:
+    """Hatch the wavenumbers at which better mocks matter, and dot those at which that is undetermined."""
     low, high = axes.get_xlim()
-    if trusted is not None and trusted < high * 0.999:
-        name = "beyond the trusted range" if label else None
-        axes.axvspan(trusted, high, fill=False, hatch="//", color="#C8C8C8", lw=0, zorder=0.7, label=name)
-        axes.set_xlim(low, high)
+    for verdict, hatch in (("undetermined", "."), ("untrusted", "//")):
+        if (ends := span(tested, verdict)) and ends[0] < high * 0.999:
+            name = verdict if label else None
+            axes.axvspan(*ends, fill=False, hatch=hatch, color="#C8C8C8", lw=0, zorder=0.7, label=name)
+    axes.set_xlim(low, high)

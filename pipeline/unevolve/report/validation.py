@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from unevolve.estimator.trust import UNCORRECTED, span
 from unevolve.report.style import BLUE, GREY, K_LABEL, PALE, RED, Picture, arrays, mark_untrusted, picture
 
 Validation = Mapping[str, Any]
@@ -15,6 +16,17 @@ Validation = Mapping[str, Any]
 
 def validation_picture(validation: Validation) -> Picture:
     return picture("validation", "Validation", partial(_draw, validation), 5.4)
+
+
+def trust_line(tested: Mapping[str, Any]) -> str:
+    """The range of k that has each verdict, in a result or a validation that has a `k_trusted`."""
+    spans = ((verdict, span(tested, verdict)) for verdict in ("trusted", "undetermined", "untrusted"))
+    parts = [
+        f"{verdict} {f'from k = {ends[0]:.3g} to' if ends[0] else 'up to k ='} {ends[1]:.3g}"
+        for verdict, ends in spans
+        if ends
+    ]
+    return "; ".join(parts).capitalize() + " h/Mpc."
 
 
 def validation_lines(validation: Validation) -> list[str]:
@@ -44,25 +56,23 @@ def validation_lines(validation: Validation) -> list[str]:
     for name, symbol in (("alpha_parallel", "α∥"), ("alpha_perpendicular", "α⊥")):
         if alpha and name in alpha:
             lines.append(f"{symbol}: mean pull {alpha[name]['mean']:+.2f}, rms {alpha[name]['rms']:.2f}.")
-    if (trusted := validation["k_trusted"]) is None:
-        lines.append("The truth solver's resolution was not tested.")
+    if validation["k_trusted"] is None:
+        return [*lines, "The truth solver's resolution was not tested."]
+    how, more = "The trials are as fine as the finest mocks, so this is the run's own test.", ""
+    if test := validation["resolution"]:
+        how = (
+            f"A bin is trusted if a truth solver {test['refinement']:g} times finer is shown to move it by "
+            f"under {test['limit']}σ, in {test['pairs']} paired mocks."
+        )
+        more = " To decide more bins, raise validation.resolution_pairs."
     elif "expansion_mean_pull" in validation:
-        lines.append(
-            f"The trials are halos, and show no bias up to k = {trusted:.3g}. With the bias expansion alone, "
-            f"their worst mean pull would be {max(validation['expansion_mean_pull'], key=abs):+.2f}."
+        worst = max(validation["expansion_mean_pull"], key=abs)
+        how = (
+            f"The trials are halos, and a bin is trusted if their bias is shown to be under {UNCORRECTED}σ. "
+            f"With the bias expansion alone, their worst mean pull would be {worst:+.2f}."
         )
-    elif validation["resolution"] is None:
-        lines.append(
-            f"The trials are as fine as the finest mocks, which have settled up to k = {trusted:.3g}."
-        )
-    else:
-        test = validation["resolution"]
-        lines.append(
-            f"Trusted up to k = {trusted:.3g} h/Mpc: below that, a truth solver {test['refinement']:g} "
-            f"times finer moves every bandpower by under {test['limit']}σ (mean of {test['pairs']} paired "
-            "mocks)."
-        )
-    return lines
+        more = " To decide more bins, raise halos.mocks and the trials."
+    return [*lines, f"{trust_line(validation)} {how}{more if span(validation, 'undetermined') else ''}"]
 
 
 def _draw(validation: Validation, figure: Figure) -> str:
@@ -91,7 +101,7 @@ def _draw(validation: Validation, figure: Figure) -> str:
     lower.axhline(1, color=GREY, lw=0.6)
     lower.plot(k, rms, "o", color="black")
     lower.set(xlabel=K_LABEL, ylabel="pull rms", ylim=(0, max(2, 1.1 * rms.max())))
-    mark_untrusted(upper, validation["k_trusted"], label=False)
+    mark_untrusted(upper, validation, label=False)
     _histogram(figure.add_subplot(grid[:, 1]), {"bandpowers": pulls.ravel(), **parameters})
     return (
         "A pull is an estimate minus the windowed true spectrum, over the quoted error. Unbiased estimates "

@@ -8,9 +8,7 @@ from importlib import metadata
 from typing import TYPE_CHECKING, Any
 
 import unevolve
-from unevolve.config import config_from_dict
-from unevolve.estimator.refinement import Refinement
-from unevolve.estimator.result import assemble, bandpower_table
+from unevolve.estimator.result import Fits, assemble, bandpower_table
 from unevolve.parallel import on_root
 from unevolve.workflow.context import Host, Product
 from unevolve.workflow.task import Task
@@ -22,28 +20,26 @@ _PACKAGES = ("numpy", "scipy", "numba", "pyfftw", "mpi4py", "camb", "pmesh", "fa
 
 
 def run(task: Task, work: Workspace, host: Host) -> Product:
-    calibration, fit = (host.open(task.needs[role]).meta for role in ("calibration", "reconstruction"))
-    mocks, rows = metas(task, host, "mock"), metas(task, host, "row")
-    fine, finest, *others = (metas(task, host, role) for role in ("fine", "finest", "injected", "halo"))
-    refinement = Refinement(mocks, fine, finest) if fine else None
-    result, refit = on_root(
-        work.comm,
-        lambda: assemble(
-            config_from_dict(host.provenance["config"]), calibration, fit, mocks, rows, refinement, *others
-        ),
-    )
+    result, refit = on_root(work.comm, lambda: assemble(task.settings, _fits(task, host)))
     result["notes"] += host.open(task.needs["reconstruction"].needs["data"]).meta.get("warnings", [])
     result["provenance"] = {
         "versions": _versions(),
         **host.provenance,
         "ranks": work.comm.size,
     }
-    refit["values"] = {**calibration["values"], **refit["values"]}
     files = {"result.json": json_file(result), "bandpowers.txt": bandpower_table(result).encode()}
     return Product({"result": result, "refit": refit}, files=files if task.publishes else {})
 
 
-def metas(task: Task, host: Host, role: str) -> list[dict[str, Any]]:
+def _fits(task: Task, host: Host) -> Fits:
+    calibration: Any = host.open(task.needs["calibration"]).meta
+    data: Any = host.open(task.needs["reconstruction"]).meta
+    mocks, rows, injected = (metas(task, host, role) for role in ("mock", "row", "injected"))
+    finer = {kind: metas(task, host, kind) for kind in ("fine", "finest", "halo")}
+    return Fits(calibration, data, mocks, rows, finer, injected)
+
+
+def metas(task: Task, host: Host, role: str) -> list[Any]:
     """The metas of the numbered tasks that play one role, such as "mock"."""
     return [host.open(need).meta for name, need in task.needs.items() if name.startswith(f"{role}.")]
 

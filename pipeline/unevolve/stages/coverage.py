@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 def run(task: Task, work: Workspace, host: Host) -> Product:
     result, trials = host.open(task.needs["assembly"]).meta["result"], metas(task, host, "trial")
     finer = [need for role, need in task.needs.items() if role.startswith("pair.")]
-    pairs = [(host.open(need.needs["mock"]).meta, host.open(need).meta) for need in finer]
+    pairs: list[Any] = [(host.open(need.needs["mock"]).meta, host.open(need).meta) for need in finer]
     refinement = task.settings.refinement
     template = PowerSpectrum(**host.open(task.needs["assembly"].needs["calibration"]).meta["cosmology"])
     spectra = template, task.settings.cosmology.no_wiggle(template)

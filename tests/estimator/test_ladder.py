@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from score_models import CoupledBins
-from unevolve.estimator.refinement import Refinement
 from unevolve.estimator.result import bandpower_table
 
 MODEL = CoupledBins(bins=15, coupling=0.1)
@@ -17,14 +16,16 @@ def analysed(rng, offsets, noise=0.1, scores=None):
     """`offsets` are those of the cheap, fine and finest mocks from nature, in units of `SHAPE`."""
     nature = MODEL.draw(rng, 16)
 
-    def level(count, offset, scatter):
-        moved = (m["scores"] + offset * SHAPE + scatter * SIGMA * rng.normal(size=16) for m in nature[:count])
-        return [nature[0] | {"scores": each} for each in moved]
+    def refined(mocks, step, scatter):
+        return [
+            m | {"scores": m["scores"] + step * SHAPE + scatter * SIGMA * rng.normal(size=16)} for m in mocks
+        ]
 
-    cheap = [mock | {"scores": mock["scores"] + offsets[0] * SHAPE} for mock in nature]
-    refinement = Refinement(cheap, level(2, offsets[1], noise), level(1, offsets[2], noise))
+    cheap = refined(nature, offsets[0], 0)
+    fine = refined(cheap[:2], offsets[1] - offsets[0], noise)
+    finer = {"fine": fine, "finest": refined(fine[:1], offsets[2] - offsets[1], noise / 2)}
     scores = MODEL.draw(rng, 1)[0]["scores"] if scores is None else scores
-    return MODEL.assemble(scores, cheap, "truth.converge=true", refinement=refinement)[0]
+    return MODEL.assemble(scores, cheap, "truth.converge=true", finer=finer)[0]
 
 
 def pulls(result):
@@ -41,14 +42,28 @@ def test_the_errors_cover_what_the_finest_mocks_still_miss(offsets):
 
 def test_k_trusted_ends_where_the_last_step_is_large_and_the_table_marks_the_rest():
     result = analysed(np.random.default_rng(1), (10, 3, 1.5))
-    assert 0.2 < result["k_trusted"] < 0.32
+    assert 0.15 < result["k_trusted"] < 0.26
     assert any("k_trusted" in warning for warning in result["warnings"])
     table = bandpower_table(result)
     assert table.count("# beyond") == np.sum(np.array(result["k"]) > result["k_trusted"])
     assert np.loadtxt(table.splitlines()).shape == (15, 7)
 
 
-def test_the_noise_of_a_pair_does_not_end_the_trusted_range():
+def test_quiet_pairs_are_trusted_and_noisy_ones_leave_it_undetermined():
     rng = np.random.default_rng(2)
-    trusted = [analysed(rng, (10, 0, 0), noise=0.15)["k_trusted"] for _ in range(20)]
-    assert np.mean(np.array(trusted) == MODEL.edges[-1]) >= 0.9
+    quiet, noisy = (analysed(rng, (10, 0, 0), noise) for noise in (0.1, 0.6))
+    assert (quiet["k_trusted"], quiet["warnings"], quiet["notes"]) == (MODEL.edges[-1], [], [])
+    assert noisy["k_trusted"] == 0 and set(noisy["trust"]) == {"undetermined"}
+    assert "undetermined" in noisy["warnings"][0]
+    assert bandpower_table(noisy).count("# beyond k_trusted: undetermined") == 15
+
+
+def test_a_bin_whose_true_step_is_over_the_limit_is_seldom_trusted():
+    rng, wrong = np.random.default_rng(3), []
+    for _ in range(40):
+        result = analysed(rng, (10, 3, 0), noise=0.1)
+        found = result["convergence"]
+        error = np.array(result["error"]) / np.hypot(1, found["last_step"])
+        step = np.abs(result["joint"]["weights"] @ (3 * SHAPE))[:15] / error
+        wrong.append(step[np.array(result["trust"]) == "trusted"].max(initial=0) > 0.5)
+    assert np.mean(wrong) <= 0.05
