@@ -129,6 +129,15 @@ def test_with_a_free_amplitude_the_shape_covers_and_the_stored_map_gives_the_est
     assert weights @ joint["score_covariance"] @ weights.T == pytest.approx(np.array(joint["covariance"]))
 
 
+@pytest.mark.parametrize("keys", [[], ["priors.bias=[2, 0.2]"]])
+def test_trials_at_the_priors_centres_have_the_smaller_pulls_that_validation_expects(keys):
+    tracers = Tracers()
+    trials = tracers.draw(500)
+    found = validate(tracers.assemble(trials[0], tracers.draw(200), *keys), trials, [], 2)
+    assert found["bandpowers"]["rms"] == pytest.approx(found["bandpowers"]["least_rms"], abs=0.06)
+    assert found["bandpowers"]["least_rms"] < 0.95 and found["warnings"] == []
+
+
 def test_halo_mocks_take_out_just_the_bias_that_the_expansion_lacks():
     """Halos whose scores look like 2σ more power in one bin and 3σ less in another, which no λ does."""
     tracers, key = Tracers(), "priors.bias=[2, 0.01]"

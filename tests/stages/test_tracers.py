@@ -49,7 +49,8 @@ def test_the_fit_finds_the_bias_and_its_errors_cover(folder, tmp_path):
     assert result.tracer_model["parameters"]["bias"]["value"] == pytest.approx(1.8, abs=0.2)
     assert result.amplitude["free"] and result.warnings == []
     validation = json.loads((tmp_path / "validation.json").read_text())
-    assert validation["bandpowers"]["rms"] == pytest.approx(1, abs=0.2) and validation["warnings"] == []
+    pulls = validation["bandpowers"]  # the trials do not draw from the priors
+    assert pulls["rms"] == pytest.approx(pulls["least_rms"], abs=0.12) and validation["warnings"] == []
 
 
 @pytest.mark.mpi

@@ -54,15 +54,19 @@ def validate(
         return (scores - joint["noise_bias"]) @ weights.T + joint.get("prior_offset", 0)
 
     estimates = estimated(trials)
-    misses = estimates - expected
+    misses, of_priors = estimates - expected, np.array(joint.get("prior_covariance", 0 * weights))
     if result.get("amplitude", {}).get("free"):
         true, covariance = (fiducial + expected[0])[:bins], np.array(result["covariance"])
         level = amplitude_weights(true, covariance)
         misses[:, :bins] -= np.outer(misses[:, :bins] @ level, true)
+        shape = np.eye(bins) - np.outer(true, level)
+        of_priors[:bins, :bins] = shape @ of_priors[:bins, :bins] @ shape.T
         error[:bins] = np.sqrt(
             np.maximum(error[:bins] ** 2 - true**2 * (level @ covariance @ level), 1e-12 * true**2)
         )
     pulls = misses / error
+    # Trials do not draw from the priors, so at the priors' centres their pulls have only this variance.
+    least = np.maximum(1 - np.diag(of_priors) / error**2, 0)
     # All trials share one b, so its Monte Carlo error does not average down.
     shared = (np.array(joint["monte_carlo_error"]) / error) ** 2
     mean_error = np.sqrt(shared + np.maximum(1 - shared, 0) / len(trials))
@@ -82,7 +86,13 @@ def validate(
         "bandpowers": None,
         "parameter_pulls": {name: pulls[:, i] for name, i in places.items()},
         "parameters": {
-            name: {"mean": mean[i], "mean_error": mean_error[i], "rms": rms[i]} for name, i in places.items()
+            name: {
+                "mean": mean[i],
+                "mean_error": mean_error[i],
+                "rms": rms[i],
+                "least_rms": np.sqrt(least[i]),
+            }
+            for name, i in places.items()
         },
         "unconverged": sum(not meta["converged"] for meta in [*trials, *(fine for _, fine in pairs)]),
         "k_trusted": result.get("k_trusted"),
@@ -104,6 +114,7 @@ def validate(
                 alpha[name] = {"mean": pull.mean(), "rms": np.sqrt(np.mean(pull**2))}
     if np.isfinite(error[:bins]).all():
         found["bandpowers"] = _summary(result, pulls[:, :bins], mean_error[:bins])
+        found["bandpowers"]["least_rms"] = np.sqrt(least[:bins].mean())
         if model.get("halos"):
             found |= trust.judged(mean[:bins], mean_error[:bins], trust.UNCORRECTED, result["k_edges"])
             found["expansion_mean_pull"] = mean[:bins] + (model["halos"]["shift"] or 0)
@@ -167,6 +178,11 @@ def _alpha_coverage(fits: Sequence[Any]) -> dict[str, Any] | None:
     }
 
 
+def _off(pulls: Meta) -> float:
+    """How far their rms is outside the range that honest errors give."""
+    return max(pulls["rms"] - 1, pulls["least_rms"] - pulls["rms"])
+
+
 def _warnings(found: Meta, mocks: int) -> Iterator[str]:
     limit = stats.norm.isf(_FALSE_ALARM / 2)
     biased = (
@@ -175,7 +191,7 @@ def _warnings(found: Meta, mocks: int) -> Iterator[str]:
     if whole := found["bandpowers"]:
         if whole["worst_significance"] > stats.norm.isf(_FALSE_ALARM / 2 / len(found["k"])):
             yield f"The bias is {whole['worst_mean']:+.2f}σ at k = {whole['worst_k']:.3g}: {biased}."
-        if abs(whole["rms"] - 1) > max(limit * whole["rms_error"], _TOLERANCE):
+        if _off(whole) > max(limit * whole["rms_error"], _TOLERANCE):
             yield (
                 f"The trials miss the truth by {whole['rms']:.2f} times the quoted errors: raise "
                 "estimator.mocks, and bring the fiducial near the truth."
@@ -183,7 +199,7 @@ def _warnings(found: Meta, mocks: int) -> Iterator[str]:
     for name, own in found["parameters"].items():
         if abs(own["mean"]) > limit * own["mean_error"]:
             yield f"The bias is {own['mean']:+.2f}σ in {name}: {biased}."
-        if abs(own["rms"] - 1) > max(limit / np.sqrt(2 * found["trials"]), _TOLERANCE):
+        if _off(own) > max(limit / np.sqrt(2 * found["trials"]), _TOLERANCE):
             yield (
                 f"The trials miss the true {name} by {own['rms']:.2f} times its quoted error, which comes "
                 f"from {mocks} mocks: raise estimator.mocks."

@@ -49,6 +49,7 @@ class Estimator:
         offset: What the priors add.
         root: Turns independent unit Gaussians into errors of θ̂.
         leftover: Turns (x − mean, 1) into the residuals of the fit, in units of their scatter.
+        used: How many statistics have weight. The columns of `root` after that many are the priors'.
     """
 
     model: LinearModel
@@ -56,6 +57,7 @@ class Estimator:
     offset: np.ndarray
     root: np.ndarray
     leftover: np.ndarray
+    used: int
 
     def __call__(self, statistics: np.ndarray) -> np.ndarray:
         return self.model.fiducial + self.offset + (statistics - self.model.mean) @ self.weights.T
@@ -63,6 +65,11 @@ class Estimator:
     @property
     def covariance(self) -> np.ndarray:
         return self.root @ self.root.T
+
+    @property
+    def prior_covariance(self) -> np.ndarray:
+        """The part of `covariance` that comes from the priors, and would not scatter between data sets."""
+        return self.root[:, self.used :] @ self.root[:, self.used :].T
 
     def spread(self, covariance: np.ndarray) -> np.ndarray:
         """The standard deviations of θ̂ that statistics of this covariance cause."""
@@ -108,7 +115,8 @@ def solve(
     root = np.zeros((len(free), len(design)))
     root[free] = solve_triangular(triangle, basis.T)
     gain = root @ measured
-    return Estimator(model, gain[:, :-1], gain[:, -1], root, measured - basis @ (basis.T @ measured))
+    leftover = measured - basis @ (basis.T @ measured)
+    return Estimator(model, gain[:, :-1], gain[:, -1], root, leftover, len(whiten))
 
 
 def whitening(covariance: np.ndarray) -> np.ndarray:

@@ -55,7 +55,7 @@ class Level:
         return replace(model, response=model.response - np.outer(model.response @ self.flat, self.mimicked))
 
     def bias_priors(self, model: LinearModel) -> dict[str, Constraint]:
-        """Each linear bias is within `_BIAS_RANGE` of the value that explains what level the rest of λ leave."""
+        """Each linear bias is within `_BIAS_RANGE` of the value that explains the level left by other λ."""
         priors, left = {}, self.weights - np.where(self.biases, 0, self.mimicked)
         for i in np.flatnonzero(self.biases):
             row = np.eye(len(self.flat))[i] - self.biases[i] * left / (self.mimicked @ self.biases)

@@ -213,6 +213,7 @@ def _estimates(solution: Solution, data: np.ndarray) -> Result:
             "fiducial": model.fiducial[own],
             "estimate": estimate[own],
             "covariance": covariance[own, own],
+            "prior_covariance": estimator.prior_covariance[own, own],
             "monte_carlo_error": doubt[own],
             "score": scores,
             "noise_bias": model.mean[own],

@@ -38,6 +38,10 @@ def validation_lines(validation: Validation) -> list[str]:
             f"{whole['rms_error']:.3f}); {whole['within_1_sigma']:.1%} within 1σ and "
             f"{whole['within_2_sigma']:.1%} within 2σ; χ² per bin {whole['chi2_per_bin']:.2f}."
         )
+        if whole.get("least_rms", 1) < 0.99:
+            lines.append(
+                f"Part of the errors is from priors. Trials at their centres give {whole['least_rms']:.2f}."
+            )
         lines.append(
             f"The least likely mean pull is {whole['worst_mean']:+.2f} at k = {whole['worst_k']:.3g}, which "
             f"is {whole['worst_significance']:.1f} times what chance and the mocks' Monte Carlo error give."
