@@ -3,14 +3,15 @@
 import numpy as np
 import pytest
 from mpi4py import MPI
-from unevolve.forward.anisotropy import dilated
 
 from problems import analysis_of
 from score_models import CoupledBins, smooth_power, wiggly_power
+from unevolve.config.spectra import CosmologySection
 from unevolve.cosmology.model import Cosmology
 from unevolve.estimator.coverage import validate
 from unevolve.estimator.dilation import NAMES, fit_dilation
 from unevolve.estimator.likelihood import BandpowerLikelihood
+from unevolve.forward.primordial import Primordial
 from unevolve.mesh.fourier import mu_squared, radial
 
 
@@ -24,9 +25,10 @@ def test_the_parameter_moves_the_wiggles_as_a_true_stretch_does():
     k, mu2 = radial(mesh, np.asarray), mu_squared(mesh, 2)
     true_k = k * np.sqrt(mu2 * np.exp(-4 * anisotropy) + (1 - mu2) * np.exp(2 * anisotropy))
     modes = np.ones(mesh.modes.shape, complex)
-    found = dilated(
-        analysis.config, mesh, modes, anisotropy, lambda k: 1e5 * (log_wiggles(k * 1.00001) - log_wiggles(k))
+    primordial = Primordial(
+        mesh, CosmologySection(), lambda k: 1e5 * (log_wiggles(k * 1.00001) - log_wiggles(k))
     )
+    found = primordial.dilated(modes, anisotropy, analysis.values.geometry)
     expected = log_wiggles(true_k) - log_wiggles(k)
     np.testing.assert_allclose(2 * np.log(found[0].real), expected, atol=0.05 * expected.max())
 
