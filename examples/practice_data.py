@@ -3,7 +3,9 @@
     python examples/practice_data.py KIND
 
 The box has 48 cells of 6 Mpc/h a side, or as many as PRACTICE_SIDE says. All kinds show one universe, whose
-linear field is written to truth.npy. This script runs on one rank, and uses private parts of the package.
+linear field is written to truth.npy. With PRACTICE_STEP=0.4, its power is 40% lower below k = 0.17 h/Mpc and
+40% higher above, for an analysis to find. This script runs on one rank, and uses private parts of the
+package.
 """
 
 import argparse
@@ -33,9 +35,10 @@ COSMOLOGY = ANALYSIS.config.cosmology
 POWER = Cosmology.of(COSMOLOGY).power(REDSHIFT)
 
 
-def evolve(seed: int, finer: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def evolve(seed: int, finer: int, step: float = 0.0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The linear field, and each particle's position in Mpc/h and velocity along z in km/s."""
-    universe, side = Universe((seed,), POWER, ANALYSIS.values), finer * SIDE
+    power = POWER.scaled(1 + step * np.tanh((POWER.k - 0.17) / 0.02))
+    universe, side = Universe((seed,), power, ANALYSIS.values), finer * SIDE
     lattice, solver = ANALYSIS.mesh.resized((side,) * 3), ParticleMesh(10, 0.1, (2 * side,) * 3)
     motion, _ = solver(lattice, universe.linear(lattice), Epoch(Cosmology.of(COSMOLOGY), A, axis=2))
     positions = (np.indices((side,) * 3) * (SIZE / side) + motion.displacement).reshape(3, -1).T % SIZE
@@ -45,7 +48,7 @@ def evolve(seed: int, finer: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def universe(finer: int) -> tuple[np.ndarray, np.ndarray]:
-    linear, positions, velocities = evolve(1, finer)
+    linear, positions, velocities = evolve(1, finer, float(os.environ.get("PRACTICE_STEP", 0)))
     np.save("truth.npy", linear)
     return positions, velocities
 

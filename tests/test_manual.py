@@ -16,13 +16,29 @@ for recipe in (ROOT / "docs" / "cookbook.md").read_text("utf-8").split("\n## ")[
     RECIPES[re.sub(r"\W+", "-", recipe.partition("\n")[0].lower())] = recipe
 
 
+def own_bandpowers(field, edges):
+    """Of a field with cells of 6 Mpc/h."""
+    k = np.linalg.norm(np.meshgrid(*[2 * np.pi * np.fft.fftfreq(len(field), 6.0)] * 3), axis=0)
+    power = np.abs(np.fft.fftn(field, norm="forward")) ** 2 * (6.0 * len(field)) ** 3
+    return np.histogram(k[k > 0], edges, weights=power[k > 0])[0] / np.histogram(k[k > 0], edges)[0]
+
+
+def chi2(result, estimate, truth):
+    precision = np.linalg.inv(result["covariance"])
+    if result["amplitude"]["free"]:
+        truth = truth * (truth @ precision @ estimate) / (truth @ precision @ truth)
+    return (estimate - truth) @ precision @ (estimate - truth)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", RECIPES)
 def test_a_recipe_runs_and_recovers_the_spectrum(name, tmp_path):
     for folder in ("examples", "configs"):
         (tmp_path / folder).symlink_to(ROOT / folder)
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    environment = os.environ | {"PRACTICE_SIDE": "16", "PATH": path}
+    # The data get a step in their spectrum that the fiducial lacks. So few tracers could not show one.
+    step = 0 if re.search("practice_data.py (halos|survey)", RECIPES[name]) else 0.4
+    environment = os.environ | {"PRACTICE_SIDE": "16", "PRACTICE_STEP": str(step), "PATH": path}
     for language, code in re.findall(r"```(sh|python)\n(.*?)```", RECIPES[name], re.DOTALL):
         program = ["bash", "-e"] if language == "sh" else [sys.executable]
         done = subprocess.run(
@@ -32,5 +48,11 @@ def test_a_recipe_runs_and_recovers_the_spectrum(name, tmp_path):
     results = [json.loads(file.read_text()) for file in tmp_path.glob("*/result.json")]
     assert results or "assert " in RECIPES[name]
     for result in results:
-        pulls = np.subtract(result["power"], result["fiducial"]) / result["error"]
-        assert np.abs(pulls).max() < 4 and min(np.divide(result["error"], result["fiducial"])) < 0.5
+        power, fiducial = np.array(result["power"]), np.array(result["fiducial"])
+        truth = own_bandpowers(np.load(tmp_path / "truth.npy"), result["k_edges"])
+        assert chi2(result, power, truth) < 2 * len(truth)
+        if step:
+            assert chi2(result, fiducial, truth) > 4 * len(truth)  # so the fiducial would fail
+        else:
+            assert chi2(result, power, fiducial) > 0.02  # noise alone moves an estimate further
+        assert min(np.divide(result["error"], result["fiducial"])) < 0.5
