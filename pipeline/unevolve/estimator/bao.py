@@ -15,6 +15,7 @@ from scipy.special import logsumexp, ndtr, softmax
 
 from unevolve.estimator.likelihood import BandpowerLikelihood, Spectrum
 
+#: The range of α's flat prior, and the terms of B. These and the prior on A are choices.
 ALPHAS = np.linspace(0.8, 1.2, 401)
 BROADBAND_TERMS = 4
 #: A over the broadband's level has a Gaussian prior of this width about 1, but for a share that is flat.
@@ -22,6 +23,7 @@ _AMPLITUDE_WIDTH, _FLAT_SHARE = 0.15, 0.02
 _AMPLITUDES = np.linspace(0, 3, 301)
 #: The cumulative probabilities at the ends of the 68% and 95% intervals.
 _INTERVALS = {"interval_68": ndtr([-1, 1]), "interval_95": [0.025, 0.975]}
+#: A template whose wiggles are below this has no BAO. Real ones reach about 0.07.
 _LEAST_WIGGLE = 1e-3
 
 
@@ -39,7 +41,14 @@ def wiggles(k: np.ndarray, template: Spectrum, smooth: Spectrum, alphas: np.ndar
 def fit_bao(
     result: Mapping[str, Any], template: Spectrum, smooth: Spectrum, k_max: float = 0.4
 ) -> dict[str, Any] | None:
-    """The fit to the bandpowers of a result; None if they are too few or the template has no BAO."""
+    """The fit to the bandpowers of a result; None if they are too few or the template has no BAO.
+
+    Args:
+        result: The content of result.json.
+        template: The linear power with its BAO.
+        smooth: The same without them, P_nw.
+        k_max: Bins above this, in h/Mpc, are left out.
+    """
     used = np.array(result["k"]) <= k_max
     if used.sum() < BROADBAND_TERMS + 4 or not np.any(result["window"]):
         return None

@@ -26,7 +26,10 @@ class Correction:
 
 
 def smooth_correction(solution: Solution, estimate: np.ndarray) -> Correction:
-    """The Gaussian-process mean of estimate / fiducial, given the window and the covariance."""
+    """The Gaussian-process mean of estimate / fiducial, given the window and the covariance.
+
+    For the prior covariance P of that ratio, and D = W diag(Θ), it is 1 + P Dᵀ (D P Dᵀ + C)⁻¹ (Θ̂ − Θ).
+    """
     bins = solution.layout.bins
     k, fiducial = solution.layout.k[:bins], solution.layout.bandpowers[:bins]
     if not solution.window.any():

@@ -28,6 +28,7 @@ _TREND_LENGTH = 0.2
 _POOLED = 400
 #: The prior rms of the correlation of adjacent bins, and of what pooling misses.
 _ADJACENT, _MISSED = 0.3, 0.04
+#: Of a pooled correlation matrix, so that no direction gets an error near zero by chance.
 _LEAST_EIGENVALUE = 0.05
 #: The shares of a score's variance that other statistics may explain, and the first guess of their odds.
 _SHARES, _ODDS = np.array([0, 0.15, 0.35, 0.6, 0.8, 0.95]), np.array([0.5, 0.1, 0.1, 0.1, 0.1, 0.1])
