@@ -17,6 +17,21 @@ T = TypeVar("T")
 THREADS = "UNEVOLVE_THREADS"
 
 
+class _Alone:
+    """Stands for a communicator in the commands that do not start MPI."""
+
+    rank, size = 0, 1
+
+    def allgather(self, value: T) -> list[T]:
+        return [value]
+
+    def allreduce(self, value: T) -> T:
+        return value
+
+
+ALONE = _Alone()
+
+
 def thread_count() -> int:
     text = os.environ.get(THREADS) or "1"
     if not text.isdecimal() or int(text) < 1:

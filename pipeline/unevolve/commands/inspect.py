@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from unevolve.commands.init import data_keys, settings_for
-from unevolve.io.columns import label
 from unevolve.io.description import CatalogDescription, MeshDescription, PowerDescription, examine
 from unevolve.io.header import Header, unit_name
+from unevolve.io.rows import label
 
 _QUANTITIES = {
     "delta": "the overdensity δ",
@@ -56,6 +56,9 @@ def _toml_lines(keys: dict[str, tuple[Any, str]]) -> Iterator[str]:
     for word, (value, comment) in keys.items():
         if isinstance(value, dict):
             yield from _toml_lines({f"{word}.{name}": (item, comment) for name, item in value.items()})
+            continue
+        if value is None:
+            yield f"# {comment}"
             continue
         line = f"{word} = {json.dumps(value, ensure_ascii=False)}"
         yield f"{line:<24}  # {comment}" if comment else line

@@ -1,6 +1,7 @@
 """The [data] section, which is also the form of each [tracers.NAME]."""
 
 import dataclasses
+import re
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -26,7 +27,8 @@ DEFAULT_NOISE_POWER = 20.0
 #: A catalogue's column by name or by number from 1, or one such for each axis.
 Columns = str | int | tuple[str | int, ...]
 #: Keys that say how to find a catalogue's points and their weights.
-_POINTS = ("position", "coordinates", "weight", "length_unit")
+_POINTS = ("position", "coordinates", "weight", "length_unit", "angle_unit", "keep", "randoms_weight")
+CONDITION = re.compile(r"\s*([^\s=!<>]+)\s*([=!<>]=|<|>)\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*")
 _MASSES = ("mass", "mass_power")
 DEFAULT_MASS_POWER = 0.8
 #: Stands for a data file that mocks do not depend on. Nothing can be read from it.
@@ -44,6 +46,20 @@ def _columns(axes: bool) -> Check:
         return tuple(value) if several else value
 
     return check
+
+
+def _weights(value: Any, folder: Path) -> Columns:
+    if not isinstance(value, list | tuple):
+        return _columns(axes=False)(value, folder)
+    if not value or "none" in value:
+        raise ValueError('one or more columns, whose product is the weight; or "none" by itself')
+    return list_of(_columns(axes=False))(value, folder)
+
+
+def _condition(value: Any, _: Path) -> str:
+    if not (isinstance(value, str) and CONDITION.fullmatch(value)):
+        raise ValueError('a list of tests of a column against a number, such as ["ZWARN == 0", "Q >= 3"]')
+    return value
 
 
 def _redshifts(value: Any, folder: Path) -> tuple[float, float]:
@@ -76,7 +92,10 @@ class DataSection:
     coordinates: str | None = key(None, choice("cartesian", "equatorial", "galactic"))
     redshift_range: tuple[float, float] | None = key(None, _redshifts)
     nz: str | None = key(None, path("data", "randoms"))
-    weight: str | int | None = key(None, _columns(axes=False))
+    angle_unit: str | None = key(None, choice("degrees", "radians", "hours"))
+    keep: tuple[str, ...] | None = key(None, list_of(_condition))
+    weight: str | int | tuple[str | int, ...] | None = key(None, _weights)
+    randoms_weight: str | int | tuple[str | int, ...] | None = key(None, _weights)
     mass: str | int | None = key(None, _columns(axes=False))
     mass_power: float | None = key(None, positive(2))
     length_unit: str | None = key(None, choice("Mpc/h", "kpc/h", "Mpc", "kpc", "box"))
@@ -168,6 +187,8 @@ class DataSection:
             raise InputError(f"{where}.quantity and assignment describe a mesh, not a catalog: remove them")
         if self.shot_noise is False and self.number_density is not None:
             raise InputError(f"{where}.number_density sets the shot noise, which is turned off: keep one")
+        if self.randoms_weight and not self.randoms:
+            raise InputError(f"{where}.randoms_weight describes randoms: set {where}.randoms, or remove it")
         if self.mass_power and not self.mass:
             raise InputError(f"{where}.mass_power weights by mass: set {where}.mass to that column")
         sparse = self.sparse

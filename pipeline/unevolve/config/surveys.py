@@ -27,7 +27,8 @@ def completed_survey(config: Config) -> Config:
 def _check_periodic(config: Config) -> None:
     used = ["bias_slope"] if config.names("bias_slope") else []
     for tracer in config.tracers:
-        used += [f"{tracer.section}.{word}" for word in ("redshift_range", "nz") if getattr(tracer, word)]
+        words = ("redshift_range", "nz", "angle_unit", "keep")
+        used += [f"{tracer.section}.{word}" for word in words if getattr(tracer, word)]
         used += [f"{tracer.section}.coordinates"] * (tracer.coordinates not in (None, "cartesian"))
     for name in used:
         raise InputError(

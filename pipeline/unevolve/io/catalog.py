@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +13,14 @@ import numpy as np
 from unevolve.config.data import DEFAULT_MASS_POWER, DataSection
 from unevolve.config.sections import BoxSection
 from unevolve.config.spectra import CosmologySection
-from unevolve.cosmology.model import LIGHT_SPEED, Cosmology
+from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
-from unevolve.io.columns import Choice, choose_columns, label
+from unevolve.io.columns import Choice, choose_columns
 from unevolve.io.formats import fastpm, gadget, swift
 from unevolve.io.header import Header, read_header, unit_length, unit_name
-from unevolve.io.rows import Column, Piece, Rows, open_rows
-from unevolve.io.sky.coordinates import LARGEST_REDSHIFT, Mask, Observer, directions
+from unevolve.io.rows import Column, Piece, Rows, label, open_rows
+from unevolve.io.sky.coordinates import Mask, Observer, directions
+from unevolve.io.sky.reading import SkyReading, read_sky
 from unevolve.io.sky.weights import total_weight
 
 #: A box of more than this is taken to be in kpc/h, where nothing else tells.
@@ -46,15 +47,15 @@ class Catalog:
     sides: tuple[float, float, float] | None = None
     #: For a survey.
     observer: Observer | None = None
+    sky: SkyReading | None = None
 
     @property
     def on_sky(self) -> bool:
         return self.columns.frame != "cartesian"
 
-    @cached_property
+    @property
     def holds_cz(self) -> bool:
-        first = self.rows.pieces(self.columns.position[2:], 1000)[0]()
-        return bool(first.size and np.nanmedian(first) > LARGEST_REDSHIFT)
+        return bool(self.sky and self.sky.per_redshift > 1)
 
     @property
     def weighted(self) -> bool:
@@ -116,16 +117,27 @@ class Catalog:
         """Readers of about `rows` points each. `shift` is an axis and `shift_per_velocity`."""
         columns = self.columns.position + self.columns.weight + self.columns.mass
         columns += (self.columns.velocity[shift[0]],) if shift else ()
-        return [partial(self._points, piece, shift) for piece in self.rows.pieces(columns, rows)]
+        columns += tuple(condition.column for condition in self.columns.keep)
+        pieces = self.rows.pieces(columns, rows, columns[2:] if self.sky else ())
+        return [partial(self._points, piece, shift) for piece in pieces]
+
+    def _galaxies(self, values: np.ndarray) -> np.ndarray:
+        """The rows that have a redshift and pass the key `keep`, without that key's columns."""
+        first = values.shape[1] - len(self.columns.keep)
+        tests = [c.passes(v) for c, v in zip(self.columns.keep, values[:, first:].T, strict=True)]
+        tests += [self.sky.has_redshift(values[:, 2])] if self.sky else []
+        return values[np.all(tests, axis=0), :first] if tests else values
 
     def _points(self, piece: Piece, shift: tuple[int, float] | None) -> Points:
-        values = piece()
+        values = self._galaxies(piece())
         if not np.isfinite(values).all():
             row = values[~np.isfinite(values).all(axis=1)][0]
             raise InputError(
                 f"{self.path} has a point with the values {row.tolist()}: remove or mend such points"
             )
-        positions = self._from_sky(values) if self.on_sky else values[:, :3] * (self.sides or self.length)
+        positions = (
+            self._from_sky(values, self.sky) if self.sky else values[:, :3] * (self.sides or self.length)
+        )
         if self.observer:
             kept = self.observer.keeps(positions)
             positions, values = positions[kept] - self.observer.origin, values[kept]
@@ -141,20 +153,18 @@ class Catalog:
         if self.columns.mass:
             by_mass = self._mass_weights(values[:, 3 + len(self.columns.weight)])
             weights = by_mass if weights is None else weights * by_mass
+        if self.sky and weights is not None:  # vetoed points are no part of the footprint
+            return positions[weights > 0], weights[weights > 0]
         return positions, weights
 
-    def _from_sky(self, values: np.ndarray) -> np.ndarray:
-        longitude, latitude, redshift = values[:, :3].T
-        array = self.rows.arrays.get(self.columns.position[0][0])
-        if array and str(array.attrs.get("unit")).lower().startswith("rad"):
-            longitude, latitude = np.degrees(longitude), np.degrees(latitude)
+    def _from_sky(self, values: np.ndarray, sky: SkyReading) -> np.ndarray:
+        longitude, latitude = (values[:, :2] * sky.degrees).T
         if np.abs(latitude).max(initial=0) > 90.001:
             raise InputError(
                 f"{self.path} has a latitude of {max(latitude, key=abs):g}°: {self.keys.section}.position "
                 "must name the longitude, the latitude and the redshift, in that order"
             )
-        redshift = redshift / LIGHT_SPEED if self.holds_cz else redshift
-        distance = (self.observer or Observer()).fiducial.comoving_distance(redshift)
+        distance = (self.observer or Observer()).fiducial.comoving_distance(values[:, 2] / sky.per_redshift)
         return directions(longitude, latitude, self.columns.frame) * distance[:, None]
 
     def placed(self, box: BoxSection, fiducial: Cosmology, mask: Mask | None = None) -> "Catalog":
@@ -221,7 +231,8 @@ def open_catalog(path: str | Path, keys: DataSection, h: float, rows: Rows | Non
     guess = 1e-3 if header.box is not None and header.box.max() > _LARGEST_BOX else 1.0
     catalog = Catalog(str(path), keys, rows, columns, header, length or guess, length is not None)
     _check_count(catalog)
-    return catalog
+    sky = read_sky(rows, columns.position, columns.frame, keys) if catalog.on_sky else None
+    return dataclasses.replace(catalog, sky=sky)
 
 
 def _check_count(catalog: Catalog) -> None:

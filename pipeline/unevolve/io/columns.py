@@ -2,10 +2,14 @@
 
 import re
 from dataclasses import dataclass
+from itertools import islice
 
 from unevolve.config.data import Columns, DataSection
 from unevolve.errors import InputError, suggest
-from unevolve.io.rows import Column, Rows
+from unevolve.io.rows import Column, Rows, label
+from unevolve.io.sky.flags import Condition, parts_of
+from unevolve.io.sky.names import find_angles, find_redshifts, is_longitude
+from unevolve.io.sky.reading import could_be_redshift
 from unevolve.io.sky.weights import survey_weights, unused_weights
 
 _AXES = ("x", "y", "z")
@@ -15,25 +19,6 @@ _POSITIONS = (
 _POSITION_FORMS = ("{}", "pos_{}", "pos{}", "{}_pos", "position_{}", "halo_{}", "{}c")
 _VELOCITIES = ("velocity", "velocities", "vel", "v", "groupvel", "subhalovel", "masscentervelocity")
 _VELOCITY_FORMS = ("v{}", "v_{}", "vel_{}", "vel{}", "velocity_{}", "halo_v{}", "v{}c")
-#: For each frame, the names of its two angles; and those of a redshift or of cz.
-_ANGLES = {
-    "equatorial": ("ra dec", "ra de", "raj2000 dej2000", "ra_deg dec_deg", "target_ra target_dec"),
-    "galactic": ("glon glat", "l b", "gal_l gal_b"),
-}
-_REDSHIFTS = (
-    "z",
-    "redshift",
-    "z_obs",
-    "zobs",
-    "z_spec",
-    "zspec",
-    "z_cmb",
-    "zcmb",
-    "cz",
-    "cz_cmb",
-    "vcmb",
-    "z_not4clus",
-)
 _WEIGHTS = ("weight", "weights", "w")
 #: Halos' masses. A name with "log" holds log10 of the mass.
 _MASS = re.compile(
@@ -60,6 +45,8 @@ class Choice:
     #: The lower-case names of the weights that are used, and of those that are not.
     weight_names: tuple[str, ...] = ()
     unused_weights: tuple[str, ...] = ()
+    #: What a row must pass.
+    keep: tuple[Condition, ...] = ()
 
 
 class _Group:
@@ -96,17 +83,24 @@ class _Group:
 
     def sky(self, frame: str | None = None) -> tuple[str, tuple[Column, ...]] | None:
         """A frame, and the columns of its angles and of the redshift."""
-        redshift = next((name for name in _REDSHIFTS if name in self.named), None)
-        for kind in _ANGLES if frame is None else [frame]:
-            for pair in map(str.split, _ANGLES[kind]):
-                if redshift and self.named.keys() >= set(pair):
-                    return kind, tuple(self.named[name] for name in (*pair, redshift))
-        return None
+        angles, names = find_angles(self.spelled, frame), find_redshifts(self.spelled)
+        if not (angles and names):
+            return None
+        redshifts = [self.spelled[name] for name in names]
+        if len(redshifts) > 1 or {"x", "y"} <= self.named.keys():
+            plausible = (column for column in redshifts if could_be_redshift(self.rows, column))
+            redshifts = list(islice(plausible, 1)) or ([] if self.positions() else redshifts)
+        return (
+            (angles[0], (self.spelled[angles[1]], self.spelled[angles[2]], redshifts[0]))
+            if redshifts
+            else None
+        )
 
     def positions(self) -> tuple[Column, ...]:
         """By their names; or else the first columns of an array that is all there is to choose."""
         found = self.vector(_POSITIONS, _POSITION_FORMS)
-        labelled = any(_COLUMN_WORD.fullmatch(word) and not array for word, (array, _) in self.named.items())
+        words = [word for word, (array, _) in self.named.items() if not array]
+        labelled = any(_COLUMN_WORD.fullmatch(word) or is_longitude(word) for word in words)
         if found or self.matrix is None or labelled or self.vector(_VELOCITIES, ()):
             return found
         return tuple((self.matrix, axis) for axis in range(3))
@@ -181,6 +175,9 @@ def choose_columns(rows: Rows, keys: DataSection) -> Choice:
     frame, position = keys.coordinates or "cartesian", group.positions()
     if keys.position:
         position = group.chosen(f"{where}.position", keys.position, 3)
+        angles = [label(rows, (column,)).rpartition("/")[2] for column in position[:2]]
+        if not keys.coordinates and (named := find_angles(angles)) and list(named[1:]) == angles:
+            frame = named[0]
     elif keys.coordinates != "cartesian" and (keys.coordinates or not position):
         unnamed = () if group.vector(_POSITIONS, _POSITION_FORMS) else position
         frame, position = group.sky(keys.coordinates) or (frame, unnamed)
@@ -197,32 +194,40 @@ def choose_columns(rows: Rows, keys: DataSection) -> Choice:
     elif keys.velocity and keys.velocity != "none":
         velocity = group.chosen(f"{where}.velocity", keys.velocity, 3)
     asked = keys.weight or next((word for word in _WEIGHTS if word in group.named), None)
-    parts = (
-        () if asked == "none" else (asked,) if asked else survey_weights(group.named) * (frame != "cartesian")
-    )
+    usual = survey_weights(group.named) if frame != "cartesian" else ()
+    parts = () if asked == "none" else listed(asked) or usual
     weight = tuple(column for part in parts for column in group.chosen(f"{where}.weight", part, 1))
     names = tuple(str(part).lower() for part in parts)
     mass = group.chosen(f"{where}.mass", keys.mass, 1) if keys.mass else ()
     array, used = position[0][0], {*position, *velocity, *weight, *mass, *group.named.values()}
     unexplained = sum((array, i) not in used for i in range(rows.members[array]))
     unused = tuple(unused_weights(group.named, names))
-    return Choice(name, position, velocity, weight, mass, unexplained, frame, names, unused)
+    keep = tuple(
+        Condition(text, *group.chosen(f"{where}.keep", parts_of(text)[0], 1)) for text in keys.keep or ()
+    )
+    return Choice(name, position, velocity, weight, mass, unexplained, frame, names, unused, keep)
+
+
+def listed(columns: Columns | None) -> tuple[str | int, ...]:
+    return columns if isinstance(columns, tuple) else (columns,) if columns else ()
+
+
+def single_columns(rows: Rows, group: str) -> dict[str, Column]:
+    """By name, the columns that have one value in a row."""
+    spelled = _Group(rows, group).spelled
+    return {name: column for name, column in spelled.items() if not column[0] or rows.members[column[0]] == 1}
+
+
+def sky_frame(rows: Rows, keys: DataSection) -> str | None:
+    """The frame of a table that has angles and a redshift by name, whatever else it has."""
+    found = _Group(rows, _choose_group(rows, keys)).sky()
+    return found[0] if found else None
 
 
 def mass_column(rows: Rows, group: str) -> str | None:
     """The name of a column that seems to hold halos' masses."""
-    named = _Group(rows, group).named
-    single = [word for word, (array, _) in named.items() if not array or rows.members[array] == 1]
+    named = {name.lower(): column for name, column in single_columns(rows, group).items()}
     found = sorted(
-        filter(_MASS.fullmatch, single), key=lambda word: ("vir" not in word, "mass" not in word, word)
+        filter(_MASS.fullmatch, named), key=lambda word: ("vir" not in word, "mass" not in word, word)
     )
     return label(rows, (named[found[0]],)).rpartition("/")[2] if found else None
-
-
-def label(rows: Rows, columns: tuple[Column, ...]) -> str:
-    """Columns as a person would name them."""
-    array = columns[0][0]
-    if array and columns == tuple((array, i) for i in range(rows.members[array])):
-        return array
-    names = {column: name for name, column in rows.labels.items() if not column[0] or rows.members[name] == 1}
-    return ", ".join(names.get(column) or f"column {column[1] + 1}" for column in columns)

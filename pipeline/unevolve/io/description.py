@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -12,11 +13,13 @@ from unevolve.config.spectra import CosmologySection, TableKeys
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.errors import InputError
 from unevolve.io.catalog import Catalog, Points, open_catalog
-from unevolve.io.columns import USUAL_GROUPS, choose_columns, groups_of
+from unevolve.io.columns import USUAL_GROUPS, choose_columns, groups_of, sky_frame
 from unevolve.io.fields import StoredField, open_field
 from unevolve.io.power import PowerTable, read_power_table
 from unevolve.io.rows import BinaryRows, Rows, TextRows, open_rows
-from unevolve.io.sky.coordinates import looks_like_sky
+from unevolve.io.sky.coordinates import could_be_angles, looks_like_sky
+from unevolve.io.sky.masks import open_mask
+from unevolve.io.sky.names import find_angles
 from unevolve.io.summary import Summary
 
 #: Of a larger file, evenly spread parts with about this many values are measured.
@@ -82,7 +85,8 @@ def examine(
     """`keys` are those that the user has given for reading a catalogue."""
     rows, keys = open_rows(path), keys or DataSection()
     if isinstance(rows, TextRows):
-        return _examine_power(path) if _is_power(rows) else _examine_catalog(path, rows, keys)
+        power = not (keys.position or keys.coordinates or keys.randoms) and _is_power(rows)
+        return _examine_power(path) if power else _examine_catalog(path, rows, keys)
     if not groups_of(rows) or not _has_points(rows):
         for dimensions in (3, 2):
             names = [name for name, array in rows.arrays.items() if len(array.shape) == dimensions]
@@ -92,8 +96,12 @@ def examine(
 
 
 def sample_of(catalog: Catalog) -> list[Callable[[], Points]]:
-    pieces = catalog.pieces(_PIECE)
-    return pieces[:: -(-len(pieces) * _PIECE // SAMPLE)]
+    return catalog.pieces(_PIECE)[:: stride(catalog)]
+
+
+def stride(catalog: Catalog) -> int:
+    """One in so many of a catalogue's pieces is measured."""
+    return -(-len(catalog.pieces(_PIECE)) * _PIECE // SAMPLE)
 
 
 def _has_points(rows: BinaryRows) -> bool:
@@ -105,7 +113,7 @@ def _has_points(rows: BinaryRows) -> bool:
 
 def _is_power(rows: TextRows) -> bool:
     labels = set(map(str.lower, rows.labels))
-    if {"x", "y", "z"} <= labels or labels & {"ra", "xc"} or len(rows.files) > 1:
+    if {"x", "y", "z"} <= labels or labels & {"ra", "xc"} or find_angles(labels) or len(rows.files) > 1:
         return False
     if sum(rows.layout.numeric) <= 2 or any(label.startswith("k") for label in labels):
         return True
@@ -154,6 +162,15 @@ def _white_noise(stored: StoredField) -> float | None:
     return float(power[k > 0.9].mean()) if inner < 1.3 * outer and outer > 1e-6 * corner.var() else None
 
 
+def _is_survey(keys: DataSection) -> bool:
+    """Whether the mask or the randoms are on the sky."""
+    with suppress(InputError):
+        if keys.mask:
+            return bool(open_mask(keys.mask, keys.mask_dataset))
+        return bool(keys.randoms and sky_frame(open_rows(keys.randoms), DataSection()))
+    return False
+
+
 def _examine_catalog(path: str | Path, rows: Rows, keys: DataSection) -> CatalogDescription:
     groups = {
         group: rows.count(choose_columns(rows, DataSection(dataset=group or None)).position)
@@ -161,6 +178,8 @@ def _examine_catalog(path: str | Path, rows: Rows, keys: DataSection) -> Catalog
     }
     usual = [group for group in USUAL_GROUPS if group in groups] or list(groups)
     keys = replace(keys, dataset=keys.dataset or (usual[0] or None if usual else None))
+    if not (keys.coordinates or keys.position) and _is_survey(keys):
+        keys = replace(keys, coordinates=sky_frame(rows, keys))
     catalog = open_catalog(path, keys, CosmologySection.h, rows)
     pieces, chosen = catalog.pieces(_PIECE), sample_of(catalog)
     low, high, total = np.full(3, np.inf), np.full(3, -np.inf), np.zeros(3)
@@ -173,12 +192,15 @@ def _examine_catalog(path: str | Path, rows: Rows, keys: DataSection) -> Catalog
         total += positions.sum(axis=0)
         seen, weight, squares = seen + len(positions), weight + weights.sum(), squares + (weights**2).sum()
     if not weight:
-        raise InputError(f"{path} holds no points of any weight; check that it is the right file, and whole")
-    if not (catalog.on_sky or keys.coordinates) and looks_like_sky(
-        low / catalog.length, high / catalog.length
+        what = "with a redshift and a weight" if catalog.sky else "of any weight"
+        rest = f"{keys.section}.keep" if keys.keep else "that it is the right file, and whole"
+        raise InputError(f"{path} holds no points {what}; check {rest}")
+    limits = low / catalog.length, high / catalog.length
+    if not (catalog.on_sky or keys.coordinates) and (
+        looks_like_sky(*limits) or (could_be_angles(*limits) and _is_survey(keys))
     ):
         return _examine_catalog(path, rows, replace(keys, coordinates="equatorial"))
-    count = catalog.count or seen * len(pieces) // len(chosen)
+    count = (None if catalog.sky else catalog.count) or seen * len(pieces) // len(chosen)
     effective = weight**2 / squares * count / seen
     return CatalogDescription(
         catalog, count, len(chosen) < len(pieces), low, high, total / seen, effective, groups

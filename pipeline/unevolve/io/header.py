@@ -13,6 +13,7 @@ from unevolve.config.spectra import CosmologySection
 from unevolve.errors import InputError
 from unevolve.io.arrays import lookup, scalar
 from unevolve.io.formats import fastpm, gadget, swift
+from unevolve.io.units import stated_unit
 
 
 def unit_length(unit: str, h: float) -> float:
@@ -89,7 +90,6 @@ def _stated_length(attrs: Mapping[str, Any], h: float | None) -> float | str | N
         length = centimetres / gadget.MPC_IN_CM
         # Codes round the parsec differently.
         return next((round_ for round_ in (1.0, 1e-3) if math.isclose(length, round_, rel_tol=1e-3)), length)
-    word = next((attrs[name] for name in ("unit", "units", "Unit", "Units") if name in attrs), "")
-    word = (word.decode(errors="replace") if isinstance(word, bytes) else str(word)).lower()
+    word = stated_unit(attrs).lower()
     prefix = re.search(r"(m|k)pc", word)
     return f"{'M' if prefix[1] == 'm' else 'k'}pc{'/h' * ('h' in word)}" if prefix else None

@@ -2,9 +2,9 @@
 
 import codecs
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -18,7 +18,11 @@ from unevolve.io.formats import ahf, legend, rockstar
 from unevolve.io.formats.detect import format_of, open_container
 from unevolve.io.formats.gadget import open_gadget
 from unevolve.io.header import read_header
+from unevolve.io.sexagesimal import as_angles, sexagesimal, unit_of
+from unevolve.io.sky.names import is_angle, is_longitude
 from unevolve.io.tables import Layout, find_layout
+from unevolve.io.units import stated_unit, text_units, unit_named
+from unevolve.io.unpacked import unpacked
 
 #: An array's name, and a place along its second axis.
 Column = tuple[str, int]
@@ -52,7 +56,10 @@ class BinaryRows:
             raise InputError(f"{self.files[0]} has columns of unequal length, {lengths}; write it again")
         return lengths[columns[0][0]]
 
-    def pieces(self, columns: Sequence[Column], rows: int) -> list[Piece]:
+    def unit(self, column: Column) -> str:
+        return stated_unit(self.arrays[column[0]].attrs)
+
+    def pieces(self, columns: Sequence[Column], rows: int, gaps: Collection[Column] = ()) -> list[Piece]:
         count = self.count(columns) or 0
         return [partial(self._read, columns, slice(i, min(i + rows, count))) for i in range(0, count, rows)]
 
@@ -70,8 +77,9 @@ class _TextFile:
     """Read by ranges of bytes. A range has the lines that start in it."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.size = path, path.stat().st_size
-        with path.open("rb") as file:
+        self.path, self._plain = path, unpacked(path)
+        self.size = self._plain.stat().st_size
+        with self._plain.open("rb") as file:
             start = file.read(_TEXT_START)
             self.encoding = _without_mark(start)
             feed = "\n".encode(self.encoding)
@@ -93,22 +101,22 @@ class _TextFile:
         return self.size
 
     def _lines(self, start: int, stop: int) -> list[str]:
-        with reading(self.path, "text"), self.path.open("rb") as file:
+        with reading(self.path, "text"), self._plain.open("rb") as file:
             start, stop = self._next_line(file, start), self._next_line(file, stop)
             file.seek(start)
             return decode(self.path, file.read(stop - start), self.encoding).split("\n")
 
-    def pieces(self, columns: Sequence[int], rows: int) -> list[Piece]:
+    def pieces(self, columns: Sequence[int], rows: int, gaps: Collection[int]) -> list[Piece]:
         step = max(_TEXT_START, rows * _TEXT_BYTES_PER_ROW)
-        return [partial(self._read, columns, start, step) for start in range(0, self.size, step)]
+        return [partial(self._read, columns, gaps, start, step) for start in range(0, self.size, step)]
 
-    def _read(self, columns: Sequence[int], start: int, step: int) -> np.ndarray:
+    def _read(self, columns: Sequence[int], gaps: Collection[int], start: int, step: int) -> np.ndarray:
         skipped = 0 if start else len(self.layout.header)
 
         def line_number(i: int) -> int:
             return sum(len(self._lines(at, at + step)) - 1 for at in range(0, start, step)) + skipped + i + 1
 
-        return self.layout.parse(self._lines(start, start + step)[skipped:], columns, line_number)
+        return self.layout.parse(self._lines(start, start + step)[skipped:], columns, line_number, gaps)
 
 
 def _without_mark(start: bytes) -> str:
@@ -135,11 +143,13 @@ class TextRows:
         self.arrays: dict[str, Array] = {}
         # Of several lines that could be the labels, the one that names the positions.
         lines = sorted(
-            self.layout.spellings, key=lambda names: not any(n.lower().endswith("x") for n in names)
+            self.layout.spellings,
+            key=lambda names: not any(n.lower().endswith("x") or is_longitude(n) for n in names),
         )
         names = legend.numbered_labels(self.layout.header, self.layout.width) or (lines[0] if lines else ())
         # Of two columns with one name the first counts, unless it is a redshift and the other follows y.
         order = sorted(range(len(names)), key=lambda i: (names[i - 1].lower() == "y" and i > 0, -i))
+        self._names = names
         self.labels = {names[i]: ("", i) for i in order}
         self.attrs = rockstar.header_attributes("\n".join(self.layout.header))
         self.attrs |= ahf.attributes(files[0], names)
@@ -149,11 +159,31 @@ class TextRows:
     def count(self, columns: Sequence[Column]) -> int | None:
         return None
 
-    def pieces(self, columns: Sequence[Column], rows: int) -> list[Piece]:
-        return [piece for text in self._texts for piece in text.pieces([i for _, i in columns], rows)]
+    @cached_property
+    def _units(self) -> dict[int, str]:
+        return dict(enumerate(text_units(self.layout.header, self._names, self.layout.dialect.separator)))
+
+    def unit(self, column: Column) -> str:
+        stated, cell = self._units.get(column[1], ""), "".join(self.layout.example[column[1] :][:1])
+        angle = self.layout.dialect.angles and sexagesimal(cell) is not None
+        return unit_of(cell) if angle and not unit_named(stated) else stated
+
+    def pieces(self, columns: Sequence[Column], rows: int, gaps: Collection[Column] = ()) -> list[Piece]:
+        """The columns `gaps` are NaN where a row has no value."""
+        numbers, optional = [i for _, i in columns], {i for _, i in gaps}
+        return [piece for text in self._texts for piece in text.pieces(numbers, rows, optional)]
 
 
 Rows = BinaryRows | TextRows
+
+
+def label(rows: Rows, columns: tuple[Column, ...]) -> str:
+    """Columns as a person would name them."""
+    array = columns[0][0]
+    if array and columns == tuple((array, i) for i in range(rows.members[array])):
+        return array
+    names = {column: name for name, column in rows.labels.items() if not column[0] or rows.members[name] == 1}
+    return ", ".join(names.get(column) or f"column {column[1] + 1}" for column in columns)
 
 
 def open_rows(path: str | Path) -> Rows:
@@ -178,7 +208,7 @@ def open_rows(path: str | Path) -> Rows:
 
 
 def _open(path: Path) -> Container:
-    return open_gadget(path) if format_of(path) == "Gadget" else open_container(path)
+    return open_gadget(unpacked(path)) if format_of(path) == "Gadget" else open_container(path)
 
 
 def _joined(path: Path, containers: Sequence[Container]) -> dict[str, Array]:
@@ -193,7 +223,7 @@ def _joined(path: Path, containers: Sequence[Container]) -> dict[str, Array]:
             )
         for name, array in container.arrays.items():
             if array.shape:
-                pieces.setdefault(name, []).append(_upright(array))
+                pieces.setdefault(name, []).append(as_angles(array) if is_angle(name) else _upright(array))
     return {
         name: found[0] if len(found) == 1 else concatenated(path, found) for name, found in pieces.items()
     }

@@ -4,7 +4,7 @@ import csv
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,6 +12,9 @@ import numpy as np
 
 from unevolve.config.text import read_text
 from unevolve.errors import InputError
+from unevolve.io.sexagesimal import sexagesimal
+from unevolve.io.units import is_decoration
+from unevolve.io.unpacked import unpacked
 
 #: In the order that breaks ties. None is any run of blanks.
 _SEPARATORS = (None, "\t", ";", ",", "|")
@@ -30,6 +33,11 @@ _SEVERAL = re.compile(r"[-+.\deE]+([;|\s]+[-+.\deE]+)+")
 # Not a name with numbers after it, whose blanks are separators.
 _NAME = re.compile(r"(?!.*\s\S*\d[.,]\d\S*\s\S*\d[.,]\d)[^\t]*[^\W\deE][^\t]*")
 _UNIT = re.compile(r"(\[[^\]]*\]|\([^)]*\))(\^\S+|\*\*\S+|[³²⁻¹]+)?")
+_QUOTED_OR_WORD = re.compile(r'"[^"]*"(?!\S)|\S+')
+#: What a column that may have gaps can hold besides numbers.
+_WORDS = {"true": 1.0, "false": 0.0, "t": 1.0, "f": 0.0} | dict.fromkeys(
+    ("", "null", "none", "na", "n/a", "#n/a", "-", "--", "---", "...", "?", "\\n"), math.nan
+)
 
 
 @dataclass(frozen=True)
@@ -38,21 +46,30 @@ class Dialect:
 
     separator: str | None
     decimal: str
+    #: Whether sexagesimal angles count as numbers.
+    angles: bool = False
 
-    def cells(self, line: str) -> list[str]:
+    def split(self, line: str) -> list[str]:
+        """All of a line's cells, with the empty ones at its end."""
         line = _THOUSANDS_SPACE.sub("'", line.replace("−", "-"))
         if self.separator is None:
-            cells = [cell.strip('"') for cell in line.split()]
-        elif '"' in line and len(line) < csv.field_size_limit():
+            words = _QUOTED_OR_WORD.findall(line) if '"' in line else []
+            return [cell.strip('"') for cell in (words if len(words) > 1 else line.split())]
+        if '"' in line and len(line) < csv.field_size_limit():
             cells = next(csv.reader([line], delimiter=self.separator, skipinitialspace=True))
         else:
             cells = line.split(self.separator)
-        cells = [cell.strip() for cell in cells]
+        return [cell.strip() for cell in cells]
+
+    def cells(self, line: str) -> list[str]:
+        cells = self.split(line)
         while cells and not cells[-1]:
             cells.pop()
         return cells
 
     def number(self, cell: str) -> float | None:
+        if self.angles and (angle := sexagesimal(cell)) is not None:
+            return angle
         if self.decimal == ",":
             if "." in cell:
                 return None
@@ -86,6 +103,8 @@ class Layout:
     header: tuple[str, ...]
     #: Each header line that has one label for each column, lowest first; without units.
     spellings: tuple[tuple[str, ...], ...]
+    #: All the cells of a usual row.
+    example: tuple[str, ...]
 
     @property
     def labels(self) -> tuple[tuple[str, ...], ...]:
@@ -97,14 +116,21 @@ class Layout:
         return len(self.numeric)
 
     def parse(
-        self, lines: Sequence[str], columns: Sequence[int], line_number: Callable[[int], int]
+        self,
+        lines: Sequence[str],
+        columns: Sequence[int],
+        line_number: Callable[[int], int],
+        gaps: Collection[int] = (),
     ) -> np.ndarray:
-        """Finite values of `columns`, as [rows, columns]. `line_number` places `lines[i]` in the file."""
+        """The values of `columns`, as [rows, columns]. `line_number` places `lines[i]` in the file.
+
+        They are finite, except that the columns `gaps` are NaN where a value is missing.
+        """
         for column in columns:
-            if column >= self.width:
+            if column >= (len(self.example) if column in gaps else self.width):
                 raise InputError(f"{self.path} has {self.width} column(s), so no column {column + 1}")
         quick = self._parse_plain(lines, columns)
-        if quick is not None:
+        if quick is not None and np.isfinite(quick[:, [c not in gaps for c in columns]]).all():
             return quick
         rows = []
         for i, line in enumerate(lines):
@@ -112,33 +138,56 @@ class Layout:
                 continue
             row = self.dialect.row(line)
             values = [row[column] if column < len(row) else None for column in columns]
-            wrong = [c for c, v in zip(columns, values, strict=True) if v is None or not math.isfinite(v)]
-            if wrong or len(row) != self.width:
-                where = f"{self.path}, line {line_number(i)} ({line.strip()[:70]!r})"
-                cause = f"it has {len(row)} columns where other rows have {self.width}"
-                if wrong:
-                    cause = f"column {wrong[0] + 1} is not a finite number"
-                raise InputError(
-                    f"{where}: {cause}, in a table {self.dialect}; mend the line (numbers take no "
-                    "thousands separators) or put # before it"
-                )
+            whole = len(row) == self.width
+            if gaps and (None in values or not whole):
+                cells = self.dialect.split(_uncommented(line))
+                if len(cells) == len(self.example):
+                    pairs, whole = zip(columns, values, strict=True), True
+                    values = [_WORDS.get(cells[c].lower(), v) if c in gaps else v for c, v in pairs]
+            wrong = [
+                c
+                for c, v in zip(columns, values, strict=True)
+                if v is None or not (c in gaps or math.isfinite(v))
+            ]
+            if wrong or not whole:
+                raise InputError(self._fault(line, line_number(i), len(row), wrong))
             rows.append(values)
         return np.array(rows, np.float64).reshape(-1, len(columns))
 
+    def _fault(self, line: str, number: int, width: int, wrong: Sequence[int]) -> str:
+        if wrong and wrong[0] < self.width and not self.numeric[wrong[0]]:
+            return (
+                f"{self.path}: column {wrong[0] + 1} is not a finite number in line {number}, nor in most "
+                f"rows, which have words such as {self.example[wrong[0]]!r}: name the columns in the "
+                "table's header, or choose them in the config"
+            )
+        cause = f"it has {width} columns where other rows have {self.width}"
+        if wrong:
+            cause = f"column {wrong[0] + 1} is not a finite number"
+        return (
+            f"{self.path}, line {number} ({line.strip()[:70]!r}): {cause}, in a table {self.dialect}; mend "
+            "the line (numbers take no thousands separators) or put # before it"
+        )
+
     def _parse_plain(self, lines: Sequence[str], columns: Sequence[int]) -> np.ndarray | None:
         """The same by numpy's parser, many times faster, where the lines hold nothing unusual."""
-        text = "".join(lines)
+        text, separator = "".join(lines), self.dialect.separator
         unusual = self.dialect.decimal != "." or not text.isascii() or _SPREADSHEET_ERROR.search(text)
         if unusual or all(map(_is_blank, lines)):
             return None
+        used = None
+        if not all(self.numeric) or len(self.example) > self.width:
+            # numpy does not look at the other columns, so their number is checked here.
+            used = np.flatnonzero(self.numeric).tolist()
+            widths = {len(line.split(separator)) for line in lines if line}
+            if widths != {len(self.example)} or any(mark in text for mark in (*_COMMENT, '"')):
+                return None
         try:
-            values = np.loadtxt(lines, delimiter=self.dialect.separator, ndmin=2)
-        except ValueError:
+            values = np.loadtxt(lines, delimiter=separator, ndmin=2, usecols=used)
+            places = [used.index(column) for column in columns] if used else list(columns)
+            return values[:, places] if used or values.shape[1] == self.width else None
+        except (ValueError, IndexError):
             return None
-        if values.shape[1] != self.width:
-            return None
-        values = values[:, list(columns)]
-        return values if np.isfinite(values).all() else None
 
 
 def _uncommented(line: str) -> str:
@@ -157,9 +206,13 @@ def find_layout(path: str | Path, lines: Sequence[str]) -> Layout:
     """The layout of the table that starts with `lines`."""
     filled = [i for i, line in enumerate(lines) if not _is_blank(line)]
     sample = [lines[i] for i in filled[:: max(1, len(filled) // _SAMPLE)]]
-    dialect = _with_names(sample) or max(
-        (Dialect(separator, decimal) for decimal in ".," for separator in _SEPARATORS),
-        key=lambda candidate: _fit(candidate, sample),
+    dialect = (
+        _with_angles(sample)
+        or _with_names(sample)
+        or max(
+            (Dialect(separator, decimal) for decimal in ".," for separator in _SEPARATORS),
+            key=lambda candidate: _fit(candidate, sample),
+        )
     )
     patterns = Counter(_pattern(dialect, line) for line in reversed(sample))
     patterns.pop((), None)
@@ -167,6 +220,7 @@ def find_layout(path: str | Path, lines: Sequence[str]) -> Layout:
         raise InputError(f"{path} has no rows of numbers; check that it is the right file, and whole")
     numeric = patterns.most_common(1)[0][0]
     first = next(i for i in filled if _pattern(dialect, lines[i]) == numeric)
+    example = tuple(dialect.split(_uncommented(lines[first])))
     # A damaged first row must not pass for a title. As a row, it is reported if its bad cell is needed.
     for i in reversed([i for i in filled if i < first]):
         if not _resembles_row(dialect, lines[i], numeric):
@@ -181,8 +235,20 @@ def find_layout(path: str | Path, lines: Sequence[str]) -> Layout:
                 )
     header = tuple(lines[:first])
     labels = (_labels(dialect, line) for line in reversed(header))
-    fitting = tuple(names for names in labels if _labels_fit(dialect, names, len(numeric), lines[first]))
-    return Layout(str(path), dialect, numeric, header, fitting)
+    fitting = [names for names in labels if _labels_fit(dialect, names, len(numeric), lines[first])]
+    return Layout(str(path), dialect, numeric, header, tuple(sorted(fitting, key=is_decoration)), example)
+
+
+def _with_angles(lines: Sequence[str]) -> Dialect | None:
+    """That of a table with two sexagesimal angles in each row, which may hold blanks themselves."""
+    rows = [_uncommented(line) for line in lines[len(lines) // 2 :]]
+    dialects = [Dialect(separator, decimal, True) for decimal in ".," for separator in _SEPARATORS]
+    fitting = [
+        dialect
+        for dialect in dialects
+        if rows and all(sum(sexagesimal(c) is not None for c in dialect.cells(row)) >= 2 for row in rows)
+    ]
+    return max(fitting, key=lambda candidate: _fit(candidate, rows), default=None)
 
 
 def _with_names(lines: Sequence[str]) -> Dialect | None:
@@ -219,17 +285,20 @@ def _resembles_row(dialect: Dialect, line: str, numeric: tuple[bool, ...]) -> bo
     cells, pattern = dialect.cells(_uncommented(line)), _pattern(dialect, line)
     if _SPREADSHEET_ERROR.match(line.lstrip()) or (_SPREADSHEET_ERROR.search(line) and _uncommented(line)):
         return True
-    if not pattern or cells[0].endswith(":") or "=" in line:
+    if not pattern or cells[0].endswith(":") or "=" in line or (not pattern[0] and is_decoration(cells)):
         return False
     if len(cells) <= len(numeric):
         # A lone whole number is the row count with which some codes begin a table.
         count = len(cells) == 1 and cells[0].isdigit()
         return not count and (pattern[0] or 2 * sum(pattern) >= len(cells))
-    return all(pattern) or (len(pattern) == len(cells) and pattern[-len(numeric) :] == numeric)
+    if all(pattern) or (len(numeric) > 2 and pattern[: len(numeric)] == numeric):
+        return True
+    return len(pattern) == len(cells) and pattern[-len(numeric) :] == numeric
 
 
 def _labels(dialect: Dialect, line: str) -> tuple[str, ...]:
     line = re.sub(r"^columns?:", "", _UNIT.sub("", line.lstrip("#%!/ ")), flags=re.IGNORECASE)
+    line = line.replace("|", " ") if dialect.separator is None and line.startswith("|") else line  # IPAC's
     separator = dialect.separator if dialect.separator and dialect.separator in line else None
     cells = Dialect(separator, ".").cells(line)
     if separator is None:
@@ -239,7 +308,7 @@ def _labels(dialect: Dialect, line: str) -> tuple[str, ...]:
 
 def _labels_fit(dialect: Dialect, labels: Sequence[str], width: int, row: str) -> bool:
     # A separator keeps the place of a column that is empty or holds words.
-    most = row.count(dialect.separator) + 1 if dialect.separator else len(dialect.cells(_uncommented(row)))
+    most = row.count(dialect.separator) + 1 if dialect.separator else len(dialect.split(_uncommented(row)))
     return width <= len(labels) <= max(width, most)
 
 
@@ -256,7 +325,7 @@ class Table:
 
 
 def read_table(path: str | Path) -> Table:
-    lines = read_text(path).split("\n")
+    lines = read_text(unpacked(Path(path))).split("\n")
     return Table(find_layout(path, lines), lines)
 
 

@@ -5,7 +5,7 @@ from unevolve.config.data import DataSection
 from unevolve.config.views import Frame
 from unevolve.forward.observables.registry import flat_axis
 from unevolve.io.fields import check_field_header
-from unevolve.io.sky.masks import read_mask
+from unevolve.io.sky.masks import open_mask
 from unevolve.mesh.box import Box
 from unevolve.survey.footprint import open_randoms
 from unevolve.survey.measure import quantity_of, summary_of
@@ -38,7 +38,7 @@ def check_data_headers(config: Config) -> None:
         if tracer.randoms:
             open_randoms(frame, tracer)
         if config.box.origin and tracer.mask:
-            read_mask(tracer.mask, tracer.mask_dataset)
+            open_mask(tracer.mask, tracer.mask_dataset)
         for word in ("noise_variance",) if config.box.origin else ("mask", "selection", "noise_variance"):
             if isinstance(path := getattr(tracer, word), str):
                 check_field_header(box, path, getattr(tracer, f"{word}_dataset"), axis, finer=axis is None)

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,9 +10,10 @@ from unevolve.config.data import DataSection
 from unevolve.config.views import Frame
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
-from unevolve.io.catalog import Catalog, open_catalog
+from unevolve.io.catalog import Catalog
 from unevolve.io.fields import open_checked
 from unevolve.io.painting import paint_catalog
+from unevolve.io.randoms import open_like
 from unevolve.io.resample import read_coarsened
 from unevolve.mesh.algebra import mean
 from unevolve.mesh.protocol import Mesh
@@ -64,15 +64,6 @@ def refuse_cells(mesh: Mesh, bad: np.ndarray, flat_axis: int | None, fault: str,
         error = InputError(f"{fault} in {count} cell(s) of the mesh, the first at {place}: {fix}")
         error.collective = True
         raise error
-
-
-def open_like(path: str, data: DataSection, h: float) -> Catalog:
-    """Randoms are read with those of the data's column keys that they have."""
-    keys = dataclasses.replace(data, dataset=None, velocity="none", mass=None)
-    for fewer in (keys, dataclasses.replace(keys, weight=None)):
-        with suppress(InputError):
-            return open_catalog(path, fewer, h)
-    return open_catalog(path, dataclasses.replace(keys, weight=None, position=None, coordinates=None), h)
 
 
 def open_randoms(frame: Frame, tracer: DataSection) -> Catalog:

@@ -15,6 +15,7 @@ from unevolve.io.summary import Summary
 from unevolve.mesh.algebra import mean, product
 from unevolve.mesh.random import Seed
 from unevolve.parallel import together
+from unevolve.survey.audit import survey_doubts
 from unevolve.survey.emptiness import empty_regions
 from unevolve.survey.probe import Probe
 from unevolve.survey.source import CatalogSource, MeshSource
@@ -130,18 +131,19 @@ def _catalog_doubts(probe: Probe, source: CatalogSource, counts: np.ndarray) -> 
             "to be sure."
         )
     if columns.unexplained and not (tracer.position or tracer.weight or tracer.velocity):
+        taken = "two angles and a redshift" if source.catalog.sky else "x, y and z"
         yield (
-            f"Only the first three columns of {path} are used, as x, y and z: see {where}.position, "
+            f"Only the first three columns of {path} are used, as {taken}: see {where}.position, "
             f"{where}.weight and {where}.velocity."
         )
     if probe.frame.redshift_space and not (source.shift or tracer.velocity or probe.sky):
         yield f"{path} has no velocities, so its points are taken to be in redshift space already."
     if probe.sky:
-        yield from probe.sky.notes
+        yield from survey_doubts(probe.sky, source.catalog, census)
     if probe.sky and columns.unused_weights and not tracer.weight:
         yield (
             f"These weights of {path} are not used: {', '.join(columns.unused_weights)}. To choose, set "
-            f"{where}.weight."
+            f"{where}.weight to one, or to a list whose product is the weight."
         )
     lost = 1 - mean(mesh, counts) * mesh.box.cells / census.weight
     if probe.footprint.selection is not None and not tracer.mask and lost > 0.1:

@@ -1,5 +1,6 @@
 """A survey's density as a function of distance."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -14,8 +15,20 @@ from unevolve.mesh.protocol import Mesh
 _SPANS, _STIFFNESS = 5, 30.0
 #: A shell is at least half a cell thick, and is expected to hold this many tracers.
 _FEWEST_IN_SHELL = 200
-_REDSHIFT_NAMES = ("z", "redshift", "zcen", "zmid")
-_DENSITY_NAMES = ("nbar", "nz", "n", "n_z", "density", "nbar_z")
+#: Patterns for an n(z) table's columns, without case or punctuation. Of each kind, the likeliest are first.
+_REDSHIFT, _LOW, _HIGH = (
+    ("z", "redshift", "z(cen|mid).*"),
+    ("z(min|low?|1|left)",),
+    ("z(max|hi(gh)?|2|right|up.*)",),
+)
+_DENSITY = ("nbar", "nz", "n", "density", "nbarz", "numberdensity", "dndv")
+_PER_REDSHIFT = (".*dndz.*", "pz?", "pdf")
+_PER_BIN = (
+    "(raw|weighted)?counts?.*",
+    "n(bin|gals?|obj|tot|um|umber)",
+    "n?(gals?)?(per)?(sq)?deg2?",
+    "galaxies",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +74,8 @@ class Profile:
 class Table:
     distance: np.ndarray
     density: np.ndarray
+    #: What was made of the file, if it did not hold a density.
+    note: str = ""
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -74,26 +89,49 @@ class Table:
 
 
 def read_nz(path: str, fiducial: Cosmology) -> Table:
-    """Redshift and comoving number density. BOSS and DESI put each bin's limits between the two."""
+    """Redshift and comoving number density; or counts or dN/dz, if their column's name says so.
+
+    Bins may be given by their limits. BOSS and DESI put those between the middle and the density.
+    """
     table = read_table(path)
     numeric = np.flatnonzero(table.layout.numeric).tolist()
     rows = table.columns(numeric)
+    labels = [[re.sub(r"[\W_]", "", names[i]) for i in numeric] for names in table.layout.labels]
 
-    def named(words: tuple[str, ...], otherwise: int) -> int:
-        labels = [[names[i] for i in numeric] for names in table.layout.labels]
-        return next((names.index(word) for names in labels for word in words if word in names), otherwise)
+    def named(patterns: tuple[str, ...]) -> int | None:
+        tried = ((i, p, name) for names in labels for p in patterns for i, name in enumerate(names))
+        return next((i for i, pattern, name in tried if re.fullmatch(pattern, name)), None)
 
-    bracketed = rows.shape[1] > 3 and np.all((rows[:, 1] <= rows[:, 0]) & (rows[:, 0] <= rows[:, 2]))
-    z, column = named(_REDSHIFT_NAMES, 0), named(_DENSITY_NAMES, 3 if bracketed else 1)
+    z, low, high, width = named(_REDSHIFT), named(_LOW), named(_HIGH), rows.shape[1]
+    bracketed = width > 3 and np.all((rows[:, 1] <= rows[:, 0]) & (rows[:, 0] <= rows[:, 2]))
+    rising = rows[np.argsort(rows[:, 0])]
+    abutting = width > 2 and len(rows) > 2 and np.allclose(rising[1:, 0], rising[:-1, 1], rtol=1e-3)
+    if z is None and abutting and (low is None or high is None):
+        low, high = 0, 1
+    kinds = ((kind, named(kind)) for kind in (_DENSITY, _PER_REDSHIFT, _PER_BIN))
+    otherwise = 3 if bracketed else 1 if low is None or high is None else max(low, high, z or 0) + 1
+    kind, column = next(((kind, i) for kind, i in kinds if i is not None), (_DENSITY, otherwise))
+    limits = None if low is None or high is None else rows[:, [low, high]]
+    middle = limits.mean(axis=1) if z is None and limits is not None and not bracketed else rows[:, z or 0]
     if (
         len(rows) < 2
-        or column >= rows.shape[1]
-        or rows[:, [z, column]].min() < 0
+        or column >= width
+        or min(middle.min(), rows[:, column].min()) < 0
         or not rows[:, column].any()
     ):
         raise InputError(f"{path} must have two or more rows of redshift and number density, not below zero")
-    rows = rows[np.argsort(rows[:, z])]
-    return Table(fiducial.comoving_distance(rows[:, z]), rows[:, column])
+
+    order = np.argsort(middle)
+    middle, density, note = middle[order], rows[order, column], ""
+    if kind != _DENSITY:
+        steps = np.gradient(middle) if limits is None else np.ptp(limits[order], axis=1)
+        near, far = fiducial.comoving_distance([middle - steps / 2, middle + steps / 2])
+        density = density * (steps if kind == _PER_REDSHIFT else 1) / np.maximum(far**3 - near**3, 1e-30)
+        held = "dN/dz" if kind == _PER_REDSHIFT else "counts"
+        note = f"The n(z) table {path} holds {held} by its header, and is turned into a comoving density."
+    if limits is not None and z is None and not bracketed:  # the first and the last bin count whole
+        middle, density = np.r_[limits.min(), middle, limits.max()], np.pad(density, 1, "edge")
+    return Table(fiducial.comoving_distance(middle), density, note)
 
 
 def radial_shells(mesh: Mesh, distance: np.ndarray, expected: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -13,7 +14,8 @@ from unevolve.forward.dynamics import lattice
 from unevolve.io.catalog import Catalog, open_catalog
 from unevolve.io.painting import paint_catalog, require_room, rounds
 from unevolve.io.sky.coordinates import Mask
-from unevolve.io.sky.masks import FINEST_NSIDE, CellMask, occupied_sky, pixel_directions, pixels_of, read_mask
+from unevolve.io.sky.masks import CellMask, PixelCounts, pixel_directions, read_mask, sampled
+from unevolve.io.sky.overlap import FEW_OUTSIDE, check_mask, count_within, elsewhere
 from unevolve.mesh.algebra import combine, mean
 from unevolve.mesh.box import along, refined
 from unevolve.mesh.protocol import Mesh, Particles
@@ -45,41 +47,38 @@ class Sky:
         self.mesh, self.frame, self.tracer, self.origin = mesh, frame, tracer, np.array(frame.box.origin)
         #: What was decided on the way, for the user.
         self.notes: list[str] = []
-        with together(mesh.comm):
-            #: The mask that points are cut by.
-            self.mask: Mask | None = read_mask(tracer.mask, tracer.mask_dataset) if tracer.mask else None
-            data = (
-                open_catalog(tracer.catalog, tracer, frame.cosmology.h).placed(
-                    frame.box, Cosmology.of(frame.cosmology)
-                )
-                if tracer.catalog
-                else None
-            )
-            table = (
-                None
-                if tracer.nz in ("data", "randoms")
-                else read_nz(str(tracer.nz), Cosmology.of(frame.cosmology))
-            )
-            randoms = open_randoms(frame, tracer) if tracer.randoms else None
-        if data and self.mask:
-            self._check_mask(data, self.mask)
-        #: The data's weight by distance, within the mask.
-        self.profile = (
-            self._count(data.placed(frame.box, Cosmology.of(frame.cosmology), self.mask))[0] if data else None
+        fiducial = Cosmology.of(frame.cosmology)
+        #: The mask that points are cut by.
+        self.mask: Mask | None = (
+            read_mask(tracer.mask, tracer.mask_dataset, mesh.comm) if tracer.mask else None
         )
+        with together(mesh.comm):
+            data = open_catalog(tracer.catalog, tracer, frame.cosmology.h) if tracer.catalog else None
+            table = None if tracer.nz in ("data", "randoms") else read_nz(str(tracer.nz), fiducial)
+            randoms = open_randoms(frame, tracer) if tracer.randoms else None
+        self.notes += [table.note] if table and table.note else []
+        if data and self.mask:
+            self._check_mask(data.placed(frame.box, fiducial), self.mask)
+        data = data and data.placed(frame.box, fiducial, self.mask)
+        #: The data's weight by distance, within the mask.
+        self.profile = self._count(data) if data else None
+        self.randoms = randoms = randoms and randoms.placed(frame.box, fiducial, self.mask)
 
         each_random, radial = None, None
         if randoms:
-            randoms = randoms.placed(frame.box, Cosmology.of(frame.cosmology), self.mask)
+            pixels = PixelCounts()
+            profile = self._count(randoms, pixels)
+            self.completeness: Mask = pixels.footprint(mesh.comm)
+            if data:
+                self._check_randoms(data, randoms)
             density, census = paint_catalog(mesh, randoms)
-            each_random, (profile, pixels) = census.weight / census.effective_count, self._count(randoms)
-            self.completeness: Mask = occupied_sky(pixels)
+            each_random = census.weight / census.effective_count
             self.near, self.far = profile.limits
         else:
             assert self.mask is not None
             self.completeness, source = self.mask, table or self.profile
             assert source is not None
-            near, far = Cosmology.of(frame.cosmology).comoving_distance(tracer.redshift_range or (0, np.inf))
+            near, far = fiducial.comoving_distance(tracer.redshift_range or (0, np.inf))
             self.near, self.far = max(near, source.limits[0]), min(far, source.limits[1])
             low, high, _ = survey_limits(self.mask, self.near, self.far)
             with together(mesh.comm):
@@ -129,46 +128,52 @@ class Sky:
         observed = above(self.coverage, _LEAST_COVERAGE) & above(density, _LEAST_SELECTION)
         return selected(self.mesh, density, observed, each_random, self.tracer.randoms or self.tracer.mask)
 
-    def _count(self, catalog: Catalog) -> tuple[Profile, np.ndarray]:
-        """A catalogue's weight by distance, and its number of points in each HEALPix pixel."""
-        weight, pixels = np.zeros(_STEPS), np.zeros(12 * FINEST_NSIDE**2, np.float32)
+    def _seen_from_here(self, catalog: Catalog) -> Iterator[np.ndarray]:
+        return (positions + self.origin for positions, _ in rounds(self.mesh, catalog))
+
+    def _count(self, catalog: Catalog, pixels: PixelCounts | None = None) -> Profile:
+        """A catalogue's weight by distance. Its points are added to `pixels`."""
+        weight = np.zeros(_STEPS)
         for positions, weights in rounds(self.mesh, catalog):
             positions = positions + self.origin
             steps = np.minimum(np.linalg.norm(positions, axis=1) / _STEP, _STEPS - 1).astype(int)
             weight += np.bincount(steps, weights, _STEPS)
-            np.add.at(pixels, pixels_of(positions, FINEST_NSIDE), 1)
+            if pixels:
+                pixels.add(positions)
         weight = self.mesh.comm.allreduce(weight)
         with together(self.mesh.comm):
             if not weight.any():
                 raise InputError(
                     f"no point of {catalog.path} is left: check {self.tracer.section}.redshift_range and mask"
                 )
-        return Profile(_STEP * np.arange(_STEPS + 1), weight), self.mesh.comm.allreduce(pixels)
+        return Profile(_STEP * np.arange(_STEPS + 1), weight)
+
+    def _check_randoms(self, data: Catalog, randoms: Catalog) -> None:
+        """Galaxies that the randoms miss would otherwise be blamed on the box."""
+
+        def stray(positions: np.ndarray) -> np.ndarray:
+            beyond = np.abs((positions - self.origin) / self.mesh.box.size - 0.5).max(axis=1) > 0.5
+            return beyond & (self.completeness(positions) == 0)
+
+        points, comm = partial(self._seen_from_here, data), self.mesh.comm
+        total, kept, strays = count_within(points, [self.completeness, stray], comm)
+        with together(comm):
+            if kept < 0.1 * total or (strays and kept < (1 - FEW_OUTSIDE) * total):
+                raise InputError(elsewhere(data, randoms, self.completeness, 1 - kept / total))
 
     def _check_mask(self, data: Catalog, mask: Mask) -> None:
         """A mask in another frame loses the points. The rim of a list of cells is often partly covered."""
         inner = mask.interior() if isinstance(mask, CellMask) else mask
-        counts = np.zeros(3)
-        for positions, _ in rounds(self.mesh, data):
-            counts += [
-                len(positions),
-                *(int(np.count_nonzero(m(positions + self.origin))) for m in (mask, inner)),
-            ]
-        total, kept, within = self.mesh.comm.allreduce(counts)
-        with together(self.mesh.comm):
-            if kept < 0.5 * total:
-                raise InputError(
-                    f"the mask {self.tracer.mask} leaves out {1 - kept / total:.0%} of {data.path}: check "
-                    f"its COORDSYS and ORDERING, and {self.tracer.section}.coordinates; or cut the "
-                    "catalogue to it first"
-                )
-        if kept < 0.98 * total:
+        points, comm = partial(self._seen_from_here, data), self.mesh.comm
+        total, kept, within = count_within(points, [mask, inner], comm)
+        check_mask(data, points, total, kept, comm)
+        if kept < (1 - FEW_OUTSIDE) * total:
             self.notes.append(
                 f"{1 - kept / total:.0%} of {data.path} lies outside the mask, and is left out."
             )
         if inner is mask or not within or self.tracer.randoms:
             return
-        whole, interior = (m(pixel_directions(2 * _COARSE_NSIDE)).sum() for m in (mask, inner))
+        whole, interior = (sampled(m, _COARSE_NSIDE).sum() for m in (mask, inner))
         if (rim := (kept - within) / within * interior / (whole - interior)) < _FULL_RIM:
             self.mask = inner
             self.notes.append(

@@ -18,6 +18,7 @@ from unevolve.config.data import DataSection
 from unevolve.config.keys import read_section
 from unevolve.config.load import apply_override
 from unevolve.config.spectra import CosmologySection
+from unevolve.io.columns import sky_frame
 from unevolve.io.description import CatalogDescription, MeshDescription, PowerDescription
 from unevolve.io.power import ABSURD, growth
 
@@ -63,6 +64,9 @@ def settings_for(
         for_survey(settings, request, absolute, found)
     else:
         for_catalog(settings, request, absolute, found)
+        if not request.data.coordinates and (frame := sky_frame(found.catalog.rows, found.catalog.keys)):
+            advice = "CHECK: it also has angles and redshifts; for a survey, give `init` --randoms or --mask"
+            settings["data"]["# coordinates"] = frame, advice
     if overrides:
         _impose(settings, overrides)
     return {section: keys for section, keys in settings.items() if keys}

@@ -1,6 +1,7 @@
 """The settings for a catalogue on the sky."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -17,13 +18,16 @@ from unevolve.commands.init.settings import (
 from unevolve.commands.init.tracers import set_tracers, tracer_mesh
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
-from unevolve.io.catalog import Catalog
-from unevolve.io.columns import label
-from unevolve.io.description import CatalogDescription, sample_of
+from unevolve.io.catalog import Catalog, open_catalog
+from unevolve.io.description import CatalogDescription, sample_of, stride
 from unevolve.io.power import growth
+from unevolve.io.randoms import open_like, weight_doubts
+from unevolve.io.rows import label
 from unevolve.io.sky.coordinates import Mask, Observer
-from unevolve.io.sky.masks import FINEST_NSIDE, occupied_sky, pixels_of, read_mask
-from unevolve.survey.footprint import open_like
+from unevolve.io.sky.doubts import angle_doubts, count_rows, failed_flags, row_doubts, scale_doubts
+from unevolve.io.sky.masks import PixelCounts, read_mask
+from unevolve.io.sky.names import names_frame
+from unevolve.io.sky.overlap import check_mask, count_within, elsewhere
 from unevolve.survey.radial import Profile
 from unevolve.survey.sky import survey_limits
 
@@ -41,16 +45,16 @@ _EDGES = np.arange(0, 7000.0)
 
 def _census(catalog: Catalog) -> tuple[Profile, Mask]:
     """The number of points by distance, and their footprint."""
-    counts, pixels = np.zeros(len(_EDGES) - 1), np.zeros(12 * FINEST_NSIDE**2)
+    counts, pixels = np.zeros(len(_EDGES) - 1), PixelCounts()
     for piece in sample_of(catalog):
         positions = piece()[0]
         counts += np.histogram(np.linalg.norm(positions, axis=1), _EDGES)[0]
-        np.add.at(pixels, pixels_of(positions, FINEST_NSIDE), 1)
+        pixels.add(positions)
     if not counts.any():
         raise InputError(
             f"no point of {catalog.path} is left: check the mask's frame, and data.redshift_range"
         )
-    return Profile(_EDGES, counts), occupied_sky(pixels)
+    return Profile(_EDGES, counts), pixels.footprint()
 
 
 def _depth(profile: Profile) -> tuple[float, float]:
@@ -66,16 +70,41 @@ def _depth(profile: Profile) -> tuple[float, float]:
     return dense[0] - 0.5, dense[-1] + 0.5
 
 
+def _without_flagged(catalog: Catalog, path: str) -> tuple[Catalog, list[str], list[str]]:
+    """The catalogue as it will be read, the `keep` that its flags call for, and doubts about its rows."""
+    keys = replace(catalog.keys, catalog=path, coordinates=catalog.columns.frame)
+    counts = count_rows(catalog, slice(None, None, stride(catalog)))
+    keep = [flag.text for flag in failed_flags(counts)] if keys.keep is None else []
+    catalog = open_catalog(catalog.path, replace(keys, keep=tuple(keep) or keys.keep), 1.0, catalog.rows)
+    return catalog, keep, list(row_doubts(catalog, counts))
+
+
 def for_survey(settings: Settings, request: Request, path: str, found: CatalogDescription) -> None:
     keys, data, catalog = request.data, settings["data"], found.catalog
     set_cosmology(settings, request, replace(catalog.header, redshift=None))
     fiducial = Cosmology.of(cosmology_of(settings, request))
+    catalog, keep, doubts = _without_flagged(catalog, path)
+    observer = Observer(fiducial=fiducial, redshift_range=keys.redshift_range)
+
+    def points() -> Iterator[np.ndarray]:
+        return (piece()[0] for piece in sample_of(replace(catalog, observer=observer)))
+
     mask: Mask | None = read_mask(keys.mask, keys.mask_dataset) if keys.mask else None
-    observer = Observer(fiducial=fiducial, redshift_range=keys.redshift_range, mask=mask)
+    if mask:
+        check_mask(catalog, points, *count_within(points, [mask]))
+    else:
+        doubts += angle_doubts(catalog)
+    observer = replace(observer, mask=mask)
     profile, footprint = _census(replace(catalog, observer=observer))
     near, far = _depth(profile)
     if keys.randoms:
-        theirs, footprint = _census(replace(open_like(keys.randoms, catalog.keys, 1.0), observer=observer))
+        randoms = open_like(keys.randoms, catalog.keys, 1.0)
+        theirs, footprint = _census(replace(randoms, observer=observer))
+        total, kept = count_within(points, [footprint])
+        if kept < 0.1 * total:
+            raise InputError(elsewhere(catalog, randoms, footprint, 1 - kept / total))
+        doubts += [elsewhere(catalog, randoms, footprint, 1 - kept / total)] if kept < 0.9 * total else []
+        doubts += weight_doubts(catalog, randoms)
         near, far = max(near, theirs.limits[0]), min(far, theirs.limits[1])
         if near >= far:
             raise InputError(
@@ -84,11 +113,14 @@ def for_survey(settings: Settings, request: Request, path: str, found: CatalogDe
     redshifts = keys.redshift_range or [round(float(z), 4) for z in fiducial.redshift_at([near, far])]
     near, far = fiducial.comoving_distance(redshifts)
     low, high, solid_angle = survey_limits(footprint if keys.randoms or not mask else mask, near, far)
+    if not solid_angle:
+        raise InputError(" ".join([f"{path} covers too little sky for a survey: check its angles.", *doubts]))
 
     centres = _EDGES[:-1] + 0.5
     counts = profile.weight * ((centres > near) & (centres < far))
     density = Profile(_EDGES, counts).smooth_density()(centres) / solid_angle
-    density *= found.count / sum(len(piece()[0]) for piece in sample_of(catalog)) if found.sampled else 1
+    if found.sampled:
+        density *= found.count / sum(len(piece()[0]) for piece in sample_of(found.catalog))
     weights = counts * density / (1 + density * _FKP_POWER) ** 2  # each shell's share of the information
     redshift = round(float(np.average(fiducial.redshift_at(centres), weights=weights)), 3)
     settings["cosmology"]["redshift"] = (
@@ -133,19 +165,23 @@ def for_survey(settings: Settings, request: Request, path: str, found: CatalogDe
 
     columns, area = catalog.columns, solid_angle * math.degrees(1) ** 2
     data["catalog"] = path, f"{found.count} points over {area:.0f} deg^2, at n = {rounded(usual):g} (h/Mpc)^3"
-    data["coordinates"] = (
-        columns.frame,
-        "CHECK: by their values; " * bool(catalog.keys.coordinates) + label(catalog.rows, columns.position),
-    )
+    names = label(catalog.rows, columns.position)
+    sure = names_frame(label(catalog.rows, columns.position[:1])) == columns.frame
+    data["coordinates"] = columns.frame, names if sure else f"CHECK: the frame is a guess; {names}"
     if len(found.groups) > 1:
         data["dataset"] = columns.group, "of " + ", ".join(found.groups)
     data["redshift_range"] = list(redshifts), "points outside it are left out"
+    if keep:
+        data["keep"] = keep, "CHECK: the survey's own flags"
     data["shot_noise"] = (
         True,
-        "weights: "
+        ("CHECK " if any("fkp" not in name or "nofkp" in name for name in columns.unused_weights) else "")
+        + "weights: "
         + (", ".join(columns.weight_names) or "none")
         + "".join(f"; {name} is not used" for name in columns.unused_weights),
     )
     data["nz"] = "data", 'mocks lose the same radial modes; or a table, or "randoms"'
     if not (keys.randoms or keys.mask):
         data["# randoms"] = "randoms.fits", "CHECK: needed, or a HEALPix map as `mask`"
+    for number, doubt in enumerate([*doubts, *scale_doubts(catalog, usual, far, solid_angle)]):
+        data[f"# {number}"] = None, f"CHECK: {doubt}"

@@ -3,6 +3,7 @@
 import json
 import os
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,9 @@ import numpy as np
 
 from unevolve.errors import InputError
 from unevolve.io.arrays import HEADER_GROUPS, Array, Contents, Part, optional, reading, with_columns
+from unevolve.io.formats.astropy_meta import units_and_keywords
+
+_ASTROPY = ".__table_column_meta__"
 
 
 def open_hdf5(path: Path) -> Contents:
@@ -38,7 +42,13 @@ def open_hdf5(path: Path) -> Contents:
                     f"{path}: part of the virtual dataset {name} is missing, in {missing}; copy that file too"
                 )
             attrs = {**_bigfile_header(item.attrs), **item.parent.attrs, **item.attrs}
-            arrays.update(with_columns(name, Array(item.shape, item.dtype, read, attrs)))
+            columns = with_columns(name, Array(item.shape, item.dtype, read, attrs))
+            if (described := item.file.get(f"{name}{_ASTROPY}")) is not None:
+                units, words = units_and_keywords([line.decode() for line in described[:]])
+                for word, column in columns.items():
+                    own = attrs | words | {"unit": units.get(word.rpartition("/")[2], "")}
+                    columns[word] = replace(column, attrs=own)
+            arrays.update({} if name.endswith(_ASTROPY) else columns)
 
     with h5py.File(path, "r", locking=False) as file:
         file.visititems(visit)

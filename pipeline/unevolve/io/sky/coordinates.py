@@ -10,8 +10,6 @@ from unevolve.cosmology.model import Cosmology
 
 #: The completeness in each of the directions [n, 3], which need not be unit vectors.
 Mask = Callable[[np.ndarray], np.ndarray]
-#: A column whose typical value is above this holds cz, in km/s.
-LARGEST_REDSHIFT = 20.0
 
 
 @dataclass(frozen=True)
@@ -46,6 +44,12 @@ def angles(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))
 
 
+def place_of(vectors: np.ndarray, weights: np.ndarray) -> str:
+    """The middle of some directions."""
+    ra, dec = angles(weights @ vectors)
+    return f"RA {ra:.0f}°, Dec {dec:z.0f}°"
+
+
 @cache
 def galactic_axes() -> np.ndarray:
     """Each row is an axis of the Galactic frame."""
@@ -55,8 +59,12 @@ def galactic_axes() -> np.ndarray:
     return axes.icrs.cartesian.xyz.value.T
 
 
+def could_be_angles(low: np.ndarray, high: np.ndarray) -> bool:
+    return bool(low[0] >= -180 and high[0] <= 360 and low[1] >= -90 and high[1] <= 90)
+
+
 def looks_like_sky(low: np.ndarray, high: np.ndarray) -> bool:
     """Whether three columns with these limits can be two angles and z or cz, and hardly a box."""
-    (longitude, _, depth), limits = high - low, (low[0] >= -180, high[0] <= 360, low[1] >= -90, high[1] <= 90)
+    longitude, _, depth = high - low
     redshifts = (high[2] < 8 and longitude > 15 * depth) or (high[2] > 2000 and depth > 10 * longitude)
-    return bool(all(limits) and low[2] > -0.05 * high[2] and redshifts)
+    return bool(could_be_angles(low, high) and low[2] > -0.05 * high[2] and redshifts)

@@ -1,20 +1,25 @@
-"""Angular masks: HEALPix maps, and lists of cells in RA and Dec."""
+"""Angular masks: HEALPix maps, polygons, and lists of cells in RA and Dec."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from unevolve.errors import InputError
-from unevolve.io.arrays import Array
 from unevolve.io.formats.detect import format_of, open_container
-from unevolve.io.sky.coordinates import angles, galactic_axes
+from unevolve.io.sky.coordinates import Mask, angles, galactic_axes
+from unevolve.io.sky.healpix import Pixels, open_healpix
+from unevolve.io.sky.mangle import is_polygon_text, open_polygon_table, open_polygon_text
 from unevolve.io.tables import read_columns
+from unevolve.io.unpacked import unpacked
+from unevolve.parallel import ALONE, together
 
 #: Finer maps are averaged down to this, which is 7 arcminutes, as every rank holds the map.
 FINEST_NSIDE = 512
-_CHUNK = 2**20
+_BLOCK = 64**2
 
 
 def pixels_of(vectors: np.ndarray, nside: int, order: str = "nested") -> np.ndarray:
@@ -23,11 +28,18 @@ def pixels_of(vectors: np.ndarray, nside: int, order: str = "nested") -> np.ndar
     return xyz_to_healpix(*np.ascontiguousarray(vectors.T, float), nside, order=order)
 
 
-def pixel_directions(nside: int) -> np.ndarray:
-    """The centres of all nested pixels."""
+def pixel_directions(nside: int, pixels: np.ndarray | None = None) -> np.ndarray:
+    """The centres of nested pixels; by default, of all."""
     from astropy_healpix import healpix_to_xyz
 
-    return np.transpose(healpix_to_xyz(np.arange(12 * nside**2), nside, order="nested"))
+    pixels = np.arange(12 * nside**2) if pixels is None else pixels
+    return np.transpose(healpix_to_xyz(pixels, nside, order="nested"))
+
+
+def sampled(mask: Mask, nside: int) -> np.ndarray:
+    """A mask's mean in each nested pixel, from the centres of its quarters."""
+    faces = (face * 4 * nside**2 + np.arange(4 * nside**2) for face in range(12))
+    return np.concatenate([mask(pixel_directions(2 * nside, p)).reshape(-1, 4).mean(1) for p in faces])
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,52 +70,62 @@ class CellMask:
         return CellMask(self.values * np.all(around, axis=0))
 
 
-def read_mask(path: str, dataset: str | None = None) -> HealpixMask | CellMask:
-    mask = _read_cells(path) if format_of(Path(path)) == "text" else _read_healpix(path, dataset)
-    if not mask.values.any():
-        raise InputError(f"the mask {path} is zero everywhere: it must be above zero where there are data")
+def open_mask(path: str, dataset: str | None = None) -> Pixels | CellMask:
+    """Quick: a map's values are not read."""
+    if format_of(Path(path)) != "text":
+        container = open_container(Path(path))
+        return open_polygon_table(container) or open_healpix(container, dataset)
+    with unpacked(Path(path)).open("rb") as file:
+        polygons = is_polygon_text(file.read(4096))
+    return open_polygon_text(unpacked(Path(path))) if polygons else _read_cells(path)
+
+
+def read_mask(path: str, dataset: str | None = None, comm: Any = ALONE) -> HealpixMask | CellMask:
+    """The ranks of `comm` share the reading."""
+    with together(comm):
+        found = open_mask(path, dataset)
+    mask = averaged(found, comm) if isinstance(found, Pixels) else found
+    with together(comm):
+        if not mask.values.any():
+            raise InputError(
+                f"the mask {path} is zero everywhere: it must be above zero where there are data"
+            )
     return mask
 
 
-def _read_healpix(path: str, dataset: str | None) -> HealpixMask:
+def other_readings(path: str, dataset: str | None, comm: Any = ALONE) -> Iterator[tuple[str, Mask]]:
+    """The masks that a map would give under another header, each with what that would say. Collective."""
+    with together(comm):
+        found = open_mask(path, dataset)
+    if not isinstance(found, Pixels):
+        return
+    other = "ring" if found.order == "nested" else "nested"
+    for order in (found.order, other) if found.nside.bit_count() == 1 else (found.order,):
+        mask = averaged(replace(found, order=order), comm)
+        ordering = [f"ORDERING = {order.upper()}, not {found.order.upper()}"] if order == other else []
+        frame = "COORDSYS = C (equatorial), not G" if found.galactic else "COORDSYS = G (Galactic), not C"
+        if ordering:
+            yield ordering[0], mask
+        yield " and ".join([*ordering, frame]), replace(mask, galactic=not found.galactic)
+
+
+def averaged(found: Pixels, comm: Any = ALONE) -> HealpixMask:
+    """A map at `FINEST_NSIDE` or coarser. Collective."""
     from astropy_healpix import HEALPix
 
-    container = open_container(Path(path))
-    arrays = {
-        name: a for name, a in container.arrays.items() if len(a.shape) in (1, 2) and a.dtype.kind in "biuf"
-    }
-    listed = next(
-        (arrays.pop(n) for n in list(arrays) if n.rpartition("/")[2].lower() in ("pixel", "hpix")), None
-    )
-    array = container.named(dataset, "mask_dataset") if dataset else next(iter(arrays.values()), None)
-    header = {str(word).upper(): str(v).strip().upper() for word, v in (array.attrs if array else {}).items()}
-    size = math.prod(array.shape) if array else 0
-    nside = int(header.get("NSIDE", 0)) if listed else math.isqrt(size // 12)
-    if not array or not nside or (not listed and size != 12 * nside**2):
-        raise InputError(
-            f"{path} is not a HEALPix map of 12 nside² values: a survey's mask is one, or a text list of "
-            "cells' RA and Dec"
-        )
-    if header.get("COORDSYS", "C")[:1] == "E" and not header["COORDSYS"].startswith("EQ"):
-        raise InputError(f"{path} is in ecliptic coordinates: rotate it to equatorial or Galactic ones")
-    order = "nested" if header.get("ORDERING", "RING").startswith("NEST") else "ring"
+    nside = found.nside
     merged = (nside // FINEST_NSIDE) ** 2 if nside > FINEST_NSIDE and nside.bit_count() == 1 else 1
-    values, step = np.zeros(12 * nside**2 // merged, np.float32), max(1, _CHUNK * array.shape[0] // size)
-
-    def part(of: Array, first: int) -> np.ndarray:
-        return of.read((slice(first, min(first + step, of.shape[0])),)).ravel()
-
-    for first in range(0, array.shape[0], step):
-        piece = np.nan_to_num(part(array, first).astype(float), posinf=0).clip(0)  # UNSEEN is negative
-        pixels = (
-            part(listed, first).astype(int)
-            if listed
-            else first * (size // array.shape[0]) + np.arange(len(piece))
-        )
-        if merged > 1 and order == "ring":
-            pixels = HEALPix(nside).ring_to_nested(pixels)
-        values += np.bincount(pixels // merged, piece / merged, len(values))
-    return HealpixMask(values, "nested" if merged > 1 else order, header.get("COORDSYS", "C")[:1] == "G")
+    values = np.zeros(12 * nside**2 // merged, np.float32)
+    with together(comm):
+        for piece in found.pieces[comm.rank :: comm.size]:
+            pixels, own = piece()
+            seen = (own > 0) & np.isfinite(own)  # UNSEEN is negative
+            pixels = pixels[seen]
+            if merged > 1 and found.order == "ring":
+                pixels = HEALPix(nside).ring_to_nested(pixels)
+            distinct, which = np.unique(pixels // merged, return_inverse=True)
+            values[distinct] += np.bincount(which, own[seen].astype(float)) / merged
+    return HealpixMask(comm.allreduce(values), "nested" if merged > 1 else found.order, found.galactic)
 
 
 def _read_cells(path: str) -> CellMask:
@@ -126,8 +148,31 @@ def _read_cells(path: str) -> CellMask:
     )
 
 
-def occupied_sky(counts: np.ndarray) -> HealpixMask:
-    """The footprint of points, from their number in nested pixels, as finely as leaves no holes by chance."""
-    while len(counts) > 12 and counts.sum() < 12 * np.count_nonzero(counts):
-        counts = counts.reshape(-1, 4).sum(1)
-    return HealpixMask((counts > 0).astype(np.float32))
+class PixelCounts:
+    """The number of points in the nested pixels of `FINEST_NSIDE`, held only where there are some."""
+
+    def __init__(self) -> None:
+        self._blocks: dict[int, np.ndarray] = {}
+
+    def add(self, vectors: np.ndarray) -> None:
+        pixels = np.sort(pixels_of(vectors, FINEST_NSIDE))
+        numbers, starts = np.unique(pixels // _BLOCK, return_index=True)
+        for number, own in zip(numbers.tolist(), np.split(pixels % _BLOCK, starts[1:]), strict=False):
+            block = self._blocks.setdefault(number, np.zeros(_BLOCK, np.float32))
+            block += np.bincount(own, minlength=_BLOCK)
+
+    def footprint(self, comm: Any = ALONE) -> HealpixMask:
+        """Where all the ranks' points are, as finely as leaves no holes by chance. Collective."""
+        numbers, none = sorted(set().union(*comm.allgather(set(self._blocks)))), np.zeros(_BLOCK, np.float32)
+        counts = comm.allreduce(np.array([self._blocks.get(number, none) for number in numbers]))
+
+        def sparse(values: np.ndarray) -> bool:
+            return bool(values.sum() < 12 * np.count_nonzero(values))
+
+        while counts.shape[1] > 1 and sparse(counts):
+            counts = counts.reshape(len(counts), -1, 4).sum(2)
+        whole = np.zeros((12 * FINEST_NSIDE**2 // _BLOCK, counts.shape[1]), np.float32)
+        whole[numbers] = counts
+        while whole.size > 12 and sparse(whole):
+            whole = whole.reshape(-1, 4).sum(1)
+        return HealpixMask(np.minimum(whole, 1, out=whole).ravel())
