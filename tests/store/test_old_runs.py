@@ -46,11 +46,11 @@ def left_to_do(folder, *overrides):
 def test_the_checkpoints_of_a_release_stay_in_use(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("unevolve.report.page.report_files", lambda _: {"report.html": b""})
     before = unevolve.load_result(unpack("format1-survey", tmp_path).path)
-    assert left_to_do(tmp_path) == {"assemble", "report"}
+    assert left_to_do(tmp_path) == {"select", "assemble", "report"}
 
     after = unevolve.run(tmp_path / "survey.toml", tmp_path / "run", overrides=["sampling.count=3"])
     assert (
-        "here: sampling.count (2 -> 3).\nTo compute: assemble, draw, moments, report."
+        "here: sampling.count (2 -> 3).\nTo compute: select, assemble, draw, moments, report."
         in capsys.readouterr().err
     )
     assert np.abs((after.power - before.power) / before.error).max() < 0.3
@@ -70,6 +70,29 @@ def test_mocks_that_a_release_may_have_left_stale_are_made_again(tmp_path):
     record = directory.record()
     record["config"]["data"]["number_density"] = 1e-3
     directory.store_record(record)
-    assert left_to_do(tmp_path, "data.number_density=1e-3") == {"assemble", "report"}
+    assert left_to_do(tmp_path, "data.number_density=1e-3") == {"select", "assemble", "report"}
     directory.manifest("ingest-0123456789abcdef").touch()  # the data were once read in another way
     assert {"mock-0", "fisher-0-0", "reconstruct"} <= left_to_do(tmp_path, "data.number_density=1e-3")
+
+
+def test_a_stage_makes_the_selection_once_and_mocks_then_read_no_catalogue(tmp_path, monkeypatch):
+    directory = unpack("format1-survey", tmp_path)
+    command = [
+        "mock",
+        str(tmp_path / "survey.toml"),
+        "--out",
+        str(directory.path),
+        "--set",
+        "estimator.mocks=9",
+    ]
+    assert main(command) == 0
+    monkeypatch.setattr("unevolve.survey.probe.Sky", None)
+    monkeypatch.setattr("unevolve.launch.checks.check_inputs", lambda *_: None)
+    released = directory.open(
+        next(task["checkpoint"] for task in directory.tasks() if task["name"] == "mock-7")
+    )
+    released.path.unlink()
+    assert main(command) == 0
+    assert directory.open(released.path.stem).meta["scores"] == pytest.approx(
+        released.meta["scores"], rel=2e-3
+    )

@@ -28,3 +28,16 @@ def test_where_there_are_several_minima_it_takes_the_datas_path(comm, tmp_path, 
         analysis_of(comm, key, "optimizer.max_evaluations=4", folder=survey_files(comm, tmp_path))
     )
     assert warm.history == cold.history
+
+
+@pytest.mark.mpi
+def test_a_start_from_the_datas_long_waves_ends_within_its_tolerance_sooner(comm):
+    def fit(*keys):
+        analysis = analysis_of(
+            comm, "parameters.bias=1.5", *keys, shape=(16, 16, 96), size=(100.0, 100.0, 600.0)
+        )
+        return inference_of(analysis).find_map(problem(analysis)[1], None)
+
+    cold, warm = fit(), fit("optimizer.start=data")
+    shifts = (warm.scores() / cold.scores() - 1) * np.sqrt(cold.objective.posterior.modes / 2)
+    assert np.abs(shifts).max() < 0.15 and warm.objective.evaluations < 0.7 * cold.objective.evaluations

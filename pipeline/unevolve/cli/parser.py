@@ -19,6 +19,9 @@ _START = """start with:
   unevolve run a.toml --out a -n all
 `unevolve COMMAND --help` gives a command's arguments."""
 _STAGE_HELP = {
+    "select": "find where and how densely the tracers were observed",
+    "small": "analyse mocks in the calibration box",
+    "pivot": "make a first estimate, at which the later mocks are drawn",
     "simulate": "make data from a simulated truth",
     "ingest": "read measured data",
     "tracers": "fit the bias and stochasticity of halos or galaxies",

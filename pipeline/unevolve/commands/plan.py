@@ -1,8 +1,10 @@
 """What a run will cost, before anything is spent."""
 
+import math
 from collections import defaultdict
 
 from unevolve.config import Config
+from unevolve.config.calibration import SMALL_STAGES, small_box
 from unevolve.launch.local import count_groups
 from unevolve.launch.mpiexec import usable_cores
 from unevolve.launch.progress import duration, size_text
@@ -60,10 +62,20 @@ def plan(config: Config, ranks: int | None, site: Site | None, out: str | None) 
     rows.append(("total", str(len(tasks)), "", "", "", size_text(disk), _hours(hours)))
     if (needed := evaluations(config, "reconstruct")) > config.optimizer.max_evaluations:
         notes.append(f"A MAP may need about {needed:.0f} evaluations: raise optimizer.max_evaluations.")
+    small = small_box(config)
+    if small is not config:
+        size, ratio = (
+            [float(f"{side:.4g}") for side in small.box.size],
+            math.prod(config.box.mesh) / math.prod(small.box.mesh),
+        )
+        notes.append(
+            f"{', '.join(stage for stage in stages if stage in SMALL_STAGES) or 'Nothing'}: in a calibration "
+            f"box of {size} Mpc/h and {list(small.box.mesh)} cells, 1/{ratio:.3g} of the volume."
+        )
     if len(config.fidelities) > 1:
         notes += [
             f"The {kind} mocks have {list(each.particles)} particles and {each.steps} steps."
-            for kind, each in config.fidelities.items()
+            for kind, each in small.fidelities.items()
         ]
     if not site:
         notes.append(

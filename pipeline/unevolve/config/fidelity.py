@@ -49,6 +49,12 @@ def fast_side(side: int) -> int:
     return next(n for n in range(side, 0, -1) if 210 ** n.bit_length() % n == 0)
 
 
+def even_side(cells: float) -> int:
+    """The nearest even length that transforms quickly."""
+    near = {2 * fast_side(half) for half in range(max(1, int(cells / 2)), int(0.6 * cells) + 2)}
+    return min(near, key=lambda side: (abs(side - cells), side))
+
+
 def _lattice(size: tuple[float, ...], base: Shape, spacing: float, least: int = 1) -> Shape:
     """A whole multiple of `base`, as any other lattice beats against the mesh."""
     widest = max(length / side for length, side in zip(size, base, strict=True))

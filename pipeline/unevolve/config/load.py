@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from unevolve.config import sections
+from unevolve.config.calibration import check_calibration
 from unevolve.config.data import DataSection
 from unevolve.config.keys import read_section
 from unevolve.config.mocks import check_mocks
@@ -31,6 +32,7 @@ _PLAIN: dict[str, type] = {
     "model": sections.ModelSection,
     "bins": sections.BinsSection,
     "estimator": sections.EstimatorSection,
+    "calibration": sections.CalibrationSection,
     "optimizer": sections.OptimizerSection,
     "validation": sections.ValidationSection,
     "sampling": sections.SamplingSection,
@@ -74,6 +76,7 @@ def config_from_dict(
             raise InputError(f"unknown section [{name}]: {suggest(name, _SECTIONS)}")
         _require_table(name, table)
 
+    tables["optimizer"] = _with_defaults(tables.get("optimizer", {}), "size" in tables.get("calibration", {}))
     values = dict(tables.get("parameters", {}))
     options = {word: values.pop(word) for word in ("estimate", "fit", "fix_bandpowers") if word in values}
     tracers = _read_tracers(tables, values, folder)
@@ -102,6 +105,7 @@ def config_from_dict(
     _check_analysis(config)
     _check_parameters(config, known)
     check_mocks(config)
+    check_calibration(config)
     check_tracers(config, known)
     return completed_survey(config)
 
@@ -123,6 +127,16 @@ def as_config(settings: Settings | Config, overrides: Iterable[str] = (), for_ar
             f"config must be the path of a TOML file or a dictionary, not {type(settings).__name__}"
         )
     return config_from_dict(settings.to_dict() if isinstance(settings, Config) else settings, ".", overrides)
+
+
+def _with_defaults(optimizer: Mapping[str, Any], calibration_box: bool) -> dict[str, Any]:
+    """A fit that starts from the data stops at 0.1σ, which adds 1% to a variance; and a row at 2%."""
+    start = optimizer.get("start", "data" if calibration_box else "zero")
+    return {
+        "start": start,
+        **({"tolerance": 0.1, "row_tolerance": 0.02} if start == "data" else {}),
+        **optimizer,
+    }
 
 
 def _require_table(name: str, value: Any) -> dict[str, Any]:
@@ -187,10 +201,9 @@ def _check_analysis(config: Config) -> None:
             )
     if config.cosmology.omega_b >= config.cosmology.omega_m:
         raise InputError("cosmology.omega_b must be below cosmology.omega_m, which includes the baryons")
-    if estimator.row_mocks > estimator.mocks:
-        raise InputError(
-            "estimator.row_mocks exceeds estimator.mocks: rows are made from mocks, so raise mocks"
-        )
+    key, mocks = ("estimator.mocks", estimator.mocks) if config.mock_files else config.ensemble
+    if estimator.row_mocks > mocks:
+        raise InputError(f"estimator.row_mocks exceeds {key}: rows are made from mocks, so raise mocks")
     integrates = config.truth.solver != "model" or config.model.dynamics == "pm"
     if integrates and config.truth.start * (1 + config.cosmology.redshift) >= 1:
         raise InputError(
@@ -210,9 +223,9 @@ def _check_parameters(config: Config, known: list[str]) -> None:
         raise InputError("growth_rate acts only in redshift space: set model.redshift_space = true")
     if estimate and config.estimator.mock_kind == "fixed":
         raise InputError('the errors of parameters come from scatter: set estimator.mock_kind = "gaussian"')
-    if estimate and config.estimator.mocks < len(estimate) + 3 and not config.mock_files:
+    if estimate and config.ensemble[1] < len(estimate) + 3 and not config.mock_files:
         raise InputError(
-            f"the errors of parameters come from mocks: set estimator.mocks >= {len(estimate) + 3}"
+            f"the errors of parameters come from mocks: set {config.ensemble[0]} >= {len(estimate) + 3}"
         )
     if estimate and config.estimator.response != "injection":
         raise InputError('parameters need their measured response: set estimator.response = "injection"')

@@ -102,8 +102,17 @@ class EstimatorSection:
 
 
 @dataclass(frozen=True, kw_only=True)
+class CalibrationSection:
+    size: float | None = key(None, number(1e-3, 1e6))
+    mocks: int = key(16, integer(2, 100_000))
+    #: In the small box's own config: the box that it stands for.
+    within: BoxSection | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
 class OptimizerSection:
     method: str = key("lbfgs", choice("lbfgs", "conjugate_gradient", "gauss_newton"))
+    start: str = key("zero", choice("zero", "data"))
     tolerance: float = key(0.01, positive(1))
     row_tolerance: float = key(0.005, positive(1))
     max_evaluations: int = key(1000, integer(2))
@@ -165,6 +174,7 @@ class Config:
     halos: HalosSection
     bins: BinsSection
     estimator: EstimatorSection
+    calibration: CalibrationSection
     optimizer: OptimizerSection
     parameters: ParametersSection
     validation: ValidationSection
@@ -236,6 +246,13 @@ class Config:
     def mock_files(self) -> int:
         """How many mocks the user gives as files."""
         return len(self.tracers[0].mocks or ())
+
+    @property
+    def ensemble(self) -> tuple[str, int]:
+        """The key that counts the mocks from which the covariance comes, and its value."""
+        if self.calibration.size:
+            return "calibration.mocks", self.calibration.mocks
+        return "estimator.mocks", self.mock_files or self.estimator.mocks
 
     @property
     def user_mocks(self) -> bool:

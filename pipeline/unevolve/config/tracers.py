@@ -47,7 +47,7 @@ def _check_fit(config: Config, known: list[str]) -> None:
         'estimator.row_solver = "truth"': not estimator.mock_function or estimator.row_solver == "truth",
         "parameters.fix_bandpowers = false": not config.parameters.fix_bandpowers,
         "truth.converge = false ([halos] takes its place)": not config.truth.converge,
-        f"{_FEWEST_MOCKS} or more mocks": (config.mock_files or estimator.mocks) >= _FEWEST_MOCKS,
+        f"{_FEWEST_MOCKS} or more mocks": config.ensemble[1] >= _FEWEST_MOCKS,
         "sparse tracers: a catalog, counts or a number_density": all(t.sparse for t in config.tracers),
     }
     for need in [need for need, met in needs.items() if not met]:

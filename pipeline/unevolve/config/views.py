@@ -24,6 +24,8 @@ class Frame:
     """Where and when the data are, and the point in the space of parameters that the config gives."""
 
     box: BoxSection
+    #: For a calibration box, the data's.
+    within: BoxSection | None
     precision: str
     cosmology: CosmologySection
     redshift_space: bool
@@ -38,6 +40,7 @@ class Frame:
     def of(cls, config: Config) -> Frame:
         return cls(
             box=config.box,
+            within=config.calibration.within,
             precision=config.run.precision,
             cosmology=config.cosmology,
             redshift_space=config.model.redshift_space,

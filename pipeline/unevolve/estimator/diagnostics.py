@@ -105,7 +105,8 @@ def fiducial_warnings(refit: Correction) -> Iterator[str]:
 
 
 def estimator_warnings(settings: EstimatorSettings, mocks: Mocks, solution: Solution) -> Iterator[str]:
-    layout, more = mocks.layout, "the mock files" if settings.mock_source == "files" else "estimator.mocks"
+    layout, key = mocks.layout, "calibration.mocks" if settings.small_box else "estimator.mocks"
+    more = "the mock files" if settings.mock_source == "files" else key
     if solution.degenerate:
         others = "" if settings.fix_bandpowers else " or the bandpowers"
         fix = (
@@ -127,11 +128,7 @@ def estimator_warnings(settings: EstimatorSettings, mocks: Mocks, solution: Solu
             'correlations between bins: for errors to publish, set estimator.mock_kind = "gaussian".'
         )
     elif len(mocks) < _ENOUGH_FOR_BANDPOWERS and not layout.parameters:
-        count = (
-            f"{len(mocks)} mock files"
-            if settings.mock_source == "files"
-            else f"estimator.mocks = {len(mocks)}"
-        )
+        count = f"{len(mocks)} mock files" if settings.mock_source == "files" else f"{key} = {len(mocks)}"
         yield (
             f"With {count} the covariance rests mostly on an analytic guess: for errors to publish, raise "
             "the number to 16 or more."

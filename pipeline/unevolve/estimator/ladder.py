@@ -74,7 +74,10 @@ def ladder_of(
         return {"halo": Rung(len(halos), shift, own + model.doubt, doubt=own - model.doubt)}
     if not (fine := finer.get("fine")):
         return {}
-    (first, first_chi2), (last, last_chi2) = _steps(mocks.fits, fine), _steps(fine, finer["finest"])
+    (first, first_chi2), (last, last_chi2) = (
+        _steps(mocks.fits, fine),
+        _steps(fine, finer.get("finest") or fine),
+    )
     scatter = step_covariance(first[:, bands], mocks.variance, layout.bins)
     scatter = with_parameters(scatter, first, model.response, fix_bandpowers)
     noise, shift = scatter / len(first), last.mean(0)

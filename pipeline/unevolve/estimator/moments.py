@@ -24,7 +24,7 @@ from unevolve.store.schemas import Row
 #: The least share of a score's variance that is expected to be left in R. A choice, to keep a guess above 0.
 _LEAST_SHARE = 1e-3
 #: No summary is taken to be modelled better than this. They are logarithms and ratios. A choice.
-_MODEL_ERROR = 0.005
+MODEL_ERROR = 0.005
 
 
 def measure(
@@ -101,7 +101,7 @@ def _with_summaries(
     rest = samples[:, size:] - scores @ explained.T
     own, cross = unordered_covariance(rest), np.zeros_like(explained)
     cross[:, scored] = shrunk_cross(rest, own, scores[:, scored], of_scores[np.ix_(scored, scored)])
-    return _joined(of_scores, cross, own + _MODEL_ERROR**2 * np.eye(len(own)), explained)
+    return _joined(of_scores, cross, own + MODEL_ERROR**2 * np.eye(len(own)), explained)
 
 
 def _joined(known: np.ndarray, cross: np.ndarray, own: np.ndarray, explained: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from unevolve.estimator.solution import Solution
 _LEVEL, _BEND, _BEND_LENGTH = 1.0, 0.1, 1.5
 #: The estimate is linear in the scores, so one round is not trusted to move the fiducial further than this.
 #: A choice.
-_LIMITS = 0.25, 4.0
+LIMITS = 0.25, 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +23,13 @@ class Correction:
     #: What to multiply the fiducial by, and its error.
     factor: np.ndarray
     error: np.ndarray
+
+
+def smooth_prior(k: np.ndarray, level: bool = True) -> np.ndarray:
+    """The covariance of a smooth δΘ / Θ at `k`, whose `level` may be free or not."""
+    return (_LEVEL**2 if level else 0) + _BEND**2 * np.exp(
+        -0.5 * (np.log(k[:, None] / k) / _BEND_LENGTH) ** 2
+    )
 
 
 def smooth_correction(solution: Solution, estimate: np.ndarray) -> Correction:
@@ -36,10 +43,10 @@ def smooth_correction(solution: Solution, estimate: np.ndarray) -> Correction:
         return Correction(k, np.ones(bins), np.zeros(bins))
     whiten = whitening(solution.estimator.covariance[:bins, :bins])
     design, excess = whiten @ (solution.window * fiducial), whiten @ (estimate[:bins] - fiducial)
-    prior = _LEVEL**2 + _BEND**2 * np.exp(-0.5 * (np.log(k[:, None] / k) / _BEND_LENGTH) ** 2)
+    prior = smooth_prior(k)
     gain = np.linalg.solve(design @ prior @ design.T + np.eye(bins), design @ prior).T
     variance = np.diag(prior - gain @ design @ prior)
-    return Correction(k, np.clip(1 + gain @ excess, *_LIMITS), np.sqrt(np.maximum(variance, 0)))
+    return Correction(k, np.clip(1 + gain @ excess, *LIMITS), np.sqrt(np.maximum(variance, 0)))
 
 
 def next_values(solution: Solution, estimate: np.ndarray) -> dict[str, float]:

@@ -2,25 +2,28 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from unevolve.config.keys import as_table
+from unevolve.config.sections import BoxSection
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.estimator import comparison, diagnostics, tracers, trust
 from unevolve.estimator.bao import fit_bao
 from unevolve.estimator.dilation import fit_dilation
 from unevolve.estimator.ensemble import Layout, Mocks, statistics_of
-from unevolve.estimator.ladder import ladder_of
+from unevolve.estimator.ladder import corrected, ladder_of
 from unevolve.estimator.linear import balanced_inverse
 from unevolve.estimator.moments import measure
+from unevolve.estimator.pivot import anchored, pivot_of
 from unevolve.estimator.refit import next_values, smooth_correction
 from unevolve.estimator.settings import EstimatorSettings
 from unevolve.estimator.solution import Solution, solution_of
-from unevolve.store.schemas import Calibration, DataFit, Fit, MockFit, Refit, Row
+from unevolve.estimator.transfer import transferred
+from unevolve.store.schemas import Calibration, DataFit, Fit, MockFit, Pivot, Refit, Row
 
 FORMAT = 1
 #: The least significance of the BAO, in σ, at which distances mean something. A choice.
@@ -36,6 +39,7 @@ class Fits:
     Attributes:
         finer: The mocks of each higher fidelity, by its name.
         injected: Where `mocks` are the user's files, the mocks that the rows were made from.
+        small: The mocks of a calibration box, from which `rows` and `finer` were then made.
     """
 
     calibration: Calibration
@@ -44,30 +48,68 @@ class Fits:
     rows: Sequence[Row]
     finer: Mapping[str, Sequence[MockFit]] = field(default_factory=dict)
     injected: Sequence[MockFit] = ()
+    small: Sequence[MockFit] = ()
+
+    @property
+    def values(self) -> dict[str, float]:
+        """The parameters of the mocks."""
+        pivot = self.calibration.get("pivot")
+        return self.calibration["values"] | (pivot["values"] if pivot else {})
+
+    def layout(self, settings: EstimatorSettings) -> Layout:
+        layout = Layout.of(self.data, {prior.name: self.values[prior.name] for prior in settings.fitted})
+        moved = zip(layout.parameters, layout.values, strict=True)
+        return replace(layout, values=tuple(self.values.get(name, value) for name, value in moved))
+
+
+def first_estimate(settings: EstimatorSettings, fits: Fits) -> Pivot:
+    """The pivot, from the mocks of a calibration box alone."""
+    assert settings.small_box
+    layout, data = fits.layout(settings), statistics_of([fits.data])[0]
+    _, model, ladder = transferred(
+        layout, fits.small, fits.rows, fits.finer, settings.small_box[1], settings.fix_bandpowers
+    )
+    return pivot_of(settings, layout, corrected(model, ladder), data, fits.calibration["fiducial"])
 
 
 def assemble(settings: EstimatorSettings, fits: Fits) -> tuple[Result, Refit]:
     """The result but for its provenance, and the fiducial that another round would start from."""
-    values, data = fits.calibration["values"], statistics_of([fits.data])[0]
-    layout = Layout.of(fits.data, {prior.name: values[prior.name] for prior in settings.fitted})
+    values, layout, data = fits.values, fits.layout(settings), statistics_of([fits.data])[0]
     mocks = Mocks.of(layout, fits.injected or fits.mocks, settings.gaussian_mocks)
     mocks = mocks.like(fits.mocks) if fits.injected else mocks
 
-    model = measure(mocks, fits.rows, settings.response, settings.fix_bandpowers)
-    ladder = ladder_of(model, mocks, fits.finer, settings.fix_bandpowers)
+    # The ensemble is what the covariance comes from.
+    if settings.small_box:
+        ensemble, model, ladder = transferred(
+            layout, fits.small, fits.rows, fits.finer, settings.small_box[1], settings.fix_bandpowers
+        )
+        model, doubt = anchored(settings, model, ladder, mocks, fits.calibration["pivot"], data)
+    else:
+        ensemble, model = mocks, measure(mocks, fits.rows, settings.response, settings.fix_bandpowers)
+        ladder = ladder_of(model, mocks, fits.finer, settings.fix_bandpowers)
     solution = solution_of(settings, layout, model, ladder, data)
 
     estimate = solution.estimator(data)
     refit = smooth_correction(solution, estimate)
     result = _described(settings, fits, mocks, solution, data)
+    away = refit
+    if settings.small_box:
+        result["calibration"] = _calibration(
+            settings.small_box, fits, solution.estimator.spread(doubt)[: layout.bins]
+        )
+        away = replace(
+            refit, factor=refit.factor * (layout.bandpowers / fits.mocks[0]["ensemble"])[: layout.bins]
+        )
     causes = list(comparison.causes(settings, result["comparison"], layout, values))
     chi2 = fits.data["chi2"], result["mocks"]["chi2"], result["mocks"]["chi2_error"]
     result["warnings"] = [
-        *diagnostics.fit_warnings(fits.data, sum(map(list, fits.finer.values()), [*fits.mocks]), fits.rows),
+        *diagnostics.fit_warnings(
+            fits.data, sum(map(list, fits.finer.values()), [*fits.mocks, *fits.small]), fits.rows
+        ),
         *causes,
         *diagnostics.chi2_warnings(settings, *chi2, explained=bool(causes)),
-        *([] if causes else diagnostics.fiducial_warnings(refit)),
-        *diagnostics.estimator_warnings(settings, mocks, solution),
+        *([] if causes else diagnostics.fiducial_warnings(away)),
+        *diagnostics.estimator_warnings(settings, ensemble, solution),
         *(tracers.warnings(result["tracer_model"]) if layout.fitted else []),
     ]
     result["notes"] = [
@@ -82,7 +124,7 @@ def assemble(settings: EstimatorSettings, fits: Fits) -> tuple[Result, Refit]:
             f"The BAO are seen at only {result['bao']['significance']:.1f}σ, so the dilations and distances "
             "mostly show the range that was searched."
         )
-    following = {**values, **next_values(solution, estimate)}
+    following = {**fits.calibration["values"], **next_values(solution, estimate)}
     return plain(result), Refit(k=refit.k.tolist(), factor=refit.factor.tolist(), values=following)
 
 
@@ -136,6 +178,16 @@ def _described(
     template = PowerSpectrum(np.array(table["k"]), np.array(table["power"]))
     result["bao"] = fit_bao(result, template, settings.cosmology.no_wiggle(template))
     return result | {"dilation": fit_dilation(result, settings.cosmology)}
+
+
+def _calibration(small: tuple[BoxSection, float], fits: Fits, error: np.ndarray) -> Result:
+    return {
+        **as_table(small[0]),
+        "volume_ratio": small[1],
+        "mocks": len(fits.small),
+        "pivot": fits.calibration["pivot"]["bandpowers"][: len(error)],
+        "transfer_error": error,
+    }
 
 
 def _add_ladder(result: Result, settings: EstimatorSettings, solution: Solution) -> None:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
 from unevolve.config import Config
+from unevolve.config.calibration import small_box
 from unevolve.config.data import DataSection
 from unevolve.config.fidelity import Fidelity
 from unevolve.config.parameters import kind_of
@@ -58,6 +60,8 @@ class EstimatorSettings:
     #: Who makes the mocks, and whether their amplitudes are random.
     mock_source: Literal["truth", "model", "function", "files"]
     gaussian_mocks: bool
+    #: With a calibration box: that box, and the data's volume over its own.
+    small_box: tuple[BoxSection, float] | None
     fidelities: tuple[tuple[str, Fidelity], ...]
     #: Whether the mocks are left at one particle a cell, or made by the model, and the data are not.
     coarse_mocks: bool
@@ -84,6 +88,7 @@ class EstimatorSettings:
         estimator, parameters, model, truth = config.estimator, config.parameters, config.model, config.truth
         source: Literal["truth", "model"] = "model" if estimator.mock_solver == "model" else "truth"
         nbody = truth.solver != "model" and source == "truth" and not config.user_mocks
+        small = small_box(config)
         return cls(
             response=estimator.response,
             window=estimator.window if final else "deconvolved",
@@ -93,7 +98,10 @@ class EstimatorSettings:
             amplitude_fixed_by=_amplitude_fixed_by(config),
             mock_source="files" if config.mock_files else "function" if estimator.mock_function else source,
             gaussian_mocks=estimator.mock_kind == "gaussian",
-            fidelities=tuple(config.fidelities.items()) if truth.converge else (),
+            small_box=None
+            if small is config
+            else (small.box, math.prod(config.box.size) / math.prod(small.box.size)),
+            fidelities=tuple(small.fidelities.items()) if truth.converge else (),
             coarse_mocks=config.measured and nbody and not (truth.particles or truth.converge),
             mocks_lack_dynamics=source == "model" and (config.measured or truth.solver != "model"),
             likelihood=model.likelihood,

@@ -82,6 +82,10 @@ class Model:
 
         return list(data), pullback
 
+    def is_density(self, number: int) -> bool:
+        """Whether a tracer's data are its density as it is."""
+        return type(self._observables[number]) in (Observable, Density)
+
     def sensitivity(
         self, number: int, values: Parameters, power: np.ndarray, carries: bool = True
     ) -> np.ndarray:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from unevolve.config import Config
+from unevolve.config.calibration import small_box
 from unevolve.config.fidelity import fast_side
 from unevolve.errors import InputError
 from unevolve.launch.progress import size_text
@@ -45,7 +46,9 @@ def within_memory(config: Config, memory: int) -> Config:
         return config
     chosen, cheap, usual = config, config.particles, config.best_fidelity.particles
     for share in (0.75, 0.5, 0.25):
-        if truth_bytes(chosen, chosen.best_fidelity) <= _SHARE_FOR_NBODY * memory:
+        # Simulated data and trials are of the finest kind too, and have the full size.
+        largest = small_box(chosen) if chosen.measured and not chosen.validation.trials else chosen
+        if truth_bytes(largest, largest.best_fidelity) <= _SHARE_FOR_NBODY * memory:
             break
         x, y, z = (
             fast_side(round(low + share * (high - low))) for low, high in zip(cheap, usual, strict=True)

@@ -9,7 +9,7 @@ from unevolve.workflow.workspace import Workspace
 
 
 def execute(task: Task, work: Workspace, host: Host) -> Product:
-    stage = "mock" if task.stage in ("refine", "resolution") else task.stage  # at a higher fidelity
+    stage = "mock" if task.stage in ("small", "refine", "resolution") else task.stage
     try:
         return importlib.import_module(f"unevolve.stages.{stage}").run(task, work, host)
     finally:

@@ -77,8 +77,9 @@ class TaskHost:
             on_root(self._comm, check)
             draft = Draft(self._scratch, self._comm)
             for name, field in product.fields.items():
-                assert product.mesh is not None
-                draft.add_field(name, field, product.mesh)
+                block, mesh = field if isinstance(field, tuple) else (field, product.mesh)
+                assert mesh is not None
+                draft.add_field(name, block, mesh)
             origin = {
                 "seconds": time.monotonic() - self._started,
                 "ranks": self._comm.size,

@@ -6,6 +6,7 @@ the same tasks now, so those checkpoints are theirs: unless the stage has change
 
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from unevolve.config import Config, config_from_dict
@@ -35,6 +36,8 @@ def inherited(record: Mapping[str, Any], directory: RunDirectory, queued: bool =
     recorded, revisions = {t["name"]: t["checkpoint"] for t in record["tasks"]}, record.get("revisions")
     wrong = set() if revisions else _wrong_in_releases(config, record, tasks, None if queued else directory)
     for task in tasks:
+        if task.stage == "select" and task.name not in recorded:
+            continue  # the releases' tasks each found the same for themselves
         # An earlier round's estimate only sets the next fiducial, and any fiducial will do.
         exempt = queued if task.publishes else task.stage == "assemble"
         revised = (revisions or {}).get(task.stage, 1) != REVISIONS.get(task.stage, 1) and not exempt
@@ -43,6 +46,17 @@ def inherited(record: Mapping[str, Any], directory: RunDirectory, queued: bool =
         elif recorded[task.name] != task.checkpoint:
             names[task.checkpoint] = recorded[task.name]
     return names
+
+
+def without_selection(tasks: list[Task]) -> list[Task]:
+    """The graph of a release's queued jobs, in which each task finds a survey's selection for itself."""
+    kept: dict[Task, Task] = {}
+    for task in tasks:
+        if task.stage != "select":
+            kept[task] = replace(
+                task, needs={role: kept[need] for role, need in task.needs.items() if need in kept}
+            )
+    return list(kept.values())
 
 
 def _wrong_in_releases(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import secrets
 import signal
@@ -14,6 +15,7 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from unevolve.config import Config
+from unevolve.config.calibration import SMALL_STAGES, config_of_stage, small_box
 from unevolve.errors import InputError, UnevolveError
 from unevolve.launch import world
 from unevolve.launch.board import Board
@@ -40,6 +42,7 @@ _CELLS_PER_RANK, _PARTICLES_PER_RANK = 64**3, 128**3
 
 def ranks_per_task(config: Config, stage: str | None = None, threads: int | None = None) -> int:
     """Separate tasks use cores best, but a large mesh must be shared for its memory to be."""
+    config = config_of_stage(config, stage)
     shape = config.box.mesh
     ranks = math.prod(shape) / _CELLS_PER_RANK
     if len(config.fidelities) > 1 and stage in ("simulate", "refine", "trial"):
@@ -53,6 +56,7 @@ def count_groups(config: Config, ranks: int, tasks: Sequence[Task], threads: int
     for task in tasks:
         depth[task.name] = 1 + max((depth.get(need.name, 0) for need in task.needs.values()), default=0)
     stages = {task.stage for task in tasks}
+    config = small_box(config) if stages <= set(SMALL_STAGES) else config
     each = ranks_per_task(config, stages.pop() if len(stages) == 1 else None, threads)
     return max(1, min(ranks // each, max(Counter(depth.values()).values())))
 
@@ -75,10 +79,8 @@ def compute(
 ) -> None:
     """Finish `targets`. The directory is untouched until the inputs have passed their checks. Collective."""
     pending = [task for task in targets if task.name not in scan.whole]
-    group = None
-    if pending:
-        groups = groups_that_fit(run.config, pending, comm, count_groups(run.config, comm.size, pending))
-        group = _Group(run, comm, groups, len(targets))
+    phases, progress = _phases(run.config, pending, comm), Progress(len(targets))
+    group = _Group(run, comm, phases[0][1], progress) if phases else None
 
     def prepare() -> None:
         if adopt:
@@ -87,8 +89,9 @@ def compute(
             run.adopt()
         if run.memory_limit:
             say(
-                f"The finest mocks are held to {list(run.config.best_fidelity.particles)} particles by the "
-                "memory at hand when this run began: truth.finest_particles overrides that."
+                f"The finest mocks are held to {list(small_box(run.config).best_fidelity.particles)} "
+                "particles by the memory at hand when this run began: truth.finest_particles overrides "
+                "that."
             )
         say(group.describe(len(pending)) if group else "Nothing to compute: all is done.")
 
@@ -103,12 +106,29 @@ def compute(
             on_root(comm, prepare)
             if group:
                 with watching(comm, run.directory.work):
-                    group.work(targets, scan.damaged)
+                    for number, (tasks, groups) in enumerate(phases):
+                        if number:
+                            group.close()
+                            group = _Group(run, comm, groups, progress)
+                        later = [task for rest, _ in phases[number + 1 :] for task in rest]
+                        group.work(targets, tasks, later, scan.damaged)
     finally:
         if group:
             group.close()
     on_root(comm, run.directory.publish)
     on_root(comm, run.directory.tidy)
+
+
+def _phases(config: Config, tasks: Sequence[Task], comm: Intracomm) -> list[tuple[list[Task], int]]:
+    """Runs of tasks, each with its number of groups: a calibration box needs fewer ranks. Collective."""
+    phases: list[tuple[list[Task], int]] = []
+    for _, run in itertools.groupby(
+        tasks, lambda t: bool(config.calibration.size) and t.stage in SMALL_STAGES
+    ):
+        alike = list(run)
+        groups = groups_that_fit(config, alike, comm, count_groups(config, comm.size, alike))
+        phases.append((phases.pop()[0] + alike if phases and phases[-1][1] == groups else alike, groups))
+    return phases
 
 
 def _stopped(run: Run, targets: Sequence[Task], reason: int) -> Stopped:
@@ -118,11 +138,11 @@ def _stopped(run: Run, targets: Sequence[Task], reason: int) -> Stopped:
 class _Group:
     """This rank's group."""
 
-    def __init__(self, run: Run, everyone: Intracomm, groups: int, total: int) -> None:
+    def __init__(self, run: Run, everyone: Intracomm, groups: int, progress: Progress) -> None:
         self._run, self._everyone, self._groups, self._inputs = run, everyone, groups, run.inputs
         leaders = split(everyone.size, groups)[:-1]
         self._comm = cast("Intracomm", everyone.Split(int(np.searchsorted(leaders, everyone.rank, "right"))))
-        self._leaders, self._progress = leaders.tolist(), Progress(total, groups)
+        self._leaders, self._progress, progress.groups = leaders.tolist(), progress, groups
         self._workspace: Workspace | None = None
 
     def describe(self, tasks: int) -> str:
@@ -151,12 +171,19 @@ class _Group:
             error = failure
         self._raise_first(error)
 
-    def work(self, targets: Sequence[Task], damaged: Sequence[DamagedCheckpoint]) -> None:
-        """Take tasks until all targets are done. Collective over all groups."""
+    def work(
+        self,
+        targets: Sequence[Task],
+        now: Sequence[Task],
+        later: Sequence[Task],
+        damaged: Sequence[DamagedCheckpoint],
+    ) -> None:
+        """Take tasks until those of the targets that are for `now` are done. Collective over all groups."""
+        self._later = later
         everyone, first = self._everyone, self._everyone.rank == 0
         self._stop = Stop(everyone, self._comm, self._leaders)
         runner = everyone.bcast(secrets.token_hex(6))
-        self._board = Board(self._run, targets, runner, talks=first) if self._comm.rank == 0 else None
+        self._board = Board(self._run, now, runner, talks=first) if self._comm.rank == 0 else None
         if self._board:
             for damage in damaged:
                 self._board.reject(damage)
@@ -175,7 +202,7 @@ class _Group:
             self._progress.close()
         self._raise_first(error)
         reason = max(everyone.allgather(reason))
-        if reason and on_root(everyone, lambda: bool(self._board and self._board.unfinished())):
+        if reason and on_root(everyone, lambda: bool(later or (self._board and self._board.unfinished()))):
             raise on_root(everyone, lambda: _stopped(self._run, targets, reason))
 
     def _next(self) -> tuple[Task, Claim | None] | None:
@@ -193,7 +220,7 @@ class _Group:
             if (taken := board.take(unfinished)) is None:
                 return -1
             task, claim = taken
-            self._progress.begin(task.name, (task.stage for task in unfinished))
+            self._progress.begin(task.name, (task.stage for task in [*unfinished, *self._later]))
             return self._run.tasks.index(task)
 
         while not self._stop.agreed():
@@ -241,7 +268,7 @@ class _Group:
     def _finished(self, task: Task, claim: Claim | None, warnings: Sequence[str]) -> None:
         assert claim and self._board
         claim.finish()
-        self._progress.end(task.stage, (task.stage for task in self._board.unfinished()))
+        self._progress.end(task.stage, (task.stage for task in [*self._board.unfinished(), *self._later]))
         for warning in warnings:
             warn(f"{task.name}: {warning}")
         if task.publishes:

@@ -14,7 +14,7 @@ TERMINAL_WIDTH = "UNEVOLVE_TERMINAL_WIDTH"
 WEIGHTS = {
     "simulate": 1.0, "ingest": 0.3, "calibrate": 2.0, "reconstruct": 2.0, "mock": 3.0, "fisher": 1.5,
     "tracers": 6.0, "assemble": 0.1, "trial": 3.0, "resolution": 12.0, "refine": 18.0,
-    "coverage": 0.1, "draw": 4.0, "moments": 1.0, "report": 2.0,
+    "coverage": 0.1, "draw": 4.0, "moments": 1.0, "report": 2.0, "select": 0.3, "small": 0.5, "pivot": 0.1,
 }  # fmt: skip
 _NOTE_SECONDS = 20.0
 _ERASE = "\r\x1b[K"
@@ -63,8 +63,8 @@ def by_stage(stages: Iterable[str]) -> str:
 class Progress:
     """One group's view. All groups draw the same bar, each from what it sees in the run directory."""
 
-    def __init__(self, total: int, groups: int) -> None:
-        self._total, self._groups, self._width = total, groups, terminal_width()
+    def __init__(self, total: int, groups: int = 1) -> None:
+        self._total, self.groups, self._width = total, groups, terminal_width()
         self._left: Counter[str] = Counter()
         self._seconds: dict[str, list[float]] = defaultdict(list)
         self._name, self._started, self._shown = "", 0.0, 0.0
@@ -97,7 +97,7 @@ class Progress:
         most_timed = max(typical, key=lambda stage: len(self._seconds[stage]) * WEIGHTS[stage])
         unit = typical[most_timed] / WEIGHTS[most_timed]
         work = sum(count * typical.get(stage, unit * WEIGHTS[stage]) for stage, count in self._left.items())
-        at_once, running = min(self._groups, self._left.total()), time.monotonic() - self._started
+        at_once, running = min(self.groups, self._left.total()), time.monotonic() - self._started
         return max(work / at_once - running, (work - work / self._left.total()) / at_once, 1.0)
 
     def _show(self, note: str) -> None:

@@ -15,7 +15,7 @@ from unevolve.config.keys import flatten
 from unevolve.config.views import code_versions
 from unevolve.errors import InputError
 from unevolve.launch.capacity import memory_of, within_memory
-from unevolve.launch.inheritance import inherited
+from unevolve.launch.inheritance import inherited, without_selection
 from unevolve.launch.progress import by_stage
 from unevolve.parallel import on_root
 from unevolve.store.checkpoint import Checkpoint, DamagedCheckpoint
@@ -90,6 +90,8 @@ class Run:
         config, inputs = config_from_dict(record["config"]), Inputs(record["digests"], record["seen"])
         names = inherited(record, directory, queued=True)
         tasks = build_graph(config, inputs.digests, names)
+        if record["tasks"][0]["stage"] != "select":
+            tasks = without_selection(tasks)
         if [task.checkpoint for task in tasks] != [task["checkpoint"] for task in record["tasks"]]:
             raise InputError(
                 f"unevolve has changed since version {record['version']} submitted this: submit again"
@@ -192,7 +194,8 @@ class Run:
     def require_inputs(self, targets: Sequence[Task], scan: Scan) -> None:
         """Refuse tasks that need one which has never been done. A damaged one is recomputed instead."""
         there = scan.whole | {task_name(error.path.stem) for error in scan.damaged}
-        there |= {task.name for task in targets}
+        # Whoever needs the selection makes it, as scripts that call each stage do not know of it.
+        there |= {"select", *(task.name for task in targets)}
         waiting = [task for task in targets if task.name not in scan.whole]
         missing = {
             need.name: need for task in waiting for need in task.needs.values() if need.name not in there
@@ -209,6 +212,9 @@ class Run:
 _WHY_ABSENT = {
     "simulate": "its data are measured, and `unevolve ingest` reads them",
     "ingest": "it names no data file, so `unevolve simulate` makes its data",
+    "select": "only a survey, or a run with calibration.size, has one",
+    "small": "set calibration.size",
+    "pivot": "set calibration.size",
     "tracers": "set parameters.fit",
     "draw": "use `unevolve sample`, or set sampling.count",
     "moments": "use `unevolve sample`, or set sampling.count",

@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+from unevolve.config.sections import BinsSection
+from unevolve.config.views import Frame
 from unevolve.errors import InputError
 from unevolve.mesh.box import Box
 
@@ -19,9 +21,17 @@ def regular_edges(width: float, k_max: float) -> np.ndarray:
     return width * np.arange(math.floor(k_max / width + 1e-9) + 1)
 
 
-def occupied_edges(box: Box, width: float, k_max: float) -> np.ndarray:
-    """Edges at multiples of `width`. An empty bin joins the next one, and empty last bins are dropped."""
-    edges = regular_edges(width, k_max)
+def edges_of(frame: Frame, bins: BinsSection) -> np.ndarray:
+    within = Box(frame.within.size, frame.within.mesh) if frame.within else None
+    return occupied_edges(Box(frame.box.size, frame.box.mesh), bins.width, bins.k_max, within)
+
+
+def occupied_edges(box: Box, width: float, k_max: float, within: Box | None = None) -> np.ndarray:
+    """Edges at multiples of `width`. An empty bin joins the next one, and empty last bins are dropped.
+
+    The bins of a box that stands for a larger one, `within`, are unions of that one's.
+    """
+    edges = occupied_edges(within, width, k_max) if within else regular_edges(width, k_max)
     kx, ky, kz = (np.unique(np.abs(box.wavenumbers(axis))) for axis in range(3))
     ky, kz = ky[ky < edges[-1]], kz[kz < edges[-1]]
     unseen = edges[:-1] <= box.k_range[1] * _NUDGE

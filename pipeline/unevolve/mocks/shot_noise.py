@@ -13,7 +13,7 @@ from unevolve.mesh.fourier import radial
 from unevolve.mesh.protocol import Assignment, Mesh, Particles
 from unevolve.mesh.random import Seed, uniform_sites, white_modes
 from unevolve.survey.probe import Probe, cic_shot_power
-from unevolve.survey.sky import Sky
+from unevolve.survey.selection import Window
 
 #: Above this mean, Poisson's distribution is taken to be Gauss's.
 _MANY = 1e4
@@ -39,10 +39,10 @@ def sample(
     routed = None if particles is None else mesh.route(particles, "cic")
     name, seen = probe.tracer.name, None
     fingers = values[f"{name}.fingers_of_god"] if probe.frame.redshift_space else 0.0
-    if probe.sky and particles and routed:
-        seen = probe.sky.seen(particles)
+    if probe.window and particles and routed:
+        seen = probe.window.seen(particles)
         density = _within_survey(
-            probe.sky, particles, mass, fingers, routed.paint(seen if mass is None else seen * mass)
+            probe.window, particles, mass, fingers, routed.paint(seen if mass is None else seen * mass)
         )
     else:
         density = np.asarray(mass) if routed is None else routed.paint(mass)
@@ -62,7 +62,7 @@ def sample(
         shot = sampling_error(
             seed, source, (x, y, z), routed, number_density, mass if follows else None, seen
         )
-        shot = shot / np.sqrt(np.maximum(probe.sky.coverage, 1e-3)) if probe.sky else shot
+        shot = shot / np.sqrt(np.maximum(probe.window.coverage, 1e-3)) if probe.window else shot
         shot = shot if shape is None else mesh.c2r(product(mesh.r2c(shot), np.sqrt(shape)))
         shot += gaussian_noise(mesh, (*seed, 1), power) if np.ndim(power) else 0
     if (damping := probe.geometry.damping(mesh, fingers)) is not None:
@@ -73,7 +73,7 @@ def sample(
 
 
 def _within_survey(
-    sky: Sky, particles: Particles, mass: np.ndarray | None, fingers: float, painted: np.ndarray
+    window: Window, particles: Particles, mass: np.ndarray | None, fingers: float, painted: np.ndarray
 ) -> np.ndarray:
     """The mean 1 + δ of the part of each cell that the survey covers, given what its particles paint.
 
@@ -81,7 +81,7 @@ def _within_survey(
     """
     if fingers:
         places = [
-            d + along(a, q + sky.origin[a]).astype(d.dtype)
+            d + along(a, q + window.origin[a]).astype(d.dtype)
             for a, (q, d) in enumerate(zip(particles.origin, particles.displacement, strict=True))
         ]
         step = math.sqrt(3 * abs(fingers)) / np.sqrt(places[0] ** 2 + places[1] ** 2 + places[2] ** 2 + 1)
@@ -94,10 +94,10 @@ def _within_survey(
                     d + sign * step * x for d, x in zip(particles.displacement, places, strict=True)
                 ],
             )
-            painted += share * sky.mesh.route(moved, "cic").paint(
-                sky.seen(moved) * (1 if mass is None else mass)
+            painted += share * window.mesh.route(moved, "cic").paint(
+                window.seen(moved) * (1 if mass is None else mass)
             )
-    return painted / np.maximum(sky.coverage, 1e-3)
+    return painted / np.maximum(window.coverage, 1e-3)
 
 
 def _stochasticity(mesh: Mesh, values: Parameters, tracer: str) -> np.ndarray:

@@ -15,6 +15,10 @@ from unevolve.mesh.fourier import radial
 from unevolve.mesh.spectra import Binning
 from unevolve.solve.preconditioner import Preconditioner
 
+#: Waves are taken for linear beyond this many times matter's rms displacement along an axis. On the demo's
+#: settings at 128³, 2 and 5 do as well.
+_LINEAR_RADIUS = 3.5
+
 
 class Evaluation(NamedTuple):
     point: np.ndarray
@@ -83,6 +87,21 @@ class Posterior:
 
     def origin(self) -> np.ndarray:
         return memory.zeros(self.mesh.modes.shape, np.result_type(self.mesh.dtype, np.complex64))
+
+    def long_waves(self, data: Sequence[np.ndarray]) -> np.ndarray:
+        """A point with the waves that are still linear in the data: their Wiener filter, cut off smoothly.
+
+        A search from nothing finds these last, and in a large box they displace all else by several Mpc/h.
+        """
+        mesh, power = self.mesh, self.variance * self.mesh.box.volume
+        k2, ratios, terms = radial(mesh, np.square), self._ratios(power, carried=False), []
+        displacement2 = mode_sum(mesh, np.divide(self.variance, 3 * k2, out=0 * k2, where=k2 > 0))
+        cut = np.exp(k2 * np.float32(-(_LINEAR_RADIUS**2) * displacement2 / 2)) / (1 + total(ratios))
+        for number, (noise, modes, ratio) in enumerate(zip(self.noises, data, ratios, strict=True)):
+            if self.model.is_density(number) and not noise.templates:
+                gain = np.sqrt(self.model.sensitivity(number, self.values, power, carries=False))
+                terms.append(product(modes, np.divide(ratio * cut, gain, out=0 * gain, where=gain > 0)))
+        return self.linear.point(total(terms)) if terms else self.origin()
 
     def expected(self, linear: np.ndarray) -> list[np.ndarray]:
         """The modes of each tracer's mean data."""

@@ -24,19 +24,22 @@ OPTIMIZERS: dict[str, type[Optimizer]] = {
 }
 #: The evaluations of each annealing phase, and the first temperature over the mean signal-to-noise ratio.
 _ANNEALING_EVALUATIONS, _HEAT = 7, 3.0
+#: The evaluations of the one phase that a start from the data's long waves needs. Tuned on the demo at 128³.
+_WARM_EVALUATIONS = 6
 #: The iterations after which a `Flow` is given the present field.
 _REFRESH = 4
 
 
-def temperatures(posterior: Posterior) -> list[float]:
+def temperatures(posterior: Posterior, warm: bool = False) -> list[float]:
     """What the noise is multiplied by in each phase of a search from nothing.
 
     Annealing brings the long waves, and so the particles, close to their places while the inflated noise
-    keeps the problem nearly linear.
+    keeps the problem nearly linear. A `warm` start has the longest already, and needs one phase.
     """
     mesh, ratio = posterior.mesh, posterior.signal_to_noise
     hottest = _HEAT * mode_sum(mesh, ratio) / max(mode_sum(mesh, ratio / (1 + ratio)), 1e-300)
-    return [hottest, math.sqrt(hottest), 1.0] if posterior.model.moves else [1.0]
+    phases = [hottest**0.75] if warm else [hottest, math.sqrt(hottest)]
+    return [*phases, 1.0] if posterior.model.moves else [1.0]
 
 
 class Search:
@@ -61,7 +64,9 @@ class Search:
         self._rule = Stability(tolerance, seen * objective.posterior.modes, base)
         self.converged = self._stuck = False
         #: Those of this phase and of the ones to come.
-        self._temperatures = temperatures(objective.posterior) if anneal and base is None else [1.0]
+        self._temperatures = (
+            temperatures(objective.posterior, settings.start == "data") if anneal and base is None else [1.0]
+        )
         self.history: dict[str, list[Any]] = {"chi2": [], "evaluations": []}
         if saved:
             self._restore(start, *saved)
@@ -131,7 +136,9 @@ class Search:
     def _begin_phase(self, start: np.ndarray, stiffness: Stiffness | None = None) -> None:
         objective, settings = self.objective, self._settings
         objective.temperature = self._temperatures[0]
-        self._phase_end = objective.evaluations + _ANNEALING_EVALUATIONS
+        self._phase_end = objective.evaluations + (
+            _WARM_EVALUATIONS if settings.start == "data" else _ANNEALING_EVALUATIONS
+        )
         self._stiffness = stiffness or Stiffness.at(objective.posterior, objective.temperature, start)
         self.optimizer = OPTIMIZERS[settings.method](objective, start, settings.history, self._stiffness)
 

@@ -20,7 +20,7 @@ _PACKAGES = ("numpy", "scipy", "numba", "pyfftw", "mpi4py", "camb", "pmesh", "fa
 
 
 def run(task: Task, work: Workspace, host: Host) -> Product:
-    result, refit = on_root(work.comm, lambda: assemble(task.settings, _fits(task, host)))
+    result, refit = on_root(work.comm, lambda: assemble(task.settings, fits_of(task, host)))
     result["notes"] += host.open(task.needs["reconstruction"].needs["data"]).meta.get("warnings", [])
     result["provenance"] = {
         "versions": _versions(),
@@ -31,17 +31,17 @@ def run(task: Task, work: Workspace, host: Host) -> Product:
     return Product({"result": result, "refit": refit}, files=files if task.publishes else {})
 
 
-def _fits(task: Task, host: Host) -> Fits:
+def fits_of(task: Task, host: Host) -> Fits:
     calibration: Any = host.open(task.needs["calibration"]).meta
     data: Any = host.open(task.needs["reconstruction"]).meta
-    mocks, rows, injected = (metas(task, host, role) for role in ("mock", "row", "injected"))
+    mocks, rows, injected, small = (metas(task, host, role) for role in ("mock", "row", "injected", "small"))
     finer = {kind: metas(task, host, kind) for kind in ("fine", "finest", "halo")}
-    return Fits(calibration, data, mocks, rows, finer, injected)
+    return Fits(calibration, data, mocks, rows, finer, injected, small)
 
 
 def metas(task: Task, host: Host, role: str) -> list[Any]:
     """The metas of the numbered tasks that play one role, such as "mock"."""
-    return [host.open(need).meta for name, need in task.needs.items() if name.startswith(f"{role}.")]
+    return [host.open(need).meta for need in task.members(role)]
 
 
 def json_file(content: dict[str, Any]) -> bytes:

@@ -5,8 +5,6 @@ import dataclasses
 import numpy as np
 
 from unevolve.config.parameters import describe
-from unevolve.mesh.bins import bin_of
-from unevolve.mocks.universe import Universe
 from unevolve.stages.mock import mock_universe
 from unevolve.store.schemas import Row
 from unevolve.workflow.context import Host, Product
@@ -32,8 +30,9 @@ def run(task: Task[RowSettings], work: Workspace, host: Host) -> Product:
         column = len(posterior.modes) + (*fitting.estimate, *fitting.fit).index(column)
     else:
         injected = settings.injection * mock.meta["realised"][column]
-        low, high = [*posterior.binning.edges, np.inf][column : column + 2]
-        universe = _with_more_power(universe, low, high, settings.injection)
+        universe = inference.with_factors(
+            universe, 1 + settings.injection * np.eye(len(posterior.modes))[column]
+        )
 
     fit = inference.summary(
         inference.find_map(source(universe), host, row=(mock, settings.tolerance)), compared=False
@@ -49,10 +48,3 @@ def run(task: Task[RowSettings], work: Workspace, host: Host) -> Product:
     if "summaries" in fit:
         row["summaries"] = np.subtract(fit["summaries"], mock.meta["summaries"]).tolist()
     return Product(row)
-
-
-def _with_more_power(universe: Universe, low: float, high: float, share: float) -> Universe:
-    """The same phases and the same noise, with the modes of one bin scaled up."""
-    return dataclasses.replace(
-        universe, power=lambda k: universe.power(k) * (1 + share * (bin_of(np.array([low, high]), k) == 0))
-    )

@@ -1,11 +1,12 @@
 """Mock: the scores of a universe that is like the data, and is analysed just as they are.
 
-The stages `refine` and `resolution` are this one, with a finer source.
+The stages `small`, `refine` and `resolution` are this one, in the calibration box or with a finer source.
 """
 
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.mocks import files
 from unevolve.mocks.universe import Stream, Universe
+from unevolve.stages.reconstruct import describe_bins
 from unevolve.store.schemas import MockFit
 from unevolve.survey.measure import measure
 from unevolve.workflow.context import Host, Product
@@ -33,6 +34,9 @@ def run(task: Task[MockSettings | MockFileSettings], work: Workspace, host: Host
     fit["realised"], fit["cross"], fit["auto"] = (
         posterior.measure(*pair).tolist() for pair in ((true, true), (true, found), (found, found))
     )
+    fit["ensemble"] = posterior.bandpowers_of(inference.power).tolist()
+    if inference.scene.frame.within:
+        fit["bins"] = describe_bins(posterior)
     fields = {"point": end.point, "gradient": end.gradient} if task.member.get("keep") else {}
     return Product(fit, fields, mesh=inference.mesh)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -177,7 +177,7 @@ def _tracer(view: View, probe: Probe, fit: Checkpoint, data: Checkpoint) -> Trac
     return Tracer(name, image, view.power(modes, modes, probe), noise, view.pair(fitted, signal, probe), sky)
 
 
-def _slab_axis(probes: list[Probe]) -> int:
+def _slab_axis(probes: Sequence[Probe]) -> int:
     """Projections are seen face on, and redshift space with the line of sight in the picture."""
     frame = probes[0].frame
     if any(probe.flat_axis is not None for probe in probes):

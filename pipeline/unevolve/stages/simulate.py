@@ -8,11 +8,11 @@ from unevolve.workflow.settings import (
     SimulateSettings,
 )
 from unevolve.workflow.task import Task
-from unevolve.workflow.workspace import Workspace
+from unevolve.workflow.workspace import Workspace, selection_of
 
 
 def run(task: Task[SimulateSettings], work: Workspace, host: Host) -> Product:
-    settings, scene = task.settings, work.scene(task.settings.scene)
+    settings, scene = task.settings, work.scene(task.settings.scene, selection_of(task, host))
     mesh, power = scene.mesh, cosmology_power(scene.frame, work.comm)
     truth = Universe((Stream.TRUTH, settings.seed), power, scene.values.updated(settings.values))
     signal = scene.simulation(settings.source).signal(truth)

@@ -15,11 +15,12 @@ from unevolve.mocks.universe import Stream, Universe
 from unevolve.survey.summaries import inner_power, summaries
 from unevolve.workflow.context import Host, Product
 from unevolve.workflow.powers import fiducial_power
+from unevolve.workflow.scene import Scene
 from unevolve.workflow.settings import (
     TracersSettings,
 )
 from unevolve.workflow.task import Task
-from unevolve.workflow.workspace import Workspace
+from unevolve.workflow.workspace import Workspace, selection_of
 
 #: By how much the fiducial may be wrong in a broad bin, and the tracer model in any summary.
 _FIDUCIAL_ERROR, _MODEL_ERROR = 0.1, 0.01
@@ -27,28 +28,29 @@ _MOST_STEPS = 8
 
 
 def run(task: Task[TracersSettings], work: Workspace, host: Host) -> Product:
-    settings, scene = task.settings, work.scene(task.settings.scene)
+    settings, selection = task.settings, selection_of(task, host)
+    scene, of_data = (work.scene(each, selection) for each in (settings.scene, settings.data))
     names, kinds = [prior[0] for prior in settings.priors], [describe(prior[0]) for prior in settings.priors]
     centre, width = np.transpose([prior[1:] for prior in settings.priors])
     fiducial = fiducial_power(scene.frame, settings.fiducial, work.comm)
     universe = Universe((Stream.TRACER_FIT,), fiducial, scene.values, fixed=True)
     source = scene.source(settings.source, shared=task.fingerprint)
 
-    def measure(data: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    def measure(where: Scene, data: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         values, errors = [], []
-        for probe, modes in zip(scene.probes, data, strict=True):
+        for probe, modes in zip(where.probes, data, strict=True):
             for kind, floor in ((inner_power, _FIDUCIAL_ERROR), (summaries, _MODEL_ERROR)):
                 found = kind(probe, modes, settings.k_max)
                 values.append(found.values)
                 errors.append(np.hypot(found.errors, floor))
         return np.concatenate(values), np.concatenate(errors)
 
-    target, errors = measure(scene.data(host.open(task.needs["data"])))
+    target = measure(of_data, of_data.data(host.open(task.needs["data"])))[0]
 
     @functools.cache
     def pulls(*point: float) -> np.ndarray:
         values = scene.values.updated(dict(zip(names, map(float, point), strict=True)))
-        mock = measure(source(dataclasses.replace(universe, values=values)))[0]
+        mock, errors = measure(scene, source(dataclasses.replace(universe, values=values)))
         host.progress(f"{pulls.cache_info().currsize + 1} trials of the tracer model")
         return np.concatenate([(mock - target) / errors, (point - centre) / width])
 

@@ -35,7 +35,7 @@ def trial_universe(inference: Inference, settings: TrialSettings, number: int) -
     if settings.power is not None:
         read = functools.partial(read_table, scene.frame, settings.power, settings.table, "validation")
         power = on_root(scene.mesh.comm, read)
-    fitted = {name: calibration["values"][name] for name in settings.fit.fit}
+    fitted = {name: inference.values[name] for name in settings.fit.fit}
     return Universe(
         (Stream.TRIAL, settings.seed, number), power, scene.values.updated(fitted).updated(settings.values)
     )

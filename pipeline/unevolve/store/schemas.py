@@ -22,6 +22,17 @@ class Transfer(TypedDict):
     correlation: list[float]
 
 
+class Pivot(TypedDict):
+    """A first estimate, at which the mocks are then made."""
+
+    #: A smooth spectrum; and the data's own bandpowers, which full-size mocks are given exactly.
+    power: Table
+    bandpowers: list[float]
+    values: dict[str, float]
+    #: The response from which it was found.
+    response: list[list[float]]
+
+
 class Calibration(TypedDict):
     """The point about which the estimator is linear."""
 
@@ -31,6 +42,7 @@ class Calibration(TypedDict):
     #: The parameters that differ from their defaults.
     values: dict[str, float]
     transfer: list[Transfer]
+    pivot: NotRequired[Pivot]
 
 
 class Fit(TypedDict):
@@ -74,8 +86,10 @@ class MockFit(Fit):
     realised: NotRequired[list[float]]
     cross: NotRequired[list[float]]
     auto: NotRequired[list[float]]
-    #: For a mock from a file: the bandpowers of the spectrum that it was drawn from.
+    #: The bandpowers of the spectrum that it was drawn from.
     ensemble: NotRequired[list[float]]
+    #: In a calibration box, that box's.
+    bins: NotRequired[Bins]
     #: The optimiser's last step scale, from which a row starts.
     scale: NotRequired[float]
 

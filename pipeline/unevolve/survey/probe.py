@@ -22,8 +22,10 @@ from unevolve.mesh.box import along
 from unevolve.mesh.fourier import radial
 from unevolve.mesh.protocol import Mesh
 from unevolve.mesh.random import Seed, white_cells
+from unevolve.store.checkpoint import Checkpoint
 from unevolve.survey.footprint import read_cells, read_footprint, refuse_cells
 from unevolve.survey.radial import levelled, radial_shells
+from unevolve.survey.selection import Census, Window, restored
 from unevolve.survey.sky import Sky
 from unevolve.survey.source import ArraySource, CatalogSource, MeshSource, open_source
 
@@ -45,18 +47,29 @@ def cic_shot_power(mesh: Mesh) -> np.ndarray:
 
 class Probe:
     def __init__(
-        self, mesh: Mesh, scene: SceneSettings, tracer: DataSection, array: np.ndarray | None = None
+        self,
+        mesh: Mesh,
+        scene: SceneSettings,
+        tracer: DataSection,
+        array: np.ndarray | None = None,
+        stored: Checkpoint | None = None,
     ) -> None:
-        """Collective. `array` stands in for the file of `tracer.field`."""
+        """Collective. `array` stands in for `tracer.field`; and `stored`, from `select`, for all files."""
         frame, self._smoothing = scene.frame, scene.smoothing
         self.mesh, self.frame, self.tracer, self.geometry = mesh, frame, tracer, geometry_of(frame)
         self.observable = observable_of(tracer)(mesh, scene.for_observables, tracer)
         #: The axis along which the data are constant, if they are a map.
         self.flat_axis = frame.axis if self.observable.flat else None
-        self.sky = Sky(mesh, frame, tracer) if frame.box.origin else None
-        self.footprint = (
-            self.sky.footprint if self.sky else read_footprint(mesh, frame, tracer, self.flat_axis)
-        )
+        self.window: Window | None = None
+        if stored:
+            self.footprint, self.window, self.census = restored(stored, tracer.name, mesh, frame.box.origin)
+        elif sky := self.sky:
+            self.footprint, self.window = (
+                sky.footprint,
+                Window(mesh, sky.fine, sky.origin, sky.window, sky.coverage),
+            )
+        else:
+            self.footprint = read_footprint(mesh, frame, tracer, self.flat_axis)
         observed = self.footprint.observed
         if array is not None:
             self.source = ArraySource(mesh, tracer, observed, self.flat_axis, array)
@@ -68,9 +81,14 @@ class Probe:
         self.selection = self.footprint.selection
         if self.selection is None and observed is not None and tracer.raw and tracer.measured:
             self.selection = observed.astype(mesh.dtype)
-        #: The mean number of tracers in a (Mpc/h)³; None for a field without shot noise.
-        self.number_density = self._number_density()
+        self.census = self.census if stored else self._census()
+        self.number_density, self.count_density = self.census.number_density, self.census.count_density
         self._white_variance = self._variance()
+
+    @cached_property
+    def sky(self) -> Sky | None:
+        """A survey's mask and n(z), from its files. Collective."""
+        return Sky(self.mesh, self.frame, self.tracer) if self.frame.box.origin else None
 
     @cached_property
     def source(self) -> MeshSource | CatalogSource | None:
@@ -121,14 +139,6 @@ class Probe:
             return np.broadcast_to(self.seen, self.mesh.cells.shape).astype(self.mesh.dtype)
         weight = selection / (1 + selection * (self.count_density * _FKP_POWER))
         return weight * math.sqrt(self.observed_fraction / mean(self.mesh, weight**2))
-
-    @property
-    def count_density(self) -> float:
-        """`number_density`, but with each halo counted once whatever its mass."""
-        if self.tracer.mass and self.tracer.counts_tracers and isinstance(self.source, CatalogSource):
-            census = self.source.census
-            return float(self.number_density or 0) * census.count / census.effective_count
-        return float(self.number_density or 0)
 
     def contrast(self, delta: np.ndarray) -> np.ndarray:
         """δ about its observed mean, times the selection."""
@@ -193,16 +203,26 @@ class Probe:
         smooth = np.maximum(self.mesh.c2r(self.smoothed(selection)), 0.01 * selection)
         return np.where(selection > 0, smooth, 1)
 
-    def _number_density(self) -> float | None:
-        tracer = self.tracer
-        if not tracer.counts_tracers:
-            return tracer.number_density
-        source = self.open(tracer)
-        undecided = tracer.shot_noise is None and self.footprint.selection is None
-        undecided &= not self.frame.tracer_model
-        if undecided and isinstance(source, CatalogSource) and source.complete:
-            return None
-        return source.observed_count() / self._observed_volume
+    def _census(self) -> Census:
+        tracer, density, weights, histogram = self.tracer, self.tracer.number_density, 1.0, None
+        if tracer.counts_tracers:
+            source = self.open(tracer)
+            undecided = (
+                tracer.shot_noise is None and self.footprint.selection is None and not self.frame.tracer_model
+            )
+            if undecided and isinstance(source, CatalogSource) and source.complete:
+                return Census(None, 0.0, None)
+            density = source.observed_count() / self._observed_volume
+            if tracer.mass and isinstance(source, CatalogSource):
+                weights = source.census.count / source.census.effective_count
+        if (
+            density
+            and tracer.field
+            and isinstance(self.source, MeshSource)
+            and self.source.assignment == "ngp"
+        ):
+            histogram = np.divide(self.source.shape, self.mesh.box.shape).tolist()
+        return Census(density, (density or 0.0) * weights, histogram)
 
     def unclustered_power(self, amplitude: float = 1.0) -> np.ndarray:
         """The shot noise in the data that sampling a mock's particles with CIC does not give.
@@ -214,14 +234,10 @@ class Probe:
             power = power + cic_shot_power(mesh) * (
                 self._observed_volume / self.footprint.randoms / amplitude
             )
-        if (
-            self.number_density
-            and self.tracer.field
-            and isinstance(self.source, MeshSource)
-            and self.source.assignment == "ngp"
-        ):
+        if self.census.histogram and self.number_density:
             # The shot noise of a histogram is white on its own mesh.
-            kept = noise_kept(mesh.box, mesh.modes, self.source.shape, "ngp")
+            shape = tuple(round(n) for n in np.multiply(self.census.histogram, mesh.box.shape))
+            kept = noise_kept(mesh.box, mesh.modes, shape, "ngp")
             power = power + np.maximum(kept - cic_shot_power(mesh), 0) / self.number_density
         return power
 

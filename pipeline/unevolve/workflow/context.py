@@ -20,8 +20,8 @@ class Product:
 
     #: Strict JSON once numpy values are made lists; the same on all ranks.
     meta: Mapping[str, Any]
-    #: Each rank's block of a real field or of its modes, on `mesh`.
-    fields: Mapping[str, np.ndarray] = field(default_factory=dict)
+    #: Each rank's block of a real field or of its modes, on `mesh` unless it comes with its own.
+    fields: Mapping[str, np.ndarray | tuple[np.ndarray, Mesh]] = field(default_factory=dict)
     #: Files by their path within the run directory. Rank 0's are stored.
     files: Mapping[str, bytes] = field(default_factory=dict)
     mesh: Mesh | None = None

@@ -11,6 +11,7 @@ from functools import partial
 from typing import NamedTuple
 
 from unevolve.config import Config
+from unevolve.config.calibration import config_of_stage, small_box
 from unevolve.config.fidelity import Fidelity
 from unevolve.mesh.box import Shape, rank_grid
 from unevolve.workflow.task import Task
@@ -148,7 +149,7 @@ def evaluations(config: Config, stage: str) -> float:
 
 def fidelity_of(config: Config, task: Task) -> Fidelity | None:
     """That of a task's N-body run, if it has one."""
-    cheap = config.fidelities["cheap"]
+    cheap = (small_box(config) if task.stage == "tracers" else config).fidelities["cheap"]
     if task.stage == "refine":
         return config.fidelities[task.member["kind"]]
     if task.stage == "resolution":
@@ -159,17 +160,19 @@ def fidelity_of(config: Config, task: Task) -> Fidelity | None:
         return config.best_fidelity
     return (
         cheap
-        if task.stage in ("tracers", "calibrate", "mock", "fisher") and task.member.get("kind") != "file"
+        if task.stage in ("tracers", "calibrate", "mock", "small", "fisher")
+        and task.member.get("kind") != "file"
         else None
     )
 
 
 def task_cost(config: Config, task: Task, ranks: int, threads: int = 1) -> Cost:
-    if task.stage in ("assemble", "coverage"):
+    if task.stage in ("pivot", "assemble", "coverage"):
         return Cost(1.0 * ranks * threads, 0.0, 2e5)
+    config = config_of_stage(config, task.stage)
     cells, tracers = math.prod(config.box.mesh), len(config.tracers)
     fidelity = fidelity_of(config, task)
-    fits = task.stage in ("reconstruct", "mock", "refine", "fisher", "trial", "resolution", "draw")
+    fits = task.stage in ("reconstruct", "mock", "small", "refine", "fisher", "trial", "resolution", "draw")
     count = fits * min(evaluations(config, task.stage), config.optimizer.max_evaluations)
     count += config.sampling.steps * (task.stage == "draw" and config.sampling.method == "mclmc")
 

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from unevolve.config import Config
+from unevolve.config.calibration import small_box
 from unevolve.config.fidelity import PAIRS
 from unevolve.config.keys import InputPath, flatten
 from unevolve.config.plugins import CodePath
-from unevolve.config.views import FitSettings, FromFunction, Simulated, SourceSettings, source_of
+from unevolve.config.views import FitSettings, Frame, FromFunction, Simulated, SourceSettings, source_of
 from unevolve.estimator.settings import CoverageSettings, EstimatorSettings
-from unevolve.mesh.bins import bin_of, occupied_edges
+from unevolve.mesh.bins import bin_of, edges_of
 from unevolve.mesh.box import Box
 from unevolve.workflow.settings import (
     CalibrateSettings,
@@ -36,10 +37,13 @@ from unevolve.workflow.task import Task
 REVISIONS = {"assemble": 2, "coverage": 2, "report": 2}
 #: A survey holds only a few of its first bin's waves, so their response is averaged over this many mocks.
 _FIRST_BIN_MOCKS = 4
+#: The pivot need only come within a few per cent. It takes this many mocks, twice that for a tracer model,
+#: and the row of every so many bins.
+_PILOT_MOCKS, _PILOT_STRIDE = 4, 3
 
 
 def bin_edges(config: Config) -> np.ndarray:
-    return occupied_edges(Box(config.box.size, config.box.mesh), config.bins.width, config.bins.k_max)
+    return edges_of(Frame.of(config), config.bins)
 
 
 def injected_columns(config: Config) -> list[int | str]:
@@ -80,28 +84,43 @@ def build_graph(
         inherited: The checkpoints of an earlier version, by the names that they would have now.
     """
     graph, fitting = _Graph(digests, inherited or {}), FitSettings.of(config)
+
+    small, observed = small_box(config), {}
+    if config.box.origin or config.calibration.size:
+        observed["selection"] = graph.add("select", fitting.scene)
     if config.measured:
         data = graph.add("ingest", IngestSettings.of(config))
     else:
-        data = graph.add("simulate", SimulateSettings.of(config))
+        data = graph.add("simulate", SimulateSettings.of(config), observed)
 
     previous: dict[str, Task] = {}
     if config.parameters.fit:
-        previous["tracers"] = graph.add("tracers", TracersSettings.of(config), {"data": data})
-    for graph.round in range(config.estimator.iterations + 1):
-        calibration = graph.add("calibrate", CalibrateSettings.of(config), previous)
-        base = {"calibration": calibration}
+        previous["tracers"] = graph.add("tracers", TracersSettings.of(config), {**observed, "data": data})
+    for iteration in range(config.estimator.iterations + 1):
+        graph.prefix, final = (
+            f"round{iteration}-" if iteration else "",
+            iteration == config.estimator.iterations,
+        )
+        calibration = graph.add("calibrate", CalibrateSettings.of(small), previous)
+        base = mocking = {**observed, "calibration": calibration}
         fit = graph.add("reconstruct", fitting, {**base, "data": data})
-        ensemble = _add_ensemble(graph, config, base)
-        final = graph.round == config.estimator.iterations
-        needs = {**base, "reconstruction": fit, **ensemble}
+        if config.calibration.size:
+            mocking = base | {"calibration": _add_pivot(graph, config, base, fit)}
+        ensemble = _add_ensemble(graph, small, mocking)
+        if config.calibration.size:
+            full = MockSettings.of(config, source_of(config))
+            ensemble |= _roles(
+                "mock", [graph.add("mock", full, mocking, number=i) for i in range(config.estimator.mocks)]
+            )
+        needs = {"calibration": mocking["calibration"], "reconstruction": fit, **ensemble}
         assembly = graph.add("assemble", EstimatorSettings.of(config, final), needs, publishes=final)
         previous = {"previous": assembly, "previous_calibration": calibration}
+        graph.round += 0 if final else 1
 
     given = {**base, "data": data, "reconstruction": fit}
     shown = {**given, "assembly": assembly}
     if config.validation.trials:
-        needs = {"assembly": assembly, **_add_trials(graph, config, base, ensemble)}
+        needs = {"assembly": assembly, **_add_trials(graph, config, mocking, ensemble)}
         shown["coverage"] = graph.add("coverage", CoverageSettings.of(config), needs, publishes=True)
     if config.sampling.count:
         drawing = DrawSettings.of(config)
@@ -112,11 +131,34 @@ def build_graph(
     return graph.tasks
 
 
-def _add_ensemble(graph: "_Graph", config: Config, base: Mapping[str, Task]) -> dict[str, Task]:
+def _add_pivot(graph: "_Graph", config: Config, base: Mapping[str, Task], fit: Task) -> Task:
+    """A first pass through the calibration box, at the fiducial, and the estimate that it gives."""
+    small, prefix = small_box(config), graph.prefix
+    least = max(_PILOT_MOCKS * (2 if config.parameters.fit else 1), len(config.parameters.estimate) + 3)
+    estimator = dataclasses.replace(
+        small.estimator,
+        mocks=min(small.estimator.mocks, least),
+        row_mocks=1,
+        row_stride=1 if config.injected_parameters else _PILOT_STRIDE,
+        seed=small.estimator.seed + 2**63,  # so that its response is an independent measurement
+    )
+    graph.prefix = f"{prefix}pilot-"
+    finer = {"fine": 1} if config.truth.converge else {}
+    pilot = _add_ensemble(graph, dataclasses.replace(small, estimator=estimator), base, finer)
+    graph.prefix = prefix
+    needs = {"calibration": base["calibration"], "reconstruction": fit, **pilot}
+    pivot = graph.add("pivot", EstimatorSettings.of(config, final=False), needs)
+    graph.round += 1
+    return pivot
+
+
+def _add_ensemble(
+    graph: "_Graph", config: Config, base: Mapping[str, Task], finer: Mapping[str, int] | None = None
+) -> dict[str, Task]:
     """The mocks at each fidelity, and the rows of the response, by their roles."""
-    estimator = config.estimator
+    estimator, stage = config.estimator, "small" if config.calibration.within else "mock"
     roles: dict[str, Task] = {}
-    for kind, count in refined_mocks(config).items():
+    for kind, count in (refined_mocks(config) if finer is None else finer).items():
         settings = MockSettings.of(config, source_of(config, kind))
         roles |= _roles(
             kind, [graph.add("refine", settings, base, kind=kind, number=i) for i in range(count)]
@@ -125,7 +167,7 @@ def _add_ensemble(graph: "_Graph", config: Config, base: Mapping[str, Task]) -> 
     def add(count: int, kept: int, source: SourceSettings) -> list[Task]:
         settings = MockSettings.of(config, source)
         kind: dict[str, Any] = {"kind": "function"} if isinstance(source, FromFunction) else {}
-        return [graph.add("mock", settings, base, number=i, keep=i < kept, **kind) for i in range(count)]
+        return [graph.add(stage, settings, base, number=i, keep=i < kept, **kind) for i in range(count)]
 
     rows = max(estimator.row_mocks, min(_FIRST_BIN_MOCKS, estimator.mocks) if config.box.origin else 0)
     # The user's own mocks may not be able to take injections.
@@ -147,7 +189,7 @@ def _add_ensemble(graph: "_Graph", config: Config, base: Mapping[str, Task]) -> 
         for column in injected_columns(config)
         if i < estimator.row_mocks or column == 0
     ]
-    roles |= _roles("mock", mocks) | _roles("row", responses)
+    roles |= _roles(stage, mocks) | _roles("row", responses)
     return roles | (_roles("injected", injected) if config.mock_files else {})
 
 
@@ -178,7 +220,7 @@ def _roles(role: str, tasks: list[Task]) -> dict[str, Task]:
 class _Graph:
     def __init__(self, digests: Mapping[str, str], inherited: Mapping[str, str]) -> None:
         self.tasks: list[Task] = []
-        self.round = 0
+        self.round, self.prefix = 0, ""
         self._digests, self._inherited = digests, inherited
         self._counts: dict[str, int] = {}
         self._digest = functools.cache(self._digest_of)
@@ -196,9 +238,8 @@ class _Graph:
         fingerprint = _hash(
             [stage, REVISIONS.get(stage, 1), self._digest(settings), member, inputs, publishes]
         )
-        words = [f"round{self.round}"] if self.round else []
-        words += [stage, *(str(member[word]) for word in ("kind", "column", "number") if word in member)]
-        name = "-".join(words).replace(".", "-").replace("_", "-")
+        words = [stage, *(str(member[word]) for word in ("kind", "column", "number") if word in member)]
+        name = self.prefix + "-".join(words).replace(".", "-").replace("_", "-")
         checkpoint = self._inherited.get(f"{name}-{fingerprint}", f"{name}-{fingerprint}")
         index = self._counts[stage] = self._counts.get(stage, -1) + 1
         self.tasks.append(

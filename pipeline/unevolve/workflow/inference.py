@@ -10,7 +10,7 @@ from unevolve.config.views import FitSettings, FromModel, SourceSettings
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.forward.parameters import Parameters
 from unevolve.mesh.algebra import product
-from unevolve.mesh.bins import occupied_edges
+from unevolve.mesh.bins import bin_of, edges_of
 from unevolve.mesh.fourier import radial
 from unevolve.mesh.spectra import Binning
 from unevolve.mocks.universe import Simulation, Source, Universe
@@ -39,21 +39,36 @@ class Inference:
     def __init__(self, scene: Scene, settings: FitSettings, calibration: Calibration) -> None:
         self.scene, self.settings, self.calibration, self.mesh = scene, settings, calibration, scene.mesh
         self.fiducial = PowerSpectrum.of(calibration["fiducial"])
-        #: The parameters of the mocks.
-        self.values = Parameters(scene.frame, calibration["values"])
-        values = self.values.of_model(settings.fit)
+        values, pivot = Parameters(scene.frame, calibration["values"]), calibration.get("pivot")
+        #: The spectrum and the parameters of the mocks.
+        self.power = PowerSpectrum.of(pivot["power"]) if pivot else self.fiducial
+        self.values = values.updated(pivot["values"] if pivot else {})
+        values = values.of_model(settings.fit)
         self.posterior = Posterior(
             scene.model(settings.dynamics, transfers(calibration["transfer"])),
             values,
             [probe.likelihood(settings, values.bias(probe.tracer.name).linear) for probe in scene.probes],
             radial(self.mesh, self.fiducial),
-            Binning(self.mesh, occupied_edges(self.mesh.box, settings.bins.width, settings.bins.k_max)),
+            Binning(self.mesh, edges_of(scene.frame, settings.bins)),
             settings.prior_k_min,
         )
 
     def universe(self, seed: tuple[int, ...], fixed: bool = False) -> Universe:
-        """One that is drawn at the fiducial."""
-        return Universe(seed, self.fiducial, self.values, fixed)
+        """One that is like the data: drawn at the pivot if there is one, and else at the fiducial.
+
+        In the data's own box it has the pivot's bandpowers exactly, which leaves the response little to do.
+        """
+        universe, pivot = Universe(seed, self.power, self.values, fixed), self.calibration.get("pivot")
+        if not pivot or self.scene.frame.within:
+            return universe
+        linear = universe.linear(self.mesh)
+        return self.with_factors(universe, pivot["bandpowers"] / self.posterior.measure(linear, linear))
+
+    def with_factors(self, universe: Universe, factors: np.ndarray) -> Universe:
+        """The same phases and the same noise, with the power of each bin multiplied by its factor."""
+        edges = self.posterior.binning.edges
+        factors = np.append(factors, 1.0)  # for the waves of a finer lattice, if the mesh has no catch-all
+        return replace(universe, power=lambda k: universe.power(k) * factors[bin_of(edges, k)])
 
     def source(self, settings: SourceSettings, shared: str | None = None) -> Source:
         if isinstance(settings, FromModel):
@@ -80,7 +95,10 @@ class Inference:
         posterior, mesh, saved = self.posterior, self.mesh, host.resume() if host else None
         base, tolerance = row or (None, self.settings.optimizer.tolerance)
         start, guess = saved or base, None
-        if (truth or base) and self._one_minimum():
+        warm = self.settings.optimizer.start == "data"
+        if warm:
+            guess = None if start else posterior.long_waves(data)
+        elif (truth or base) and self._one_minimum():
             tolerance *= _EASED
             guess = self._head_start(truth) if truth and not start else None
         search = Search(
@@ -90,7 +108,7 @@ class Inference:
             self.settings.estimate,
             np.array(base.meta["scores"]) if base else None,
             (saved.meta, partial(saved.read, mesh=mesh)) if saved else None,
-            anneal=guess is None,
+            anneal=warm or guess is None,
         )
         del guess
         if base and not saved:

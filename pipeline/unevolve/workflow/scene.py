@@ -22,11 +22,9 @@ def field_name(kind: str, tracer: str) -> str:
 
 
 class Scene:
-    """Making one is collective. `probes` stand in for those that the settings describe."""
-
-    def __init__(self, settings: SceneSettings, mesh: Mesh, probes: Sequence[Probe] = ()) -> None:
+    def __init__(self, settings: SceneSettings, mesh: Mesh, probes: Sequence[Probe]) -> None:
         self.settings, self.frame, self.mesh = settings, settings.frame, mesh
-        self.probes = list(probes) or [Probe(mesh, settings, tracer) for tracer in settings.tracers]
+        self.probes = probes
         #: The parameters as the config gives them.
         self.values = Parameters(self.frame, dict(self.frame.values))
         self._last: tuple[object, Simulation] | None = None

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, fields, replace
 
 from unevolve.config import Config
+from unevolve.config.calibration import small_box
 from unevolve.config.data import DataSection
 from unevolve.config.spectra import FiducialSection, TableKeys
 from unevolve.config.views import (
@@ -57,7 +58,9 @@ class IngestSettings:
 
 @dataclass(frozen=True)
 class TracersSettings:
+    #: That of the mocks, which may be a calibration box's, and that of the data.
     scene: SceneSettings
+    data: SceneSettings
     source: Simulated
     fiducial: FiducialSection
     #: Each fitted parameter's name, and its prior's mean and standard deviation.
@@ -67,7 +70,15 @@ class TracersSettings:
     @classmethod
     def of(cls, config: Config) -> TracersSettings:
         priors = tuple((name, *config.prior(name)) for name in config.parameters.fit)
-        return cls(SceneSettings.of(config), Simulated.of(config), config.fiducial, priors, config.bins.k_max)
+        small = small_box(config)
+        return cls(
+            SceneSettings.of(small),
+            SceneSettings.of(config),
+            Simulated.of(small),
+            config.fiducial,
+            priors,
+            config.bins.k_max,
+        )
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from typing import Any, Generic, TypeVar
 S = TypeVar("S")
 #: In an order in which they can run.
 STAGES = (
-    "simulate", "ingest", "tracers", "calibrate", "reconstruct", "refine", "mock", "fisher",
-    "assemble", "trial", "resolution", "coverage", "draw", "moments", "report",
+    "select", "simulate", "ingest", "tracers", "calibrate", "reconstruct", "small", "pivot", "refine", "mock",
+    "fisher", "assemble", "trial", "resolution", "coverage", "draw", "moments", "report",
 )  # fmt: skip
 
 
@@ -21,7 +21,7 @@ class Task(Generic[S]):
     name: str
     #: Its place among the tasks of its stage: the I of `--task I`.
     index: int
-    #: How many times the fiducial has been refitted. Tasks of one stage and round are independent.
+    #: Which pass through the mocks it belongs to. Tasks of one stage and round are independent.
     round: int
     #: A digest of just the settings, input files and tasks that the result depends on.
     fingerprint: str

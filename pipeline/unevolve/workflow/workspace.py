@@ -8,7 +8,9 @@ from unevolve.config.run import RunSection
 from unevolve.config.views import FitSettings, Frame, SceneSettings
 from unevolve.mesh.box import Box
 from unevolve.mesh.engines.choice import create_mesh
+from unevolve.store.checkpoint import Checkpoint
 from unevolve.store.schemas import Calibration
+from unevolve.survey.probe import Probe
 from unevolve.workflow.context import Host
 from unevolve.workflow.inference import Inference
 from unevolve.workflow.scene import Scene
@@ -18,6 +20,10 @@ if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
     from unevolve.mesh.protocol import Mesh
+
+
+def selection_of(task: Task, host: Host) -> Checkpoint | None:
+    return host.open(task.needs["selection"]) if "selection" in task.needs else None
 
 
 class Workspace:
@@ -35,9 +41,12 @@ class Workspace:
             self._meshes[key] = create_mesh(box, self.comm, self._engine, frame.precision, self._kernels)
         return self._meshes[key]
 
-    def scene(self, settings: SceneSettings) -> Scene:
+    def scene(self, settings: SceneSettings, selection: Checkpoint | None = None) -> Scene:
+        """`selection`, the checkpoint of `select`, saves reading the data's files."""
         if settings not in self._scenes:
-            self._scenes[settings] = Scene(settings, self.mesh(settings.frame))
+            mesh = self.mesh(settings.frame)
+            probes = [Probe(mesh, settings, tracer, stored=selection) for tracer in settings.tracers]
+            self._scenes[settings] = Scene(settings, mesh, probes)
         return self._scenes[settings]
 
     def inference(self, settings: FitSettings, task: Task, host: Host) -> Inference:
@@ -46,5 +55,7 @@ class Workspace:
         if last and (last.settings, last.calibration) == (settings, calibration):
             return last
         self._inference = last = None  # its memory is needed for the next
-        self._inference = Inference(self.scene(settings.scene), settings, calibration)
+        self._inference = Inference(
+            self.scene(settings.scene, selection_of(task, host)), settings, calibration
+        )
         return self._inference

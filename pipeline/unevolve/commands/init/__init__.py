@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
+from unevolve.commands.init.calibration import set_calibration
 from unevolve.commands.init.catalog import for_catalog
 from unevolve.commands.init.mesh import for_mesh
 from unevolve.commands.init.settings import CELL, Request, Settings, rounded, set_frame
@@ -17,6 +18,7 @@ from unevolve.config import config_from_dict
 from unevolve.config.data import DataSection
 from unevolve.config.keys import read_section
 from unevolve.config.load import apply_override
+from unevolve.config.sections import CalibrationSection
 from unevolve.config.spectra import CosmologySection
 from unevolve.io.columns import sky_frame
 from unevolve.io.description import CatalogDescription, MeshDescription, PowerDescription
@@ -31,6 +33,7 @@ _SECTIONS = (
     "parameters",
     "halos",
     "estimator",
+    "calibration",
     "optimizer",
     "bins",
 )
@@ -49,10 +52,10 @@ def settings_for(
         apply_override(tables, override)
     base = {"box": {"size": 100.0, "mesh": 16}, "truth": {"solver": "model"}}
     given = config_from_dict(base, ".", filter(_SHAPING.match, overrides))
-    given_keys = {f"{section}.{word}" for section, keys in tables.items() for word in keys}
-    request = Request(
-        given, given_keys, data_keys(overrides), tables.get("parameters", {}).get("estimate", ())
-    )
+    given_keys = {f"{section}.{word}" for section, keys in tables.items() for word in keys} | tables.keys()
+    small = read_section(CalibrationSection, "calibration", tables.get("calibration", {}), Path())
+    estimated = tables.get("parameters", {}).get("estimate", ())
+    request = Request(given, given_keys, data_keys(overrides), estimated, small.size)
     # The config is printed, so nothing is known of where it will be saved.
     absolute = os.path.abspath(path)
     if isinstance(found, PowerDescription):
@@ -67,6 +70,12 @@ def settings_for(
         if not request.data.coordinates and (frame := sky_frame(found.catalog.rows, found.catalog.keys)):
             advice = "CHECK: it also has angles and redshifts; for a survey, give `init` --randoms or --mask"
             settings["data"]["# coordinates"] = frame, advice
+    if "origin" not in settings["box"]:
+        set_calibration(settings, request)
+        settings["optimizer"]["start"] = (
+            "data",
+            "fits start from the data's long waves, and stop within 0.1 sigma",
+        )
     if overrides:
         _impose(settings, overrides)
     return {section: keys for section, keys in settings.items() if keys}

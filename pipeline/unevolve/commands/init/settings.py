@@ -31,6 +31,7 @@ class Request:
     keys: set[str]
     data: DataSection
     estimated: Sequence[str]
+    calibration_size: float | None
 
     def value(self, name: str, otherwise: Any) -> Any:
         return attrgetter(name)(self.config) if name in self.keys else otherwise

@@ -4,11 +4,21 @@ import math
 
 import numpy as np
 
-from unevolve.commands.init.settings import SIDES, Request, Settings, cosmology_of, per_axis, set_bins
+from unevolve.commands.init.calibration import set_calibration
+from unevolve.commands.init.settings import (
+    SIDES,
+    Request,
+    Settings,
+    cosmology_of,
+    per_axis,
+    rounded,
+    set_bins,
+)
 from unevolve.commands.init.weights import linear_scales
-from unevolve.config.fidelity import fast_side
+from unevolve.config.fidelity import even_side
 from unevolve.config.spectra import CosmologySection
 from unevolve.cosmology.mass_function import CRITICAL_DENSITY, heaviest_halos
+from unevolve.io.power import growth
 
 #: The bins end at this over σψ, or where the signal has fallen to this share of the shot noise.
 _BIN_REACH, _FAINTEST = 1.45, 1 / 4
@@ -19,6 +29,10 @@ _NYQUIST = 1.5, 2.2
 _SURVEY_NYQUIST = 1.5, 1.7
 #: Halo mocks have this many particles in their lightest halo, if that takes no more than this many in all.
 _MEMBERS, _MOST_PARTICLES = 24, 320**3
+#: In a calibration box, whose noise does not shrink with the data's.
+_SMALL_HALO_MOCKS = 8
+#: What 2LPT and a linear bias miss of galaxies at z = 0, in (Mpc/h)³. From 100 to 1000 the MAP is as good.
+MODEL_ERROR_POWER = 400.0
 _OWN_MOCKS = {"data.mocks", "estimator.mock_function", "truth.solver", "truth.converge"}
 
 
@@ -28,12 +42,6 @@ def reach(cosmology: CosmologySection, density: float) -> float:
     bias = max(heaviest_halos(power, cosmology.omega_m, density)[1], 1)
     k = np.geomspace(0.05, 50, 1000)
     return min(_BIN_REACH / displacement, k[density * bias**2 * power(k) > _FAINTEST].max(initial=k[0]))
-
-
-def even_side(cells: float) -> int:
-    """The nearest even length that transforms quickly."""
-    near = {2 * fast_side(half) for half in range(max(1, int(cells / 2)), int(0.6 * cells) + 2)}
-    return min(near, key=lambda side: (abs(side - cells), side))
 
 
 def tracer_mesh(
@@ -54,6 +62,10 @@ def set_tracers(settings: Settings, request: Request, density: float, periodic: 
         settings, size, min(reach(cosmology, density), math.pi / np.max(size / mesh) / _NYQUIST[0] * 1.05)
     )
     model.pop("error_power", None)
+    # With less to hold it back, the fit of a dense sample creeps on for hundreds of steps, to no gain.
+    allowance = rounded(MODEL_ERROR_POWER * growth(cosmology, cosmology.redshift) ** 2)
+    if allowance * density > 1 / 4:
+        model["error_power"] = allowance, "(Mpc/h)^3: a weight, not noise"
     model["likelihood"] = "poisson", "the variance of a cell follows its density"
     model["smoothing"] = 0.0, "shot noise alone limits the fit"
     settings["data"]["noise_power"] = 0.0, "no noise is added"
@@ -77,6 +89,10 @@ def set_tracers(settings: Settings, request: Request, density: float, periodic: 
         return
     least = heaviest_halos(linear_scales(cosmology)[0], cosmology.omega_m, density)[0]
     spacing = (least / _MEMBERS / (CRITICAL_DENSITY * cosmology.omega_m)) ** (1 / 3)
-    particles = np.array([even_side(n) for n in np.maximum(size / spacing, 3 * mesh)])
+    share = np.minimum((set_calibration(settings, request) or np.inf) / size, 1)
+    particles = np.array([even_side(n) for n in share * np.maximum(size / spacing, 3 * mesh)])
     word = "particles" if particles.prod() <= _MOST_PARTICLES else "# particles"
-    settings["halos"][word] = per_axis(particles), f"mocks that resolve halos of {least:.1e} M_sun/h"
+    whole = np.rint(particles / share).astype(int)
+    settings["halos"][word] = per_axis(whole), f"mocks that resolve halos of {least:.1e} M_sun/h"
+    if word == "particles" and share.min() < 1:
+        settings["halos"]["mocks"] = _SMALL_HALO_MOCKS, "in the small box"

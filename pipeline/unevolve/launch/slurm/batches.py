@@ -3,14 +3,15 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from unevolve.config import Config
+from unevolve.config.calibration import SMALL_STAGES
 from unevolve.launch.local import ranks_per_task
 from unevolve.launch.slurm.site import SERIAL_STAGES, Resources, Site
 from unevolve.workflow.task import Task
 
-_ARRAY_STAGES = ("mock", "refine", "fisher", "trial", "resolution", "draw")
+_ARRAY_STAGES = ("mock", "small", "refine", "fisher", "trial", "resolution", "draw")
 _MOST_NAMED_ELEMENTS = 200
 
 
@@ -38,6 +39,8 @@ def size_of(stage: str, config: Config, site: Site) -> tuple[int, int | None]:
     wanted = site.stages[stage]
     per_node = site.ranks_per_node and site.ranks_per_node // wanted.threads
     needed = 1 if stage in SERIAL_STAGES else ranks_per_task(config, stage, wanted.threads)
+    if config.calibration.size and stage in SMALL_STAGES and not wanted.sized:
+        wanted = replace(wanted, nodes=None, ranks=None)  # the site's own are for the data's box
     if wanted.nodes:
         return wanted.ranks or (
             wanted.nodes * per_node if per_node else max(needed, wanted.nodes)

@@ -18,7 +18,7 @@ from unevolve.launch import shipped
 from unevolve.workflow.task import STAGES
 
 #: These work on stored numbers alone, and get one rank unless their own section says otherwise.
-SERIAL_STAGES = ("assemble", "coverage")
+SERIAL_STAGES = ("pivot", "assemble", "coverage")
 # SLURM's forms: M, M:S, H:M:S, D-H, D-H:M and D-H:M:S.
 _TIME = re.compile(r"(?:([0-9]+)-)?([0-9]+(?::[0-9]+){0,2})")
 #: `submit` sets these itself, and finds its jobs and logs by them.
@@ -84,6 +84,8 @@ class Resources:
     throttle: int | None = key(None, integer(1))
     tasks_per_job: int = key(1, integer(1))
     options: tuple[str, ...] = key((), list_of(_option))
+    #: Whether the nodes or ranks were given for this very stage.
+    sized: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -144,7 +146,9 @@ def _read_site(table: dict[str, Any], folder: Path) -> Site:
         replaced |= {"threads"} if stage in SERIAL_STAGES else set()
         replaced |= {"shared_qos"} if "qos" in own else set()
         merged = {word: value for word, value in common.items() if word not in replaced} | own
-        resources[stage] = found = read_section(Resources, f"site.stages.{stage}", merged, folder)
+        resources[stage] = found = read_section(
+            Resources, f"site.stages.{stage}", merged, folder, sized=bool(sized)
+        )
         if found.threads > (site.ranks_per_node or found.threads):
             raise InputError(f"{stage} has more threads than a node has cores: lower site.threads")
         if found.nodes and found.ranks and found.ranks < found.nodes:

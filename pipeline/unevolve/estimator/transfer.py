@@ -1,0 +1,122 @@
+"""Carries the linear model from a small calibration box to the data's own.
+
+What a MAP does to a mode depends on that mode's surroundings, and hardly on the size of the box. So the mean
+whitened power of the MAP in a bin, y = 2 Θ E / K, and its response to the relative bandpowers δΘ / Θ, are the
+same in both boxes, and its variance falls as 1 / K. A parameter's score is a sum over the volume, and a
+summary is an average over it.
+
+The small box may lack some of the longest bins. Those then share one of its bins, and each is given that
+bin's own response.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from unevolve.estimator.ensemble import Layout, Mocks
+from unevolve.estimator.ladder import Rung, ladder_of
+from unevolve.estimator.linear import LinearModel
+from unevolve.estimator.moments import MODEL_ERROR, measure
+from unevolve.mesh.bins import bin_of
+from unevolve.store.schemas import Bins, MockFit, Row
+
+
+class Transfer:
+    """The maps between the vectors of the two boxes.
+
+    Args:
+        full: The layout in the data's box, whose volume is `ratio` times the small one's.
+        bins: The small box's.
+    """
+
+    def __init__(self, full: Layout, bins: Bins, ratio: float) -> None:
+        modes, power = np.array([bins["modes"], bins["fiducial"]], float)
+        self.full, self.ratio, self._modes, self._power = full, ratio, modes, power
+        #: The small bin that holds each full one; the same as a matrix; and each one's share of its modes.
+        self._home = np.minimum(bin_of(np.array(bins["edges"]), full.k), len(modes) - 1)
+        self._inside = np.eye(len(modes))[self._home]
+        self._shares = self._inside.T * full.modes / (full.modes @ self._inside)[:, None]
+        self._gain = (full.modes / full.bandpowers) / (modes / power)[self._home]
+        others = np.append(np.full(len(full.parameters), ratio), np.ones(full.summaries))
+        #: Takes the mean of the statistics, or a shift of it, to the full box.
+        self.matrix = block_diag(self._gain[:, None] * self._inside, np.diag(others))
+
+    def response(self, small: np.ndarray) -> np.ndarray:
+        full, bands = self.full, self.full.bands
+        averaged = self._power[:, None] * self._shares / full.bandpowers
+        response = self.matrix @ small @ block_diag(averaged, np.eye(small.shape[1] - len(self._power)))
+        own = (np.diag(small)[: len(self._power)] * self._power)[self._home] * self._gain
+        response[:bands, :bands] += (
+            own[:, None] * (np.eye(bands) - self._inside @ self._shares) / full.bandpowers
+        )
+        return response
+
+    def scatter(self, small: np.ndarray) -> np.ndarray:
+        """The covariance of one full box's statistics, from that of a small one's."""
+        full, bands, count = self.full, self.full.bands, len(self._modes)
+        together = full.modes @ self._inside
+        shrunk = self.matrix * np.sqrt(
+            np.append(self._modes / together, [1 / self.ratio] * (len(small) - count))
+        )
+        scatter = shrunk @ small @ shrunk.T
+        per_mode = (np.diag(small)[:count] * self._modes)[self._home]
+        apart = np.diag(1 / full.modes) - (self._inside / together) @ self._inside.T
+        scatter[:bands, :bands] += np.outer(self._gain, self._gain) * per_mode * apart
+        return scatter
+
+    def noise(self, small: np.ndarray) -> np.ndarray:
+        """The covariance of a mean or a shift that was measured in the small box. It does not shrink."""
+        return self.matrix @ small @ self.matrix.T
+
+    def rung(self, small: Rung, unpaired: bool) -> Rung:
+        """The mean below an `unpaired` rung no longer cancels, as the full box has a mean of its own."""
+        noise, zero = self.noise(small.noise), 0 * small.noise
+        doubt = noise if unpaired else self.noise(small.doubt + zero)
+        return Rung(
+            small.count,
+            self.matrix @ small.shift,
+            noise,
+            self.scatter(small.scatter + zero),
+            doubt,
+            self.ratio * small.chi2,
+        )
+
+
+def transferred(
+    full: Layout,
+    fits: Sequence[MockFit],
+    rows: Sequence[Row],
+    finer: Mapping[str, Sequence[MockFit]],
+    ratio: float,
+    fix_bandpowers: bool,
+) -> tuple[Mocks, LinearModel, dict[str, Rung]]:
+    """Measure the linear model in the small box, and carry it to the full one.
+
+    Args:
+        full: The layout in the data's box, with the parameters at their values in the mocks.
+        fits: The small box's mocks; with `rows` and `finer` as for `measure` and `ladder_of`.
+        ratio: The full box's volume over the small one's.
+
+    Returns:
+        The small box's mocks; the model, whose scatter is that at given bandpowers, without cosmic variance,
+            and whose mean is that of those mocks' spectrum; and the ladder.
+    """
+    bins = fits[0]["bins"]
+    k, modes, power = np.array([bins["k"], bins["modes"], fits[0]["ensemble"]], float)
+    mocks = Mocks.of(
+        replace(full, k=k, modes=modes, bandpowers=power, catch_all=bins["catch_all"]), fits, True
+    )
+    small, transfer = measure(mocks, rows, "injection", fix_bandpowers), Transfer(full, bins, ratio)
+    scatter = transfer.scatter(small.doubt * len(mocks))
+    # A larger box does not make the tracer model any truer.
+    scatter += np.diag(np.arange(len(scatter)) >= full.size) * (MODEL_ERROR**2 * (1 - 1 / ratio))
+    mean, response, doubt = (
+        transfer.matrix @ small.mean,
+        transfer.response(small.response),
+        transfer.noise(small.doubt),
+    )
+    model = LinearModel(full.statistics, full.labels, full.fiducial, mean, response, scatter, doubt)
+    ladder = ladder_of(small, mocks, finer, fix_bandpowers)
+    return mocks, model, {name: transfer.rung(rung, name == "halo") for name, rung in ladder.items()}
