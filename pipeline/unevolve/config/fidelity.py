@@ -50,8 +50,8 @@ def fast_side(side: int) -> int:
 
 
 def even_side(cells: float) -> int:
-    """The nearest even length that transforms quickly."""
-    near = {2 * fast_side(half) for half in range(max(1, int(cells / 2)), int(0.6 * cells) + 2)}
+    """The nearest even length with no prime factor above 5. One of 7 makes a gradient 1.5 times as dear."""
+    near = [n for n in range(2, int(1.2 * cells) + 4, 2) if 30 ** n.bit_length() % n == 0]
     return min(near, key=lambda side: (abs(side - cells), side))
 
 
