@@ -237,7 +237,8 @@ def test_paint_readout_and_gradient(mesh, lattice, window, weighted):
             verdict.equal(
                 f"gradient {axis}", cloud.lattice, slopes[axis], masses * cloud.readout(whole, axis)
             )
-        routed.add_gradient(field, slopes, mass)
+        routed.add_gradient(field, slopes, mass, alongside := np.zeros_like(values))
+        verdict.equal("readout with the gradient", cloud.lattice, alongside, cloud.readout(whole))
         verdict.equal("added gradient", cloud.lattice, slopes[2], 2 * masses * cloud.readout(whole, 2))
 
 

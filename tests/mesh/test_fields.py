@@ -1,5 +1,9 @@
 """Random fields, spectra and catalogues on the mesh, against numpy."""
 
+import os
+import platform
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -91,3 +95,17 @@ def test_a_pooled_buffer_is_reused_only_once_its_last_view_is_gone():
     assert not np.shares_memory(second, view)
     del view
     assert memory.empty((64, 64, 64), np.float32).ctypes.data == address
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="needs glibc's malloc")
+def test_freed_pages_are_kept_for_the_next_array_and_returned_at_the_end():
+    def resident():
+        return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGESIZE")
+
+    size = 100 << 20  # malloc would map one so large afresh
+    with memory.keeping_pages():
+        array = np.ones(size, np.uint8)
+        holding = resident()
+        del array
+        assert resident() > holding - size / 2
+    assert resident() < holding - size / 2

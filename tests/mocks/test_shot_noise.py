@@ -5,9 +5,10 @@ import pytest
 from mpi4py import MPI
 from scipy import stats
 
-from problems import measured
+from problems import POWER, analysis_of, measured
 from support import gather
 from unevolve.config import config_from_dict
+from unevolve.config.views import source_of
 from unevolve.forward.dynamics import lattice
 from unevolve.forward.parameters import Parameters
 from unevolve.mocks.shot_noise import poisson_deviations, sample
@@ -142,3 +143,14 @@ def test_an_injection_keeps_the_shot_noise(comm, tmp_path, model):
         for amplitude in (1.0, 1.01)
     )
     assert before.std() > 0.1 and (after - before).std() < 0.005 * before.std()
+
+
+@pytest.mark.mpi
+def test_a_universe_that_is_painted_again_is_the_one_made_afresh(comm):
+    keys = ["truth.solver=pm", "truth.steps=1", "truth.particles=[16,14,12]", "model.redshift_space=true"]
+    analysis = analysis_of(comm, *keys, "data.number_density=1e-3", 'parameters.fit=["bias"]')
+    shared = analysis.scene.source(source_of(analysis.config, "cheap"), shared="one")
+    for scale in (0.0, 1.0, -0.5):
+        given = {"bias": 2.0, "bias2": scale, "bias_tidal": 0.3 * scale, "bias_laplacian": 5 * scale}
+        universe = Universe((0,), POWER, analysis.values.updated(given))
+        np.testing.assert_allclose(shared(universe)[0], analysis.source()(universe)[0], atol=1e-13)

@@ -9,7 +9,7 @@ import numpy as np
 from unevolve.cosmology.model import Cosmology
 from unevolve.mesh import memory, threads
 from unevolve.mesh.box import along
-from unevolve.mesh.compiled import kernel
+from unevolve.mesh.compiled import inlined, kernel
 from unevolve.mesh.protocol import Mesh
 
 Vectors = list[np.ndarray]
@@ -85,20 +85,43 @@ def to_redshift_space(
     return moved, pullback
 
 
+# These kernels write one array in each loop over a row, or the checks for overlap would defeat vectorisation.
+@inlined
+def _along_sight(
+    qx: float, qy: float, qz: np.ndarray, core: float, d: tuple, i: int, j: int, place: np.ndarray
+) -> None:
+    """Fill `place` with the three coordinates of a row's particles, and one over their squared distance."""
+    dx, dy, dz, x, y, z, inverse = d[0][i, j], d[1][i, j], d[2][i, j], place[0], place[1], place[2], place[3]
+    for k in range(len(qz)):
+        x[k] = qx + dx[k]
+    for k in range(len(qz)):
+        y[k] = qy + dy[k]
+    for k in range(len(qz)):
+        z[k] = qz[k] + dz[k]
+    for k in range(len(qz)):
+        inverse[k] = qz.dtype.type(1) / (x[k] * x[k] + y[k] * y[k] + z[k] * z[k] + core)
+
+
+@inlined
+def _outward(place: np.ndarray, v: tuple, i: int, j: int, factor: float, out: np.ndarray) -> None:
+    """`factor` times v · x / x² for a row."""
+    vx, vy, vz, x, y, z, inverse = v[0][i, j], v[1][i, j], v[2][i, j], place[0], place[1], place[2], place[3]
+    for k in range(len(out)):
+        out[k] = factor * (vx[k] * x[k] + vy[k] * y[k] + vz[k] * z[k]) * inverse[k]
+
+
 @kernel
 def _shift(
     qx: np.ndarray, qy: np.ndarray, qz: np.ndarray, rate: float, core: float, d: tuple, v: tuple, out: tuple
 ) -> None:
-    for i, j, k in np.ndindex(d[0].shape):
-        x, y, z = qx[i] + d[0][i, j, k], qy[j] + d[1][i, j, k], qz[k] + d[2][i, j, k]
-        stretch = (
-            rate
-            * (v[0][i, j, k] * x + v[1][i, j, k] * y + v[2][i, j, k] * z)
-            / (x * x + y * y + z * z + core)
-        )
-        out[0][i, j, k] = d[0][i, j, k] + stretch * x
-        out[1][i, j, k] = d[1][i, j, k] + stretch * y
-        out[2][i, j, k] = d[2][i, j, k] + stretch * z
+    place, stretch = np.empty((4, len(qz)), qz.dtype), np.empty_like(qz)
+    for i, j in np.ndindex(d[0].shape[:2]):
+        _along_sight(qx[i], qy[j], qz, core, d, i, j, place)
+        _outward(place, v, i, j, rate, stretch)
+        for axis in range(3):
+            moved, before, x = out[axis][i, j], d[axis][i, j], place[axis]
+            for k in range(len(qz)):
+                moved[k] = before[k] + stretch[k] * x[k]
 
 
 @kernel
@@ -106,14 +129,17 @@ def _shift_pullback(
     qx: np.ndarray, qy: np.ndarray, qz: np.ndarray, rate: float, core: float, d: tuple, v: tuple, bar: tuple,
     d_bar: tuple, v_bar: tuple
 ) -> None:  # fmt: skip
-    for i, j, k in np.ndindex(d[0].shape):
-        x, y, z = qx[i] + d[0][i, j, k], qy[j] + d[1][i, j, k], qz[k] + d[2][i, j, k]
-        vx, vy, vz = v[0][i, j, k], v[1][i, j, k], v[2][i, j, k]
-        bx, by, bz = bar[0][i, j, k], bar[1][i, j, k], bar[2][i, j, k]
-        square = x * x + y * y + z * z + core
-        outward, pull = (vx * x + vy * y + vz * z) / square, rate * (bx * x + by * y + bz * z) / square
-        stretch, twice = rate * outward, outward + outward
-        d_bar[0][i, j, k] = bx + stretch * bx + pull * (vx - twice * x)
-        d_bar[1][i, j, k] = by + stretch * by + pull * (vy - twice * y)
-        d_bar[2][i, j, k] = bz + stretch * bz + pull * (vz - twice * z)
-        v_bar[0][i, j, k], v_bar[1][i, j, k], v_bar[2][i, j, k] = pull * x, pull * y, pull * z
+    place, outward, pull = np.empty((4, len(qz)), qz.dtype), np.empty_like(qz), np.empty_like(qz)
+    for i, j in np.ndindex(d[0].shape[:2]):
+        _along_sight(qx[i], qy[j], qz, core, d, i, j, place)
+        _outward(place, v, i, j, qz.dtype.type(1), outward)
+        _outward(place, bar, i, j, rate, pull)
+        for axis in range(3):
+            b, speed, x = bar[axis][i, j], v[axis][i, j], place[axis]
+            to_d, to_v = d_bar[axis][i, j], v_bar[axis][i, j]
+            for k in range(len(qz)):
+                to_d[k] = (
+                    b[k] + rate * outward[k] * b[k] + pull[k] * (speed[k] - (outward[k] + outward[k]) * x[k])
+                )
+            for k in range(len(qz)):
+                to_v[k] = pull[k] * x[k]

@@ -1,7 +1,6 @@
 """What differs between a periodic box and a survey: the line of sight, and when a place is seen."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -9,15 +8,14 @@ import numpy as np
 
 from unevolve.config.views import Frame
 from unevolve.cosmology.model import Cosmology
-from unevolve.forward.bias import Bias, fingers_of_god, weight_modes, weights_on_cone
+from unevolve.forward.bias import Bias, Weights, fingers_of_god, weight_field, weights_on_cone
 from unevolve.forward.cone import Cone
 from unevolve.forward.dynamics import Epoch
 from unevolve.forward.lpt import HESSIAN
+from unevolve.forward.memo import Memo
 from unevolve.mesh.algebra import combine, product
 from unevolve.mesh.fourier import mu_squared, over_k2
 from unevolve.mesh.protocol import Mesh
-
-Weights = tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -32,9 +30,9 @@ class Geometry(ABC):
 
     @abstractmethod
     def weights(
-        self, mesh: Mesh, linear: np.ndarray, bias: Bias, band: np.ndarray | None, epoch: Epoch
+        self, mesh: Mesh, linear: np.ndarray, bias: Bias, band: np.ndarray | None, epoch: Epoch, memo: Memo
     ) -> Weights:
-        """A tracer's w − 1, and its pullback."""
+        """A tracer's w − 1 as a real field, and its pullback."""
 
     @abstractmethod
     def quadrupole(self, mesh: Mesh, modes: np.ndarray, adjoint: bool = False) -> np.ndarray:
@@ -63,9 +61,9 @@ class Periodic(Geometry):
         return Epoch(cosmology, self.a, self.axis if self.redshift_space else None)
 
     def weights(
-        self, mesh: Mesh, linear: np.ndarray, bias: Bias, band: np.ndarray | None, epoch: Epoch
+        self, mesh: Mesh, linear: np.ndarray, bias: Bias, band: np.ndarray | None, epoch: Epoch, memo: Memo
     ) -> Weights:
-        return weight_modes(mesh, linear, bias, band)
+        return weight_field(mesh, linear, bias, band, memo)
 
     def quadrupole(self, mesh: Mesh, modes: np.ndarray, adjoint: bool = False) -> np.ndarray:
         return product(modes, 1.5 * mu_squared(mesh, self.axis) - 0.5)
@@ -87,9 +85,9 @@ class LightCone(Geometry):
         return Epoch(cosmology, self.a, None, self.cone)
 
     def weights(
-        self, mesh: Mesh, linear: np.ndarray, bias: Bias, band: np.ndarray | None, epoch: Epoch
+        self, mesh: Mesh, linear: np.ndarray, bias: Bias, band: np.ndarray | None, epoch: Epoch, memo: Memo
     ) -> Weights:
-        return weights_on_cone(mesh, linear, bias, band, epoch)
+        return weights_on_cone(mesh, linear, bias, band, epoch, memo)
 
     def quadrupole(self, mesh: Mesh, modes: np.ndarray, adjoint: bool = False) -> np.ndarray:
         axes, distance = self.cone.positions(mesh)

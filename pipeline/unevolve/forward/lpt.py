@@ -18,20 +18,29 @@ HESSIAN: tuple[Orders, ...] = ((2, 0, 0), (0, 2, 0), (0, 0, 2), (1, 1, 0), (1, 0
 Pullback = Callable[[np.ndarray], np.ndarray]
 
 
-def second_order_source(
+def second_order_field(
     mesh: Mesh, potential: np.ndarray, four_point: bool = False
 ) -> tuple[np.ndarray, Pullback]:
-    """The modes of Σ_{i<j} (φ_ii φ_jj − φ_ij²), from those of φ."""
+    """Σ_{i<j} (φ_ii φ_jj − φ_ij²) as a real field, from the modes of φ."""
     hessian = mesh.c2r_derivatives(potential, HESSIAN, four_point)
     source = memory.empty(mesh.cells.shape, mesh.dtype)
     threads.sweep(_source, *map(numbers, hessian), numbers(source))
 
     def pullback(source_bar: np.ndarray) -> np.ndarray:
         hessian_bar = [hessian.pop(0) for _ in HESSIAN]
-        threads.sweep(_source_pullback, *map(numbers, hessian_bar), numbers(mesh.c2r(source_bar)))
+        threads.sweep(_source_pullback, *map(numbers, hessian_bar), numbers(source_bar))
+        del source_bar
         return mesh.r2c_derivatives(hessian_bar, HESSIAN, four_point)
 
-    return mesh.r2c(source), pullback
+    return source, pullback
+
+
+def second_order_source(
+    mesh: Mesh, potential: np.ndarray, four_point: bool = False
+) -> tuple[np.ndarray, Pullback]:
+    """The modes of the same."""
+    source, back = second_order_field(mesh, potential, four_point)
+    return mesh.r2c(source), lambda source_bar: back(mesh.c2r(source_bar))
 
 
 class Flow(NamedTuple):
@@ -97,7 +106,7 @@ def _on_cone(
 ) -> tuple[Motion, Callable[[Motion], np.ndarray]]:
     """The two orders grow differently, so they are transformed apart, and mixed on each node."""
     (first, other), back = flows(mesh, linear, [Flow(1.0, 0.0), Flow(0.0, second)])
-    growth, rate = _growth_on_nodes(mesh, epoch)
+    growth, rate = growth_on_nodes(mesh, epoch)
     for pair in zip(first, other, strict=True):
         threads.sweep(_mix, *map(numbers, (*pair, growth, rate)), mesh.dtype.type(faster))
 
@@ -111,7 +120,7 @@ def _on_cone(
 
 
 @lru_cache(maxsize=1)
-def _growth_on_nodes(mesh: Mesh, epoch: Epoch) -> list[np.ndarray]:
+def growth_on_nodes(mesh: Mesh, epoch: Epoch) -> list[np.ndarray]:
     assert epoch.cone is not None
     return [epoch.cone.spread(mesh, table) for table in epoch.growth()]
 

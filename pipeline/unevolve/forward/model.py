@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from unevolve.config.views import Frame
-from unevolve.forward.bias import Bias
+from unevolve.forward.bias import Bias, weight_modes
 from unevolve.forward.observables.base import Density, Observable
 from unevolve.forward.parameters import Parameters
 from unevolve.forward.primordial import Primordial, WiggleSlope
@@ -33,7 +33,7 @@ class Model:
         """Without `observables`, the data are the densities."""
         self.source, self.mesh, self.moves = transport.source, transport.mesh, transport.moves
         self._transport, self._observables = transport, observables or [Density()] * len(frame.tracers)
-        self._tracers = frame.tracers
+        self._tracers, self.memo = frame.tracers, transport.memo
         self._primordial = Primordial(self.source, frame.cosmology, wiggle_slope)
         # The bias expansion then means the same on any lattice.
         limited = frame.tracer_model and self.source is not self.mesh
@@ -53,17 +53,17 @@ class Model:
     def __call__(
         self, linear: np.ndarray, values: Parameters, painter: Painter | None = None
     ) -> tuple[list[np.ndarray], Pullback]:
-        seed, back_to_linear = self._primordial(linear, values)
+        seed, back_to_linear = self.memo.operator("seed", lambda: self._primordial(linear, values))
         geometry, kinematics = values.geometry, values.kinematics()
-        weights, backs_to_seed = zip(
-            *(
-                (None, None)
-                if bias == Bias()
-                else geometry.weights(self.source, seed, bias, self._band, kinematics.epoch)
-                for bias in map(values.bias, self._tracers)
-            ),
-            strict=True,
-        )
+
+        def weigh(bias: Bias) -> tuple[np.ndarray | None, Callable | None]:
+            if bias == Bias():
+                return None, None
+            if not self.moves:
+                return weight_modes(self.source, seed, bias, self._band)
+            return geometry.weights(self.source, seed, bias, self._band, kinematics.epoch, self.memo)
+
+        weights, backs_to_seed = zip(*(weigh(values.bias(name)) for name in self._tracers), strict=True)
         filters = list(self._filters)
         for number, tracer in enumerate(self._tracers):
             if (damping := geometry.damping(self.mesh, values[f"{tracer}.fingers_of_god"])) is not None:

@@ -7,6 +7,8 @@ import numpy as np
 
 from unevolve.forward.cone import to_redshift_space
 from unevolve.forward.dynamics import Dynamics, Epoch, Motion, lattice
+from unevolve.forward.memo import AFRESH, Memo
+from unevolve.mesh import memory
 from unevolve.mesh.algebra import combine, product, total
 from unevolve.mesh.fourier import cell_window, mu_squared
 from unevolve.mesh.protocol import Mesh, Particles
@@ -32,6 +34,7 @@ class Transport(Protocol):
     mesh: Mesh
     #: Whether matter leaves its initial place.
     moves: bool
+    memo: Memo
 
     def __call__(
         self, linear: np.ndarray, weights: Weights, kinematics: Kinematics, painter: Painter | None = None
@@ -48,7 +51,7 @@ class Transport(Protocol):
 class LinearTransport:
     """Linear theory, in which nothing moves: δ = s + (w − 1) + f μ² s."""
 
-    moves = False
+    moves, memo = False, AFRESH
 
     def __init__(self, mesh: Mesh) -> None:
         self.source = self.mesh = mesh
@@ -86,14 +89,17 @@ class ParticleTransport:
 
     moves = True
 
-    def __init__(self, source: Mesh, mesh: Mesh, dynamics: Dynamics, assignment: str) -> None:
+    def __init__(
+        self, source: Mesh, mesh: Mesh, dynamics: Dynamics, assignment: str, memo: Memo = AFRESH
+    ) -> None:
+        self.memo = memo
         self.source, self.mesh, self._dynamics, self._assignment = source, mesh, dynamics, assignment
 
     def __call__(
         self, linear: np.ndarray, weights: Weights, kinematics: Kinematics, painter: Painter | None = None
     ) -> tuple[list[np.ndarray], Pullback]:
         source, mesh, axis = self.source, self.mesh, kinematics.epoch.axis
-        motion, back = self._dynamics(source, linear, kinematics.epoch)
+        motion, back = self.memo.operator("motion", lambda: self._dynamics(source, linear, kinematics.epoch))
         positions = list(motion.displacement)
         if axis is not None and motion.velocity is not None:
             positions[axis] = combine([(1.0, positions[axis]), (kinematics.growth_rate, motion.velocity)])
@@ -104,9 +110,8 @@ class ParticleTransport:
             )
         particles = lattice(source, positions)
         routed = mesh.route(particles, self._assignment)
-        masses = [
-            w if w is None else _one_plus(source.c2r(w) if np.iscomplexobj(w) else w.copy()) for w in weights
-        ]
+        as_modes = [w is not None and np.iscomplexobj(w) for w in weights]
+        masses = [w if w is None else _one_plus(source.c2r(w) if np.iscomplexobj(w) else w) for w in weights]
 
         def density(number: int, mass: np.ndarray | None) -> np.ndarray:
             painted = painter(number, source, particles, mass) if painter else None
@@ -117,18 +122,14 @@ class ParticleTransport:
         def pullback(bars: Sequence[np.ndarray]) -> tuple[np.ndarray, Weights]:
             positions_bar: list[np.ndarray] = []
             weights_bar = []
-            for bar, mass, weight in zip(bars, masses, weights, strict=True):
+            for bar, mass, spectral in zip(bars, masses, as_modes, strict=True):
                 field = mesh.c2r(bar)
-                mass_bar = None if mass is None else routed.readout(field)
-                weights_bar.append(
-                    source.r2c(mass_bar)
-                    if mass_bar is not None and np.iscomplexobj(np.asarray(weight))
-                    else mass_bar
-                )
+                mass_bar = None if mass is None else memory.empty_like(mass)
                 if positions_bar:
-                    routed.add_gradient(field, positions_bar, mass)
+                    routed.add_gradient(field, positions_bar, mass, mass_bar)
                 else:
-                    positions_bar = routed.readout_gradient(field, mass)
+                    positions_bar = routed.readout_gradient(field, mass, mass_bar)
+                weights_bar.append(source.r2c(mass_bar) if mass_bar is not None and spectral else mass_bar)
             del field
             if unshift:
                 positions_bar, velocities_bar = unshift(positions_bar)
@@ -146,5 +147,4 @@ class ParticleTransport:
 
 
 def _one_plus(field: np.ndarray) -> np.ndarray:
-    field += 1
-    return field
+    return np.add(field, 1, out=memory.empty_like(field))

@@ -26,6 +26,7 @@ from unevolve.launch.pulse import watching
 from unevolve.launch.run import Run, Scan
 from unevolve.launch.slurm.requeue import requeue
 from unevolve.launch.stopping import ALARM, FAILURE, Stop, Stopped, stopped_by
+from unevolve.mesh import memory
 from unevolve.mesh.box import split
 from unevolve.parallel import on_root, thread_count, together
 from unevolve.store.checkpoint import DamagedCheckpoint
@@ -105,7 +106,7 @@ def compute(
                 group.check_inputs()
             on_root(comm, prepare)
             if group:
-                with watching(comm, run.directory.work):
+                with watching(comm, run.directory.work), memory.keeping_pages():
                     for number, (tasks, groups) in enumerate(phases):
                         if number:
                             group.close()

@@ -4,8 +4,13 @@ Fresh pages cost more to map than a pass over them. So arrays come from here, an
 their last view is dropped: operators can return new arrays and still allocate nothing in a steady state.
 """
 
+import ctypes
 import math
+import os
+import platform
 import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -15,6 +20,10 @@ from unevolve.mesh import threads
 _SMALLEST = 1 << 17  # below this, malloc recycles well enough
 _LINE = 64
 _idle: list[np.ndarray] = []
+#: glibc's names for two settings of malloc, and the values that it settles on by itself.
+_TRIM_THRESHOLD, _MMAP_MAX = -1, -4
+_USUAL = {_TRIM_THRESHOLD: 64 << 20, _MMAP_MAX: 65536}
+_keeping = False
 
 
 def empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
@@ -53,5 +62,29 @@ def zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
 
 
 def release() -> None:
-    """Give the idle buffers back to the system, before work that needs other sizes."""
+    """Free the idle buffers, before work that needs other sizes."""
     _idle.clear()
+
+
+@contextmanager
+def keeping_pages() -> Iterator[None]:
+    """Have malloc reuse what is freed, for arrays of any size, rather than return it to the system.
+
+    Mapping it again took a third of a mock's making. A user's own settings of malloc are left alone.
+    """
+    global _keeping
+    tuned = any(name.startswith("MALLOC_") or name == "GLIBC_TUNABLES" for name in os.environ)
+    if _keeping or tuned or platform.libc_ver()[0] != "glibc":
+        yield
+        return
+    libc, _keeping = ctypes.CDLL(None), True
+    libc.mallopt(_MMAP_MAX, 0)
+    libc.mallopt(_TRIM_THRESHOLD, -1)
+    try:
+        yield
+    finally:
+        _keeping = False
+        release()
+        for setting in _USUAL.items():
+            libc.mallopt(*setting)
+        libc.malloc_trim(0)

@@ -56,11 +56,20 @@ class Assignment(Protocol):
     def readout(self, field: np.ndarray) -> np.ndarray:
         """The field at each particle."""
 
-    def readout_gradient(self, field: np.ndarray, mass: np.ndarray | None = None) -> list[np.ndarray]:
-        """`mass` times the readout's derivative by each coordinate: the pullback of `paint` to positions."""
+    def readout_gradient(
+        self, field: np.ndarray, mass: np.ndarray | None = None, values: np.ndarray | None = None
+    ) -> list[np.ndarray]:
+        """`mass` times the readout's derivative by each coordinate: the pullback of `paint` to positions.
+
+        `values` is filled with the readout, which is the pullback to masses, in the same sweep.
+        """
 
     def add_gradient(
-        self, field: np.ndarray, slopes: Sequence[np.ndarray], mass: np.ndarray | None = None
+        self,
+        field: np.ndarray,
+        slopes: Sequence[np.ndarray],
+        mass: np.ndarray | None = None,
+        values: np.ndarray | None = None,
     ) -> None:
         """Add `readout_gradient` to `slopes`, in place."""
 

@@ -98,8 +98,10 @@ def _white_cells(key: np.uint64, x: np.ndarray, y: np.ndarray, z: np.ndarray, fi
 
 @kernel
 def _uniform_cells(key: np.uint64, x: np.ndarray, y: np.ndarray, z: np.ndarray, field: np.ndarray) -> None:
-    for i, j, k in np.ndindex(field.shape):
-        field[i, j, k] = _uniform(key, x[i], y[j], z[k], 0)
+    for i, j in np.ndindex(field.shape[:2]):
+        row, u, v = field[i, j], x[i], y[j]
+        for k in range(row.size):  # a plain loop, so that it vectorises
+            row[k] = _uniform(key, u, v, z[k], 0)
 
 
 @kernel

@@ -2,13 +2,17 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.special import ndtri, pdtr
 
+from unevolve.forward.memo import AFRESH, Memo
 from unevolve.forward.parameters import Parameters
-from unevolve.mesh.algebra import mean, product
+from unevolve.mesh import memory, threads
+from unevolve.mesh.algebra import mean, numbers, product
 from unevolve.mesh.box import Shape, along
+from unevolve.mesh.compiled import kernel
 from unevolve.mesh.fourier import radial
 from unevolve.mesh.protocol import Assignment, Mesh, Particles
 from unevolve.mesh.random import Seed, uniform_sites, white_modes
@@ -27,6 +31,7 @@ def sample(
     mass: np.ndarray | None,
     values: Parameters,
     sites: Shape | None = None,
+    memo: Memo = AFRESH,
 ) -> np.ndarray | None:
     """1 + δ of a simulation as a survey finds it before smoothing; None if that is its full density.
 
@@ -40,7 +45,7 @@ def sample(
     name, seen = probe.tracer.name, None
     fingers = values[f"{name}.fingers_of_god"] if probe.frame.redshift_space else 0.0
     if probe.window and particles and routed:
-        seen = probe.window.seen(particles)
+        seen = memo(("seen", name), partial(probe.window.seen, particles))
         density = _within_survey(
             probe.window, particles, mass, fingers, routed.paint(seen if mass is None else seen * mass)
         )
@@ -59,9 +64,8 @@ def sample(
         shot = gaussian_noise(mesh, seed, power + (own if shape is None else own * shape))
     else:
         x, y, z = source.box.shape if sites is None or source is mesh else map(min, sites, source.box.shape)
-        shot = sampling_error(
-            seed, source, (x, y, z), routed, number_density, mass if follows else None, seen
-        )
+        draw = memo(("draw", *seed), lambda: tracers_drawn(seed, source, (x, y, z), number_density))
+        shot = sampling_error(source, routed, draw, mass if follows else None, seen)
         shot = shot / np.sqrt(np.maximum(probe.window.coverage, 1e-3)) if probe.window else shot
         shot = shot if shape is None else mesh.c2r(product(mesh.r2c(shot), np.sqrt(shape)))
         shot += gaussian_noise(mesh, (*seed, 1), power) if np.ndim(power) else 0
@@ -111,24 +115,18 @@ def poisson_deviations(uniform: np.ndarray, expected: float) -> np.ndarray:
     if expected > _MANY:
         return ndtri(uniform) / math.sqrt(expected)
     cumulative = pdtr(np.arange(math.ceil(expected + 10 * math.sqrt(expected) + 30)), expected)
-    return np.searchsorted(cumulative, uniform) / expected - 1
+    deviations, flat = np.empty(uniform.shape), uniform.ravel()
+    threads.shares(
+        lambda i: _deviations(flat[i], cumulative, expected, numbers(deviations)[i]), flat.size, flat.size
+    )
+    return deviations
 
 
-def sampling_error(
-    seed: Seed,
-    source: Mesh,
-    sites: Shape,
-    routed: Assignment,
-    density: float,
-    weight: np.ndarray | None = None,
-    seen: np.ndarray | None = None,
-) -> np.ndarray:
-    """What δ gains when each of a lattice of `sites` has a Poisson number of tracers, `density` in all.
+def tracers_drawn(seed: Seed, source: Mesh, sites: Shape, density: float) -> np.ndarray:
+    """What each particle's mass gains when `sites` have Poisson numbers of tracers, `density` in all.
 
     The tracers ride on the particle that starts nearest their site. Their number depends on the seed and the
-    site alone, so an injection keeps the noise, and so does the same mock with more particles. The variance
-    follows each particle's `weight`: unlike a count drawn at that mean, this changes smoothly with the field.
-    `seen` is the completeness at each particle.
+    site alone, so an injection keeps the noise, and so does the same mock with more particles.
     """
     carriers, carried = [], []
     for axis, count in enumerate(sites):
@@ -138,13 +136,44 @@ def sampling_error(
         carriers.append(nearest[here])
         carried.append(here)
     expected = density * source.box.volume / math.prod(sites)
-    mass = np.zeros(source.cells.shape, source.dtype)
     deviations = poisson_deviations(uniform_sites(seed, *carried), expected)
+    if sites == source.box.shape:
+        return deviations.astype(source.dtype)
+    mass = memory.zeros(source.cells.shape, source.dtype)
     mass[np.ix_(*carriers)] = deviations * (source.box.cells / math.prod(sites))
-    if weight is not None:
-        weight = np.maximum(weight, 0)
-        mass *= np.sqrt(weight / mean(source, weight))
-    return routed.paint(mass if seen is None else mass * np.sqrt(np.maximum(seen, 0)))
+    return mass
+
+
+def sampling_error(
+    source: Mesh, routed: Assignment, draw: np.ndarray, weight: np.ndarray | None, seen: np.ndarray | None
+) -> np.ndarray:
+    """What δ gains by such a `draw`. `seen` is the completeness at each particle.
+
+    The variance follows each particle's `weight`: unlike a count drawn at that mean, this changes smoothly
+    with the field.
+    """
+    level = 1.0 if weight is None else mean(source, np.maximum(weight, 0, out=memory.empty_like(weight)))
+    for share in (weight, seen):
+        if share is not None:
+            draw, before = memory.empty_like(draw), draw
+            threads.sweep(_times_root, numbers(before), numbers(share), numbers(draw))
+    return routed.paint(draw) / math.sqrt(level)
+
+
+@kernel
+def _deviations(uniform: np.ndarray, cumulative: np.ndarray, expected: float, out: np.ndarray) -> None:
+    for i in range(uniform.size):
+        # Most sites of a sparse tracer are empty.
+        out[i] = (
+            -1.0 if uniform[i] <= cumulative[0] else np.searchsorted(cumulative, uniform[i]) / expected - 1
+        )
+
+
+@kernel
+def _times_root(values: np.ndarray, share: np.ndarray, out: np.ndarray) -> None:
+    zero = share.dtype.type(0)
+    for i in range(out.size):
+        out[i] = values[i] * np.sqrt(max(share[i], zero))
 
 
 def gaussian_noise(mesh: Mesh, seed: Seed, power: np.ndarray) -> np.ndarray:

@@ -52,12 +52,21 @@ class Universe:
             number: int, source: Mesh, particles: Particles | None, mass: np.ndarray | None
         ) -> np.ndarray | None:
             return shot_noise.sample(
-                probes[number], (*self.seed, 1, number), source, particles, mass, self.values, sites
+                probes[number],
+                (*self.seed, 1, number),
+                source,
+                particles,
+                mass,
+                self.values,
+                sites,
+                model.memo,
             )
 
         # A solver's buffers and an optimiser's differ in size, so neither is kept while the other runs.
         memory.release()
-        signal = model(self.linear(model.source), self.values, sample if probes else None)[0]
+        signal = model(
+            model.memo("linear", lambda: self.linear(model.source)), self.values, sample if probes else None
+        )[0]
         memory.release()
         return signal
 

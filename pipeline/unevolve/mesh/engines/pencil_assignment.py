@@ -32,18 +32,26 @@ class PmeshAssignment:
     def readout(self, field: np.ndarray) -> np.ndarray:
         return self._read(self._grid.create("real", value=field), None)
 
-    def readout_gradient(self, field: np.ndarray, mass: np.ndarray | None = None) -> list[np.ndarray]:
+    def readout_gradient(
+        self, field: np.ndarray, mass: np.ndarray | None = None, values: np.ndarray | None = None
+    ) -> list[np.ndarray]:
         real = self._grid.create("real", value=field)
         slopes = [self._read(real, axis) for axis in range(3)]
+        if values is not None:
+            values[...] = self._read(real, None)
         if mass is not None:
             for slope in slopes:
                 slope *= mass
         return slopes
 
     def add_gradient(
-        self, field: np.ndarray, slopes: Sequence[np.ndarray], mass: np.ndarray | None = None
+        self,
+        field: np.ndarray,
+        slopes: Sequence[np.ndarray],
+        mass: np.ndarray | None = None,
+        values: np.ndarray | None = None,
     ) -> None:
-        for total, slope in zip(slopes, self.readout_gradient(field, mass), strict=True):
+        for total, slope in zip(slopes, self.readout_gradient(field, mass, values), strict=True):
             total += slope
 
     def add_derivatives(self, field: np.ndarray, values: Sequence[np.ndarray]) -> None:

@@ -47,23 +47,21 @@ class GhostAssignment:
         self._gather(self._readout, self._lattice, self._patch.unfold(field), values)
         return values
 
-    def readout_gradient(self, field: np.ndarray, mass: np.ndarray | None = None) -> list[np.ndarray]:
+    def readout_gradient(
+        self, field: np.ndarray, mass: np.ndarray | None = None, values: np.ndarray | None = None
+    ) -> list[np.ndarray]:
         slopes = [memory.empty(self._shape, self._dtype) for _ in range(3)]
-        self._gather(
-            self._gradient,
-            self._lattice,
-            self._patch.unfold(field),
-            self._or_empty(mass),
-            tuple(slopes),
-            False,
-        )
+        self._slopes(field, slopes, mass, values, add=False)
         return slopes
 
     def add_gradient(
-        self, field: np.ndarray, slopes: Sequence[np.ndarray], mass: np.ndarray | None = None
+        self,
+        field: np.ndarray,
+        slopes: Sequence[np.ndarray],
+        mass: np.ndarray | None = None,
+        values: np.ndarray | None = None,
     ) -> None:
-        patch = self._patch.unfold(field)
-        self._gather(self._gradient, self._lattice, patch, self._or_empty(mass), self._writable(slopes), True)
+        self._slopes(field, slopes, mass, values, add=True)
 
     def add_derivatives(self, field: np.ndarray, values: Sequence[np.ndarray]) -> None:
         (patch, lattice), values = self._wide, self._writable(values)
@@ -94,6 +92,18 @@ class GhostAssignment:
         bundle = self._bundle(patch.unfold(scalar), patch.unfold(field))
         self._gather(
             self._forces.gradient, lattice, bundle, self._writable(values), moments, self._writable(slopes)
+        )
+
+    def _slopes(
+        self, field: np.ndarray, slopes: Sequence[np.ndarray], mass: np.ndarray | None,
+        values: np.ndarray | None, add: bool
+    ) -> None:  # fmt: skip
+        outputs = (
+            self._writable(slopes),
+            self._or_empty(None) if values is None else self._writable([values])[0],
+        )
+        self._gather(
+            self._gradient, self._lattice, self._patch.unfold(field), self._or_empty(mass), *outputs, add
         )
 
     def _gather(self, sweep: Callable[..., None], lattice: tuple, *rest: Any) -> None:

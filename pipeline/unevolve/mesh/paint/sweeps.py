@@ -85,7 +85,9 @@ def sweeps(support: int) -> tuple[Any, Any, Any]:
                 emit(scratch, 0, count, values, start, np.False_)
 
     @kernel
-    def gradient(lattice: Any, patch: np.ndarray, mass: np.ndarray, slopes: Any, add: bool) -> None:
+    def gradient(
+        lattice: Any, patch: np.ndarray, mass: np.ndarray, slopes: Any, values: np.ndarray, add: bool
+    ) -> None:
         first, scratch = buffers(patch)
         plane, row, shape = patch.shape[1] * patch.shape[2], patch.shape[2], slopes[0].shape
         per_x, per_y, per_z = lattice[6][0][0], lattice[6][1][0], lattice[6][2][0]
@@ -121,5 +123,10 @@ def sweeps(support: int) -> tuple[Any, Any, Any]:
                     store(scratch, to + 2 * CHUNK, per_z * m * sum_z(support, scratch, 2, p, dz))
                 for axis in range(3):
                     emit(scratch, axis, count, slopes[axis], start, add)
+                if values.size:
+                    for p in range(0, count, 8):
+                        wz = node_weights(support, load8(scratch, TZ + p))
+                        store(scratch, RESULTS + p, sum_z(support, scratch, 2, p, wz))
+                    emit(scratch, 0, count, values, start, np.False_)
 
     return paint, readout, gradient
