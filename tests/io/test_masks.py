@@ -90,6 +90,7 @@ def test_mangles_polygons(comm, tmp_path_factory, name):
 def test_a_mask_that_is_cut_short_or_lacks_its_nside_is_refused(tmp_path):
     (tmp_path / "a.ply").write_text(POLYGONS.rpartition("\n")[0])
     Table({"HPXPIXEL": LISTED, "FRACAREA": VALUES[LISTED]}).write(tmp_path / "a.fits")
-    for name, message in {"a.ply": "that it promises", "a.fits": "NSIDE"}.items():
+    (tmp_path / "a.csv").write_text("ra,dec,completeness\n0,0,\n0,1,\n")
+    for name, message in {"a.ply": "that it promises", "a.fits": "NSIDE", "a.csv": "no values"}.items():
         with pytest.raises(InputError, match=message):
             read_mask(str(tmp_path / name))

@@ -212,6 +212,13 @@ def test_a_band_named_k_does_not_make_a_power_table(tmp_path):
     np.testing.assert_allclose(points(catalog), XYZ, atol=0.3)
 
 
+def test_nameless_columns_with_placeholders_are_a_survey_given_such_randoms(tmp_path):
+    np.savetxt(tmp_path / "g", np.c_[padded(RA, 1), padded(DEC, 1), padded(Z, -1)])
+    np.savetxt(tmp_path / "r", np.c_[RA, DEC, Z])
+    catalog = examine(tmp_path / "g", DataSection(randoms=str(tmp_path / "r"))).catalog
+    np.testing.assert_allclose(points(catalog), XYZ, atol=1e-4)
+
+
 EDGES = np.geomspace(0.05, 0.3, 41)
 MIDDLES, DISTANCES = (EDGES[1:] + EDGES[:-1]) / 2, Cosmology().comoving_distance(EDGES)
 COUNTS = np.diff(DISTANCES**3) / MIDDLES

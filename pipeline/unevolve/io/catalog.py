@@ -119,7 +119,7 @@ class Catalog:
         columns += (self.columns.velocity[shift[0]],) if shift else ()
         columns += tuple(condition.column for condition in self.columns.keep)
         pieces = self.rows.pieces(columns, rows, columns[2:] if self.sky else ())
-        return [partial(self._points, piece, shift) for piece in pieces]
+        return [partial(self._points, piece, columns, shift) for piece in pieces]
 
     def _galaxies(self, values: np.ndarray) -> np.ndarray:
         """The rows that have a redshift and pass the key `keep`, without that key's columns."""
@@ -128,12 +128,13 @@ class Catalog:
         tests += [self.sky.has_redshift(values[:, 2])] if self.sky else []
         return values[np.all(tests, axis=0), :first] if tests else values
 
-    def _points(self, piece: Piece, shift: tuple[int, float] | None) -> Points:
+    def _points(self, piece: Piece, columns: tuple[Column, ...], shift: tuple[int, float] | None) -> Points:
         values = self._galaxies(piece())
         if not np.isfinite(values).all():
             row = values[~np.isfinite(values).all(axis=1)][0]
             raise InputError(
-                f"{self.path} has a point with the values {row.tolist()}: remove or mend such points"
+                f"{self.path} has a point with the values {row.tolist()}, in "
+                f"{label(self.rows, columns[: len(row)])}: remove or mend such points"
             )
         positions = (
             self._from_sky(values, self.sky) if self.sky else values[:, :3] * (self.sides or self.length)
@@ -159,11 +160,13 @@ class Catalog:
 
     def _from_sky(self, values: np.ndarray, sky: SkyReading) -> np.ndarray:
         longitude, latitude = (values[:, :2] * sky.degrees).T
-        if np.abs(latitude).max(initial=0) > 90.001:
-            raise InputError(
-                f"{self.path} has a latitude of {max(latitude, key=abs):g}°: {self.keys.section}.position "
-                "must name the longitude, the latitude and the redshift, in that order"
-            )
+        for name, angle, most in (("latitude", latitude, 90.001), ("longitude", longitude, 720)):
+            if np.abs(angle).max(initial=0) > most:
+                raise InputError(
+                    f"{self.path} has a {name} of {max(angle, key=abs):g}°: {self.keys.section}.position "
+                    "must name the longitude, the latitude and the redshift, in that order; remove any row "
+                    "of totals"
+                )
         distance = (self.observer or Observer()).fiducial.comoving_distance(values[:, 2] / sky.per_redshift)
         return directions(longitude, latitude, self.columns.frame) * distance[:, None]
 

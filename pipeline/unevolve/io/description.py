@@ -20,6 +20,7 @@ from unevolve.io.rows import BinaryRows, Rows, TextRows, open_rows
 from unevolve.io.sky.coordinates import could_be_angles, looks_like_sky
 from unevolve.io.sky.masks import open_mask
 from unevolve.io.sky.names import find_angles
+from unevolve.io.sky.reading import sample
 from unevolve.io.summary import Summary
 
 #: Of a larger file, evenly spread parts with about this many values are measured.
@@ -162,12 +163,24 @@ def _white_noise(stored: StoredField) -> float | None:
     return float(power[k > 0.9].mean()) if inner < 1.3 * outer and outer > 1e-6 * corner.var() else None
 
 
+def _frame_of(rows: Rows, keys: DataSection, fits: Callable[[np.ndarray, np.ndarray], bool]) -> str | None:
+    """The frame that a table's names give; or equatorial, if the limits of a sample of its positions fit."""
+    if not keys.position and (frame := sky_frame(rows, keys)):
+        return frame
+    columns = choose_columns(rows, keys)
+    if columns.frame != "cartesian":
+        return columns.frame
+    values = sample(rows, columns.position)
+    values = values[np.isfinite(values).all(axis=1)]
+    return "equatorial" if len(values) and fits(values.min(0), values.max(0)) else None
+
+
 def _is_survey(keys: DataSection) -> bool:
     """Whether the mask or the randoms are on the sky."""
     with suppress(InputError):
         if keys.mask:
             return bool(open_mask(keys.mask, keys.mask_dataset))
-        return bool(keys.randoms and sky_frame(open_rows(keys.randoms), DataSection()))
+        return bool(keys.randoms and _frame_of(open_rows(keys.randoms), DataSection(), looks_like_sky))
     return False
 
 
@@ -178,8 +191,8 @@ def _examine_catalog(path: str | Path, rows: Rows, keys: DataSection) -> Catalog
     }
     usual = [group for group in USUAL_GROUPS if group in groups] or list(groups)
     keys = replace(keys, dataset=keys.dataset or (usual[0] or None if usual else None))
-    if not (keys.coordinates or keys.position) and _is_survey(keys):
-        keys = replace(keys, coordinates=sky_frame(rows, keys))
+    if not keys.coordinates and _is_survey(keys):
+        keys = replace(keys, coordinates=_frame_of(rows, keys, could_be_angles))
     catalog = open_catalog(path, keys, CosmologySection.h, rows)
     pieces, chosen = catalog.pieces(_PIECE), sample_of(catalog)
     low, high, total = np.full(3, np.inf), np.full(3, -np.inf), np.zeros(3)
@@ -196,9 +209,7 @@ def _examine_catalog(path: str | Path, rows: Rows, keys: DataSection) -> Catalog
         rest = f"{keys.section}.keep" if keys.keep else "that it is the right file, and whole"
         raise InputError(f"{path} holds no points {what}; check {rest}")
     limits = low / catalog.length, high / catalog.length
-    if not (catalog.on_sky or keys.coordinates) and (
-        looks_like_sky(*limits) or (could_be_angles(*limits) and _is_survey(keys))
-    ):
+    if not (catalog.on_sky or keys.coordinates) and looks_like_sky(*limits):
         return _examine_catalog(path, rows, replace(keys, coordinates="equatorial"))
     count = (None if catalog.sky else catalog.count) or seen * len(pieces) // len(chosen)
     effective = weight**2 / squares * count / seen

@@ -51,7 +51,7 @@ class Dialect:
 
     def split(self, line: str) -> list[str]:
         """All of a line's cells, with the empty ones at its end."""
-        line = _THOUSANDS_SPACE.sub("'", line.replace("−", "-"))
+        line = _THOUSANDS_SPACE.sub("'", line.replace("−", "-").replace("．", ".").replace("－", "-"))
         if self.separator is None:
             words = _QUOTED_OR_WORD.findall(line) if '"' in line else []
             return [cell.strip('"') for cell in (words if len(words) > 1 else line.split())]
@@ -339,5 +339,7 @@ def read_columns(path: str | Path, *leading: Sequence[str]) -> np.ndarray:
     for labels in table.layout.labels:
         first = [next((i for i in numeric if labels[i] in names), -1) for names in leading]
         if -1 not in first:
+            if len(numeric) == len(first) < len(labels) and not table.layout.example[-1] and labels[-1]:
+                raise InputError(f"{path} has no values in its column {labels[-1]}: fill it, or remove it")
             return table.columns(first + [i for i in numeric if i not in first])
     return table.columns(numeric)

@@ -10,7 +10,6 @@ from scipy.spatial import KDTree
 from unevolve.cosmology.model import Cosmology
 from unevolve.io.catalog import Catalog
 from unevolve.io.painting import Census, rounds
-from unevolve.io.randoms import weight_doubts
 from unevolve.io.sky.doubts import angle_doubts, count_rows, row_doubts, scale_doubts
 from unevolve.io.sky.masks import FINEST_NSIDE, pixels_of, sampled
 from unevolve.parallel import on_root, together
@@ -20,8 +19,8 @@ from unevolve.survey.sky import Sky
 
 #: Repeats are looked for among about this many points, which fill scattered pixels.
 _SAMPLE = 2**17
-#: Two rows are one galaxy if they are within an arcsecond, and within this many Mpc/h in distance.
-_SAME_ANGLE, _SAME_DISTANCE = math.radians(1 / 3600), 10.0
+#: Two rows are one galaxy if they are within an arcsecond; rounded ones must have one redshift too.
+_SAME_ANGLE = math.radians(1 / 3600)
 #: The share of repeats that is let pass; more where rounding makes galaxies alike.
 _FEW_REPEATS, _FEW_IF_ROUNDED = 0.005, 0.05
 #: Where the data give n(z), the randoms' only sets the weights, and may be out by this factor.
@@ -36,8 +35,6 @@ def survey_doubts(sky: Sky, catalog: Catalog, census: Census) -> Iterator[str]:
         with together(comm):
             own = count_rows(catalog, slice(comm.rank, None, comm.size))
         yield from row_doubts(catalog, sum(comm.allgather(own), Counter()))
-    if sky.randoms:
-        yield from weight_doubts(catalog, sky.randoms)
 
     edges = np.interp(np.linspace(0, 1, SHELLS + 1), profile.below / profile.below[-1], profile.edges)
     edges[[0, -1]] = sky.near, sky.far
@@ -104,10 +101,12 @@ def _repeats(points: np.ndarray, coarse: bool) -> float:
     if len(points) < 2:
         return 0.0
     distinct = np.unique(points, axis=0)
-    distance = np.linalg.norm(distinct, axis=1, keepdims=True)
-    scaled = np.hstack([distinct / distance / _SAME_ANGLE, distance / (1e-3 if coarse else _SAME_DISTANCE)])
-    near = np.isfinite(KDTree(scaled).query(scaled, [2], distance_upper_bound=1)[0])
-    return float((len(points) - len(distinct) + near.sum() / 2) / len(points))
+    copies = float(len(points) - len(distinct))
+    if not coarse:
+        directions = distinct / np.linalg.norm(distinct, axis=1, keepdims=True)
+        gaps = KDTree(directions).query(directions, [2], distance_upper_bound=_SAME_ANGLE)[0]
+        copies += np.isfinite(gaps).sum() / 2
+    return copies / len(points)
 
 
 def _on_the_sky(sky: Sky, catalog: Catalog, counts: Counts) -> Iterator[str]:

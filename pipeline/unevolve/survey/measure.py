@@ -10,6 +10,7 @@ import numpy as np
 from unevolve.config.data import DataSection
 from unevolve.errors import InputError
 from unevolve.forward.noise import Noise
+from unevolve.io.randoms import weight_doubts
 from unevolve.io.resample import noise_kept, window_correction
 from unevolve.io.summary import Summary
 from unevolve.mesh.algebra import mean, product
@@ -17,6 +18,7 @@ from unevolve.mesh.random import Seed
 from unevolve.parallel import together
 from unevolve.survey.audit import survey_doubts
 from unevolve.survey.emptiness import empty_regions
+from unevolve.survey.footprint import open_randoms
 from unevolve.survey.probe import Probe
 from unevolve.survey.source import CatalogSource, MeshSource
 
@@ -145,6 +147,10 @@ def _catalog_doubts(probe: Probe, source: CatalogSource, counts: np.ndarray) -> 
             f"These weights of {path} are not used: {', '.join(columns.unused_weights)}. To choose, set "
             f"{where}.weight to one, or to a list whose product is the weight."
         )
+    if tracer.randoms and tracer.weight:
+        with together(mesh.comm):
+            randoms = open_randoms(probe.frame, probe.tracer)
+        yield from weight_doubts(source.catalog, randoms)
     lost = 1 - mean(mesh, counts) * mesh.box.cells / census.weight
     if probe.footprint.selection is not None and not tracer.mask and lost > 0.1:
         yield f"{lost:.0%} of {path} lies outside {tracer.randoms or tracer.selection}, and is left out."

@@ -99,7 +99,7 @@ def read_sky(rows: Rows, columns: Sequence[Column], frame: str, keys: DataSectio
     (west, south), (east, north) = angles.min(0, initial=np.inf), angles.max(0, initial=-np.inf)
     if units[0] == "sexagesimal":
         units[0] = "hours" if frame == "equatorial" and east <= 24 else "degrees"
-    longitude = units[0] if units[0] in _DEGREES else keys.angle_unit
+    longitude = units[0] if units[0] in _DEGREES else "radians" if units[1] == "radians" else keys.angle_unit
     latitude = units[1] if units[1] in _DEGREES else "radians" if longitude == "radians" else "degrees"
     degrees = _DEGREES[longitude or "degrees"], _DEGREES[latitude]
     if degrees[0] > 1 and max(east, -west) * degrees[0] > 360.01:
