@@ -140,7 +140,7 @@ def _catalog_doubts(probe: Probe, source: CatalogSource, counts: np.ndarray) -> 
         )
     if probe.frame.redshift_space and not (source.shift or tracer.velocity or probe.sky):
         yield f"{path} has no velocities, so its points are taken to be in redshift space already."
-    if probe.sky:
+    if probe.sky and path == probe.tracer.catalog:  # too slow for each mock, as it reads the randoms again
         yield from survey_doubts(probe.sky, source.catalog, census)
     if probe.sky and columns.unused_weights and not tracer.weight:
         yield (
