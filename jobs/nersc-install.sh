@@ -15,4 +15,7 @@ MPICC="cc -shared" "$prefix/bin/pip" install --no-cache-dir --no-binary=mpi4py m
 if [ "${2:-}" = --stack ]; then
     MPICC=cc "$source_tree/jobs/build-stack.sh" "$prefix"
 fi
+# Compute nodes cannot write to PREFIX, and the compiled kernels would go to the home folder.
+# shellcheck disable=SC2016
+echo 'export NUMBA_CACHE_DIR=${NUMBA_CACHE_DIR:-$SCRATCH/unevolve-kernels}' >>"$prefix/bin/activate"
 echo "Installed. To use it: source $prefix/bin/activate"

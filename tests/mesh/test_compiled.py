@@ -1,6 +1,9 @@
 """A kernel's cache follows the source of all that is compiled into it."""
 
+import os
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import unevolve
@@ -17,6 +20,22 @@ def test_editing_a_shared_module_renames_every_kernels_cache(tmp_path, monkeypat
         names.append(compiled.kernel(lambda: 1)._cache._cache_file._index_name)
     compiled._version.cache_clear()
     assert names[0] != names[1]
+
+
+def test_a_start_with_the_kernels_cached_makes_no_file(tmp_path):
+    script = """
+import os, sys
+made = []
+sys.addaudithook(lambda event, a: event == "open" and a[2] & (os.O_WRONLY | os.O_RDWR) and made.append(a[0]))
+import numpy, unevolve.mesh.algebra as algebra
+algebra.local_dot(numpy.ones(3), numpy.ones(3))
+print(sum(str(path).startswith(os.environ["NUMBA_CACHE_DIR"]) for path in made))
+"""
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    first, second = (
+        int(subprocess.check_output([sys.executable, "-c", script], env=environment)) for _ in "12"
+    )
+    assert first > 0 == second
 
 
 def test_every_module_that_lends_pieces_is_listed():

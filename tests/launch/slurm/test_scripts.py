@@ -32,6 +32,22 @@ def test_bash_hands_each_value_on_as_it_was_written(tmp_path):
     assert "100%%j" in next(line for line in (folder / "mock.sbatch").open() if "--output" in line)
 
 
+def test_the_kernels_cache_may_start_with_a_variable_and_nothing_else_is_expanded(tmp_path, capsys):
+    launcher = json.dumps(["bash", "-c", 'printf "%s" "$NUMBA_CACHE_DIR"'])
+    cache = json.dumps(f"$SCRATCH/{AWKWARD}")
+    assert dry_run(tmp_path, "run", f"site.launcher={launcher}", f"site.kernel_cache={cache}") == 0
+
+    def job(scratch):
+        script, environment = tmp_path / "run/slurm/001/simulate.sbatch", os.environ | {"SCRATCH": scratch}
+        return subprocess.run(["bash", script], cwd=tmp_path, env=environment, capture_output=True, text=True)
+
+    assert job("/my scratch").stdout.splitlines()[-1] == f"/my scratch/{AWKWARD}"
+    assert (unset := job("")).returncode and "site.kernel_cache" in unset.stderr
+    assert dry_run(tmp_path, "run", 'site.kernel_cache="$(touch x)/a"') == 2
+    assert "site.kernel_cache" in capsys.readouterr().err
+    assert not list(tmp_path.rglob("x"))
+
+
 @pytest.mark.parametrize("key", ["account", "qos", "job_name", "constraint", "environment.NOTE", "modules"])
 def test_a_newline_in_a_site_value_is_refused_by_name(tmp_path, capsys, key):
     assert dry_run(tmp_path, "run", f'site.{key}="a\\ntouch x"') == 2

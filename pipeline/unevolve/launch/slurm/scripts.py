@@ -12,7 +12,7 @@ from unevolve.launch import shipped
 from unevolve.launch.mpiexec import ONE_THREAD, own_command
 from unevolve.launch.slurm.batches import Batch, dependency
 from unevolve.launch.slurm.client import overriding
-from unevolve.launch.slurm.site import Site, is_plain
+from unevolve.launch.slurm.site import UNDER_VARIABLE, Site, is_plain
 from unevolve.launch.slurm.submissions import Submission
 from unevolve.launch.stopping import GRACE
 from unevolve.parallel import THREADS
@@ -46,6 +46,7 @@ def job_script(batch: Batch, site: Site, submission: Submission) -> str:
         directives="\n".join(f"#SBATCH {line}" for line in _directives(batch, site, submission, warning)),
         setup="\n".join(
             [f"{line} || exit 1" for line in setup]
+            + ([f"export NUMBA_CACHE_DIR={_folder(site.kernel_cache)}"] if site.kernel_cache else [])
             + [f"export {name}={shlex.quote(value)}" for name, value in variables.items()]
         ),
         tasks=textwrap.fill(" ".join(names), 100, subsequent_indent=" " * 7, break_on_hyphens=False)
@@ -55,6 +56,14 @@ def job_script(batch: Batch, site: Site, submission: Submission) -> str:
         launcher=shlex.join(_launcher(batch, site)),
         command=shlex.join([*own_command(), "job", str(submission.folder)]),
     )
+
+
+def _folder(path: str) -> str:
+    """Only a leading variable is expanded. A job that lacks it stops, and says so."""
+    if not (found := UNDER_VARIABLE.fullmatch(path)):
+        return shlex.quote(path)
+    name = found["bare"] or found["braced"]
+    return f'"${{{name}:?is not set: change site.kernel_cache}}"' + shlex.quote(found["rest"] or "")
 
 
 def _directives(batch: Batch, site: Site, submission: Submission, warning: int) -> list[str]:

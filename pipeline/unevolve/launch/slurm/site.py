@@ -21,6 +21,10 @@ from unevolve.workflow.task import STAGES
 SERIAL_STAGES = ("pivot", "assemble", "coverage")
 # SLURM's forms: M, M:S, H:M:S, D-H, D-H:M and D-H:M:S.
 _TIME = re.compile(r"(?:([0-9]+)-)?([0-9]+(?::[0-9]+){0,2})")
+#: A folder that starts with a variable of the job's, such as $SCRATCH/kernels.
+UNDER_VARIABLE = re.compile(
+    r"\$(?:(?P<bare>[A-Za-z_]\w*)|\{(?P<braced>[A-Za-z_]\w*)\})(?P<rest>/.*)?", re.ASCII
+)
 #: `submit` sets these itself, and finds its jobs and logs by them.
 _RESERVED = (
     "array", "chdir", "comment", "cpus-per-task", "dependency", "error", "job-name", "kill-on-invalid-dep",
@@ -51,6 +55,13 @@ def _option(value: Any, folder: Path) -> str:
     if not found or any(name.startswith(found[1]) for name in _RESERVED):
         raise ValueError(f'sbatch options of the form "--name=value", other than {", ".join(_RESERVED)}')
     return value
+
+
+def _folder_in_job(value: Any, folder: Path) -> str:
+    text = _line(value, folder)
+    if text and not (text.startswith("/") or UNDER_VARIABLE.fullmatch(text)):
+        raise ValueError('a path that starts with "/" or with a variable, such as "$SCRATCH/kernels"')
+    return text
 
 
 def _seconds(value: Any, _: Path) -> int:
@@ -100,6 +111,7 @@ class Site(Resources):
     mpi_on_login: bool = key(True, flag)
     modules: tuple[str, ...] = key((), list_of(_line))
     source: str | None = key(None, path())
+    kernel_cache: str = key("", _folder_in_job)
     environment: Mapping[str, str]
     stages: Mapping[str, Resources]
 
