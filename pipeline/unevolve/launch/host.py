@@ -64,9 +64,9 @@ class TaskHost:
                 say(f"{self._task.name}: state saved")
             raise Stopped
 
-    def progress(self, note: str) -> None:
+    def progress(self, note: str, share: float | None = None) -> None:
         if self._claim:
-            self._progress.note(note)
+            self._progress.note(note, share)
 
     def commit(self, product: Product) -> None:
         self._write(self._directory.manifest(self._task.checkpoint), product)

@@ -80,7 +80,8 @@ def compute(
 ) -> None:
     """Finish `targets`. The directory is untouched until the inputs have passed their checks. Collective."""
     pending = [task for task in targets if task.name not in scan.whole]
-    phases, progress = _phases(run.config, pending, comm), Progress(len(targets))
+    chain_steps = run.config.sampling.steps if run.config.sampling.method == "mclmc" else 0
+    phases, progress = _phases(run.config, pending, comm), Progress(len(targets), chain_steps=chain_steps)
     group = _Group(run, comm, phases[0][1], progress) if phases else None
 
     def prepare() -> None:
@@ -221,7 +222,7 @@ class _Group:
             if (taken := board.take(unfinished)) is None:
                 return -1
             task, claim = taken
-            self._progress.begin(task.name, (task.stage for task in [*unfinished, *self._later]))
+            self._progress.begin(task.name, task.stage, (task.stage for task in [*unfinished, *self._later]))
             return self._run.tasks.index(task)
 
         while not self._stop.agreed():

@@ -1,5 +1,6 @@
 """Progress on standard error: a bar with the time left on a terminal, plain flushed lines in a log."""
 
+import math
 import os
 import statistics
 import sys
@@ -16,6 +17,8 @@ WEIGHTS = {
     "tracers": 6.0, "assemble": 0.1, "trial": 3.0, "resolution": 12.0, "refine": 18.0,
     "coverage": 0.1, "draw": 4.0, "moments": 1.0, "report": 2.0, "select": 0.3, "small": 0.5, "pivot": 0.1,
 }  # fmt: skip
+#: About the evaluations of the fit that `reconstruct` is weighed by. A step of a chain is one.
+_FIT_EVALUATIONS = 80
 _NOTE_SECONDS = 20.0
 _ERASE = "\r\x1b[K"
 
@@ -63,26 +66,32 @@ def by_stage(stages: Iterable[str]) -> str:
 class Progress:
     """One group's view. All groups draw the same bar, each from what it sees in the run directory."""
 
-    def __init__(self, total: int, groups: int = 1) -> None:
+    def __init__(self, total: int, groups: int = 1, chain_steps: int = 0) -> None:
+        chain = WEIGHTS["reconstruct"] * chain_steps / _FIT_EVALUATIONS
+        self._weights = WEIGHTS | {"draw": chain or WEIGHTS["draw"]}
         self._total, self.groups, self._width = total, groups, terminal_width()
         self._left: Counter[str] = Counter()
         self._seconds: dict[str, list[float]] = defaultdict(list)
-        self._name, self._started, self._shown = "", 0.0, 0.0
+        self._name, self._stage, self._started, self._shown = "", "", 0.0, 0.0
+        #: The first and the latest time at which this task said what share of it is done, and those shares.
+        self._shares: list[tuple[float, float]] = []
 
-    def begin(self, name: str, unfinished: Iterable[str]) -> None:
+    def begin(self, name: str, stage: str, unfinished: Iterable[str]) -> None:
         """`unfinished` has the stage of each task that is not done."""
-        self._name, self._left = name, Counter(unfinished)
+        self._name, self._stage, self._left, self._shares = name, stage, Counter(unfinished), []
         self._started = time.monotonic()
         self._show("started")
 
-    def note(self, note: str) -> None:
+    def note(self, note: str, share: float | None = None) -> None:
+        if share is not None:
+            self._shares[1:] = [(time.monotonic(), share)]
         if time.monotonic() - self._shown >= (0.2 if self._width else _NOTE_SECONDS):
             self._show(note)
 
     def end(self, stage: str, unfinished: Iterable[str]) -> None:
         seconds = time.monotonic() - self._started
         self._seconds[stage].append(seconds)
-        self._left, self._started = Counter(unfinished), time.monotonic()
+        self._left, self._stage, self._shares = Counter(unfinished), "", []
         self._show(f"done in {duration(seconds)}")
 
     def close(self) -> None:
@@ -90,15 +99,20 @@ class Progress:
             _write(_ERASE)
 
     def seconds_left(self) -> float | None:
-        if not self._seconds or not self._left:
-            return None
         # The lower median, as the first task of a stage also pays for compiling and planning.
         typical = {stage: statistics.median_low(times) for stage, times in self._seconds.items()}
-        most_timed = max(typical, key=lambda stage: len(self._seconds[stage]) * WEIGHTS[stage])
-        unit = typical[most_timed] / WEIGHTS[most_timed]
-        work = sum(count * typical.get(stage, unit * WEIGHTS[stage]) for stage, count in self._left.items())
-        at_once, running = min(self.groups, self._left.total()), time.monotonic() - self._started
-        return max(work / at_once - running, (work - work / self._left.total()) / at_once, 1.0)
+        running, weights = time.monotonic() - self._started, self._weights
+        if len(self._shares) == 2:  # by its own pace, which also holds for a task that was resumed
+            (then, before), (now, share) = self._shares
+            typical[self._stage] = (now - then) / (share - before)
+            running = share * typical[self._stage]
+        if not typical or not self._left:
+            return None
+        most_timed = max(typical, key=lambda stage: len(self._seconds.get(stage, [0])) * weights[stage])
+        unit = typical[most_timed] / weights[most_timed]
+        each = {stage: typical.get(stage, unit * weights[stage]) for stage in self._left}
+        work = sum(math.ceil(count / self.groups) * each[stage] for stage, count in self._left.items())
+        return max(work - min(running, each.get(self._stage, 0)), 1.0)
 
     def _show(self, note: str) -> None:
         self._shown = time.monotonic()

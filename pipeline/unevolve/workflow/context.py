@@ -45,5 +45,5 @@ class Host(Protocol):
     def save(self, state: Product) -> None:
         """Store a state for `resume`. After a signal this does not return."""
 
-    def progress(self, note: str) -> None:
-        """Say how far the task has come."""
+    def progress(self, note: str, share: float | None = None) -> None:
+        """Say how far the task has come; and what `share` of it is done, if that is known."""

@@ -110,7 +110,9 @@ def by_chain(
             overlaps = posterior.whitened_sums(posterior.linear(chain.current.point), probe)
             trace.append([*chain.current.scores.tolist(), *overlaps.tolist()])
         if host:
-            host.progress(f"step {chain.steps} of {steps}, χ² = {chain.current.chi2:.1f}")
+            host.progress(
+                f"step {chain.steps} of {steps}, χ² = {chain.current.chi2:.1f}", chain.steps / steps
+            )
             if host.should_save():
                 meta, fields = chain.state()
                 host.save(Product(meta | {"trace": trace}, fields, mesh=mesh))
