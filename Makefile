@@ -60,7 +60,7 @@ faults: $(VENV)/has-test  ## kill and damage runs, and check that each ends with
 	$(VENV)/bin/python tests/hosts.py
 
 bench: stack  ## speed, memory and scaling, beside JaxPM and fastpm
-	benchmarks/run.sh $(VENV)
+	benchmarks/speed/run.sh $(VENV)
 
 $(VENV)/bin/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON")'

@@ -1,6 +1,6 @@
 """Coverage with a calibration box: whole runs, on truths whose power is up to 20% from the fiducial.
 
-    python benchmarks/validation/calibration_box.py OUT [--mesh 64] [--small 32] [--truths 32] [--set KEY=VALUE]
+    python benchmarks/validation/calibration_box.py OUT [--mesh N] [--small N] [--truths N] [--set KEY=VALUE]
 
 Each truth has its own level and tilt, phases, noise and mocks. Pulls are against its ensemble's power.
 """

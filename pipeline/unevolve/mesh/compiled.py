@@ -31,9 +31,9 @@ class _Unprobed:
 
 
 class _Files(CompileResultCacheImpl):
-    _locator_classes = tuple(
+    _locator_classes: list[Any] = [  # noqa: RUF012
         type(each.__name__, (_Unprobed, each), {}) for each in CompileResultCacheImpl._locator_classes
-    )
+    ]
 
 
 class _Cache(FunctionCache):

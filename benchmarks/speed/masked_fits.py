@@ -1,6 +1,6 @@
 """What a cold MAP costs under a mask, with and without what speeds it up.
 
-    mpiexec -n 2 python benchmarks/masked_fits.py [--large N] [--seeds N]
+    mpiexec -n 2 python benchmarks/speed/masked_fits.py [--large N] [--seeds N]
 
 The cost is the fit's time over that of one of its own gradients, so it includes the preconditioner. The shift
 is that of the worst score against the first row of the same mask.
@@ -10,6 +10,7 @@ import argparse
 import tempfile
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -19,12 +20,10 @@ from mpi4py import MPI
 from common import CELL, print_table, write_survey
 from optimisers import Timed
 from unevolve.commands.bench import bench_config
-from unevolve.cosmology.power import PowerSpectrum
-from unevolve.mocks.universe import Universe
+from unevolve.commands.reconstruct import calibration_of
 from unevolve.parallel import on_root
 from unevolve.solve.search import Search
 from unevolve.solve.stiffness import Stiffness
-from unevolve.stages.calibrate import first_calibration
 from unevolve.workflow.analysis import Analysis
 
 WORLD = MPI.COMM_WORLD
@@ -40,12 +39,12 @@ def write_cone(folder: Path, side: int) -> list[str]:
 def fits(side: int, keys: list[str], seeds: int, flows: bool) -> tuple[np.ndarray, np.ndarray]:
     """The mean evaluations, cost and correlation with the truth at k = 0.15; and each fit's scores in σ."""
     analysis, at = Analysis(bench_config(side, keys), WORLD), Stiffness.at
-    calibration = first_calibration(analysis)
-    posterior, figures, scores = analysis.posterior(calibration), [], []
+    inference = analysis.inference(calibration_of(analysis))
+    posterior, figures, scores = inference.posterior, [], []
     for seed in range(seeds):
-        universe = Universe((seed,), PowerSpectrum(**calibration["fiducial"]), analysis.values)
+        universe = inference.universe((seed,))
         objective = Timed(posterior, analysis.source()(universe))
-        with mock.patch.object(Stiffness, "at", lambda *given: at(*given, flows)):
+        with mock.patch.object(Stiffness, "at", partial(at, flows=flows)):
             start, search = (
                 time.perf_counter(),
                 Search(objective, analysis.config.optimizer, posterior.origin()),
@@ -59,15 +58,14 @@ def fits(side: int, keys: list[str], seeds: int, flows: bool) -> tuple[np.ndarra
         )
         figures.append([objective.evaluations, cost, cross / np.sqrt(np.prod(autos))])
         scores.append(
-            np.log(search.scores())
-            * np.sqrt(posterior.modes * analysis.surveys[0].noise.observed_fraction / 2)
+            np.log(search.scores()) * np.sqrt(posterior.modes * posterior.noises[0].observed_fraction / 2)
         )
     return np.mean(figures, 0), np.array(scores)
 
 
 def rows(name: str, side: int, keys: list[str], seeds: int, k_min: float) -> Iterator[list[object]]:
     plain = None
-    cases = [("without the flow", [], False), ("default", [], True)]
+    cases: list[tuple[str, list[str], bool]] = [("without the flow", [], False), ("default", [], True)]
     for case, more, flows in [*cases, (f"`prior_k_min = {k_min}`", [f"model.prior_k_min={k_min}"], True)]:
         (evaluations, cost, correlation), scores = fits(side, keys + more, seeds, flows)
         plain = scores if plain is None else plain

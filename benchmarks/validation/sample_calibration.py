@@ -1,6 +1,6 @@
 """Where the true linear field lies among a run's samples, and their power.
 
-    python benchmarks/sample_calibration.py RUN_DIRECTORY [LINEAR_FIELD] [--growth FACTOR]
+    python benchmarks/validation/sample_calibration.py RUN_DIRECTORY [LINEAR_FIELD] [--growth FACTOR]
 
 Fields are smoothed by 6 Mpc/h. A pull is the truth less the samples' mean, over their standard deviation, and
 is scaled so that honest samples give an rms of 1 however few they are.
@@ -42,7 +42,7 @@ def main() -> None:
     )
     pulls = (mesh.c2r(options.growth * true * window) - samples.mean(0)) / samples.std(0, ddof=1)
     pulls /= np.sqrt((1 + 1 / count) * (count - 1) / (count - 3))
-    seen = np.broadcast_to(analysis.surveys[0].noise.weight > 0, pulls.shape)
+    seen = np.broadcast_to(analysis.scene.probes[0].seen, pulls.shape)
     for name, where in (("observed", seen), ("masked", ~seen)):
         if where.any():
             print(

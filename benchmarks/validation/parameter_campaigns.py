@@ -1,6 +1,6 @@
 """Validates each example that estimates parameters, and prints the tables of docs/parameters.md.
 
-python benchmarks/parameter_campaigns.py OUT [CAMPAIGN ...] [--trials N] [-n RANKS]
+python benchmarks/validation/parameter_campaigns.py OUT [CAMPAIGN ...] [--trials N] [-n RANKS]
 """
 
 import argparse
@@ -14,7 +14,9 @@ import unevolve
 from common import CONFIGS, command, print_table
 
 #: The example and the further settings of each campaign.
-CAMPAIGNS = {name: (name, []) for name in ("bias", "redshift_space", "omega_m", "f_nl", "tracers")}
+CAMPAIGNS: dict[str, tuple[str, list[str]]] = {
+    name: (name, []) for name in ("bias", "redshift_space", "omega_m", "f_nl", "tracers")
+}
 CAMPAIGNS["tidal"] = "bias", ["parameters.estimate=bias_tidal", "truth.parameters={bias_tidal=-0.08}"]
 
 

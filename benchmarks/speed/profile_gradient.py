@@ -1,6 +1,6 @@
 """Where the time of one loss and gradient goes, on rank 0.
 
-mpiexec -n 2 python benchmarks/profile_gradient.py [--mesh N] [--functions]
+mpiexec -n 2 python benchmarks/speed/profile_gradient.py [--mesh N] [--functions]
 """
 
 import argparse
@@ -37,7 +37,7 @@ def milliseconds(side: int, dynamics: str, by_function: bool) -> Counter:
         for _ in range(REPEATS):
             objective(point)
     spent: Counter = Counter()
-    for (path, _, name), (_, _, own, _, _) in pstats.Stats(profile).stats.items():
+    for (path, _, name), (_, _, own, _, _) in pstats.Stats(profile).stats.items():  # type: ignore[attr-defined]
         module = Path(path).stem
         spent[f"{module}: {name}" if by_function else PARTS.get(module, REST)] += 1e3 * own / REPEATS
     return spent

@@ -1,6 +1,6 @@
 """Whole MAPs on growing meshes, each stage's memory by ranks, and the cost model's projections.
 
-    python benchmarks/scaling.py [maps] [rows] [memory] [projection] [--sides N ...]
+    python benchmarks/speed/scaling.py [maps] [rows] [memory] [projection] [--sides N ...]
 
 Memory is the largest rank's peak. The table by ranks takes off that of the same stage on a 16³ mesh.
 """

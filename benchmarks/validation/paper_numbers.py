@@ -1,6 +1,6 @@
 """The numbers of docs/paper.md, from finished runs of `make paper`.
 
-python benchmarks/paper_numbers.py RUN_DIRECTORY...
+python benchmarks/validation/paper_numbers.py RUN_DIRECTORY...
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Halos and HOD galaxies in redshift space, from boxes that are finer than the mocks.
 
-    mpiexec -n 2 python benchmarks/tracer_truths.py OUT [--truths N]
+    mpiexec -n 2 python benchmarks/validation/tracer_truths.py OUT [--truths N]
 
 One further catalogue of each kind goes through `init --from` and `run`. Its estimator is then applied to all
 the truths, of which every second one has features that the fiducial lacks. Prints the tables of
@@ -9,7 +9,9 @@ docs/tracers.md.
 
 import argparse
 import json
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -17,13 +19,14 @@ from scipy.ndimage import map_coordinates
 
 import unevolve
 from finer_truths import featured
+from finished import estimate_of, inference_of
 from unevolve.commands.inspect import config_for
-from unevolve.config import config_from_dict, load_config
+from unevolve.config import config_from_dict
 from unevolve.config.fidelity import halo_fidelity
+from unevolve.config.views import NBody
 from unevolve.cosmology.model import Cosmology
 from unevolve.estimator.bao import BROADBAND_TERMS
 from unevolve.estimator.coverage import validate
-from unevolve.estimator.nuisance import corrected_scores
 from unevolve.mesh.fourier import mu_squared, over_k2, radial
 from unevolve.mesh.paint.points import paint_points
 from unevolve.mesh.protocol import GRADIENT
@@ -34,7 +37,6 @@ from unevolve.parallel import on_root
 from unevolve.store.rundir import RunDirectory
 from unevolve.survey.arrays import measure_points
 from unevolve.workflow.analysis import Analysis
-from unevolve.workflow.fitting import find_map, summary
 from unevolve.workflow.powers import cosmology_power
 
 SIZE, DENSITY, PARTICLES = 375.0, 2e-4, 192
@@ -43,7 +45,7 @@ KNOWN = [f"box.size={SIZE}", "model.redshift_space=true"]
 #: Standard reconstruction is given its best chance: each of these smoothings, in Mpc/h.
 RADII = (7, 10, 15, 20)
 BASE = Analysis(config_from_dict({"box": {"mesh": 64}}, ".", KNOWN), MPI.COMM_SELF)
-POWER = cosmology_power(BASE.config, MPI.COMM_SELF)
+POWER = cosmology_power(BASE.scene.frame, MPI.COMM_SELF)
 
 
 def universe(number: int) -> Universe:
@@ -52,7 +54,8 @@ def universe(number: int) -> Universe:
 
 
 def make_catalogues(out: Path, number: int) -> None:
-    halos = find_halos(BASE.config, BASE.mesh, halo_fidelity((PARTICLES,) * 3, 14), universe(number))
+    nbody = NBody("pm", BASE.config.truth.start, halo_fidelity((PARTICLES,) * 3, 14))
+    halos = find_halos(BASE.mesh, nbody, universe(number))
     for kind, hod in KINDS.items():
         np.save(
             out / f"{kind}{number}.npy",
@@ -81,15 +84,14 @@ def standard(points: np.ndarray, bias: float, radius: float) -> np.ndarray:
 
 
 def analyse(out: Path, kind: str, numbers: range) -> list[dict]:
-    analysis = Analysis(load_config(out / f"{kind}.toml"), MPI.COMM_SELF)
-    calibration = RunDirectory(out / kind).latest("calibrate").meta
-    posterior, (survey,), found = analysis.posterior(calibration), analysis.surveys, []
+    inference = inference_of(RunDirectory(out / kind))
+    posterior, (probe,), found = inference.posterior, inference.scene.probes, []
     bins = Binning(BASE.mesh, posterior.binning.edges)
     for number in numbers:
         points, linear = np.load(out / f"{kind}{number}.npy"), universe(number).linear(BASE.mesh)
-        data = [analysis.mesh.r2c(measure_points(survey, points, None, (number,), kind))]
-        meta = summary(find_map(posterior, data, None), analysis)
-        fields = {f"standard, R = {r}": standard(points, calibration["values"]["bias"], r) for r in RADII}
+        data = [probe.mesh.r2c(measure_points(probe, points, None, (number,), kind))]
+        meta = dict(inference.summary(inference.find_map(data, None)))
+        fields = {f"standard, R = {r}": standard(points, inference.values["bias"], r) for r in RADII}
         fields |= {"unreconstructed": standard(points, 1.0, 1e4), "linear field": linear}
         meta["spectra"] = {
             name: [bins.power(f)[:-1], bins.power(f, linear)[:-1]] for name, f in fields.items()
@@ -112,7 +114,7 @@ def alphas(result: dict, spectra: np.ndarray, gain: np.ndarray, covariance: np.n
     return (found - found.mean(0)).ravel()  # the truths with features have a mean of their own
 
 
-def report(kind: str, result: dict, trials: list[dict]) -> None:
+def report(kind: str, result: dict, trials: list[Any]) -> None:
     halves = [validate(result, trials[start::2], [], 2.0) for start in (0, 1)]
     rms = [half["bandpowers"]["rms"] for half in halves]
     mean = np.mean([half["mean_pull"] for half in halves], 0)
@@ -126,9 +128,8 @@ def report(kind: str, result: dict, trials: list[dict]) -> None:
         "\n  rms pull",
         np.hypot(*(h["rms_pull"] for h in halves)).round(2) / 2**0.5,
     )
-    joint, bins = result["joint"], len(result["k"])
-    scores = np.array([corrected_scores(result["tracer_model"]["correction"], trial) for trial in trials])
-    ours = (joint["fiducial"] + (scores - joint["noise_bias"]) @ np.transpose(joint["weights"]))[:, :bins]
+    bins = len(result["k"])
+    ours = np.array([estimate_of(result, trial)[:bins] for trial in trials])
     found = {"unevolve": alphas(result, ours, np.ones(bins), np.array(result["covariance"]))}
     linear = np.mean([trial["spectra"]["linear field"][0] for trial in trials], 0)
     for name in trials[0]["spectra"]:
@@ -144,10 +145,15 @@ def report(kind: str, result: dict, trials: list[dict]) -> None:
         )
 
 
+def write_config(path: Path, data: Path, settings: list[str]) -> None:
+    path.write_text(config_for(data, settings))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("out", type=lambda path: Path(path).absolute())
     parser.add_argument("--truths", type=int, default=32, help="an even number")
+    parser.add_argument("--set", action="append", default=[], help="for `init` alone")
     options, world = parser.parse_args(), MPI.COMM_WORLD
     out, last = options.out, options.truths
     out.mkdir(parents=True, exist_ok=True)
@@ -157,7 +163,7 @@ def main() -> None:
     world.Barrier()
     for kind in KINDS:
         config = out / f"{kind}.toml"
-        on_root(world, lambda c=config, k=kind: c.write_text(config_for(out / f"{k}{last}.npy", KNOWN)))
+        on_root(world, partial(write_config, config, out / f"{kind}{last}.npy", KNOWN + options.set))
         unevolve.run(config, out / kind)
         trials = world.allreduce(analyse(out, kind, range(world.rank, last, world.size)))
         if world.rank == 0:

@@ -1,6 +1,6 @@
 """Light-cone truths of a survey like CMASS, half of them with distances from another Ω_m than is assumed.
 
-    mpiexec -n 2 python benchmarks/survey_truths.py OUT HEALPIX_MASK [--truths N]
+    mpiexec -n 2 python benchmarks/validation/survey_truths.py OUT HEALPIX_MASK [--truths N]
 
 Galaxies are a Poisson sample of N-body particles, with a lognormal bias, written as RA, Dec and z. One
 further catalogue goes through `init --from` and `run`, and its estimator is applied to all the others.
@@ -9,21 +9,22 @@ further catalogue goes through `init --from` and `run`, and its estimator is app
 import argparse
 import dataclasses
 import json
+from collections import ChainMap
 from pathlib import Path
 
 import numpy as np
 from astropy.table import Table
 from mpi4py import MPI
-from unevolve.workflow.fitting import find_map, summary
 
 import unevolve
+from finished import estimate_of, inference_of
 from unevolve.commands.inspect import config_for
 from unevolve.config import config_from_dict, load_config
 from unevolve.cosmology.model import Cosmology
+from unevolve.cosmology.power import PowerSpectrum
 from unevolve.estimator.bao import fit_bao
 from unevolve.estimator.coverage import validate
 from unevolve.estimator.dilation import NAMES, fit_dilation
-from unevolve.estimator.nuisance import corrected_scores
 from unevolve.forward.cone import to_redshift_space
 from unevolve.forward.pm import ParticleMesh
 from unevolve.io.sky.coordinates import angles
@@ -31,6 +32,7 @@ from unevolve.io.sky.masks import read_mask
 from unevolve.mocks.universe import Universe
 from unevolve.parallel import on_root
 from unevolve.store.rundir import RunDirectory
+from unevolve.store.schemas import TrialFit
 from unevolve.survey.measure import measure
 from unevolve.survey.sky import survey_limits
 from unevolve.workflow.analysis import Analysis
@@ -70,13 +72,14 @@ class Universes:
             "model": {"redshift_space": True},
         }
         self.analysis = Analysis(config_from_dict(tables), MPI.COMM_SELF)
-        self.power = cosmology_power(self.analysis.config, MPI.COMM_SELF)
+        self.power = cosmology_power(self.analysis.settings.scene.frame, MPI.COMM_SELF)
         self.solver = ParticleMesh(4, 0.1, tuple(3 * sides // 2))
 
     def catalogue(self, number: int) -> Table:
         mesh, rng, values = self.analysis.mesh, np.random.default_rng(number), self.analysis.values
         (epoch, rate), linear = values.kinematics(), Universe((97, number), self.power, values).linear(mesh)
         motion = self.solver(mesh, linear, epoch)[0]
+        assert epoch.cone and motion.velocities
         moved = to_redshift_space(epoch.cone, mesh, motion.displacement, motion.velocities, rate)[0]
         weight = np.exp(0.8 * mesh.c2r(linear))
         weight += 0.3 * weight.mean()
@@ -100,25 +103,21 @@ def true_dilations(number: int, redshift: float) -> np.ndarray:
     )
 
 
-def analyse(out: Path, numbers: range) -> list[dict]:
-    analysis = Analysis(load_config(out / "a.toml"), MPI.COMM_SELF)
-    posterior, (survey,) = (
-        analysis.posterior(RunDirectory(out / "run").latest("calibrate").meta),
-        analysis.surveys,
-    )
-    power, found = cosmology_power(analysis.config, MPI.COMM_SELF), []
+def analyse(out: Path, numbers: range) -> dict[int, TrialFit]:
+    inference, found = inference_of(RunDirectory(out / "run")), {}
+    (probe,), frame = inference.scene.probes, inference.scene.frame
+    power = cosmology_power(frame, MPI.COMM_SELF)
     for number in numbers:
-        source = survey.open(dataclasses.replace(survey.tracer, catalog=str(out / f"{number}.fits")))
-        search = find_map(posterior, [analysis.mesh.r2c(measure(survey, (0,), source)[0])], None)
-        along, across = true_dilations(number, analysis.config.cosmology.redshift)
-        bandpowers = posterior.bandpowers_of(lambda k, a=(along * across**2) ** (1 / 3): power(k / a))
-        found.append(
-            summary(search, analysis) | {"number": number, "truth": [*bandpowers, np.log(along / across) / 3]}
-        )
+        source = probe.open(dataclasses.replace(probe.tracer, catalog=str(out / f"{number}.fits")))
+        search = inference.find_map([probe.mesh.r2c(measure(probe, source, (0,))[0])], None)
+        along, across = true_dilations(number, frame.cosmology.redshift)
+        dilated = PowerSpectrum(power.k * (along * across**2) ** (1 / 3), power.power)
+        truth = [*inference.posterior.bandpowers_of(dilated), np.log(along / across) / 3]
+        found[number] = TrialFit(**inference.summary(search), truth=truth)
     return found
 
 
-def report(out: Path, trials: list[dict], power) -> None:
+def report(out: Path, trials: list[TrialFit], power: PowerSpectrum) -> None:
     result, cosmology = (
         json.loads((out / "run" / "result.json").read_text()),
         load_config(out / "a.toml").cosmology,
@@ -126,16 +125,16 @@ def report(out: Path, trials: list[dict], power) -> None:
     halves = [validate(result, trials[start::2], [], 2.0) for start in (0, 1)]
     print("bandpowers: pull rms", np.sqrt(np.mean([h["bandpowers"]["rms"] ** 2 for h in halves])).round(2))
     print("  mean", np.round([h["mean_pull"] for h in halves], 2), [h["parameters"] for h in halves])
-    joint, smooth, found = result["joint"], Cosmology.of(cosmology).no_wiggle(power), []
+    smooth, found = Cosmology.of(cosmology).no_wiggle(power), []
     for trial in trials:
-        scores = corrected_scores(result["tracer_model"]["correction"], trial)
-        estimate = joint["fiducial"] + np.dot(joint["weights"], scores - joint["noise_bias"])
+        estimate = estimate_of(result, trial)
         own = result | {"power": estimate[: len(result["k"])]}
         own["parameters"] = {"anisotropy": result["parameters"]["anisotropy"] | {"value": estimate[-1]}}
         fit = fit_dilation(own | {"bao": fit_bao(own, power, smooth)}, Cosmology.of(cosmology))
+        assert fit
         found.append([[fit[name][word] for name in NAMES] for word in ("value", "error")])
     values, errors = np.swapaxes(found, 0, 1)
-    truth = np.array([true_dilations(trial["number"], cosmology.redshift) for trial in trials])
+    truth = np.array([true_dilations(number, cosmology.redshift) for number in range(len(trials))])
     print(
         "α∥, α⊥: pull rms",
         np.sqrt(np.mean(((values - truth) / errors) ** 2, 0)).round(2),
@@ -155,6 +154,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("out", type=lambda path: Path(path).absolute())
     parser.add_argument("mask")
+    parser.add_argument("--set", action="append", default=[], help="for `init` alone")
     parser.add_argument("--truths", type=int, default=32, help="an even number")
     options, world = parser.parse_args(), MPI.COMM_WORLD
     out, last, universes = options.out, options.truths, Universes(options.mask)
@@ -166,13 +166,13 @@ def main() -> None:
     on_root(
         world,
         lambda: (out / "a.toml").write_text(
-            config_for(out / f"{last}.fits", [f"data.mask={options.mask}", *SETTINGS])
+            config_for(out / f"{last}.fits", [f"data.mask={options.mask}", *SETTINGS, *options.set])
         ),
     )
     unevolve.run(out / "a.toml", out / "run", overrides=["run.ranks_per_task=1"])
-    trials = world.allreduce(analyse(out, range(world.rank, last, world.size)))
+    trials = ChainMap(*world.allgather(analyse(out, range(world.rank, last, world.size))))
     if world.rank == 0:
-        report(out, sorted(trials, key=lambda trial: trial["number"]), universes.power)
+        report(out, [trials[number] for number in range(last)], universes.power)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Cuts a survey out of a periodic box of halos at z = 0, runs it, and compares the MAP with the true field.
 
-    mpiexec -n 2 python benchmarks/survey_from_box.py OUT HALOS.npz LINEAR.npy --size 375
+    mpiexec -n 2 python benchmarks/validation/survey_from_box.py OUT HALOS.npz LINEAR.npy --size 375
 
 The observer looks into the box from below one face, through a cone with two holes. n(z) falls to a third.
 """

@@ -1,6 +1,6 @@
 """2LPT against the 5-step PM model on the demo's N-body data, at its noise and at a tenth of it.
 
-python benchmarks/models.py OUT [-n RANKS]
+python benchmarks/validation/models.py OUT [-n RANKS]
 """
 
 import argparse

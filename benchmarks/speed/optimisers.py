@@ -1,6 +1,6 @@
 """L-BFGS, conjugate gradients and Gauss-Newton on the same N-body data.
 
-    mpiexec -n 2 python benchmarks/optimisers.py [--mesh N] [--seeds N]
+    mpiexec -n 2 python benchmarks/speed/optimisers.py [--mesh N] [--seeds N]
 
 The error is that of the worst score, against a much tighter solution. The overhead is the time of an
 iteration beyond its evaluations, over theirs.
@@ -15,12 +15,12 @@ from mpi4py import MPI
 
 from common import print_table
 from unevolve.commands.bench import bench_config
+from unevolve.commands.reconstruct import calibration_of
 from unevolve.config.sections import OptimizerSection
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.mocks.universe import Universe
 from unevolve.solve.posterior import Evaluation, Objective
 from unevolve.solve.search import OPTIMIZERS, Search
-from unevolve.stages.calibrate import first_calibration
 from unevolve.workflow.analysis import Analysis
 
 
@@ -51,10 +51,10 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=1)
     options = parser.parse_args()
     analysis = Analysis(bench_config(options.mesh), MPI.COMM_WORLD)
-    calibration, default = first_calibration(analysis), analysis.config.optimizer
-    posterior, rows = analysis.posterior(calibration), []
+    calibration, default = calibration_of(analysis), analysis.config.optimizer
+    posterior, rows = analysis.inference(calibration).posterior, []
     for seed in range(options.seeds):
-        universe = Universe((seed,), PowerSpectrum(**calibration["cosmology"]), analysis.values)
+        universe = Universe((seed,), PowerSpectrum.of(calibration["cosmology"]), analysis.values)
         data = analysis.source()(universe)
         exact = solve(Timed(posterior, data), dataclasses.replace(default, tolerance=3e-4))[0]
         for method in OPTIMIZERS:

@@ -1,6 +1,6 @@
 """How the time and memory of `unevolve ingest` grow from 10⁶ to 10⁷ particles.
 
-    python benchmarks/ingest.py [--formats npy hdf5 text] [-n RANKS]
+    python benchmarks/speed/ingest.py [--formats npy hdf5 text] [-n RANKS]
 
 Fails if ten times the particles take over 12 times as long, or over 1.5 times the memory.
 """

@@ -1,6 +1,6 @@
 """A finished run against the linear field that its data grew from.
 
-    python benchmarks/against_truth.py RUN_DIRECTORY LINEAR_FIELD [--growth FACTOR]
+    python benchmarks/validation/against_truth.py RUN_DIRECTORY LINEAR_FIELD [--growth FACTOR]
 
 A pull is the estimate less this box's own linear power, over the quoted error. That error includes cosmic
 variance, which the two share, so honest pulls are well under 1 where the data are good. If the result's
@@ -12,13 +12,12 @@ import argparse
 import numpy as np
 from mpi4py import MPI
 
+from finished import inference_of
 from unevolve.estimator.nuisance import amplitude_weights
 from unevolve.io.fields import open_field
-from unevolve.launch.run import Run
 from unevolve.mesh.box import along
 from unevolve.mesh.protocol import Mesh
 from unevolve.store.rundir import RunDirectory
-from unevolve.workflow.analysis import Analysis
 
 
 def modes_of(path: str, mesh: Mesh) -> np.ndarray:
@@ -33,12 +32,13 @@ def modes_of(path: str, mesh: Mesh) -> np.ndarray:
 
 def compare(directory: str, linear: str, growth: float = 1.0) -> dict[str, np.ndarray]:
     folder = RunDirectory(directory)
-    run = Run.from_record(folder.stored_record(), folder)
-    last = {task.stage: task.checkpoint for task in run.tasks}
-    analysis, result = Analysis(run.config, MPI.COMM_WORLD), folder.open(last["assemble"]).meta["result"]
-    mesh, posterior = analysis.mesh, analysis.posterior(folder.open(last["calibrate"]).meta)
+    posterior, result = (
+        inference_of(folder, MPI.COMM_WORLD).posterior,
+        folder.latest("assemble").meta["result"],
+    )
+    mesh = posterior.mesh
     true = growth * modes_of(linear, mesh)
-    found = mesh.r2c(folder.open(last["reconstruct"]).read("linear_map", mesh))
+    found = mesh.r2c(folder.latest("reconstruct").read("linear_map", mesh))
     k, power, error, modes = (np.array(result[name]) for name in ("k", "power", "error", "modes"))
     own, cross, auto = (
         posterior.measure(*pair)[: len(k)] for pair in ((true, true), (true, found), (found, found))

@@ -1,6 +1,6 @@
 """The demo and the paper's analysis by the clock, beside another commit.
 
-    python benchmarks/whole_runs.py [COMMIT] [--configs NAME ...]
+    python benchmarks/speed/whole_runs.py [COMMIT] [--configs NAME ...]
 
 Each version starts with no compiled kernels, so its first config pays for them.
 """

@@ -1,6 +1,6 @@
-"""JaxPM's side of benchmarks/gradients.py. Runs in an environment of its own, without unevolve.
+"""JaxPM's side of benchmarks/speed/gradients.py. Runs in an environment of its own, without unevolve.
 
-    python benchmarks/jaxpm_gradient.py PROBLEM.npz ANSWER.npz
+    python benchmarks/speed/jaxpm_gradient.py PROBLEM.npz ANSWER.npz
 
 Lengths are in cells, as JaxPM has them.
 """

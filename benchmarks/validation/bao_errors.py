@@ -1,6 +1,6 @@
 """The error on the BAO scale from four analyses of the same boxes: the trials of a validated run.
 
-    python benchmarks/bao_errors.py RUN_DIRECTORY [--pairs N]
+    python benchmarks/validation/bao_errors.py RUN_DIRECTORY [--pairs N]
 
 Each analysis gives a power spectrum in the run's bins. Its response to the BAO's dilation α and amplitude is
 measured on paired boxes, so none needs a model of damping. One weighted linear fit, with the amplitude and a
@@ -10,21 +10,22 @@ cubic broadband free, then turns every spectrum into an α, whose scatter over t
 import argparse
 import dataclasses
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 from mpi4py import MPI
 
+from finished import estimate_of, inference_of
 from unevolve.cosmology.model import Cosmology
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.estimator.bao import BROADBAND_TERMS
-from unevolve.launch.run import Run
 from unevolve.mesh.fourier import cell_window, over_k2, radial
 from unevolve.mesh.protocol import Particles
 from unevolve.mesh.spectra import Binning
 from unevolve.stages.trial import trial_universe
 from unevolve.store.rundir import RunDirectory
-from unevolve.workflow.analysis import Analysis
-from unevolve.workflow.fitting import find_map
+from unevolve.store.schemas import Fit
+from unevolve.workflow.settings import TrialSettings
 
 OURS, LIMIT = "unevolve's bandpowers", "true linear field, k < 0.3"
 DILATION = 0.01
@@ -35,20 +36,17 @@ RADII = (0, 2, 4, 7, 10, 15)
 class Comparison:
     def __init__(self, directory: str) -> None:
         self.folder = RunDirectory(directory)
-        self.run = Run.from_record(self.folder.stored_record(), self.folder)
-        self.calibration, self.result = self.metas("calibrate")[-1], self.metas("assemble")[-1]["result"]
-        self.analysis = Analysis(self.run.config, MPI.COMM_WORLD)
-        self.mesh = mesh = self.analysis.mesh
+        config, self.result = self.folder.config(), self.folder.latest("assemble").meta["result"]
+        self.inference, self.settings = inference_of(self.folder, MPI.COMM_WORLD), TrialSettings.of(config)
+        self.source = self.inference.source(self.settings.source)
+        self.mesh = mesh = self.inference.mesh
         self.binning = Binning(mesh, self.result["k_edges"])
-        self.power = PowerSpectrum(**self.calibration["cosmology"])
-        self.smooth = Cosmology.of(self.run.config.cosmology).no_wiggle(self.power)
-        window = radial(mesh, lambda k: np.exp(-((k * self.run.config.model.smoothing) ** 2) / 2))
+        self.power = PowerSpectrum.of(self.inference.calibration["cosmology"])
+        self.smooth = Cosmology.of(config.cosmology).no_wiggle(self.power)
+        window = radial(mesh, lambda k: np.exp(-((k * config.model.smoothing) ** 2) / 2))
         window *= cell_window(mesh, 2)
         prior = radial(mesh, self.smooth)
-        self.wiener = window * prior / (window**2 * prior + float(self.analysis.surveys[0].noise.power))
-
-    def metas(self, stage: str) -> list[dict]:
-        return [self.folder.open(task.checkpoint).meta for task in self.run.tasks if task.stage == stage]
+        self.wiener = window * prior / (window**2 * prior + self.inference.posterior.noises[0].power)
 
     def standard(self, density: np.ndarray, guide: np.ndarray, radius: float) -> np.ndarray:
         """Zel'dovich reconstruction: the displaced matter minus a uniform field that is displaced alike."""
@@ -58,35 +56,34 @@ class Comparison:
         nodes = [mesh.cells.indices(axis) * mesh.box.cell_size[axis] for axis in range(3)]
         return mesh.r2c(mesh.route(Particles(nodes, back, mesh.box.cells), "tsc").paint(mesh.c2r(density)))
 
-    def spectra(self, linear: np.ndarray, data: np.ndarray, scores: np.ndarray) -> dict[str, np.ndarray]:
+    def spectra(self, linear: np.ndarray, data: np.ndarray, fit: Fit) -> dict[str, np.ndarray]:
         fields = {LIMIT: linear, "true linear field": linear, "unreconstructed": data}
         sharp = data * self.wiener
         for radius in RADII:
             fields[f"standard, R = {radius}"] = self.standard(data, sharp, radius)
             fields[f"standard, deconvolved, R = {radius}"] = self.standard(sharp, sharp, radius)
-        joint = self.result["joint"]
-        estimate = joint["fiducial"] + np.dot(joint["weights"], np.subtract(scores, joint["noise_bias"]))
         found = {name: self.binning.power(modes)[:-1] for name, modes in fields.items()}
-        return {OURS: estimate[: len(self.result["k"])], **found}
+        return {OURS: estimate_of(self.result, fit)[: len(self.result["k"])], **found}
 
     def trials(self) -> list[dict[str, np.ndarray]]:
-        found, source = [], self.analysis.source(self.run.config.best_fidelity)
-        for number, meta in enumerate(self.metas("trial")):
-            universe = trial_universe(self.analysis, self.calibration, number)
-            found.append(self.spectra(universe.linear(self.mesh), source(universe)[0], meta["scores"]))
+        found, tasks = [], [task for task in self.folder.tasks() if task["stage"] == "trial"]
+        for number, task in enumerate(tasks):
+            universe = trial_universe(self.inference, self.settings, number)
+            fit = cast(Fit, self.folder.open(task["checkpoint"]).meta)
+            found.append(self.spectra(universe.linear(self.mesh), self.source(universe)[0], fit))
         return found
 
     def paired(self, pairs: int, alpha: float, amplitude: float) -> dict[str, np.ndarray]:
         """The mean spectra of fixed-amplitude boxes, whose phases and noise are the same at each call."""
-        analysis, found = self.analysis, []
+        inference, found = self.inference, []
         wiggles = self.power(self.power.k / alpha) / self.smooth(self.power.k / alpha) - 1
         power = self.smooth.scaled(1 + amplitude * wiggles)
         for number in range(pairs):
-            universe = trial_universe(analysis, self.calibration, 10**6 + number)
+            universe = trial_universe(inference, self.settings, 10**6 + number)
             universe = dataclasses.replace(universe, power=power, fixed=True)
-            data = analysis.source(self.run.config.best_fidelity)(universe)
-            scores = find_map(analysis.posterior(self.calibration), data, None).scores()
-            found.append(self.spectra(universe.linear(self.mesh), data[0], scores))
+            data = self.source(universe)
+            fit = inference.summary(inference.find_map(data, None), compared=False)
+            found.append(self.spectra(universe.linear(self.mesh), data[0], fit))
         return {name: np.mean([each[name] for each in found], 0) for name in found[0]}
 
     def fitter(self, name: str, low: np.ndarray, high: np.ndarray, flat: np.ndarray) -> Callable:

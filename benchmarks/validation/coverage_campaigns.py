@@ -1,6 +1,6 @@
 """Validates the demo configuration on many N-body truths, and prints the table of docs/validation.md.
 
-    python benchmarks/coverage_campaigns.py OUT [CAMPAIGN ...] [--trials N] [-n RANKS]
+    python benchmarks/validation/coverage_campaigns.py OUT [CAMPAIGN ...] [--trials N] [-n RANKS]
 
 Each campaign is a run directory under OUT, so an interrupted one goes on where it stopped.
 """

@@ -1,6 +1,6 @@
 """Fits half of a finished survey's galaxies, and asks how well that predicts the other half.
 
-    python benchmarks/held_out.py RUN_DIRECTORY [SECTION.KEY=VALUE]...
+    python benchmarks/validation/held_out.py RUN_DIRECTORY [SECTION.KEY=VALUE]...
 
 The rival is the first half smoothed by a Gaussian, at its best radius and amplitude. Also gives the run's χ²
 against the shape of the spectrum of its [cosmology]. The catalogue must be a FITS table.
@@ -13,18 +13,16 @@ from pathlib import Path
 
 import numpy as np
 from astropy.table import Table
-from mpi4py import MPI
 
 import unevolve
 from common import print_table
+from finished import inference_of
 from unevolve.config import config_from_dict
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.estimator.nuisance import amplitude_weights
 from unevolve.mesh.fourier import radial
 from unevolve.store.rundir import RunDirectory
 from unevolve.survey.measure import measure
-from unevolve.workflow.analysis import Analysis
-from unevolve.workflow.fitting import find_map
 
 
 def main() -> None:
@@ -32,7 +30,7 @@ def main() -> None:
     config, calibration = run.config(), run.latest("calibrate").meta
     config = config_from_dict(config.to_dict(), overrides=sys.argv[2:])
     power = np.sum(
-        PowerSpectrum(**calibration["cosmology"])(result.quadrature["k"]) * result.quadrature["weight"], 1
+        PowerSpectrum.of(calibration["cosmology"])(result.quadrature["k"]) * result.quadrature["weight"], 1
     )
     miss = result.power - power * (amplitude_weights(power, result.covariance) @ result.power)
     print(
@@ -45,11 +43,10 @@ def main() -> None:
         keys = [dataclasses.replace(config.tracers[0], catalog=f"{folder}/{i}.fits") for i in (0, 1)]
         for each, half in zip(keys, (first, ~first), strict=True):
             table[half].write(Path(str(each.catalog)))
-        analysis = Analysis(dataclasses.replace(config, tracers=(keys[0],)), MPI.COMM_SELF)
-        mesh, (survey,), posterior = analysis.mesh, analysis.surveys, analysis.posterior(calibration)
-        fitted, held = (measure(survey, (0,), survey.open(each))[0] for each in keys)
-    search = find_map(posterior, [mesh.r2c(fitted)], None)
-    weight = survey.selection
+        inference = inference_of(run, config=dataclasses.replace(config, tracers=(keys[0],)))
+        mesh, (probe,), posterior = inference.mesh, inference.scene.probes, inference.posterior
+        fitted, held = (measure(probe, probe.open(each), (0,))[0] for each in keys)
+    search, weight = inference.find_map([mesh.r2c(fitted)], None), np.asarray(probe.selection)
 
     def smoothed(field: np.ndarray, radius: float) -> np.ndarray:
         return mesh.c2r(mesh.r2c(field) * radial(mesh, lambda k: np.exp(-((k * radius) ** 2) / 2)))
@@ -73,7 +70,7 @@ def main() -> None:
 
     model = mesh.c2r(posterior.expected(posterior.linear(search.current.point))[0])
     # The likelihood takes this share of a residual for structure that the model cannot follow.
-    share = config.model.error_power / (config.model.error_power + 1 / survey.number_density)
+    share = config.model.error_power / (config.model.error_power + 1 / probe.count_density)
     rows = {
         "smoothing": best_smoothing(fitted),
         "the model": explained(model),

@@ -1,6 +1,6 @@
 """Checks that the built-in truth solver and the fastpm package give the same field, then times both.
 
-    mpiexec -n 2 python benchmarks/truth_solvers.py --mesh 128
+    mpiexec -n 2 python benchmarks/speed/truth_solvers.py --mesh 128
 
 The cell is that of the paper (750 Mpc/h in 128 cells), and the force mesh is twice as fine.
 """

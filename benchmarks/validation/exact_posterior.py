@@ -1,6 +1,6 @@
 """unevolve's bandpowers against their exact posterior, for small boxes of data from the model itself.
 
-    mpiexec -n 2 python benchmarks/exact_posterior.py OUT [--boxes N] [--sweeps N]
+    mpiexec -n 2 python benchmarks/validation/exact_posterior.py OUT [--boxes N] [--sweeps N]
 
 A Gibbs sampler alternates moves of the field with exact draws of the bandpowers, under flat priors. The moves
 are Hamiltonian, with Metropolis's test: the draws would compound MCLMC's small bias where the data are weak.
@@ -13,13 +13,13 @@ import numpy as np
 from mpi4py import MPI
 
 import unevolve
+from finished import inference_of
 from unevolve.mesh.algebra import add_to, multiplicity, product
 from unevolve.mesh.random import white_modes
 from unevolve.solve.mclmc import effective_samples
 from unevolve.solve.posterior import Objective
 from unevolve.solve.stiffness import Stiffness
 from unevolve.store.rundir import RunDirectory
-from unevolve.workflow.analysis import Analysis
 
 CONFIG = {
     "box": {"size": 240.0, "mesh": 20},
@@ -37,9 +37,9 @@ STEPS, ACCEPTANCE = 10, 0.7
 class Rescaled(Objective):
     """With the prior of each bin multiplied by `factors`."""
 
-    factors = None
+    factors: np.ndarray
 
-    def terms(self, linear):
+    def terms(self, linear: np.ndarray) -> tuple[np.ndarray, list[float], np.ndarray]:
         prior, misfits, gradient = super().terms(linear)
         posterior, extra = (
             self.posterior,
@@ -56,8 +56,8 @@ class Rescaled(Objective):
 
 def exact(folder: Path, sweeps: int) -> tuple[np.ndarray, int]:
     run, rng = RunDirectory(folder), np.random.default_rng(0)
-    analysis = Analysis(run.config(), MPI.COMM_SELF)
-    mesh, posterior = analysis.mesh, analysis.posterior(run.latest("calibrate").meta)
+    posterior = inference_of(run).posterior
+    mesh = posterior.mesh
     objective = Rescaled(posterior, [mesh.r2c(run.latest("simulate").read("data", mesh))])
     objective.factors = np.ones(len(posterior.modes))
     start = posterior.linear.point(mesh.r2c(run.latest("simulate").read("linear_truth", mesh)))
@@ -102,19 +102,19 @@ def main() -> None:
         )
         ours = result.reconstruction["evaluations"] + result.mocks["count"] * result.mocks["evaluations"]
         costs.append([ours + 2 * len(result.rows["columns"]) * result.rows["evaluations"], evaluations])
-    rows, costs = np.array(world.allreduce(rows)), np.mean(world.allreduce(costs), 0)
+    table, cost = np.array(world.allreduce(rows)), np.mean(world.allreduce(costs), 0)
     if world.rank == 0:
         print(
             "| k | modes | mean and rms of estimate − posterior median, in σ | error over the posterior's "
             "| effective samples |"
         )
         for i, k in enumerate(result.k):
-            shift, ratio, effective = rows[:, :, i].T
+            shift, ratio, effective = table[:, :, i].T
             print(
                 f"| {k:.2f} | {result.modes[i]} | {shift.mean():+.2f}, {np.sqrt(np.mean(shift**2)):.2f} | "
                 f"{ratio.mean():.2f} | {effective.mean():.0f} |"
             )
-        print(f"Evaluations: {costs[0]:.0f} for unevolve, {costs[1]:.0f} for the chain.")
+        print(f"Evaluations: {cost[0]:.0f} for unevolve, {cost[1]:.0f} for the chain.")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """The cost of one loss and gradient: by model, ranks and engine, and beside JaxPM.
 
-    python benchmarks/gradients.py [--mesh N] [--peer PYTHON]
+    python benchmarks/speed/gradients.py [--mesh N] [--peer PYTHON]
 
 PYTHON has JaxPM. It is timed only if its field and gradient are those that our operators give with its
 choices: four-point derivatives and CIC.
@@ -10,7 +10,7 @@ import argparse
 import json
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -27,12 +27,13 @@ from unevolve.forward.pm import ParticleMesh, leapfrog
 from unevolve.forward.transport import ParticleTransport
 from unevolve.mesh.engines.choice import installed
 from unevolve.mesh.fourier import radial
+from unevolve.mesh.protocol import Mesh
 from unevolve.mocks.universe import Universe
 from unevolve.workflow import cost
 from unevolve.workflow.analysis import Analysis
 
 PM, PENCILS = "model.dynamics=pm", "run.engine=pmesh"
-CASES = {
+CASES: dict[str, tuple] = {
     "2LPT": (2, []),
     "2LPT, 1 rank": (1, []),
     "2LPT, 1 rank with 2 threads": (1, [], 2),
@@ -50,7 +51,7 @@ def bench(side: int, ranks: int, settings: list[str], threads: int = 1) -> dict:
     return json.loads(command("bench", *options, settings=settings).output)
 
 
-def four_point_2lpt(mesh, linear, epoch):
+def four_point_2lpt(mesh: Mesh, linear: np.ndarray, epoch: Epoch) -> tuple[Motion, Callable]:
     (displacement,), back = flows(mesh, linear, [Flow(1.0, epoch.cosmology.growth2(1.0))], True)
     return Motion(displacement), lambda bar: back([bar.displacement])
 
@@ -63,7 +64,7 @@ def peer(python: str, side: int, steps: int) -> tuple[dict, list[float]]:
         (1,), Cosmology.of(config.cosmology).power(config.cosmology.redshift), analysis.values
     ).linear(mesh)
     dynamics = ParticleMesh(steps, 0.1, mesh.box.shape) if steps else four_point_2lpt
-    model = Model(config, ParticleTransport(mesh, mesh, dynamics, "cic"), analysis.observables, smoothing)
+    model = Model(analysis.scene.frame, ParticleTransport(mesh, mesh, dynamics, "cic"), smoothing=smoothing)
     (field,), pullback = model(linear, analysis.values)
     ours = {"field": mesh.c2r(field), "gradient": mesh.c2r(pullback([field]))}
     with tempfile.TemporaryDirectory() as folder:
@@ -104,7 +105,7 @@ def timings(side: int, python: str | None) -> Iterator[list[str]]:
         ratio = seconds / first["gradient_seconds"]
         yield [name, f"{seconds:.3f}", spread, f"{ratio:.2f}", f"{own['bytes_per_cell']:.0f}"]
     for name, steps in {"2LPT": 0, "5-step PM": 5}.items() if python else ():
-        theirs, (field, gradient) = peer(python, side, steps)
+        theirs, (field, gradient) = peer(str(python), side, steps)
         # CIC has kinks, so a particle within round-off of one changes the gradient.
         if field > AGREEMENT or gradient > 10 * AGREEMENT:
             sys.exit(f"JaxPM's {name} field is off by {field:.1g} and its gradient by {gradient:.1g}")

@@ -1,6 +1,6 @@
 """`init --from` and `run` on boxes that are finer than any mock, with features that the fiducial lacks.
 
-    mpiexec -n 2 python benchmarks/finer_truths.py OUT [--mesh N] [--cell H] [--redshift Z] [--truths N]
+    mpiexec -n 2 python benchmarks/validation/finer_truths.py OUT [--mesh N] [--cell H] [--redshift Z] ...
 
 Prints one row for the tables of docs/validation.md. The truths are kept in OUT, and share their mocks.
 """
@@ -16,6 +16,7 @@ from against_truth import compare
 from unevolve.commands.inspect import config_for
 from unevolve.config import config_from_dict
 from unevolve.config.fidelity import Fidelity
+from unevolve.config.views import NBody
 from unevolve.mocks.universe import Universe
 from unevolve.parallel import on_root
 from unevolve.workflow.analysis import Analysis
@@ -27,7 +28,7 @@ FEATURES = {0.3: 0.3, 0.5: -0.2, 0.7: 0.15, 0.9: -0.1}
 
 def featured(k: np.ndarray, cell: float) -> np.ndarray:
     x = k * cell / (0.3 * 5.9)
-    return 1 + sum(height * np.exp(-0.5 * ((x - at) / 0.05) ** 2) for at, height in FEATURES.items())
+    return 1 + np.sum([height * np.exp(-0.5 * ((x - at) / 0.05) ** 2) for at, height in FEATURES.items()], 0)
 
 
 def main() -> None:
@@ -44,7 +45,8 @@ def main() -> None:
     known = [f"box.size={options.mesh * options.cell}", f"box.mesh={options.mesh}"]
     known += [f"cosmology.redshift={options.redshift}"]
     analysis = Analysis(config_from_dict({"model": {"smoothing": 0}}, ".", known), MPI.COMM_SELF)
-    mesh, power = analysis.mesh, cosmology_power(analysis.config, MPI.COMM_SELF)
+    mesh, power = analysis.mesh, cosmology_power(analysis.scene.frame, MPI.COMM_SELF)
+    nbody = NBody("pm", analysis.config.truth.start, Fidelity((side,) * 3, (2 * side,) * 3, 16))
 
     def truth(k: np.ndarray) -> np.ndarray:
         return power(k) * featured(k, options.cell)
@@ -52,7 +54,7 @@ def main() -> None:
     for number in range(world.rank, options.truths, world.size):
         if not (out / f"data{number}.npy").exists():
             universe = Universe((99, number), truth, analysis.values)
-            (signal,) = universe.signal(analysis.nbody(Fidelity((side,) * 3, (2 * side,) * 3, 16)))
+            (signal,) = universe.signal(analysis.scene.model(nbody))
             np.save(out / f"linear{number}.npy", mesh.c2r(universe.linear(mesh)))
             np.save(out / f"data{number}.npy", mesh.c2r(signal))
     world.Barrier()

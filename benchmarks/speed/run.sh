@@ -1,0 +1,26 @@
+#!/usr/bin/env bash
+# Prints the tables of docs/performance.md. Run it on a quiet machine with at least 2 cores and 12 GB.
+#
+#   benchmarks/speed/run.sh [VENV]        (default: .venv, with the stack installed)
+set -euo pipefail
+cd "$(dirname "$0")/../.."
+PATH="$(cd "${1:-.venv}" && pwd)/bin:$PATH"
+export OPENBLAS_NUM_THREADS=1
+
+peers=.venv-peers
+if [ ! -e $peers/complete ]; then
+    python -m venv $peers
+    $peers/bin/pip install -q jaxpm==0.1.6 packaging "setuptools<81"  # its dependencies import these undeclared
+    touch $peers/complete
+fi
+
+python benchmarks/speed/gradients.py --peer $peers/bin/python
+mpiexec -n 2 python benchmarks/speed/profile_gradient.py
+echo
+mpiexec -n 2 python benchmarks/speed/truth_solvers.py
+mpiexec -n 2 python benchmarks/speed/optimisers.py
+mpiexec -n 2 python benchmarks/speed/masked_fits.py
+python benchmarks/speed/scaling.py
+echo
+python benchmarks/speed/ingest.py
+python benchmarks/speed/whole_runs.py
