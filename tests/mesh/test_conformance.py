@@ -8,7 +8,7 @@ import pytest
 
 from support import scatter
 from unevolve.mesh import traffic
-from unevolve.mesh.box import Box
+from unevolve.mesh.box import Box, along
 from unevolve.mesh.engines.choice import create_mesh
 from unevolve.mesh.protocol import Particles
 
@@ -189,6 +189,18 @@ def test_transforms(mesh):
         mesh.c2r(mesh.r2c(3 * field))  # must not reuse the memory of earlier results
         verdict.equal("r2c", mesh, there, forward(whole))
         verdict.equal("c2r", mesh, back, whole)
+
+
+def test_the_potential_solves_poissons_equation(mesh):
+    box, whole = mesh.box, noise(mesh.box.shape)
+    k2 = sum(along(axis, box.wavenumbers(axis) ** 2) for axis in range(3))
+    x, y, z = (along(axis, np.sinc(box.harmonics(axis) / box.shape[axis])) for axis in range(3))
+    expected = (
+        np.fft.rfftn(whole) * np.divide(0.01, k2, out=np.zeros_like(k2), where=k2 > 0) / (x * y * z) ** 2
+    )
+    with Verdict(mesh.comm) as verdict:
+        found = mesh.potential(verdict.argument(mesh, whole), 0.01, 2.0)
+        verdict.equal("potential", mesh, found, np.fft.irfftn(expected, box.shape, (0, 1, 2)))
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,6 @@ from unevolve.forward.lpt import Flow, flows
 from unevolve.mesh import memory
 from unevolve.mesh.algebra import add_to, combine, product
 from unevolve.mesh.box import Shape
-from unevolve.mesh.fourier import over_k2
 from unevolve.mesh.protocol import Mesh
 
 Vectors = list[np.ndarray]
@@ -143,7 +142,7 @@ class ParticleMesh:
     def _kick(self, mesh: Mesh, x: Vectors, p: Vectors, kick: float) -> None:
         grid = self._grid(mesh)
         particles = grid.route(lattice(mesh, x), self.window)
-        particles.add_derivatives(self._potential(grid, particles.paint(), kick), p)
+        particles.add_derivatives(grid.potential(particles.paint(), kick, self.sharpening), p)
 
     def _unkick(
         self, mesh: Mesh, x: Vectors, p: Vectors, kick: float, x_bar: Vectors, p_bar: Vectors
@@ -153,12 +152,9 @@ class ParticleMesh:
         particles = grid.route(lattice(mesh, x), self.window)
         # Poisson's equation is its own adjoint.
         potential, density_bar = (
-            self._potential(grid, source, kick) for source in particles.paint_with_dipoles(p_bar)
+            grid.potential(source, kick, self.sharpening) for source in particles.paint_with_dipoles(p_bar)
         )
         particles.add_derivatives_and_gradient(potential, p, p_bar, density_bar, x_bar)
-
-    def _potential(self, grid: Mesh, density: np.ndarray, kick: float) -> np.ndarray:
-        return grid.c2r(over_k2(grid, [(kick, grid.r2c(density))], self.sharpening))
 
     def _grid(self, mesh: Mesh) -> Mesh:
         if mesh not in self._meshes:

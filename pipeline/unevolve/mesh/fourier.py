@@ -1,6 +1,6 @@
 """Functions of the wavevector, on a rank's block of modes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -51,15 +51,12 @@ def over_k2(mesh: Mesh, terms: Terms, sharpening: float = 0.0) -> np.ndarray:
     if len(terms) > 2:
         terms = [(1.0, combine(terms[:-1])), terms[-1]]
     (a, x), (b, y) = terms if len(terms) == 2 else (terms[0], (0.0, terms[0][1]))
-    axes: Sequence[np.ndarray] = [
-        np.array([k**2, cell_sinc(mesh, axis) ** -sharpening], mesh.dtype).repeat(1 + (axis == 2), axis=1)
-        for axis, k in enumerate(wavenumbers(mesh))
-    ]
+    axes = k2_tables(mesh, sharpening)
     out, real = memory.empty_like(x), mesh.dtype
 
     def divide(i: slice) -> None:
         terms = real.type(a), x[i].view(real), real.type(b), y[i].view(real)
-        _over_k2(*terms, axes[0][:, i].copy(), *axes[1:], out[i].view(real))
+        divide_by_k2(*terms, axes[0][:, i].copy(), *axes[1:], out[i].view(real))
 
     threads.shares(divide, len(out), 2 * out.size)
     if out.size and mesh.modes.start == (0, 0, 0):
@@ -67,13 +64,21 @@ def over_k2(mesh: Mesh, terms: Terms, sharpening: float = 0.0) -> np.ndarray:
     return out
 
 
+def k2_tables(mesh: Mesh, sharpening: float) -> list[np.ndarray]:
+    """For `divide_by_k2`: k², and the inverse window, along each axis. Along z, each comes twice."""
+    return [
+        np.array([k**2, cell_sinc(mesh, axis) ** -sharpening], mesh.dtype).repeat(1 + (axis == 2), axis=1)
+        for axis, k in enumerate(wavenumbers(mesh))
+    ]
+
+
 @kernel
-def _over_k2(
+def divide_by_k2(
     a: float, x: np.ndarray, b: float, y: np.ndarray,
     kx: np.ndarray, ky: np.ndarray, kz: np.ndarray, out: np.ndarray
 ) -> None:  # fmt: skip
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
             square, gain = kx[0, i] + ky[0, j], kx[1, i] * ky[1, j]
-            for k in range(out.shape[2]):
+            for k in range(kz.shape[1]):
                 out[i, j, k] = (a * x[i, j, k] + b * y[i, j, k]) * (gain * kz[1, k]) / (square + kz[0, k])

@@ -119,5 +119,8 @@ class Mesh(Protocol):
     ) -> np.ndarray:
         """The adjoint of `c2r_derivatives`."""
 
+    def potential(self, field: np.ndarray, factor: float, sharpening: float = 0.0) -> np.ndarray:
+        """Solve Poisson's equation: `fourier.over_k2` of a real field times `factor`, as a real field."""
+
     def route(self, particles: Particles, window: str) -> Assignment:
         """Prepare particles for painting and readout under the window "cic" or "tsc"."""

@@ -12,6 +12,7 @@ from unevolve.mesh.engines.pencil_assignment import PmeshAssignment
 from unevolve.mesh.engines.pencil_grid import PencilGrid
 from unevolve.mesh.fft.pencil_passes import TunedTransforms
 from unevolve.mesh.fft.pencil_pfft import PfftTransforms
+from unevolve.mesh.fourier import over_k2
 from unevolve.mesh.paint.assignment import GhostAssignment
 from unevolve.mesh.protocol import Assignment, Orders, Particles
 
@@ -51,6 +52,9 @@ class PencilMesh:
     ) -> np.ndarray:
         self.cells.require(*fields)
         return self._transforms.to_modes(fields, orders, four_point)
+
+    def potential(self, field: np.ndarray, factor: float, sharpening: float = 0.0) -> np.ndarray:
+        return self.c2r(over_k2(self, [(factor, self.r2c(field))], sharpening))
 
     def route(self, particles: Particles, window: str) -> Assignment:
         if self.kernels == "tuned":

@@ -14,6 +14,7 @@ from unevolve.mesh import memory, threads
 from unevolve.mesh.box import Block, Box, Shape, split
 from unevolve.mesh.fft.passes import ColumnPass, RealPass, complex_type
 from unevolve.mesh.fft.transpose import Rows, Transpose
+from unevolve.mesh.fourier import divide_by_k2, k2_tables
 from unevolve.mesh.paint.assignment import GhostAssignment
 from unevolve.mesh.protocol import Orders, Particles
 
@@ -68,18 +69,9 @@ class SlabMesh:
             x.backward()
             x.unload(buffer, transpose.y_planes, start, count, self._ones)
 
-        def along_y_and_z(branches: _Branches, thread: int, start: int, count: int) -> None:
-            y, z = self._y[thread], self._z[thread]
-            for factor, leaves in branches:
-                y.load(buffer, transpose.x_planes, start, count, factor)
-                y.backward()
-                for number, coefficients in leaves:
-                    z.to_real(coefficients, fields[number][start : start + count])
-
         for x_factor, branches in self._schedule(orders, four_point, forward=False):
             _in_batches(partial(along_x, x_factor), self._x, self.modes.shape[1])
-            transpose.exchange(buffer, to_y_planes=False)
-            _in_batches(partial(along_y_and_z, branches), self._y, self.cells.shape[0])
+            self._to_cells(buffer, branches, fields)
         return fields
 
     def r2c_derivatives(
@@ -91,14 +83,6 @@ class SlabMesh:
         numbers = modes.reshape(-1).view(self.dtype)
         buffer = transpose.buffer(self.dtype)
 
-        def along_z_and_y(branches: _Branches, thread: int, start: int, count: int) -> None:
-            y, z = self._y[thread], self._z[thread]
-            for j, (factor, leaves) in enumerate(branches):
-                for k, (number, coefficients) in enumerate(leaves):
-                    z.to_modes(coefficients, fields[number][start : start + count], add=k > 0)
-                y.forward()
-                y.unload(buffer, transpose.x_planes, start, count, factor, add=j > 0)
-
         def along_x(factor: np.ndarray, add: bool, thread: int, start: int, count: int) -> None:
             x = self._x[thread]
             x.load(buffer, transpose.y_planes, start, count, self._ones)
@@ -106,13 +90,63 @@ class SlabMesh:
             x.unload(numbers, self._mode_rows, start, count, factor, add)
 
         for i, (x_factor, branches) in enumerate(self._schedule(orders, four_point, forward=True)):
-            _in_batches(partial(along_z_and_y, branches), self._y, self.cells.shape[0])
-            transpose.exchange(buffer, to_y_planes=True)
+            self._from_cells(fields, branches, buffer)
             _in_batches(partial(along_x, x_factor, i > 0), self._x, self.modes.shape[1])
         return modes
 
+    def potential(self, field: np.ndarray, factor: float, sharpening: float = 0.0) -> np.ndarray:
+        """The modes never leave the cache, which spares three sweeps and the memory of two meshes."""
+        self.cells.require(field)
+        rows, buffer = self._transpose.y_planes, self._transpose.buffer(self.dtype)
+        (kx, ky, kz), scale, zero = k2_tables(self, sharpening), self.dtype.type(factor), self.dtype.type(0)
+
+        def along_x(thread: int, start: int, count: int) -> None:
+            x, planes = self._x[thread], ky[:, start : start + count].copy()
+            x.load(buffer, rows, start, count, self._ones)
+            x.forward()
+            divide_by_k2(scale, x.after, zero, x.after, planes, kx, kz, x.before[:count])
+            if start == self.modes.start[1] == 0:
+                x.before[0, 0, :2] = 0
+            x.backward()
+            x.unload(buffer, rows, start, count, self._ones)
+
+        self._from_cells([field], self._schedule([(0, 0, 0)], False, forward=True)[0][1], buffer)
+        del field  # its memory serves for the answer, if the caller has let go of it
+        _in_batches(along_x, self._x, self.modes.shape[1])
+        answer = memory.empty(self.cells.shape, self.dtype)
+        self._to_cells(buffer, self._schedule([(0, 0, 0)], False, forward=False)[0][1], [answer])
+        return answer
+
     def route(self, particles: Particles, window: str) -> GhostAssignment:
         return GhostAssignment(self, particles, window)
+
+    def _to_cells(self, buffer: np.ndarray, branches: _Branches, fields: Sequence[np.ndarray]) -> None:
+        """After the pass along x: the transpose, and the passes along y and z."""
+
+        def along_y_and_z(thread: int, start: int, count: int) -> None:
+            y, z = self._y[thread], self._z[thread]
+            for factor, leaves in branches:
+                y.load(buffer, self._transpose.x_planes, start, count, factor)
+                y.backward()
+                for number, coefficients in leaves:
+                    z.to_real(coefficients, fields[number][start : start + count])
+
+        self._transpose.exchange(buffer, to_y_planes=False)
+        _in_batches(along_y_and_z, self._y, self.cells.shape[0])
+
+    def _from_cells(self, fields: Sequence[np.ndarray], branches: _Branches, buffer: np.ndarray) -> None:
+        """The adjoint of `_to_cells`."""
+
+        def along_z_and_y(thread: int, start: int, count: int) -> None:
+            y, z = self._y[thread], self._z[thread]
+            for j, (factor, leaves) in enumerate(branches):
+                for k, (number, coefficients) in enumerate(leaves):
+                    z.to_modes(coefficients, fields[number][start : start + count], add=k > 0)
+                y.forward()
+                y.unload(buffer, self._transpose.x_planes, start, count, factor, add=j > 0)
+
+        _in_batches(along_z_and_y, self._y, self.cells.shape[0])
+        self._transpose.exchange(buffer, to_y_planes=True)
 
     def _schedule(self, orders: Sequence[Orders], four_point: bool, forward: bool) -> _Schedule:
         key = (tuple(orders), four_point, forward)
