@@ -94,7 +94,7 @@ def projection() -> Iterator[list[object]]:
             f"{side}³",
             nodes,
             engine,
-            f"{cost.seconds(config, cost.gradient_work(config), ranks, optimising=True):.1f}",
+            f"{cost.seconds(config, cost.iteration_work(config), ranks, optimising=True):.1f}",
             f"{costs['reconstruct'].core_seconds / ranks / 60:.1f}",
             f"{(costs['mock-0'].bytes_per_rank + cost.RESIDENT_BYTES) * cost.CORES_PER_NODE / 1e9:.0f}",
             f"{sum(each.core_seconds for each in costs.values()) / cost.CORES_PER_NODE / 3600:.0f}",

@@ -1,9 +1,10 @@
 """What `plan` tells a user before a run."""
 
+import numpy as np
 import pytest
 
 from unevolve.commands.bench import bench_config
-from unevolve.commands.plan import plan
+from unevolve.commands.plan import plan, with_densities
 from unevolve.workflow import cost
 from unevolve.workflow.graph import build_graph
 
@@ -23,6 +24,22 @@ def test_the_total_is_that_of_every_task():
 def test_a_limit_that_a_larger_box_would_reach_is_pointed_out(side, warned):
     text = plan(bench_config(side, ["optimizer.max_evaluations=200"]), 64, None, None)
     assert ("raise optimizer.max_evaluations" in text) == warned
+
+
+def test_a_dense_catalogue_is_costed_by_its_header_and_a_missing_one_as_sparse(tmp_path):
+    keys = ["model.likelihood=poisson", "model.smoothing=0", "data.noise_power=0", "data.shot_noise=true"]
+    np.save(tmp_path / "a.npy", np.random.default_rng(0).uniform(0, 90, (15000, 3)))
+    dense, missing = (
+        cost.evaluations(with_densities(bench_config(16, [*keys, f"data.catalog={tmp_path / name}"])), "mock")
+        for name in ("a.npy", "b.npy")
+    )
+    assert dense > 2 * missing
+
+
+@pytest.mark.parametrize("count", [0, 2])
+def test_initial_conditions_are_costed_where_there_are_samples(count):
+    text = plan(bench_config(64, [f"sampling.count={count}"]), 2, None, None)
+    assert ("`ics --particles 128` on 2 ranks" in text) == bool(count)
 
 
 def test_threads_save_the_memory_of_ghost_planes():

@@ -16,12 +16,19 @@ from unevolve.workflow import cost
 from unevolve.workflow.analysis import Analysis
 
 UNALLOCATED = np.broadcast_to(np.float32(0), 2**40)
+GALAXIES = ["model.likelihood=poisson", "model.smoothing=0", "data.number_density=1e-3", "data.noise_power=0"]
+MODELS = {
+    "zeldovich": ["model.dynamics=zeldovich"],
+    "2lpt": [],
+    "pm": ["model.dynamics=pm", "model.steps=1"],
+    "galaxies": [*GALAXIES, "model.redshift_space=true", "parameters.bias=2"],
+}
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("dynamics", ["zeldovich", "2lpt", "pm"])
-def test_the_model_has_the_traffic_of_a_gradient(comm, engine, dynamics):
-    config = bench_config(48, [f"run.engine={engine}", f"model.dynamics={dynamics}", "model.steps=1"])
+@pytest.mark.parametrize("name", MODELS)
+def test_the_model_has_the_traffic_of_a_gradient(comm, engine, name):
+    config = bench_config(48, [f"run.engine={engine}", *MODELS[name]])
     objective, point = problem(Analysis(config, comm))
     before = np.array([traffic.sent.bytes, traffic.sent.messages])
     objective(point)

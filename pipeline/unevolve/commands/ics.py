@@ -31,18 +31,14 @@ from unevolve.mesh.random import white_modes
 from unevolve.mocks.universe import Stream
 from unevolve.parallel import on_root, together
 from unevolve.store.rundir import RunDirectory
-from unevolve.workflow.cost import RESIDENT_BYTES
+from unevolve.workflow.cost import ICS_BYTES, ICS_STORED_BYTES, RESIDENT_BYTES
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
 
-#: A rank's peak for each of its particles, in single and in double precision; measured at 128³ and 256³.
-_BYTES_PER_PARTICLE = {"single": 110, "double": 175}
-#: White noise alone takes this share of it.
+#: White noise alone takes this share of the memory.
 _NOISE_SHARE = 0.25
-#: Position, velocity and id.
-_STORED_BYTES = 24 + 12 + 8
 
 
 def write_initial_conditions(
@@ -104,10 +100,10 @@ def _require_room(start: initial.Start, precision: str, comm: Intracomm) -> None
 
     noise = start.code == "monofonic"
     held = slab_of((start.side,) * 3, comm).shape[0] * start.side**2
-    own = RESIDENT_BYTES + held * _BYTES_PER_PARTICLE[precision] * (_NOISE_SHARE if noise else 1)
+    own = RESIDENT_BYTES + held * ICS_BYTES[precision] * (_NOISE_SHARE if noise else 1)
     host = MPI.Get_processor_name()
     need = sum(amount for name, amount in comm.allgather((host, own)) if name == host)
-    stored = start.count * (4 if noise else _STORED_BYTES)
+    stored = start.count * (4 if noise else ICS_STORED_BYTES)
     with together(comm):
         if need > usable_memory():
             raise InputError(

@@ -2,9 +2,14 @@
 
 import math
 from collections import defaultdict
+from contextlib import suppress
+from dataclasses import replace
 
 from unevolve.config import Config
 from unevolve.config.calibration import SMALL_STAGES, small_box
+from unevolve.config.data import DataSection
+from unevolve.errors import InputError
+from unevolve.io.catalog import open_catalog
 from unevolve.launch.local import count_groups
 from unevolve.launch.mpiexec import usable_cores
 from unevolve.launch.progress import duration, size_text
@@ -12,9 +17,12 @@ from unevolve.launch.run import Run
 from unevolve.launch.slurm.batches import size_of
 from unevolve.launch.slurm.site import Site
 from unevolve.parallel import thread_count
-from unevolve.workflow.cost import RESIDENT_BYTES, evaluations, task_cost
+from unevolve.workflow.cost import RESIDENT_BYTES, evaluations, ics_cost, task_cost
 from unevolve.workflow.graph import build_graph, input_files
 from unevolve.workflow.task import Task
+
+#: About the share of its box that a survey fills.
+_FILLED = 0.25
 
 
 def plan(config: Config, ranks: int | None, site: Site | None, out: str | None) -> str:
@@ -27,6 +35,7 @@ def plan(config: Config, ranks: int | None, site: Site | None, out: str | None) 
         tasks = build_graph(config, dict.fromkeys(input_files(config), ""))
     if not tasks:
         return "Nothing is left to compute."
+    config = with_densities(config)
     ranks = ranks or max(usable_cores() // thread_count(), 1)
     stages: dict[str, list[Task]] = defaultdict(list)
     for task in tasks:
@@ -77,6 +86,8 @@ def plan(config: Config, ranks: int | None, site: Site | None, out: str | None) 
             f"The {kind} mocks have {list(each.particles)} particles and {each.steps} steps."
             for kind, each in small.fidelities.items()
         ]
+    if config.sampling.count and len(set(config.box.size)) == 1:
+        notes.append(_initial_conditions(config, size_of("draw", config, site)[0] if site else ranks))
     if not site:
         notes.append(
             f"About {duration(3600 * hours / (ranks * thread_count()))} on {ranks} ranks, if all stay busy."
@@ -84,6 +95,30 @@ def plan(config: Config, ranks: int | None, site: Site | None, out: str | None) 
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     table = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
     return "\n".join([*table, "", *notes, "These are estimates from a cost model, not measurements."])
+
+
+def with_densities(config: Config) -> Config:
+    """With each catalogue's number density, where its header tells: dense samples are slower to fit."""
+
+    def counted(tracer: DataSection) -> DataSection:
+        volume = math.prod(config.box.size) * (_FILLED if config.box.origin else 1)
+        if tracer.catalog and tracer.counts_tracers and config.model.likelihood == "poisson":
+            with suppress(InputError, OSError):
+                if count := open_catalog(tracer.catalog, tracer, config.cosmology.h).count:
+                    return replace(tracer, number_density=count / volume)
+        return tracer
+
+    return replace(config, tracers=tuple(map(counted, config.tracers)))
+
+
+def _initial_conditions(config: Config, ranks: int) -> str:
+    side = 2 * max(config.box.mesh)
+    cost = ics_cost(config, side, ranks)
+    return (
+        f"`ics --particles {side}` on {ranks} ranks: {duration(cost.core_seconds / ranks)}, "
+        f"{size_text(RESIDENT_BYTES + cost.bytes_per_rank)} per rank and {size_text(cost.disk_bytes)} of "
+        "disk. All grow as the cube of --particles."
+    )
 
 
 def _hours(hours: float) -> str:

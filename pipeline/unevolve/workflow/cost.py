@@ -1,18 +1,18 @@
 """A model of what tasks cost in time, traffic, memory and disk. Needs neither MPI nor compiled code.
 
-Counts of transforms and messages follow the code. Rates are fitted to `make bench` from 64³ to 288³, and the
-node is one of Perlmutter's CPU nodes. docs/performance.md compares the model with measurements.
+Counts of transforms and messages follow the code. Rates are those of a core whose neighbour is busy too, and
+the node is one of Perlmutter's CPU nodes. benchmarks/speed/against_plan.py compares the model with any run.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 from unevolve.config import Config
 from unevolve.config.calibration import config_of_stage, small_box
 from unevolve.config.fidelity import Fidelity
+from unevolve.config.parameters import kind_of
 from unevolve.mesh.box import Shape, rank_grid
 from unevolve.workflow.task import Task
 
@@ -21,22 +21,39 @@ CORES_PER_NODE = 128
 _MEMORY_RATE, _NETWORK_RATE, _LATENCY = 400e9, 25e9, 2e-6
 #: A core's seconds and bytes of memory traffic: for a cell of a transform, a particle of a paint or readout,
 #: a cell of the patch that those reach, and a cell of the optimiser's own arithmetic.
-_TRANSFORM, _SWEEP, _GHOST, _ALGEBRA = (4e-9, 18), (12e-9, 30), (1e-9, 12), (30e-9, 200)
+_TRANSFORM, _SWEEP, _GHOST, _ALGEBRA = (3.2e-9, 18), (9e-9, 30), (1e-9, 12), (20e-9, 200)
 #: Above so many cells a rank outgrows its caches, and its time per cell rises as this power of them.
 _CACHED, _UNCACHED = 1e6, 0.12
-#: Python's own seconds in an iteration.
-_INTERPRETER = 5e-3
+#: How much dearer a transform is along sides with a factor of 7, as at 98³ against 96³.
+_SEVEN = 1.5
+#: Python's own seconds in an iteration, and in a task.
+_INTERPRETER, _TASK = 2e-3, 0.05
+#: Those of CAMB, and of drawing the figures.
+_SERIAL_SECONDS = {"calibrate": 1.0, "report": 5.0}
 #: The share of the work of a rank that its threads do not share.
 _SERIAL = 0.05
 #: How far the fastest particles move, in Mpc/h.
 _REACH = 30.0
-#: Evaluations at 128³. A MAP's rise as this power of the cells from 64³ to 288³; a row's are assumed to.
-_MAP_EVALUATIONS, _ROW_EVALUATIONS, _GROWTH = 80, 16, 0.26
-_MASK_FACTOR, _ROW_MASK_FACTOR, _HEAD_START_FACTOR = 1.5, 2.3, 0.65
-#: The slowness of each truth solver, whose transforms share no passes, and of the light cone's arithmetic.
-_SOLVER_FACTORS, _CONE_FACTOR = {"model": 1.0, "pm": 1.35, "fastpm": 11.0}, 1.6
-#: The usual number of steps in the tracer model's fit, and the halo finder's seconds for a particle.
-_FIT_STEPS, _LINKING = 5, 5e-7
+#: The evaluations of annealing; those after it at 128³ and a tolerance of 0.01; and their powers of the cells
+#: and of the tolerance. Fitted to the demo's settings from 32³ to 288³, at tolerances of 0.01 and 0.1.
+_ANNEALING, _SETTLING, _GROWTH, _TIGHTENING = 14, 67, 0.31, -0.43
+#: The same for a row, at a tolerance of 0.005.
+_ROW, _ROW_GROWTH, _ROW_TIGHTENING = 19, 0.08, -0.3
+#: What a mask multiplies those of a MAP and of a row by; and how mocks with a head start ease the tolerance.
+_MASK_FACTOR, _ROW_MASK_FACTOR, _EASED = 1.5, 2.3, 4
+#: Poisson's likelihood multiplies a MAP's by 2.1 + n / 0.004, and a row's by 1 + (n / 0.008)², with n in
+#: (h/Mpc)³. Fitted at 32³ from n = 0.0004 to 0.017; the densest holds for all beyond.
+_POISSON_FACTOR, _DENSE, _ROW_DENSE, _DENSEST = 2.1, 4e-3, 8e-3, 0.02
+#: The slowness of each truth solver.
+_SOLVER_FACTORS = {"model": 1.0, "pm": 1.15, "fastpm": 11.0}
+#: The usual number of steps in the tracer model's fit.
+_FIT_STEPS = 6
+#: Seconds for a particle: of its random numbers, of the halo finder, and of `ics`.
+_DRAWING, _LINKING, _STARTING = 3e-8, 4e-7, 7e-7
+#: A survey's selection: seconds, seconds for a cell, and the numbers that it holds for a cell at its peak.
+_SELECTING, _SELECTING_CELL, _SELECTING_NUMBERS = 0.7, 3e-6, 140
+#: The peak of `ics` for a particle, by precision, at 128³ and 256³; and its position, velocity and id.
+ICS_BYTES, ICS_STORED_BYTES = {"single": 110, "double": 175}, 24 + 12 + 8
 #: Python, the libraries and the compiled kernels.
 RESIDENT_BYTES = 300e6
 
@@ -60,6 +77,10 @@ class Cost:
     #: Without `RESIDENT_BYTES`.
     bytes_per_rank: float
     disk_bytes: float
+    evaluations: float = 0.0
+    #: What one rank sends.
+    sent_bytes: float = 0.0
+    messages: float = 0.0
 
 
 def gradient_work(config: Config) -> list[Work]:
@@ -71,18 +92,37 @@ def gradient_work(config: Config) -> list[Work]:
             Work(model.force_mesh or mesh, 6, 6, 7, cells, grown) for grown in _times(config, model.steps)
         ]
     if model.dynamics != "linear":
-        work += [Work(mesh, 2, 2, 2, cells)] * len(config.tracers)
-    work += [Work(mesh, 8, 6)] * bool(config.box.origin)
-    return work + [Work(mesh, 2, 2)] * _uneven(config)
+        # A tracer's paint and its weights; then the velocity, or on a cone the second order by itself.
+        transforms = 4 if config.tracer_model or _biased(config) else 2
+        work += [Work(mesh, transforms, transforms, 2, cells)] * len(config.tracers)
+        work += (
+            [Work(mesh, 6, 4)] if config.box.origin else [Work(mesh, 2, 2)] if model.redshift_space else []
+        )
+    in_cells = len(config.tracers) if model.likelihood == "poisson" else _uneven(config)
+    return work + [Work(mesh, 2, 2)] * in_cells
+
+
+def iteration_work(config: Config) -> list[Work]:
+    """A gradient and the preconditioner, which under a mask has the flow."""
+    transforms = 12 if _uneven(config) else 2
+    return [*gradient_work(config), Work(config.box.mesh, transforms, transforms)]
 
 
 def truth_work(config: Config, fidelity: Fidelity) -> list[Work]:
+    """An N-body run, up to where its particles are painted."""
     if config.truth.solver == "model":
         return gradient_work(config)
     lattice, forces = fidelity.particles, fidelity.force_mesh
-    times = _times(config, fidelity.steps)
-    steps = [Work(forces, 2, 2, 2, math.prod(lattice), grown) for grown in times]
-    return [Work(lattice, 13, 8), *steps, Work(config.box.mesh, 3, 3, 1, math.prod(lattice))]
+    times = _times(config, fidelity.steps) + ([1.0] if config.model.redshift_space else [])  # for velocities
+    return [Work(lattice, 13, 8), *(Work(forces, 2, 2, 2, math.prod(lattice), grown) for grown in times)]
+
+
+def painting_work(config: Config, fidelity: Fidelity) -> list[Work]:
+    """Each tracer's density and shot noise. A survey also reads its window, and paints fingers of God."""
+    sweeps = 7 if config.box.origin else 3 if config.tracer_model else 1
+    return [Work(config.box.mesh, 3 * sweeps, 3 * sweeps, sweeps, math.prod(fidelity.particles))] * len(
+        config.tracers
+    )
 
 
 def process_grid(config: Config, ranks: int) -> tuple[int, int]:
@@ -120,11 +160,11 @@ def seconds(
     for w in work:
         cells, slow = math.prod(w.mesh), spill(w.mesh)
         amounts += [
-            (cells * w.transforms, _TRANSFORM, slow * math.log2(cells) / 21),
+            (cells * w.transforms, _TRANSFORM, slow * math.log2(cells) / 21 * _awkwardness(w.mesh)),
             (w.particles * w.sweeps, _SWEEP, slow),
             (w.sweeps * ranks * _patch_cells(config, w.mesh, ranks, w.grown), _GHOST, slow),
         ]
-    amounts += [(math.prod(config.box.mesh) * optimising, _ALGEBRA, spill(config.box.mesh))]
+    amounts += [(math.prod(config.box.mesh) if optimising else 0, _ALGEBRA, spill(config.box.mesh))]
     sharing, width = min(ranks * threads, CORES_PER_NODE), _number_bytes(config) / 4
     local = sum(
         n * max(time * growth, moved * sharing / _MEMORY_RATE) for n, (time, moved), growth in amounts
@@ -132,19 +172,25 @@ def seconds(
     size, messages = traffic(config, work, ranks)
     rate = _NETWORK_RATE if ranks * threads > CORES_PER_NODE else _MEMORY_RATE / 4
     local *= width * (_SERIAL + (1 - _SERIAL) / threads) / ranks
-    local = (local + optimising * _INTERPRETER) * (_CONE_FACTOR if config.box.origin else 1)
+    local += _INTERPRETER if optimising else 0
     return local + size * sharing / threads / rate + messages * _LATENCY
 
 
 def evaluations(config: Config, stage: str) -> float:
     """How many a fit needs to converge. A larger box has smaller errors, and so a tighter tolerance."""
-    row = stage == "fisher"
-    count: float = _ROW_EVALUATIONS if row else _MAP_EVALUATIONS
+    row, settings, size = stage == "fisher", config.optimizer, math.prod(config.box.mesh) / 128**3
+    tolerance, factor = settings.row_tolerance if row else settings.tolerance, 1.0
     if _uneven(config):
-        count *= _ROW_MASK_FACTOR if row else _MASK_FACTOR
-    elif stage in ("mock", "refine", "fisher") and not (config.model.redshift_space or config.tracer_model):
-        count *= _HEAD_START_FACTOR
-    return count * (math.prod(config.box.mesh) / 128**3) ** _GROWTH
+        factor = _ROW_MASK_FACTOR if row else _MASK_FACTOR
+    if config.model.likelihood == "poisson":
+        density = min(max(tracer.number_density or 0 for tracer in config.tracers), _DENSEST)
+        factor = max(factor, 1 + (density / _ROW_DENSE) ** 2 if row else _POISSON_FACTOR + density / _DENSE)
+    simple = factor == 1 and not (config.model.redshift_space or config.tracer_model)
+    if simple and settings.start != "data" and stage in ("mock", "small", "refine", "fisher"):
+        tolerance *= _EASED
+    if row:
+        return _ROW * factor * size**_ROW_GROWTH * (tolerance / 0.005) ** _ROW_TIGHTENING
+    return _ANNEALING + _SETTLING * factor * size**_GROWTH * (tolerance / 0.01) ** _TIGHTENING
 
 
 def fidelity_of(config: Config, task: Task) -> Fidelity | None:
@@ -168,33 +214,90 @@ def fidelity_of(config: Config, task: Task) -> Fidelity | None:
 
 def task_cost(config: Config, task: Task, ranks: int, threads: int = 1) -> Cost:
     if task.stage in ("pivot", "assemble", "coverage"):
-        return Cost(1.0 * ranks * threads, 0.0, 2e5)
+        return Cost(0.3 * ranks * threads, 0.0, 2e5)
     config = config_of_stage(config, task.stage)
-    cells, tracers = math.prod(config.box.mesh), len(config.tracers)
-    fidelity = fidelity_of(config, task)
-    fits = task.stage in ("reconstruct", "mock", "small", "refine", "fisher", "trial", "resolution", "draw")
-    count = fits * min(evaluations(config, task.stage), config.optimizer.max_evaluations)
-    count += config.sampling.steps * (task.stage == "draw" and config.sampling.method == "mclmc")
+    mesh, tracers, fidelity = config.box.mesh, len(config.tracers), fidelity_of(config, task)
+    cells, count, survey = math.prod(mesh), _evaluations_of(config, task), bool(config.box.origin)
 
-    timed = partial(seconds, config, ranks=ranks, threads=threads)
-    time = 0.3 + timed([Work(config.box.mesh, 20, 20)]) + 4 * (task.stage == "report")
-    flow = [Work(config.box.mesh, 10, 10)] * bool(_uneven(config))
-    time += count * timed(gradient_work(config) + flow, optimising=True)
-    numbers = (6 + 6 * tracers) * cells / ranks
-    transient = _fit_numbers(config, ranks) if fits else 0.0
+    # Each part has how often it is done, by how much it is slower than its work, and whether it optimises.
+    parts = [
+        (count, 1.0, iteration_work(config), True),
+        (1.0, 1.0, [_setting_up(config, task, count)], False),
+    ]
+    time = _TASK + _SERIAL_SECONDS.get(task.stage, 0)
+    numbers = (6 + (18 if survey else 6) * tracers) * cells / ranks
+    transient = _fit_numbers(config, ranks) if count else 0.0
     if fidelity:
-        time += _SOLVER_FACTORS[config.truth.solver] * timed(truth_work(config, fidelity))
+        particles, halos = math.prod(fidelity.particles), fidelity == config.fidelities.get("halo")
+        fitted = config.parameters.fit
+        # The rows of the tracer parameters share one universe, as the trials of their fit do.
+        runs = 1 / len(fitted) if task.member.get("column") in fitted else 1
+        paintings = _FIT_STEPS * (1 + len(fitted)) if task.stage == "tracers" else 0 if halos else 1
+        bias = [Work(fidelity.particles, 8, 5)] if fitted and not halos else []
+        parts += [
+            (runs, _SOLVER_FACTORS[config.truth.solver], truth_work(config, fidelity) + bias, False),
+            (paintings, 1.0, painting_work(config, fidelity), False),
+        ]
+        time += runs * particles * (_DRAWING + (_LINKING if halos else 0)) / (ranks * threads)
         transient = max(transient, _truth_numbers(config, fidelity, ranks))
-    if fidelity and task.stage == "tracers":
-        painting = Work(fidelity.particles, 11, 7, 2 * tracers, math.prod(fidelity.particles))
-        time += _FIT_STEPS * (1 + len(config.parameters.fit)) * timed([painting])
-    if fidelity and fidelity == config.fidelities.get("halo"):
-        time += _LINKING * math.prod(fidelity.particles) / ranks
-    fields = {"simulate": 1 + 2 * tracers, "ingest": tracers, "reconstruct": 1 + tracers}.get(task.stage, 0)
-    fields += {"draw": 5, "moments": 10}.get(task.stage, 0) + 2 * task.member.get("keep", False)
-    size = _number_bytes(config)
-    disk = 5e3 + 2e6 * (task.stage == "report") + fields * cells * size
-    return Cost(time * ranks * threads, (numbers + transient) * size, disk)
+        if task.stage == "tracers":
+            parts.append((paintings, 1.0, [_summaries(config)], False))
+    if survey and task.stage in ("select", "ingest"):
+        time += tracers * (_SELECTING + _SELECTING_CELL * cells / ranks)
+        transient = _SELECTING_NUMBERS * cells / ranks
+
+    sent = messages = 0.0
+    for times, slowness, work, optimising in parts:
+        time += times * slowness * seconds(config, work, ranks, optimising, threads)
+        size, number = traffic(config, work, ranks)
+        sent, messages = sent + times * size, messages + times * number
+    fields = {
+        "simulate": 1 + 2 * tracers,
+        "ingest": tracers,
+        "reconstruct": 1 + tracers,
+        "draw": 5,
+        "moments": 10,
+    }
+    fields["select"] = 11 * tracers if survey else 0  # its window is twice as fine as the mesh
+    stored = fields.get(task.stage, 2 if task.member.get("keep") else 0) * cells * _number_bytes(config)
+    disk = 5e3 + (2e6 if task.stage == "report" else 0) + stored
+    return Cost(
+        time * ranks * threads, (numbers + transient) * _number_bytes(config), disk, count, sent, messages
+    )
+
+
+def ics_cost(config: Config, side: int, ranks: int) -> Cost:
+    """That of initial conditions with `side` particles along each axis. Ranks hold whole planes."""
+    held = math.ceil(side / ranks) * side**2
+    return Cost(_STARTING * held * ranks, held * ICS_BYTES[config.run.precision], side**3 * ICS_STORED_BYTES)
+
+
+def _evaluations_of(config: Config, task: Task) -> float:
+    if task.stage == "draw" and config.sampling.method == "mclmc":
+        return config.sampling.steps
+    fits = task.stage in ("reconstruct", "mock", "small", "refine", "fisher", "trial", "resolution", "draw")
+    return min(evaluations(config, task.stage), config.optimizer.max_evaluations) if fits else 0
+
+
+def _setting_up(config: Config, task: Task, evaluations: float) -> Work:
+    """Reading and observing; and for a fit, the stiffness of each of its phases, and its statistics."""
+    phases = 0 if not evaluations else 1 if task.stage == "fisher" else 3
+    summaries = _summaries(config).transforms if evaluations and config.parameters.fit else 0
+    transforms = 10 + 12 * phases + summaries
+    return Work(config.box.mesh, transforms, transforms * 3 // 4, 2 * phases, math.prod(config.box.mesh))
+
+
+def _summaries(config: Config) -> Work:
+    """Their arithmetic takes about as long as their 16 transforms."""
+    return Work(config.box.mesh, 32 * len(config.tracers), 12 * len(config.tracers))
+
+
+def _awkwardness(mesh: Shape) -> float:
+    return sum(_SEVEN if side % 7 == 0 else 1 for side in mesh) / 3
+
+
+def _biased(config: Config) -> bool:
+    return any(kind_of(name) == "bias" for name in (*config.parameters.values, *config.parameters.estimate))
 
 
 def _fit_numbers(config: Config, ranks: int) -> float:
