@@ -59,7 +59,7 @@ faults: $(VENV)/has-test  ## kill and damage runs, and check that each ends with
 	$(CROWDED) $(VENV)/bin/python tests/faults.py --kills 60
 	$(VENV)/bin/python tests/hosts.py
 
-bench: stack  ## speed, memory and scaling, beside JaxPM and fastpm
+bench: stack  ## speed, memory and scaling, beside JaxPM, DISCO-DJ and fastpm
 	benchmarks/speed/run.sh $(VENV)
 
 $(VENV)/bin/python:

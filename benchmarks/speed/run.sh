@@ -2,6 +2,8 @@
 # Prints the tables of docs/performance.md. Run it on a quiet machine with at least 2 cores and 12 GB.
 #
 #   benchmarks/speed/run.sh [VENV]        (default: .venv, with the stack installed)
+#
+# DISCO-DJ is timed too if DISCODJ_PYTHON names a Python that has it.
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 PATH="$(cd "${1:-.venv}" && pwd)/bin:$PATH"
@@ -14,13 +16,18 @@ if [ ! -e $peers/complete ]; then
     touch $peers/complete
 fi
 
-python benchmarks/speed/gradients.py --peer $peers/bin/python
+python benchmarks/speed/units.py
+python benchmarks/speed/peers.py --jaxpm $peers/bin/python ${DISCODJ_PYTHON:+--discodj "$DISCODJ_PYTHON"}
+python benchmarks/speed/gradients.py
 mpiexec -n 2 python benchmarks/speed/profile_gradient.py
 echo
 mpiexec -n 2 python benchmarks/speed/truth_solvers.py
 mpiexec -n 2 python benchmarks/speed/optimisers.py
 mpiexec -n 2 python benchmarks/speed/masked_fits.py
 python benchmarks/speed/scaling.py
+scratch=$(mktemp -d)
+trap 'rm -r "$scratch"' EXIT
+python benchmarks/speed/many_ranks.py "$scratch"
 echo
 python benchmarks/speed/ingest.py
 python benchmarks/speed/whole_runs.py

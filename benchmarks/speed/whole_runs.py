@@ -1,4 +1,4 @@
-"""The demo and the paper's analysis by the clock, beside another commit.
+"""The demo and the paper's analysis by the clock; and beside another commit, if one is given.
 
     python benchmarks/speed/whole_runs.py [COMMIT] [--configs NAME ...]
 
@@ -29,25 +29,26 @@ def timed(checkout: Path, name: str, scratch: Path) -> tuple[float, dict]:
     return time.perf_counter() - start, json.loads((scratch / name / "result.json").read_text())
 
 
-def rows(commit: str, names: list[str], folder: Path) -> Iterator[list[object]]:
-    archive = subprocess.check_output(["git", "archive", commit], cwd=CONFIGS.parent)
-    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+def rows(commit: str | None, names: list[str], folder: Path) -> Iterator[list[object]]:
+    if commit:
+        archive = subprocess.check_output(["git", "archive", commit], cwd=CONFIGS.parent)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
     for name in names:
-        (ours, new), (theirs, old) = (
-            timed(checkout, name, folder / scratch)
-            for checkout, scratch in ((CONFIGS.parent, "ours"), (folder, "theirs"))
-        )
-        shift = np.abs(np.subtract(new["power"], old["power"]) / old["error"]).max()
-        yield [name, f"{ours:.0f}", f"{ours / theirs:.2f}", f"{shift:.2f}"]
+        (ours, new), beside = timed(CONFIGS.parent, name, folder / "ours"), []
+        if commit:
+            theirs, old = timed(folder, name, folder / "theirs")
+            shift = np.abs(np.subtract(new["power"], old["power"]) / old["error"]).max()
+            beside = [f"{ours / theirs:.2f}", f"{shift:.2f}"]
+        yield [name, f"{ours:.0f}", *beside]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("commit", nargs="?", default="78ad47f")
+    parser.add_argument("commit", nargs="?")
     parser.add_argument("--configs", nargs="+", default=["demo", "paper"])
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        head = ["run", "seconds", f"over {options.commit}", "largest shift, σ"]
+        head = ["run", "seconds", *([f"over {options.commit}", "largest shift, σ"] if options.commit else [])]
         print_table(head, rows(options.commit, options.configs, Path(folder)))
 
 

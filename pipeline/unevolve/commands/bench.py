@@ -31,6 +31,7 @@ CELL_SIZE = 750 / 128
 #: Above this many cells one rank does not transform the whole mesh: the unit is scaled up by N log N.
 _LARGEST_UNIT = 512
 _REPEATS = 9
+Clock = Callable[[], float]
 
 
 def benchmark(comm: Intracomm, mesh_side: int, overrides: Iterable[str] = ()) -> dict[str, Any]:
@@ -83,7 +84,7 @@ def problem(analysis: Analysis) -> tuple[Objective, np.ndarray]:
     return objective, combine([(-0.5, objective(posterior.origin()).gradient)])
 
 
-def fft_timer(comm: Intracomm, side: int) -> Callable[[], float]:
+def fft_timer(comm: Intracomm, side: int, clock: Clock = time.perf_counter) -> Callable[[], float]:
     """Times the unit: a single-core, single-precision, measured-plan FFTW transform of the whole mesh."""
     timed = min(side, _LARGEST_UNIT)
     growth = (side / timed) ** 3 * np.log(side) / np.log(timed)
@@ -97,9 +98,9 @@ def fft_timer(comm: Intracomm, side: int) -> Callable[[], float]:
         seconds = None
         if comm.rank == 0:
             plan.execute()
-            start = time.perf_counter()
+            start = clock()
             plan.execute()
-            seconds = (time.perf_counter() - start) * growth
+            seconds = (clock() - start) * growth
         waiting = comm.Ibarrier()
         while not waiting.Test():  # sleep rather than spin, which would slow a neighbouring core
             time.sleep(1e-3)
@@ -109,15 +110,19 @@ def fft_timer(comm: Intracomm, side: int) -> Callable[[], float]:
 
 
 def in_turn(
-    comm: Intracomm, work: Callable[[], Any], unit_timer: Callable[[], float], repeats: int = _REPEATS
+    comm: Intracomm,
+    work: Callable[[], Any],
+    unit_timer: Callable[[], float],
+    repeats: int = _REPEATS,
+    clock: Clock = time.perf_counter,
 ) -> tuple[float, float]:
     """The median seconds of `work` and of the unit, taken alternately so that both see the same machine."""
     samples = []
     for _ in range(repeats):
         unit = unit_timer()
-        start = time.perf_counter()
+        start = clock()
         work()
-        samples.append((max(comm.allgather(time.perf_counter() - start)), unit))
+        samples.append((max(comm.allgather(clock() - start)), unit))
     seconds, units = zip(*samples, strict=True)
     return statistics.median(seconds), statistics.median(units)
 
