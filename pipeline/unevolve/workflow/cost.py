@@ -23,7 +23,7 @@ _MEMORY_RATE, _NETWORK_RATE, _LATENCY = 400e9, 25e9, 2e-6
 #: a cell of the patch that those reach, and a cell of the optimiser's own arithmetic.
 _TRANSFORM, _SWEEP, _GHOST, _ALGEBRA = (3.2e-9, 18), (9e-9, 30), (1e-9, 12), (20e-9, 200)
 #: Above so many cells a rank outgrows its caches, and its time per cell rises as this power of them.
-_CACHED, _UNCACHED = 1e6, 0.12
+_CACHED, _UNCACHED = 1e6, 0.03
 #: How much dearer a transform is along sides with a factor of 7, as at 98³ against 96³.
 _SEVEN = 1.5
 #: Python's own seconds in an iteration, and in a task.
@@ -37,7 +37,9 @@ _REACH = 30.0
 #: The evaluations of annealing; those after it at 128³ and a tolerance of 0.01; and their powers of the cells
 #: and of the tolerance. Fitted to the demo's settings from 32³ to 288³, at tolerances of 0.01 and 0.1.
 _ANNEALING, _SETTLING, _GROWTH, _TIGHTENING = 14, 67, 0.31, -0.43
-#: The same for a row, at a tolerance of 0.005.
+#: The power of the cells for a fit that starts from the data, from 32³ to 384³.
+_WARM_GROWTH = 0.22
+#: A row's evaluations at 128³ and a tolerance of 0.005, and their two powers.
 _ROW, _ROW_GROWTH, _ROW_TIGHTENING = 19, 0.08, -0.3
 #: What a mask multiplies those of a MAP and of a row by; and how mocks with a head start ease the tolerance.
 _MASK_FACTOR, _ROW_MASK_FACTOR, _EASED = 1.5, 2.3, 4
@@ -190,7 +192,8 @@ def evaluations(config: Config, stage: str) -> float:
         tolerance *= _EASED
     if row:
         return _ROW * factor * size**_ROW_GROWTH * (tolerance / 0.005) ** _ROW_TIGHTENING
-    return _ANNEALING + _SETTLING * factor * size**_GROWTH * (tolerance / 0.01) ** _TIGHTENING
+    growth = _WARM_GROWTH if settings.start == "data" else _GROWTH
+    return _ANNEALING + _SETTLING * factor * size**growth * (tolerance / 0.01) ** _TIGHTENING
 
 
 def fidelity_of(config: Config, task: Task) -> Fidelity | None:
