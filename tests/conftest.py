@@ -64,6 +64,11 @@ def comm():
     return MPI.COMM_WORLD
 
 
+@pytest.fixture
+def no_figures(monkeypatch):
+    monkeypatch.setattr("unevolve.report.page.report_files", lambda _: {"report.html": b""})
+
+
 @pytest.fixture(params=["slab", pytest.param("pmesh", marks=pytest.mark.stack)])
 def engine(request):
     return request.param

@@ -44,6 +44,9 @@ _FIT = "estimator.mocks=8; parameters.fit=['bias']"
 _HALOS = f"{_FIT}; data.number_density=1e-6; halos.particles=24"
 _FILES = "validation.trials=0; data.mocks=['field.npz', 'other.npz', 'third.npz']"
 _LINEAR = f"{_FILES}; estimator.mock_linear=['field.npy', 'other.npy', 'third.npy']"
+_FREE = "cosmology.power=camb; calibration.size=110; calibration.mocks=32; estimator.row_mocks=4"
+#: These are set under [cosmology], and not under [parameters].
+_OF_SPECTRUM = {"sigma8": 0.9, "h": 0.7, "n_s": 1.0, "omega_b": 0.04}
 _TABLES = {"cosmology": "power", "fiducial": "power", "validation": "truth_power"}
 #: Each ends with the change. What comes before a semicolon is what that key needs in order to act.
 CHANGES = [
@@ -145,6 +148,7 @@ CHANGES = [
     _LINEAR,
     f"{_LINEAR}; estimator.mock_linear_redshift=1",
     "optimizer.start=data",
+    f"{_FREE}; cosmology.free=['omega_m']",
     "calibration.size=110",
     "calibration.size=110; calibration.mocks=2; calibration.mocks=3",
     "optimizer.method=conjugate_gradient",
@@ -157,9 +161,14 @@ CHANGES = [
     "estimator.mocks=4; parameters.estimate=['bias2']; parameters.fix_bandpowers=true",
     f"{_FIT}; priors.bias=[1.5, 0.1]",
     *(
-        f"{section}.{name}={(0.4 if kind.default is None else kind.default) + kind.step}"
+        f"{section}.{name}={(0.4 if kind.default is None else kind.default) + kind.step / 2}"
         for section in ("parameters", "truth.parameters")
         for name, kind in PARAMETERS.items()
+        if name not in _OF_SPECTRUM
+    ),
+    *(
+        f"{_FREE}; cosmology.free=['{name}']; truth.parameters.{name}={value}"
+        for name, value in _OF_SPECTRUM.items()
     ),
     "validation.trials=2",
     "validation.resolution_pairs=0",
@@ -185,7 +194,7 @@ def keys_of_the_schema():
         if "check" in field.metadata
     }
     values = {f"{section}.{name}" for section in ("parameters", "truth.parameters") for name in PARAMETERS}
-    return keys | values | {"priors.bias"}
+    return (keys | values | {"priors.bias"}) - {f"parameters.{name}" for name in _OF_SPECTRUM}
 
 
 _PLUGINS = """\

@@ -45,7 +45,7 @@ class Toy:
         stand_in = SimpleNamespace(
             Workspace=lambda run, comm: SimpleNamespace(mesh=toy_mesh(comm)),
             check_headers=lambda config: None,
-            check_inputs=lambda config, work: self.checked(),
+            check_inputs=lambda *_: self.checked(),
             execute=self.execute,
         )
         for module in ("workflow.workspace", "launch.checks", "launch.execute"):

@@ -30,6 +30,8 @@ _ARRAYS = (
 class Result:
     """The content of result.json, with read-only arrays. Keys that are not listed here are attributes too.
 
+    Among those are `cosmology`, `parameters`, `k_trusted`, `trust` and `warnings`.
+
     Attributes:
         k_edges: The bins' edges, in h/Mpc.
         k: The mean wavenumber of each bin's modes, in h/Mpc.

@@ -47,6 +47,12 @@ class Bandpowers(Likelihood):
             self._bandpowers = BandpowerLikelihood(result, kind=self.kind, k_max=self.k_max)
         except InputError as error:
             raise LoggedError(self.log, "%s", str(error)) from None
+        if result.get("amplitude", {}).get("free"):
+            self.log.warning(
+                "The amplitude of %s is free, as its bias was fitted: a chain returns its prior for sigma8 "
+                "or As. To measure that, use `unevolve init --for cosmology`.",
+                self.run,
+            )
         cosmology = result["provenance"]["config"]["cosmology"]
         self._redshift, self._distances, self._anisotropic = cosmology["redshift"], None, False
         if "geometry" in result:

@@ -42,7 +42,7 @@ def test_the_adjoint_of_a_biased_tracer_in_radial_redshift_space(mesh, name):
     transport, band = ParticleTransport(mesh, mesh, DYNAMICS[name], "tsc"), radial(mesh, lambda k: k < 0.2)
 
     def operator(linear):
-        weight, unweigh = weights_on_cone(mesh, linear, Bias(1.8, 0.3, -0.2, 2.0, 0.5), band, NEAR)
+        weight, unweigh = weights_on_cone(mesh, linear, Bias(1.8, 0.3, -0.2, 2.0, 0.5, 0.4), band, NEAR)
         (density,), back = transport(linear, [weight], Kinematics(NEAR, 0.6))
 
         def pullback(bar):

@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from problems import analysis_of
+from problems import analysis_of, linear_modes
 from support import gather, make_mesh, scatter
+from unevolve.forward.bias import Bias, fingers_of_god, weight_field
 from unevolve.forward.poisson import Poisson
+from unevolve.mesh.fourier import wavenumbers
 
 pytestmark = pytest.mark.mpi
 
@@ -38,3 +40,25 @@ def test_a_faint_wave_has_kaisers_amplitude_with_a_laplacian_and_fingers_of_god(
     (found,), _ = analysis.model()(mesh.r2c(scatter(mesh, wave)), analysis.values)
     expected = (2 - 10 * k**2 + 0.5) / (1 + 40 * k**2 / 2)
     np.testing.assert_allclose(gather(mesh, mesh.c2r(found)), expected * wave, atol=1e-12)
+
+
+def test_satellites_alone_have_the_fingers_of_god(comm):
+    mesh = analysis_of(comm).mesh
+    k, variance, fraction = np.broadcast_to(wavenumbers(mesh)[2], mesh.modes.shape), 10.0, 0.2
+    # The mean of exp(ikv) over exponential velocities, which a fifth of the tracers have.
+    velocity = np.linspace(0, 200, 20001)
+    weight = np.exp(-velocity * np.sqrt(2 * fraction / variance))
+    satellites = np.trapezoid(np.cos(k[..., None] * velocity) * weight) / np.trapezoid(weight)
+    np.testing.assert_allclose(
+        fingers_of_god(mesh, 2, variance, fraction), 1 - fraction + fraction * satellites, atol=1e-5
+    )
+
+
+def test_the_cubic_bias_is_a_hermite_polynomial(comm):
+    mesh = analysis_of(comm).mesh
+    linear = linear_modes(mesh)
+    s = gather(mesh, mesh.c2r(linear))
+    expected = 0.7 * s.std() ** 3 * np.polynomial.hermite_e.hermeval(s / s.std(), [0, 0, 0, 1]) / 6
+    np.testing.assert_allclose(
+        gather(mesh, weight_field(mesh, linear, Bias(cubic=0.7))[0]), expected - expected.mean(), atol=1e-12
+    )

@@ -154,3 +154,38 @@ def test_a_universe_that_is_painted_again_is_the_one_made_afresh(comm):
         given = {"bias": 2.0, "bias2": scale, "bias_tidal": 0.3 * scale, "bias_laplacian": 5 * scale}
         universe = Universe((0,), POWER, analysis.values.updated(given))
         np.testing.assert_allclose(shared(universe)[0], analysis.source()(universe)[0], atol=1e-13)
+
+
+def noise_of(comm, *keys):
+    """A tracer's shot noise, and its density without that, in a field of some power."""
+    signals = []
+    for density in (2e-3, 1e9):
+        tracer = [f"data.number_density={density}", "model.smoothing=0", "parameters.stochasticity=1", *keys]
+        analysis = analysis_of(comm, *tracer, "model.redshift_space=true", shape=(32,) * 3, size=(320.0,) * 3)
+        signals += analysis.source().signal(Universe((1,), POWER.scaled(0.02), analysis.values))
+    return [
+        gather(analysis.mesh, analysis.mesh.c2r(modes)) for modes in (signals[0] - signals[1], signals[1])
+    ]
+
+
+@pytest.mark.mpi
+def test_the_noise_has_the_skewness_anisotropy_and_tracking_asked_for(comm):
+    poisson = noise_of(comm)[0]
+    for skewness in (0.5, 1.0, 1.8):
+        noise = noise_of(comm, f"parameters.noise_skewness={skewness}")[0]
+        assert noise.var() == pytest.approx(poisson.var(), rel=0.05)
+        assert np.mean(noise**3) == pytest.approx(skewness * np.mean(poisson**3), rel=0.2)
+
+    damped, square = (
+        noise_of(comm, "parameters.stochasticity_mu2=-0.6")[0],
+        (5 * 2 * np.pi * np.fft.rfftfreq(32, 10.0)) ** 2,
+    )
+    ratio = np.divide(*(np.sum(np.abs(np.fft.rfftn(each)) ** 2, (0, 1)) for each in (damped, poisson)))
+    np.testing.assert_allclose(ratio, 1 - 0.6 * square / (1 + square), rtol=0.01)
+
+    # The variance follows w to first order, and w − 1 is nearly all of so biased a tracer's δ.
+    slopes = []
+    for tracking in (1.0, 0.5, 0.0):
+        noise, density = noise_of(comm, "parameters.bias=3", f"parameters.noise_tracking={tracking}")
+        slopes.append(np.mean(noise**2 * density) / noise.var() / density.var())
+    assert slopes[0] - slopes[2] > 0.5 and slopes[1] == pytest.approx((slopes[0] + slopes[2]) / 2, abs=0.03)

@@ -18,15 +18,12 @@ from unevolve.launch.slurm.batches import size_of
 from unevolve.launch.slurm.site import load_site
 from unevolve.store.rundir import RunDirectory
 
+pytestmark = pytest.mark.usefixtures("no_figures")
+
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     return common_folder(MPI.COMM_WORLD, tmp_path_factory)
-
-
-@pytest.fixture(autouse=True)
-def no_figures(monkeypatch):
-    monkeypatch.setattr("unevolve.report.page.report_files", lambda _: {"report.html": b""})
 
 
 def config_in(folder, side=24):

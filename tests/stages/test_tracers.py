@@ -17,14 +17,12 @@ from unevolve.mocks.universe import Universe
 SIZE, SIDE = 320.0, 16
 
 
+pytestmark = pytest.mark.usefixtures("no_figures")
+
+
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     return common_folder(MPI.COMM_WORLD, tmp_path_factory)
-
-
-@pytest.fixture(autouse=True)
-def no_figures(monkeypatch):
-    monkeypatch.setattr("unevolve.report.page.report_files", lambda _: {"report.html": b""})
 
 
 def config_in(folder, **sections):

@@ -43,8 +43,7 @@ def left_to_do(folder, *overrides):
     return {task.name for task in run.tasks if task.name not in whole}
 
 
-def test_the_checkpoints_of_a_release_stay_in_use(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr("unevolve.report.page.report_files", lambda _: {"report.html": b""})
+def test_the_checkpoints_of_a_release_stay_in_use(tmp_path, no_figures, capsys):
     before = unevolve.load_result(unpack("format1-survey", tmp_path).path)
     assert left_to_do(tmp_path) == {"select", "assemble", "report"}
 
@@ -96,3 +95,10 @@ def test_a_stage_makes_the_selection_once_and_mocks_then_read_no_catalogue(tmp_p
     assert directory.open(released.path.stem).meta["scores"] == pytest.approx(
         released.meta["scores"], rel=2e-3
     )
+
+
+def test_a_survey_that_a_release_misread_is_not_carried_on(tmp_path, monkeypatch):
+    unpack("format1-survey", tmp_path)
+    monkeypatch.setattr("unevolve.survey.measure.from_counts", lambda probe, counts, seed: counts)
+    with pytest.raises(unevolve.InputError, match=r"read the files of \[data\] differently"):
+        unevolve.run(tmp_path / "survey.toml", tmp_path / "run")

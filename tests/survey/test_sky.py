@@ -1,6 +1,8 @@
 """Catalogues on the sky: their columns, masks and selection, and a whole small run."""
 
 import json
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -222,13 +224,16 @@ def test_a_run_is_the_same_on_any_ranks_and_outlives_a_broken_figure(comm, folde
 
 
 @pytest.mark.slow
-def test_the_errors_of_a_survey_cover(folder, tmp_path):
-    keys = ["data.mask=cells.txt", "data.nz=nz.txt", "data.number_density=1e-3", "validation.trials=60"]
+def test_the_errors_of_a_survey_cover(folder, tmp_path, no_figures):
+    """With the config that `init` writes, on a clustered catalogue."""
+    shutil.unpack_archive(Path(__file__).parents[1] / "store" / "runs" / "format1-survey.tar.gz", tmp_path)
+    keys = [f"data.mask={tmp_path / 'cells.txt'}", "box.mesh=16"]
+    (tmp_path / "a.toml").write_text(config_for(tmp_path / "galaxies.csv", keys))
     unevolve.run(
-        config_in(
-            folder, *keys, "estimator.row_mocks=4", "validation.resolution_pairs=0", "fiducial.power=same"
-        ),
-        tmp_path,
+        tmp_path / "a.toml",
+        tmp_path / "a",
+        overrides=["validation.trials=40", "validation.resolution_pairs=0"],
     )
-    validation = json.loads((tmp_path / "validation.json").read_text())
-    assert validation["bandpowers"]["rms"] == pytest.approx(1, abs=0.25)
+    found = json.loads((tmp_path / "a" / "validation.json").read_text())["bandpowers"]
+    # The trials are at the centres of the tracer model's priors, so they lack that part of the errors.
+    assert found["rms"] == pytest.approx(found["least_rms"], rel=0.25)

@@ -1,7 +1,8 @@
 import pytest
 
+from schema import BASES
 from unevolve.config import config_from_dict
-from unevolve.workflow.graph import build_graph
+from unevolve.workflow.graph import build_graph, input_files
 
 FITS = {"reconstruct", "mock", "fisher", "assemble", "report"}
 
@@ -37,3 +38,14 @@ def checkpoints(*overrides):
 def test_a_setting_renews_just_the_tasks_that_depend_on_it(override, stages):
     before = checkpoints()
     assert {stage for name, stage in checkpoints(override).items() if name not in before} == stages
+
+
+@pytest.mark.parametrize("base", BASES)
+def test_every_task_has_a_name_of_its_own(base):
+    """The runner would wait for ever on a task that seems to need itself."""
+    keys = ["cosmology.power=camb", "calibration.size=110", "calibration.mocks=32", "estimator.row_mocks=4"]
+    keys = [*(keys if base != "survey" else []), "estimator.iterations=1"]
+    keys += ["cosmology.free=['sigma8']"] if base != "survey" else []
+    config = config_from_dict(BASES[base], ".", keys)
+    names = [task.name for task in build_graph(config, dict.fromkeys(input_files(config), ""))]
+    assert len(set(names)) == len(names)

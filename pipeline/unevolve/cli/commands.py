@@ -49,11 +49,11 @@ def _init(options: Namespace) -> None:
     if options.source:
         from unevolve.commands.inspect import config_for
 
-        text = config_for(options.source, options.set)
-    elif options.set:
+        text = config_for(options.source, options.set, options.goal or "bandpowers")
+    elif options.set or options.goal:
         raise InputError(
-            "init takes --set, --randoms and --mask only with --from: give the keys to `run`, or edit the "
-            "example"
+            "init takes --for, --set, --randoms and --mask only with --from: give the keys to `run`, or edit "
+            "the example"
         )
     elif options.list:
         text = "\n".join(shipped.names(shipped.CONFIGS))

@@ -95,6 +95,12 @@ def build_parser() -> argparse.ArgumentParser:
     init.add_argument(
         "--from", dest="source", type=_path, metavar="FILE", help="fit the config to a data file"
     )
+    starting.add_argument(
+        "--for",
+        dest="goal",
+        choices=("bandpowers", "cosmology"),
+        help="what to measure (default: bandpowers)",
+    )
     init.add_argument("--site", metavar="NAME", help="print a site file instead: generic or perlmutter")
     init.add_argument("--list", action="store_true", help="name the examples")
     command("inspect", "say what a file holds and how it would be read").add_argument("file", metavar="FILE")

@@ -39,10 +39,10 @@ def describe(path: str | Path) -> str:
     return "\n".join(_printable(f"{word:<11}{text}") for word, text in [("file", str(path)), *lines]) + "\n"
 
 
-def config_for(path: str | Path, overrides: Sequence[str] = ()) -> str:
+def config_for(path: str | Path, overrides: Sequence[str] = (), goal: str = "bandpowers") -> str:
     """The text of `unevolve init --from`."""
     lines = [f"# Settings that fit {Path(path).name}. Look over the lines marked CHECK before a long run."]
-    for section, keys in settings_for(path, examine(path, data_keys(overrides)), overrides).items():
+    for section, keys in settings_for(path, examine(path, data_keys(overrides)), overrides, goal).items():
         lines += ["", f"[{section}]", *_toml_lines(keys)]
     return "\n".join(map(_printable, lines)) + "\n"
 

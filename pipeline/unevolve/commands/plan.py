@@ -42,10 +42,16 @@ def plan(config: Config, ranks: int | None, site: Site | None, out: str | None) 
         stages[task.stage].append(task)
 
     rows = [("stage", "tasks", "ranks each", "memory per rank", "time each", "disk", "core-hours")]
+    small = small_box(config)
     notes, disk, hours = [], 0.0, 0.0
     for stage, members in stages.items():
         at_hand = size_of(stage, config, site)[0] if site else ranks
-        together = members[: site.stages[stage].tasks_per_job] if site else tasks
+        alike = [
+            task
+            for task in tasks
+            if small is config or (task.stage in SMALL_STAGES) == (stage in SMALL_STAGES)
+        ]
+        together = members[: site.stages[stage].tasks_per_job] if site else alike
         threads = site.stages[stage].threads if site else thread_count()
         each = at_hand // count_groups(config, at_hand, together, threads)
         costs = [task_cost(config, task, each, threads) for task in members]
@@ -71,7 +77,6 @@ def plan(config: Config, ranks: int | None, site: Site | None, out: str | None) 
     rows.append(("total", str(len(tasks)), "", "", "", size_text(disk), _hours(hours)))
     if (needed := evaluations(config, "reconstruct")) > config.optimizer.max_evaluations:
         notes.append(f"A MAP may need about {needed:.0f} evaluations: raise optimizer.max_evaluations.")
-    small = small_box(config)
     if small is not config:
         size, ratio = (
             [float(f"{side:.4g}") for side in small.box.size],

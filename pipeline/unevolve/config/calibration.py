@@ -53,7 +53,7 @@ def check_calibration(config: Config) -> None:
         if config.calibration != CalibrationSection():
             raise InputError("calibration.size is missing: give the side of the small box, in Mpc/h")
         return
-    if small_box(config).box.mesh == config.box.mesh:
+    if small_box(config).box.mesh == config.box.mesh and not config.cosmology.free:
         raise InputError(f"calibration.size = {size:g} is no smaller than box.size: lower it, or remove it")
     # A small periodic box has the data's response only where every place is observed alike.
     uneven = ["box.origin"] if config.box.origin else []

@@ -10,6 +10,7 @@ from typing import Any
 
 from unevolve.config import sections
 from unevolve.config.calibration import check_calibration
+from unevolve.config.cosmology import check_cosmology
 from unevolve.config.data import DataSection
 from unevolve.config.keys import read_section
 from unevolve.config.mocks import check_mocks
@@ -105,6 +106,7 @@ def config_from_dict(
     _check_analysis(config)
     _check_parameters(config, known)
     check_mocks(config)
+    check_cosmology(config)
     check_calibration(config)
     check_tracers(config, known)
     return completed_survey(config)

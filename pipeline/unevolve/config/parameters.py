@@ -23,6 +23,8 @@ class Parameter:
     per_tracer: bool = False
     #: For those that `parameters.fit` can hold: the mean and standard deviation of the default prior.
     prior: tuple[float, float] | None = None
+    #: The data measure it times this power of σ8, as it multiplies so many linear fields.
+    order: int = 0
 
     def inside(self, value: float) -> float:
         """The nearest value at which derivatives stay within the limits."""
@@ -30,22 +32,33 @@ class Parameter:
 
 
 PARAMETERS = {
-    "bias": Parameter(1.0, 0.03, -100, 100, True, (2.0, 3.0)),
-    "bias2": Parameter(0.0, 0.02, -100, 100, True, (0.0, 2.0)),
-    "bias_tidal": Parameter(0.0, 0.02, -100, 100, True, (0.0, 1.0)),
-    "bias_laplacian": Parameter(0.0, 0.2, -1e4, 1e4, True, (0.0, 0.5)),
+    "bias": Parameter(1.0, 0.03, -100, 100, True, (2.0, 3.0), 1),
+    "bias2": Parameter(0.0, 0.02, -100, 100, True, (0.0, 2.0), 2),
+    "bias_tidal": Parameter(0.0, 0.02, -100, 100, True, (0.0, 1.0), 2),
+    "bias3": Parameter(0.0, 0.05, -100, 100, True, (0.0, 5.0), 3),
+    "bias_laplacian": Parameter(0.0, 0.2, -1e4, 1e4, True, (0.0, 0.5), 1),
     "bias_slope": Parameter(0.0, 0.05, -5, 5, True, (0.0, 0.5)),
     "stochasticity": Parameter(1.0, 0.02, 0, 100, True, (1.0, 0.5)),
     "stochasticity_k2": Parameter(0.0, 0.1, -1e4, 1e4, True, (0.0, 2.0)),
     "fingers_of_god": Parameter(0.0, 0.5, -1e4, 1e4, True, (0.0, 20.0)),
+    "satellite_fraction": Parameter(1.0, 0.02, 0.01, 1.02, True, (0.3, 0.3)),
+    "stochasticity_mu2": Parameter(0.0, 0.05, -10, 10, True, (0.0, 0.5)),
+    "noise_tracking": Parameter(1.0, 0.05, -0.05, 3, True, (1.0, 0.5)),
+    "noise_skewness": Parameter(1.0, 0.05, 0, 2, True, (1.0, 0.5)),
     "noise_amplitude": Parameter(1.0, 0.02, 1e-30, math.inf, True),
-    "growth_rate": Parameter(None, 0.03, 0, 3),
+    "growth_rate": Parameter(None, 0.03, 0, 3, order=1),
     "omega_m": Parameter(None, 0.02, 0.05, 1),
+    "sigma8": Parameter(None, 0.08, 0.2, 2),
+    "h": Parameter(None, 0.03, 0.3, 1.2),
+    "n_s": Parameter(None, 0.03, 0.5, 1.5),
+    "omega_b": Parameter(None, 0.004, 0.005, 0.1),
     "anisotropy": Parameter(0.0, 0.03, -0.3, 0.3),
     "f_nl": Parameter(0.0, 100.0, -1e5, 1e5),
 }
 #: These shape the noise of the mocks. The likelihood does not hold them, so they have no score.
-OF_NOISE = ("stochasticity", "stochasticity_k2")
+OF_NOISE = ("stochasticity", "stochasticity_k2", "stochasticity_mu2", "noise_tracking", "noise_skewness")
+#: These act only in redshift space, and in a periodic box.
+OF_SATELLITES = ("satellite_fraction", "stochasticity_mu2")
 
 
 def kind_of(name: str) -> str:

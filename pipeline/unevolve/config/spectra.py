@@ -6,6 +6,9 @@ from typing import Any
 
 from unevolve.config.keys import choice, flag, integer, key, list_of, number, path, positive
 
+#: What `cosmology.free` can hold.
+FREE = ("sigma8", "omega_m", "h", "n_s", "omega_b", "growth_rate")
+
 
 def _two_columns(value: Any, folder: Path) -> tuple[int, ...]:
     if not isinstance(value, list | tuple) or len(value) != 2:
@@ -35,6 +38,8 @@ class CosmologySection(TableKeys):
     sigma8: float = key(0.8159, positive(3))
     redshift: float = key(0.0, number(0, 1000))
     power: str = key("camb", path("camb"))
+    #: Those that are estimated. Their values above are where the estimate starts.
+    free: tuple[str, ...] = key((), list_of(choice(*FREE)))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,7 +3,7 @@
 import dataclasses
 
 from unevolve.config.data import DataSection
-from unevolve.config.parameters import kind_of
+from unevolve.config.parameters import OF_SATELLITES, kind_of
 from unevolve.config.sections import Config
 from unevolve.errors import InputError
 
@@ -16,6 +16,7 @@ def completed_survey(config: Config) -> Config:
     conflicts = {
         'truth.solver = "fastpm"': config.truth.solver == "fastpm",
         'model.dynamics = "linear"': config.model.dynamics == "linear",
+        " or ".join(OF_SATELLITES): config.names(*OF_SATELLITES),
         "[halos]": config.halos.particles,
         "estimating fingers_of_god": "fingers_of_god" in map(kind_of, config.parameters.estimate),
     }

@@ -1,6 +1,6 @@
 """Checks that the keys for halos and galaxies go together."""
 
-from unevolve.config.parameters import OF_NOISE, describe, kind_of
+from unevolve.config.parameters import OF_NOISE, OF_SATELLITES, describe, kind_of
 from unevolve.config.sections import Config
 from unevolve.errors import InputError, suggest
 
@@ -11,7 +11,7 @@ _FEWEST_MOCKS = 8
 def check_tracers(config: Config, known: list[str]) -> None:
     _check_fit(config, known)
     _check_halos(config)
-    for name in config.parameters.priors.keys() - {*config.parameters.estimate, *config.parameters.fit}:
+    for name in config.parameters.priors.keys() - {*config.injected_parameters, *config.cosmology.free}:
         raise InputError(f"priors.{name} has no effect: add {name} to parameters.estimate or parameters.fit")
     for tracer in config.tracers if config.model.likelihood == "poisson" else ():
         where = tracer.section
@@ -35,8 +35,9 @@ def _check_fit(config: Config, known: list[str]) -> None:
     for name in estimate:
         if kind_of(name) in OF_NOISE:
             raise InputError(f"{name} has no score: move it from parameters.estimate to parameters.fit")
-    if "fingers_of_god" in map(kind_of, (*fit, *estimate)) and not config.model.redshift_space:
-        raise InputError("fingers_of_god acts only in redshift space: set model.redshift_space = true")
+    for name in {"fingers_of_god", *OF_SATELLITES} & set(map(kind_of, (*fit, *estimate))):
+        if not config.model.redshift_space:
+            raise InputError(f"{name} acts only in redshift space: set model.redshift_space = true")
     if not fit:
         return
     needs = {

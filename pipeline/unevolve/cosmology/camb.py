@@ -15,10 +15,8 @@ _TABULATED = 1e-5, 1e3
 
 
 @lru_cache(maxsize=16)
-def camb_power(
-    omega_m: float, omega_b: float, h: float, n_s: float, sigma8: float, redshift: float
-) -> PowerSpectrum:
-    """The spectrum at `redshift`, with the amplitude that gives `sigma8` at z = 0."""
+def camb_power(omega_m: float, omega_b: float, h: float, n_s: float, redshift: float) -> PowerSpectrum:
+    """The spectrum at `redshift`, with the amplitude that gives σ8 = 1 at z = 0."""
     import camb
 
     # Fine steps where the BAO are, since the table is interpolated linearly.
@@ -51,4 +49,4 @@ def camb_power(
         return PowerSpectrum(k, computed * shape(k) / shape(inside))
 
     today, then = tabulated(spectra[0]), tabulated(spectra[-1])
-    return then.scaled((sigma8 / today.sigma8()) ** 2)
+    return then.scaled(today.sigma8() ** -2)

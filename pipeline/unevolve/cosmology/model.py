@@ -90,7 +90,7 @@ class Cosmology:
 
     def power(self, redshift: float) -> PowerSpectrum:
         """The linear P(k), from CAMB."""
-        return camb_power(self.omega_m, self.omega_b, self.h, self.n_s, self.sigma8, redshift)
+        return camb_power(self.omega_m, self.omega_b, self.h, self.n_s, redshift).scaled(self.sigma8**2)
 
     def rough_power(self, redshift: float = 0.0) -> PowerSpectrum:
         """The same without BAO: good to a few percent, and far quicker."""

@@ -8,6 +8,7 @@ from scipy import stats
 
 from unevolve.estimator import dilation, trust
 from unevolve.estimator.bao import fit_bao
+from unevolve.estimator.cosmology import vector_of
 from unevolve.estimator.ladder import step_covariance
 from unevolve.estimator.likelihood import Spectrum
 from unevolve.estimator.linear import whitening
@@ -74,7 +75,7 @@ def validate(
 
     places = {name: joint["labels"].index(name) for name in result["parameters"]}
     places = {name: i for name, i in places.items() if np.isfinite(error[i])}
-    found = {
+    found: dict[str, Any] = {
         "format": FORMAT,
         "trials": len(trials),
         "k": result["k"],
@@ -100,6 +101,22 @@ def validate(
         "resolution": None,
         "alpha": None,
     }
+    if cosmology := result.get("cosmology"):
+        # Each trial's estimate differs from the data's by the weights times their statistics' difference.
+        moved = (np.array([vector_of(trial) for trial in trials]) - cosmology["statistics"]) @ np.transpose(
+            cosmology["weights"]
+        )
+        for i, name in enumerate(cosmology["names"][:-1]):
+            entry, truths = cosmology["parameters"][name], [trial["cosmology"][i] for trial in trials]
+            pull = (entry["value"] + moved[:, i] - truths) / entry["error"]
+            share = max(1 - sum(cosmology["prior_shares"][name].values()), 0) / cosmology["inflation"] ** 2
+            found["parameter_pulls"][name] = pull
+            found["parameters"][name] = {
+                "mean": pull.mean(),
+                "mean_error": np.sqrt(1 - share + 1 / result["mocks"]["count"] + 1 / len(trials)),
+                "rms": np.sqrt(np.mean(pull**2)),
+                "least_rms": np.sqrt(share),
+            }
     if bao_spectra and result["bao"]:
         powers = (fiducial + np.vstack([expected[0], estimates]))[:, :bins]
         fits: list[Any] = [fit_bao({**result, "power": p}, *bao_spectra) for p in powers]

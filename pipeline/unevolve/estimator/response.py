@@ -20,7 +20,7 @@ def injected_response(mocks: Mocks, rows: Iterable[Row]) -> np.ndarray:
     """H[:, c] = Σ Δx / Σ Δθ over the `rows` that changed parameter c. Missing bins are interpolated."""
     layout, columns = mocks.layout, len(mocks.layout.labels)
     change, injected = np.zeros((len(layout.statistics), columns)), np.zeros(columns)
-    for row in rows:
+    for row in filter(lambda row: row["column"] < columns, rows):
         change[:, row["column"]] += [*row["change"], *row.get("summaries", [])]
         injected[row["column"]] += row["injected"]
     measured = injected != 0

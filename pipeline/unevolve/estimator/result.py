@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,11 @@ from scipy.linalg import block_diag
 from unevolve.config.keys import as_table
 from unevolve.config.sections import BoxSection
 from unevolve.cosmology.power import PowerSpectrum
-from unevolve.estimator import comparison, diagnostics, tracers, trust
+from unevolve.estimator import comparison, cosmology, diagnostics, tracers, trust
 from unevolve.estimator.bao import fit_bao
 from unevolve.estimator.dilation import fit_dilation
-from unevolve.estimator.ensemble import Layout, Mocks, statistics_of
+from unevolve.estimator.ensemble import Mocks, statistics_of
+from unevolve.estimator.fits import Fits
 from unevolve.estimator.ladder import corrected, ladder_of
 from unevolve.estimator.linear import balanced_inverse
 from unevolve.estimator.moments import measure
@@ -23,43 +24,13 @@ from unevolve.estimator.refit import next_values, smooth_correction
 from unevolve.estimator.settings import EstimatorSettings
 from unevolve.estimator.solution import Solution, solution_of
 from unevolve.estimator.transfer import transferred
-from unevolve.store.schemas import Calibration, DataFit, Fit, MockFit, Pivot, Refit, Row
+from unevolve.store.schemas import Fit, Pivot, Refit, Table
 
 FORMAT = 1
 #: The least significance of the BAO, in σ, at which distances mean something. A choice.
 _DETECTED = 2.0
 #: The content of result.json, whose keys docs/outputs.md lists.
 Result = dict[str, Any]
-
-
-@dataclass(frozen=True)
-class Fits:
-    """All that one round has fitted.
-
-    Attributes:
-        finer: The mocks of each higher fidelity, by its name.
-        injected: Where `mocks` are the user's files, the mocks that the rows were made from.
-        small: The mocks of a calibration box, from which `rows` and `finer` were then made.
-    """
-
-    calibration: Calibration
-    data: DataFit
-    mocks: Sequence[MockFit]
-    rows: Sequence[Row]
-    finer: Mapping[str, Sequence[MockFit]] = field(default_factory=dict)
-    injected: Sequence[MockFit] = ()
-    small: Sequence[MockFit] = ()
-
-    @property
-    def values(self) -> dict[str, float]:
-        """The parameters of the mocks."""
-        pivot = self.calibration.get("pivot")
-        return self.calibration["values"] | (pivot["values"] if pivot else {})
-
-    def layout(self, settings: EstimatorSettings) -> Layout:
-        layout = Layout.of(self.data, {prior.name: self.values[prior.name] for prior in settings.fitted})
-        moved = zip(layout.parameters, layout.values, strict=True)
-        return replace(layout, values=tuple(self.values.get(name, value) for name, value in moved))
 
 
 def first_estimate(settings: EstimatorSettings, fits: Fits) -> Pivot:
@@ -69,6 +40,11 @@ def first_estimate(settings: EstimatorSettings, fits: Fits) -> Pivot:
     _, model, ladder = transferred(
         layout, fits.small, fits.rows, fits.finer, settings.small_box[1], settings.fix_bandpowers
     )
+    if settings.free:
+        point = cosmology.following(settings, fits, layout, ladder)
+        power = point.power()
+        table = Table(k=power.k.tolist(), power=power.power.tolist())
+        return Pivot(power=table, values=dict(point.values), response=model.response.tolist())
     return pivot_of(settings, layout, corrected(model, ladder), data, fits.calibration["fiducial"])
 
 
@@ -83,6 +59,11 @@ def assemble(settings: EstimatorSettings, fits: Fits) -> tuple[Result, Refit]:
         ensemble, model, ladder = transferred(
             layout, fits.small, fits.rows, fits.finer, settings.small_box[1], settings.fix_bandpowers
         )
+        if settings.free:
+            found = cosmology.described(settings, fits, layout, ladder)
+            # The bandpowers are given about the spectrum that was estimated, whose amplitude is measured.
+            layout = replace(layout, bandpowers=np.array(fits.mocks[0]["ensemble"]))
+            mocks, model = replace(mocks, layout=layout), replace(model, fiducial=layout.fiducial)
         model, doubt = anchored(settings, model, ladder, mocks, fits.calibration["pivot"], data)
     else:
         ensemble, model = mocks, measure(mocks, fits.rows, settings.response, settings.fix_bandpowers)
@@ -117,6 +98,9 @@ def assemble(settings: EstimatorSettings, fits: Fits) -> tuple[Result, Refit]:
         *diagnostics.mock_notes(settings, mocks, solution),
         *(tracers.notes(result) if layout.fitted else []),
     ]
+    if settings.free:
+        result["cosmology"] = found
+        result["warnings"][:0] = cosmology.warnings(found, settings.free)
     for kind, sentence in diagnostics.trust_findings(result):
         result[kind].append(sentence)
     if result["dilation"] and result["bao"]["significance"] < _DETECTED:
@@ -185,7 +169,7 @@ def _calibration(small: tuple[BoxSection, float], fits: Fits, error: np.ndarray)
         **as_table(small[0]),
         "volume_ratio": small[1],
         "mocks": len(fits.small),
-        "pivot": fits.calibration["pivot"]["bandpowers"][: len(error)],
+        "pivot": fits.mocks[0]["realised"][: len(error)],
         "transfer_error": error,
     }
 
@@ -304,6 +288,19 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def cosmology_lines(result: Mapping[str, Any]) -> list[str]:
+    """The cosmological parameters and the goodness of their fit, as sentences."""
+    if not (found := result.get("cosmology")):
+        return []
+    values = (
+        f"{name} = {own['value']:.4g} +/- {own['error']:.2g}" for name, own in found["parameters"].items()
+    )
+    return [
+        ", ".join(values),
+        f"Their fit leaves chi2 = {found['chi2']:.0f} for {found['degrees_of_freedom']} degrees of freedom.",
+    ]
+
+
 def bandpower_table(result: Result) -> str:
     """The text of bandpowers.txt."""
     edges = result["k_edges"]
@@ -314,6 +311,7 @@ def bandpower_table(result: Result) -> str:
         f"unevolve linear bandpowers, format {result['format']}. k in h/Mpc, power in (Mpc/h)^3.",
         f"The window is {result['window_kind']}; its matrix and the covariance are in result.json.",
         *([] if trusted is None else [f"k_trusted = {trusted:g}. Bins beyond it are marked."]),
+        *cosmology_lines(result),
         # numpy.loadtxt reads in the locale's encoding.
         *(f"WARNING: {_ascii(warning)}" for warning in result["warnings"]),
         " ".join(f"{name:>14}" for name in columns)[2:],

@@ -56,6 +56,9 @@ class EstimatorSettings:
     priors: tuple[Prior, ...]
     fitted: tuple[Prior, ...]
     amplitude_fixed_by: FixedBy
+    #: The names of `cosmology.free`, and the priors that some may have.
+    free: tuple[str, ...]
+    free_priors: tuple[Prior, ...]
 
     #: Who makes the mocks, and whether their amplitudes are random.
     mock_source: Literal["truth", "model", "function", "files"]
@@ -95,6 +98,10 @@ class EstimatorSettings:
             fix_bandpowers=parameters.fix_bandpowers,
             priors=tuple(Prior(n, *own) for n, own in parameters.priors.items() if n in parameters.estimate),
             fitted=tuple(Prior(name, *config.prior(name)) for name in parameters.fit),
+            free=config.cosmology.free,
+            free_priors=tuple(
+                Prior(n, *own) for n, own in parameters.priors.items() if n in config.cosmology.free
+            ),
             amplitude_fixed_by=_amplitude_fixed_by(config),
             mock_source="files" if config.mock_files else "function" if estimator.mock_function else source,
             gaussian_mocks=estimator.mock_kind == "gaussian",

@@ -42,6 +42,14 @@ class Transfer:
         others = np.append(np.full(len(full.parameters), ratio), np.ones(full.summaries))
         #: Takes the mean of the statistics, or a shift of it, to the full box.
         self.matrix = block_diag(self._gain[:, None] * self._inside, np.diag(others))
+        #: Takes a small box's departure from the mean to one that a full box might have.
+        self.shrinking = self.matrix * np.sqrt(
+            np.append(modes / (full.modes @ self._inside), 0 * others + 1 / ratio)
+        )
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """For each full bin, the value of the small one that holds it."""
+        return values[self._home]
 
     def response(self, small: np.ndarray) -> np.ndarray:
         full, bands = self.full, self.full.bands
@@ -55,13 +63,13 @@ class Transfer:
 
     def scatter(self, small: np.ndarray) -> np.ndarray:
         """The covariance of one full box's statistics, from that of a small one's."""
+        return self.shrinking @ small @ self.shrinking.T + self.split(np.diag(small))
+
+    def split(self, variance: np.ndarray) -> np.ndarray:
+        """How bins that share a small one scatter among themselves, given the small box's variances."""
         full, bands, count = self.full, self.full.bands, len(self._modes)
-        together = full.modes @ self._inside
-        shrunk = self.matrix * np.sqrt(
-            np.append(self._modes / together, [1 / self.ratio] * (len(small) - count))
-        )
-        scatter = shrunk @ small @ shrunk.T
-        per_mode = (np.diag(small)[:count] * self._modes)[self._home]
+        together, scatter = full.modes @ self._inside, np.zeros((len(self.matrix),) * 2)
+        per_mode = (variance[:count] * self._modes)[self._home]
         apart = np.diag(1 / full.modes) - (self._inside / together) @ self._inside.T
         scatter[:bands, :bands] += np.outer(self._gain, self._gain) * per_mode * apart
         return scatter

@@ -1,6 +1,6 @@
 """Tracers as weights on the initial positions: w = 1 + (b − 1) s + b₂ (s² − ⟨s²⟩) / 2 + b_t (K² − ⟨K²⟩).
 
-A Laplacian term adds b_∇ ∇²s. K_ij = (k_i k_j / k² − δ_ij / 3) s is the tidal field.
+Further terms are b_∇ ∇²s and b₃ (s³ − 3 ⟨s²⟩ s) / 6. K_ij = (k_i k_j / k² − δ_ij / 3) s is the tidal field.
 On large scales the tracer's overdensity is b s.
 """
 
@@ -30,13 +30,14 @@ class Bias(NamedTuple):
     laplacian: float = 0.0
     #: On a light cone: d ln b / d ln distance.
     slope: float = 0.0
+    cubic: float = 0.0
 
 
 def weight_field(
     mesh: Mesh, linear: np.ndarray, bias: Bias, band: np.ndarray | None = None, memo: Memo = AFRESH
 ) -> Weights:
     """w − 1 as a real field. `band` is 1 for the linear modes that take part, and 0 for the rest."""
-    if not (bias.quadratic or bias.tidal):
+    if not (bias.quadratic or bias.tidal or bias.cubic):
         modes, back = weight_modes(mesh, linear, bias, band)
         return mesh.c2r(modes), lambda bar: back(mesh.r2c(bar))
     linear, field = _taking_part(mesh, linear, band, memo)
@@ -52,6 +53,10 @@ def weight_field(
             "tides", lambda: second_order_field(mesh, over_k2(mesh, [(1.0, linear)]))
         )
         terms.append((of_source, source))
+    if bias.cubic:
+        square = product(field, field)
+        variance = mean(mesh, square)
+        terms += [(bias.cubic / 6, product(square, field)), (-bias.cubic * variance / 2, field)]
     weight = combine(terms)
     weight -= mean(mesh, weight)
 
@@ -62,14 +67,22 @@ def weight_field(
             terms.append((2 * of_square, mesh.r2c(product(bar, field))))
         if of_source:
             terms.append((1.0, over_k2(mesh, [(of_source, back(bar))])))
+        if bias.cubic:
+            overlap = mean(mesh, product(bar, field))
+            terms.append(
+                (
+                    bias.cubic,
+                    mesh.r2c(combine([(0.5, product(bar, square)), (-variance / 2, bar), (-overlap, field)])),
+                )
+            )
         return _limited(combine(terms), band)
 
     return weight, pullback
 
 
 def weight_modes(mesh: Mesh, linear: np.ndarray, bias: Bias, band: np.ndarray | None = None) -> Weights:
-    """The modes of the same. Only the quadratic terms need a transform."""
-    if bias.quadratic or bias.tidal:
+    """The modes of the same. Only the nonlinear terms need a transform."""
+    if bias.quadratic or bias.tidal or bias.cubic:
         field, back = weight_field(mesh, linear, bias, band)
         return mesh.r2c(field), lambda bar: back(mesh.c2r(bar))
 
@@ -134,12 +147,13 @@ def _laplacian(mesh: Mesh, modes: np.ndarray) -> np.ndarray:
     return product(modes, radial(mesh, lambda k: -(k**2)))
 
 
-def fingers_of_god(mesh: Mesh, axis: int, variance: float) -> np.ndarray:
-    """What exponential velocities of this variance, in (Mpc/h)², do to each mode.
+def fingers_of_god(mesh: Mesh, axis: int, variance: float, fraction: float = 1.0) -> np.ndarray:
+    """What exponential velocities of this variance, in (Mpc/h)², do to each mode, if a `fraction` has them.
 
     Halos' centres move less than their matter, so a negative variance sharpens the field instead.
     """
-    damping = (1 + along(axis, wavenumbers(mesh)[axis] ** 2) * abs(variance) / 2) ** -np.sign(variance)
+    spread = along(axis, wavenumbers(mesh)[axis] ** 2) * abs(variance) / 2
+    damping = 1 - spread / (1 + spread / fraction) if variance > 0 else 1 + spread
     return np.broadcast_to(damping, mesh.modes.shape).astype(mesh.dtype, order="C")
 
 

@@ -42,7 +42,7 @@ class Geometry(ABC):
     def mu_squared(self, mesh: Mesh) -> np.ndarray | float:
         """μ² of each mode, averaged over the box."""
 
-    def damping(self, mesh: Mesh, variance: float) -> np.ndarray | None:
+    def damping(self, mesh: Mesh, variance: float, fraction: float) -> np.ndarray | None:
         """What fingers of God multiply each mode by, where they can be put so."""
         return None
 
@@ -71,8 +71,10 @@ class Periodic(Geometry):
     def mu_squared(self, mesh: Mesh) -> np.ndarray:
         return mu_squared(mesh, self.axis)
 
-    def damping(self, mesh: Mesh, variance: float) -> np.ndarray | None:
-        return fingers_of_god(mesh, self.axis, variance) if variance and self.redshift_space else None
+    def damping(self, mesh: Mesh, variance: float, fraction: float) -> np.ndarray | None:
+        return (
+            fingers_of_god(mesh, self.axis, variance, fraction) if variance and self.redshift_space else None
+        )
 
 
 @dataclass(frozen=True)

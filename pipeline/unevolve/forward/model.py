@@ -66,7 +66,7 @@ class Model:
         weights, backs_to_seed = zip(*(weigh(values.bias(name)) for name in self._tracers), strict=True)
         filters = list(self._filters)
         for number, tracer in enumerate(self._tracers):
-            if (damping := geometry.damping(self.mesh, values[f"{tracer}.fingers_of_god"])) is not None:
+            if (damping := values.damping(self.mesh, tracer)) is not None:
                 filters[number] = filters[number] * damping
         densities, back_from_densities = self._transport(seed, weights, kinematics, painter)
         stages = zip(self._observables, densities, filters, strict=True)

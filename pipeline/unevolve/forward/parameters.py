@@ -5,14 +5,17 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from unevolve.config.parameters import describe, kind_of
 from unevolve.config.views import Frame
 from unevolve.cosmology.model import Cosmology
 from unevolve.forward.bias import Bias
 from unevolve.forward.geometry import Geometry, geometry_of
 from unevolve.forward.transport import Kinematics
+from unevolve.mesh.protocol import Mesh
 
-_BIASES = ("bias", "bias2", "bias_tidal", "bias_laplacian", "bias_slope")
+_BIASES = ("bias", "bias2", "bias_tidal", "bias_laplacian", "bias_slope", "bias3")
 
 
 @dataclass(frozen=True)
@@ -26,13 +29,17 @@ class Parameters:
         value = self.given.get(name, self.given.get(kind_of(name), describe(name).default))
         if value is not None:
             return value
-        return self.cosmology.omega_m if name == "omega_m" else self.cosmology.growth_rate(self.geometry.a)
+        return (
+            self.cosmology.growth_rate(self.geometry.a)
+            if name == "growth_rate"
+            else getattr(self.cosmology, name)
+        )
 
     @property
     def cosmology(self) -> Cosmology:
         """That of this universe. Catalogues are placed by the frame's, which is the fiducial."""
         fiducial = Cosmology.of(self.frame.cosmology)
-        return replace(fiducial, omega_m=self.given.get("omega_m", fiducial.omega_m))
+        return replace(fiducial, **{name: self.given[name] for name in vars(fiducial) if name in self.given})
 
     @property
     def geometry(self) -> Geometry:
@@ -44,6 +51,13 @@ class Parameters:
     def shifted(self, name: str, step: float) -> Parameters:
         return self.updated({name: self[name] + step})
 
+    def amplified(self, sigma8: float, held: Iterable[str]) -> Parameters:
+        """With another σ8, and with each of `held` changed so that the data hardly are."""
+        ratio = sigma8 / self["sigma8"]
+        return self.updated(
+            {name: self[name] / ratio ** describe(name).order for name in held} | {"sigma8": sigma8}
+        )
+
     def of_model(self, fitted: Iterable[str]) -> Parameters:
         """Those of the likelihood. Of what is `fitted` for the mocks, it takes the linear bias alone."""
         return self.updated(
@@ -52,6 +66,11 @@ class Parameters:
 
     def bias(self, tracer: str) -> Bias:
         return Bias(*(self[f"{tracer}.{name}"] for name in _BIASES))
+
+    def damping(self, mesh: Mesh, tracer: str) -> np.ndarray | None:
+        return self.geometry.damping(
+            mesh, self[f"{tracer}.fingers_of_god"], self[f"{tracer}.satellite_fraction"]
+        )
 
     def noise_amplitudes(self) -> list[float]:
         return [self[f"{tracer}.noise_amplitude"] for tracer in self.frame.tracers]

@@ -4,12 +4,18 @@ from dataclasses import replace
 
 from unevolve.config import Config, plugins
 from unevolve.config.views import FitSettings, Frame
+from unevolve.errors import InputError
 from unevolve.forward.observables.registry import observable_of
+from unevolve.mesh.algebra import mean
 from unevolve.mesh.engines.choice import require_stack
-from unevolve.parallel import on_root
+from unevolve.mocks.universe import Stream
+from unevolve.parallel import on_root, together
+from unevolve.store.checkpoint import Checkpoint
 from unevolve.survey.checks import check_data, check_data_headers
+from unevolve.survey.measure import measure
 from unevolve.workflow.graph import bin_edges
 from unevolve.workflow.powers import read_table
+from unevolve.workflow.scene import field_name
 from unevolve.workflow.workspace import Workspace
 
 
@@ -34,12 +40,26 @@ def check_headers(config: Config) -> None:
     check_data_headers(config)
 
 
-def check_inputs(config: Config, work: Workspace) -> None:
-    """Everything, including each value of each mesh. Collective."""
+def check_inputs(config: Config, work: Workspace, ingested: Checkpoint | None = None) -> None:
+    """Everything, including each value of each mesh. Collective.
+
+    Args:
+        ingested: The data as an earlier version read them, which must be as they are read now.
+    """
     on_root(work.comm, lambda: check_headers(config))
     fit = FitSettings.of(config)
-    for probe, keys in zip(work.scene(fit.scene).probes, config.tracers, strict=True):
+    for number, (probe, keys) in enumerate(zip(work.scene(fit.scene).probes, config.tracers, strict=True)):
         if keys.templates:
             probe.likelihood(fit)
         if keys.measured:
             check_data(probe, replace(keys, mocks=None))
+        if ingested:
+            now = measure(probe, probe.open(keys), (Stream.INGEST, config.truth.seed, number))[0]
+            then = ingested.read(field_name("data", keys.name), probe.mesh)
+            same = mean(probe.mesh, (now - then) ** 2) < 1e-4 * mean(probe.mesh, now**2)
+            with together(work.comm):
+                if not same:
+                    raise InputError(
+                        f"the version of unevolve that began this run read the files of [{keys.section}] "
+                        "differently, and so its results are wrong: use a new --out"
+                    )

@@ -12,9 +12,10 @@ from typing import Any
 from unevolve.config import Config, config_from_dict
 from unevolve.config.views import FromHalos, code_versions
 from unevolve.errors import InputError
-from unevolve.store.checkpoint import DamagedCheckpoint
+from unevolve.store.checkpoint import Checkpoint, DamagedCheckpoint
 from unevolve.store.rundir import RunDirectory
-from unevolve.workflow.graph import REVISIONS, build_graph
+from unevolve.workflow.builder import REVISIONS
+from unevolve.workflow.graph import build_graph
 from unevolve.workflow.task import Task
 
 
@@ -46,6 +47,19 @@ def inherited(record: Mapping[str, Any], directory: RunDirectory, queued: bool =
         elif recorded[task.name] != task.checkpoint:
             names[task.checkpoint] = recorded[task.name]
     return names
+
+
+def doubtful_ingest(tasks: list[Task], directory: RunDirectory) -> Checkpoint | None:
+    """A survey's data as a release read them, until `select` shows that this version has looked at the files.
+
+    Releases misread some units, columns, masks and tables, which no config shows.
+    """
+    present = directory.present()
+    if tasks[0].stage != "select" or tasks[0].checkpoint in present:
+        return None
+    ingest = tasks[1]
+    released = ingest.stage == "ingest" and not ingest.checkpoint.endswith(ingest.fingerprint)
+    return directory.open(ingest.checkpoint) if released and ingest.checkpoint in present else None
 
 
 def without_selection(tasks: list[Task]) -> list[Task]:

@@ -21,6 +21,7 @@ from unevolve.launch import world
 from unevolve.launch.board import Board
 from unevolve.launch.capacity import groups_that_fit
 from unevolve.launch.host import TaskHost
+from unevolve.launch.inheritance import doubtful_ingest
 from unevolve.launch.progress import Progress, say, warn
 from unevolve.launch.pulse import watching
 from unevolve.launch.run import Run, Scan
@@ -168,7 +169,11 @@ class _Group:
         error = None
         try:
             with world.ending_together(self._comm):
-                check_inputs(self._run.config, self.workspace())
+                check_inputs(
+                    self._run.config,
+                    self.workspace(),
+                    on_root(self._comm, lambda: doubtful_ingest(self._run.tasks, self._run.directory)),
+                )
         except UnevolveError as failure:
             error = failure
         self._raise_first(error)

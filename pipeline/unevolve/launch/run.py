@@ -21,7 +21,8 @@ from unevolve.parallel import on_root
 from unevolve.store.checkpoint import Checkpoint, DamagedCheckpoint
 from unevolve.store.digest import Inputs, digest_inputs
 from unevolve.store.rundir import RunDirectory
-from unevolve.workflow.graph import REVISIONS, build_graph, by_content, input_files
+from unevolve.workflow.builder import REVISIONS, by_content
+from unevolve.workflow.graph import build_graph, input_files
 from unevolve.workflow.task import Task
 
 if TYPE_CHECKING:

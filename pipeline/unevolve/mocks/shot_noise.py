@@ -10,10 +10,10 @@ from scipy.special import ndtri, pdtr
 from unevolve.forward.memo import AFRESH, Memo
 from unevolve.forward.parameters import Parameters
 from unevolve.mesh import memory, threads
-from unevolve.mesh.algebra import mean, numbers, product
+from unevolve.mesh.algebra import combine, mean, numbers, product
 from unevolve.mesh.box import Shape, along
 from unevolve.mesh.compiled import kernel
-from unevolve.mesh.fourier import radial
+from unevolve.mesh.fourier import radial, wavenumbers
 from unevolve.mesh.protocol import Assignment, Mesh, Particles
 from unevolve.mesh.random import Seed, uniform_sites, white_modes
 from unevolve.survey.probe import Probe, cic_shot_power
@@ -21,6 +21,10 @@ from unevolve.survey.selection import Window
 
 #: Above this mean, Poisson's distribution is taken to be Gauss's.
 _MANY = 1e4
+#: In Mpc/h: how far satellites are strewn along the line of sight, at about 500 km/s.
+_FINGER = 5.0
+#: The greatest skewness of the noise, over Poisson's.
+_HEAVIER = 2.0
 
 
 def sample(
@@ -64,12 +68,13 @@ def sample(
         shot = gaussian_noise(mesh, seed, power + (own if shape is None else own * shape))
     else:
         x, y, z = source.box.shape if sites is None or source is mesh else map(min, sites, source.box.shape)
-        draw = memo(("draw", *seed), lambda: tracers_drawn(seed, source, (x, y, z), number_density))
-        shot = sampling_error(source, routed, draw, mass if follows else None, seen)
+        draw = _skewed(seed, source, (x, y, z), number_density, values, name, memo)
+        tracked = _tracked(source, mass, values[f"{name}.noise_tracking"]) if follows else None
+        shot = sampling_error(source, routed, draw, tracked, seen)
         shot = shot / np.sqrt(np.maximum(probe.window.coverage, 1e-3)) if probe.window else shot
         shot = shot if shape is None else mesh.c2r(product(mesh.r2c(shot), np.sqrt(shape)))
         shot += gaussian_noise(mesh, (*seed, 1), power) if np.ndim(power) else 0
-    if (damping := probe.geometry.damping(mesh, fingers)) is not None:
+    if (damping := values.damping(mesh, name)) is not None:
         # The model goes on to damp all that is painted, but random motions leave shot noise white.
         shot = mesh.c2r(product(mesh.r2c(shot), 1 / damping))
     selection = 1.0 if probe.selection is None else probe.selection
@@ -107,7 +112,34 @@ def _within_survey(
 def _stochasticity(mesh: Mesh, values: Parameters, tracer: str) -> np.ndarray:
     """The power of the shot noise in each mode, over Poisson's."""
     level, slope = values[f"{tracer}.stochasticity"], values[f"{tracer}.stochasticity_k2"]
-    return radial(mesh, lambda k: np.maximum(level + slope * k**2, 0))
+    shape = radial(mesh, lambda k: level + slope * k**2)
+    if anisotropic := values[f"{tracer}.stochasticity_mu2"]:
+        square = along(values.frame.axis, (wavenumbers(mesh)[values.frame.axis] * _FINGER) ** 2)
+        shape += (anisotropic * square / (1 + square)).astype(mesh.dtype)
+    return np.maximum(shape, 0)
+
+
+def _skewed(
+    seed: Seed, source: Mesh, sites: Shape, density: float, values: Parameters, tracer: str, memo: Memo
+) -> np.ndarray:
+    """`tracers_drawn`; or, if `noise_skewness` is given, a draw with that many times its third moment.
+
+    That is a mixture of rarer, heavier tracers and of Gaussian noise, and so is smooth in the parameter.
+    """
+    if not {"noise_skewness", f"{tracer}.noise_skewness"} & values.given.keys():
+        return memo(("draw", *seed), lambda: tracers_drawn(seed, source, sites, density))
+    rare = memo(("rare", *seed), lambda: tracers_drawn(seed, source, sites, density / _HEAVIER**2))
+    smooth = memo(("smooth", *seed), lambda: tracers_drawn((*seed, 2), source, sites, density, gaussian=True))
+    share = (values[f"{tracer}.noise_skewness"] / _HEAVIER) ** (1 / 3)
+    return combine([(share / _HEAVIER, rare), (math.sqrt(1 - share**2), smooth)])
+
+
+def _tracked(source: Mesh, mass: np.ndarray | None, tracking: float) -> np.ndarray | None:
+    """What the noise's variance follows: the tracer's weight by this share, and the matter by the rest."""
+    if mass is None or tracking == 1:
+        return mass
+    positive = np.maximum(mass, 0)
+    return 1 - tracking + positive * (tracking / mean(source, positive))
 
 
 def poisson_deviations(uniform: np.ndarray, expected: float) -> np.ndarray:
@@ -122,7 +154,9 @@ def poisson_deviations(uniform: np.ndarray, expected: float) -> np.ndarray:
     return deviations
 
 
-def tracers_drawn(seed: Seed, source: Mesh, sites: Shape, density: float) -> np.ndarray:
+def tracers_drawn(
+    seed: Seed, source: Mesh, sites: Shape, density: float, gaussian: bool = False
+) -> np.ndarray:
     """What each particle's mass gains when `sites` have Poisson numbers of tracers, `density` in all.
 
     The tracers ride on the particle that starts nearest their site. Their number depends on the seed and the
@@ -136,7 +170,8 @@ def tracers_drawn(seed: Seed, source: Mesh, sites: Shape, density: float) -> np.
         carriers.append(nearest[here])
         carried.append(here)
     expected = density * source.box.volume / math.prod(sites)
-    deviations = poisson_deviations(uniform_sites(seed, *carried), expected)
+    uniform = uniform_sites(seed, *carried)
+    deviations = ndtri(uniform) / math.sqrt(expected) if gaussian else poisson_deviations(uniform, expected)
     if sites == source.box.shape:
         return deviations.astype(source.dtype)
     mass = memory.zeros(source.cells.shape, source.dtype)

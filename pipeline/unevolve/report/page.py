@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 import jinja2
 
 from unevolve.estimator.diagnostics import chi2_verdict
+from unevolve.estimator.result import cosmology_lines
 from unevolve.estimator.trust import verdicts
 from unevolve.report.bandpowers import answer_pictures, error_pictures
 from unevolve.report.comparison import comparison_pictures
 from unevolve.report.contents import Contents
+from unevolve.report.cosmology import cosmology_pictures
 from unevolve.report.fields import field_pictures
 from unevolve.report.survey import survey_pictures
 from unevolve.report.validation import trust_line, validation_lines, validation_picture
@@ -39,6 +41,7 @@ def report_files(contents: Contents) -> dict[str, bytes]:
     answer, fields, errors = (
         list(kind(contents)) for kind in (answer_pictures, field_pictures, error_pictures)
     )
+    answer[:0] = cosmology_pictures(contents)
     fields[:0] = survey_pictures(contents)
     errors[:0] = comparison_pictures(contents)
     page = _TEMPLATES.get_template("page.html").render(
@@ -65,7 +68,7 @@ def report_files(contents: Contents) -> dict[str, bytes]:
 
 
 def _setting(result: Meta) -> str:
-    config = result["provenance"]["config"]
+    config, small = result["provenance"]["config"], result.get("calibration")
     size, mesh = (
         f"{sides[0]:g}³" if len(set(sides)) == 1 else " × ".join(f"{side:g}" for side in sides)
         for sides in (config["box"]["size"], config["box"]["mesh"])
@@ -73,11 +76,13 @@ def _setting(result: Meta) -> str:
     return (
         f"Box of {size} (Mpc/h)³ on {mesh} cells at z = {config['cosmology']['redshift']:g} · "
         f"{config['model']['dynamics']} model · {result['mocks']['count']} mocks"
+        + (f", and {small['mocks']} in 1/{small['volume_ratio']:.3g} of the volume" if small else "")
     )
 
 
 def _headlines(contents: Contents) -> Iterator[str]:
     result = contents.result
+    yield from cosmology_lines(result)
     if any(result["error"]):
         relative = [
             error / fiducial for error, fiducial in zip(result["error"], result["fiducial"], strict=True)
@@ -132,6 +137,19 @@ def _measured(entry: Meta) -> str:
 
 
 def _parameters(result: Meta) -> Iterator[Table]:
+    if found := result.get("cosmology"):
+        standard, shares = found["standard"], found["prior_shares"]
+        lines = [
+            (
+                name,
+                _measured(entry),
+                _measured(standard["parameters"][name]) if standard else "–",
+                ", ".join(f"{prior} {share:.0%}" for prior, share in shares[name].items() if share > 0.05)
+                or "–",
+            )
+            for name, entry in found["parameters"].items()
+        ]
+        yield Table(("cosmology", "estimate", "standard statistics alone", "variance from priors"), lines)
     if parameters := result["parameters"]:
         rows = [(name, _measured(entry), f"{entry['fiducial']:.4g}") for name, entry in parameters.items()]
         yield Table(("parameter", "estimate", "fiducial"), rows)

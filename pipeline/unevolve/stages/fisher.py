@@ -8,6 +8,7 @@ from unevolve.config.parameters import describe
 from unevolve.stages.mock import mock_universe
 from unevolve.store.schemas import Row
 from unevolve.workflow.context import Host, Product
+from unevolve.workflow.powers import power_at
 from unevolve.workflow.settings import (
     RowSettings,
 )
@@ -24,7 +25,21 @@ def run(task: Task[RowSettings], work: Workspace, host: Host) -> Product:
         settings.mock.source, task.needs["mock"].fingerprint if column in fitting.fit else None
     )
 
-    if isinstance(column, str):
+    free, extra = inference.scene.frame.cosmology.free, {}
+    if column in free:
+        # Mocks take the step in turn up and down, so that their mean is a central difference.
+        injected, values = describe(column).step * (-1) ** task.member["number"], universe.values
+        moved = (
+            values.amplified(values[column] + injected, (*fitting.fit, *free))
+            if column == "sigma8"
+            else values.shifted(column, injected)
+        )
+        universe = dataclasses.replace(
+            universe, values=moved, power=power_at(moved, inference.power, work.comm)
+        )
+        extra["ensemble"] = (posterior.bandpowers_of(universe.power) - mock.meta["ensemble"]).tolist()
+        column = len(posterior.modes) + (*fitting.fit, *free).index(column)
+    elif isinstance(column, str):
         injected = describe(column).step
         universe = dataclasses.replace(universe, values=universe.values.shifted(column, injected))
         column = len(posterior.modes) + (*fitting.estimate, *fitting.fit).index(column)
@@ -45,6 +60,7 @@ def run(task: Task[RowSettings], work: Workspace, host: Host) -> Product:
         evaluations=fit["evaluations"],
         converged=fit["converged"],
     )
-    if "summaries" in fit:
-        row["summaries"] = np.subtract(fit["summaries"], mock.meta["summaries"]).tolist()
-    return Product(row)
+    for name in ("summaries", "spectra", "field"):
+        if name in fit:
+            extra[name] = np.subtract(dict(fit)[name], mock.meta[name]).tolist()  # type: ignore[call-overload]
+    return Product({**row, **extra})

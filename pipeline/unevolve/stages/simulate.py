@@ -2,7 +2,7 @@
 
 from unevolve.mocks.universe import Stream, Universe
 from unevolve.workflow.context import Host, Product
-from unevolve.workflow.powers import as_meta, cosmology_power
+from unevolve.workflow.powers import as_meta, cosmology_power, power_at
 from unevolve.workflow.scene import field_name
 from unevolve.workflow.settings import (
     SimulateSettings,
@@ -13,8 +13,9 @@ from unevolve.workflow.workspace import Workspace, selection_of
 
 def run(task: Task[SimulateSettings], work: Workspace, host: Host) -> Product:
     settings, scene = task.settings, work.scene(task.settings.scene, selection_of(task, host))
-    mesh, power = scene.mesh, cosmology_power(scene.frame, work.comm)
-    truth = Universe((Stream.TRUTH, settings.seed), power, scene.values.updated(settings.values))
+    mesh, values = scene.mesh, scene.values.updated(settings.values)
+    power = power_at(values, cosmology_power(scene.frame, work.comm), work.comm)
+    truth = Universe((Stream.TRUTH, settings.seed), power, values)
     signal = scene.simulation(settings.source).signal(truth)
 
     fields = {"linear_truth": mesh.c2r(truth.linear(mesh))}

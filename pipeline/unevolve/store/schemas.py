@@ -26,8 +26,9 @@ class Pivot(TypedDict):
     """A first estimate, at which the mocks are then made."""
 
     #: A smooth spectrum; and the data's own bandpowers, which full-size mocks are given exactly.
+    #: Where the cosmology is estimated, its spectrum gives both.
     power: Table
-    bandpowers: list[float]
+    bandpowers: NotRequired[list[float]]
     values: dict[str, float]
     #: The response from which it was found.
     response: list[list[float]]
@@ -52,6 +53,9 @@ class Fit(TypedDict):
     scores: list[float]
     #: With `parameters.fit`: the statistics of the data vector that fix the tracer model.
     summaries: NotRequired[list[float]]
+    #: With `cosmology.free` too: the data vector's multipoles and skew spectra, and the MAP's.
+    spectra: NotRequired[list[float]]
+    field: NotRequired[list[float]]
     #: For the report: each tracer's multipoles and counts in cells, or None for a map.
     statistics: NotRequired[list[dict[str, Any] | None]]
     #: The best amplitude of each template.
@@ -97,17 +101,23 @@ class MockFit(Fit):
 class TrialFit(Fit):
     #: The ensemble's bandpowers, then the estimated parameters.
     truth: list[float]
+    #: The parameters of `cosmology.free`.
+    cosmology: NotRequired[list[float]]
 
 
 class Row(TypedDict):
     """The response of one mock to a small change."""
 
-    #: What was changed: a bin, then the estimated parameters, then the fitted ones. And by how much.
+    #: What was changed: a bin, or an estimated, fitted or cosmological parameter. And by how much.
     column: int
     injected: float
-    #: The changes of the scores and of the summaries.
+    #: The changes of the scores and of the other statistics.
     change: list[float]
     summaries: NotRequired[list[float]]
+    spectra: NotRequired[list[float]]
+    field: NotRequired[list[float]]
+    #: For a cosmological parameter: the change of the ensemble's bandpowers.
+    ensemble: NotRequired[list[float]]
     evaluations: int
     converged: bool
 

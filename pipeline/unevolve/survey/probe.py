@@ -159,6 +159,13 @@ class Probe:
         """The modes of a real field under the model's Gaussian."""
         return product(self.mesh.r2c(field), self._gaussian())
 
+    def unsmoothed(self, data: np.ndarray) -> np.ndarray:
+        """A data vector before smoothing, up to the Nyquist frequency, if it has no white noise."""
+        if self.tracer.noise_power != 0:
+            return data
+        gaussian, below = self._gaussian(), radial(self.mesh, lambda k: k < self.mesh.box.nyquist)
+        return product(data, below / np.maximum(gaussian, 1e-4))
+
     def observe(
         self, signal: np.ndarray, seed: Seed, amplitude: float = 1.0, fixed: bool = False
     ) -> np.ndarray:

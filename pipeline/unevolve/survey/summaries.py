@@ -15,7 +15,7 @@ import numpy as np
 from unevolve.forward.lpt import second_order_source
 from unevolve.mesh.algebra import mean, product
 from unevolve.mesh.fourier import over_k2, radial
-from unevolve.mesh.protocol import GRADIENT
+from unevolve.mesh.protocol import GRADIENT, Mesh
 from unevolve.mesh.spectra import Binning
 from unevolve.survey.probe import Probe
 
@@ -49,7 +49,59 @@ def summaries(probe: Probe, data: np.ndarray, k_max: float) -> Summaries:
         parts.append(_kept(probe, bins, ratio, 10))
 
     bins = Binning(mesh, np.array([0, k / 2, k]))
-    smooth = product(data, radial(mesh, lambda each: np.exp(-((each * _RADIUS / k) ** 2) / 2)))
+    parts += [_skew(probe, bins, data, field) for field in _quadratic_fields(mesh, data, _RADIUS / k)]
+    return Summaries(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def spectra(probe: Probe, data: np.ndarray, k_max: float) -> np.ndarray:
+    """What a standard analysis measures: multipoles and skew spectra, up to the last bin."""
+    mesh, k, data = probe.mesh, _reach(probe, k_max), probe.unsmoothed(data)
+    parts = [_log_power(probe, data, k * np.array([0, *np.linspace(0.2, 1, 9)]))]
+    fields = _quadratic_fields(mesh, data, _RADIUS / k)
+    parts += [_skew(probe, Binning(mesh, k * np.array([0, 0.4, 0.7, 1])), data, field) for field in fields]
+    if probe.frame.redshift_space:
+        along_sight, bins = (
+            probe.geometry.quadrupole(mesh, data),
+            Binning(mesh, k * np.array([0, 0.35, 0.55, 0.8, 1])),
+        )
+        parts.append(_kept(probe, bins, 5 * bins.power(along_sight, data) / bins.power(data), 10))
+        bins = Binning(mesh, np.array([0, k / 2, k]))
+        # P₂² = 1/5 + (2/7) P₂ + (18/35) P₄.
+        fourth = (17.5 * bins.power(along_sight) - 5 * bins.power(along_sight, data)) / bins.power(data) - 3.5
+        parts += [_kept(probe, bins, fourth, 18), _skew(probe, bins, along_sight, fields[0])]
+    return np.concatenate([part.values for part in parts])
+
+
+def of_map(probe: Probe, linear: np.ndarray, k_max: float) -> np.ndarray:
+    """The skew spectra and the quadrupole of the MAP, which show what its model has failed to undo.
+
+    At the MAP, the score G of a bias is the sum over all k of such a skew spectrum. Real galaxies differ from
+    any bias expansion on the scale of a cell, so only the larger scales are kept.
+    """
+    mesh, k = probe.mesh, _reach(probe, k_max)
+    bins, fields = Binning(mesh, np.array([0, k / 2, k])), _quadratic_fields(mesh, linear, _RADIUS / k)
+    parts = [_skew(probe, bins, linear, field) for field in fields]
+    if probe.frame.redshift_space:
+        along_sight, three = (
+            probe.geometry.quadrupole(mesh, linear),
+            Binning(mesh, k * np.array([0, 0.4, 0.7, 1])),
+        )
+        parts += [
+            _skew(probe, bins, along_sight, fields[0]),
+            _kept(probe, three, three.power(along_sight, linear) / three.power(linear), 1),
+        ]
+    return np.concatenate([part.values for part in parts])
+
+
+def _skew(probe: Probe, bins: Binning, data: np.ndarray, field: np.ndarray) -> Summaries:
+    return _kept(probe, bins, bins.power(data, field) / np.sqrt(bins.power(data) * bins.power(field)), 2)
+
+
+def _quadratic_fields(
+    mesh: Mesh, data: np.ndarray, radius: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The modes of δ², K² and the shift, from the data smoothed by this radius."""
+    smooth = product(data, radial(mesh, lambda k: np.exp(-((k * radius) ** 2) / 2)))
     potential = over_k2(mesh, [(1.0, smooth)])
     square = mesh.r2c(mesh.c2r(smooth) ** 2)
     tidal = 2 / 3 * square - 2 * second_order_source(mesh, potential)[0]
@@ -58,10 +110,7 @@ def summaries(probe: Probe, data: np.ndarray, k_max: float) -> Summaries:
     )
     # With δ² added, the shift is the divergence of ψδ, and has little in common with the other two.
     shift = square - mesh.r2c(np.sum([psi * slope for psi, slope in flows], axis=0))
-    for field in (square, tidal, shift):
-        correlation = bins.power(data, field) / np.sqrt(bins.power(data) * bins.power(field))
-        parts.append(_kept(probe, bins, correlation, 2))
-    return Summaries(*map(np.concatenate, zip(*parts, strict=True)))
+    return square, tidal, shift
 
 
 def _far_over_near(probe: Probe, data: np.ndarray, distance: np.ndarray, k: float) -> Summaries:

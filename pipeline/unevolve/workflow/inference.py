@@ -19,7 +19,7 @@ from unevolve.solve.search import Search
 from unevolve.store.checkpoint import Checkpoint
 from unevolve.store.schemas import Calibration, Fit, Transfer
 from unevolve.survey.statistics import statistics
-from unevolve.survey.summaries import summaries
+from unevolve.survey.summaries import of_map, spectra, summaries
 from unevolve.workflow.context import Host, Product
 from unevolve.workflow.scene import Scene
 
@@ -41,7 +41,8 @@ class Inference:
         self.fiducial = PowerSpectrum.of(calibration["fiducial"])
         values, pivot = Parameters(scene.frame, calibration["values"]), calibration.get("pivot")
         #: The spectrum and the parameters of the mocks.
-        self.power = PowerSpectrum.of(pivot["power"]) if pivot else self.fiducial
+        first = calibration["cosmology" if scene.frame.cosmology.free else "fiducial"]
+        self.power = PowerSpectrum.of(pivot["power"] if pivot else first)
         self.values = values.updated(pivot["values"] if pivot else {})
         values = values.of_model(settings.fit)
         self.posterior = Posterior(
@@ -62,7 +63,8 @@ class Inference:
         if not pivot or self.scene.frame.within:
             return universe
         linear = universe.linear(self.mesh)
-        return self.with_factors(universe, pivot["bandpowers"] / self.posterior.measure(linear, linear))
+        wanted = pivot.get("bandpowers") or self.posterior.bandpowers_of(self.power)
+        return self.with_factors(universe, wanted / self.posterior.measure(linear, linear))
 
     def with_factors(self, universe: Universe, factors: np.ndarray) -> Universe:
         """The same phases and the same noise, with the power of each bin multiplied by its factor."""
@@ -138,6 +140,11 @@ class Inference:
         )
         if self.settings.fit:
             fit["summaries"] = [value for pair in tracers for value in summaries(*pair, k_max).values]
+        if self.settings.fit and self.scene.frame.cosmology.free:
+            fit["spectra"] = [value for pair in tracers for value in spectra(*pair, k_max)]
+            fit["field"] = of_map(
+                self.scene.probes[0], self.posterior.linear(search.current.point), k_max
+            ).tolist()
         if compared:
             fit["statistics"] = [statistics(*pair) for pair in tracers]
         return fit

@@ -19,6 +19,7 @@ from unevolve.store.schemas import Table
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
+    from unevolve.forward.parameters import Parameters
     from unevolve.forward.primordial import WiggleSlope
 
 
@@ -27,6 +28,16 @@ def cosmology_power(frame: Frame, comm: Intracomm) -> PowerSpectrum:
     if section.power == "camb":
         return on_root(comm, functools.partial(Cosmology.of(section).power, section.redshift))
     return on_root(comm, functools.partial(read_table, frame, section.power, section, "cosmology"))
+
+
+def power_at(values: Parameters, otherwise: PowerSpectrum, comm: Intracomm) -> PowerSpectrum:
+    """Where the cosmology is estimated, the spectrum follows the parameters."""
+    section = values.frame.cosmology
+    return (
+        on_root(comm, functools.partial(values.cosmology.power, section.redshift))
+        if section.free
+        else otherwise
+    )
 
 
 def fiducial_power(frame: Frame, section: FiducialSection, comm: Intracomm) -> PowerSpectrum:

@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 
 from unevolve.commands.init.calibration import set_calibration
 from unevolve.commands.init.catalog import for_catalog
+from unevolve.commands.init.cosmology import for_cosmology
 from unevolve.commands.init.mesh import for_mesh
 from unevolve.commands.init.settings import CELL, Request, Settings, rounded, set_frame
 from unevolve.commands.init.survey import for_survey
@@ -31,19 +32,21 @@ _SECTIONS = (
     "truth",
     "data",
     "parameters",
+    "priors",
     "halos",
     "estimator",
     "calibration",
     "optimizer",
     "bins",
 )
-_SHAPING = re.compile(r"\s*(box\.(size|mesh)|cosmology\.|model\.redshift_space).*=\s*\S")
+_SHAPING = re.compile(r"\s*(box\.(size|mesh)|cosmology\.(?!free)|model\.redshift_space).*=\s*\S")
 
 
 def settings_for(
     path: str | Path,
     found: PowerDescription | MeshDescription | CatalogDescription,
     overrides: Sequence[str] = (),
+    goal: str = "bandpowers",
 ) -> Settings:
     """`overrides` are those of --set. They win, and the other settings are chosen to suit them."""
     settings: Settings = {section: {} for section in _SECTIONS}
@@ -55,7 +58,7 @@ def settings_for(
     given_keys = {f"{section}.{word}" for section, keys in tables.items() for word in keys} | tables.keys()
     small = read_section(CalibrationSection, "calibration", tables.get("calibration", {}), Path())
     estimated = tables.get("parameters", {}).get("estimate", ())
-    request = Request(given, given_keys, data_keys(overrides), estimated, small.size)
+    request = Request(given, given_keys, data_keys(overrides), estimated, small.size, goal)
     # The config is printed, so nothing is known of where it will be saved.
     absolute = os.path.abspath(path)
     if isinstance(found, PowerDescription):
@@ -76,7 +79,10 @@ def settings_for(
             "data",
             "fits start from the data's long waves, and stop within 0.1 sigma",
         )
-    if overrides:
+    if goal == "cosmology":
+        mesh = isinstance(found, MeshDescription) and found.summary.mean * np.prod(found.stored.array.shape)
+        for_cosmology(settings, request, found.count if isinstance(found, CatalogDescription) else mesh)
+    if overrides or goal == "cosmology":
         _impose(settings, overrides)
     return {section: keys for section, keys in settings.items() if keys}
 

@@ -32,6 +32,8 @@ class Request:
     data: DataSection
     estimated: Sequence[str]
     calibration_size: float | None
+    #: That of --for.
+    goal: str
 
     def value(self, name: str, otherwise: Any) -> Any:
         return attrgetter(name)(self.config) if name in self.keys else otherwise

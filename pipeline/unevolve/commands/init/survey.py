@@ -15,12 +15,11 @@ from unevolve.commands.init.settings import (
     set_bins,
     set_cosmology,
 )
-from unevolve.commands.init.tracers import set_tracers, tracer_mesh
+from unevolve.commands.init.tracers import model_error, set_tracers, tracer_mesh
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
 from unevolve.io.catalog import Catalog, open_catalog
 from unevolve.io.description import CatalogDescription, sample_of, stride
-from unevolve.io.power import growth
 from unevolve.io.randoms import open_like, weight_doubts
 from unevolve.io.rows import label
 from unevolve.io.sky.coordinates import Mask, Observer
@@ -36,8 +35,8 @@ _FAINTEST = 0.1
 #: The gap between a survey and its periodic image: this share of its depth, within these limits in Mpc/h.
 _GAP, _GAP_LIMITS = 0.2, (70.0, 300.0)
 _FKP_POWER = 1e4
-#: What the model misses of galaxies in redshift space today, in (Mpc/h)³.
-_ERROR_POWER = 400.0
+#: The error of ε comes from the mocks' scatter, which this many measure to 13%.
+_MOCKS = 30
 #: Where the fit's prior is halved, in units of the survey's fundamental wavenumber.
 _LONGEST = 1.4
 _EDGES = np.arange(0, 7000.0)
@@ -146,7 +145,7 @@ def for_survey(settings: Settings, request: Request, path: str, found: CatalogDe
     set_tracers(settings, request, usual, periodic=False)
     # With less to hold it back, the fit of a dense survey creeps on for thousands of steps, to no gain.
     cosmology = cosmology_of(settings, request)
-    allowance = rounded(_ERROR_POWER * growth(cosmology, cosmology.redshift) ** 2)
+    allowance = model_error(cosmology)
     settings["model"]["error_power"] = allowance, "(Mpc/h)^3: a weight, not noise"
     settings["model"]["smoothing"] = rounded(float(np.max(size / mesh)) / 4), "Mpc/h"
     settings["optimizer"]["tolerance"] = 0.015, "in a score's standard deviations"
@@ -158,6 +157,7 @@ def for_survey(settings: Settings, request: Request, path: str, found: CatalogDe
         rounded(_LONGEST * 2 * math.pi / extent),
         "h/Mpc: the fit holds back waves that are longer than the survey",
     )
+    settings["estimator"]["mocks"] = _MOCKS, "they measure the error of the anisotropy"
     settings["parameters"]["estimate"] = (
         ["anisotropy"],
         "of the BAO scale, along and across the line of sight",

@@ -16,6 +16,7 @@ from unevolve.commands.init.settings import (
 )
 from unevolve.commands.init.weights import linear_scales
 from unevolve.config.fidelity import even_side
+from unevolve.config.parameters import OF_SATELLITES
 from unevolve.config.spectra import CosmologySection
 from unevolve.cosmology.mass_function import CRITICAL_DENSITY, heaviest_halos
 from unevolve.io.power import growth
@@ -32,7 +33,12 @@ _MEMBERS, _MOST_PARTICLES = 24, 320**3
 #: In a calibration box, whose noise does not shrink with the data's.
 _SMALL_HALO_MOCKS = 8
 #: What 2LPT and a linear bias miss of galaxies at z = 0, in (Mpc/h)³. From 100 to 1000 the MAP is as good.
-MODEL_ERROR_POWER = 400.0
+_MODEL_ERROR = 400.0
+#: The defaults suit halos of one mass. Galaxies need these.
+_PRIORS = {
+    "bias_laplacian": ((0.0, 10.0), "(Mpc/h)^2: halos form from regions about 3 Mpc/h in radius"),
+    "stochasticity_k2": ((0.0, 10.0), "(Mpc/h)^2: and exclude each other over as much"),
+}
 _OWN_MOCKS = {"data.mocks", "estimator.mock_function", "truth.solver", "truth.converge"}
 
 
@@ -42,6 +48,10 @@ def reach(cosmology: CosmologySection, density: float) -> float:
     bias = max(heaviest_halos(power, cosmology.omega_m, density)[1], 1)
     k = np.geomspace(0.05, 50, 1000)
     return min(_BIN_REACH / displacement, k[density * bias**2 * power(k) > _FAINTEST].max(initial=k[0]))
+
+
+def model_error(cosmology: CosmologySection) -> float:
+    return rounded(_MODEL_ERROR * growth(cosmology, cosmology.redshift) ** 2)
 
 
 def tracer_mesh(
@@ -63,30 +73,50 @@ def set_tracers(settings: Settings, request: Request, density: float, periodic: 
     )
     model.pop("error_power", None)
     # With less to hold it back, the fit of a dense sample creeps on for hundreds of steps, to no gain.
-    allowance = rounded(MODEL_ERROR_POWER * growth(cosmology, cosmology.redshift) ** 2)
+    allowance = model_error(cosmology)
     if allowance * density > 1 / 4:
         model["error_power"] = allowance, "(Mpc/h)^3: a weight, not noise"
     model["likelihood"] = "poisson", "the variance of a cell follows its density"
     model["smoothing"] = 0.0, "shot noise alone limits the fit"
     settings["data"]["noise_power"] = 0.0, "no noise is added"
 
-    fit = ["bias", "bias2", "bias_tidal", "bias_laplacian", "stochasticity", "stochasticity_k2"]
-    fit += ["fingers_of_god"] * request.value("model.redshift_space", model.get("redshift_space", [False])[0])
-    fit += ["bias_slope"] * (not periodic)
-    fit = [name for name in fit if f"parameters.{name}" not in request.keys and name not in request.estimated]
     if request.keys & {"truth.converge", "estimator.mock_function"}:
         return
-    settings["parameters"]["fit"] = fit, "fitted to the data, and marginalised"
     for word in ("converge", "particles"):
         settings["truth"].pop(word, None)
     if "truth.solver" not in request.keys:
         settings["truth"] |= {"particles": (per_axis(2 * mesh), "of the mocks"), "steps": (5, "")}
-    if (
-        not periodic
-        or "bias" not in fit
-        or request.keys & {*_OWN_MOCKS, "parameters.fit", "data.randoms", "data.selection"}
-    ):
-        return
+    chosen = request.keys & {
+        *_OWN_MOCKS,
+        "parameters.fit",
+        "parameters.bias",
+        "data.randoms",
+        "data.selection",
+    }
+    if periodic and request.goal != "cosmology" and not chosen and "bias" not in request.estimated:
+        _set_halos(settings, request, density)
+    _set_fit(settings, request, periodic)
+
+
+def _set_fit(settings: Settings, request: Request, periodic: bool) -> None:
+    """Points with masses are taken for halos, which halo mocks describe. All else may be galaxies."""
+    galaxies = not ("mass" in settings["data"] and "particles" in settings["halos"])
+    fit = ["bias", "bias2", "bias_tidal", "bias_laplacian", "stochasticity", "stochasticity_k2"]
+    fit += ["bias3", "noise_tracking", "noise_skewness"] if galaxies else []
+    if request.value("model.redshift_space", settings["model"].get("redshift_space", [False])[0]):
+        fit += ["fingers_of_god", *(OF_SATELLITES if periodic and galaxies else ())]
+    fit += [] if periodic else ["bias_slope"]
+    fit = [name for name in fit if f"parameters.{name}" not in request.keys and name not in request.estimated]
+    settings["parameters"]["fit"] = fit, "fitted to the data, and marginalised"
+    for name, (prior, why) in _PRIORS.items():
+        if name in fit and "parameters.fit" not in request.keys:
+            advice = why if galaxies else "CHECK: taken for halos, by their masses; galaxies need this"
+            settings["priors"][name if galaxies else f"# {name}"] = list(prior), advice
+
+
+def _set_halos(settings: Settings, request: Request, density: float) -> None:
+    size, mesh = (np.resize(settings["box"][word][0], 3) for word in ("size", "mesh"))
+    cosmology = cosmology_of(settings, request)
     least = heaviest_halos(linear_scales(cosmology)[0], cosmology.omega_m, density)[0]
     spacing = (least / _MEMBERS / (CRITICAL_DENSITY * cosmology.omega_m)) ** (1 / 3)
     share = np.minimum((set_calibration(settings, request) or np.inf) / size, 1)

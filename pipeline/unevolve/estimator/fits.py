@@ -1,0 +1,38 @@
+"""What the estimator is given."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+from unevolve.estimator.ensemble import Layout
+from unevolve.estimator.settings import EstimatorSettings
+from unevolve.store.schemas import Calibration, DataFit, MockFit, Row
+
+
+@dataclass(frozen=True)
+class Fits:
+    """All that one round has fitted.
+
+    Attributes:
+        finer: The mocks of each higher fidelity, by its name.
+        injected: Where `mocks` are the user's files, the mocks that the rows were made from.
+        small: The mocks of a calibration box, from which `rows` and `finer` were then made.
+    """
+
+    calibration: Calibration
+    data: DataFit
+    mocks: Sequence[MockFit]
+    rows: Sequence[Row]
+    finer: Mapping[str, Sequence[MockFit]] = field(default_factory=dict)
+    injected: Sequence[MockFit] = ()
+    small: Sequence[MockFit] = ()
+
+    @property
+    def values(self) -> dict[str, float]:
+        """The parameters of the mocks."""
+        pivot = self.calibration.get("pivot")
+        return self.calibration["values"] | (pivot["values"] if pivot else {})
+
+    def layout(self, settings: EstimatorSettings) -> Layout:
+        layout = Layout.of(self.data, {prior.name: self.values[prior.name] for prior in settings.fitted})
+        moved = zip(layout.parameters, layout.values, strict=True)
+        return replace(layout, values=tuple(self.values.get(name, value) for name, value in moved))

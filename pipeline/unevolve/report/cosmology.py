@@ -1,0 +1,55 @@
+"""The contours of the cosmological parameters."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.stats import chi2
+
+from unevolve.report.contents import Contents
+from unevolve.report.style import BLUE, GREY, ORANGE, Picture, picture
+
+_LABELS = {
+    "sigma8": r"$\sigma_8$", "omega_m": r"$\Omega_m$", "h": "$h$", "n_s": "$n_s$", "omega_b": r"$\Omega_b$",
+    "growth_rate": "$f$", "f_sigma8": r"$f\sigma_8(z)$",
+}  # fmt: skip
+
+
+def cosmology_pictures(contents: Contents) -> Iterator[Picture]:
+    if found := contents.result.get("cosmology"):
+        start = contents.result["provenance"]["config"]["cosmology"]
+        yield picture("cosmology", "Cosmological parameters", partial(_draw, found, start), 3.6)
+
+
+def _draw(found: Mapping[str, Any], start: Mapping[str, Any], figure: Figure) -> str:
+    names = found["names"]
+    # fσ8 follows from the others, and is shown only beside a single one.
+    pairs = list(itertools.combinations(range(max(len(names) - 1, 2)), 2))
+    columns, angle = min(len(pairs), 3), np.linspace(0, 2 * np.pi, 200)
+    figure.set_size_inches(9, 3.6 * -(-len(pairs) // columns))
+    for place, (y, x) in enumerate(pairs, 1):
+        axes = figure.add_subplot(-(-len(pairs) // columns), columns, place)
+        for each, colour, label in (
+            (found["standard"], ORANGE, "standard statistics"),
+            (found, BLUE, "all statistics"),
+        ):
+            if not each:
+                continue
+            centre = [[each["parameters"][names[i]]["value"]] for i in (x, y)]
+            variances, directions = np.linalg.eigh(np.array(each["covariance"])[np.ix_([x, y], [x, y])])
+            circle = directions * np.sqrt(np.maximum(variances, 0)) @ [np.cos(angle), np.sin(angle)]
+            for share, name in ((0.95, None), (0.68, label)):
+                outline = centre + np.sqrt(chi2.ppf(share, 2)) * circle
+                axes.fill(*outline, color=colour, alpha=0.25, lw=0)
+                axes.plot(*outline, "-" if each is found else "--", color=colour, lw=1, label=name)
+        if names[x] in start and names[y] in start:
+            axes.plot(start[names[x]], start[names[y]], "+", color=GREY, ms=10, label="where it started")
+        axes.set(xlabel=_LABELS[names[x]], ylabel=_LABELS[names[y]], box_aspect=1)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3)
+    standard = (
+        " The standard statistics are the data's multipoles and skew spectra, judged by the same mocks."
+    )
+    return "Contours hold 68% and 95%." + (standard if found["standard"] else "")

@@ -1,0 +1,70 @@
+"""Names tasks, and gives each the fingerprint of its settings and of the tasks that it needs."""
+
+import dataclasses
+import functools
+import hashlib
+import json
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+from unevolve.config.keys import InputPath
+from unevolve.config.plugins import CodePath
+from unevolve.workflow.task import Task
+
+#: A stage's is raised when a change to its code alters its results. Its old checkpoints are then not used.
+REVISIONS = {"assemble": 2, "coverage": 2, "report": 2}
+
+
+def numbered(role: str, tasks: list[Task]) -> dict[str, Task]:
+    return {f"{role}.{i}": task for i, task in enumerate(tasks)}
+
+
+class Builder:
+    def __init__(self, digests: Mapping[str, str], inherited: Mapping[str, str]) -> None:
+        self.tasks: list[Task] = []
+        self.round, self.prefix = 0, ""
+        self._digests, self._inherited = digests, inherited
+        self._counts: dict[str, int] = {}
+        self._digest = functools.cache(self._digest_of)
+
+    def add(
+        self,
+        stage: str,
+        settings: Hashable,
+        needs: Mapping[str, Task] | None = None,
+        publishes: bool = False,
+        **member: Any,
+    ) -> Task:
+        needs = needs or {}
+        inputs = {role: task.fingerprint for role, task in needs.items()}
+        fingerprint = _hash(
+            [stage, REVISIONS.get(stage, 1), self._digest(settings), member, inputs, publishes]
+        )
+        words = [stage, *(str(member[word]) for word in ("kind", "column", "number") if word in member)]
+        name = self.prefix + "-".join(words).replace(".", "-").replace("_", "-")
+        checkpoint = self._inherited.get(f"{name}-{fingerprint}", f"{name}-{fingerprint}")
+        index = self._counts[stage] = self._counts.get(stage, -1) + 1
+        self.tasks.append(
+            Task(stage, name, index, self.round, fingerprint, checkpoint, settings, needs, member, publishes)
+        )
+        return self.tasks[-1]
+
+    def _digest_of(self, settings: Hashable) -> str:
+        return _hash(by_content(settings, self._digests))
+
+
+def by_content(value: Any, digests: Mapping[str, str]) -> Any:
+    """Settings as JSON would hold them, with a file's checksum in the place of its path."""
+    if dataclasses.is_dataclass(value):
+        value = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.compare}
+    if isinstance(value, dict):
+        return {name: by_content(item, digests) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [by_content(item, digests) for item in value]
+    if isinstance(value, CodePath):  # its version stands beside it
+        return value.rpartition(":")[2]
+    return digests[value] if isinstance(value, InputPath) else value
+
+
+def _hash(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]

@@ -1,0 +1,103 @@
+"""Cosmological parameters, through `init --for cosmology` and the real stages."""
+
+import json
+
+import numpy as np
+import pytest
+
+import unevolve
+from unevolve.commands.inspect import config_for
+from unevolve.config import config_from_dict, load_config
+from unevolve.cosmology.model import Cosmology
+from unevolve.errors import InputError
+
+MATTER = {
+    "box": {"size": 480.0, "mesh": 24},
+    "cosmology": {"free": ["sigma8", "omega_m"], "redshift": 0.5},
+    "model": {"dynamics": "linear", "smoothing": 0.0},
+    "truth": {"solver": "model", "parameters": {"sigma8": 0.98, "omega_m": 0.27}},
+    "data": {"noise_power": 300.0},
+    "bins": {"width": 0.03, "k_max": 0.15},
+    "estimator": {"mocks": 4, "row_mocks": 4},
+    "calibration": {"size": 240.0, "mocks": 48},
+}
+
+
+def fisher_errors(cosmology):
+    """Those of a Gaussian field with white noise, from every mode of the mesh."""
+    k = np.linalg.norm(np.meshgrid(*[2 * np.pi * np.fft.fftfreq(24, 20.0)] * 3), axis=0).ravel()[1:]
+    power = cosmology.power(0.5)(k)
+    up, down = (
+        Cosmology(cosmology.omega_m + step, sigma8=cosmology.sigma8).power(0.5)(k) for step in (0.02, -0.02)
+    )
+    slopes = np.array([2 * power / cosmology.sigma8, (up - down) / 0.04]) / (power + 300)
+    return np.sqrt(np.diag(np.linalg.inv(slopes @ slopes.T / 2)))
+
+
+@pytest.mark.slow
+def test_a_cosmology_20_percent_away_is_found_with_fishers_errors_and_they_cover(tmp_path):
+    result = unevolve.run(MATTER, tmp_path, overrides=["validation.trials=60"])
+    found, truth = result.cosmology, Cosmology(0.27, sigma8=0.98)
+    values, errors = (
+        np.array([own[key] for own in found["parameters"].values()]) for key in ("value", "error")
+    )
+    assert found["names"] == ["sigma8", "omega_m", "f_sigma8"] and result.warnings == []
+    expected = [0.98, 0.27, truth.growth_rate(2 / 3) * 0.98 * truth.growth(2 / 3)]
+    assert np.abs((values - expected) / errors).max() < 3 and errors[0] < 0.02
+    assert errors[:2] / found["inflation"] == pytest.approx(fisher_errors(truth), rel=0.25)
+    for own in json.loads((tmp_path / "validation.json").read_text())["parameters"].values():
+        assert own["rms"] * found["inflation"] == pytest.approx(1, abs=0.25)
+    assert "sigma8 = " in (tmp_path / "bandpowers.txt").read_text()
+    assert (tmp_path / "figures" / "cosmology.png").exists()
+
+
+@pytest.mark.slow
+def test_the_amplitude_of_a_tracer_of_unknown_bias(tmp_path, no_figures):
+    """Nonlinear evolution and the flows in redshift space tell σ8 from the bias."""
+    config = MATTER | {
+        "box": {"size": 384.0, "mesh": 32},
+        "cosmology": {"free": ["sigma8"], "redshift": 0.5},
+        "model": {"smoothing": 0.0, "likelihood": "poisson", "redshift_space": True},
+        "truth": {"steps": 2, "parameters": {"sigma8": 1.0, "bias": 1.6, "bias2": 0.3, "stochasticity": 0.8}},
+        "data": {"noise_power": 0.0, "number_density": 1e-3},
+        "parameters": {"fit": ["bias", "bias2", "stochasticity"]},
+        "bins": {"width": 0.05, "k_max": 0.2},
+        "calibration": {"size": 192.0, "mocks": 64},
+    }
+    found = unevolve.run(
+        config, tmp_path, overrides=["validation.trials=24", "validation.resolution_pairs=0"]
+    ).cosmology
+    sigma8, bias = found["parameters"]["sigma8"], found["tracer_model"]["bias"]
+    assert (
+        abs(sigma8["value"] - 1) < 3 * sigma8["error"] < 0.3 and abs(bias["value"] - 1.6) < 3 * bias["error"]
+    )
+    assert found["chi2"] < 2 * found["degrees_of_freedom"]
+    trials = json.loads((tmp_path / "validation.json").read_text())["parameters"]["sigma8"]
+    assert trials["rms"] == pytest.approx(1, abs=0.4)
+
+
+def test_init_writes_a_config_for_it(tmp_path):
+    np.save(tmp_path / "a.npy", np.random.default_rng(0).uniform(0, 600, (60000, 3)))
+    (tmp_path / "a.toml").write_text(
+        config_for(tmp_path / "a.npy", ["model.redshift_space=true"], "cosmology")
+    )
+    config = load_config(tmp_path / "a.toml")
+    assert config.cosmology.free == ("sigma8", "omega_m") and config.calibration.size < 300
+    assert {"bias3", "satellite_fraction", "noise_skewness"} < set(config.parameters.fit)
+    assert config.prior("bias_laplacian") == (0, 10)
+
+
+@pytest.mark.parametrize(
+    ("key", "message"),
+    [
+        ("calibration.mocks=16", "calibration.mocks of 32"),
+        ("cosmology.power=a.txt", "so that the spectrum can follow"),
+        ("parameters.omega_m=0.3", "move it there"),
+        ("truth.parameters.h=0.7", "add it to cosmology.free"),
+        ("cosmology.free=['sigma8', 'omega_m', 'growth_rate']", "redshift_space"),
+        ("cosmology.free=['w0']", "one of"),
+    ],
+)
+def test_what_cannot_work_is_refused(key, message):
+    with pytest.raises(InputError, match=message):
+        config_from_dict(MATTER, ".", [key])
