@@ -15,6 +15,7 @@ import numpy as np
 
 from common import CELL, CONFIGS, command, print_table, write_survey
 from unevolve.commands.bench import bench_config
+from unevolve.config.calibration import SMALL_STAGES
 from unevolve.store.rundir import RunDirectory
 from unevolve.workflow import cost
 from unevolve.workflow.graph import build_graph
@@ -88,8 +89,12 @@ def projection() -> Iterator[list[object]]:
         (2048, 8, "slab"),
         (2048, 64, "pmesh"),
     ]:
-        config, ranks = bench_config(side, [f"run.engine={engine}"]), nodes * cost.CORES_PER_NODE
-        costs = {task.name: cost.task_cost(config, task, ranks) for task in build_graph(config, {})}
+        keys = [f"run.engine={engine}", f"calibration.size={128 * CELL}", "estimator.mocks=3"]
+        config, ranks = bench_config(side, keys), nodes * cost.CORES_PER_NODE
+        costs = {
+            task.name: cost.task_cost(config, task, 8 if task.stage in SMALL_STAGES else ranks)
+            for task in build_graph(config, {})
+        }
         yield [
             f"{side}³",
             nodes,
@@ -97,7 +102,7 @@ def projection() -> Iterator[list[object]]:
             f"{cost.seconds(config, cost.iteration_work(config), ranks, optimising=True):.1f}",
             f"{costs['reconstruct'].core_seconds / ranks / 60:.1f}",
             f"{(costs['mock-0'].bytes_per_rank + cost.RESIDENT_BYTES) * cost.CORES_PER_NODE / 1e9:.0f}",
-            f"{sum(each.core_seconds for each in costs.values()) / cost.CORES_PER_NODE / 3600:.0f}",
+            f"{sum(each.core_seconds for each in costs.values()) / cost.CORES_PER_NODE / 3600:.1f}",
         ]
 
 

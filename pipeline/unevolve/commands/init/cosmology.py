@@ -12,7 +12,7 @@ _CELLS, _SHORTEST = 32, 260.0
 #: The share of the bandpowers' reach in k that is used for tracers. At z = 0.5 that is k = 0.25 h/Mpc, about
 #: where one-loop analyses of the power spectrum stop.
 _REACH = 0.8
-#: Small mocks, for the covariance of about 60 statistics; those that each tracer parameter is injected into;
+#: Small mocks, for the covariance of about 50 statistics; those that each tracer parameter is injected into;
 #: and mocks of the full size, which widen the errors by up to 6%.
 _SMALL_MOCKS, _ROW_MOCKS, _FULL_MOCKS = 160, 8, 8
 #: The smoothing radius times k_max, and the error power over the shot noise. On mocks at n = 3.5e-4 (h/Mpc)³
