@@ -10,6 +10,7 @@ from unevolve.commands.inspect import config_for
 from unevolve.config import config_from_dict, load_config
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
+from unevolve.estimator.cosmology import warnings
 
 MATTER = {
     "box": {"size": 480.0, "mesh": 24},
@@ -47,6 +48,8 @@ def test_a_cosmology_20_percent_away_is_found_with_fishers_errors_and_they_cover
     assert errors[:2] / found["inflation"] == pytest.approx(fisher_errors(truth), rel=0.25)
     for own in json.loads((tmp_path / "validation.json").read_text())["parameters"].values():
         assert own["rms"] * found["inflation"] == pytest.approx(1, abs=0.25)
+    cut = found["by_k_max"][-1]["parameters"]["sigma8"]
+    assert cut["error"] > 1.1 * errors[0] and abs(cut["value"] - 0.98) < 3 * cut["error"]
     assert "sigma8 = " in (tmp_path / "bandpowers.txt").read_text()
     assert (tmp_path / "figures" / "cosmology.png").exists()
 
@@ -74,6 +77,14 @@ def test_the_amplitude_of_a_tracer_of_unknown_bias(tmp_path, no_figures):
     assert found["chi2"] < 2 * found["degrees_of_freedom"]
     trials = json.loads((tmp_path / "validation.json").read_text())["parameters"]["sigma8"]
     assert trials["rms"] == pytest.approx(1, abs=0.4)
+
+
+def test_an_unmeasured_parameter_draws_a_warning():
+    def said(error):
+        own = {"parameters": {"sigma8": {"value": 0.8, "error": error}}, "pivot": {"sigma8": 0.8}}
+        return warnings(own | {"chi2": 20, "degrees_of_freedom": 20}, ["sigma8"])
+
+    assert said(0.1) == [] and "hardly measure sigma8" in said(0.6)[0]
 
 
 def test_init_writes_a_config_for_it(tmp_path):

@@ -36,6 +36,10 @@ _NEAR = 0.3
 _FLAT = 100.0
 #: The chance that a good fit is called bad.
 _FALSE_ALARM = 1e-3
+#: An error above this share of a value puts zero within 3σ, where nothing is linear in the parameter.
+_LINEAR = 1 / 3
+#: The shares of k_max at which the statistics are cut, to show how the result depends on the small scales.
+_CUTS = 0.55, 0.7, 0.8
 
 
 def vector_of(record: Mapping[str, Any], first: str = "scores") -> np.ndarray:
@@ -223,7 +227,15 @@ def described(
         return {name: found[name] for name in ("parameters", "covariance", "chi2", "degrees_of_freedom")}
 
     standard = (place >= layout.bands) & (place < len(data) - field)
-    return estimates(settings, samples, data) | {"standard": of_some(standard) if field else None}
+    edges = fits.data["bins"]["edges"]
+    reach = np.array([*edges[1:], np.inf][: layout.bands] + fits.data.get("reach", []))
+    cuts = {k: reach < 1.001 * k for k in edges[-1] * np.array(_CUTS)}
+    return estimates(settings, samples, data) | {
+        "standard": of_some(standard) if field else None,
+        "by_k_max": [
+            {"k_max": k} | of_some(kept) for k, kept in cuts.items() if kept.sum() > len(samples.parameters)
+        ],
+    }
 
 
 def warnings(found: Mapping[str, Any], free: Sequence[str]) -> list[str]:
@@ -237,7 +249,12 @@ def warnings(found: Mapping[str, Any], free: Sequence[str]) -> list[str]:
         )
     for name in free:
         own, step = found["parameters"][name], found["parameters"][name]["value"] - found["pivot"][name]
-        if abs(step) > max(2 * own["error"], 2 * describe(name).step):
+        if own["error"] > _LINEAR * abs(own["value"]):
+            said.append(
+                f"The data hardly measure {name}. Its error of {own['error']:.2g} is too wide for the linear "
+                f"approximation that gave it: give priors.{name}, or take it out of cosmology.free."
+            )
+        elif abs(step) > max(2 * own["error"], 2 * describe(name).step):
             said.append(
                 f"The last pass still moved {name} by {step:+.3g}: set it to {own['value']:.3g} under "
                 "[cosmology], and run again."

@@ -1,7 +1,7 @@
-"""The contours of the cosmological parameters."""
+"""The cosmological parameters: their contours, and how they depend on the small scales."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from scipy.stats import chi2
 
 from unevolve.report.contents import Contents
-from unevolve.report.style import BLUE, GREY, ORANGE, Picture, picture
+from unevolve.report.style import BLUE, GREY, K_LABEL, ORANGE, Picture, picture
 
 _LABELS = {
     "sigma8": r"$\sigma_8$", "omega_m": r"$\Omega_m$", "h": "$h$", "n_s": "$n_s$", "omega_b": r"$\Omega_b$",
@@ -22,6 +22,22 @@ def cosmology_pictures(contents: Contents) -> Iterator[Picture]:
     if found := contents.result.get("cosmology"):
         start = contents.result["provenance"]["config"]["cosmology"]
         yield picture("cosmology", "Cosmological parameters", partial(_draw, found, start), 3.6)
+        if found["by_k_max"]:
+            cuts = [*found["by_k_max"], {**found, "k_max": contents.result["k_edges"][-1]}]
+            yield picture("cosmology_k_max", "Against the smallest scale", partial(_by_k_max, cuts), 3.0)
+
+
+def _by_k_max(cuts: Sequence[Mapping[str, Any]], figure: Figure) -> str:
+    names, k = cuts[-1]["names"], [cut["k_max"] for cut in cuts]
+    for axes, name in zip(figure.subplots(1, len(names)), names, strict=True):
+        values, errors = ([cut["parameters"][name][key] for cut in cuts] for key in ("value", "error"))
+        axes.axhspan(values[-1] - errors[-1], values[-1] + errors[-1], color=BLUE, alpha=0.15, lw=0)
+        axes.errorbar(k, values, errors, fmt="o", color=BLUE)
+        axes.set(xlabel="largest " + K_LABEL, ylabel=_LABELS[name])
+    return (
+        "Each point uses the statistics up to that k, of the same fits and mocks. The band is the result. "
+        "A drift beyond the errors means that the mocks fail on small scales."
+    )
 
 
 def _draw(found: Mapping[str, Any], start: Mapping[str, Any], figure: Figure) -> str:

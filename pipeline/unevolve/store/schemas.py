@@ -56,6 +56,8 @@ class Fit(TypedDict):
     #: With `cosmology.free` too: the data vector's multipoles and skew spectra, and the MAP's.
     spectra: NotRequired[list[float]]
     field: NotRequired[list[float]]
+    #: The k at which each of those two's bins ends.
+    reach: NotRequired[list[float]]
     #: For the report: each tracer's multipoles and counts in cells, or None for a map.
     statistics: NotRequired[list[dict[str, Any] | None]]
     #: The best amplitude of each template.
@@ -116,6 +118,8 @@ class Row(TypedDict):
     summaries: NotRequired[list[float]]
     spectra: NotRequired[list[float]]
     field: NotRequired[list[float]]
+    #: The k at which each of those two's bins ends.
+    reach: NotRequired[list[float]]
     #: For a cosmological parameter: the change of the ensemble's bandpowers.
     ensemble: NotRequired[list[float]]
     evaluations: int

@@ -8,6 +8,7 @@ Each is a logarithm or a ratio, so that most of its cosmic variance cancels:
 - the field's correlations with δ², with the tidal K² and with the shift ψ·∇δ tell the nonlinear bias.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,8 @@ class Summaries(NamedTuple):
     values: np.ndarray
     #: Rough ones, as for a Gaussian field.
     errors: np.ndarray
+    #: The upper edge of each one's bin.
+    k: np.ndarray
 
 
 def inner_power(probe: Probe, data: np.ndarray, k_max: float) -> Summaries:
@@ -50,10 +53,10 @@ def summaries(probe: Probe, data: np.ndarray, k_max: float) -> Summaries:
 
     bins = Binning(mesh, np.array([0, k / 2, k]))
     parts += [_skew(probe, bins, data, field) for field in _quadratic_fields(mesh, data, _RADIUS / k)]
-    return Summaries(*map(np.concatenate, zip(*parts, strict=True)))
+    return joined(parts)
 
 
-def spectra(probe: Probe, data: np.ndarray, k_max: float) -> np.ndarray:
+def spectra(probe: Probe, data: np.ndarray, k_max: float) -> Summaries:
     """What a standard analysis measures: multipoles and skew spectra, up to the last bin."""
     mesh, k, data = probe.mesh, _reach(probe, k_max), probe.unsmoothed(data)
     parts = [_log_power(probe, data, k * np.array([0, *np.linspace(0.2, 1, 9)]))]
@@ -69,10 +72,10 @@ def spectra(probe: Probe, data: np.ndarray, k_max: float) -> np.ndarray:
         # P₂² = 1/5 + (2/7) P₂ + (18/35) P₄.
         fourth = (17.5 * bins.power(along_sight) - 5 * bins.power(along_sight, data)) / bins.power(data) - 3.5
         parts += [_kept(probe, bins, fourth, 18), _skew(probe, bins, along_sight, fields[0])]
-    return np.concatenate([part.values for part in parts])
+    return joined(parts)
 
 
-def of_map(probe: Probe, linear: np.ndarray, k_max: float) -> np.ndarray:
+def of_map(probe: Probe, linear: np.ndarray, k_max: float) -> Summaries:
     """The skew spectra and the quadrupole of the MAP, which show what its model has failed to undo.
 
     At the MAP, the score G of a bias is the sum over all k of such a skew spectrum. Real galaxies differ from
@@ -90,7 +93,11 @@ def of_map(probe: Probe, linear: np.ndarray, k_max: float) -> np.ndarray:
             _skew(probe, bins, along_sight, fields[0]),
             _kept(probe, three, three.power(along_sight, linear) / three.power(linear), 1),
         ]
-    return np.concatenate([part.values for part in parts])
+    return joined(parts)
+
+
+def joined(parts: Iterable[Summaries]) -> Summaries:
+    return Summaries(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _skew(probe: Probe, bins: Binning, data: np.ndarray, field: np.ndarray) -> Summaries:
@@ -134,4 +141,5 @@ def _log_power(probe: Probe, data: np.ndarray, edges: np.ndarray) -> Summaries:
 def _kept(probe: Probe, bins: Binning, values: np.ndarray, variance: float) -> Summaries:
     """The bins that have modes. `variance` is that of one mode."""
     used = np.flatnonzero(bins.modes[:-1])
-    return Summaries(values[used], np.sqrt(variance / (bins.modes[used] * probe.observed_fraction)))
+    errors = np.sqrt(variance / (bins.modes[used] * probe.observed_fraction))
+    return Summaries(values[used], errors, bins.edges[used + 1])

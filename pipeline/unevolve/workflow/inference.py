@@ -19,7 +19,7 @@ from unevolve.solve.search import Search
 from unevolve.store.checkpoint import Checkpoint
 from unevolve.store.schemas import Calibration, Fit, Transfer
 from unevolve.survey.statistics import statistics
-from unevolve.survey.summaries import of_map, spectra, summaries
+from unevolve.survey.summaries import joined, of_map, spectra, summaries
 from unevolve.workflow.context import Host, Product
 from unevolve.workflow.scene import Scene
 
@@ -141,10 +141,10 @@ class Inference:
         if self.settings.fit:
             fit["summaries"] = [value for pair in tracers for value in summaries(*pair, k_max).values]
         if self.settings.fit and self.scene.frame.cosmology.free:
-            fit["spectra"] = [value for pair in tracers for value in spectra(*pair, k_max)]
-            fit["field"] = of_map(
-                self.scene.probes[0], self.posterior.linear(search.current.point), k_max
-            ).tolist()
+            standard = joined(spectra(*pair, k_max) for pair in tracers)
+            own = of_map(self.scene.probes[0], self.posterior.linear(search.current.point), k_max)
+            fit["spectra"], fit["field"] = standard.values.tolist(), own.values.tolist()
+            fit["reach"] = [*standard.k.tolist(), *own.k.tolist()]
         if compared:
             fit["statistics"] = [statistics(*pair) for pair in tracers]
         return fit
