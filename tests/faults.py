@@ -47,10 +47,16 @@ FITTED = (
     "--set",
     'parameters.fit=["bias"]',
     "--set",
-    "estimator.mocks=8",
+    "estimator.mocks=2",
+    "--set",
+    "calibration.size=107",
+    "--set",
+    "calibration.mocks=8",
 )
 #: The run that has a kind of checkpoint, where the simulated one does not.
-SOURCES = {"ingest": "measured", "refine": "measured", "tracers": "fitted"}
+SOURCES = dict.fromkeys(("ingest", "refine"), "measured") | dict.fromkeys(
+    ("select", "tracers", "small", "pivot"), "fitted"
+)
 KINDS = (*STAGES, "state")
 PATIENCE_SECONDS = 120
 

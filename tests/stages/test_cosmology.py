@@ -71,9 +71,9 @@ def test_the_amplitude_of_a_tracer_of_unknown_bias(tmp_path, no_figures):
         config, tmp_path, overrides=["validation.trials=24", "validation.resolution_pairs=0"]
     ).cosmology
     sigma8, bias = found["parameters"]["sigma8"], found["tracer_model"]["bias"]
-    assert (
-        abs(sigma8["value"] - 1) < 3 * sigma8["error"] < 0.3 and abs(bias["value"] - 1.6) < 3 * bias["error"]
-    )
+    assert abs(sigma8["value"] - 1) < 3 * sigma8["error"] and abs(bias["value"] - 1.6) < 3 * bias["error"]
+    # The error is below the distance from the start, so the data have chosen the value.
+    assert sigma8["error"] < min(1 - Cosmology().sigma8, found["standard"]["parameters"]["sigma8"]["error"])
     assert found["chi2"] < 2 * found["degrees_of_freedom"]
     trials = json.loads((tmp_path / "validation.json").read_text())["parameters"]["sigma8"]
     assert trials["rms"] == pytest.approx(1, abs=0.4)

@@ -20,7 +20,8 @@ _PACKAGES = ("numpy", "scipy", "numba", "pyfftw", "mpi4py", "camb", "pmesh", "fa
 
 
 def run(task: Task, work: Workspace, host: Host) -> Product:
-    result, refit = on_root(work.comm, lambda: assemble(task.settings, fits_of(task, host)))
+    fits = fits_of(task, host)  # all ranks take part in opening a checkpoint
+    result, refit = on_root(work.comm, lambda: assemble(task.settings, fits))
     result["notes"] += host.open(task.needs["reconstruction"].needs["data"]).meta.get("warnings", [])
     result["provenance"] = {
         "versions": _versions(),
