@@ -57,6 +57,14 @@ def test_errors_cover_where_plain_least_squares_does_not():
     assert 1 < np.median(errors) / np.sqrt(best.covariance[0, 0]) < 1.8
 
 
+def test_a_parameter_without_effect_keeps_its_prior():
+    samples, data, _ = experiment(1)
+    samples.slopes[-1][:] = 0
+    fit = compressed(samples, PRIORS, data)
+    assert fit(data)[-1] == pytest.approx(0) and fit.estimator.covariance[-1, -1] == pytest.approx(4)
+    assert np.isfinite(fit(data)).all()
+
+
 def test_what_no_parameter_explains_shows_in_chi2():
     samples, data, _ = experiment(1, offset=0.8)
     fit = compressed(samples, PRIORS, data)

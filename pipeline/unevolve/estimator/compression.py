@@ -98,11 +98,13 @@ def compressed(samples: Samples, priors: Sequence[Constraint], data: np.ndarray)
     model = LinearModel(
         names, names, samples.fiducial, matrix @ samples.mean, response, scatter, noise / samples.anchors
     )
+    # A parameter that does nothing keeps its prior: the satellites' share, without fingers of God.
+    idle = [name for name, each in zip(names, samples.slopes, strict=True) if not each.any()]
     # The noise of each slope counts too, times how far its parameter is from the fiducial.
-    first = solve(model, priors)
+    first = solve(model, priors, ignored=idle)
     squares = (first(matrix @ data) - samples.fiducial) ** 2
     blur = sum(covariance(each) * square / len(each) for each, square in zip(slopes, squares, strict=True))
-    estimator = solve(replace(model, doubt=model.doubt + blur), priors)
+    estimator = solve(replace(model, doubt=model.doubt + blur), priors, ignored=idle)
     return Compressed(matrix, estimator, *_goodness(samples, whole, folds, data))
 
 
