@@ -35,3 +35,11 @@ def test_chains_to_come_count_by_their_length(clock):
         bar.end("reconstruct", ["draw"])
         left.append(bar.seconds_left())
     assert left == pytest.approx([1000, 3000])
+
+
+def test_a_restart_at_a_stage_that_fits_nothing_promises_no_time(clock):
+    bar = Progress(500)
+    bar.begin("pivot", "pivot", ["pivot", *["small"] * 499])
+    clock.now += 4.0
+    bar.end("pivot", ["small"] * 499)
+    assert bar.seconds_left() is None

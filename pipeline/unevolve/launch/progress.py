@@ -106,7 +106,8 @@ class Progress:
             (then, before), (now, share) = self._shares
             typical[self._stage] = (now - then) / (share - before)
             running = share * typical[self._stage]
-        if not typical or not self._left:
+        # The stages that fit nothing say little about the pace of those that do.
+        if not self._left or all(weights[stage] <= WEIGHTS["assemble"] for stage in typical):
             return None
         most_timed = max(typical, key=lambda stage: len(self._seconds.get(stage, [0])) * weights[stage])
         unit = typical[most_timed] / weights[most_timed]
