@@ -43,3 +43,12 @@ def test_a_restart_at_a_stage_that_fits_nothing_promises_no_time(clock):
     clock.now += 4.0
     bar.end("pivot", ["small"] * 499)
     assert bar.seconds_left() is None
+
+
+def test_full_size_mocks_are_not_timed_by_the_calibration_boxs(clock):
+    bar = Progress(30)
+    for stage, seconds in [("reconstruct", 200.0), *[("small", 1.0), ("fisher", 0.5)] * 8]:
+        bar.begin(stage, stage, [stage])
+        clock.now += seconds
+        bar.end(stage, ["mock"] * 3)
+    assert bar.seconds_left() > 3 * 200

@@ -9,6 +9,8 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
 
+from unevolve.config.calibration import SMALL_STAGES
+
 #: Under mpiexec standard error is a pipe, so the command that started it says what is at the far end.
 TERMINAL_WIDTH = "UNEVOLVE_TERMINAL_WIDTH"
 #: The relative cost of one task of each stage. It orders tasks, and stands in until one has been timed.
@@ -109,9 +111,15 @@ class Progress:
         # The stages that fit nothing say little about the pace of those that do.
         if not self._left or all(weights[stage] <= WEIGHTS["assemble"] for stage in typical):
             return None
-        most_timed = max(typical, key=lambda stage: len(self._seconds.get(stage, [0])) * weights[stage])
-        unit = typical[most_timed] / weights[most_timed]
-        each = {stage: typical.get(stage, unit * weights[stage]) for stage in self._left}
+        small = SMALL_STAGES if "small" in (*self._left, *typical) else ()
+
+        def guess(stage: str) -> float:
+            """From the best timed stage of the same box."""
+            alike = [other for other in typical if (other in small) == (stage in small)] or list(typical)
+            best = max(alike, key=lambda other: len(self._seconds.get(other, [0])) * weights[other])
+            return typical[best] * weights[stage] / weights[best]
+
+        each = {stage: typical[stage] if stage in typical else guess(stage) for stage in self._left}
         work = sum(math.ceil(count / self.groups) * each[stage] for stage, count in self._left.items())
         return max(work - min(running, each.get(self._stage, 0)), 1.0)
 
