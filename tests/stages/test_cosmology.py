@@ -93,7 +93,9 @@ def test_init_writes_a_config_for_it(tmp_path):
         config_for(tmp_path / "a.npy", ["model.redshift_space=true"], "cosmology")
     )
     config = load_config(tmp_path / "a.toml")
-    assert config.cosmology.free == ("sigma8", "omega_m") and config.calibration.size < 300
+    assert (
+        config.cosmology.free == ("sigma8", "omega_m") and config.calibration.size <= config.box.size[0] / 2
+    )
     assert {"bias3", "satellite_fraction", "noise_skewness"} < set(config.parameters.fit)
     assert config.prior("bias_laplacian") == (0, 10)
 
