@@ -61,5 +61,5 @@ def test_the_manual_lists_every_key():
     keys = {f.name for section in sections for f in dataclasses.fields(section) if "check" in f.metadata}
     assert {key for key in keys | PARAMETERS.keys() if f"`{key}`" not in manual} == set()
     cluster = (DOCS / "cluster.md").read_text("utf-8")
-    words = ["stages", *(f.name for f in dataclasses.fields(Site) if "check" in f.metadata)]
+    words = ["environment", "stages", *(f.name for f in dataclasses.fields(Site) if "check" in f.metadata)]
     assert [word for word in words if not re.search(rf"`\[?{word}\b", cluster)] == []
