@@ -52,6 +52,10 @@ PARAMETERS = {
     "h": Parameter(None, 0.03, 0.3, 1.2),
     "n_s": Parameter(None, 0.03, 0.5, 1.5),
     "omega_b": Parameter(None, 0.004, 0.005, 0.1),
+    "w0": Parameter(None, 0.15, -3, -0.2),
+    "wa": Parameter(None, 0.4, -4, 2),
+    # An estimate near 0 scatters to both sides, so the mass is continued below it.
+    "m_nu": Parameter(None, 0.2, -2, 2),
     "anisotropy": Parameter(0.0, 0.03, -0.3, 0.3),
     "f_nl": Parameter(0.0, 100.0, -1e5, 1e5),
 }

@@ -1,22 +1,59 @@
-"""The linear matter power spectrum from CAMB, with massless neutrinos as in the dynamics."""
+"""What CAMB gives: the linear power of the cold matter, and the sound horizon."""
 
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import lru_cache
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from unevolve.cosmology.nowiggle import eisenstein_hu
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.errors import InputError
+
+if TYPE_CHECKING:
+    from unevolve.cosmology.model import Cosmology
 
 #: CAMB's cost grows quickly with k, and the spectrum is featureless beyond this.
 _COMPUTED = 1e-4, 10.0
 _TABULATED = 1e-5, 1e3
 
 
-@lru_cache(maxsize=16)
-def camb_power(omega_m: float, omega_b: float, h: float, n_s: float, redshift: float) -> PowerSpectrum:
-    """The spectrum at `redshift`, with the amplitude that gives σ8 = 1 at z = 0."""
+@contextmanager
+def _settings(cosmology: Cosmology) -> Iterator[Any]:
+    """CAMB's parameters; and its failures while they are in use, as ours."""
+    import camb
+
+    c = cosmology
+    more: dict[str, Any] = {"num_massive_neutrinos": 3} if c.m_nu else {}
+    if not c.has_lambda:
+        # The parametrised post-Friedmann scheme lets w cross −1.
+        more |= {"w": c.w0, "wa": c.wa, "dark_energy_model": "ppf"}
+    baryons, dark = c.omega_b * c.h**2, (c.omega_m - c.omega_b - c.omega_nu) * c.h**2
+    try:
+        yield camb.set_params(
+            H0=100 * c.h, ombh2=baryons, omch2=dark, mnu=c.m_nu, ns=c.n_s, WantCls=False, **more
+        )
+    except (camb.CAMBError, ValueError) as error:
+        raise InputError(
+            f"CAMB cannot compute this [cosmology] ({error}): change it, or give cosmology.power a table"
+        ) from None
+
+
+@lru_cache(maxsize=64)
+def camb_sound_horizon(cosmology: Cosmology) -> float:
+    """At the drag epoch, in Mpc/h."""
+    import camb
+
+    with _settings(cosmology) as settings:
+        return cosmology.h * camb.get_background(settings).get_derived_params()["rdrag"]
+
+
+@lru_cache(maxsize=32)
+def camb_power(cosmology: Cosmology, redshift: float) -> PowerSpectrum:
+    """That of the dark matter and baryons at `redshift`, where all matter has σ8 = 1 at z = 0."""
     import camb
 
     # Fine steps where the BAO are, since the table is interpolated linearly.
@@ -28,25 +65,20 @@ def camb_power(omega_m: float, omega_b: float, h: float, n_s: float, redshift: f
         ]
     )
     inside = np.clip(k, *_COMPUTED)
-    try:
-        settings = camb.set_params(
-            H0=100 * h, ombh2=omega_b * h**2, omch2=(omega_m - omega_b) * h**2, mnu=0, ns=n_s, WantCls=False
-        )
+    with _settings(cosmology) as settings:
         settings.set_matter_power(
-            sorted({redshift, 0.0}, reverse=True), kmax=1.05 * _COMPUTED[1] * h, silent=True
+            sorted({redshift, 0.0}, reverse=True), kmax=1.05 * _COMPUTED[1] * cosmology.h, silent=True
         )
-        wavenumbers, _, spectra = camb.get_results(settings).get_linear_matter_power_spectrum()
-    except (camb.CAMBError, ValueError) as error:
-        raise InputError(
-            f"CAMB cannot compute this [cosmology] ({error}): change it, or give cosmology.power a table"
-        ) from None
+        results, cold = camb.get_results(settings), "delta_nonu" if cosmology.m_nu else "delta_tot"
+        wavenumbers, _, spectra = results.get_linear_matter_power_spectrum(cold, cold)
+        whole = results.get_linear_matter_power_spectrum()[2]
 
     def shape(k: np.ndarray) -> np.ndarray:
-        return k**n_s * eisenstein_hu(k, omega_m, omega_b, h) ** 2
+        return k**cosmology.n_s * cosmology.transfer(k) ** 2
 
     def tabulated(power: np.ndarray) -> PowerSpectrum:
         computed = np.exp(CubicSpline(np.log(wavenumbers), np.log(power))(np.log(inside)))
         return PowerSpectrum(k, computed * shape(k) / shape(inside))
 
-    today, then = tabulated(spectra[0]), tabulated(spectra[-1])
+    today, then = tabulated(whole[0]), tabulated(spectra[-1])
     return then.scaled(today.sigma8() ** -2)

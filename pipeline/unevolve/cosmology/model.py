@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+import math
+from dataclasses import dataclass, fields, replace
 from functools import lru_cache
 from typing import Any, TypeVar
 
@@ -10,8 +11,8 @@ import numpy as np
 from scipy.integrate import OdeSolution
 from scipy.interpolate import CubicSpline
 
-from unevolve.config.spectra import CosmologySection
-from unevolve.cosmology.camb import camb_power
+from unevolve.config.spectra import NEUTRINO_MASS, CosmologySection
+from unevolve.cosmology.camb import camb_power, camb_sound_horizon
 from unevolve.cosmology.growth import EARLIEST, LATEST, growth_history
 from unevolve.cosmology.nowiggle import eisenstein_hu, without_wiggles
 from unevolve.cosmology.power import PowerSpectrum
@@ -26,22 +27,49 @@ _REDSHIFTS = np.expm1(np.linspace(0, np.log(31), 600))
 
 @dataclass(frozen=True)
 class Cosmology:
-    """Flat ΛCDM, with lengths in Mpc/h. `omega_m` may exceed 1 a little, as finite differences need."""
+    """A flat universe, with lengths in Mpc/h, and dark energy of w = w₀ + wₐ (1 − a).
+
+    Ω_m includes three neutrinos of equal mass. In the expansion they are matter. In the growth they are
+    smooth, as on scales that they stream across. The power is the cold matter's, which galaxies trace.
+
+    Finite differences may take `omega_m` a little above 1, and `m_nu` below 0. The logarithms of the power
+    and of the sound horizon are continued there as odd functions of the mass.
+    """
 
     omega_m: float = CosmologySection.omega_m
     omega_b: float = CosmologySection.omega_b
     h: float = CosmologySection.h
     n_s: float = CosmologySection.n_s
-    #: At z = 0.
+    #: Of all matter, at z = 0.
     sigma8: float = CosmologySection.sigma8
+    w0: float = CosmologySection.w0
+    wa: float = CosmologySection.wa
+    #: The sum of the masses, in eV.
+    m_nu: float = CosmologySection.m_nu
 
     @classmethod
     def of(cls, section: CosmologySection) -> Cosmology:
         return cls(**{field.name: getattr(section, field.name) for field in fields(cls)})
 
+    @property
+    def has_lambda(self) -> bool:
+        """Whether the dark energy is a cosmological constant."""
+        return self.w0 == -1 and self.wa == 0
+
+    @property
+    def omega_nu(self) -> float:
+        return self.m_nu / (NEUTRINO_MASS * self.h**2)
+
     def expansion(self, a: A) -> A:
         """E = H / H₀."""
-        return (self.omega_m / a**3 + 1 - self.omega_m) ** 0.5
+        if self.has_lambda:
+            return (self.omega_m / a**3 + 1 - self.omega_m) ** 0.5
+        dark = a ** (-3 * (1 + self.w0 + self.wa)) * math.e ** (-3 * self.wa * (1 - a))
+        return (self.omega_m / a**3 + (1 - self.omega_m) * dark) ** 0.5
+
+    def deceleration(self, a: A) -> A:
+        """q = −1 − d ln H / d ln a."""
+        return 0.5 + 1.5 * (self.w0 + self.wa * (1 - a)) * (1 - self.matter_fraction(a))
 
     def matter_fraction(self, a: A) -> A:
         return self.omega_m / (a**3 * self.expansion(a) ** 2)
@@ -80,17 +108,21 @@ class Cosmology:
 
     @property
     def sound_horizon(self) -> float:
-        """r_d, at the drag epoch, by the fit of Brieden, Gil-Marín & Verde (2023)."""
-        matter, baryons = self.omega_m * self.h**2, self.omega_b * self.h**2
-        return 147.05 * self.h * (matter / 0.1432) ** -0.23 * (baryons / 0.02236) ** -0.13
+        """r_d, at the drag epoch, from CAMB as the power is."""
+        if self.m_nu < 0:
+            return replace(self, m_nu=0.0).sound_horizon ** 2 / replace(self, m_nu=-self.m_nu).sound_horizon
+        return camb_sound_horizon(replace(self, sigma8=1.0, n_s=1.0))
 
     def transfer(self, k: np.ndarray) -> np.ndarray:
         """T(k) without BAO."""
         return eisenstein_hu(k, self.omega_m, self.omega_b, self.h)
 
     def power(self, redshift: float) -> PowerSpectrum:
-        """The linear P(k), from CAMB."""
-        return camb_power(self.omega_m, self.omega_b, self.h, self.n_s, redshift).scaled(self.sigma8**2)
+        """The linear P(k) of the cold matter, from CAMB."""
+        if self.m_nu < 0:
+            massless, massive = (replace(self, m_nu=mass).power(redshift) for mass in (0.0, -self.m_nu))
+            return massless.scaled(massless.power / massive.power)
+        return camb_power(replace(self, sigma8=1.0), redshift).scaled(self.sigma8**2)
 
     def rough_power(self, redshift: float = 0.0) -> PowerSpectrum:
         """The same without BAO: good to a few percent, and far quicker."""
@@ -111,7 +143,8 @@ class Cosmology:
 
 @lru_cache(maxsize=64)
 def _growth(cosmology: Cosmology) -> OdeSolution:
-    return growth_history(cosmology.matter_fraction)
+    cold = 1 - cosmology.omega_nu / cosmology.omega_m
+    return growth_history(lambda a: cold * cosmology.matter_fraction(a), cosmology.deceleration)
 
 
 @lru_cache(maxsize=16)

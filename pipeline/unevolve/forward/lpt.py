@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unevolve.cosmology.model import Cosmology
 from unevolve.forward.dynamics import Epoch, Motion
 from unevolve.mesh import memory, threads
 from unevolve.mesh.algebra import numbers
@@ -86,7 +87,7 @@ class LPT:
         self, mesh: Mesh, linear: np.ndarray, epoch: Epoch
     ) -> tuple[Motion, Callable[[Motion], np.ndarray]]:
         cosmology, a = epoch.cosmology, epoch.a
-        second = 3 / 7 * cosmology.matter_fraction(a) ** (-1 / 143) if self.order == 2 else 0.0
+        second = _second_order(cosmology, a) if self.order == 2 else 0.0
         faster = cosmology.growth_rate2(a) / cosmology.growth_rate(a)
         if epoch.cone:
             return _on_cone(mesh, linear, epoch, second, faster)
@@ -99,6 +100,15 @@ class LPT:
             return back([bar.displacement] + ([] if bar.velocity is None else [[bar.velocity]]))
 
         return Motion(fields[0], None if epoch.axis is None else fields[1][0]), pullback
+
+
+def _second_order(cosmology: Cosmology, a: float) -> float:
+    """D₂ / D². For ΛCDM it is the fit of Bouchet et al. (1995), with which stored fits were made."""
+    if cosmology.has_lambda and not cosmology.m_nu:
+        return 3 / 7 * cosmology.matter_fraction(a) ** (-1 / 143)
+    plain = Cosmology(cosmology.omega_m)
+    exact, of_plain = (each.growth2(a) / each.growth(a) ** 2 for each in (cosmology, plain))
+    return _second_order(plain, a) * exact / of_plain
 
 
 def _on_cone(

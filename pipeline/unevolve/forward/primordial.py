@@ -9,6 +9,7 @@ distorts the rest too.
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -27,7 +28,8 @@ Step = tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]
 
 def density_per_potential(k: np.ndarray, section: CosmologySection) -> np.ndarray:
     """M(k) in s = M Φ: Poisson's equation, with the transfer function of Eisenstein & Hu without wiggles."""
-    cosmology, early = Cosmology.of(section), 1e-3
+    # Neutrinos cluster with the rest on the scales where the potential matters.
+    cosmology, early = replace(Cosmology.of(section), m_nu=0.0), 1e-3
     growth = early * cosmology.growth(1 / (1 + section.redshift)) / cosmology.growth(early)
     transfer = cosmology.transfer(k)
     return 2 * (k * HUBBLE_LENGTH) ** 2 * transfer * growth / (3 * cosmology.omega_m)
