@@ -46,7 +46,7 @@ _FILES = "validation.trials=0; data.mocks=['field.npz', 'other.npz', 'third.npz'
 _LINEAR = f"{_FILES}; estimator.mock_linear=['field.npy', 'other.npy', 'third.npy']"
 _FREE = "cosmology.power=camb; calibration.size=110; calibration.mocks=32; estimator.row_mocks=4"
 #: These are set under [cosmology], and not under [parameters].
-_OF_SPECTRUM = {"sigma8": 0.9, "h": 0.7, "n_s": 1.0, "omega_b": 0.04}
+_OF_SPECTRUM = {"sigma8": 0.9, "h": 0.7, "n_s": 1.0, "omega_b": 0.04, "w0": -0.9, "wa": -0.3, "m_nu": 0.1}
 _TABLES = {"cosmology": "power", "fiducial": "power", "validation": "truth_power"}
 #: Each ends with the change. What comes before a semicolon is what that key needs in order to act.
 CHANGES = [
@@ -58,6 +58,9 @@ CHANGES = [
     "cosmology.h=0.7",
     "cosmology.n_s=1",
     "cosmology.sigma8=0.85",
+    "cosmology.w0=-0.8",
+    "cosmology.wa=-0.5",
+    "cosmology.m_nu=0.3",
     "cosmology.redshift=0.05",
     "cosmology.power=steeper.txt",
     "fiducial.power=same",

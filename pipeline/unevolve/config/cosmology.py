@@ -5,7 +5,7 @@ from unevolve.config.sections import Config
 from unevolve.errors import InputError
 
 #: Parameters that act through the spectrum alone, and so only where that follows them.
-_OF_SPECTRUM = {"sigma8", "h", "n_s", "omega_b"}
+_OF_SPECTRUM = {"sigma8", "h", "n_s", "omega_b", "w0", "wa", "m_nu"}
 #: The statistics number about 50, and their covariance and slopes are each measured in halves.
 FEWEST_MOCKS, FEWEST_ROW_MOCKS = 32, 4
 

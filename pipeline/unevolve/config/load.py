@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from unevolve.config import sections
+from unevolve.config.background import check_background
 from unevolve.config.calibration import check_calibration
 from unevolve.config.cosmology import check_cosmology
 from unevolve.config.data import DataSection
@@ -107,6 +108,7 @@ def config_from_dict(
     _check_parameters(config, known)
     check_mocks(config)
     check_cosmology(config)
+    check_background(config)
     check_calibration(config)
     check_tracers(config, known)
     return completed_survey(config)

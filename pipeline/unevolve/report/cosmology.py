@@ -15,6 +15,7 @@ from unevolve.report.style import BLUE, GREY, K_LABEL, ORANGE, Picture, picture
 _LABELS = {
     "sigma8": r"$\sigma_8$", "omega_m": r"$\Omega_m$", "h": "$h$", "n_s": "$n_s$", "omega_b": r"$\Omega_b$",
     "growth_rate": "$f$", "f_sigma8": r"$f\sigma_8(z)$",
+    "w0": "$w_0$", "wa": "$w_a$", "m_nu": r"$\sum m_\nu$ [eV]", "f_nl": r"$f_\mathrm{NL}$",
 }  # fmt: skip
 
 
