@@ -1,0 +1,30 @@
+"""The [blinding] section, which hides the cosmological result behind offsets."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from unevolve.config.keys import key, number, path
+from unevolve.errors import InputError
+
+if TYPE_CHECKING:
+    from unevolve.config.sections import Config
+
+
+@dataclass(frozen=True, kw_only=True)
+class BlindingSection:
+    #: A file. Its content sets the offsets, and is stored nowhere.
+    secret: str | None = key(None, path())
+    scale: float = key(1.0, number(0.1, 2))
+
+
+def check_blinding(config: Config) -> None:
+    if not config.blinding.secret and config.blinding != BlindingSection():
+        raise InputError("blinding.secret is missing: give the path of a file with a phrase of your own")
+    follows_data = config.cosmology.free or config.calibration.size or config.estimator.iterations
+    if config.blinding.secret and config.validation.trials and follows_data:
+        raise InputError(
+            "trials are drawn at this run's own estimate, which blinding.secret is to hide: validate after "
+            "`unevolve unblind`, or on a mock in the place of the data"
+        )
