@@ -7,6 +7,7 @@ from astropy.table import Table
 
 from score_models import K_TABLE, smooth_power
 from unevolve.config import Config
+from unevolve.config.cosmology import DILATIONS
 from unevolve.config.data import DataSection
 from unevolve.config.parameters import PARAMETERS
 
@@ -45,6 +46,7 @@ _HALOS = f"{_FIT}; data.number_density=1e-6; halos.particles=24"
 _FILES = "validation.trials=0; data.mocks=['field.npz', 'other.npz', 'third.npz']"
 _LINEAR = f"{_FILES}; estimator.mock_linear=['field.npy', 'other.npy', 'third.npy']"
 _FREE = "cosmology.power=camb; calibration.size=110; calibration.mocks=32; estimator.row_mocks=4"
+_FULL = "cosmology.power=camb; estimator.mocks=32; estimator.row_mocks=4"
 #: These are set under [cosmology], and not under [parameters].
 _OF_SPECTRUM = {"sigma8": 0.9, "h": 0.7, "n_s": 1.0, "omega_b": 0.04, "w0": -0.9, "wa": -0.3, "m_nu": 0.1}
 _TABLES = {"cosmology": "power", "fiducial": "power", "validation": "truth_power"}
@@ -167,8 +169,9 @@ CHANGES = [
         f"{section}.{name}={(0.4 if kind.default is None else kind.default) + kind.step / 2}"
         for section in ("parameters", "truth.parameters")
         for name, kind in PARAMETERS.items()
-        if name not in _OF_SPECTRUM
+        if name not in (*_OF_SPECTRUM, *DILATIONS)
     ),
+    *(f"{_FULL}; cosmology.free=['sigma8']; truth.parameters.{name}=1.02" for name in DILATIONS),
     *(
         f"{_FREE}; cosmology.free=['{name}']; truth.parameters.{name}={value}"
         for name, value in _OF_SPECTRUM.items()
@@ -197,7 +200,7 @@ def keys_of_the_schema():
         if "check" in field.metadata
     }
     values = {f"{section}.{name}" for section in ("parameters", "truth.parameters") for name in PARAMETERS}
-    return (keys | values | {"priors.bias"}) - {f"parameters.{name}" for name in _OF_SPECTRUM}
+    return (keys | values | {"priors.bias"}) - {f"parameters.{name}" for name in (*_OF_SPECTRUM, *DILATIONS)}
 
 
 _PLUGINS = """\

@@ -6,7 +6,7 @@ each parameter, t = M x. The covariance and the slopes of t are then measured on
 Poor weights then widen the errors, and cannot make them too small.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -44,6 +44,12 @@ class Samples:
         return replace(
             self, mean=self.mean[kept], residuals=self.residuals[:, kept], known=known, slopes=slopes
         )
+
+    def holding(self, names: Collection[str]) -> "Samples":
+        """With these parameters fixed at the fiducial."""
+        kept = [i for i, name in enumerate(self.parameters) if name not in names]
+        parameters, slopes = tuple(self.parameters[i] for i in kept), [self.slopes[i] for i in kept]
+        return replace(self, parameters=parameters, fiducial=self.fiducial[kept], slopes=slopes)
 
     def without(self, fold: int) -> "Samples":
         residuals, *slopes = (

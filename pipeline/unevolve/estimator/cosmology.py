@@ -8,13 +8,14 @@ The data measure b σ8, b₂ σ8² and so on, far better than σ8. The slope by 
 products held, and the solve is for u = λ (σ8 / σ8_p)ⁿ in the place of each such λ.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy.stats import chi2
 
+from unevolve.config.cosmology import DILATIONS
 from unevolve.config.parameters import describe
 from unevolve.cosmology.model import Cosmology
 from unevolve.cosmology.power import PowerSpectrum
@@ -62,7 +63,8 @@ class Point:
     def __getitem__(self, name: str) -> float:
         if name == "growth_rate" and name not in self.values:
             return self.cosmology.growth_rate(1 / (1 + self.settings.redshift))
-        return self.values[name] if name in self.values else getattr(self.cosmology, name)
+        value = self.values.get(name, describe(name).default)
+        return getattr(self.cosmology, name) if value is None else value
 
     def shifted(self, name: str, step: float) -> "Point":
         return Point(self.settings, {**self.values, name: self[name] + step})
@@ -72,6 +74,26 @@ class Point:
 
     def f_sigma8(self) -> float:
         return self["growth_rate"] * self["sigma8"] * self.cosmology.growth(1 / (1 + self.settings.redshift))
+
+    def transverse_distance(self) -> float:
+        """D_M / r_d."""
+        distance = float(self.cosmology.comoving_distance(self.settings.redshift))
+        return self["alpha_perpendicular"] * distance / self.cosmology.sound_horizon
+
+    def radial_distance(self) -> float:
+        """D_H / r_d."""
+        distance = self.cosmology.hubble_distance(self.settings.redshift)
+        return self["alpha_parallel"] * distance / self.cosmology.sound_horizon
+
+
+#: What is given beside the free parameters; and for a survey whose dilations are free too.
+Derived = Mapping[str, Callable[[Point], float]]
+_GROWTH: Derived = {"f_sigma8": Point.f_sigma8}
+_DISTANCES: Derived = {
+    "DM_over_rd": Point.transverse_distance,
+    "DH_over_rd": Point.radial_distance,
+    **_GROWTH,
+}
 
 
 def samples_of(
@@ -83,14 +105,13 @@ def samples_of(
         layout: Has the bandpowers of the fit's prior.
         ladder: Finer mocks' corrections, in the data's box.
     """
-    assert settings.small_box
-    bins, bands, small = fits.small[0]["bins"], layout.bands, np.array([vector_of(fit) for fit in fits.small])
+    bins, bands, small = fits.ensemble[0]["bins"], layout.bands, np.array(list(map(vector_of, fits.ensemble)))
     count, data = len(bins["k"]), vector_of(fits.data)
     if small.shape[1] - count != len(data) - bands:
         raise InputError(
             "the calibration box lacks the longest waves of the statistics: raise calibration.size"
         )
-    transfer = Transfer(replace(layout, summaries=len(data) - bands), bins, settings.small_box[1])
+    transfer = Transfer(replace(layout, summaries=len(data) - bands), bins, settings.volume_ratio)
 
     def slopes(column: int) -> np.ndarray:
         return np.array(
@@ -99,7 +120,7 @@ def samples_of(
 
     by_band = np.transpose([slopes(column).mean(0) for column in range(count)])
     full_by_band, ensemble = transfer.response(by_band), np.array(fits.mocks[0]["ensemble"])
-    residuals = small - np.array([fit["realised"] for fit in fits.small]) @ by_band.T
+    residuals = small - np.array([fit["realised"] for fit in fits.ensemble]) @ by_band.T
     residuals -= residuals.mean(0)
     known = (full_by_band * 2 * ensemble**2 / layout.modes) @ full_by_band.T + transfer.split(
         residuals.var(0)
@@ -113,12 +134,13 @@ def samples_of(
     for rung in ladder.values():
         mean, known = mean + rung.shift, known + rung.scatter + rung.doubt
 
-    point, names = Point(settings, fits.values), (*layout.fitted, *settings.free)
+    point, names = Point(settings, fits.values), (*layout.fitted, *settings.free, *DILATIONS)
+    names = names[: max(row["column"] for row in fits.rows) + 1 - count]
     columns = [slopes(count + i) @ transfer.matrix.T for i in range(len(names))]
-    for i, name in enumerate(settings.free, len(layout.fitted)):
+    for i, name in enumerate(settings.free if fits.small else (), len(layout.fitted)):
         # The small box has few of the longest waves, so its bandpowers do not change quite as the data's do.
         own = [np.divide(row["ensemble"], row["injected"]) for row in fits.rows if row["column"] == count + i]
-        relative = transfer.spread(np.mean(own, 0) / fits.small[0]["ensemble"])
+        relative = transfer.spread(np.mean(own, 0) / fits.ensemble[0]["ensemble"])
         missing = _log_slope(point, name, fits.data["bins"]["quadrature"]) - relative[: layout.bins]
         columns[i] = columns[i] + full_by_band[:, : layout.bins] @ (missing * ensemble[: layout.bins])
     fiducial = np.array([point[name] for name in names])
@@ -166,8 +188,10 @@ def following(settings: EstimatorSettings, fits: Fits, layout: Layout, ladder: M
     return Point(settings, {name: describe(name).inside(value) for name, value in values.items()})
 
 
-def estimates(settings: EstimatorSettings, samples: Samples, data: np.ndarray) -> dict[str, Any]:
-    """The values, errors and covariance of the free parameters and of fσ8, and the goodness of the fit.
+def estimates(
+    settings: EstimatorSettings, samples: Samples, data: np.ndarray, derived: Derived = _GROWTH
+) -> dict[str, Any]:
+    """The values, errors and covariance of the free and the `derived` parameters, and the goodness of fit.
 
     Where χ² exceeds its degrees of freedom, the covariance is raised by their ratio.
     """
@@ -177,9 +201,8 @@ def estimates(settings: EstimatorSettings, samples: Samples, data: np.ndarray) -
     def shown(vector: np.ndarray) -> np.ndarray:
         values = physical(samples, vector)
         inside = Point(settings, {name: describe(name).inside(values[name]) for name in settings.free})
-        return np.array(
-            [*(values[name] for name in (*settings.free, *names[: -len(settings.free)])), inside.f_sigma8()]
-        )
+        own = (values[name] for name in (*settings.free, *names[: -len(settings.free)]))
+        return np.array([*own, *(of(inside) for of in derived.values())])
 
     steps = np.diag([describe(name).step / 100 for name in names])
     jacobian = np.transpose(
@@ -187,8 +210,8 @@ def estimates(settings: EstimatorSettings, samples: Samples, data: np.ndarray) -
     )
     root, values = jacobian @ fit.estimator.root * np.sqrt(inflation), shown(scaled)
     labels, own = (
-        [*settings.free, *names[: -len(settings.free)], "f_sigma8"],
-        [*range(len(settings.free)), -1],
+        [*settings.free, *names[: -len(settings.free)], *derived],
+        [*range(len(settings.free)), *range(-len(derived), 0)],
     )
     entries = {
         name: {"value": v, "error": e}
@@ -210,7 +233,7 @@ def estimates(settings: EstimatorSettings, samples: Samples, data: np.ndarray) -
         "inflation": np.sqrt(inflation),
         "pivot": dict(zip(names, samples.fiducial, strict=True)),
         # To first order about the pivot, for `validate`.
-        "weights": (jacobian @ fit.estimator.weights @ fit.matrix)[own[:-1]],
+        "weights": (jacobian @ fit.estimator.weights @ fit.matrix)[own],
         "statistics": data,
     }
 
@@ -219,7 +242,8 @@ def described(
     settings: EstimatorSettings, fits: Fits, layout: Layout, ladder: Mapping[str, Rung]
 ) -> dict[str, Any]:
     """The key `cosmology` of result.json: the estimates, and what fewer of the statistics would give."""
-    samples, data = samples_of(settings, fits, layout, ladder), vector_of(fits.data)
+    dilated, data = samples_of(settings, fits, layout, ladder), vector_of(fits.data)
+    samples = dilated.holding(DILATIONS)
     place, field = np.arange(len(data)), len(fits.data.get("field", []))
 
     def of_some(kept: np.ndarray) -> dict[str, Any]:
@@ -232,9 +256,25 @@ def described(
     cuts = {k: reach < 1.001 * k for k in edges[-1] * np.array(_CUTS)}
     return estimates(settings, samples, data) | {
         "standard": of_some(standard) if field else None,
+        "distances": _distances(settings, dilated, data) if settings.survey else None,
         "by_k_max": [
             {"k_max": k} | of_some(kept) for k, kept in cuts.items() if kept.sum() > len(samples.parameters)
         ],
+    }
+
+
+def _distances(settings: EstimatorSettings, samples: Samples, data: np.ndarray) -> dict[str, Any]:
+    """D_M/r_d, D_H/r_d and fσ8 without the model's relation of distance to redshift."""
+    found = estimates(replace(settings, free=(*settings.free, *DILATIONS)), samples, data, _DISTANCES)
+    last = slice(-len(_DISTANCES), None)
+    return {
+        "redshift": settings.redshift,
+        "names": found["names"][last],
+        "parameters": {name: found["parameters"][name] for name in (*_DISTANCES, *DILATIONS)},
+        "covariance": found["covariance"][last, last],
+        "weights": found["weights"][last],
+        "chi2": found["chi2"],
+        "degrees_of_freedom": found["degrees_of_freedom"],
     }
 
 
@@ -249,7 +289,7 @@ def warnings(found: Mapping[str, Any], free: Sequence[str]) -> list[str]:
         )
     for name in free:
         own, step = found["parameters"][name], found["parameters"][name]["value"] - found["pivot"][name]
-        if own["error"] > _LINEAR * abs(own["value"]):
+        if describe(name).low > 0 and own["error"] > _LINEAR * abs(own["value"]):
             said.append(
                 f"The data hardly measure {name}. Its error of {own['error']:.2g} is too wide for the linear "
                 f"approximation that gave it: give priors.{name}, or take it out of cosmology.free."

@@ -27,6 +27,11 @@ class Fits:
     small: Sequence[MockFit] = ()
 
     @property
+    def ensemble(self) -> Sequence[MockFit]:
+        """The mocks that the covariance comes from."""
+        return self.small or self.mocks
+
+    @property
     def values(self) -> dict[str, float]:
         """The parameters of the mocks."""
         pivot = self.calibration.get("pivot")

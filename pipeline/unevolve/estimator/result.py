@@ -34,11 +34,10 @@ Result = dict[str, Any]
 
 
 def first_estimate(settings: EstimatorSettings, fits: Fits) -> Pivot:
-    """The pivot, from the mocks of a calibration box alone."""
-    assert settings.small_box
+    """The pivot, from a first pass through the ensemble."""
     layout, data = fits.layout(settings), statistics_of([fits.data])[0]
     _, model, ladder = transferred(
-        layout, fits.small, fits.rows, fits.finer, settings.small_box[1], settings.fix_bandpowers
+        layout, fits.ensemble, fits.rows, fits.finer, settings.volume_ratio, settings.fix_bandpowers
     )
     if settings.free:
         point = cosmology.following(settings, fits, layout, ladder)
@@ -55,9 +54,9 @@ def assemble(settings: EstimatorSettings, fits: Fits) -> tuple[Result, Refit]:
     mocks = mocks.like(fits.mocks) if fits.injected else mocks
 
     # The ensemble is what the covariance comes from.
-    if settings.small_box:
+    if settings.small_box or settings.free:
         ensemble, model, ladder = transferred(
-            layout, fits.small, fits.rows, fits.finer, settings.small_box[1], settings.fix_bandpowers
+            layout, fits.ensemble, fits.rows, fits.finer, settings.volume_ratio, settings.fix_bandpowers
         )
         if settings.free:
             found = cosmology.described(settings, fits, layout, ladder)
@@ -78,6 +77,7 @@ def assemble(settings: EstimatorSettings, fits: Fits) -> tuple[Result, Refit]:
         result["calibration"] = _calibration(
             settings.small_box, fits, solution.estimator.spread(doubt)[: layout.bins]
         )
+    if settings.small_box or settings.free:
         away = replace(
             refit, factor=refit.factor * (layout.bandpowers / fits.mocks[0]["ensemble"])[: layout.bins]
         )

@@ -124,6 +124,11 @@ class EstimatorSettings:
         )
 
     @property
+    def volume_ratio(self) -> float:
+        """The data's volume over that of the mocks which the covariance comes from."""
+        return self.small_box[1] if self.small_box else 1.0
+
+    @property
     def user_mocks(self) -> bool:
         return self.mock_source in ("function", "files")
 

@@ -4,7 +4,9 @@ import dataclasses
 
 import numpy as np
 
+from unevolve.config.cosmology import varied
 from unevolve.config.parameters import describe
+from unevolve.mocks.universe import Universe
 from unevolve.stages.mock import mock_universe
 from unevolve.store.schemas import Row
 from unevolve.workflow.context import Host, Product
@@ -25,7 +27,7 @@ def run(task: Task[RowSettings], work: Workspace, host: Host) -> Product:
         settings.mock.source, task.needs["mock"].fingerprint if column in fitting.fit else None
     )
 
-    free, extra = inference.scene.frame.cosmology.free, {}
+    free, extra = varied(inference.scene.frame.cosmology.free, inference.scene.frame.box), {}
     if column in free:
         # Mocks take the step in turn up and down, so that their mean is a central difference.
         injected, values = describe(column).step * (-1) ** task.member["number"], universe.values
@@ -34,10 +36,11 @@ def run(task: Task[RowSettings], work: Workspace, host: Host) -> Product:
             if column == "sigma8"
             else values.shifted(column, injected)
         )
-        universe = dataclasses.replace(
-            universe, values=moved, power=power_at(moved, inference.power, work.comm)
+        power = power_at(moved, inference.power, work.comm)
+        universe = inference.with_factors(
+            Universe(universe.seed, power, moved), inference.levels(universe.seed)
         )
-        extra["ensemble"] = (posterior.bandpowers_of(universe.power) - mock.meta["ensemble"]).tolist()
+        extra["ensemble"] = (posterior.bandpowers_of(power) - mock.meta["ensemble"]).tolist()
         column = len(posterior.modes) + (*fitting.fit, *free).index(column)
     elif isinstance(column, str):
         injected = describe(column).step

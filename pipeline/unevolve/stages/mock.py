@@ -35,7 +35,7 @@ def run(task: Task[MockSettings | MockFileSettings], work: Workspace, host: Host
         posterior.measure(*pair).tolist() for pair in ((true, true), (true, found), (found, found))
     )
     fit["ensemble"] = posterior.bandpowers_of(inference.power).tolist()
-    if inference.scene.frame.within:
+    if inference.scene.frame.within or inference.scene.frame.cosmology.free:
         fit["bins"] = describe_bins(posterior)
     fields = {"point": end.point, "gradient": end.gradient} if task.member.get("keep") else {}
     return Product(fit, fields, mesh=inference.mesh)

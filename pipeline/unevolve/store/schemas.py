@@ -94,7 +94,7 @@ class MockFit(Fit):
     auto: NotRequired[list[float]]
     #: The bandpowers of the spectrum that it was drawn from.
     ensemble: NotRequired[list[float]]
-    #: In a calibration box, that box's.
+    #: In a calibration box, or with `cosmology.free`: its own box's.
     bins: NotRequired[Bins]
     #: The optimiser's last step scale, from which a row starts.
     scale: NotRequired[float]

@@ -8,7 +8,7 @@ import numpy as np
 
 from unevolve.config import Config
 from unevolve.config.calibration import small_box
-from unevolve.config.cosmology import FEWEST_MOCKS, FEWEST_ROW_MOCKS
+from unevolve.config.cosmology import DILATIONS, FEWEST_MOCKS, FEWEST_ROW_MOCKS, varied
 from unevolve.config.fidelity import PAIRS
 from unevolve.config.views import Frame, FromFunction, Simulated, SourceSettings, source_of
 from unevolve.estimator.settings import EstimatorSettings
@@ -44,7 +44,7 @@ def injected_columns(config: Config) -> list[int | str]:
     bins = {*range(0, count, config.estimator.row_stride), count - 1}
     if bin_of(edges, np.array(Box(config.box.size, config.box.mesh).k_range[1])) == count:
         bins.add(count)  # the catch-all bin above k_max
-    return [*sorted(bins), *config.injected_parameters, *config.cosmology.free]
+    return [*sorted(bins), *config.injected_parameters, *varied(config.cosmology.free, config.box)]
 
 
 def refined_mocks(config: Config) -> dict[str, int]:
@@ -62,6 +62,9 @@ def passes(config: Config) -> int:
 
 
 def add_full_size(graph: Builder, config: Config, base: Mapping[str, Task]) -> dict[str, Task]:
+    """The mocks of the data's size, where the ensemble is in a calibration box."""
+    if not config.calibration.size:
+        return {}
     settings = MockSettings.of(config, source_of(config))
     return numbered(
         "mock", [graph.add("mock", settings, base, number=i) for i in range(config.estimator.mocks)]
@@ -69,13 +72,14 @@ def add_full_size(graph: Builder, config: Config, base: Mapping[str, Task]) -> d
 
 
 def add_pivot(graph: Builder, config: Config, base: Mapping[str, Task], fit: Task, number: int) -> Task:
-    """A lighter pass through the calibration box, and the estimate that it gives."""
-    prefix, estimator, mocks = graph.prefix, config.estimator, config.calibration.mocks
+    """A lighter pass through the ensemble, and the estimate that it gives."""
+    prefix, estimator, mocks = graph.prefix, config.estimator, config.ensemble[1]
     # Other seeds make its response an independent measurement.
     estimator = dataclasses.replace(estimator, seed=estimator.seed + (number + 1) * 2**63)
     if config.cosmology.free:
         mocks, rows = max(mocks // 2, FEWEST_MOCKS), max(estimator.row_mocks // 2, FEWEST_ROW_MOCKS)
-        estimator = dataclasses.replace(estimator, mocks=min(estimator.mocks, 2), row_mocks=rows)
+        full = min(estimator.mocks, 2) if config.calibration.size else mocks
+        estimator = dataclasses.replace(estimator, mocks=full, row_mocks=rows)
     else:
         mocks = min(
             mocks,
@@ -87,8 +91,8 @@ def add_pivot(graph: Builder, config: Config, base: Mapping[str, Task], fit: Tas
         config, estimator=estimator, calibration=dataclasses.replace(config.calibration, mocks=mocks)
     )
     graph.prefix = f"{prefix}pilot{number or ''}-"
-    pilot = add_ensemble(graph, small_box(light), base, {"fine": 1} if config.truth.converge else {})
-    pilot |= add_full_size(graph, light, base)
+    finer = {"fine": 1} if config.truth.converge else {}
+    pilot = add_ensemble(graph, small_box(light), base, finer, last=False) | add_full_size(graph, light, base)
     needs = {"calibration": base["calibration"], "reconstruction": fit, **pilot}
     pivot = graph.add("pivot", EstimatorSettings.of(config, final=False), needs)
     graph.prefix, graph.round = prefix, graph.round + 1
@@ -96,9 +100,17 @@ def add_pivot(graph: Builder, config: Config, base: Mapping[str, Task], fit: Tas
 
 
 def add_ensemble(
-    graph: Builder, config: Config, base: Mapping[str, Task], finer: Mapping[str, int] | None = None
+    graph: Builder,
+    config: Config,
+    base: Mapping[str, Task],
+    finer: Mapping[str, int] | None = None,
+    last: bool = True,
 ) -> dict[str, Task]:
-    """The mocks at each fidelity, and the rows of the response, by their roles."""
+    """The mocks at each fidelity, and the rows of the response, by their roles.
+
+    Only the `last` pass needs the slopes by a survey's dilations.
+    """
+    columns = [column for column in injected_columns(config) if last or column not in DILATIONS]
     estimator, stage = config.estimator, "small" if config.calibration.within else "mock"
     roles: dict[str, Task] = {}
     for kind, count in (refined_mocks(config) if finer is None else finer).items():
@@ -112,7 +124,7 @@ def add_ensemble(
         kind: dict[str, Any] = {"kind": "function"} if isinstance(source, FromFunction) else {}
         return [graph.add(stage, settings, base, number=i, keep=i < kept, **kind) for i in range(count)]
 
-    rows = max([_row_mocks(config, 0), *(_row_mocks(config, column) for column in injected_columns(config))])
+    rows = max([_row_mocks(config, 0), *(_row_mocks(config, column) for column in columns)])
     # The user's own mocks may not be able to take injections.
     apart = config.mock_files or estimator.row_solver == "truth"
     mocks = [
@@ -129,7 +141,7 @@ def add_ensemble(
             number=i,
         )
         for i, mock in enumerate(injected)
-        for column in injected_columns(config)
+        for column in columns
         if i < _row_mocks(config, column)
     ]
     roles |= numbered(stage, mocks) | numbered("row", responses)
@@ -139,10 +151,11 @@ def add_ensemble(
 def _row_mocks(config: Config, column: int | str) -> int:
     """Over how many mocks a column of the response is averaged."""
     estimator = config.estimator
-    if config.cosmology.free:
-        share = _COSMOLOGICAL_ROWS if column in config.cosmology.free else 1
-        return min(_BAND_ROWS if isinstance(column, int) else share * estimator.row_mocks, estimator.mocks)
     first = min(_FIRST_BIN_MOCKS, estimator.mocks) if config.box.origin and column == 0 else 0
+    if config.cosmology.free:
+        share = _COSMOLOGICAL_ROWS if column in varied(config.cosmology.free, config.box) else 1
+        count = _BAND_ROWS if isinstance(column, int) else share * estimator.row_mocks
+        return max(min(count, estimator.mocks), first)
     return max(estimator.row_mocks, first)
 
 

@@ -64,8 +64,7 @@ def build_graph(
         fit = graph.add("reconstruct", fitting, {**base, "data": data})
         for number in range(passes(config)):
             mocking = base | {"calibration": add_pivot(graph, config, mocking, fit, number)}
-        ensemble = add_ensemble(graph, small, mocking)
-        ensemble |= add_full_size(graph, config, mocking) if config.calibration.size else {}
+        ensemble = add_ensemble(graph, small, mocking) | add_full_size(graph, config, mocking)
         needs = {"calibration": mocking["calibration"], "reconstruction": fit, **ensemble}
         assembly = graph.add("assemble", EstimatorSettings.of(config, final), needs, publishes=final)
         previous = {"previous": assembly, "previous_calibration": calibration}

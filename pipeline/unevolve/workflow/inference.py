@@ -59,15 +59,20 @@ class Inference:
 
         In the data's own box it has the pivot's bandpowers exactly, which leaves the response little to do.
         """
-        universe, pivot = Universe(seed, self.power, self.values, fixed), self.calibration.get("pivot")
-        if not pivot or self.scene.frame.within:
-            return universe
-        linear = universe.linear(self.mesh)
-        wanted = pivot.get("bandpowers") or self.posterior.bandpowers_of(self.power)
-        return self.with_factors(universe, wanted / self.posterior.measure(linear, linear))
+        return self.with_factors(Universe(seed, self.power, self.values, fixed), self.levels(seed, fixed))
 
-    def with_factors(self, universe: Universe, factors: np.ndarray) -> Universe:
+    def levels(self, seed: tuple[int, ...], fixed: bool = False) -> np.ndarray | None:
+        """The factor for each bin that gives a universe the pivot's bandpowers, if it is to have them."""
+        if not (pivot := self.calibration.get("pivot")) or self.scene.frame.within:
+            return None
+        linear = Universe(seed, self.power, self.values, fixed).linear(self.mesh)
+        wanted = pivot.get("bandpowers") or self.posterior.bandpowers_of(self.power)
+        return wanted / self.posterior.measure(linear, linear)
+
+    def with_factors(self, universe: Universe, factors: np.ndarray | None) -> Universe:
         """The same phases and the same noise, with the power of each bin multiplied by its factor."""
+        if factors is None:
+            return universe
         edges = self.posterior.binning.edges
         factors = np.append(factors, 1.0)  # for the waves of a finer lattice, if the mesh has no catch-all
         return replace(universe, power=lambda k: universe.power(k) * factors[bin_of(edges, k)])

@@ -27,10 +27,9 @@ def set_calibration(settings: Settings, request: Request) -> float | None:
     size, mesh = (np.resize(settings["box"][word][0], 3) for word in ("size", "mesh"))
     cell = float(np.max(size / mesh))
     side = cell * even_side(max(np.clip(np.cbrt(mesh.prod()) / 2, *_CELLS), _SHORTEST / cell))
-    uneven = request.keys & _OWN or settings["data"].keys() & {"mask", "# mask", "observable"}
     if "calibration.size" in request.keys:
         side = request.calibration_size or side
-    elif uneven or "f_nl" in request.estimated or _share(side, size) > 1 / _LEAST_RATIO:
+    elif is_uneven(settings, request) or "f_nl" in request.estimated or _share(side, size) > 1 / _LEAST_RATIO:
         return None
     elif "calibration" in request.keys and "calibration.mocks" not in request.keys:
         return None  # --set calibration.size= has removed it
@@ -40,6 +39,10 @@ def set_calibration(settings: Settings, request: Request) -> float | None:
     )
     settings["estimator"]["mocks"] = FULL_MOCKS, "of the full size"
     return side
+
+
+def is_uneven(settings: Settings, request: Request) -> bool:
+    return bool(request.keys & _OWN or settings["data"].keys() & {"mask", "# mask", "observable"})
 
 
 def _share(side: float, size: np.ndarray) -> float:

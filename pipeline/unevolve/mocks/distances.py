@@ -1,0 +1,80 @@
+"""Puts a mock survey's tracers where the fiducial cosmology would, given their redshifts.
+
+A tracer at the true distance X is listed at r = χ_fiducial(z(X)). That stretches the pattern by different
+factors along and across the line of sight (Alcock & Paczyński 1979), which is how distances are measured.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from unevolve.config.cosmology import DILATIONS
+from unevolve.cosmology.model import Cosmology
+from unevolve.forward.parameters import Parameters
+from unevolve.mesh.algebra import mean
+from unevolve.mesh.box import along
+from unevolve.mesh.protocol import Mesh, Particles
+
+_NODES = 2048
+
+
+@dataclass(frozen=True, eq=False)
+class Placing:
+    """r(X) as a table. The universe is moved by `shift` first, so that the box's centre stays in place."""
+
+    origin: np.ndarray
+    shift: np.ndarray
+    true: np.ndarray
+    listed: np.ndarray
+
+    @classmethod
+    def of(cls, values: Parameters) -> Placing | None:
+        """None where distances are the fiducial's, or are not among what is estimated."""
+        frame, truth = values.frame, values.cosmology
+        if frame.box.origin is None or not frame.cosmology.free:
+            return None
+        fiducial, (parallel, across) = Cosmology.of(frame.cosmology), (values[name] for name in DILATIONS)
+        if (truth, parallel, across) == (fiducial, 1, 1):
+            return None
+        origin, size, redshift = (
+            np.array(frame.box.origin),
+            np.array(frame.box.size),
+            frame.cosmology.redshift,
+        )
+        listed = np.linspace(0, 1.5 * np.linalg.norm(np.maximum(abs(origin), abs(origin + size))), _NODES)
+        middle = float(truth.comoving_distance(redshift))
+        true = across * middle + parallel * (truth.comoving_distance(fiducial.redshift_at(listed)) - middle)
+        stretch = across * middle / fiducial.comoving_distance(redshift) - 1 if redshift else 0.0
+        return cls(origin, stretch * (origin + size / 2), true, listed)
+
+    def __call__(self, positions: Sequence[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]:
+        """How far the points at these coordinates in the box move; and by what factor their volume grows."""
+        seen = [x + float(offset) for x, offset in zip(positions, self.origin + self.shift, strict=True)]
+        distance = np.maximum(np.sqrt(seen[0] ** 2 + seen[1] ** 2 + seen[2] ** 2), 1.0)
+        ratio = np.interp(distance, self.true, self.listed) / distance
+        growth = ratio**2 * np.interp(distance, self.true, np.gradient(self.listed, self.true))
+        excess = (ratio - 1).astype(distance.dtype)
+        moves = [x * excess + float(shift) for x, shift in zip(seen, self.shift, strict=True)]
+        return moves, growth.astype(distance.dtype)
+
+
+def placed(
+    source: Mesh, particles: Particles | None, mass: np.ndarray | None, values: Parameters
+) -> tuple[Particles | None, np.ndarray | None, float]:
+    """The particles as a catalogue would list them, and masses that keep their density even.
+
+    The last value is the masses' mean gain, which shot noise that is drawn on them must gain too.
+    """
+    if particles is None or (placing := Placing.of(values)) is None:
+        return particles, mass, 1.0
+    starts = (along(axis, q).astype(source.dtype) for axis, q in enumerate(particles.origin))
+    moves, growth = placing([q + d for q, d in zip(starts, particles.displacement, strict=True)])
+    moved = [d + move for d, move in zip(particles.displacement, moves, strict=True)]
+    return (
+        replace(particles, displacement=moved),
+        growth if mass is None else mass * growth,
+        mean(source, growth),
+    )
