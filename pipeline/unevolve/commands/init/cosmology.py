@@ -24,7 +24,7 @@ _SMOOTHING, _SHOT_SHARE = 1.9, 0.35
 
 
 def for_cosmology(settings: Settings, request: Request, count: float) -> None:
-    """For data whose other settings are chosen already. At their usual density, `count` tracers fill the box."""
+    """For data whose other settings are chosen. At their usual density, `count` tracers fill the box."""
     if "fit" in settings["parameters"]:
         _to_larger_scales(settings, request)
         _set_weights(settings, request, count)
