@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from unevolve.config import sections
+from unevolve.config.blinding import BlindingSection, check_blinding
 from unevolve.config.background import check_background
 from unevolve.config.calibration import check_calibration
 from unevolve.config.cosmology import check_cosmology
@@ -39,6 +40,7 @@ _PLAIN: dict[str, type] = {
     "validation": sections.ValidationSection,
     "sampling": sections.SamplingSection,
     "halos": sections.HalosSection,
+    "blinding": BlindingSection,
     "run": RunSection,
 }
 _SECTIONS = (*_PLAIN, "truth", "data", "tracers", "parameters", "priors")
@@ -50,20 +52,25 @@ _QUOTED_OR_NO_BREAK = re.compile(r"""("[^"\n]*"|'[^'\n]*')|\u00a0""")
 
 def load_config(path: str | Path, overrides: Iterable[str] = ()) -> Config:
     """The config in a TOML file, with `section.key=value` overrides."""
+    tables = read_tables(path)
+    try:
+        return config_from_dict(tables, Path(path).absolute().parent, overrides)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def read_tables(path: str | Path) -> dict[str, Any]:
+    """A TOML file's sections, unchecked."""
     source = _BACKSLASHED.sub(r"'\1'", read_text(path))
     source = _QUOTED_OR_NO_BREAK.sub(lambda found: found[1] or " ", source)
     try:
-        tables = tomllib.loads(source)
+        return tomllib.loads(source)
     except tomllib.TOMLDecodeError as error:
         at = re.search(r"line (\d+)", str(error))
         line = f" in {source.split(chr(10))[int(at[1]) - 1].strip()[:80]!r}" if at else ""
         raise InputError(
             f"{path} is not valid TOML: {error}{line}; `unevolve init` prints an example"
         ) from None
-    try:
-        return config_from_dict(tables, Path(path).absolute().parent, overrides)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def config_from_dict(
@@ -73,6 +80,8 @@ def config_from_dict(
     tables, folder = copy.deepcopy(dict(tables)), Path(folder)
     for override in overrides:
         apply_override(tables, override)
+    if "parts" in tables:
+        raise InputError("this takes one box, and [parts] has several: choose one with --part")
     for name, table in tables.items():
         if name not in _SECTIONS:
             raise InputError(f"unknown section [{name}]: {suggest(name, _SECTIONS)}")
@@ -110,6 +119,7 @@ def config_from_dict(
     check_cosmology(config)
     check_background(config)
     check_calibration(config)
+    check_blinding(config)
     check_tracers(config, known)
     return completed_survey(config)
 

@@ -7,6 +7,7 @@ from dataclasses import MISSING, dataclass
 from pathlib import Path
 from typing import Any
 
+from unevolve.config.blinding import BlindingSection
 from unevolve.config.data import DataSection
 from unevolve.config.fidelity import Fidelity, cheap_particles, finer_fidelities, halo_fidelity
 from unevolve.config.keys import (
@@ -38,6 +39,8 @@ class BoxSection:
     mesh: Shape = key(MISSING, _SIDES)
     #: Node (0, 0, 0) as seen from an observer. With it, the box holds a survey.
     origin: tuple[float, float, float] | None = key(None, per_axis(number(-1e6, 1e6)))
+    #: In degrees: the RA and Dec of a survey's x axis, and a roll about it. `origin` is along those axes.
+    rotation: tuple[float, float, float] | None = key(None, per_axis(number(-360, 360)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -179,6 +182,7 @@ class Config:
     parameters: ParametersSection
     validation: ValidationSection
     sampling: SamplingSection
+    blinding: BlindingSection
     run: RunSection
 
     @property
