@@ -91,6 +91,8 @@ class DataSection:
     velocity: str | int | tuple[str | int, ...] | None = key(None, _columns(axes=True))
     coordinates: str | None = key(None, choice("cartesian", "equatorial", "galactic"))
     redshift_range: tuple[float, float] | None = key(None, _redshifts)
+    #: c σ_z / (1 + z), in km/s.
+    redshift_error: float | None = key(None, positive(3000))
     nz: str | None = key(None, path("data", "randoms"))
     angle_unit: str | None = key(None, choice("degrees", "radians", "hours"))
     keep: tuple[str, ...] | None = key(None, list_of(_condition))

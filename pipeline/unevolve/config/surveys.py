@@ -27,8 +27,9 @@ def completed_survey(config: Config) -> Config:
 
 def _check_periodic(config: Config) -> None:
     used = ["bias_slope"] if config.names("bias_slope") else []
+    used += ["box.rotation"] if config.box.rotation else []
     for tracer in config.tracers:
-        words = ("redshift_range", "nz", "angle_unit", "keep")
+        words = ("redshift_range", "redshift_error", "nz", "angle_unit", "keep")
         used += [f"{tracer.section}.{word}" for word in words if getattr(tracer, word)]
         used += [f"{tracer.section}.coordinates"] * (tracer.coordinates not in (None, "cartesian"))
     for name in used:
