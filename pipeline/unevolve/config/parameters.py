@@ -52,6 +52,8 @@ PARAMETERS = {
     "h": Parameter(None, 0.03, 0.3, 1.2),
     "n_s": Parameter(None, 0.03, 0.5, 1.5),
     "omega_b": Parameter(None, 0.004, 0.005, 0.1),
+    "alpha_parallel": Parameter(1.0, 0.01, 0.7, 1.3),
+    "alpha_perpendicular": Parameter(1.0, 0.01, 0.7, 1.3),
     "w0": Parameter(None, 0.15, -3, -0.2),
     "wa": Parameter(None, 0.4, -4, 2),
     # An estimate near 0 scatters to both sides, so the mass is continued below it.

@@ -16,6 +16,7 @@ from unevolve.mesh.compiled import kernel
 from unevolve.mesh.fourier import radial, wavenumbers
 from unevolve.mesh.protocol import Assignment, Mesh, Particles
 from unevolve.mesh.random import Seed, uniform_sites, white_modes
+from unevolve.mocks.distances import placed
 from unevolve.survey.probe import Probe, cic_shot_power
 from unevolve.survey.selection import Window
 
@@ -45,6 +46,7 @@ def sample(
     mesh, number_density = probe.mesh, probe.number_density
     if number_density is None and probe.selection is None:
         return None
+    particles, mass, stretched = placed(source, particles, mass, values)
     routed = None if particles is None else mesh.route(particles, "cic")
     name, seen = probe.tracer.name, None
     fingers = values[f"{name}.fingers_of_god"] if probe.frame.redshift_space else 0.0
@@ -70,7 +72,7 @@ def sample(
         x, y, z = source.box.shape if sites is None or source is mesh else map(min, sites, source.box.shape)
         draw = _skewed(seed, source, (x, y, z), number_density, values, name, memo)
         tracked = _tracked(source, mass, values[f"{name}.noise_tracking"]) if follows else None
-        shot = sampling_error(source, routed, draw, tracked, seen)
+        shot = sampling_error(source, routed, draw, tracked, seen) * math.sqrt(stretched)
         shot = shot / np.sqrt(np.maximum(probe.window.coverage, 1e-3)) if probe.window else shot
         shot = shot if shape is None else mesh.c2r(product(mesh.r2c(shot), np.sqrt(shape)))
         shot += gaussian_noise(mesh, (*seed, 1), power) if np.ndim(power) else 0
