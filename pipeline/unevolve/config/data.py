@@ -27,10 +27,15 @@ DEFAULT_NOISE_POWER = 20.0
 #: A catalogue's column by name or by number from 1, or one such for each axis.
 Columns = str | int | tuple[str | int, ...]
 #: Keys that say how to find a catalogue's points and their weights.
-_POINTS = ("position", "coordinates", "weight", "length_unit", "angle_unit", "keep", "randoms_weight")
+_POINTS = (
+    "position", "coordinates", "weight", "length_unit", "angle_unit", "keep", "randoms_weight", "frame",
+)  # fmt: skip
 CONDITION = re.compile(r"\s*([^\s=!<>]+)\s*([=!<>]=|<|>)\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*")
 _MASSES = ("mass", "mass_power")
 DEFAULT_MASS_POWER = 0.8
+_FLUX_LIMITED = ("groups", "magnitude", "luminosity_power")
+#: The best on the mocks of benchmarks/validation/local_mocks.py.
+DEFAULT_LUMINOSITY_POWER = 0.5
 #: Stands for a data file that mocks do not depend on. Nothing can be read from it.
 _UNREAD = "(the data)"
 
@@ -96,6 +101,12 @@ class DataSection:
     nz: str | None = key(None, path("data", "randoms"))
     angle_unit: str | None = key(None, choice("degrees", "radians", "hours"))
     keep: tuple[str, ...] | None = key(None, list_of(_condition))
+    #: Of the redshifts. None is the CMB's, with the column chosen whatever frame its name gives.
+    frame: str | None = key(None, choice("cmb", "heliocentric", "local_group"))
+    latitude_cut: float | None = key(None, number(0, 80))
+    groups: str | int | None = key(None, _columns(axes=False))
+    magnitude: str | int | None = key(None, _columns(axes=False))
+    luminosity_power: float | None = key(None, number(0, 1))
     weight: str | int | tuple[str | int, ...] | None = key(None, _weights)
     randoms_weight: str | int | tuple[str | int, ...] | None = key(None, _weights)
     mass: str | int | None = key(None, _columns(axes=False))
@@ -173,6 +184,8 @@ class DataSection:
             filled["observable"] = "projection"
         if self.mass and self.mass_power is None:
             filled["mass_power"] = DEFAULT_MASS_POWER
+        if self.magnitude and self.luminosity_power is None:
+            filled["luminosity_power"] = DEFAULT_LUMINOSITY_POWER
         if self.catalog:
             filled["raw"] = True
         return dataclasses.replace(self, **filled)
@@ -182,7 +195,7 @@ class DataSection:
         for one, other in [("noise_power", "noise_variance"), ("field", "catalog"), ("randoms", "selection")]:
             if getattr(self, one) is not None and getattr(self, other) is not None:
                 raise InputError(f"{where}.{one} and {where}.{other} are both set: keep one")
-        for word in (*_POINTS, *_MASSES, "velocity", "velocity_unit"):
+        for word in (*_POINTS, *_MASSES, *_FLUX_LIMITED, "velocity", "velocity_unit"):
             if getattr(self, word) is not None and not (self.catalog or (self.randoms and word in _POINTS)):
                 raise InputError(f"{where}.{word} describes a catalogue: set {where}.catalog, or remove it")
         if self.catalog and (self.quantity, self.assignment) != ("auto", "cic"):
@@ -193,6 +206,10 @@ class DataSection:
             raise InputError(f"{where}.randoms_weight describes randoms: set {where}.randoms, or remove it")
         if self.mass_power and not self.mass:
             raise InputError(f"{where}.mass_power weights by mass: set {where}.mass to that column")
+        if self.luminosity_power is not None and not self.magnitude:
+            raise InputError(
+                f"{where}.luminosity_power weights by light: set {where}.magnitude to that column"
+            )
         sparse = self.sparse
         if self.shot_noise and not sparse:
             raise InputError(f"{where}.shot_noise needs the tracers' density: set {where}.number_density")

@@ -29,8 +29,10 @@ def _check_periodic(config: Config) -> None:
     used = ["bias_slope"] if config.names("bias_slope") else []
     used += ["box.rotation"] if config.box.rotation else []
     for tracer in config.tracers:
-        words = ("redshift_range", "redshift_error", "nz", "angle_unit", "keep")
+        words: tuple[str, ...] = ("redshift_range", "redshift_error", "nz", "angle_unit", "keep", "frame")
+        words += ("groups", "magnitude")
         used += [f"{tracer.section}.{word}" for word in words if getattr(tracer, word)]
+        used += [f"{tracer.section}.latitude_cut"] if tracer.latitude_cut is not None else []
         used += [f"{tracer.section}.coordinates"] * (tracer.coordinates not in (None, "cartesian"))
     for name in used:
         raise InputError(
@@ -45,9 +47,10 @@ def _completed(tracer: DataSection) -> DataSection:
             f"a survey's tracers are points with shot noise: give {where}.catalog, or number_density to "
             "simulate them; or remove box.origin"
         )
-    if not (tracer.mask or tracer.randoms):
+    if not (tracer.mask or tracer.randoms) and tracer.latitude_cut is None:
         raise InputError(
-            f"a survey needs its footprint: set {where}.randoms, or {where}.mask to a HEALPix map"
+            f"a survey needs its footprint: set {where}.randoms, or {where}.mask to a HEALPix map; or for "
+            f"the whole sky, {where}.latitude_cut"
         )
     if tracer.randoms and nz not in ("data", "randoms"):
         raise InputError(f"{where}.randoms and the table {where}.nz both give n(z): keep one")

@@ -47,6 +47,9 @@ class Choice:
     unused_weights: tuple[str, ...] = ()
     #: What a row must pass.
     keep: tuple[Condition, ...] = ()
+    #: For a survey: the number of each galaxy's group, and its magnitude.
+    groups: tuple[Column, ...] = ()
+    magnitude: tuple[Column, ...] = ()
 
 
 class _Group:
@@ -81,9 +84,9 @@ class _Group:
                 return tuple(self.spelled.get(name) or self.named[name.lower()] for name in alike)
         return ()
 
-    def sky(self, frame: str | None = None) -> tuple[str, tuple[Column, ...]] | None:
-        """A frame, and the columns of its angles and of the redshift."""
-        angles, names = find_angles(self.spelled, frame), find_redshifts(self.spelled)
+    def sky(self, frame: str | None = None, rest: str | None = None) -> tuple[str, tuple[Column, ...]] | None:
+        """A frame, and the columns of its angles and of the redshift: by choice, one in the frame `rest`."""
+        angles, names = find_angles(self.spelled, frame), find_redshifts(self.spelled, rest)
         if not (angles and names):
             return None
         redshifts = [self.spelled[name] for name in names]
@@ -180,7 +183,7 @@ def choose_columns(rows: Rows, keys: DataSection) -> Choice:
             frame = named[0]
     elif keys.coordinates != "cartesian" and (keys.coordinates or not position):
         unnamed = () if group.vector(_POSITIONS, _POSITION_FORMS) else position
-        frame, position = group.sky(keys.coordinates) or (frame, unnamed)
+        frame, position = group.sky(keys.coordinates, keys.frame) or (frame, unnamed)
     if not position:
         sky = f'; for angles and a redshift, also set {where}.coordinates = "equatorial"'
         held = ", ".join(list(filter(None, group.named))[:20]) or "no columns of three numbers"
@@ -199,13 +202,20 @@ def choose_columns(rows: Rows, keys: DataSection) -> Choice:
     weight = tuple(column for part in parts for column in group.chosen(f"{where}.weight", part, 1))
     names = tuple(str(part).lower() for part in parts)
     mass = group.chosen(f"{where}.mass", keys.mass, 1) if keys.mass else ()
-    array, used = position[0][0], {*position, *velocity, *weight, *mass, *group.named.values()}
+    groups, magnitude = (
+        group.chosen(f"{where}.{word}", value, 1) if value and value != "find" else ()
+        for word, value in (("groups", keys.groups), ("magnitude", keys.magnitude))
+    )
+    array = position[0][0]
+    used = {*position, *velocity, *weight, *mass, *groups, *magnitude, *group.named.values()}
     unexplained = sum((array, i) not in used for i in range(rows.members[array]))
     unused = tuple(unused_weights(group.named, names))
     keep = tuple(
         Condition(text, *group.chosen(f"{where}.keep", parts_of(text)[0], 1)) for text in keys.keep or ()
     )
-    return Choice(name, position, velocity, weight, mass, unexplained, frame, names, unused, keep)
+    return Choice(
+        name, position, velocity, weight, mass, unexplained, frame, names, unused, keep, groups, magnitude
+    )
 
 
 def listed(columns: Columns | None) -> tuple[str | int, ...]:

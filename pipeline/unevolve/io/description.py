@@ -176,7 +176,9 @@ def _frame_of(rows: Rows, keys: DataSection, fits: Callable[[np.ndarray, np.ndar
 
 
 def _is_survey(keys: DataSection) -> bool:
-    """Whether the mask or the randoms are on the sky."""
+    """Whether a key says so, or the mask or the randoms are on the sky."""
+    if keys.latitude_cut is not None or keys.frame:
+        return True
     with suppress(InputError):
         if keys.mask:
             return bool(open_mask(keys.mask, keys.mask_dataset))

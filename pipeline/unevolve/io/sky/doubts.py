@@ -12,7 +12,7 @@ from unevolve.io.catalog import Catalog
 from unevolve.io.columns import single_columns
 from unevolve.io.rows import label
 from unevolve.io.sky.flags import UNKNOWN_FLAG, Condition, known_flags, tally
-from unevolve.io.sky.names import is_distance, is_velocity
+from unevolve.io.sky.names import is_distance, is_velocity, names_rest_frame
 from unevolve.io.sky.reading import sample
 
 #: In (h/Mpc)³, ten times that of the faintest samples of nearby galaxies; and a depth in Mpc/h.
@@ -81,6 +81,12 @@ def row_doubts(catalog: Catalog, counts: Counter) -> Iterator[str]:
     path, keys, named = catalog.path, catalog.keys, single_columns(catalog.rows, catalog.columns.group)
     if (missing := 1 - counts["redshift"] / counts["rows"]) > 0.01:
         yield f"{missing:.0%} of the rows of {path} have a placeholder for a redshift, and are left out."
+    name = label(catalog.rows, catalog.columns.position[2:])
+    if (stated := names_rest_frame(name)) and stated != (keys.frame or "cmb"):
+        yield (
+            f'{name} of {path} is taken to be in the frame "{keys.frame or "cmb"}", which its name belies: '
+            f'set {keys.section}.frame = "{stated}".'
+        )
     failed = failed_flags(counts)
     for condition in failed:
         found = f"{counts[condition]} of the {counts['redshift']} redshifts of {path} fail {condition.text}"

@@ -31,6 +31,8 @@ def check_mask(data: Catalog, points: Points, total: float, kept: float, comm: A
     keys, lost = data.keys, total - kept
     if lost <= FEW_OUTSIDE * total:
         return
+    if keys.latitude_cut is not None and not keys.mask:
+        return  # a cut is not meant to hold the whole catalogue
     readings = dict(other_readings(str(keys.mask), keys.mask_dataset, comm))
     others = total - count_within(points, list(readings.values()), comm)[1:]
     found = f"the mask {keys.mask} leaves out {lost / total:.0%} of {data.path}"
