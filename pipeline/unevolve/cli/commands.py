@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import json
 import os
+import re
 from argparse import Namespace
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from unevolve.config import Config, load_config
 from unevolve.errors import InputError
-from unevolve.launch.progress import say
+from unevolve.launch.progress import say, warn
 from unevolve.parallel import on_root
 from unevolve.workflow.task import STAGES
 
@@ -41,19 +43,29 @@ def _site_overrides(options: Namespace) -> list[str]:
     return [item for item in options.set if item.startswith("site.")]
 
 
+def _redshifts(words: list[str]) -> list[float]:
+    with suppress(ValueError):
+        limits = [float(word) for word in " ".join(words).replace(",", " ").split()]
+        if len(limits) != 1 and limits == sorted(set(limits)) and all(0 <= z <= 8 for z in limits):
+            return limits
+    raise InputError("--redshifts takes the rising limits of the bins, from 0 to 8, such as 0.4 0.6 0.8")
+
+
 def _init(options: Namespace) -> None:
     from unevolve.launch import shipped
 
-    for word in filter(vars(options).get, ("randoms", "mask")):
-        options.set.append(f"data.{word}={json.dumps(getattr(options, word), ensure_ascii=False)}")
     if options.source:
-        from unevolve.commands.inspect import config_for
+        from unevolve.commands.inspect import config_for_files
 
-        text = config_for(options.source, options.set, options.goal or "bandpowers")
-    elif options.set or options.goal:
+        files = options.randoms, options.mask, _redshifts(options.redshifts), options.turn
+        text = config_for_files(options.source, options.set, options.goal or "bandpowers", *files)
+        # The config is seldom shown on the screen.
+        for doubt in dict.fromkeys(re.findall(r"^# CHECK: ((?:This run needs|bins.k_max) .*)", text, re.M)):
+            warn(doubt)
+    elif any(vars(options)[word] for word in ("set", "goal", "randoms", "mask", "redshifts", "turn")):
         raise InputError(
-            "init takes --for, --set, --randoms and --mask only with --from: give the keys to `run`, or edit "
-            "the example"
+            "init takes --for, --set, --randoms, --mask, --redshifts and --turn only with --from: give the "
+            "keys to `run`, or edit the example"
         )
     elif options.list:
         text = "\n".join(shipped.names(shipped.CONFIGS))

@@ -86,14 +86,23 @@ def build_parser() -> argparse.ArgumentParser:
         return new
 
     starting = command("init", "print a commented config, to fit your data file or as an example", "set")
-    starting.add_argument("--randoms", type=_path, metavar="FILE", help="with --from: a random catalogue")
+    several: dict[str, Any] = {
+        "action": "extend",
+        "nargs": "+",
+        "default": [],
+        "type": _path,
+        "metavar": "FILE",
+    }
+    starting.add_argument("--randoms", **several, help="with --from: random catalogues")
+    starting.add_argument("--mask", **several, help="with --from: a HEALPix map, a list of cells or a mesh")
     starting.add_argument(
-        "--mask", type=_path, metavar="FILE", help="with --from: a HEALPix map, a list of cells or a mesh"
+        "--redshifts", nargs="+", default=[], metavar="Z", help="with --from: the limits of a survey's bins"
     )
+    starting.add_argument("--turn", action="store_true", help="with --from: turn the box to fit the survey")
     init = starting.add_mutually_exclusive_group()
     init.add_argument("name", nargs="?", metavar="NAME", help="an example (default: demo)")
     init.add_argument(
-        "--from", dest="source", type=_path, metavar="FILE", help="fit the config to a data file"
+        "--from", dest="source", **several, help="fit the config to a data file, or to a survey's regions"
     )
     starting.add_argument(
         "--for",

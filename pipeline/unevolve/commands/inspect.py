@@ -7,6 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from unevolve.commands.init import data_keys, settings_for
+from unevolve.commands.init.parts import merged, overrides_of, settings_of_parts
+from unevolve.commands.init.regions import regions_of
+from unevolve.commands.init.settings import Settings
 from unevolve.io.description import CatalogDescription, MeshDescription, PowerDescription, examine
 from unevolve.io.header import Header, unit_name
 from unevolve.io.rows import label
@@ -39,10 +42,36 @@ def describe(path: str | Path) -> str:
     return "\n".join(_printable(f"{word:<11}{text}") for word, text in [("file", str(path)), *lines]) + "\n"
 
 
-def config_for(path: str | Path, overrides: Sequence[str] = (), goal: str = "bandpowers") -> str:
-    """The text of `unevolve init --from`."""
-    lines = [f"# Settings that fit {Path(path).name}. Look over the lines marked CHECK before a long run."]
-    for section, keys in settings_for(path, examine(path, data_keys(overrides)), overrides, goal).items():
+def config_for(
+    path: str | Path, overrides: Sequence[str] = (), goal: str = "bandpowers", turn: bool = False
+) -> str:
+    """The text of `unevolve init --from`, for one box."""
+    return _text([path], settings_for(path, examine(path, data_keys(overrides)), overrides, goal, turn))
+
+
+def config_for_files(
+    sources: Sequence[str],
+    overrides: Sequence[str] = (),
+    goal: str = "bandpowers",
+    randoms: Sequence[str] = (),
+    masks: Sequence[str] = (),
+    redshifts: Sequence[float] = (),
+    turn: bool = False,
+) -> str:
+    """The same for any files. It has parts if they name several regions, or `redshifts` several bins."""
+    keys = data_keys(overrides)
+    randoms, masks = randoms or [*filter(None, [keys.randoms])], masks or [*filter(None, [keys.mask])]
+    regions = regions_of(sources, randoms, masks, keys.mocks or ())
+    if len(regions) > 1 or len(redshifts) > 2 or (redshifts and keys.redshift_range):
+        return _text(sources, merged(settings_of_parts(regions, redshifts, overrides, goal, turn)))
+    cut = [f"data.redshift_range={list(redshifts)}"] if redshifts else []
+    return config_for(regions[0].catalog, overrides_of(regions[0], [*overrides, *cut]), goal, turn)
+
+
+def _text(sources: Sequence[str | Path], settings: Settings) -> str:
+    names = ", ".join(Path(path).name for path in sources)
+    lines = [f"# Settings that fit {names}. Look over the lines marked CHECK before a long run."]
+    for section, keys in settings.items():
         lines += ["", f"[{section}]", *_toml_lines(keys)]
     return "\n".join(map(_printable, lines)) + "\n"
 

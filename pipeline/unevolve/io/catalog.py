@@ -20,6 +20,7 @@ from unevolve.io.formats import fastpm, gadget, swift
 from unevolve.io.header import Header, read_header, unit_length, unit_name
 from unevolve.io.rows import Column, Piece, Rows, label, open_rows
 from unevolve.io.sky.coordinates import Mask, Observer, directions
+from unevolve.io.sky.placement import Placement
 from unevolve.io.sky.reading import SkyReading, read_sky
 from unevolve.io.sky.weights import total_weight
 
@@ -47,6 +48,7 @@ class Catalog:
     sides: tuple[float, float, float] | None = None
     #: For a survey.
     observer: Observer | None = None
+    placement: Placement = dataclasses.field(default_factory=Placement)
     sky: SkyReading | None = None
 
     @property
@@ -141,7 +143,7 @@ class Catalog:
         )
         if self.observer:
             kept = self.observer.keeps(positions)
-            positions, values = positions[kept] - self.observer.origin, values[kept]
+            positions, values = self.placement.to_box(positions[kept]), values[kept]
         if shift:
             positions[:, shift[0]] += shift[1] * values[:, -1]
         names = self.columns.weight_names
@@ -174,7 +176,7 @@ class Catalog:
         """This catalogue in a config's box: about the observer, if there is one."""
         if box.origin:
             observer = Observer(box.origin, fiducial, self.keys.redshift_range, mask)
-            return dataclasses.replace(self, observer=observer)
+            return dataclasses.replace(self, observer=observer, placement=Placement.of(box))
         if self.on_sky:
             raise InputError(
                 f"{self.path} holds positions on the sky, and the config is for a periodic box: write one "

@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 _NUMBERED = re.compile(r"(.+)\.(\d+)(\.hdf5|\.h5)?")
+_LISTED = re.compile(r"(.*)\{([^{}]*,[^{}]*)\}([^{}]*)", re.DOTALL)
 
 
 def _in_order(paths: list[Path]) -> list[Path]:
@@ -12,7 +13,8 @@ def _in_order(paths: list[Path]) -> list[Path]:
 
 
 def is_pattern(path: Path) -> bool:
-    return not path.exists() and "*" in str(path)
+    """With * for anything, or {a,b} for each of a list."""
+    return not path.exists() and bool("*" in str(path) or _LISTED.fullmatch(str(path)))
 
 
 def numbered(path: Path, number: int) -> Path | None:
@@ -44,6 +46,9 @@ def related_files(path: str | Path) -> list[Path]:
     """All that reading `path` may touch: a pattern's matches, a snapshot's parts, or the path alone."""
     path = Path(path)
     if is_pattern(path):
+        if listed := _LISTED.fullmatch(str(path)):
+            each = (Path(listed[1] + word + listed[3]) for word in listed[2].split(","))
+            return _in_order([file for one in each for file in related_files(one)])
         pattern = "*".join(map(glob.escape, str(path).split("*")))
         return _in_order([Path(found) for found in glob.glob(pattern)]) or [path]
     if slabs := _abacus_slabs(path):

@@ -74,7 +74,7 @@ def _count(sky: Sky, catalog: Catalog, census: Census, edges: np.ndarray) -> tup
     )
     chosen = [np.empty((0, 3))]
     for positions, weights in rounds(sky.mesh, catalog):
-        positions = positions + sky.origin
+        positions = sky.placement.to_sky(positions)
         distance, fine = np.linalg.norm(positions, axis=1), pixels_of(positions, FINEST_NSIDE)
         # The multiples of the golden ratio spread evenly between 0 and 1.
         chosen.append(positions[fine * 0.6180339887498949 % 1 < _SAMPLE / census.count])
@@ -92,7 +92,7 @@ def _count(sky: Sky, catalog: Catalog, census: Census, edges: np.ndarray) -> tup
 def _by_pixel(sky: Sky, randoms: Catalog) -> np.ndarray:
     weight = np.zeros(12 * NSIDE**2)
     for positions, weights in rounds(sky.mesh, randoms):
-        weight += np.bincount(pixels_of(positions + sky.origin, NSIDE), weights, len(weight))
+        weight += np.bincount(pixels_of(sky.placement.to_sky(positions), NSIDE), weights, len(weight))
     return sky.mesh.comm.allreduce(weight)
 
 

@@ -16,6 +16,7 @@ from unevolve.io.painting import paint_catalog, require_room, rounds
 from unevolve.io.sky.coordinates import Mask
 from unevolve.io.sky.masks import CellMask, PixelCounts, pixel_directions, read_mask, sampled
 from unevolve.io.sky.overlap import FEW_OUTSIDE, check_mask, count_within, elsewhere
+from unevolve.io.sky.placement import Placement
 from unevolve.mesh.algebra import combine, mean
 from unevolve.mesh.box import along, refined
 from unevolve.mesh.protocol import Mesh, Particles
@@ -32,12 +33,19 @@ _STEP, _STEPS = 0.5, 14000
 _COARSE_NSIDE = 128
 
 
-def survey_limits(mask: Mask, near: float, far: float) -> tuple[np.ndarray, np.ndarray, float]:
-    """The corners of the box that just holds a survey, as the observer sees them; and its solid angle."""
+def outline(mask: Mask, near: float, far: float) -> tuple[np.ndarray, float]:
+    """Points all over a survey's near and far ends, as the observer sees them; and its solid angle."""
     pixels = pixel_directions(_COARSE_NSIDE)
-    values = mask(pixels)
-    ends = np.concatenate([pixels[values > 0] * distance for distance in (near, far)])
-    return ends.min(0, initial=np.inf), ends.max(0, initial=-np.inf), 4 * np.pi * float(np.mean(values > 0))
+    seen = mask(pixels) > 0
+    return np.concatenate([pixels[seen] * distance for distance in (near, far)]), 4 * np.pi * float(
+        seen.mean()
+    )
+
+
+def survey_limits(mask: Mask, near: float, far: float) -> tuple[np.ndarray, np.ndarray, float]:
+    """The corners of the unturned box that just holds a survey; and its solid angle."""
+    ends, solid_angle = outline(mask, near, far)
+    return ends.min(0, initial=np.inf), ends.max(0, initial=-np.inf), solid_angle
 
 
 class Sky:
@@ -45,6 +53,8 @@ class Sky:
 
     def __init__(self, mesh: Mesh, frame: Frame, tracer: DataSection) -> None:
         self.mesh, self.frame, self.tracer, self.origin = mesh, frame, tracer, np.array(frame.box.origin)
+        #: Masks and the completeness are equatorial, and all that is on a mesh is along the box's axes.
+        self.placement = Placement.of(frame.box)
         #: What was decided on the way, for the user.
         self.notes: list[str] = []
         fiducial = Cosmology.of(frame.cosmology)
@@ -80,9 +90,10 @@ class Sky:
             assert source is not None
             near, far = fiducial.comoving_distance(tracer.redshift_range or (0, np.inf))
             self.near, self.far = max(near, source.limits[0]), min(far, source.limits[1])
-            low, high, _ = survey_limits(self.mask, self.near, self.far)
+            ends = self.placement.to_box(outline(self.mask, self.near, self.far)[0])
+            low, high = ends.min(0, initial=np.inf), ends.max(0, initial=-np.inf)
             with together(mesh.comm):
-                require_room(mesh.box, low - self.origin, high - self.origin, str(tracer.mask))
+                require_room(mesh.box, low, high, str(tracer.mask))
             radial = source.smooth_density() if isinstance(source, Profile) else source
             edges = np.linspace(self.near, self.far, 501)
             profile = Profile(edges, np.diff(edges**3) * radial((edges[1:] + edges[:-1]) / 2))
@@ -114,7 +125,9 @@ class Sky:
             ]
             distance = np.sqrt(axes[0] ** 2 + axes[1] ** 2 + axes[2] ** 2)
             inside, values = (distance > self.near) & (distance <= self.far), np.zeros_like(window)
-            values[inside] = self.completeness(np.transpose([axis[inside] for axis in axes]))
+            values[inside] = self.completeness(
+                np.transpose([axis[inside] for axis in axes]) @ self.placement.axes
+            )
             window += values / 8
             if radial:
                 values[inside] *= radial(distance[inside])
@@ -129,13 +142,13 @@ class Sky:
         return selected(self.mesh, density, observed, each_random, self.tracer.randoms or self.tracer.mask)
 
     def _seen_from_here(self, catalog: Catalog) -> Iterator[np.ndarray]:
-        return (positions + self.origin for positions, _ in rounds(self.mesh, catalog))
+        return (self.placement.to_sky(positions) for positions, _ in rounds(self.mesh, catalog))
 
     def _count(self, catalog: Catalog, pixels: PixelCounts | None = None) -> Profile:
         """A catalogue's weight by distance. Its points are added to `pixels`."""
         weight = np.zeros(_STEPS)
         for positions, weights in rounds(self.mesh, catalog):
-            positions = positions + self.origin
+            positions = self.placement.to_sky(positions)
             steps = np.minimum(np.linalg.norm(positions, axis=1) / _STEP, _STEPS - 1).astype(int)
             weight += np.bincount(steps, weights, _STEPS)
             if pixels:
@@ -152,7 +165,7 @@ class Sky:
         """Galaxies that the randoms miss would otherwise be blamed on the box."""
 
         def stray(positions: np.ndarray) -> np.ndarray:
-            beyond = np.abs((positions - self.origin) / self.mesh.box.size - 0.5).max(axis=1) > 0.5
+            beyond = np.abs(self.placement.to_box(positions) / self.mesh.box.size - 0.5).max(axis=1) > 0.5
             return beyond & (self.completeness(positions) == 0)
 
         points, comm = partial(self._seen_from_here, data), self.mesh.comm

@@ -10,17 +10,19 @@ import numpy as np
 from scipy.optimize import brentq
 
 from unevolve.commands.init.calibration import set_calibration
+from unevolve.commands.init.capacity import size_doubts
 from unevolve.commands.init.catalog import for_catalog
 from unevolve.commands.init.cosmology import for_cosmology
 from unevolve.commands.init.mesh import for_mesh
-from unevolve.commands.init.settings import CELL, Request, Settings, rounded, set_frame
+from unevolve.commands.init.settings import CELL, Request, Settings, rounded, set_frame, tables_of
 from unevolve.commands.init.survey import for_survey
 from unevolve.config import config_from_dict
 from unevolve.config.data import DataSection
 from unevolve.config.keys import read_section
 from unevolve.config.load import apply_override
-from unevolve.config.sections import CalibrationSection
+from unevolve.config.sections import BoxSection, CalibrationSection
 from unevolve.config.spectra import CosmologySection
+from unevolve.errors import InputError
 from unevolve.io.columns import sky_frame
 from unevolve.io.description import CatalogDescription, MeshDescription, PowerDescription
 from unevolve.io.power import ABSURD, growth
@@ -47,6 +49,7 @@ def settings_for(
     found: PowerDescription | MeshDescription | CatalogDescription,
     overrides: Sequence[str] = (),
     goal: str = "bandpowers",
+    turn: bool = False,
 ) -> Settings:
     """`overrides` are those of --set. They win, and the other settings are chosen to suit them."""
     settings: Settings = {section: {} for section in _SECTIONS}
@@ -58,16 +61,20 @@ def settings_for(
     given_keys = {f"{section}.{word}" for section, keys in tables.items() for word in keys} | tables.keys()
     small = read_section(CalibrationSection, "calibration", tables.get("calibration", {}), Path())
     estimated = tables.get("parameters", {}).get("estimate", ())
-    request = Request(given, given_keys, data_keys(overrides), estimated, small.size, goal)
+    turned = {word: value for word, value in tables.get("box", {}).items() if word == "rotation"}
+    rotation = read_section(BoxSection, "box", {"size": 1.0, "mesh": 2, **turned}, Path()).rotation
+    request = Request(given, given_keys, data_keys(overrides), estimated, small.size, goal, rotation, turn)
     # The config is printed, so nothing is known of where it will be saved.
     absolute = os.path.abspath(path)
+    count = float(found.count if isinstance(found, CatalogDescription) else 0)
     if isinstance(found, PowerDescription):
         set_frame(settings, request, request.size(np.full(3, 64 * CELL)), np.full(3, 64), "Mpc/h")
         settings["cosmology"] = {"power": (absolute, ""), **power_keys(found)}
     elif isinstance(found, MeshDescription):
         for_mesh(settings, request, absolute, found)
+        count = found.summary.mean * float(np.prod(found.stored.array.shape))
     elif found.catalog.on_sky:
-        for_survey(settings, request, absolute, found)
+        count = for_survey(settings, request, absolute, found)
     else:
         for_catalog(settings, request, absolute, found)
         if not request.data.coordinates and (frame := sky_frame(found.catalog.rows, found.catalog.keys)):
@@ -80,10 +87,13 @@ def settings_for(
             "fits start from the data's long waves, and stop within 0.1 sigma",
         )
     if goal == "cosmology":
-        mesh = isinstance(found, MeshDescription) and found.summary.mean * np.prod(found.stored.array.shape)
-        for_cosmology(settings, request, found.count if isinstance(found, CatalogDescription) else mesh)
+        for_cosmology(settings, request, count)
     if overrides or goal == "cosmology":
         _impose(settings, overrides)
+    if turn and "origin" not in settings["box"]:
+        raise InputError(f"--turn is for a survey on the sky, and {path} is not one: remove it")
+    for doubt in size_doubts(settings):
+        settings["box"][f"# {doubt}"] = None, f"CHECK: {doubt}"
     return {section: keys for section, keys in settings.items() if keys}
 
 
@@ -97,10 +107,7 @@ def data_keys(overrides: Sequence[str]) -> DataSection:
 
 def _impose(settings: Settings, overrides: Sequence[str]) -> None:
     """Put the overrides in, checked with the rest and with their paths made absolute."""
-    tables = {
-        section: {word: value for word, (value, _) in keys.items() if not word.startswith("#")}
-        for section, keys in settings.items()
-    }
+    tables = tables_of(settings)
     for override in overrides:
         apply_override(tables, override)
     checked = config_from_dict(tables).to_dict()

@@ -7,10 +7,10 @@ from scipy.fft import next_fast_len
 
 from unevolve.commands.init.settings import (
     CELL,
-    SIDES,
     Request,
     Settings,
     cosmology_of,
+    longest_side,
     set_cosmology,
     set_frame,
     set_mocks,
@@ -50,7 +50,7 @@ def for_catalog(settings: Settings, request: Request, path: str, found: CatalogD
     tracers = not complete and catalog.particle_type is None and "data.shot_noise" not in request.keys
     density = found.count / float(np.prod(size))
     set_cosmology(settings, request, catalog.header)
-    longest = np.clip(size.max() / CELL, *SIDES)
+    longest = longest_side(size, CELL)
     longest = min(longest, side) if complete else longest
     mesh = np.array([2 * next_fast_len(max(1, round(n / 2)), True) for n in size / size.max() * longest])
     mesh = tracer_mesh(cosmology_of(settings, request), size, density) if tracers else mesh

@@ -19,6 +19,8 @@ Settings = dict[str, dict[str, tuple[Any, str]]]
 #: The cell of the paper's analysis, in Mpc/h. Smoothing, noise and bins are scaled from it.
 CELL = 750 / 128
 SIDES = (16, 256)
+#: In Mpc/h: cells whose bins reach k = 0.3 h/Mpc, where BOSS's and DESI's fits of the BAO end.
+_BAO_CELL = 7.0
 #: A simulation with at most this many particles for each cell's side is copied by the mocks, not refined.
 _COARSE = 2
 
@@ -34,6 +36,9 @@ class Request:
     calibration_size: float | None
     #: That of --for.
     goal: str
+    #: That of --set box.rotation; and whether --turn asks for the best one.
+    rotation: tuple[float, float, float] | None = None
+    turn: bool = False
 
     def value(self, name: str, otherwise: Any) -> Any:
         return attrgetter(name)(self.config) if name in self.keys else otherwise
@@ -44,6 +49,19 @@ class Request:
 
 def rounded(value: float, digits: int = 2) -> float:
     return float(f"{value:.{digits}g}")
+
+
+def longest_side(size: np.ndarray, cell: float) -> float:
+    """The cells along a box's longest side. A large box has coarser ones, but keeps the BAO."""
+    return float(np.clip(size.max() / cell, SIDES[0], max(SIDES[1], size.max() / _BAO_CELL)))
+
+
+def tables_of(settings: Settings) -> dict[str, dict[str, Any]]:
+    """Without the comments and the suggestions."""
+    return {
+        section: {word: value for word, (value, _) in keys.items() if not word.startswith("#")}
+        for section, keys in settings.items()
+    }
 
 
 def per_axis(values: np.ndarray) -> Any:

@@ -6,16 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from unevolve.commands.init.box import set_box
 from unevolve.commands.init.settings import (
     Request,
     Settings,
     cosmology_of,
-    per_axis,
     rounded,
     set_bins,
     set_cosmology,
 )
-from unevolve.commands.init.tracers import model_error, set_tracers, tracer_mesh
+from unevolve.commands.init.tracers import model_error, set_tracers
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
 from unevolve.io.catalog import Catalog, open_catalog
@@ -28,27 +28,39 @@ from unevolve.io.sky.masks import PixelCounts, read_mask
 from unevolve.io.sky.names import names_frame
 from unevolve.io.sky.overlap import check_mask, count_within, elsewhere
 from unevolve.survey.radial import Profile
-from unevolve.survey.sky import survey_limits
+from unevolve.survey.sky import outline
 
 #: The survey ends where its density has fallen to this share of the usual.
 _FAINTEST = 0.1
-#: The gap between a survey and its periodic image: this share of its depth, within these limits in Mpc/h.
-_GAP, _GAP_LIMITS = 0.2, (70.0, 300.0)
 _FKP_POWER = 1e4
 #: The error of ε comes from the mocks' scatter, which this many measure to 13%.
 _MOCKS = 30
 #: Where the fit's prior is halved, in units of the survey's fundamental wavenumber.
 _LONGEST = 1.4
 _EDGES = np.arange(0, 7000.0)
+#: Randoms are read in such pieces, until there are this many and they cover this share of the galaxies.
+_PIECE, _ENOUGH_RANDOMS, _COVERED = 2**16, 2**21, 0.999
 
 
-def _census(catalog: Catalog) -> tuple[Profile, Mask]:
-    """The number of points by distance, and their footprint."""
+def _census(catalog: Catalog, galaxies: np.ndarray | None = None) -> tuple[Profile, Mask]:
+    """The number of points by distance, and their footprint.
+
+    Of the randoms for some `galaxies`, only as many are read as it takes to cover those.
+    """
     counts, pixels = np.zeros(len(_EDGES) - 1), PixelCounts()
-    for piece in sample_of(catalog):
+    pieces, enough = sample_of(catalog), _ENOUGH_RANDOMS
+    if galaxies is not None:
+        pieces = catalog.pieces(_PIECE)
+        # Files are often sorted by place. Multiples of the golden ratio spread evenly between 0 and 1.
+        pieces = [pieces[i] for i in np.argsort(np.arange(len(pieces)) * 0.6180339887498949 % 1)]
+    for piece in pieces:
         positions = piece()[0]
         counts += np.histogram(np.linalg.norm(positions, axis=1), _EDGES)[0]
         pixels.add(positions)
+        if galaxies is not None and counts.sum() > enough:
+            if np.mean(pixels.footprint()(galaxies) > 0) > _COVERED:
+                break
+            enough *= 2
     if not counts.any():
         raise InputError(
             f"no point of {catalog.path} is left: check the mask's frame, and data.redshift_range"
@@ -78,7 +90,8 @@ def _without_flagged(catalog: Catalog, path: str) -> tuple[Catalog, list[str], l
     return catalog, keep, list(row_doubts(catalog, counts))
 
 
-def for_survey(settings: Settings, request: Request, path: str, found: CatalogDescription) -> None:
+def for_survey(settings: Settings, request: Request, path: str, found: CatalogDescription) -> float:
+    """Returns the number of tracers that would fill the box, at their usual density."""
     keys, data, catalog = request.data, settings["data"], found.catalog
     set_cosmology(settings, request, replace(catalog.header, redshift=None))
     fiducial = Cosmology.of(cosmology_of(settings, request))
@@ -98,7 +111,10 @@ def for_survey(settings: Settings, request: Request, path: str, found: CatalogDe
     near, far = _depth(profile)
     if keys.randoms:
         randoms = open_like(keys.randoms, catalog.keys, 1.0)
-        theirs, footprint = _census(replace(randoms, observer=observer))
+        galaxies = np.concatenate(
+            [piece()[0][::16] for piece in sample_of(replace(catalog, observer=observer))]
+        )
+        theirs, footprint = _census(replace(randoms, observer=observer), galaxies)
         total, kept = count_within(points, [footprint])
         if kept < 0.1 * total:
             raise InputError(elsewhere(catalog, randoms, footprint, 1 - kept / total))
@@ -111,7 +127,7 @@ def for_survey(settings: Settings, request: Request, path: str, found: CatalogDe
             )
     redshifts = keys.redshift_range or [round(float(z), 4) for z in fiducial.redshift_at([near, far])]
     near, far = fiducial.comoving_distance(redshifts)
-    low, high, solid_angle = survey_limits(footprint if keys.randoms or not mask else mask, near, far)
+    ends, solid_angle = outline(footprint if keys.randoms or not mask else mask, near, far)
     if not solid_angle:
         raise InputError(" ".join([f"{path} covers too little sky for a survey: check its angles.", *doubts]))
 
@@ -129,18 +145,8 @@ def for_survey(settings: Settings, request: Request, path: str, found: CatalogDe
     settings["cosmology"]["omega_m"] = fiducial.omega_m, "also turns redshifts into distances"
     usual = float(np.exp(np.average(np.log(density), weights=weights)))
 
-    gap = np.clip(_GAP * (far - near), *_GAP_LIMITS)
-    size = request.size(np.ceil((high - low + gap) / 10) * 10)
-    mesh = np.array(
-        request.value("box.mesh", tracer_mesh(cosmology_of(settings, request), size, usual, periodic=False))
-    )
-    if "box.size" not in request.keys:
-        size = np.maximum(size, np.ceil((high - low) / np.maximum(1 - 6 / mesh, 0.2) / 10) * 10)
-    settings["box"] = {
-        "size": (per_axis(size), "Mpc/h: the survey and a margin"),
-        "mesh": (per_axis(mesh), "cells along each axis"),
-        "origin": (np.round((low + high - size) / 2).tolist(), "node (0, 0, 0), as seen from the observer"),
-    }
+    set_box(settings, request, ends, far - near, usual)
+    size, mesh = (np.resize(settings["box"][word][0], 3) for word in ("size", "mesh"))
     settings["model"]["redshift_space"] = True, "along each line of sight"
     set_tracers(settings, request, usual, periodic=False)
     # With less to hold it back, the fit of a dense survey creeps on for thousands of steps, to no gain.
@@ -185,3 +191,4 @@ def for_survey(settings: Settings, request: Request, path: str, found: CatalogDe
         data["# randoms"] = "randoms.fits", "CHECK: needed, or a HEALPix map as `mask`"
     for number, doubt in enumerate([*doubts, *scale_doubts(catalog, usual, far, solid_angle)]):
         data[f"# {number}"] = None, f"CHECK: {doubt}"
+    return usual * float(np.prod(size))

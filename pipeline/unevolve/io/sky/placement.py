@@ -30,7 +30,7 @@ class Placement:
 
     @classmethod
     def of(cls, box: BoxSection) -> Placement:
-        return cls(box.origin or (0.0, 0.0, 0.0), getattr(box, "rotation", None))
+        return cls(box.origin or (0.0, 0.0, 0.0), box.rotation)
 
     @cached_property
     def axes(self) -> np.ndarray:
