@@ -33,7 +33,7 @@ def sky_view(probe: Probe, sky: Sky, fields: Mapping[str, np.ndarray]) -> SkyVie
     wedges = []
     for declination in dec[np.searchsorted(np.cumsum(area.sum(1)) / area.sum(), _WEDGES)]:
         rays = directions(_centres(angle_edges), np.full(360, declination))
-        points = (_centres(distance_edges)[:, None, None] * rays - sky.origin).reshape(-1, 3)
+        points = sky.placement.to_box(_centres(distance_edges)[:, None, None] * rays).reshape(-1, 3)
         seen = (read_points(mesh, observed, points).reshape(100, -1) > 0.5) & (sky.completeness(rays) > 0)
         images = {name: read_points(mesh, field, points).reshape(100, -1) for name, field in fields.items()}
         wedges.append(
