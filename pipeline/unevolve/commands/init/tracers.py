@@ -6,10 +6,10 @@ import numpy as np
 
 from unevolve.commands.init.calibration import set_calibration
 from unevolve.commands.init.settings import (
-    SIDES,
     Request,
     Settings,
     cosmology_of,
+    longest_side,
     per_axis,
     rounded,
     set_bins,
@@ -23,6 +23,8 @@ from unevolve.io.power import growth
 
 #: The bins end at this over σψ, or where the signal has fallen to this share of the shot noise.
 _BIN_REACH, _FAINTEST = 1.45, 1 / 4
+#: In a box of over this many (Mpc/h)³ even sparse tracers, such as quasars, show the BAO up to this k.
+_BAO_VOLUME, _BAO_REACH = 2000.0**3, 0.26
 #: The limits of the Nyquist frequency over the last bin's k. Between them, two cells span the tracers'
 #: spacing.
 _NYQUIST = 1.5, 2.2
@@ -42,11 +44,11 @@ _PRIORS = {
 _OWN_MOCKS = {"data.mocks", "estimator.mock_function", "truth.solver", "truth.converge"}
 
 
-def reach(cosmology: CosmologySection, density: float) -> float:
+def reach(cosmology: CosmologySection, density: float, volume: float = 0.0) -> float:
     """The last wavenumber worth a bin, if the tracers are as biased as the heaviest halos."""
     power, displacement = linear_scales(cosmology)
     bias = max(heaviest_halos(power, cosmology.omega_m, density)[1], 1)
-    k = np.geomspace(0.05, 50, 1000)
+    k = np.geomspace(_BAO_REACH if volume > _BAO_VOLUME else 0.05, 50, 1000)
     return min(_BIN_REACH / displacement, k[density * bias**2 * power(k) > _FAINTEST].max(initial=k[0]))
 
 
@@ -58,19 +60,18 @@ def tracer_mesh(
     cosmology: CosmologySection, size: np.ndarray, density: float, periodic: bool = True
 ) -> np.ndarray:
     widest, narrowest = math.pi / (
-        np.array(_NYQUIST if periodic else _SURVEY_NYQUIST) * reach(cosmology, density)
+        np.array(_NYQUIST if periodic else _SURVEY_NYQUIST) * reach(cosmology, density, size.prod())
     )
     cell = np.clip(density ** (-1 / 3) / 2, narrowest, widest)
-    return np.array([even_side(n) for n in size / size.max() * np.clip(size.max() / cell, *SIDES)])
+    return np.array([even_side(n) for n in size / size.max() * longest_side(size, float(cell))])
 
 
 def set_tracers(settings: Settings, request: Request, density: float, periodic: bool = True) -> None:
     """For a box that is set already."""
     size, mesh = (np.resize(settings["box"][word][0], 3) for word in ("size", "mesh"))
     cosmology, model = cosmology_of(settings, request), settings["model"]
-    set_bins(
-        settings, size, min(reach(cosmology, density), math.pi / np.max(size / mesh) / _NYQUIST[0] * 1.05)
-    )
+    held = math.pi / np.max(size / mesh) / _NYQUIST[0] * 1.05
+    set_bins(settings, size, min(reach(cosmology, density, size.prod()), held))
     model.pop("error_power", None)
     # With less to hold it back, the fit of a dense sample creeps on for hundreds of steps, to no gain.
     allowance = model_error(cosmology)
