@@ -38,6 +38,9 @@ PARAMETERS = {
     "bias3": Parameter(0.0, 0.05, -100, 100, True, (0.0, 5.0), 3),
     "bias_laplacian": Parameter(0.0, 0.2, -1e4, 1e4, True, (0.0, 0.5), 1),
     "bias_slope": Parameter(0.0, 0.05, -5, 5, True, (0.0, 0.5)),
+    # b_φ = 2 δ_c (b − p), and p runs from about 0.5, for a cut in stellar mass, to 1.6 for recent mergers.
+    "bias_phi_excess": Parameter(0.0, 0.3, -100, 100, True, (0.0, 1.7)),
+    "bias_phi_delta_excess": Parameter(0.0, 1.0, -1e3, 1e3, True, (0.0, 5.0), 1),
     "stochasticity": Parameter(1.0, 0.02, 0, 100, True, (1.0, 0.5)),
     "stochasticity_k2": Parameter(0.0, 0.1, -1e4, 1e4, True, (0.0, 2.0)),
     "fingers_of_god": Parameter(0.0, 0.5, -1e4, 1e4, True, (0.0, 20.0)),
@@ -45,6 +48,7 @@ PARAMETERS = {
     "stochasticity_mu2": Parameter(0.0, 0.05, -10, 10, True, (0.0, 0.5)),
     "noise_tracking": Parameter(1.0, 0.05, -0.05, 3, True, (1.0, 0.5)),
     "noise_skewness": Parameter(1.0, 0.05, 0, 2, True, (1.0, 0.5)),
+    "noise_correlation": Parameter(0.0, 0.03, -1, 1, True, (0.0, 0.5)),
     "noise_amplitude": Parameter(1.0, 0.02, 1e-30, math.inf, True),
     "growth_rate": Parameter(None, 0.03, 0, 3, order=1),
     "omega_m": Parameter(None, 0.02, 0.05, 1),
@@ -62,7 +66,12 @@ PARAMETERS = {
     "f_nl": Parameter(0.0, 100.0, -1e5, 1e5),
 }
 #: These shape the noise of the mocks. The likelihood does not hold them, so they have no score.
-OF_NOISE = ("stochasticity", "stochasticity_k2", "stochasticity_mu2", "noise_tracking", "noise_skewness")
+OF_NOISE = (
+    "stochasticity", "stochasticity_k2", "stochasticity_mu2", "noise_tracking", "noise_skewness",
+    "noise_correlation",
+)  # fmt: skip
+#: These act only where f_NL is not 0.
+OF_POTENTIAL = ("bias_phi_excess", "bias_phi_delta_excess")
 #: These act only in redshift space, and in a periodic box.
 OF_SATELLITES = ("satellite_fraction", "stochasticity_mu2")
 

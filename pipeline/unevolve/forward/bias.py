@@ -113,12 +113,16 @@ def weights_on_cone(
 @lru_cache(maxsize=1)
 def _linear_bias(mesh: Mesh, epoch: Epoch, bias: float, slope: float) -> np.ndarray:
     """(b − 1) times the growth, on each node."""
+    assert epoch.cone is not None
+    return epoch.cone.spread(mesh, epoch.growth()[0] * (bias_on_cone(epoch, bias, slope) - 1))
+
+
+def bias_on_cone(epoch: Epoch, bias: float, slope: float) -> np.ndarray:
+    """b at each of the cone's distances."""
     cone = epoch.cone
     assert cone is not None
     middle = max(np.interp(-epoch.a, -cone.times, cone.distances), 1.0)
-    return cone.spread(
-        mesh, epoch.growth()[0] * (bias * np.maximum(cone.distances / middle, 0.1) ** slope - 1)
-    )
+    return bias * np.maximum(cone.distances / middle, 0.1) ** slope
 
 
 def _taking_part(

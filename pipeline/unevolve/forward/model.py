@@ -5,9 +5,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from unevolve.config.views import Frame
-from unevolve.forward.bias import Bias, weight_modes
+from unevolve.forward.bias import Bias, Weights, weight_modes
+from unevolve.forward.memo import AFRESH, Memo
 from unevolve.forward.observables.base import Density, Observable
 from unevolve.forward.parameters import Parameters
+from unevolve.forward.potential_bias import potential_weights
 from unevolve.forward.primordial import Primordial, WiggleSlope
 from unevolve.forward.transport import Painter, Transport
 from unevolve.mesh.algebra import mode_sum, product, total
@@ -54,16 +56,12 @@ class Model:
         self, linear: np.ndarray, values: Parameters, painter: Painter | None = None
     ) -> tuple[list[np.ndarray], Pullback]:
         seed, back_to_linear = self.memo.operator("seed", lambda: self._primordial(linear, values))
-        geometry, kinematics = values.geometry, values.kinematics()
-
-        def weigh(bias: Bias) -> tuple[np.ndarray | None, Callable | None]:
-            if bias == Bias():
-                return None, None
-            if not self.moves:
-                return weight_modes(self.source, seed, bias, self._band)
-            return geometry.weights(self.source, seed, bias, self._band, kinematics.epoch, self.memo)
-
-        weights, backs_to_seed = zip(*(weigh(values.bias(name)) for name in self._tracers), strict=True)
+        kinematics, gaussian, undilate = values.kinematics(), None, None
+        if values.follows_potential:
+            gaussian, undilate = self._primordial.dilated(linear, values["anisotropy"], values.geometry)
+        weights, backs_to_seed, backs_to_gaussian = zip(
+            *(self._weigh(name, seed, gaussian, values) for name in self._tracers), strict=True
+        )
         filters = list(self._filters)
         for number, tracer in enumerate(self._tracers):
             if (damping := values.damping(self.mesh, tracer)) is not None:
@@ -75,12 +73,47 @@ class Model:
         def pullback(data_bar: Sequence[np.ndarray]) -> np.ndarray:
             stages = zip(backs_to_density, data_bar, filters, strict=True)
             seed_bar, weights_bar = back_from_densities([product(back(bar), f) for back, bar, f in stages])
-            through_weights = [
-                back(bar) for back, bar in zip(backs_to_seed, weights_bar, strict=True) if back
-            ]
-            return back_to_linear(total([seed_bar, *through_weights]))
+
+            def through(backs: Sequence[Callable | None]) -> list[np.ndarray]:
+                return [back(bar) for back, bar in zip(backs, weights_bar, strict=True) if back]
+
+            linear_bar = back_to_linear(total([seed_bar, *through(backs_to_seed)]))
+            if undilate and (gaussian_bar := through(backs_to_gaussian)):
+                return total([linear_bar, undilate(total(gaussian_bar))])
+            return linear_bar
 
         return list(data), pullback
+
+    def _weigh(
+        self, tracer: str, seed: np.ndarray, gaussian: np.ndarray | None, values: Parameters
+    ) -> tuple[np.ndarray | None, Callable | None, Callable | None]:
+        """A tracer's w − 1, and its pullbacks to the seed and to the Gaussian field.
+
+        With the latter, the nonlinear terms are made of it. Made of the seed, they would follow the potential
+        too, by an amount that depends on the mesh.
+        """
+        mesh, bias, epoch = self.source, values.bias(tracer), values.kinematics().epoch
+
+        def expansion(linear: np.ndarray, bias: Bias, memo: Memo) -> Weights:
+            if not self.moves:
+                return weight_modes(mesh, linear, bias, self._band)
+            return values.geometry.weights(mesh, linear, bias, self._band, epoch, memo)
+
+        if bias == Bias() and (gaussian is None or not any(values.excess(tracer))):
+            return None, None, None
+        if gaussian is None:
+            return *expansion(seed, bias, self.memo), None
+        first, back_to_seed = expansion(seed, Bias(bias.linear, slope=bias.slope), AFRESH)
+        higher, back_from_higher = expansion(gaussian, bias._replace(linear=1.0, slope=0.0), self.memo)
+        to_potential = values["f_nl"] * self._primordial.factors(values)[1]
+        own, back = potential_weights(
+            mesh, gaussian, to_potential, bias, values.excess(tracer), self._band, epoch
+        )
+
+        def back_to_gaussian(bar: np.ndarray) -> np.ndarray:
+            return total([back(bar if self.moves else mesh.c2r(bar)), back_from_higher(bar)])
+
+        return total([first, higher, own if self.moves else mesh.r2c(own)]), back_to_seed, back_to_gaussian
 
     def is_density(self, number: int) -> bool:
         """Whether a tracer's data are its density as it is."""

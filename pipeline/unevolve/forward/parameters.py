@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from unevolve.config.parameters import describe, kind_of
+from unevolve.config.parameters import OF_POTENTIAL, describe, kind_of
 from unevolve.config.views import Frame
 from unevolve.cosmology.model import Cosmology
 from unevolve.forward.bias import Bias
 from unevolve.forward.geometry import Geometry, geometry_of
+from unevolve.forward.potential_bias import Excess
 from unevolve.forward.transport import Kinematics
 from unevolve.mesh.protocol import Mesh
 
@@ -66,6 +67,15 @@ class Parameters:
 
     def bias(self, tracer: str) -> Bias:
         return Bias(*(self[f"{tracer}.{name}"] for name in _BIASES))
+
+    @property
+    def follows_potential(self) -> bool:
+        """Whether tracers are biased toward the potential. If not, f_NL acts on the matter alone."""
+        asked = "f_nl" in self.frame.cosmology.free or any(kind_of(n) in OF_POTENTIAL for n in self.given)
+        return asked and self["f_nl"] != 0
+
+    def excess(self, tracer: str) -> Excess:
+        return Excess(*(self[f"{tracer}.{name}"] for name in OF_POTENTIAL))
 
     def damping(self, mesh: Mesh, tracer: str) -> np.ndarray | None:
         return self.geometry.damping(

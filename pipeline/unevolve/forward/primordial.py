@@ -7,9 +7,9 @@ bandpowers are free to take up α. The parameter `anisotropy`, ε, moves the wig
 distorts the rest too.
 """
 
-import functools
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -38,10 +38,11 @@ def density_per_potential(k: np.ndarray, section: CosmologySection) -> np.ndarra
 class Primordial:
     def __init__(self, mesh: Mesh, cosmology: CosmologySection, slope: WiggleSlope | None = None) -> None:
         self._mesh, self._cosmology, self._slope = mesh, cosmology, slope
+        self._last: tuple[CosmologySection, np.ndarray, np.ndarray] | None = None
 
     def __call__(self, linear: np.ndarray, values: Parameters) -> Step:
         linear, undilate = self.dilated(linear, values["anisotropy"], values.geometry)
-        seed, back = self.non_gaussian(linear, values["f_nl"])
+        seed, back = self.non_gaussian(linear, values["f_nl"], values)
         return seed, lambda bar: undilate(back(bar))
 
     def dilated(self, linear: np.ndarray, anisotropy: float, geometry: Geometry) -> Step:
@@ -56,10 +57,10 @@ class Primordial:
         change = geometry.quadrupole(mesh, product(linear, factor))
         return combine([(1.0, linear), (-anisotropy, change)]), pullback
 
-    def non_gaussian(self, linear: np.ndarray, f_nl: float) -> Step:
+    def non_gaussian(self, linear: np.ndarray, f_nl: float, values: Parameters | None = None) -> Step:
         if f_nl == 0:
             return linear, lambda bar: bar
-        mesh, (to_density, to_potential) = self._mesh, self._factors
+        mesh, (to_density, to_potential) = self._mesh, self.factors(values)
         potential = mesh.c2r(product(linear, to_potential))
         quadratic = product(mesh.r2c(product(potential, potential)), to_density)
 
@@ -71,7 +72,13 @@ class Primordial:
 
         return combine([(1.0, linear), (f_nl, quadratic)]), pullback
 
-    @functools.cached_property
-    def _factors(self) -> tuple[np.ndarray, np.ndarray]:
-        factor = radial(self._mesh, lambda k: density_per_potential(k, self._cosmology))
-        return factor, np.divide(1, factor, out=np.zeros_like(factor), where=factor > 0)
+    def factors(self, values: Parameters | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """M and 1 / M for each mode. Like the spectrum, they follow the parameters of `cosmology.free`."""
+        section = self._cosmology
+        if values:
+            moved: dict[str, Any] = {name: values[name] for name in section.free if hasattr(section, name)}
+            section = replace(section, **moved)
+        if not self._last or self._last[0] != section:
+            factor = radial(self._mesh, lambda k: density_per_potential(k, section))
+            self._last = section, factor, np.divide(1, factor, out=np.zeros_like(factor), where=factor > 0)
+        return self._last[1:]

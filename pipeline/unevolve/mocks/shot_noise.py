@@ -1,6 +1,7 @@
 """The shot noise of a sparse tracer: draws of it for mocks."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -37,11 +38,12 @@ def sample(
     values: Parameters,
     sites: Shape | None = None,
     memo: Memo = AFRESH,
+    earlier: Sequence[tuple[Probe, Seed]] = (),
 ) -> np.ndarray | None:
     """1 + δ of a simulation as a survey finds it before smoothing; None if that is its full density.
 
     Without particles, `mass` is 1 + δ on the mesh. `values` set the power of the shot noise. It is drawn
-    on the lattice `sites`, by default that of the particles.
+    on the lattice `sites`, by default that of the particles. It may share some of the `earlier` tracers'.
     """
     mesh, number_density = probe.mesh, probe.number_density
     if number_density is None and probe.selection is None:
@@ -65,12 +67,22 @@ def sample(
     amplitude, follows = values[f"{name}.noise_amplitude"], probe.frame.tracer_model
     power = probe.unclustered_power(amplitude)
     shape = _stochasticity(mesh, values, name) if follows else None
+    shares = _shares([*earlier, (probe, seed)], values)
     if particles is None or routed is None:
         own = cic_shot_power(mesh) / number_density
-        shot = gaussian_noise(mesh, seed, power + (own if shape is None else own * shape))
+        power = power + (own if shape is None else own * shape)
+        shot = combine([(share, gaussian_noise(mesh, each, power)) for share, _, each in shares])
     else:
         x, y, z = source.box.shape if sites is None or source is mesh else map(min, sites, source.box.shape)
-        draw = _skewed(seed, source, (x, y, z), number_density, values, name, memo)
+        draws = [
+            (
+                share * math.sqrt(of.number_density / number_density),
+                _skewed(each, source, (x, y, z), of.number_density, values, of.tracer.name, memo),
+            )
+            for share, of, each in shares
+            if of.number_density
+        ]
+        draw = combine(draws) if len(draws) > 1 else draws[0][1]
         tracked = _tracked(source, mass, values[f"{name}.noise_tracking"]) if follows else None
         shot = sampling_error(source, routed, draw, tracked, seen) * math.sqrt(stretched)
         shot = shot / np.sqrt(np.maximum(probe.window.coverage, 1e-3)) if probe.window else shot
@@ -81,6 +93,21 @@ def sample(
         shot = mesh.c2r(product(mesh.r2c(shot), 1 / damping))
     selection = 1.0 if probe.selection is None else probe.selection
     return 1 + probe.contrast_of_counts(selection * density + np.sqrt(amplitude * selection) * shot)
+
+
+def _shares(tracers: Sequence[tuple[Probe, Seed]], values: Parameters) -> list[tuple[float, Probe, Seed]]:
+    """How much of each tracer's own draw is in the last one's noise, at unit variance.
+
+    Each has the correlation ρ with the one before: εᵢ = ρᵢ εᵢ₋₁ + √(1 − ρᵢ²) ηᵢ. For nested samples that is
+    exact, with ρ² the ratio of their numbers.
+    """
+    shares: list[tuple[float, Probe, Seed]] = []
+    for probe, seed in tracers:
+        if probe.number_density:
+            rho = values[f"{probe.tracer.name}.noise_correlation"] if shares else 0.0
+            shares = [(rho * share, of, each) for share, of, each in shares if rho]
+            shares.append((math.sqrt(max(1 - rho**2, 0)), probe, seed))
+    return shares
 
 
 def _within_survey(

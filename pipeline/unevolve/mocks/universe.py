@@ -60,6 +60,7 @@ class Universe:
                 self.values,
                 sites,
                 model.memo,
+                [(probe, (*self.seed, 1, i)) for i, probe in enumerate(probes[:number])],
             )
 
         # A solver's buffers and an optimiser's differ in size, so neither is kept while the other runs.
