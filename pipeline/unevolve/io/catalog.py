@@ -20,6 +20,8 @@ from unevolve.io.formats import fastpm, gadget, swift
 from unevolve.io.header import Header, read_header, unit_length, unit_name
 from unevolve.io.rows import Column, Piece, Rows, label, open_rows
 from unevolve.io.sky.coordinates import Mask, Observer, directions
+from unevolve.io.sky.flux_limited import refined_pieces
+from unevolve.io.sky.frames import to_cmb
 from unevolve.io.sky.placement import Placement
 from unevolve.io.sky.reading import SkyReading, read_sky
 from unevolve.io.sky.weights import total_weight
@@ -61,7 +63,7 @@ class Catalog:
 
     @property
     def weighted(self) -> bool:
-        return bool(self.columns.weight or self.columns.mass)
+        return bool(self.columns.weight or self.columns.mass or self.columns.magnitude)
 
     @property
     def _used(self) -> tuple[Column, ...]:
@@ -115,12 +117,19 @@ class Catalog:
         )
         return speed * a ** _SCALE_POWER[unit] / Cosmology.of(cosmology).speed_per_length(a)
 
+    def wanted(self, shift: tuple[int, float] | None = None) -> tuple[Column, ...]:
+        """The columns that a piece reads."""
+        columns = self.columns.position + self.columns.weight + self.columns.mass + self.columns.magnitude
+        columns += (self.columns.velocity[shift[0]],) if shift else ()
+        return columns + tuple(condition.column for condition in self.columns.keep)
+
     def pieces(self, rows: int, shift: tuple[int, float] | None = None) -> list[Callable[[], Points]]:
         """Readers of about `rows` points each. `shift` is an axis and `shift_per_velocity`."""
-        columns = self.columns.position + self.columns.weight + self.columns.mass
-        columns += (self.columns.velocity[shift[0]],) if shift else ()
-        columns += tuple(condition.column for condition in self.columns.keep)
-        pieces = self.rows.pieces(columns, rows, columns[2:] if self.sky else ())
+        columns = self.wanted(shift)
+        if self.sky and (self.keys.groups or self.keys.magnitude):
+            pieces = refined_pieces(self, rows)
+        else:
+            pieces = self.rows.pieces(columns, rows, columns[2:] if self.sky else ())
         return [partial(self._points, piece, columns, shift) for piece in pieces]
 
     def _galaxies(self, values: np.ndarray) -> np.ndarray:
@@ -156,6 +165,9 @@ class Catalog:
         if self.columns.mass:
             by_mass = self._mass_weights(values[:, 3 + len(self.columns.weight)])
             weights = by_mass if weights is None else weights * by_mass
+        if self.columns.magnitude:  # which `refined_pieces` has turned into a weight
+            by_light = values[:, columns.index(self.columns.magnitude[0], 3)]
+            weights = by_light if weights is None else weights * by_light
         if self.sky and weights is not None:  # vetoed points are no part of the footprint
             return positions[weights > 0], weights[weights > 0]
         return positions, weights
@@ -169,8 +181,9 @@ class Catalog:
                     "must name the longitude, the latitude and the redshift, in that order; remove any row "
                     "of totals"
                 )
-        distance = (self.observer or Observer()).fiducial.comoving_distance(values[:, 2] / sky.per_redshift)
-        return directions(longitude, latitude, self.columns.frame) * distance[:, None]
+        sight = directions(longitude, latitude, self.columns.frame)
+        redshift = to_cmb(values[:, 2] / sky.per_redshift, sight, self.keys.frame)
+        return sight * (self.observer or Observer()).fiducial.comoving_distance(redshift)[:, None]
 
     def placed(self, box: BoxSection, fiducial: Cosmology, mask: Mask | None = None) -> "Catalog":
         """This catalogue in a config's box: about the observer, if there is one."""

@@ -23,7 +23,7 @@ def open_like(path: str, data: DataSection, h: float) -> Catalog:
     if isinstance(weight, tuple) and not _is_numbered(weight):
         weight = tuple(name for name in weight if str(name).lower() in held) or None
     keys = replace(data, dataset=None, velocity="none", mass=None, keep=keep, position=position)
-    keys = replace(keys, weight=data.randoms_weight or weight)
+    keys = replace(keys, weight=data.randoms_weight or weight, groups=None, magnitude=None)
 
     unweighted: dict[str, Any] = {"weight": data.randoms_weight}
     attempts = [{}, unweighted, *([{"position": None}, unweighted | {"position": None}] if on_sky else [])]

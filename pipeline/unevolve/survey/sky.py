@@ -14,9 +14,10 @@ from unevolve.forward.dynamics import lattice
 from unevolve.io.catalog import Catalog, open_catalog
 from unevolve.io.painting import paint_catalog, require_room, rounds
 from unevolve.io.sky.coordinates import Mask
-from unevolve.io.sky.masks import CellMask, PixelCounts, pixel_directions, read_mask, sampled
+from unevolve.io.sky.masks import CellMask, PixelCounts, pixel_directions, sampled
 from unevolve.io.sky.overlap import FEW_OUTSIDE, check_mask, count_within, elsewhere
 from unevolve.io.sky.placement import Placement
+from unevolve.io.sky.plane import PlaneCut, mask_of
 from unevolve.mesh.algebra import combine, mean
 from unevolve.mesh.box import along, refined
 from unevolve.mesh.protocol import Mesh, Particles
@@ -59,9 +60,8 @@ class Sky:
         self.notes: list[str] = []
         fiducial = Cosmology.of(frame.cosmology)
         #: The mask that points are cut by.
-        self.mask: Mask | None = (
-            read_mask(tracer.mask, tracer.mask_dataset, mesh.comm) if tracer.mask else None
-        )
+        self.mask: Mask | None = mask_of(tracer, mesh.comm)
+        self.notes += [self.mask.note] if isinstance(self.mask, PlaneCut) and self.mask.note else []
         with together(mesh.comm):
             data = open_catalog(tracer.catalog, tracer, frame.cosmology.h) if tracer.catalog else None
             table = None if tracer.nz in ("data", "randoms") else read_nz(str(tracer.nz), fiducial)

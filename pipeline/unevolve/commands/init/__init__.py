@@ -15,6 +15,7 @@ from unevolve.commands.init.catalog import for_catalog
 from unevolve.commands.init.cosmology import for_cosmology
 from unevolve.commands.init.mesh import for_mesh
 from unevolve.commands.init.settings import CELL, Request, Settings, rounded, set_frame, tables_of
+from unevolve.commands.init.shipped import as_shipped
 from unevolve.commands.init.survey import for_survey
 from unevolve.config import config_from_dict
 from unevolve.config.data import DataSection
@@ -74,7 +75,9 @@ def settings_for(
         for_mesh(settings, request, absolute, found)
         count = found.summary.mean * float(np.prod(found.stored.array.shape))
     elif found.catalog.on_sky:
+        found, shipped = as_shipped(request, found)
         count = for_survey(settings, request, absolute, found)
+        settings["data"] |= shipped
     else:
         for_catalog(settings, request, absolute, found)
         if not request.data.coordinates and (frame := sky_frame(found.catalog.rows, found.catalog.keys)):

@@ -89,7 +89,7 @@ def regions_of(
         beside = of(name, randoms, "--randoms") or ([] if masks else _desi_randoms(own))
         if len(mask) > 1 or (mask and not beside and not _region(mask[0])):
             raise InputError(
-                f"each region needs one footprint: give --mask a file with {name} in its name, or --randoms"
+                f"each region needs one footprint: give --randoms, or one --mask with {name} in its name"
             )
         joined = _one_path(beside, "--randoms") if beside else None
         regions.append(

@@ -24,9 +24,10 @@ from unevolve.io.randoms import open_like, weight_doubts
 from unevolve.io.rows import label
 from unevolve.io.sky.coordinates import Mask, Observer
 from unevolve.io.sky.doubts import angle_doubts, count_rows, failed_flags, row_doubts, scale_doubts
-from unevolve.io.sky.masks import PixelCounts, read_mask
+from unevolve.io.sky.masks import PixelCounts
 from unevolve.io.sky.names import names_frame
 from unevolve.io.sky.overlap import check_mask, count_within, elsewhere
+from unevolve.io.sky.plane import mask_of
 from unevolve.survey.radial import Profile
 from unevolve.survey.sky import outline
 
@@ -101,7 +102,7 @@ def for_survey(settings: Settings, request: Request, path: str, found: CatalogDe
     def points() -> Iterator[np.ndarray]:
         return (piece()[0] for piece in sample_of(replace(catalog, observer=observer)))
 
-    mask: Mask | None = read_mask(keys.mask, keys.mask_dataset) if keys.mask else None
+    mask: Mask | None = mask_of(catalog.keys)
     if mask:
         check_mask(catalog, points, *count_within(points, [mask]))
     else:
@@ -187,8 +188,8 @@ def for_survey(settings: Settings, request: Request, path: str, found: CatalogDe
         + "".join(f"; {name} is not used" for name in columns.unused_weights),
     )
     data["nz"] = "data", 'mocks lose the same radial modes; or a table, or "randoms"'
-    if not (keys.randoms or keys.mask):
-        data["# randoms"] = "randoms.fits", "CHECK: needed, or a HEALPix map as `mask`"
+    if not (keys.randoms or mask):
+        data["# randoms"] = "randoms.fits", "CHECK: needed, or a HEALPix map as `mask`, or `latitude_cut`"
     for number, doubt in enumerate([*doubts, *scale_doubts(catalog, usual, far, solid_angle)]):
         data[f"# {number}"] = None, f"CHECK: {doubt}"
     return usual * float(np.prod(size))
