@@ -9,7 +9,7 @@ from unevolve.config.keys import choice, flag, integer, key, list_of, number, pa
 #: The neutrinos' summed mass, in eV, over their Ω h².
 NEUTRINO_MASS = 93.14
 #: What `cosmology.free` can hold.
-FREE = ("sigma8", "omega_m", "h", "n_s", "omega_b", "growth_rate", "w0", "wa", "m_nu")
+FREE = ("sigma8", "omega_m", "h", "n_s", "omega_b", "growth_rate", "f_nl", "w0", "wa", "m_nu")
 
 
 def _two_columns(value: Any, folder: Path) -> tuple[int, ...]:

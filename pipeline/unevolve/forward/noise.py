@@ -60,13 +60,16 @@ class Noise:
 
     def weigh(self, residual: np.ndarray, amplitude: float = 1.0) -> tuple[float, np.ndarray]:
         """χ² of a residual's modes and its gradient, with the variance multiplied by `amplitude`."""
-        if self._templates:
-            # Taking the templates off first keeps a large one from swamping single precision.
-            residual = combine(
-                [(1.0, residual), *zip(-self.fit_templates(residual), self._templates, strict=True)]
-            )
+        # Taking the templates off first keeps a large one from swamping single precision.
+        residual = self.cleaned(residual)
         gradient = self._unmarginalised(residual, 2 * self.size / amplitude)
         return dot(self.mesh, residual, gradient) / 2, gradient
+
+    def cleaned(self, data: np.ndarray) -> np.ndarray:
+        """The modes of data without the templates, of which they may hold any amount."""
+        if not self._templates:
+            return data
+        return combine([(1.0, data), *zip(-self.fit_templates(data), self._templates, strict=True)])
 
     def fit_templates(self, residual: np.ndarray) -> np.ndarray:
         """The templates' best amplitudes in a residual."""

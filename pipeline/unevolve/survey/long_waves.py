@@ -1,0 +1,140 @@
+"""The statistics that measure f_NL, and those that tie several tracers together.
+
+Tracer i follows a long wave s with the bias Bᵢ = bᵢ + b_φi f_NL / M(k). The modes of all tracers are then
+Gaussian, with the covariance C = B Bᵀ P + N. A few dozen modes hold most of what is known of f_NL, and their
+power is far from linear in it. The statistic is the mean of f_NL under this likelihood, which is nearly
+linear, and weighs them rightly at any f_NL. It ignores masks and takes b and N as known: mocks correct both.
+"""
+
+from collections.abc import Sequence
+from itertools import combinations_with_replacement, pairwise
+
+import numpy as np
+
+from unevolve.config.parameters import kind_of
+from unevolve.cosmology.power import PowerSpectrum
+from unevolve.forward.parameters import Parameters
+from unevolve.forward.potential_bias import bias_phi
+from unevolve.forward.primordial import density_per_potential
+from unevolve.mesh.algebra import product
+from unevolve.mesh.fourier import radial
+from unevolve.mesh.spectra import Binning
+from unevolve.survey.probe import Probe, cic_shot_power
+from unevolve.survey.summaries import Summaries, joined, quadratic_fields
+
+#: In h/Mpc. Shorter waves gain under 5% of their bias from f_NL = 300, so their power is linear in it.
+_LONG = 0.04
+#: A shell is this much wider in k than the one before, which parts the first shells of any cube.
+_SHELL = 1.06
+#: f_NL is summed over, in units of its Fisher error at 0, with a Gaussian prior that is none in practice.
+_GRID, _PRIOR = np.linspace(-120, 120, 961), 30.0
+#: A tracer with a bias near 1 is weighted as if it had this b_φ, since its own is mostly doubt.
+_LEAST_BIAS_PHI = 0.5
+#: The least share of Poisson's noise that is expected in any combination of the tracers.
+_LEAST_NOISE = 0.1
+
+Tracers = Sequence[tuple[Probe, np.ndarray]]
+
+
+def of_potential(tracers: Tracers, values: Parameters, power: PowerSpectrum, k_max: float) -> Summaries:
+    """Those for f_NL, from each tracer's probe and data. `values` and `power` only choose the weights."""
+    probes, fields = [probe for probe, _ in tracers], [_plain(*pair) for pair in tracers]
+    mesh = probes[0].mesh
+    lowest = mesh.box.k_range[0]
+    k_long = min(max(_LONG, 3 * lowest), k_max)
+    count = max(int(np.log(k_long / lowest) / np.log(_SHELL)), 1)
+    shells = Binning(mesh, np.geomspace(lowest / np.sqrt(_SHELL), k_long, count + 1))
+    parts = [np.array([_posterior_mean(probes, fields, shells, values, power)])]
+    parts += [_squeezed(probe, field, k_long, k_max) for probe, field in zip(probes, fields, strict=True)]
+    found = np.concatenate(parts)
+    return Summaries(found, np.ones_like(found), np.append(k_long, np.full(len(found) - 1, k_max)))
+
+
+def shares_noise(fitted: Sequence[str]) -> bool:
+    return "noise_correlation" in map(kind_of, fitted)
+
+
+def in_common(tracers: Tracers, k_max: float) -> Summaries:
+    """The correlation of each tracer with the one before, which tells the noise that they share."""
+    parts = [Summaries(*np.zeros((3, 0)))]
+    for (probe, one), (other_probe, other) in pairwise(tracers):
+        bins = Binning(probe.mesh, k_max * np.array([0, 0.4, 0.7, 1]))
+        one, other, used = probe.tapered(one), other_probe.tapered(other), np.flatnonzero(bins.modes[:-1])
+        correlation = (bins.power(one, other) / np.sqrt(bins.power(one) * bins.power(other)))[used]
+        errors = (1 - correlation**2) / np.sqrt(bins.modes[used] * probe.observed_fraction)
+        parts.append(Summaries(correlation, errors, bins.edges[used + 1]))
+    return joined(parts)
+
+
+def _plain(probe: Probe, data: np.ndarray) -> np.ndarray:
+    return probe.unsmoothed(probe.tapered(data))
+
+
+def _posterior_mean(
+    probes: Sequence[Probe],
+    fields: Sequence[np.ndarray],
+    shells: Binning,
+    values: Parameters,
+    power: PowerSpectrum,
+) -> float:
+    """Of f_NL, in units of its Fisher error."""
+    mesh, used, names = shells.mesh, np.flatnonzero(shells.modes[:-1]), [p.tracer.name for p in probes]
+    k, fractions = shells.k[used], np.array([probe.observed_fraction for probe in probes])
+    modes, window = shells.modes[used] * fractions.max(), shells.mean(cic_shot_power(mesh))[used]
+    seen = np.empty((len(k), len(names), len(names)))
+    for i, j in combinations_with_replacement(range(len(names)), 2):
+        cross = shells.power(fields[i], fields[j])[used] / np.sqrt(fractions[i] * fractions[j])
+        seen[:, i, j] = seen[:, j, i] = cross / window
+
+    bias = np.array([values.bias(name).linear for name in names])
+    response = np.array([bias_phi(b, values.excess(name).phi) for b, name in zip(bias, names, strict=True)])
+    response = np.copysign(np.maximum(np.abs(response), _LEAST_BIAS_PHI), response)
+    slope = response / density_per_potential(k, values.frame.cosmology)[:, None]
+    # Over angles, (b + f μ²)² is (b + f/3)² + 4f²/45.
+    rate, signal = values.kinematics().growth_rate, power(k)[:, None, None]
+    noise = _noise(probes, values, shells)[used] + 4 / 45 * rate**2 * signal
+
+    def covariance(f_nl: np.ndarray) -> np.ndarray:
+        biases = bias + rate / 3 + f_nl[:, None, None] * slope
+        return biases[..., None] * biases[..., None, :] * signal + noise
+
+    below, here, above = covariance(np.array([-0.5, 0, 0.5]))
+    change = np.linalg.solve(here, above - below)
+    error = (modes @ np.einsum("kij,kji->k", change, change) / 2) ** -0.5
+    theories = covariance(error * _GRID)
+    chi2 = (np.einsum("fkij,kji->fk", np.linalg.inv(theories), seen) + np.linalg.slogdet(theories)[1]) @ modes
+    chi2 += (_GRID / _PRIOR) ** 2
+    return float(np.average(_GRID, weights=np.exp((chi2.min() - chi2) / 2)))
+
+
+def _noise(probes: Sequence[Probe], values: Parameters, shells: Binning) -> np.ndarray:
+    """N in each shell."""
+    mesh, names = shells.mesh, [probe.tracer.name for probe in probes]
+    poisson = np.transpose(
+        [shells.mean(probe.noise_power() + np.zeros(mesh.modes.shape, mesh.dtype)) for probe in probes]
+    )
+    levels = [max(values[f"{name}.stochasticity"], _LEAST_NOISE) for name in names]
+    correlation = np.eye(len(names))
+    for i, name in enumerate(names[1:], 1):
+        shared = (1 - _LEAST_NOISE) * values[f"{name}.noise_correlation"]
+        correlation[i, :i] = correlation[:i, i] = shared * correlation[i - 1, :i]
+    spread = np.sqrt(poisson * levels)
+    return spread[:, :, None] * spread[:, None, :] * correlation
+
+
+def _squeezed(probe: Probe, field: np.ndarray, k_long: float, k_max: float) -> np.ndarray:
+    """How the short waves' square, tidal field and shift follow the very longest waves, beyond the others.
+
+    Those products trace s and φ in other proportions than the counts do. Each is regressed on the counts with
+    weights that fall as 1 / k², as the potential does, and without. The difference has no cosmic variance.
+    """
+    mesh = probe.mesh
+    bins, lowest = Binning(mesh, np.array([0, k_long])), mesh.box.k_range[0]
+    weighted = product(field, radial(mesh, lambda k: (lowest / np.maximum(k, lowest)) ** 2))
+    short = product(field, radial(mesh, lambda k: (k > k_long / 2) & (k < mesh.box.nyquist)))
+    found = []
+    for each in quadratic_fields(mesh, short, 0.7 / k_max):
+        scale = np.sqrt(bins.power(field) / bins.power(each))
+        slopes = [bins.power(long, each) / bins.power(long, field) for long in (weighted, field)]
+        found.append((scale * (slopes[0] - slopes[1]))[0])
+    return np.array(found)
