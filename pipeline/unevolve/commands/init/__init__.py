@@ -13,6 +13,7 @@ from unevolve.commands.init.calibration import set_calibration
 from unevolve.commands.init.capacity import size_doubts
 from unevolve.commands.init.catalog import for_catalog
 from unevolve.commands.init.cosmology import for_cosmology
+from unevolve.commands.init.f_nl import for_f_nl
 from unevolve.commands.init.mesh import for_mesh
 from unevolve.commands.init.settings import CELL, Request, Settings, rounded, set_frame, tables_of
 from unevolve.commands.init.shipped import as_shipped
@@ -91,6 +92,8 @@ def settings_for(
         )
     if goal == "cosmology":
         for_cosmology(settings, request, count)
+        if "f_nl" in str(tables.get("cosmology", {}).get("free")):
+            for_f_nl(settings, request)
     if overrides or goal == "cosmology":
         _impose(settings, overrides)
     if turn and "origin" not in settings["box"]:
