@@ -10,7 +10,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
-from unevolve.config import Config, load_config
+from unevolve.config import Config
+from unevolve.config.parts import chosen, load_parts
+from unevolve.config.resolution import beyond_nyquist
 from unevolve.errors import InputError
 from unevolve.launch.progress import say, warn
 from unevolve.parallel import on_root
@@ -20,7 +22,8 @@ if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
 
-def read_config(options: Namespace) -> Config:
+def read_configs(options: Namespace) -> dict[str, Config]:
+    """Each part by its name; or the whole config, whose name is empty."""
     overrides = [item for item in options.set if "site" not in options or not item.startswith("site.")]
     if getattr(options, "trials", None):
         overrides.append(f"validation.trials={options.trials}")
@@ -29,14 +32,32 @@ def read_config(options: Namespace) -> Config:
     if getattr(options, "truth_power", None):
         quoted = json.dumps(os.path.abspath(options.truth_power), ensure_ascii=False)
         overrides.append(f"validation.truth_power={quoted}")
-    config = load_config(options.config, overrides)
-    if not config.validation.trials and (
-        options.command == "validate" or getattr(options, "truth_power", None)
-    ):
-        raise InputError("validation needs a number of truths: add --trials N")
-    if options.command == "sample" and not config.sampling.count:
-        raise InputError("sample needs a number of samples: add --count N")
-    return config
+    configs = load_parts(options.config, overrides)
+    for config in chosen(configs, options.part).values():
+        if not config.validation.trials and (
+            options.command == "validate" or getattr(options, "truth_power", None)
+        ):
+            raise InputError("validation needs a number of truths: add --trials N")
+        if options.command == "sample" and not config.sampling.count:
+            raise InputError("sample needs a number of samples: add --count N")
+    return configs
+
+
+def read_config(options: Namespace) -> Config:
+    """For a command that takes one box."""
+    configs = chosen(read_configs(options), options.part)
+    if len(configs) > 1:
+        raise InputError(f"{options.command} takes one box: choose one of {', '.join(configs)} with --part")
+    return next(iter(configs.values()))
+
+
+def _with_doubts(options: Namespace) -> dict[str, Config]:
+    """`read_configs`, with a warning of what is allowed but unwise, before any time is spent on it."""
+    configs = read_configs(options)
+    for name, config in chosen(configs, options.part).items():
+        for doubt in beyond_nyquist(config.box.size, config.box.mesh, config.bins.k_max):
+            warn(f"{name}: {doubt}" if name else doubt)
+    return configs
 
 
 def _site_overrides(options: Namespace) -> list[str]:
@@ -83,28 +104,39 @@ def _inspect(options: Namespace) -> None:
 
 
 def _plan(options: Namespace) -> None:
-    from unevolve.commands.plan import plan
+    from unevolve.commands.plan import plan, plan_parts
     from unevolve.launch.slurm.site import load_site
 
     if _site_overrides(options) and not options.site:
         raise InputError("--set site.KEY needs a site: add --site")
     site = load_site(options.site, _site_overrides(options)) if options.site else None
-    print(plan(read_config(options), options.planned_ranks, site, options.out))
+    configs, given = chosen(_with_doubts(options), options.part), (options.planned_ranks, site, options.out)
+    print(plan(configs[""], *given) if "" in configs else plan_parts(configs, *given))
 
 
 def _submit(options: Namespace) -> None:
+    from unevolve.launch.parts import Whole, naming, show_joint
     from unevolve.launch.slurm.site import load_site
-    from unevolve.launch.slurm.submit import submit
+    from unevolve.launch.slurm.submit import submit, submit_run
 
-    submit(
-        read_config(options), options.out, load_site(options.site, _site_overrides(options)), options.dry_run
-    )
+    configs, site = _with_doubts(options), load_site(options.site, _site_overrides(options))
+    if "" in configs:
+        return submit(configs[""], options.out, site, options.dry_run)
+    whole = Whole.of(configs, options.out)
+    if not (options.dry_run and whole.directory.exists()):
+        whole.adopt()
+    for name in chosen(configs, options.part):
+        print(f"== {name}", flush=True)
+        with naming(name):
+            submit_run(whole.runs[name], site, options.dry_run)
+    if not options.dry_run and not whole.directory.unfinished():
+        show_joint(whole.directory)
 
 
 def _status(options: Namespace) -> None:
-    from unevolve.commands.status import as_json, as_text, task_states
+    from unevolve.commands.status import status
 
-    print((as_json if options.json else as_text)(task_states(options.directory)))
+    print(status(options.directory, options.json))
 
 
 def _cancel(options: Namespace) -> None:
@@ -113,12 +145,24 @@ def _cancel(options: Namespace) -> None:
     print(cancel(options.directory))
 
 
+def _unblind(options: Namespace) -> None:
+    from unevolve.commands.unblind import unblind
+
+    unblind(options.directory, options.secret)
+
+
 def _run(options: Namespace, comm: Intracomm) -> None:
     from unevolve.launch import local, outcome
+    from unevolve.launch.parts import Whole, run_parts, show_joint
     from unevolve.launch.run import Run
 
-    run = Run.of(on_root(comm, lambda: read_config(options)), options.out, comm)
+    configs = on_root(comm, lambda: _with_doubts(options))
     stage = options.command if options.command in (*STAGES, "sample") else None
+    if "" not in configs:
+        whole = Whole.of(configs, options.out, comm)
+        run_parts(whole, list(chosen(configs, options.part)), comm, stage, getattr(options, "task", None))
+        return on_root(comm, lambda: show_joint(whole.directory))
+    run = Run.of(configs[""], options.out, comm)
     finished = local.run_here(run, comm, stage, getattr(options, "task", None))
     on_root(comm, lambda: outcome.show(run, finished))
 
@@ -170,7 +214,7 @@ def _bench(options: Namespace, comm: Intracomm) -> None:
 
 SERIAL: dict[str, Callable[[Namespace], None]] = {
     "init": _init, "inspect": _inspect, "plan": _plan, "submit": _submit,
-    "status": _status, "cancel": _cancel,
+    "status": _status, "cancel": _cancel, "unblind": _unblind,
 }  # fmt: skip
 #: These save their work on a signal.
 RESUMABLE = {**dict.fromkeys(["run", "validate", "sample", *STAGES], _run), "job": _job}

@@ -62,7 +62,7 @@ def _in_parallel(options: argparse.Namespace, arguments: Sequence[str]) -> int:
     wanted, started = getattr(options, "ranks", None), world.launched()[0]
     if wanted and started == 1 < wanted and not mpiexec.supervised():
         if "config" in options:
-            commands.read_config(options)  # refuse a bad one without waiting for the ranks
+            commands.read_configs(options)  # refuse a bad one without waiting for the ranks
         return mpiexec.supervise(wanted, arguments)
     if started > 1:
         for name, value in mpiexec.ONE_THREAD.items():

@@ -10,7 +10,7 @@ from unevolve.workflow.task import STAGES
 _GROUPS = {
     "what most people need": ("init", "run", "validate", "submit", "status"),
     "before a run": ("inspect", "plan", "bench"),
-    "during and after": ("cancel", "export", "sample", "ics", "forward"),
+    "during and after": ("cancel", "unblind", "export", "sample", "ics", "forward"),
     "one stage of a run, by itself": STAGES,
     "for job scripts": ("job",),
 }
@@ -36,6 +36,7 @@ _STAGE_HELP = {
     "coverage": "sum up the trials",
     "draw": "make samples of the initial field",
     "moments": "find the samples' mean and standard deviation",
+    "blind": "hide the result and the report behind a secret's offsets",
     "report": "draw the figures and the page",
 }
 
@@ -80,7 +81,11 @@ def build_parser() -> argparse.ArgumentParser:
     def command(name: str, summary: str, *shared: str) -> argparse.ArgumentParser:
         new = commands.add_parser(name, description=summary, allow_abbrev=False)
         summaries[name] = summary
-        for word in [*shared, *["threads"] * ("n" in shared or name == "plan")]:
+        for word in [
+            *shared,
+            *["threads"] * ("n" in shared or name == "plan"),
+            *["part"] * ("config" in shared),
+        ]:
             flag, options = _SHARED[word]
             new.add_argument(flag, **options)
         return new
@@ -131,7 +136,9 @@ def build_parser() -> argparse.ArgumentParser:
     submit.add_argument("--dry-run", action="store_true", help="write and show the scripts, and send nothing")
     status = command("status", "show done, running, failed and waiting tasks", "directory")
     status.add_argument("--json", action="store_true", help="print each task's state as JSON")
-    command("cancel", "cancel a run's SLURM jobs", "directory")
+    command("cancel", "unblind", "cancel a run's SLURM jobs", "directory")
+    unblind = command("unblind", "show the true result of a blinded run", "directory")
+    unblind.add_argument("--secret", type=_path, metavar="FILE", help="default: the config's blinding.secret")
 
     export = command("export", "write a stored field, or the bandpowers, to a file", "directory", "to", "n")
     export.add_argument(
@@ -182,6 +189,7 @@ _SHARED: dict[str, tuple[str, dict[str, Any]]] = {
         "-n",
         {"dest": "ranks", "type": _ranks, "metavar": "N", "help": "start N MPI ranks, or `all` cores"},
     ),
+    "part": ("--part", {"metavar": "NAME", "help": "only this one of the config's parts"}),
     "threads": ("--threads", {"type": _count, "metavar": "N", "help": "threads in each rank (default: 1)"}),
     "trials": ("--trials", {"type": _count, "metavar": "N", "help": "validate on N independent truths"}),
     "count": ("--count", {"type": _count, "metavar": "N", "help": "draw N posterior samples"}),

@@ -2,8 +2,10 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 from unevolve.config import Config
 from unevolve.config.calibration import SMALL_STAGES, small_box
@@ -17,16 +19,43 @@ from unevolve.launch.run import Run
 from unevolve.launch.slurm.batches import size_of
 from unevolve.launch.slurm.site import Site
 from unevolve.parallel import thread_count
+from unevolve.store.parts import PartsDirectory
 from unevolve.workflow.cost import RESIDENT_BYTES, evaluations, ics_cost, task_cost
 from unevolve.workflow.graph import build_graph, input_files
 from unevolve.workflow.task import Task
 
 #: About the share of its box that a survey fills.
 _FILLED = 0.25
+_CAVEAT = "These are estimates from a cost model, not measurements."
+
+
+class _Plan(NamedTuple):
+    text: str
+    core_hours: float
+    node_hours: float
+    disk_bytes: float
 
 
 def plan(config: Config, ranks: int | None, site: Site | None, out: str | None) -> str:
     """A table by stage, for the jobs of a site or else for a local run on `ranks`."""
+    found = _planned(config, ranks, site, out)
+    return "\n".join([found.text, _CAVEAT]) if found.core_hours else found.text
+
+
+def plan_parts(configs: Mapping[str, Config], ranks: int | None, site: Site | None, out: str | None) -> str:
+    """The same for each part, and their sum."""
+    plans = {
+        name: _planned(config, ranks, site, out and str(PartsDirectory(out).part(name).path))
+        for name, config in configs.items()
+    }
+    hours, nodes, disk = (sum(getattr(own, word) for own in plans.values()) for word in _Plan._fields[1:])
+    total = f"All {len(plans)} parts: {_hours(hours)} core-hours"
+    total += f", or {_hours(nodes)} node-hours" if nodes else ""
+    texts = [f"== {name}\n{own.text}\n" for name, own in plans.items()]
+    return "\n".join([*texts, f"{total}, and {size_text(disk)} of disk.", _CAVEAT])
+
+
+def _planned(config: Config, ranks: int | None, site: Site | None, out: str | None) -> _Plan:
     if out:
         run = Run.of(config, out)
         done = run.scan().whole
@@ -34,7 +63,7 @@ def plan(config: Config, ranks: int | None, site: Site | None, out: str | None) 
     else:  # the tasks do not depend on what the files hold, so a run can be planned before they exist
         tasks = build_graph(config, dict.fromkeys(input_files(config), ""))
     if not tasks:
-        return "Nothing is left to compute."
+        return _Plan("Nothing is left to compute.", 0, 0, 0)
     config = with_densities(config)
     ranks = ranks or max(usable_cores() // thread_count(), 1)
     stages: dict[str, list[Task]] = defaultdict(list)
@@ -43,7 +72,7 @@ def plan(config: Config, ranks: int | None, site: Site | None, out: str | None) 
 
     rows = [("stage", "tasks", "ranks each", "memory per rank", "time each", "disk", "core-hours")]
     small = small_box(config)
-    notes, disk, hours = [], 0.0, 0.0
+    notes, disk, hours, nodes = [], 0.0, 0.0, 0.0
     for stage, members in stages.items():
         at_hand = size_of(stage, config, site)[0] if site else ranks
         alike = [
@@ -59,6 +88,7 @@ def plan(config: Config, ranks: int | None, site: Site | None, out: str | None) 
         seconds = max(cost.core_seconds for cost in costs) / (each * threads)
         memory = size_text(RESIDENT_BYTES + max(cost.bytes_per_rank for cost in costs))
         disk, hours = disk + stored, hours + spent
+        nodes += spent / (at_hand * threads) * _nodes_charged(stage, config, site) if site else 0
         rows.append(
             (
                 stage,
@@ -93,13 +123,22 @@ def plan(config: Config, ranks: int | None, site: Site | None, out: str | None) 
         ]
     if config.sampling.count and len(set(config.box.size)) == 1:
         notes.append(_initial_conditions(config, size_of("draw", config, site)[0] if site else ranks))
+    if nodes:
+        notes.append(f"About {_hours(nodes)} node-hours at this site.")
     if not site:
         notes.append(
             f"About {duration(3600 * hours / (ranks * thread_count()))} on {ranks} ranks, if all stay busy."
         )
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     table = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
-    return "\n".join([*table, "", *notes, "These are estimates from a cost model, not measurements."])
+    return _Plan("\n".join([*table, "", *notes]), hours, nodes, disk)
+
+
+def _nodes_charged(stage: str, config: Config, site: Site) -> float:
+    """A job pays for whole nodes, unless it shares one. 0 where the site does not say how large they are."""
+    (ranks, nodes), wanted = size_of(stage, config, site), site.stages[stage]
+    share = ranks * wanted.threads / site.ranks_per_node if site.ranks_per_node else 1
+    return share if wanted.shared_qos and share <= 0.5 and nodes == 1 else nodes or 0
 
 
 def with_densities(config: Config) -> Config:

@@ -14,6 +14,7 @@ from unevolve.launch.slurm import client as slurm
 from unevolve.launch.slurm.submissions import queued, submissions
 from unevolve.store import claims
 from unevolve.store.checkpoint import DamagedCheckpoint
+from unevolve.store.parts import PartsDirectory
 from unevolve.store.records import FORMAT, names_in, read_if_there
 from unevolve.store.rundir import RunDirectory
 
@@ -109,6 +110,27 @@ def _cause_in(log: Path) -> str:
     return next(found, "its job ended without a word").removeprefix("unevolve: ")
 
 
+def status(path: str, in_json: bool) -> str:
+    """The text of `unevolve status`."""
+    if not (whole := PartsDirectory(path)).exists():
+        return (as_json if in_json else as_text)(task_states(path))
+    parts = whole.parts()
+    begun = {name: task_states(str(own.path)) for name, own in parts.items() if own.stored_record()}
+    if in_json:
+        tasks = [asdict(task) | {"part": name} for name, own in begun.items() for task in own.tasks]
+        return json.dumps({"format": FORMAT, "tasks": tasks, "unfinished": whole.unfinished()}, indent=1)
+    texts = [f"== {name}\n{as_text(begun[name]) if name in begun else 'Not begun.'}" for name in parts]
+    if waiting := whole.unfinished():
+        return "\n\n".join([*texts, f"The joint result waits for {', '.join(waiting)}."])
+    report = whole.path / "report.html"
+    end = (
+        f"Joint report: {report}"
+        if report.exists()
+        else "`unevolve run` or `unevolve submit` joins the parts."
+    )
+    return "\n\n".join([*texts, end])
+
+
 def as_json(status: Status) -> str:
     return json.dumps({"format": FORMAT, "tasks": [asdict(task) for task in status.tasks]}, indent=1)
 
@@ -143,10 +165,11 @@ def _counted(counts: Counter[str]) -> str:
 
 def cancel(path: str) -> str:
     """Cancel every job that was submitted from a directory, the last first so that none starts meanwhile."""
-    directory = RunDirectory(path)
-    sent = submissions(directory)
-    if not sent:
-        directory.record()
+    whole = PartsDirectory(path)
+    directories = whole.parts().values() if whole.exists() else [RunDirectory(path)]
+    sent = [submission for directory in directories for submission in submissions(directory)]
+    if not sent and not whole.exists():
+        RunDirectory(path).record()
     arrays = sorted({entry.job.array for entry in queued(sent)}, key=int, reverse=True)
     if not arrays:
         return f"No job of {path} is in the queue."

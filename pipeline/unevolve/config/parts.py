@@ -66,6 +66,14 @@ def parts_from_dict(
     return parts
 
 
+def chosen(configs: Mapping[str, Config], part: str | None) -> dict[str, Config]:
+    """The part that --part names, or else all."""
+    if part and part not in configs:
+        advice = "this config has none" if "" in configs else suggest(part, configs)
+        raise InputError(f"unknown part '{part}': {advice}")
+    return {part: configs[part]} if part else dict(configs)
+
+
 def _merged(shared: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:
     tables = {word: copy.deepcopy(value) for word, value in shared.items() if _EITHER.get(word) not in own}
     for word, value in own.items():

@@ -73,7 +73,7 @@ def fit_bao(
     smooth_part = terms @ broadband(fine, smooth)
     return {
         "alpha": {
-            **_moments(softmax(log_posterior)),
+            **moments(softmax(log_posterior)),
             "best_fit": ALPHAS[gain.argmax()] if gain.any() else None,
             # How the fit leans on each bin, at α = 1 and up to a factor.
             "weights": likelihood._rotation.T
@@ -100,7 +100,7 @@ def _marginalised(overlap: np.ndarray, information: np.ndarray) -> np.ndarray:
     return logsumexp(log, axis=1, b=prior)
 
 
-def _moments(posterior: np.ndarray) -> dict[str, Any]:
+def moments(posterior: np.ndarray) -> dict[str, Any]:
     mean, step = posterior @ ALPHAS, ALPHAS[1] - ALPHAS[0]
     below = np.cumsum(posterior) - posterior / 2
     return {

@@ -1,15 +1,21 @@
 """The BAO scale along and across the line of sight, from α and the parameter `anisotropy`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.special import softmax
 
 from unevolve.cosmology.model import Cosmology
+from unevolve.cosmology.power import PowerSpectrum
+from unevolve.cosmology.ruler import sound_horizon_of
+from unevolve.estimator.bao import ALPHAS, moments
 
 #: ln α∥ and ln α⊥, from ln α and ε.
 MIXING = np.array([[1.0, 2.0], [1.0, -1.0]])
 NAMES = ("alpha_parallel", "alpha_perpendicular")
+DISTANCES = ("DH_over_rd", "DM_over_rd")
 
 
 def dilations(
@@ -33,16 +39,24 @@ def dilations(
     return MIXING @ [alpha["value"], anisotropy], MIXING @ covariance @ MIXING.T
 
 
-def fit_dilation(result: Mapping[str, Any], cosmology: Cosmology) -> dict[str, Any] | None:
-    """The key `dilation` of `result`, in units of the fiducial `cosmology`; None without both α and ε."""
+def fit_dilation(
+    result: Mapping[str, Any], cosmology: Cosmology, table: PowerSpectrum | None = None
+) -> dict[str, Any] | None:
+    """The key `dilation` of `result`, in units of the fiducial `cosmology`; None without both α and ε.
+
+    α is measured against the BAO of the template, so where that is a `table`, r_d is the table's.
+    """
     bao, anisotropy, z = result["bao"], result["parameters"].get("anisotropy"), result["redshift"]
     if not bao or not anisotropy or anisotropy["degenerate"]:
         return None
-    (values, covariance), ruler = (
-        dilations(result, bao["alpha"], anisotropy["value"]),
-        cosmology.sound_horizon,
-    )
+    ruler = sound_horizon_of(table, cosmology) if table else cosmology.sound_horizon
     fiducial = np.array([cosmology.hubble_distance(z), cosmology.comoving_distance(z)]) / ruler
+    values, covariance = dilations(result, bao["alpha"], anisotropy["value"])
+    return {"redshift": z, "sound_horizon": ruler, **in_units(values, covariance, fiducial)}
+
+
+def in_units(values: np.ndarray, covariance: np.ndarray, fiducial: np.ndarray) -> dict[str, Any]:
+    """α∥ and α⊥, and the distances that they give with the `fiducial` D_H/r_d and D_M/r_d."""
 
     def entries(names: tuple[str, ...], units: np.ndarray) -> dict[str, Any]:
         found = zip(names, units, values * units, np.sqrt(np.diag(covariance)) * units, strict=True)
@@ -51,10 +65,31 @@ def fit_dilation(result: Mapping[str, Any], cosmology: Cosmology) -> dict[str, A
         }
 
     return {
-        "redshift": z,
-        "sound_horizon": ruler,
         **entries(NAMES, np.ones(2)),
         "covariance": covariance,
-        **entries(("DH_over_rd", "DM_over_rd"), fiducial),
+        **entries(DISTANCES, fiducial),
         "distance_covariance": covariance * np.outer(fiducial, fiducial),
     }
+
+
+def joined(results: Sequence[Mapping[str, Any]]) -> tuple[dict[str, Any], float]:
+    """The `dilation` of independent results at one redshift; and the χ² of their agreement.
+
+    Their likelihoods of α are multiplied. A mean of their estimates would take the prior's range, which is
+    all that a part without BAO shows, for a measurement.
+    """
+    profiles = [result["bao"]["profile"] for result in results]
+    curves = np.array([CubicSpline(own["alpha"], own["delta_chi2"])(ALPHAS) for own in profiles])
+    alpha, unmixing = moments(softmax(-curves.sum(0) / 2)), np.linalg.inv(MIXING)
+    covariances = np.array([unmixing @ result["dilation"]["covariance"] @ unmixing.T for result in results])
+    each = np.array([result["parameters"]["anisotropy"]["value"] for result in results])
+    weights = 1 / np.diagonal(covariances, axis1=1, axis2=2)
+    shares, errors = weights / weights.sum(0), np.array([alpha["error"], weights[:, 1].sum() ** -0.5])
+    # The correlation is that of the weighted means.
+    correlation = shares.prod(1) @ covariances[:, 0, 1] * np.sqrt(weights.sum(0).prod())
+    covariance = np.outer(errors, errors) * [[1, correlation], [correlation, 1]]
+    first, anisotropy = results[0]["dilation"], shares[:, 1] @ each
+    fiducial = np.array([first[name]["fiducial"] for name in DISTANCES])
+    found = in_units(MIXING @ [alpha["value"], anisotropy], MIXING @ covariance @ MIXING.T, fiducial)
+    chi2 = curves.sum(0).min() - curves.min(1).sum() + weights[:, 1] @ (each - anisotropy) ** 2
+    return {word: first[word] for word in ("redshift", "sound_horizon")} | found, float(chi2)

@@ -10,17 +10,21 @@ from unevolve.workflow.task import Task
 
 
 def _assembly(run: Run) -> Task:
-    return [task for task in run.tasks if task.stage == "assemble"][-1]
+    """The task with the result that may be shown."""
+    return [task for task in run.tasks if task.stage in ("assemble", "blind")][-1]
 
 
 def result_of(run: Run) -> dict[str, Any]:
     return run.directory.open(_assembly(run).checkpoint).meta["result"]
 
 
-def show(run: Run, finished: Sequence[Task]) -> None:
-    """Warnings come after the table, where they cannot scroll away."""
+def show(run: Run, finished: Sequence[Task], table: bool = True) -> None:
+    """Warnings come after the table, where they cannot scroll away. Without it, the caller shows them."""
     published = {task.stage: run.directory.open(task.checkpoint) for task in finished if task.publishes}
-    if "assemble" in published:
+    if run.config.blinding.secret:
+        published = {stage: own for stage, own in published.items() if stage not in ("assemble", "report")}
+        published |= dict.fromkeys(("assemble", "report"), published["blind"]) if "blind" in published else {}
+    if "assemble" in published and table:
         print(published["assemble"].file("bandpowers.txt").decode().rstrip("\n"))
     for stage in ("coverage", "moments"):
         if stage in published:
@@ -29,9 +33,9 @@ def show(run: Run, finished: Sequence[Task]) -> None:
     for warning in published["moments"].meta["warnings"] if "moments" in published else ():
         warn(warning)
     if published and _assembly(run).checkpoint in run.directory.present():
-        warnings = list(result_of(run).get("warnings", ()))
+        warnings = list(result_of(run).get("warnings", ()) if table else ())
         warnings += published["coverage"].meta.get("warnings", ()) if "coverage" in published else ()
         for warning in dict.fromkeys(warnings):
             warn(warning)
-    if "report" in published:
+    if "report" in published and table:
         print(f"Report: {run.directory.path / 'report.html'}", flush=True)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from unevolve import __version__
 from unevolve.config import Config, config_from_dict
+from unevolve.config.blinding import read_secret
 from unevolve.config.keys import flatten
 from unevolve.config.views import code_versions
 from unevolve.errors import InputError
@@ -66,20 +67,33 @@ class Run:
     inheritance: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, config: Config, out: str | Path, comm: Intracomm | None = None) -> Run:
-        """Writes nothing. Collective, given `comm`."""
+    def of(
+        cls,
+        config: Config,
+        out: str | Path,
+        comm: Intracomm | None = None,
+        seen: Mapping[str, list[Any]] | None = None,
+    ) -> Run:
+        """Writes nothing. `seen` is that of another run's inputs. Collective, given `comm`."""
         directory = RunDirectory(out)
 
         def look() -> tuple[dict[str, Any], dict[str, str], float]:
             directory.check_ours()
             before = directory.stored_record() or {}
+            if config.blinding.secret:
+                read_secret(config.blinding.secret)
+            elif before and directory.blinded():
+                raise InputError(
+                    f"{out} is blinded, and this config would show its result: put [blinding] back, or lift "
+                    "it with `unevolve unblind`"
+                )
             return before, inherited(before, directory), time.time()
 
         before, names, now = on_root(comm, look) if comm else look()
         limit = before.get("memory_limit") or (memory_of(comm) if comm else None)
         asked, config = config, within_memory(config, limit) if limit else config
         try:
-            inputs = digest_inputs(input_files(config), before.get("seen", {}), comm)
+            inputs = digest_inputs(input_files(config), {**before.get("seen", {}), **(seen or {})}, comm)
         except InputError as error:
             raise InputError(f"{_key_of(config.to_dict(), str(error))}{error}") from None
         tasks = build_graph(config, inputs.digests, names)
@@ -187,9 +201,9 @@ class Run:
         wanted = {task for task in self.tasks if task.stage == "moments"}
         for task in reversed(self.tasks):
             wanted |= set(task.needs.values()) if task in wanted else set()
-        report = self.tasks[-1]
-        if all(need in wanted or need.name in scan.whole for need in report.needs.values()):
-            wanted.add(report)
+        for last in (task for task in self.tasks if task.stage in ("report", "blind")):
+            if all(need in wanted or need.name in scan.whole for need in last.needs.values()):
+                wanted.add(last)
         return [task for task in self.tasks if task in wanted]
 
     def require_inputs(self, targets: Sequence[Task], scan: Scan) -> None:
@@ -217,6 +231,7 @@ _WHY_ABSENT = {
     "small": "set calibration.size",
     "pivot": "set calibration.size",
     "tracers": "set parameters.fit",
+    "blind": "set blinding.secret",
     "draw": "use `unevolve sample`, or set sampling.count",
     "moments": "use `unevolve sample`, or set sampling.count",
     "refine": "set truth.converge = true, or halos.particles",

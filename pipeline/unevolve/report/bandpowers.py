@@ -104,7 +104,8 @@ def _bao(contents: Contents, figure: Figure) -> str:
     reach = float(np.clip(2.5 * relative.min() + abs(np.average(ratio - 1, weights=relative**-2)), 0.2, 5))
     axes.fill_between(k, 1 - relative, 1 + relative, color=PALE, lw=0, label="±1σ", zorder=0.5)
     axes.plot(spectra["k"], spectra["with"] / spectra["without"], color=RED, lw=1.2, label="linear theory")
-    axes.plot(k, contents.linear.power[: len(k)] / smooth, ":", color=GREY, label="power of the MAP")
+    if not result.get("blinded"):  # its wiggles are where the data have them
+        axes.plot(k, contents.linear.power[: len(k)] / smooth, ":", color=GREY, label="power of the MAP")
     if contents.linear.true_power is not None:
         axes.plot(
             k,

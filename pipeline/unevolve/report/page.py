@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jinja2
 
 from unevolve.estimator.diagnostics import chi2_verdict
+from unevolve.estimator.exchange import exchange_files
 from unevolve.estimator.result import cosmology_lines
 from unevolve.estimator.trust import verdicts
 from unevolve.report.bandpowers import answer_pictures, error_pictures
@@ -20,14 +21,14 @@ from unevolve.report.survey import survey_pictures
 from unevolve.report.validation import trust_line, validation_lines, validation_picture
 
 Meta = Mapping[str, Any]
-_TEMPLATES = jinja2.Environment(
+TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("unevolve.report", "."),
     autoescape=True,
     undefined=jinja2.StrictUndefined,
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_TEMPLATES.filters["base64"] = lambda raw: base64.b64encode(raw).decode()
+TEMPLATES.filters["base64"] = lambda raw: base64.b64encode(raw).decode()
 
 
 class Table(NamedTuple):
@@ -36,7 +37,7 @@ class Table(NamedTuple):
 
 
 def report_files(contents: Contents) -> dict[str, bytes]:
-    """report.html and each of its figures, by path. That of the validation is published with its results."""
+    """report.html, its figures and a survey's distances, by path. The validation publishes its own figure."""
     result, validation, provenance = contents.result, contents.validation, contents.result["provenance"]
     answer, fields, errors = (
         list(kind(contents)) for kind in (answer_pictures, field_pictures, error_pictures)
@@ -44,7 +45,7 @@ def report_files(contents: Contents) -> dict[str, bytes]:
     answer[:0] = cosmology_pictures(contents)
     fields[:0] = survey_pictures(contents)
     errors[:0] = comparison_pictures(contents)
-    page = _TEMPLATES.get_template("page.html").render(
+    page = TEMPLATES.get_template("page.html").render(
         setting=_setting(result),
         warnings=[*result["warnings"], *(validation["warnings"] if validation else [])],
         headlines=_headlines(contents),
@@ -64,7 +65,7 @@ def report_files(contents: Contents) -> dict[str, bytes]:
     figures = {
         f"figures/{picture.name}.png": picture.png for picture in (*answer, *fields, *errors) if picture.png
     }
-    return {"report.html": page.encode(errors="replace"), **figures}
+    return {"report.html": page.encode(errors="replace"), **figures, **exchange_files(result)}
 
 
 def _setting(result: Meta) -> str:
@@ -93,11 +94,11 @@ def _headlines(contents: Contents) -> Iterator[str]:
             f"measured to {relative[best]:.1%}, at k = {result['k'][best]:.3g}."
         )
     if bao := result["bao"]:
-        amplitude = f"amplitude {_measured(bao['amplitude'])} of the linear one"
+        amplitude = f"amplitude {measured(bao['amplitude'])} of the linear one"
         if bao["alpha"]["value"] is None:
             yield f"The BAO scale is not located ({bao['significance']:.1f}σ; {amplitude})."
         else:
-            yield f"BAO at {bao['significance']:.1f}σ: dilation α = {_measured(bao['alpha'])}, {amplitude}."
+            yield f"BAO at {bao['significance']:.1f}σ: dilation α = {measured(bao['alpha'])}, {amplitude}."
         if bao["significance"] < 3 and (ends := bao["alpha"].get("interval_95")):
             yield (
                 f"The BAO are weak, so α is far from Gaussian and leans on its prior, 0.8 to 1.2. Its 95% "
@@ -105,9 +106,9 @@ def _headlines(contents: Contents) -> Iterator[str]:
             )
     if found := result.get("dilation"):
         yield (
-            f"At z = {found['redshift']:g}: α∥ = {_measured(found['alpha_parallel'])} and α⊥ = "
-            f"{_measured(found['alpha_perpendicular'])}, so D_H/r_d = {_measured(found['DH_over_rd'])} and "
-            f"D_M/r_d = {_measured(found['DM_over_rd'])}."
+            f"At z = {found['redshift']:g}: α∥ = {measured(found['alpha_parallel'])} and α⊥ = "
+            f"{measured(found['alpha_perpendicular'])}, so D_H/r_d = {measured(found['DH_over_rd'])} and "
+            f"D_M/r_d = {measured(found['DM_over_rd'])}."
         )
     fit, mocks = result["reconstruction"], result["mocks"]
     yield (
@@ -128,7 +129,7 @@ def _headlines(contents: Contents) -> Iterator[str]:
     yield from result["notes"]
 
 
-def _measured(entry: Meta) -> str:
+def measured(entry: Meta) -> str:
     value, error = entry["value"], entry["error"]
     if value is None or not error:
         return "degenerate" if value is None else f"{value:.4g}"
@@ -142,8 +143,8 @@ def _parameters(result: Meta) -> Iterator[Table]:
         lines = [
             (
                 name,
-                _measured(entry),
-                _measured(standard["parameters"][name]) if standard else "–",
+                measured(entry),
+                measured(standard["parameters"][name]) if standard else "–",
                 ", ".join(f"{prior} {share:.0%}" for prior, share in shares[name].items() if share > 0.05)
                 or "–",
             )
@@ -151,13 +152,13 @@ def _parameters(result: Meta) -> Iterator[Table]:
         ]
         yield Table(("cosmology", "estimate", "standard statistics alone", "variance from priors"), lines)
     if parameters := result["parameters"]:
-        rows = [(name, _measured(entry), f"{entry['fiducial']:.4g}") for name, entry in parameters.items()]
+        rows = [(name, measured(entry), f"{entry['fiducial']:.4g}") for name, entry in parameters.items()]
         yield Table(("parameter", "estimate", "fiducial"), rows)
     if fitted := result.get("tracer_model", {}).get("parameters"):
-        rows = [(name, _measured(entry), f"{entry['last_step']:+.2g}") for name, entry in fitted.items()]
+        rows = [(name, measured(entry), f"{entry['last_step']:+.2g}") for name, entry in fitted.items()]
         yield Table(("tracer model", "in the mocks", "last step"), rows)
     found = result["templates"].items()
-    if rows := [(tracer, name, _measured(own[name])) for tracer, own in found for name in own]:
+    if rows := [(tracer, name, measured(own[name])) for tracer, own in found for name in own]:
         yield Table(("added to", "template", "amplitude"), rows)
 
 
@@ -170,7 +171,7 @@ def _bandpowers(result: Meta, trust: Sequence[str]) -> Table | None:
             marks[i] + f"{k:.4f}",
             str(result["modes"][i]),
             *(f"{value:.5g}" if value else "–" for value in values),
-            _measured({"value": values[0] / values[-1], "error": values[1] / values[-1]}),
+            measured({"value": values[0] / values[-1], "error": values[1] / values[-1]}),
         )
         for i, (k, *values) in enumerate(
             zip(*(result[name] for name in ("k", "power", "error", "fisher_error", "fiducial")), strict=True)

@@ -19,10 +19,14 @@ from unevolve.store.checkpoint import Checkpoint, DamagedCheckpoint
 from unevolve.store.records import checksum, names_in, read_if_there, read_record, seal, write_atomically
 
 _RECORD = "unevolve.json"
+#: That of a directory whose runs are the parts of one config.
+PARTS_RECORD = "unevolve-parts.json"
 # Made first and never read, so that a directory stays recognisable whatever happens to its record.
 _MARK = ".unevolve"
-_PUBLISHER = re.compile(r"(^|-)(assemble|coverage|moments|report)-")
-_LITTER = {".DS_Store", ".gitkeep", "lost+found"}
+_PUBLISHER = re.compile(r"(^|-)(assemble|coverage|moments|report|blind)-")
+#: The stages whose files those of `blind` stand in for.
+_HIDDEN = ("assemble", "report")
+LITTER = {".DS_Store", ".gitkeep", "lost+found"}
 
 
 class RunDirectory:
@@ -40,7 +44,7 @@ class RunDirectory:
             raise InputError(f"--out {self.path}: {nearest} is not a directory; choose another path")
         if not os.access(nearest, os.X_OK | (os.R_OK if nearest == self.path else os.W_OK)):
             raise InputError(f"--out {self.path}: no permission to use {nearest}; choose another path")
-        names = set(names_in(self.path)) - _LITTER
+        names = set(names_in(self.path)) - LITTER
         if names and _MARK not in names and self.stored_record() is None:
             raise InputError(
                 f"--out {self.path} holds files that are not from a run, such as {min(names)}: "
@@ -70,6 +74,11 @@ class RunDirectory:
         record = self.stored_record()
         if record is not None:
             return record
+        if parts := read_record(self.path / PARTS_RECORD):
+            raise InputError(
+                f"{self.path} has several parts, each with its own box: give one, such as "
+                f"{self.path / 'parts' / next(iter(parts['parts']))}"
+            )
         if (self.path / _MARK).exists():
             raise InputError(
                 f"{self.path / _RECORD} is missing or damaged: `unevolve run` or `submit` restores it"
@@ -83,8 +92,15 @@ class RunDirectory:
         """The name, stage, index, round and checkpoint of each task, in an order in which they can run."""
         return self.record()["tasks"]
 
+    def blinded(self) -> bool:
+        return self.tasks()[-1]["stage"] == "blind"
+
     def latest(self, stage: str) -> Checkpoint:
-        """The checkpoint of a stage's last task, which is that of the final round."""
+        """The checkpoint of a stage's last task, which is that of the final round.
+
+        A blinded run gives its blinded result and report.
+        """
+        stage = "blind" if stage in _HIDDEN and self.blinded() else stage
         tasks = [task for task in self.tasks() if task["stage"] == stage]
         if not tasks:
             raise InputError(f"the run in {self.path} has no {stage} stage")
@@ -122,7 +138,8 @@ class RunDirectory:
         record, present = self.stored_record(), self.present()
         if record is None:
             return
-        publishing = [task for task in record["tasks"] if task["publishes"]]
+        hidden = _HIDDEN if self.blinded() else ()
+        publishing = [task for task in record["tasks"] if task["publishes"] and task["stage"] not in hidden]
         current = self._whole([task["checkpoint"] for task in publishing if task["checkpoint"] in present])
         sources = {name: checkpoint for checkpoint in current for name in checkpoint.files}
         for name, checkpoint in sources.items():

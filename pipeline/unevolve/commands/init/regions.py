@@ -79,7 +79,8 @@ def regions_of(
         ] or own
         if files and not own and not (shared and len(files) == 1 and not _region(files[0])):
             raise InputError(
-                f"no file of {option} has {name} in its name, as one of --from does: each region needs its own"
+                f"no file of {option} has {name} in its name, as one of --from does: each region needs its "
+                "own"
             )
         return own or files
 

@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 from unevolve.errors import InputError, suggest
 from unevolve.launch import local, outcome
+from unevolve.launch.parts import show_joint
 from unevolve.launch.run import Run
 from unevolve.launch.slurm.submissions import RECORD
 from unevolve.parallel import on_root
 from unevolve.store.digest import Inputs
+from unevolve.store.parts import PartsDirectory
 from unevolve.store.records import read_record
 from unevolve.store.rundir import RunDirectory
 
@@ -45,3 +47,6 @@ def run_job(submission: str, names: Sequence[str], comm: Intracomm) -> None:
     run.require_inputs(targets, scan)
     local.compute(run, targets, scan, comm, check_inputs=not targets[0].needs, adopt=newest)
     on_root(comm, lambda: outcome.show(run, targets))
+    # Each part's last job looks after its own checkpoint is in place, so the latest of them sees all.
+    if run.tasks[-1] in targets and (whole := on_root(comm, lambda: PartsDirectory.above(directory))):
+        on_root(comm, lambda: show_joint(whole))

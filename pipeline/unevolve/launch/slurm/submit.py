@@ -28,7 +28,10 @@ _LOGIN_BYTES = 2**32
 
 
 def submit(config: Config, out: str, site: Site, dry_run: bool) -> None:
-    run = Run.of(config, out)
+    submit_run(Run.of(config, out), site, dry_run)
+
+
+def submit_run(run: Run, site: Site, dry_run: bool) -> None:
     scripts.check_directory(run.directory.path)
     if site.needs_account and not site.account and not os.environ.get("SBATCH_ACCOUNT"):
         advice = "this site needs the project to charge: add --set site.account=PROJECT"
@@ -40,7 +43,7 @@ def submit(config: Config, out: str, site: Site, dry_run: bool) -> None:
     if sum(checkpoint.field_bytes for checkpoint in scan.with_fields) <= _LOGIN_BYTES:
         scan.verify()
     if len(scan.whole) < len(run.tasks):
-        _check_inputs(config, site)
+        _check_inputs(run.config, site)
 
     for sentence in run.changes(scan):
         say(sentence)

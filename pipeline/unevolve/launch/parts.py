@@ -1,0 +1,99 @@
+"""Runs a config's parts, each as a run of its own, and joins their results once the last is done."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from unevolve.config import Config
+from unevolve.cosmology.model import Cosmology
+from unevolve.cosmology.power import PowerSpectrum
+from unevolve.errors import InputError
+from unevolve.launch.progress import say, warn
+from unevolve.launch.run import Run
+from unevolve.parallel import on_root
+from unevolve.store.parts import PartsDirectory
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+
+@contextmanager
+def naming(part: str) -> Iterator[None]:
+    """Bad input says which part has it."""
+    try:
+        yield
+    except InputError as error:
+        error.args = (f"{part}: {error}",) if part else error.args
+        raise
+
+
+@dataclass(frozen=True)
+class Whole:
+    directory: PartsDirectory
+    runs: dict[str, Run]
+
+    @classmethod
+    def of(cls, configs: Mapping[str, Config], out: str | Path, comm: Intracomm | None = None) -> Whole:
+        """Refuses any part's bad headers before the first is begun. Collective, given `comm`."""
+        from unevolve.launch.checks import check_headers
+
+        directory, runs, seen = PartsDirectory(out), {}, dict[str, list[Any]]()
+        on_root(comm, directory.check_ours) if comm else directory.check_ours()
+        for name, config in configs.items():
+            with naming(name):
+                # The bins of a region share its files, which are then read once.
+                runs[name] = Run.of(config, directory.part(name).path, comm, seen)
+                seen |= runs[name].inputs.seen
+                on_root(comm, lambda: check_headers(config)) if comm else check_headers(config)  # noqa: B023
+        return cls(directory, runs)
+
+    def adopt(self) -> None:
+        self.directory.expect({name: run.tasks[-1].checkpoint for name, run in self.runs.items()})
+
+
+def run_parts(
+    whole: Whole, names: list[str], comm: Intracomm, stage: str | None = None, index: int | None = None
+) -> None:
+    """As `run_here`, for each of the named parts in turn. Collective."""
+    from unevolve.launch import local, outcome
+
+    on_root(comm, whole.adopt)
+    for number, name in enumerate(names, 1):
+        on_root(comm, lambda: say(f"== {name} ({number} of {len(names)})"))  # noqa: B023
+        with naming(name):
+            finished = local.run_here(whole.runs[name], comm, stage, index)
+        on_root(comm, lambda: outcome.show(whole.runs[name], finished, table=len(names) == 1))  # noqa: B023
+
+
+def join_parts(directory: PartsDirectory) -> dict[str, Any] | None:
+    """Write the joint result and its report; None while a part is unfinished. It takes a few seconds."""
+    if directory.unfinished():
+        return None
+    from unevolve.estimator.joint import join
+    from unevolve.report.joint import joint_files
+
+    parts = directory.parts()
+    results = {name: json.loads(own.latest("assemble").file("result.json")) for name, own in parts.items()}
+    templates = {
+        name: PowerSpectrum.of(own.latest("calibrate").meta["cosmology"]) for name, own in parts.items()
+    }
+    joint = join(results, templates, Cosmology.of(next(iter(parts.values())).config().cosmology))
+    directory.publish(joint_files(joint, results, templates))
+    return joint
+
+
+def show_joint(directory: PartsDirectory) -> None:
+    """The answer on standard output, and its warnings on standard error."""
+    if not (joint := join_parts(directory)):
+        return say(f"The joint result waits for {', '.join(directory.unfinished())}.")
+    from unevolve.report.joint import summary
+
+    print(summary(joint), flush=True)
+    for warning in joint["warnings"]:
+        warn(warning)
+    print(f"Report: {directory.path / 'report.html'}", flush=True)
