@@ -15,7 +15,7 @@ likelihood:
 theory:
   camb:
     extra_args:
-      # As in the run, whose dynamics have no massive neutrinos.
+      # As in the run. With massive ones, the bandpowers are compared with the cold matter's power.
       num_massive_neutrinos: 0
 
 params:

@@ -9,6 +9,8 @@ from astropy.cosmology import FlatLambdaCDM
 from scipy.linalg import block_diag
 
 import unevolve
+from unevolve.cosmology.model import Cosmology
+from unevolve.estimator.likelihood import BandpowerLikelihood, ExtrapolationWarning
 
 cobaya, getdist = pytest.importorskip("cobaya"), pytest.importorskip("getdist")
 SIGMA8, REDSHIFT = 0.9, 0.5
@@ -50,7 +52,9 @@ def test_the_chain_recovers_the_amplitude(run):
     assert abs(mean - SIGMA8) < 2 * error < abs(mean - 0.8159) / 2
 
 
-@pytest.mark.parametrize("options", [{"run": ""}, {"run": __file__}, {"run": "nowhere"}, {"kind": "other"}])
+@pytest.mark.parametrize(
+    "options", [{"run": ""}, {"run": __file__}, {"run": "nowhere"}, {"kind": "other"}, {"matter": "hot"}]
+)
 def test_bad_options_are_refused_at_the_start(run, options):
     from unevolve.cobaya import Bandpowers
 
@@ -68,12 +72,13 @@ def model_of(run, code, result):
     return cobaya.get_model({"theory": theory, "likelihood": likelihood, "params": params | {"H0": 67.74}})
 
 
-def with_truth(run, redshift, cold, survey=False):
+def with_truth(run, redshift, cold, survey=False, neutrinos=0.0):
     """The run's result, holding just what CAMB itself predicts for a cold dark matter density."""
     import camb
 
     result, h = json.loads((run / "run" / "result.json").read_text()), 0.6774
-    given = camb.set_params(H0=100 * h, ombh2=0.0223, omch2=cold, As=2.1e-9, ns=0.9667, mnu=0)
+    masses = {"mnu": neutrinos, "num_massive_neutrinos": 3 if neutrinos else 0}
+    given = camb.set_params(H0=100 * h, ombh2=0.0223, omch2=cold, As=2.1e-9, ns=0.9667, **masses)
     given.set_matter_power([redshift], kmax=2)
     found, scale = camb.get_results(given), 1.0
     if survey:
@@ -82,7 +87,7 @@ def with_truth(run, redshift, cold, survey=False):
         across = h * found.comoving_radial_distance(redshift) / assumed.comoving_distance(redshift).value
         scale, result["geometry"] = (along * across**2) ** (1 / 3), {}
         result["parameters"] = {"anisotropy": {"value": np.log(along / across) / 3, "error": 0.003}}
-    power = np.vectorize(found.get_matter_power_interpolator(nonlinear=False).P)
+    power = np.vectorize(found.get_matter_power_interpolator(False, "delta_nonu", "delta_nonu").P)
     nodes, weights = (np.array(result["quadrature"][name]) for name in ("k", "weight"))
     result["power"] = np.sum(power(redshift, nodes / scale) * weights / scale**3, 1).tolist()
     result["covariance"] = np.diag((0.01 * np.array(result["power"])) ** 2).tolist()
@@ -100,3 +105,63 @@ def test_either_code_gives_the_power_at_the_runs_redshift_and_distances(run, cod
     model = model_of(run, code, with_truth(run, redshift, 0.16, survey))
     assert model.loglikes([0.16])[0][0] > -0.3
     assert model.loglikes([0.15])[0][0] < -5
+
+
+def evaluated(run, result, theory, code="camb", **options):
+    """ln L of one theory, with Planck's values but for `theory`."""
+    (run / "changed.json").write_text(json.dumps(result))
+    names = {"camb": ("ombh2", "omch2", "As", "ns"), "classy": ("omega_b", "omega_cdm", "A_s", "n_s")}[code]
+    params = dict(zip(names, (0.0223, 0.1188, 2.1e-9, 0.9667), strict=True)) | {"H0": 67.74}
+    likelihood = {"unevolve.cobaya.Bandpowers": {"run": str(run / "changed.json"), **options}}
+    extra = {"mnu": 0, "dark_energy_model": "ppf"} | theory if code == "camb" else theory
+    info = {"theory": {code: {"extra_args": extra, "path": "global"}}, "likelihood": likelihood}
+    return cobaya.get_model(info | {"params": params}).loglikes([])[0][0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("code", "theory"),
+    [
+        ("camb", {"mnu": 0.3, "num_massive_neutrinos": 3}),
+        ("classy", {"N_ncdm": 1, "deg_ncdm": 3, "m_ncdm": 0.1, "N_ur": 0.00441}),
+    ],
+)
+def test_the_bandpowers_are_compared_with_the_cold_matter(run, code, theory):
+    pytest.importorskip(code)
+    result = with_truth(run, 0.5, 0.1188, neutrinos=0.3)
+    assert evaluated(run, result, theory, code) > -0.3
+    assert evaluated(run, result, theory, code, matter="total") < -10
+
+
+@pytest.mark.parametrize(
+    ("theory", "warning"),
+    [
+        ({}, None),
+        ({"w": -0.5}, "growth rate"),
+        ({"omk": 0.1}, "curved"),
+        pytest.param({"w": -0.2}, "distances are", marks=pytest.mark.slow),
+        pytest.param({"mnu": 1.2, "num_massive_neutrinos": 3}, "across the bins", marks=pytest.mark.slow),
+    ],
+)
+def test_a_theory_that_the_mocks_do_not_stand_for_draws_a_warning(run, monkeypatch, theory, warning):
+    from unevolve.cobaya import Bandpowers
+
+    result, said = with_truth(run, 0.6, 0.1188, survey=True), []
+    result["provenance"]["config"]["model"]["redshift_space"] = True
+    monkeypatch.setattr(Bandpowers, "_warn", lambda _, cause, sentence: said.append(sentence))
+    assert np.isfinite(evaluated(run, result, theory))
+    assert any(warning in sentence for sentence in said) if warning else not said
+
+
+def test_a_far_spectrum_and_untrusted_bins_draw_one_warning_each(run, recwarn):
+    result = json.loads((run / "run" / "result.json").read_text())
+    likelihood, power = BandpowerLikelihood(result), Cosmology().power(REDSHIFT)
+    likelihood.log_likelihood(power)
+    assert not recwarn
+    for _ in range(2):
+        likelihood.log_likelihood(power.scaled(3.0))
+    BandpowerLikelihood(result | {"amplitude": {"free": True}}).log_likelihood(power.scaled(3.0))
+    BandpowerLikelihood(result | {"k_trusted": 0.09}, k_max=0.09).log_likelihood(power)
+    BandpowerLikelihood(result | {"k_trusted": 0.09}).log_likelihood(power)
+    assert [each.category for each in recwarn] == [ExtrapolationWarning] * 2
+    assert "times the fiducial" in str(recwarn[0].message) and "trusts" in str(recwarn[1].message)

@@ -5,12 +5,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.integrate import simpson
 from scipy.interpolate import CubicSpline
 
 from unevolve.config.text import read_text
-from unevolve.cosmology.model import Cosmology
-from unevolve.errors import InputError
+from unevolve.errors import InputError, suggest
 from unevolve.estimator.likelihood import BandpowerLikelihood
+from unevolve.estimator.validity import Validity, cosmology_in
 
 try:
     from cobaya.likelihood import Likelihood
@@ -26,12 +27,17 @@ _LARGEST_H = 1.2
 _MOST_DILATION = 1.3
 #: CAMB integrates σ8 only as far as it was asked to go, in 1/Mpc: at 0.2 it comes out 10% low.
 _LEAST_REACH = 2.0
+#: The growth rate is measured over this step in redshift.
+_STEP = 0.1
+#: The theory codes' names for the density of each kind of matter.
+_MATTER = {"cold": "delta_nonu", "total": "delta_tot"}
 
 
 class Bandpowers(Likelihood):
-    """Compares the theory's linear matter power, at the run's redshift and in h/Mpc, with its bandpowers.
+    """Compares the theory's linear power, at the run's redshift and in h/Mpc, with its bandpowers.
 
-    For a survey, the power is first rescaled to the distances of the cosmology that the run assumed.
+    For a survey, the power is first rescaled to the distances of the cosmology that the run assumed. A theory
+    that the run's mocks do not stand for draws a warning, once for each cause.
     """
 
     #: The run's directory, or its result.json.
@@ -40,11 +46,16 @@ class Bandpowers(Likelihood):
     kind: str = "gaussian"
     #: Bins above this, in h/Mpc, are left out.
     k_max: float | None = None
+    #: "cold" is the dark matter and baryons, which galaxies and halos trace; "total" has the neutrinos too.
+    matter: str = "cold"
 
     def initialize(self) -> None:
+        self._said: set[str] = set()
         try:
             result = _read_result(self.run)
-            self._bandpowers = BandpowerLikelihood(result, kind=self.kind, k_max=self.k_max)
+            if self.matter not in _MATTER:
+                raise InputError(f"unknown matter '{self.matter}': {suggest(self.matter, list(_MATTER))}")
+            self._bandpowers = BandpowerLikelihood(result, kind=self.kind, k_max=self.k_max, warn=self._warn)
         except InputError as error:
             raise LoggedError(self.log, "%s", str(error)) from None
         if result.get("amplitude", {}).get("free"):
@@ -55,8 +66,9 @@ class Bandpowers(Likelihood):
             )
         cosmology = result["provenance"]["config"]["cosmology"]
         self._redshift, self._distances, self._anisotropic = cosmology["redshift"], None, False
+        self._pair, self._validity = (_MATTER[self.matter],) * 2, Validity(result, self._bandpowers.precision)
         if "geometry" in result:
-            fiducial = Cosmology(cosmology["omega_m"])
+            fiducial = cosmology_in(cosmology)
             self._distances = np.array(
                 [of(self._redshift) for of in (fiducial.hubble_distance, fiducial.comoving_distance)]
             )
@@ -65,26 +77,52 @@ class Bandpowers(Likelihood):
     def get_requirements(self) -> dict[str, Any]:
         reach = max(_LARGEST_H * _MOST_DILATION * float(np.max(self._bandpowers.k_needed)), _LEAST_REACH)
         # CLASS gives a grid of its own, which spans the redshifts asked for and need not hold them.
-        redshifts = sorted({0.0, self._redshift, self._redshift + 1})
-        needs = {"H0": None, "Pk_grid": {"z": redshifts, "k_max": reach, "nonlinear": False}}
-        distances = () if self._distances is None else ("Hubble", "angular_diameter_distance")
-        return needs | {name: {"z": [self._redshift]} for name in distances}
+        z = self._redshift
+        grid = {"z": sorted({0.0, z, z + _STEP, z + 1}), "k_max": reach, "nonlinear": False}
+        needs = {"H0": None, "Pk_grid": grid | {"vars_pairs": [self._pair]}}
+        if self._distances is None:
+            return needs
+        return needs | {"Hubble": {"z": self._path.tolist()}, "angular_diameter_distance": {"z": [z]}}
 
     def logp(self, **_: float) -> float:
-        h, z = self.provider.get_param("H0") / 100, self._redshift
-        k, redshifts, spectra = self.provider.get_Pk_grid(nonlinear=False)
+        h, z, needed = self.provider.get_param("H0") / 100, self._redshift, self._bandpowers.k_needed
+        k, redshifts, spectra = self.provider.get_Pk_grid(self._pair, nonlinear=False)
         order = np.argsort(redshifts)
-        spline = CubicSpline(np.log(k / h), CubicSpline(redshifts[order], np.log(spectra[order] * h**3))(z))
-        scale, parameters = 1.0, {}
+        history = CubicSpline(redshifts[order], np.log(spectra[order] * h**3))
+        now, before = (CubicSpline(np.log(k / h), history(each)) for each in (z, z + _STEP))
+        scale, parameters, doubts = 1.0, {}, []
         if self._distances is not None:
-            radial = 1 / self.provider.get_Hubble([z], units="1/Mpc")[0]
-            transverse = (1 + z) * self.provider.get_angular_diameter_distance([z])[0]
-            along, across = h * np.array([radial, transverse]) / self._distances
+            radial = h / self.provider.get_Hubble(self._path, units="1/Mpc")
+            transverse = h * (1 + z) * self.provider.get_angular_diameter_distance([z])[0]
+            along, across = np.array([radial[-1], transverse]) / self._distances
             scale = (along * across**2) ** (1 / 3)
             parameters = {"anisotropy": np.log(along / across) / 3} if self._anisotropic else {}
+            doubts += self._validity.of_distances(along, across, transverse / simpson(radial, x=self._path))
+        wanted = needed / scale
+        if wanted[0] < k[0] / h or wanted[-1] > k[-1] / h:
+            raise LoggedError(
+                self.log,
+                "The theory's power runs from k = %.3g to %.3g h/Mpc, and the bandpowers need %.3g to %.3g: "
+                "widen its range, lower k_max, or narrow the priors.",
+                *(k[[0, -1]] / h),
+                *wanted[[0, -1]],
+            )
+        doubts += self._validity.of_growth((now(np.log(wanted)) - before(np.log(wanted))) / 2, _STEP)
+        for doubt in doubts:
+            self._warn(*doubt)
         return self._bandpowers.log_likelihood(
-            lambda k: np.exp(spline(np.log(k / scale))) / scale**3, parameters
+            lambda k: np.exp(now(np.log(k / scale))) / scale**3, parameters
         )
+
+    @property
+    def _path(self) -> np.ndarray:
+        """Redshifts from the observer to the survey."""
+        return np.linspace(0, self._redshift, 9)
+
+    def _warn(self, cause: str, sentence: str) -> None:
+        if cause not in self._said:
+            self._said.add(cause)
+            self.log.warning("%s", sentence)
 
 
 def _read_result(run: str) -> dict[str, Any]:

@@ -9,6 +9,10 @@ import pytest
 from unevolve.config import config_from_dict
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
+from unevolve.forward.dynamics import Epoch
+from unevolve.forward.pm import leapfrog
+from unevolve.io.initial import Start
+from unevolve.io.initial_parameters import check_code, parameter_lines
 
 REDSHIFTS = np.array([0.0, 0.5, 1.0, 2.0])
 THAWING, MASSIVE = Cosmology(w0=-0.7, wa=-1.0), Cosmology(m_nu=0.3)
@@ -81,7 +85,42 @@ def test_second_order_growth_with_smooth_matter_has_its_closed_form():
     ],
 )
 def test_universes_that_cannot_be_run_are_refused(overrides, message):
-    from unevolve.config.background import check_background
-
     with pytest.raises(InputError, match=message):
-        check_background(config_from_dict({"box": {"size": 100.0, "mesh": 8}}, ".", overrides))
+        config_from_dict({"box": {"size": 100.0, "mesh": 8}}, ".", overrides)
+
+
+@pytest.mark.parametrize("steps", [1, 4])
+@pytest.mark.parametrize("cosmology", [THAWING, MASSIVE])
+def test_the_n_body_steps_keep_a_faint_wave_growing_as_it_should(cosmology, steps):
+    """Its force is its displacement, and it must end as the growing mode: both at 1, in these units."""
+    plan = leapfrog(Epoch(cosmology, 0.8), 0.1, steps)
+    position, momentum = (flow.first for flow in plan.start)
+    for kick, drift in plan.steps:
+        momentum += kick * position
+        position += drift * momentum
+    assert [position, (momentum + plan.last_kick * position) * plan.to_velocity] == pytest.approx([1, 1])
+    # The kicks add up to Poisson's equation, (3/2) Ω_cold ∫ da / (a² E), if the steps are short.
+    fine, a = leapfrog(Epoch(cosmology, 0.8), 0.1, 200), np.linspace(0.1, 0.8, 2001)
+    expected = 1.5 * (0.3075 - cosmology.omega_nu) * np.trapezoid(1 / (a**2 * cosmology.expansion(a)), a)
+    assert sum(kick for kick, _ in fine.steps) + fine.last_kick == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("code", "cosmology", "lines"),
+    [
+        ("mp-gadget", THAWING, ["OmegaLambda = 0", "Omega_fld = 0.6925", "w0_fld = -0.7", "wa_fld = -1"]),
+        ("swift", THAWING, ["  w_0: -0.7", "  w_a: -1"]),
+        ("monofonic", THAWING, ["w_0 = -0.7", "w_a = -1"]),
+        ("monofonic", MASSIVE, ["m_nu1 = 0.1", "m_nu3 = 0.1"]),
+        ("gadget", THAWING, None),
+        ("swift", MASSIVE, None),
+    ],
+)
+def test_a_simulation_is_told_the_cosmology_or_refused(tmp_path, code, cosmology, lines):
+    start = Start(code, tmp_path / "ics.hdf5", cosmology, 0.02, 100.0, 8)
+    if lines:
+        check_code(start)
+        assert set(lines) <= set(parameter_lines(start).splitlines())
+    else:
+        with pytest.raises(InputError, match="monofonic"):
+            check_code(start)

@@ -16,7 +16,7 @@ from unevolve.forward.dynamics import lattice
 from unevolve.forward.evolved import displaced
 from unevolve.io import initial
 from unevolve.io.drafts import replacing
-from unevolve.io.initial_parameters import parameter_lines
+from unevolve.io.initial_parameters import check_code, parameter_lines
 from unevolve.io.slabs import slab_of
 from unevolve.io.writers import HDF5_SUFFIXES
 from unevolve.launch.capacity import usable_memory
@@ -67,6 +67,7 @@ def write_initial_conditions(
             raise InputError("--redshift must be from 0 to 1000, and --particles from 2 to 16384")
     cosmology, a, size = Cosmology.of(config.cosmology), 1 / (1 + redshift), config.box.size[0]
     start = initial.Start(kind, path, cosmology, a, size, particles, files)
+    on_root(comm, lambda: check_code(start))
     on_root(comm, start.check)
     _require_room(start, config.run.precision, comm)
 

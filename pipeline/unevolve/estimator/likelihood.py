@@ -1,5 +1,6 @@
 """Likelihoods of a theory's linear power spectrum, given the bandpowers of a result."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -14,6 +15,12 @@ Spectrum = Callable[[np.ndarray], np.ndarray]
 KINDS = ("gaussian", "inverse_wishart")
 #: The nodes of the integral over a free amplitude, in its standard deviations.
 _STEPS = np.linspace(-8, 8, 25)
+#: The window is a slope at the fiducial, and is not tested for a spectrum this many times higher or lower.
+_FARTHEST = 2.0
+
+
+class ExtrapolationWarning(UserWarning):
+    """The likelihood was asked about a theory, or about scales, that it is not known to hold for."""
 
 
 class BandpowerLikelihood:
@@ -25,9 +32,17 @@ class BandpowerLikelihood:
         result: The content of result.json.
         kind: "gaussian", or "inverse_wishart", which has the skew of a bin with few modes.
         k_max: Bins whose mean k is above this, in h/Mpc, are left out.
+        warn: Takes a cause and a sentence, where the likelihood may not hold. By default that is an
+            `ExtrapolationWarning`, once for each cause.
     """
 
-    def __init__(self, result: Mapping[str, Any], kind: str = "gaussian", k_max: float | None = None) -> None:
+    def __init__(
+        self,
+        result: Mapping[str, Any],
+        kind: str = "gaussian",
+        k_max: float | None = None,
+        warn: Callable[[str, str], None] | None = None,
+    ) -> None:
         if kind not in KINDS:
             raise InputError(f"unknown likelihood '{kind}': {suggest(kind, KINDS)}")
         k, window = np.array(result["k"], float), np.array(result["window"], float)
@@ -64,6 +79,13 @@ class BandpowerLikelihood:
         modes = np.array(result["modes"], float)[rows] * result.get("observed_fraction", 1.0)
         self._total = np.maximum(np.sqrt(modes / 2), self._signal)
         self._result, self._rows = result, np.flatnonzero(rows)
+        self._fiducial, self._warn = fiducial[columns], warn or self._warn_once
+        self._used, self._said = rows[columns], set[str]()
+
+    @property
+    def precision(self) -> float | None:
+        """The relative error of the power's amplitude; None if that is free."""
+        return None if self._free else 1 / float(np.linalg.norm(self._signal))
 
     def log_likelihood(self, power: Spectrum, parameters: Mapping[str, float] | None = None) -> float:
         """Compare a theory with the bandpowers.
@@ -76,9 +98,11 @@ class BandpowerLikelihood:
         Returns:
             ln L; minus infinity for a theory that is not finite.
         """
-        predicted = self._predicted(power(self.k_needed))
+        values = power(self.k_needed)
+        predicted = self._predicted(values)
         if not np.isfinite(predicted).all():
             return -np.inf
+        self._check(self._binned(values) / self._fiducial)
         scales, volume = np.ones(1), 0.0
         if self._free:
             if not (overlap := predicted @ (self._excess + self._signal)) > 0:
@@ -88,6 +112,29 @@ class BandpowerLikelihood:
         theories = np.outer(scales, predicted)
         given = self._of_parameters(parameters, theories) if parameters else 0.0
         return float(logsumexp(np.array([self._log_likelihood(each) for each in theories]) + given) - volume)
+
+    def _check(self, ratios: np.ndarray) -> None:
+        """Warn of untrusted bins, and of a theory whose `ratios` to the fiducial are far from 1."""
+        if (trusted := self._result.get("k_trusted")) is not None and self.k[-1] > trusted:
+            self._warn(
+                "k_trusted",
+                f"The likelihood uses bins up to k = {self.k[-1]:.3g} h/Mpc, and the run trusts its mocks "
+                f"only to {trusted:.3g}: lower k_max, or see `trust` in its result.json.",
+            )
+        ratios = np.maximum(ratios[self._used], 1e-30)
+        ratios = ratios / np.median(ratios) if self._free else ratios
+        worst = ratios[np.argmax(np.abs(np.log(ratios)))]
+        if not 1 / _FARTHEST < worst < _FARTHEST:
+            self._warn(
+                "spectrum",
+                f"A theory has {worst:.2g} times the fiducial power in a bin, where the likelihood is an "
+                "extrapolation. If such theories fit, run again with one of them as the fiducial.",
+            )
+
+    def _warn_once(self, cause: str, sentence: str) -> None:
+        if cause not in self._said:
+            self._said.add(cause)
+            warnings.warn(sentence, ExtrapolationWarning, stacklevel=4)
 
     def _of_parameters(self, values: Mapping[str, float], theories: np.ndarray) -> np.ndarray:
         """ln L of the estimates, given each theory's whitened residuals r.
@@ -118,8 +165,11 @@ class BandpowerLikelihood:
 
     def _predicted(self, values: np.ndarray) -> np.ndarray:
         """The whitened bandpowers of spectra given at `k_needed`, along their last axis."""
+        return self._binned(values) @ self._window.T
+
+    def _binned(self, values: np.ndarray) -> np.ndarray:
         nodes = np.asarray(values, float)[..., self._places.reshape(self._weights.shape)]
-        return (nodes * self._weights).sum(-1) @ self._window.T
+        return (nodes * self._weights).sum(-1)
 
     def _least_squares(self, templates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A whitened design matrix with a column for each of the spectra `templates`, and the data to fit."""

@@ -3,11 +3,26 @@
 from collections.abc import Mapping
 from typing import Any
 
+from unevolve.errors import InputError
 from unevolve.io.formats.gadget import MPC_IN_CM
 from unevolve.io.initial import UNITS, Start
 
 #: The softening, as a share of the particles' mean spacing; MP-Gadget's default.
 _SOFTENING = 1 / 30
+
+
+def check_code(start: Start) -> None:
+    """Refuse a cosmology in which the code would not evolve these initial conditions."""
+    if start.code in ("gadget", "arepo") and not start.cosmology.has_lambda:
+        raise InputError(
+            f"Gadget-4 and AREPO have only Λ, and the run has w0 = {start.cosmology.w0:g} "
+            f"and wa = {start.cosmology.wa:g}: use --format mp-gadget, swift or monofonic"
+        )
+    if start.cosmology.m_nu and start.code != "monofonic":
+        raise InputError(
+            f"the run has m_nu = {start.cosmology.m_nu:g} eV, so its growth depends on scale, and these "
+            "particles would start wrongly: use --format monofonic, which starts them from the white noise"
+        )
 
 
 def parameter_lines(start: Start) -> str:
@@ -27,6 +42,11 @@ def _densities(start: Start) -> dict[str, float]:
         "OmegaBaryon": cosmology.omega_b,
         "HubbleParam": cosmology.h,
     }
+
+
+def _dark_energy(start: Start) -> dict[str, float]:
+    """As SWIFT and monofonIC name it."""
+    return {} if start.cosmology.has_lambda else {"w_0": start.cosmology.w0, "w_a": start.cosmology.wa}
 
 
 def _gadget(start: Start) -> list[str]:
@@ -60,6 +80,9 @@ def _gadget(start: Start) -> list[str]:
 
 def _mp_gadget(start: Start) -> list[str]:
     values = {"InitCondFile": start.path.absolute(), **_densities(start)}
+    if not (cosmology := start.cosmology).has_lambda:
+        fluid = {"Omega_fld": 1 - cosmology.omega_m, "w0_fld": cosmology.w0, "wa_fld": cosmology.wa}
+        values |= {"OmegaLambda": 0.0, **fluid}
     return [
         "# For MP-Gadget. It takes the box, the time and the units (kpc/h) from the file's header.",
         *_lines(values | {"RadiationOn": 0, "MassiveNuLinRespOn": 0}, "{} = {}"),
@@ -84,6 +107,7 @@ def _swift(start: Start) -> list[str]:
             "Omega_cdm": cosmology.omega_m - cosmology.omega_b,
             "Omega_b": cosmology.omega_b,
             "Omega_lambda": 1 - cosmology.omega_m,
+            **_dark_energy(start),
         },
         "Gravity": {"comoving_DM_softening": softening, "max_physical_DM_softening": softening},
         "InitialConditions": {
@@ -118,7 +142,8 @@ def _monofonic(start: Start) -> list[str]:
             "H0": 100 * cosmology.h,
             "n_s": cosmology.n_s,
             "sigma_8": cosmology.sigma8,
-            "m_nu1": 0.0,
+            **_dark_energy(start),
+            **{f"m_nu{i}": cosmology.m_nu / 3 for i in ((1, 2, 3) if cosmology.m_nu else (1,))},
         },
         "random": {"ConstraintFieldFile": start.path.absolute(), "ConstraintFieldName": "ic_white_noise"},
     }
