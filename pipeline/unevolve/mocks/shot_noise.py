@@ -19,6 +19,7 @@ from unevolve.mesh.protocol import Assignment, Mesh, Particles
 from unevolve.mesh.random import Seed, uniform_sites, white_modes
 from unevolve.mocks.distances import placed
 from unevolve.survey.probe import Probe, cic_shot_power
+from unevolve.survey.redshift_errors import copies
 from unevolve.survey.selection import Window
 
 #: Above this mean, Poisson's distribution is taken to be Gauss's.
@@ -54,9 +55,13 @@ def sample(
     fingers = values[f"{name}.fingers_of_god"] if probe.frame.redshift_space else 0.0
     if probe.window and particles and routed:
         seen = memo(("seen", name), partial(probe.window.seen, particles))
-        density = _within_survey(
-            probe.window, particles, mass, fingers, routed.paint(seen if mass is None else seen * mass)
-        )
+        density = np.zeros(mesh.cells.shape, mesh.dtype)
+        for share, moved in copies(probe, particles):
+            own, there = routed, seen
+            if moved is not particles:
+                own, there = mesh.route(moved, "cic"), probe.window.seen(moved)
+            painted = own.paint(there if mass is None else there * mass)
+            density += share * _within_survey(probe.window, moved, mass, fingers, painted)
     else:
         density = np.asarray(mass) if routed is None else routed.paint(mass)
     if number_density is None:
