@@ -136,7 +136,7 @@ def build_parser() -> argparse.ArgumentParser:
     submit.add_argument("--dry-run", action="store_true", help="write and show the scripts, and send nothing")
     status = command("status", "show done, running, failed and waiting tasks", "directory")
     status.add_argument("--json", action="store_true", help="print each task's state as JSON")
-    command("cancel", "unblind", "cancel a run's SLURM jobs", "directory")
+    command("cancel", "cancel a run's SLURM jobs", "directory")
     unblind = command("unblind", "show the true result of a blinded run", "directory")
     unblind.add_argument("--secret", type=_path, metavar="FILE", help="default: the config's blinding.secret")
 

@@ -18,6 +18,7 @@ from unevolve.cosmology.power import PowerSpectrum
 from unevolve.estimator import dilation
 from unevolve.estimator.exchange import distances_of
 from unevolve.estimator.likelihood import BandpowerLikelihood
+from unevolve.estimator.linear import balanced_inverse
 from unevolve.estimator.result import Result, plain
 
 FORMAT = 1
@@ -38,19 +39,15 @@ class Mean:
     freedom: int
 
 
-def weighted_mean(
-    blocks: Sequence[Block], labels: Sequence[Sequence[Any]], shared: Sequence[str] = ()
-) -> Mean:
+def weighted_mean(blocks: Sequence[Block], labels: Sequence[Sequence[Any]]) -> Mean:
     """The least-squares estimate of each label, in the order in which they first appear.
 
-    With the parts' errors from the prior p stacked as s_p, their covariance is C = B + Σ s_p s_pᵀ, and B has
-    one block for each part. The weights W and χ² correlate only the `shared` priors, so that they lean on no
-    assumption about the tracers. The covariance, W C Wᵀ, correlates all.
+    The weights W and χ² take the parts for independent, and so lean on no likeness of their tracers. The
+    covariance is W C Wᵀ, where C has s_i s_jᵀ between two parts for each prior that moves them by s.
 
     Args:
         blocks: Each has `names`, `parameters`, `covariance`, and perhaps `by_prior`.
         labels: For each block, what each of its names measures; None to leave it out.
-        shared: The priors on the cosmology.
     """
     flat = [label for own in labels for label in own]
     kept = np.flatnonzero([label is not None for label in flat])
@@ -68,10 +65,7 @@ def weighted_mean(
             total += np.outer(*[np.concatenate(shifts)] * 2) - block_diag(*(np.outer(s, s) for s in shifts))
         return total[np.ix_(kept, kept)]
 
-    assumed = covariance(shared)
-    scales = np.outer(*[np.sqrt(np.diag(assumed))] * 2)
-    # Parts that know a parameter only by one prior would make this singular.
-    precision = np.linalg.inv(assumed / scales + 1e-8 * np.eye(len(kept))) / scales
+    precision = balanced_inverse(covariance(()))
     weights = np.linalg.solve(design.T @ precision @ design, design.T @ precision)
     mean, every = weights @ values, sorted({name for block in blocks for name in block.get("by_prior", {})})
     misses = values - design @ mean
@@ -154,9 +148,7 @@ def _cosmology(
     ]
     if not names:
         return _described([], np.empty(0), np.empty((0, 0))), (0.0, 0)
-    mean = weighted_mean(
-        blocks, [[n if n in names else None for n in block["names"]] for block in blocks], free
-    )
+    mean = weighted_mean(blocks, [[n if n in names else None for n in block["names"]] for block in blocks])
     values, jacobian, redshift = mean.values, np.eye(len(names)), float(np.mean(redshifts))
     if len(names) == len(free):
 
@@ -177,7 +169,7 @@ def _distances(
     """Those of each redshift, and the covariance of all."""
     if free:
         blocks = [results[name]["cosmology"]["distances"] for names in bins.values() for name in names]
-        mean = weighted_mean(blocks, [[(b["redshift"], name) for name in b["names"]] for b in blocks], free)
+        mean = weighted_mean(blocks, [[(b["redshift"], name) for name in b["names"]] for b in blocks])
         names, covariance, test = blocks[0]["names"], mean.covariance, (mean.chi2, mean.freedom)
         places = np.arange(len(mean.values)).reshape(len(bins), -1)
         each = [_described(names, mean.values[own], covariance[np.ix_(own, own)]) for own in places]
@@ -256,4 +248,4 @@ def _notes(results: Mapping[str, Result], joint: Result) -> Iterator[str]:
                 "mostly show the range that was searched."
             )
     if "distances" not in joint and any("geometry" in result for result in results.values()):
-        yield "Some part has too few bins for the BAO, or does not estimate anisotropy: there are no distances."
+        yield "Some part has too few bins for the BAO, or no estimate of anisotropy: there are no distances."
