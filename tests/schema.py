@@ -189,6 +189,7 @@ CHANGES = [
     "validation.resolution_pairs=0",
     "validation.refinement=1.5",
     "sampling.count=2",
+    "validation.trials=0; sampling.only=true",
     "sampling.method=optimisation",
     "sampling.seed=1",
     "sampling.method=mclmc; sampling.steps=30; sampling.steps=31",

@@ -151,6 +151,7 @@ class HalosSection:
 @dataclass(frozen=True, kw_only=True)
 class SamplingSection:
     count: int = key(0, integer(0, 100_000))
+    only: bool = key(False, flag)
     method: str = key("mocks", choice("mocks", "optimisation", "mclmc"))
     steps: int = key(1500, integer(30))
     seed: int = key(0, integer(0))

@@ -20,7 +20,7 @@ def run(task: Task[MomentsSettings], work: Workspace, host: Host) -> Product:
     mesh, method = work.mesh(task.settings.frame), task.settings.method
     samples = [host.open(need) for need in task.members("sample")]
     fields = {}
-    for name in samples[0].fields:
+    for name in (name for name in samples[0].fields if not name.startswith("mock_")):
         mean, squares = np.zeros((2, *mesh.cells.shape))
         for count, sample in enumerate(samples, 1):
             step = sample.read(name, mesh) - mean
