@@ -24,7 +24,7 @@ from unevolve.io.power import growth
 #: The bins end at this over σψ, or where the signal has fallen to this share of the shot noise.
 _BIN_REACH, _FAINTEST = 1.45, 1 / 4
 #: In a box of over this many (Mpc/h)³ even sparse tracers, such as quasars, show the BAO up to this k.
-_BAO_VOLUME, _BAO_REACH = 2000.0**3, 0.26
+_BAO_VOLUME, _BAO_REACH = 1300.0**3, 0.26
 #: The limits of the Nyquist frequency over the last bin's k. Between them, two cells span the tracers'
 #: spacing.
 _NYQUIST = 1.5, 2.2
