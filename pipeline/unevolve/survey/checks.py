@@ -7,6 +7,7 @@ from unevolve.forward.observables.registry import flat_axis
 from unevolve.io.fields import check_field_header
 from unevolve.io.sky.masks import open_mask
 from unevolve.mesh.box import Box
+from unevolve.survey.angular_templates import open_sky_map
 from unevolve.survey.footprint import open_randoms
 from unevolve.survey.measure import quantity_of, summary_of
 from unevolve.survey.probe import Probe
@@ -43,5 +44,5 @@ def check_data_headers(config: Config) -> None:
             if isinstance(path := getattr(tracer, word), str):
                 check_field_header(box, path, getattr(tracer, f"{word}_dataset"), axis, finer=axis is None)
         for path in tracer.templates:
-            if path != "mean":
+            if path != "mean" and not (config.box.origin and open_sky_map(box, path)):
                 check_field_header(box, path, None, axis)

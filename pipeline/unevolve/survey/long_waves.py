@@ -38,7 +38,7 @@ Tracers = Sequence[tuple[Probe, np.ndarray]]
 
 def of_potential(tracers: Tracers, values: Parameters, power: PowerSpectrum, k_max: float) -> Summaries:
     """Those for f_NL, from each tracer's probe and data. `values` and `power` only choose the weights."""
-    probes, fields = [probe for probe, _ in tracers], [_plain(*pair) for pair in tracers]
+    probes, fields = [probe for probe, _ in tracers], [probe.tapered(data) for probe, data in tracers]
     mesh = probes[0].mesh
     lowest = mesh.box.k_range[0]
     k_long = min(max(_LONG, 3 * lowest), k_max)
@@ -66,10 +66,6 @@ def in_common(tracers: Tracers, k_max: float) -> Summaries:
     return joined(parts)
 
 
-def _plain(probe: Probe, data: np.ndarray) -> np.ndarray:
-    return probe.unsmoothed(probe.tapered(data))
-
-
 def _posterior_mean(
     probes: Sequence[Probe],
     fields: Sequence[np.ndarray],
@@ -81,17 +77,18 @@ def _posterior_mean(
     mesh, used, names = shells.mesh, np.flatnonzero(shells.modes[:-1]), [p.tracer.name for p in probes]
     k, fractions = shells.k[used], np.array([probe.observed_fraction for probe in probes])
     modes, window = shells.modes[used] * fractions.max(), shells.mean(cic_shot_power(mesh))[used]
+    window = (window * np.exp(-((k * probes[0].smoothing) ** 2)))[:, None, None]
     seen = np.empty((len(k), len(names), len(names)))
     for i, j in combinations_with_replacement(range(len(names)), 2):
-        cross = shells.power(fields[i], fields[j])[used] / np.sqrt(fractions[i] * fractions[j])
-        seen[:, i, j] = seen[:, j, i] = cross / window
+        cross = shells.power(fields[i], fields[j])[used]
+        seen[:, i, j] = seen[:, j, i] = cross / np.sqrt(fractions[i] * fractions[j])
 
     bias = np.array([values.bias(name).linear for name in names])
     response = np.array([bias_phi(b, values.excess(name).phi) for b, name in zip(bias, names, strict=True)])
     response = np.copysign(np.maximum(np.abs(response), _LEAST_BIAS_PHI), response)
     slope = response / density_per_potential(k, values.frame.cosmology)[:, None]
     # Over angles, (b + f μ²)² is (b + f/3)² + 4f²/45.
-    rate, signal = values.kinematics().growth_rate, power(k)[:, None, None]
+    rate, signal = values.kinematics().growth_rate, power(k)[:, None, None] * window
     noise = _noise(probes, values, shells)[used] + 4 / 45 * rate**2 * signal
 
     def covariance(f_nl: np.ndarray) -> np.ndarray:
@@ -128,7 +125,7 @@ def _squeezed(probe: Probe, field: np.ndarray, k_long: float, k_max: float) -> n
     Those products trace s and φ in other proportions than the counts do. Each is regressed on the counts with
     weights that fall as 1 / k², as the potential does, and without. The difference has no cosmic variance.
     """
-    mesh = probe.mesh
+    mesh, field = probe.mesh, probe.unsmoothed(field)
     bins, lowest = Binning(mesh, np.array([0, k_long])), mesh.box.k_range[0]
     weighted = product(field, radial(mesh, lambda k: (lowest / np.maximum(k, lowest)) ** 2))
     short = product(field, radial(mesh, lambda k: (k > k_long / 2) & (k < mesh.box.nyquist)))

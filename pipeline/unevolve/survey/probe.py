@@ -17,12 +17,15 @@ from unevolve.forward.observables.registry import observable_of
 from unevolve.forward.poisson import Poisson
 from unevolve.io.fields import read_field
 from unevolve.io.resample import noise_kept
+from unevolve.io.sky.placement import Placement
 from unevolve.mesh.algebra import mean, product
 from unevolve.mesh.box import along
 from unevolve.mesh.fourier import radial
 from unevolve.mesh.protocol import Mesh
 from unevolve.mesh.random import Seed, white_cells
+from unevolve.parallel import together
 from unevolve.store.checkpoint import Checkpoint
+from unevolve.survey.angular_templates import in_cells, open_sky_map
 from unevolve.survey.footprint import read_cells, read_footprint, refuse_cells
 from unevolve.survey.radial import levelled, radial_shells
 from unevolve.survey.selection import Census, Window, restored
@@ -55,7 +58,7 @@ class Probe:
         stored: Checkpoint | None = None,
     ) -> None:
         """Collective. `array` stands in for `tracer.field`; and `stored`, from `select`, for all files."""
-        frame, self._smoothing = scene.frame, scene.smoothing
+        frame, self.smoothing = scene.frame, scene.smoothing
         self.mesh, self.frame, self.tracer, self.geometry = mesh, frame, tracer, geometry_of(frame)
         self.observable = observable_of(tracer)(mesh, scene.for_observables, tracer)
         #: The axis along which the data are constant, if they are a map.
@@ -200,7 +203,7 @@ class Probe:
         return 1.0 if self.footprint.selection is None else self._coverage
 
     def _gaussian(self) -> np.ndarray:
-        return radial(self.mesh, lambda k: np.exp(-((k * self._smoothing) ** 2) / 2))
+        return radial(self.mesh, lambda k: np.exp(-((k * self.smoothing) ** 2) / 2))
 
     @cached_property
     def _coverage(self) -> np.ndarray:
@@ -283,8 +286,21 @@ class Probe:
         # The mean of the finer cells in a cell has that much less variance.
         return variance * (box.cells / math.prod(shape))
 
+    def _imprint(self, change: np.ndarray) -> np.ndarray:
+        """What the data gain, to first order, where the completeness is wrong by the factor 1 + `change`."""
+        selection = np.asarray(self.selection)
+        # Radial shells are levelled by division, which is linear for a change this faint.
+        faint = 0.01 / (math.sqrt(mean(self.mesh, selection * change**2) / mean(self.mesh, selection)) or 1)
+        up, down = (self.contrast_of_counts(selection * (1 + step * change)) for step in (faint, -faint))
+        return self.mesh.c2r(self.smoothed((up - down) / (2 * faint))) / self._coverage * self.seen
+
     def template(self, path: str) -> np.ndarray:
         mesh, flat = self.mesh, self.flat_axis
+        if self.window and path != "mean":
+            with together(mesh.comm):
+                pixels = open_sky_map(mesh.box, path)
+            if pixels:
+                return self._imprint(in_cells(self.window, Placement.of(self.frame.box), pixels, path))
         values = (
             np.ones(mesh.cells.shape, mesh.dtype) if path == "mean" else read_field(mesh, path, None, flat)
         )

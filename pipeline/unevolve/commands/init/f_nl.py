@@ -8,9 +8,11 @@ import math
 
 import numpy as np
 
-from unevolve.commands.init.settings import Request, Settings, per_axis, rounded
+from unevolve.commands.init.settings import Request, Settings, cosmology_of, per_axis, rounded
+from unevolve.commands.init.weights import linear_scales
 from unevolve.config.fidelity import even_side
 from unevolve.config.parameters import OF_POTENTIAL
+from unevolve.cosmology.mass_function import CRITICAL_DENSITY, heaviest_halos
 
 #: The mesh has at most this many cells, unless the bins would then end below this k, in h/Mpc. Shorter waves
 #: serve only to fix the bias and the noise.
@@ -24,8 +26,8 @@ _MOCKS, _ROW_MOCKS = 256, 12
 _SURVEY_MOCKS, _SURVEY_ROW_MOCKS = 128, 8
 
 
-def for_f_nl(settings: Settings, request: Request) -> None:
-    """For a config that `for_cosmology` has finished."""
+def for_f_nl(settings: Settings, request: Request, count: float = 0.0) -> None:
+    """After `for_cosmology`. At their usual density, `count` tracers fill the box."""
     survey = "origin" in settings["box"]
     settings["calibration"].clear()
     settings["model"].pop("prior_k_min", None)
@@ -41,6 +43,19 @@ def for_f_nl(settings: Settings, request: Request) -> None:
     more = [name for name in OF_POTENTIAL if f"parameters.{name}" not in request.keys]
     settings["parameters"]["fit"] = [*fit, *more], why
     _coarsen(settings, request)
+    if count:
+        _widen_priors(settings, request, count / np.prod(np.resize(settings["box"]["size"][0], 3)))
+
+
+def _widen_priors(settings: Settings, request: Request, density: float) -> None:
+    """Terms in k² go as the square of the radius that a halo forms from, which for clusters is large."""
+    cosmology = cosmology_of(settings, request)
+    mass = heaviest_halos(linear_scales(cosmology)[0], cosmology.omega_m, density)[0]
+    radius = (3 * mass / (4 * math.pi * CRITICAL_DENSITY * cosmology.omega_m)) ** (1 / 3)
+    for name in ("bias_laplacian", "stochasticity_k2"):
+        if name in settings["priors"] and settings["priors"][name][0][1] < radius**2:
+            why = f"(Mpc/h)^2: halos so rare form from regions {radius:.1f} Mpc/h in radius"
+            settings["priors"][name] = [0.0, rounded(radius**2)], why
 
 
 def _coarsen(settings: Settings, request: Request) -> None:

@@ -79,6 +79,9 @@ def set_tracers(settings: Settings, request: Request, density: float, periodic: 
         model["error_power"] = allowance, "(Mpc/h)^3: a weight, not noise"
     model["likelihood"] = "poisson", "the variance of a cell follows its density"
     model["smoothing"] = 0.0, "shot noise alone limits the fit"
+    if request.data.templates:
+        model["likelihood"] = "gaussian", "which can marginalise the templates"
+        model["error_power"] = allowance, "(Mpc/h)^3: a weight, not noise"
     settings["data"]["noise_power"] = 0.0, "no noise is added"
 
     if request.keys & {"truth.converge", "estimator.mock_function"}:
@@ -94,6 +97,8 @@ def set_tracers(settings: Settings, request: Request, density: float, periodic: 
         "data.randoms",
         "data.selection",
     }
+    if "halos" in request.keys and not any(key.startswith("halos.") for key in request.keys):
+        chosen = {"halos"}  # --set halos.particles= has removed them
     if periodic and request.goal != "cosmology" and not chosen and "bias" not in request.estimated:
         _set_halos(settings, request, density)
     _set_fit(settings, request, periodic)
