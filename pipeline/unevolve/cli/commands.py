@@ -79,10 +79,13 @@ def _init(options: Namespace) -> None:
         from unevolve.commands.inspect import config_for_files
 
         files = options.randoms, options.mask, _redshifts(options.redshifts), options.turn
-        text = config_for_files(options.source, options.set, options.goal or "bandpowers", *files)
+        samples = options.others, options.mass_bins
+        text = config_for_files(options.source, options.set, options.goal or "bandpowers", *files, *samples)
         # The config is seldom shown on the screen.
         for doubt in dict.fromkeys(re.findall(r"^# CHECK: ((?:This run needs|bins.k_max) .*)", text, re.M)):
             warn(doubt)
+    elif options.others or options.mass_bins is not None:
+        raise InputError("init takes --with and --mass-bins only with --from: name the first catalogue there")
     elif any(vars(options)[word] for word in ("set", "goal", "randoms", "mask", "redshifts", "turn")):
         raise InputError(
             "init takes --for, --set, --randoms, --mask, --redshifts and --turn only with --from: give the "

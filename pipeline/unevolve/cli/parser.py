@@ -103,6 +103,8 @@ def build_parser() -> argparse.ArgumentParser:
     starting.add_argument(
         "--redshifts", nargs="+", default=[], metavar="Z", help="with --from: the limits of a survey's bins"
     )
+    starting.add_argument("--with", dest="others", **several, help="with --from: more samples in its volume")
+    starting.add_argument("--mass-bins", type=int, metavar="N", help="with --from: split its halos by mass")
     starting.add_argument("--turn", action="store_true", help="with --from: turn the box to fit the survey")
     init = starting.add_mutually_exclusive_group()
     init.add_argument("name", nargs="?", metavar="NAME", help="an example (default: demo)")

@@ -9,7 +9,9 @@ from typing import Any
 from unevolve.commands.init import data_keys, settings_for
 from unevolve.commands.init.parts import merged, overrides_of, settings_of_parts
 from unevolve.commands.init.regions import regions_of
+from unevolve.commands.init.samples import for_samples
 from unevolve.commands.init.settings import Settings
+from unevolve.errors import InputError
 from unevolve.io.description import CatalogDescription, MeshDescription, PowerDescription, examine
 from unevolve.io.header import Header, unit_name
 from unevolve.io.rows import label
@@ -57,10 +59,19 @@ def config_for_files(
     masks: Sequence[str] = (),
     redshifts: Sequence[float] = (),
     turn: bool = False,
+    others: Sequence[str] = (),
+    mass_bins: int | None = None,
 ) -> str:
     """The same for any files. It has parts if they name several regions, or `redshifts` several bins."""
     keys = data_keys(overrides)
     randoms, masks = randoms or [*filter(None, [keys.randoms])], masks or [*filter(None, [keys.mask])]
+    if others or mass_bins is not None:
+        if len(sources) > 1 or len(masks) > 1 or len(redshifts) > 2:
+            raise InputError("--with and --mass-bins take one --from, one --mask and one bin of redshift")
+        more = [f"data.mask={json.dumps(mask)}" for mask in masks]
+        more += [f"data.redshift_range={list(redshifts)}"] if redshifts else []
+        paths = [*sources, *others]
+        return _text(paths, for_samples(paths, mass_bins, [*overrides, *more], goal, randoms, turn))
     regions = regions_of(sources, randoms, masks, keys.mocks or ())
     if len(regions) > 1 or len(redshifts) > 2 or (redshifts and keys.redshift_range):
         return _text(sources, merged(settings_of_parts(regions, redshifts, overrides, goal, turn)))

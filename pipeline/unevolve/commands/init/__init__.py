@@ -93,7 +93,7 @@ def settings_for(
     if goal == "cosmology":
         for_cosmology(settings, request, count)
         if "f_nl" in str(tables.get("cosmology", {}).get("free")):
-            for_f_nl(settings, request)
+            for_f_nl(settings, request, count)
     if overrides or goal == "cosmology":
         _impose(settings, overrides)
     if turn and "origin" not in settings["box"]:
