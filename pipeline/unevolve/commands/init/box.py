@@ -4,19 +4,19 @@ import itertools
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.spatial import ConvexHull
 
 from unevolve.commands.init.settings import Request, Settings, cosmology_of, per_axis
 from unevolve.commands.init.tracers import tracer_mesh
 from unevolve.config.spectra import CosmologySection
 from unevolve.io.sky.coordinates import angles
+from unevolve.io.sky.masks import pixel_directions
 from unevolve.io.sky.placement import axes_of
 
 #: The gap between a survey and its periodic image: this share of its depth, within these limits in Mpc/h.
 _GAP, _GAP_LIMITS = 0.2, (70.0, 300.0)
 #: Maps on equatorial axes are handier. A box is turned if it then has under this share of the cells, and had
 #: more than this many: a run of some minutes.
-_WORTH, _MANY_CELLS = 0.9, 100**3
+_WORTH, _MANY_CELLS = 0.95, 100**3
 
 
 def set_box(settings: Settings, request: Request, ends: np.ndarray, depth: float, density: float) -> None:
@@ -60,8 +60,8 @@ def _finer(request: Request, cosmology: CosmologySection, cell: np.ndarray, dens
 
 def tightest(ends: np.ndarray, gap: float) -> tuple[tuple[float, float, float], float]:
     """The rotation of the smallest box that leaves `gap` about some points, and that box's volume."""
-    corners = ends[ConvexHull(ends, qhull_options="QJ").vertices]
-    corners = corners[:: len(corners) // 4000 + 1]
+    # Only the furthest point in some direction can touch the box. These directions are 4° apart.
+    corners = ends[np.unique([np.argmax(each @ ends.T, 1) for each in np.split(pixel_directions(16), 48)])]
 
     def volume(rotation: np.ndarray) -> float:
         return float(np.prod(np.ptp(axes_of(rotation) @ corners.T, axis=1) + gap))

@@ -34,13 +34,15 @@ from unevolve.survey.sky import outline
 #: The survey ends where its density has fallen to this share of the usual.
 _FAINTEST = 0.1
 _FKP_POWER = 1e4
+#: In (Mpc/h)³: a survey of this volume shows the BAO at about 2σ.
+_BAO_VOLUME = 3e8
 #: The error of ε comes from the mocks' scatter, which this many measure to 13%.
 _MOCKS = 30
 #: Where the fit's prior is halved, in units of the survey's fundamental wavenumber.
 _LONGEST = 1.4
 _EDGES = np.arange(0, 7000.0)
 #: Randoms are read in such pieces, until there are this many and they cover this share of the galaxies.
-_PIECE, _ENOUGH_RANDOMS, _COVERED = 2**16, 2**21, 0.999
+_PIECE, _ENOUGH_RANDOMS, _COVERED = 2**16, 2**20, 0.995
 
 
 def _census(catalog: Catalog, galaxies: np.ndarray | None = None) -> tuple[Profile, Mask]:
@@ -159,7 +161,15 @@ def for_survey(settings: Settings, request: Request, path: str, found: CatalogDe
     volume = solid_angle * (far**3 - near**3) / 3
     # Bins narrower than the survey's window would not be told apart.
     extent = min(volume ** (1 / 3), 1.5 * (far - near))
-    set_bins(settings, np.array([extent]), settings["bins"]["k_max"][0])
+    k_max = settings["bins"]["k_max"][0]
+    set_bins(settings, np.array([extent]), k_max)
+    if settings["bins"]["width"][0] == 0.02 and volume > _BAO_VOLUME:
+        # Three bins to a period would lose a sixth of the BAO, so the width is not rounded up so far.
+        width = math.ceil(7500 / extent) / 1000
+        settings["bins"] = {
+            "width": (width, "h/Mpc"),
+            "k_max": (rounded(width * round(k_max / width), 6), ""),
+        }
     settings["model"]["prior_k_min"] = (
         rounded(_LONGEST * 2 * math.pi / extent),
         "h/Mpc: the fit holds back waves that are longer than the survey",
