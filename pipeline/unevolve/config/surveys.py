@@ -29,7 +29,7 @@ def _check_periodic(config: Config) -> None:
     used = ["bias_slope"] if config.names("bias_slope") else []
     used += ["box.rotation"] if config.box.rotation else []
     for tracer in config.tracers:
-        words: tuple[str, ...] = ("redshift_range", "redshift_error", "nz", "angle_unit", "keep", "frame")
+        words: tuple[str, ...] = ("redshift_range", "redshift_error", "nz", "angle_unit", "frame")
         words += ("groups", "magnitude")
         used += [f"{tracer.section}.{word}" for word in words if getattr(tracer, word)]
         used += [f"{tracer.section}.latitude_cut"] if tracer.latitude_cut is not None else []

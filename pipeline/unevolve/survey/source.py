@@ -150,11 +150,14 @@ class CatalogSource:
         return take_census(self.mesh, self.catalog, self.shift)
 
     @property
+    def _rows(self) -> int | None:
+        """How many points there are, if that is known without reading them."""
+        return None if self.catalog.keys.keep else self.catalog.count
+
+    @property
     def complete(self) -> bool:
         """Whether the points are taken for all the particles of a simulation."""
-        return is_complete_snapshot(
-            self.catalog, self.catalog.count or self.census.count, self.mesh.box.shape
-        )
+        return is_complete_snapshot(self.catalog, self._rows or self.census.count, self.mesh.box.shape)
 
     def read(self) -> np.ndarray:
         """The weight in each cell, and zero where masked."""
@@ -174,7 +177,7 @@ class CatalogSource:
         if self.observed is not None:
             weight = mean(self.mesh, self.read()) * self.mesh.box.cells
             return self.census.effective_count * weight / self.census.weight
-        return (not self.catalog.weighted and self.catalog.count) or self.census.effective_count
+        return (not self.catalog.weighted and self._rows) or self.census.effective_count
 
 
 def open_source(
