@@ -66,10 +66,10 @@ def simulate(path: Path, size: float = 400.0, side: int = 256) -> None:
 def populate(halos: dict, size: float, satellites: bool = True) -> dict[str, np.ndarray]:
     """A central in each halo, and a satellite for each halo that it has swallowed."""
     rng, mass = np.random.default_rng(1), np.asarray(halos["Mass"], float)
-    # About 0.2 (m / M)^−0.9 subhalos had more than the mass m when they fell in, up to half of M.
-    most, least = 0.2 * (mass.min() / mass) ** -0.9, 0.2 * 0.5**-0.9
+    # 0.1 (m / M)^−0.9 survive of those that fell in with more than the mass m, up to half of M.
+    most, least = 0.1 * (mass.min() / mass) ** -0.9, 0.1 * 0.5**-0.9
     host = np.repeat(np.arange(len(mass)), rng.poisson(np.maximum(most - least, 0)) if satellites else 0)
-    swallowed = mass[host] * (rng.uniform(least, most[host]) / 0.2) ** (-1 / 0.9)
+    swallowed = mass[host] * (rng.uniform(least, most[host]) / 0.1) ** (-1 / 0.9)
     radius, x = virial_radius(mass[host]), np.linspace(0, 5, 200)
     enclosed, offset = np.log1p(x) - x / (1 + x), rng.standard_normal((len(host), 3))
     offset *= (radius * np.interp(rng.random(len(host)) * enclosed[-1], enclosed, x / 5))[:, None] / (

@@ -4,17 +4,27 @@ from __future__ import annotations
 
 import json
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from unevolve.commands.rotation import Regridding
 from unevolve.config import Config
+from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError, suggest
 from unevolve.forward.observables.registry import observable_of
 from unevolve.io.drafts import replacing
 from unevolve.io.formats.binned_statistic import binned_statistic
+from unevolve.io.sky.frames import axes_of
+from unevolve.io.sky.placement import Placement
 from unevolve.io.slabs import slab_of
-from unevolve.io.writers import write_block
+from unevolve.io.writers import Legend, write_block
+from unevolve.mesh.algebra import combine
 from unevolve.mesh.box import Box
+from unevolve.mesh.engines.choice import create_mesh
+from unevolve.mesh.protocol import Mesh
 from unevolve.parallel import on_root, together
 from unevolve.store.checkpoint import Checkpoint
 from unevolve.store.rundir import RunDirectory
@@ -23,12 +33,24 @@ if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
 
-def export(directory: str | Path, field: str, to_path: str | Path, comm: Intracomm) -> None:
-    """Write a stored field, or "bandpowers", in the format of the path's suffix. Collective."""
+_EVOLVED = re.compile(r"(linear|density|velocity_[xyz])_(mean|std|map|sample\.(\d+))")
+
+
+def export(
+    directory: str | Path, field: str, to_path: str | Path, comm: Intracomm, axes: str | None = None
+) -> None:
+    """Write a stored field, or "bandpowers", in the format of the path's suffix. Collective.
+
+    `axes` names a frame of the sky. By default they are the box's.
+    """
     run, to_path = RunDirectory(directory), Path(to_path)
     with together(comm):
         config = run.config()
         check_destination(run, to_path)
+        if axes and (field == "bandpowers" or not config.box.origin):
+            raise InputError(
+                f"--axes is for the fields of a survey, not for {field} of {directory}: remove it"
+            )
     if field == "bandpowers":
         text = on_root(comm, lambda: _bandpowers(run, config, to_path))
         with replacing(to_path, comm) as draft:
@@ -36,15 +58,53 @@ def export(directory: str | Path, field: str, to_path: str | Path, comm: Intraco
         return
 
     with together(comm):
-        if drawn := re.fullmatch(r"(linear|density|velocity_[xyz])_(mean|std|sample\.(\d+))", field):
-            checkpoint = sample_of(run, int(drawn[3])) if drawn[3] else run.latest("moments")
-            field, flat_axis = drawn[1] if drawn[3] else field, None
-        else:
-            stage, flat_axis = _source(config, field)
-            checkpoint = run.latest(stage)
-    box = Box(config.box.size, config.box.mesh)
-    block = slab_of(box.shape, comm)
-    write_block(box, block, checkpoint.read_block(field, block, comm), to_path, comm, flat_axis)
+        checkpoint, stored, flat_axis = _stored(run, config, field)
+    box, placement = Box(config.box.size, config.box.mesh), Placement.of(config.box)
+    legend = Legend(field, "km/s" if field.startswith("velocity") else "", config.cosmology.redshift)
+    if config.box.origin:
+        own = "box" if placement.rotation else "equatorial"
+        legend = replace(
+            legend, origin=placement.origin, axes=own, basis=placement.axes, rotation=placement.rotation
+        )
+    if axes in (None, legend.axes):
+        block = slab_of(box.shape, comm)
+        values = checkpoint.read_block(stored, block, comm)
+    else:
+        mesh, basis = create_mesh(box, comm, "slab", config.run.precision), axes_of(str(axes))
+        reach = Cosmology.of(config.cosmology).comoving_distance(
+            max((tracer.redshift_range or (0, np.inf))[1] for tracer in config.tracers)
+        )
+        grid = Regridding(mesh, placement, basis, 1.2 * float(reach))
+        values = _turned(run, checkpoint, stored, mesh, grid)
+        box, block = grid.target.box, grid.target.cells
+        legend = replace(legend, origin=grid.origin, axes=str(axes), basis=basis, rotation=None)
+    write_block(box, block, values, to_path, comm, flat_axis, legend)
+
+
+def _stored(run: RunDirectory, config: Config, field: str) -> tuple[Checkpoint, str, int | None]:
+    """A field's checkpoint, its name there, and the axis along which it is a repeated map."""
+    if not (evolved := _EVOLVED.fullmatch(field)) or field == "linear_map":
+        stage, flat_axis = _source(config, field)
+        return run.latest(stage), field, flat_axis
+    if evolved[3]:
+        return sample_of(run, int(evolved[3])), evolved[1], None
+    return stored_maps(run) if evolved[2] == "map" else run.latest("moments"), field, None
+
+
+def _turned(run: RunDirectory, checkpoint: Checkpoint, name: str, mesh: Mesh, grid: Regridding) -> np.ndarray:
+    """A velocity's component is along the new axis too."""
+    if not (vector := re.fullmatch(r"velocity_([xyz])(.*)", name)):
+        return grid(checkpoint.read(name, mesh))
+
+    def component(source: Checkpoint, suffix: str) -> np.ndarray:
+        shares = zip(grid.turn["xyz".index(vector[1])].tolist(), "xyz", strict=True)
+        return combine([(share, source.read(f"velocity_{axis}{suffix}", mesh)) for share, axis in shares])
+
+    if vector[2] != "_std":
+        return grid(component(checkpoint, vector[2]))
+    mean, count = component(checkpoint, "_mean"), run.config().sampling.count
+    squares = sum((component(sample_of(run, number), "") - mean) ** 2 for number in range(count))
+    return grid(np.sqrt(squares / max(count - 1, 1)))
 
 
 def sample_of(run: RunDirectory, number: int) -> Checkpoint:
@@ -54,6 +114,15 @@ def sample_of(run: RunDirectory, number: int) -> Checkpoint:
             f"{run.path} has no sample {number}: `unevolve sample --count {max(number + 1, 2)}` draws it"
         )
     return run.open(draws[number])
+
+
+def stored_maps(run: RunDirectory) -> Checkpoint:
+    if not any(task["stage"] == "maps" for task in run.tasks()):
+        raise InputError(
+            f"{run.path} has no maps: `unevolve sample CONFIG --out {run.path} --count 8` makes them, or "
+            "`init --for maps` and `run`"
+        )
+    return run.latest("maps")
 
 
 def check_destination(run: RunDirectory, path: Path) -> None:
@@ -76,10 +145,15 @@ def _source(config: Config, field: str) -> tuple[str, int | None]:
     elif field == "linear_truth":
         raise InputError("this run's data come from a file, so it has no linear_truth: export linear_map")
     if field not in sources:
-        raise InputError(
-            f"a run has no field {field!r}: "
-            f"{suggest(field, [*sources, 'bandpowers', 'linear_sample.0', 'linear_mean', 'linear_std'])}"
-        )
+        others = [
+            "bandpowers",
+            "linear_sample.0",
+            "linear_mean",
+            "linear_std",
+            "density_map",
+            "velocity_x_map",
+        ]
+        raise InputError(f"a run has no field {field!r}: {suggest(field, [*sources, *others])}")
     return sources[field]
 
 
@@ -88,4 +162,6 @@ def _bandpowers(run: RunDirectory, config: Config, path: Path) -> str:
         raise InputError(
             f"{path}: bandpowers are exported as .json; their table is {run.path}/bandpowers.txt"
         )
+    if config.sampling.only:
+        raise InputError(f"{run.path} has maps alone: for bandpowers, run it with --set sampling.only=false")
     return binned_statistic(json.loads(run.latest("assemble").file("result.json")), config)

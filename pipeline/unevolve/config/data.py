@@ -98,7 +98,7 @@ class DataSection:
     redshift_range: tuple[float, float] | None = key(None, _redshifts)
     #: c σ_z / (1 + z), in km/s.
     redshift_error: float | None = key(None, positive(3000))
-    nz: str | None = key(None, path("data", "randoms"))
+    nz: str | None = key(None, path("data", "randoms", "magnitudes"))
     angle_unit: str | None = key(None, choice("degrees", "radians", "hours"))
     keep: tuple[str, ...] | None = key(None, list_of(_condition))
     #: Of the redshifts. None is the CMB's, with the column chosen whatever frame its name gives.

@@ -10,6 +10,7 @@ from unevolve.errors import InputError
 
 def completed_survey(config: Config) -> Config:
     """`config`, checked, and with the source of each tracer's n(z) filled in."""
+    _check_maps(config)
     if config.box.origin is None:
         _check_periodic(config)
         return config
@@ -23,6 +24,22 @@ def completed_survey(config: Config) -> Config:
     for conflict in filter(conflicts.get, conflicts):
         raise InputError(f"{conflict} is for a periodic box, and box.origin makes this a survey: remove it")
     return dataclasses.replace(config, tracers=tuple(map(_completed, config.tracers)))
+
+
+def _check_maps(config: Config) -> None:
+    if not config.sampling.only:
+        return
+    if not config.sampling.count:
+        raise InputError("sampling.only leaves nothing to do: set sampling.count, or remove it")
+    of_estimates = {
+        "validation.trials": config.validation.trials,
+        "estimator.iterations": config.estimator.iterations,
+        "parameters.estimate": config.parameters.estimate,
+        "cosmology.free": config.cosmology.free,
+        "blinding.secret": config.blinding.secret,
+    }
+    for name in filter(of_estimates.get, of_estimates):
+        raise InputError(f"{name} needs the estimator, which sampling.only leaves out: remove one of them")
 
 
 def _check_periodic(config: Config) -> None:
@@ -53,7 +70,10 @@ def _completed(tracer: DataSection) -> DataSection:
             f"the whole sky, {where}.latitude_cut"
         )
     if tracer.randoms and nz not in ("data", "randoms"):
-        raise InputError(f"{where}.randoms and the table {where}.nz both give n(z): keep one")
+        source = f'{where}.nz = "magnitudes"' if nz == "magnitudes" else f"the table {where}.nz"
+        raise InputError(f"{where}.randoms and {source} both give n(z): keep one")
+    if nz == "magnitudes" and not tracer.magnitude:
+        raise InputError(f'{where}.nz = "magnitudes" needs their column: set {where}.magnitude')
     if not tracer.randoms and (nz == "randoms" or (nz == "data" and not tracer.catalog)):
         raise InputError(
             f"there are no {nz} to take n(z) from: set {where}.nz to a table of z and number density"

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 import os
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,7 @@ from unevolve.errors import InputError
 from unevolve.io.arrays import optional
 from unevolve.io.drafts import replacing
 from unevolve.io.formats import bigfile
+from unevolve.io.sky.coordinates import angles
 from unevolve.io.slabs import redistribute, slab_of
 from unevolve.mesh.box import Block, Box
 from unevolve.parallel import on_root, together
@@ -29,6 +31,76 @@ _CHUNK_BYTES = 2**24
 HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf")
 
 
+@dataclass(frozen=True)
+class Legend:
+    """What a field is, and where. Lengths are comoving Mpc/h."""
+
+    name: str
+    unit: str
+    redshift: float
+    #: Node (0, 0, 0) along the axes: from the observer, if there is one.
+    origin: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    #: "box" or a frame of the sky; and for a survey, each axis as an equatorial unit vector.
+    axes: str = "box"
+    basis: np.ndarray | None = None
+    #: That of the key `box.rotation`, if the axes are those of a turned box.
+    rotation: tuple[float, float, float] | None = None
+
+
+@dataclass(frozen=True)
+class _Header:
+    shape: tuple[int, ...]
+    sides: list[float]
+    #: Which of x, y and z are stored.
+    axes: list[int]
+    legend: Legend | None
+
+    def attributes(self) -> dict[str, Any]:
+        attrs = {
+            "BoxSize": np.array(self.sides),
+            "Nmesh": np.array(self.shape),
+            "unevolve.format": FORMAT_VERSION,
+        }
+        if not (legend := self.legend):
+            return attrs
+        attrs |= {
+            "Name": legend.name,
+            "Units": legend.unit,
+            "LengthUnits": "Mpc/h",
+            "Redshift": legend.redshift,
+        }
+        attrs |= {"Origin": np.take(legend.origin, self.axes), "Axes": legend.axes}
+        attrs |= {"AxisVectors": legend.basis} if legend.basis is not None else {}
+        return attrs | ({"Rotation": np.array(legend.rotation)} if legend.rotation else {})
+
+    def cards(self) -> dict[str, Any]:
+        """A linear WCS. FITS counts axes from the fastest, and pixels from 1."""
+        if not (legend := self.legend):
+            return {}
+        cards: dict[str, Any] = {
+            "BTYPE": legend.name,
+            "BUNIT": legend.unit,
+            "REDSHIFT": legend.redshift,
+            "WCSAXES": len(self.axes),
+            "WCSNAME": legend.axes,
+        }
+        prefix = {"supergalactic": "SG", "galactic": "G"}.get(legend.axes, "")
+        stored = list(zip(self.axes, self.sides, self.shape, strict=True))
+        for number, (axis, side, cells) in enumerate(reversed(stored), 1):
+            cards |= {
+                f"CTYPE{number}": prefix + "XYZ"[axis],
+                f"CUNIT{number}": ("Mpc/h", "comoving; h is H0 / (100 km/s/Mpc)"),
+                f"CRPIX{number}": 1.0,
+                f"CRVAL{number}": float(legend.origin[axis]),
+                f"CDELT{number}": side / cells,
+            }
+        for name, (ra, dec) in zip(
+            "XYZ", np.transpose(angles(legend.basis)) if legend.basis is not None else (), strict=False
+        ):
+            cards |= {f"{name}_RA": (ra, f"deg; where {name} points"), f"{name}_DEC": dec}
+        return cards | dict(zip(("ROT_RA", "ROT_DEC", "ROT_ROLL"), legend.rotation or (), strict=False))
+
+
 def write_block(
     box: Box,
     block: Block,
@@ -36,6 +108,7 @@ def write_block(
     path: str | Path,
     comm: Intracomm,
     flat_axis: int | None = None,
+    legend: Legend | None = None,
 ) -> None:
     """Write the mesh of which this rank holds `block`, or its first plane across `flat_axis`. Collective."""
     path, suffix = Path(path), Path(path).suffix.lower()
@@ -49,16 +122,16 @@ def write_block(
         start = _with(block.start, flat_axis, 0)
         block, shape = Block(start, _with(block.shape, flat_axis, keep)), _with(shape, flat_axis, 1)
     axes = [axis for axis in range(3) if axis != flat_axis]
-    stored, sides = tuple(shape[axis] for axis in axes), [size[axis] for axis in axes]
+    header = _Header(tuple(shape[axis] for axis in axes), [size[axis] for axis in axes], axes, legend)
 
     with replacing(path, comm, None if suffix in _LAYOUTS else _is_lone_mesh) as draft:
         if suffix not in _LAYOUTS:
-            attrs = {"BoxSize": np.array(sides), "Nmesh": np.array(stored), "unevolve.format": FORMAT_VERSION}
+            attrs = {name: v for name, v in header.attributes().items() if not isinstance(v, str) or v}
             bigfile.write_mesh(draft / "Field", values, block, shape, comm, attrs)
-            attrs["ndarray.shape"] = np.array(stored)
+            attrs["ndarray.shape"] = np.array(header.shape)
             on_root(comm, lambda: bigfile.write_attributes(draft / "Field", attrs))
             return
-        offset, dtype = on_root(comm, lambda: _LAYOUTS[suffix](draft, stored, values.dtype, sides))
+        offset, dtype = on_root(comm, lambda: _LAYOUTS[suffix](draft, header, values.dtype))
         slab = slab_of(shape, comm)
         planes = redistribute(values, block, slab, comm)
         with together(comm):
@@ -105,36 +178,31 @@ def _is_lone_mesh(path: Path) -> bool:
 
 
 # Each makes a file of the full size, and returns the offset and the type of its C-ordered values.
-def _lay_out_npy(
-    path: Path, shape: tuple[int, ...], dtype: np.dtype, sides: list[float]
-) -> tuple[int, np.dtype]:
+def _lay_out_npy(path: Path, header: _Header, dtype: np.dtype) -> tuple[int, np.dtype]:
     with path.open("wb") as file:
         np.lib.format.write_array_header_1_0(
-            file, {"descr": dtype.str, "fortran_order": False, "shape": shape}
+            file, {"descr": dtype.str, "fortran_order": False, "shape": header.shape}
         )
         return file.tell(), dtype
 
 
-def _lay_out_hdf5(
-    path: Path, shape: tuple[int, ...], dtype: np.dtype, sides: list[float]
-) -> tuple[int, np.dtype]:
+def _lay_out_hdf5(path: Path, header: _Header, dtype: np.dtype) -> tuple[int, np.dtype]:
     with optional("h5py", "writing HDF5").File(path, "w", locking=False) as file:
-        dataset = allocate(file, "Field", shape, dtype)
-        dataset.attrs.update({"BoxSize": sides, "Nmesh": shape, "unevolve.format": FORMAT_VERSION})
+        dataset = allocate(file, "Field", header.shape, dtype)
+        dataset.attrs.update(header.attributes())
         return dataset.id.get_offset(), dtype
 
 
-def _lay_out_fits(
-    path: Path, shape: tuple[int, ...], dtype: np.dtype, sides: list[float]
-) -> tuple[int, np.dtype]:
-    fits = optional("astropy.io.fits", "writing FITS")
-    header = fits.PrimaryHDU(np.zeros((1,) * len(shape), dtype)).header
+def _lay_out_fits(path: Path, header: _Header, dtype: np.dtype) -> tuple[int, np.dtype]:
+    fits, shape = optional("astropy.io.fits", "writing FITS"), header.shape
+    cards = fits.PrimaryHDU(np.zeros((1,) * len(shape), dtype)).header
     for axis, n in enumerate(reversed(shape), 1):  # FITS counts axes from the fastest
-        header[f"NAXIS{axis}"] = n
-    for name, side in zip("XYZ", sides, strict=False):
-        header[f"BOXSIZE{name}"] = side, "Mpc/h; X is the slowest axis"
-    header["UNEVOLVE"] = FORMAT_VERSION, "format version"
-    start = header.tostring().encode()
+        cards[f"NAXIS{axis}"] = n
+    for name, side in zip("XYZ", header.sides, strict=False):
+        cards[f"BOXSIZE{name}"] = side, "Mpc/h; X is the slowest axis"
+    cards["UNEVOLVE"] = FORMAT_VERSION, "format version"
+    cards.update(header.cards())
+    start = cards.tostring().encode()
     with path.open("wb") as file:
         file.write(start)
         file.truncate(len(start) + -(-math.prod(shape) * dtype.itemsize // _FITS_RECORD) * _FITS_RECORD)

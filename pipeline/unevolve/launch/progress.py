@@ -18,7 +18,7 @@ WEIGHTS = {
     "simulate": 1.0, "ingest": 0.3, "calibrate": 2.0, "reconstruct": 2.0, "mock": 3.0, "fisher": 1.5,
     "tracers": 6.0, "assemble": 0.1, "trial": 3.0, "resolution": 12.0, "refine": 18.0,
     "coverage": 0.1, "draw": 4.0, "moments": 1.0, "report": 2.0, "select": 0.3, "small": 0.5, "pivot": 0.1,
-    "blind": 2.0,
+    "maps": 3.0, "blind": 2.0,
 }  # fmt: skip
 #: About the evaluations of the fit that `reconstruct` is weighed by. A step of a chain is one.
 _FIT_EVALUATIONS = 80

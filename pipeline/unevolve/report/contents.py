@@ -80,3 +80,57 @@ class Contents:
     def tested(self) -> Mapping[str, Any]:
         """Whichever has the last word on `k_trusted` and `trust`."""
         return self.validation or self.result
+
+
+@dataclass(frozen=True, eq=False)
+class Slice:
+    """A supergalactic plane through the observer. Images are NaN outside the box."""
+
+    #: Its two axes, and the pixels' places along each in Mpc/h.
+    axes: tuple[int, int]
+    steps: np.ndarray
+    density: np.ndarray
+    #: In km/s: the velocity within the plane, and the error of a radial one.
+    flow: np.ndarray
+    error: np.ndarray
+    observed: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Shell:
+    """Images are [b, l] in whole degrees, with l falling from 180°."""
+
+    distance: float
+    density: np.ndarray
+    outflow: np.ndarray
+    observed: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class LocalView:
+    slices: Sequence[Slice]
+    shells: Sequence[Shell]
+    #: Known clusters within the survey: on supergalactic axes, and as l, b and distance.
+    landmarks: Mapping[str, np.ndarray]
+    on_sky: Mapping[str, tuple[float, float, float]]
+
+
+@dataclass(frozen=True, eq=False)
+class BoxSlices:
+    """As in `Contents`."""
+
+    axes: tuple[str, str]
+    extent: tuple[float, float]
+    thickness: float
+    images: Mapping[str, np.ndarray]
+    samples: tuple[str, Mapping[str, tuple[np.ndarray, np.ndarray]]]
+
+
+@dataclass(frozen=True, eq=False)
+class MapContents:
+    #: What result.json holds in a run without bandpowers.
+    result: Mapping[str, Any]
+    headlines: Sequence[str]
+    box: BoxSlices
+    #: For a survey.
+    local: LocalView | None

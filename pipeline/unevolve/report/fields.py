@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from unevolve.report.contents import Contents, FieldPair, Tracer
+from unevolve.report.contents import BoxSlices, Contents, FieldPair, Tracer
 from unevolve.report.style import (
     BLUE,
     GREEN,
@@ -23,14 +23,16 @@ from unevolve.report.style import (
 
 
 def field_pictures(contents: Contents) -> Iterator[Picture]:
-    yield _slices(contents, "linear_slices", "The initial field", *_linear_panels(contents.linear))
+    yield slab_picture(contents, "linear_slices", "The initial field", *_linear_panels(contents.linear))
     if contents.samples:
-        yield picture("samples", "Posterior samples", partial(_samples, contents, *contents.samples), 5.4)
+        yield samples_picture(contents, *contents.samples)
     for tracer in contents.tracers:
         suffix, of = (f"_{tracer.name}", f" of {tracer.name}") if tracer.name else ("", "")
-        yield _slices(contents, f"data_slices{suffix}", f"The data{of}", *_data_panels(tracer))
+        yield slab_picture(contents, f"data_slices{suffix}", f"The data{of}", *_data_panels(tracer))
         yield picture(f"spectra{suffix}", f"Signal and noise{of}", partial(_spectra, contents, tracer))
-        yield _slices(contents, f"nonlinear_slices{suffix}", f"The evolved field{of}", *_model_panels(tracer))
+        yield slab_picture(
+            contents, f"nonlinear_slices{suffix}", f"The evolved field{of}", *_model_panels(tracer)
+        )
     yield picture("transfer", "How much is recovered", partial(_recovery, contents))
     yield picture("convergence", "Convergence", partial(_convergence, contents), 3.4)
 
@@ -63,8 +65,8 @@ def _model_panels(tracer: Tracer) -> Panels:
     return panels, "The reconstructed initial field, evolved by the model."
 
 
-def _slices(
-    contents: Contents, name: str, title: str, panels: Mapping[str, np.ndarray], caption: str
+def slab_picture(
+    contents: Contents | BoxSlices, name: str, title: str, panels: Mapping[str, np.ndarray], caption: str
 ) -> Picture:
     width, depth = contents.extent
 
@@ -87,8 +89,17 @@ def _slices(
     return picture(name, title, draw, float(np.clip(7.2 / len(panels) * depth / width + 0.8, 2, 5)))
 
 
+def samples_picture(
+    contents: Contents | BoxSlices, summary: str, images: Mapping[str, tuple[np.ndarray, np.ndarray]]
+) -> Picture:
+    return picture("samples", "Posterior samples", partial(_samples, contents, summary, images), 5.4)
+
+
 def _samples(
-    contents: Contents, summary: str, images: Mapping[str, tuple[np.ndarray, np.ndarray]], figure: Figure
+    contents: Contents | BoxSlices,
+    summary: str,
+    images: Mapping[str, tuple[np.ndarray, np.ndarray]],
+    figure: Figure,
 ) -> str:
     grid, extent = (
         figure.subplots(2, len(images), sharex=True, sharey=True),

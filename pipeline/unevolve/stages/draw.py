@@ -18,8 +18,12 @@ def run(task: Task[DrawSettings], work: Workspace, host: Host) -> Product:
     universe = inference.universe((Stream.SAMPLE, settings.seed, task.member["number"]))
     found = mesh.r2c(host.open(task.needs["reconstruction"]).read("linear_map", mesh))
 
+    of_mock = {}
     if settings.source:
-        linear, meta = sampling.by_mock(inference, found, universe, inference.source(settings.source), host)
+        source = inference.source(settings.source)
+        (linear, meta), pair = sampling.with_mock(inference, found, universe, source, host)
+        if inference.scene.frame.box.origin:
+            of_mock = {name: mesh.c2r(modes) for name, modes in zip(sampling.OF_MOCK, pair, strict=True)}
     elif settings.steps:
         data = inference.scene.data(host.open(task.needs["data"]))
         linear, meta = sampling.by_chain(posterior, data, found, universe, host, settings.steps)
@@ -29,4 +33,4 @@ def run(task: Task[DrawSettings], work: Workspace, host: Host) -> Product:
 
     meta["power"] = (posterior.measure(linear, linear) / posterior.bandpowers).tolist()
     evolved = evolved_fields(mesh, linear, universe.cosmology, universe.values.geometry.a)
-    return Product(meta, {"linear": mesh.c2r(linear), **evolved}, mesh=mesh)
+    return Product(meta, {"linear": mesh.c2r(linear), **evolved, **of_mock}, mesh=mesh)

@@ -16,9 +16,9 @@ from unevolve.mesh.fourier import radial, wavenumbers
 from unevolve.mesh.protocol import Mesh
 from unevolve.mesh.spectra import Binning
 from unevolve.parallel import together
-from unevolve.report.contents import Contents, FieldPair, Tracer
+from unevolve.report.contents import BoxSlices, Contents, FieldPair, Tracer
 from unevolve.workflow.context import Host, Product
-from unevolve.workflow.scene import field_name
+from unevolve.workflow.scene import Scene, field_name
 from unevolve.workflow.settings import (
     ReportSettings,
 )
@@ -144,6 +144,27 @@ def _samples(view: View, moments: Checkpoint) -> tuple[str, dict[str, Any]]:
         title: tuple(thin.image(moments.read(f"{name}_{kind}", view.mesh)) for kind in ("mean", "std"))
         for title, name in titles.items()
     }
+
+
+def box_slices(
+    scene: Scene, data: Checkpoint, fit: Checkpoint, moments: Checkpoint, evolved: Mapping[str, np.ndarray]
+) -> BoxSlices:
+    """For the page of maps."""
+    mesh, probe = scene.mesh, scene.probes[0]
+    view, observed = (
+        View(mesh, np.array([0, mesh.box.nyquist]), _slab_axis(scene.probes)),
+        probe.footprint.observed,
+    )
+    view.move_to(observed)
+    images = {
+        "Data": view.image(_field(data, field_name("data", probe.tracer.name), mesh), observed),
+        "Initial field": view.image(_field(fit, "linear_map", mesh)),
+        "Matter": view.image(evolved["density"]),
+    }
+    x, y = view.plane
+    thickness = view.layers * mesh.box.cell_size[view.axis]
+    extent = mesh.box.size[x], mesh.box.size[y]
+    return BoxSlices(("xyz"[x], "xyz"[y]), extent, thickness, images, _samples(view, moments))
 
 
 def _linear(view: View, fit: Checkpoint, data: Checkpoint) -> FieldPair:

@@ -20,6 +20,8 @@ from unevolve.workflow.inference import Inference
 
 #: The sample's modes, and what it cost.
 Draw = tuple[np.ndarray, dict[str, Any]]
+#: The fields in which a survey's draw keeps its mock's linear field, and the MAP of that mock.
+OF_MOCK = ("mock_linear", "mock_map")
 #: A chain tunes its step for this share of its length, and is then watched.
 _TUNING = 1 / 3
 #: The width of the bins in which a MAP's gain is measured, as a share of the Nyquist frequency.
@@ -37,7 +39,14 @@ def _cost(search: Search) -> dict[str, Any]:
 def by_mock(
     inference: Inference, found: np.ndarray, universe: Universe, source: Source, host: Host | None
 ) -> Draw:
-    """The data's MAP, `found`, plus what the MAP of a mock misses (Hoffman & Ribak 1991).
+    """The data's MAP, `found`, plus what the MAP of a mock misses (Hoffman & Ribak 1991)."""
+    return with_mock(inference, found, universe, source, host)[0]
+
+
+def with_mock(
+    inference: Inference, found: np.ndarray, universe: Universe, source: Source, host: Host | None
+) -> tuple[Draw, tuple[np.ndarray, np.ndarray]]:
+    """`by_mock`, and the modes of `OF_MOCK`.
 
     The likelihood need not be honest, as the mock's error is a real one. But a MAP under other weights than
     the noise's is not the best guess: it is first scaled by what the mock shows it to lack.
@@ -47,7 +56,7 @@ def by_mock(
     change = combine([(1.0, found), (-1.0, own)])
     if inference.settings.approximate or posterior.model.moves:
         change = product(change, _gain(posterior, true, own))
-    return combine([(1.0, true), (1.0, change)]), _cost(search)
+    return (combine([(1.0, true), (1.0, change)]), _cost(search)), (true, own)
 
 
 def _gain(posterior: Posterior, true: np.ndarray, found: np.ndarray) -> np.ndarray:

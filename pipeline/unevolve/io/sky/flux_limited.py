@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from unevolve.cosmology.model import HUBBLE_LENGTH, LIGHT_SPEED
+from unevolve.cosmology.model import LIGHT_SPEED
 from unevolve.errors import InputError
 from unevolve.io.rows import Column, Piece, label
 from unevolve.io.sky.coordinates import directions
@@ -32,8 +32,12 @@ _PIECE = 2**18
 
 class Refined(NamedTuple):
     table: np.ndarray
-    #: With redshifts in the frame of the CMB.
-    groups: Groups | None
+    #: All redshifts from here on are in the frame of the CMB.
+    groups: Groups | None = None
+    #: Of the rows that are galaxies. A magnitude is NaN where there is none.
+    redshift: np.ndarray = np.empty(0)
+    magnitude: np.ndarray = np.empty(0)
+    weight: np.ndarray = np.empty(0)
 
 
 #: The last catalogue. A run opens it several times.
@@ -66,7 +70,7 @@ def _refine(catalog: Catalog) -> Refined:
     tests += [each.passes(table[:, i - len(chosen.keep)]) for i, each in enumerate(chosen.keep)]
     used = np.flatnonzero(np.all(tests, axis=0))
     if not used.size:
-        return Refined(table, None)
+        return Refined(table)
     sight = directions(*(table[used, :2] * sky.degrees).T, chosen.frame)
     redshift, groups = table[used, 2] / sky.per_redshift, None
     if keys.groups:
@@ -79,11 +83,12 @@ def _refine(catalog: Catalog) -> Refined:
         redshift[number >= 0] = groups.redshift[number[number >= 0]]
         table[used, 2] = redshift * sky.per_redshift
         groups = groups._replace(redshift=to_cmb(groups.redshift, groups.sight, keys.frame))
-    if chosen.magnitude:
-        place, power = wanted.index(chosen.magnitude[0], 3), keys.luminosity_power or 0.0
-        depth = to_cmb(redshift, sight, keys.frame) * HUBBLE_LENGTH
-        table[used, place] = luminosity_weights(table[used, place], depth, power)
-    return Refined(table, groups)
+    if not chosen.magnitude:
+        return Refined(table, groups)
+    place, redshift = wanted.index(chosen.magnitude[0], 3), to_cmb(redshift, sight, keys.frame)
+    magnitude = real_magnitudes(table[used, place])
+    table[used, place] = weight = luminosity_weights(magnitude, redshift, keys.luminosity_power or 0.0)
+    return Refined(table, groups, redshift, magnitude, weight)
 
 
 def _read(catalog: Catalog, columns: tuple[Column, ...]) -> np.ndarray:
@@ -109,6 +114,13 @@ def _check_groups(catalog: Catalog, groups: Groups) -> None:
         )
 
 
+def real_magnitudes(values: np.ndarray) -> np.ndarray:
+    """With NaN for placeholders such as 99 and −99."""
+    known = np.isfinite(values)
+    offset = values - (np.median(values[known]) if known.any() else 0.0)
+    return np.where((offset > _BRIGHTEST) & (offset < _FAINTEST) & (values != 0), values, np.nan)
+
+
 def luminosity_weights(magnitude: np.ndarray, depth: np.ndarray, power: float) -> np.ndarray:
     """Luminosity to a power, scaled at each depth so that Σ w = Σ w².
 
@@ -117,7 +129,7 @@ def luminosity_weights(magnitude: np.ndarray, depth: np.ndarray, power: float) -
     """
     known = np.isfinite(magnitude)
     offset = magnitude - (np.median(magnitude[known]) if known.any() else 0.0)
-    weight = 10 ** (-0.4 * power * np.where((offset > _BRIGHTEST) & (offset < _FAINTEST), offset, 0))
+    weight = 10 ** (-0.4 * power * np.where(known, offset, 0))
     shells = np.array_split(np.argsort(depth, kind="stable"), max(len(depth) // _SHELL, 1))
     middles, scales = np.transpose(
         [(depth[shell].mean(), weight[shell].sum() / np.sum(weight[shell] ** 2)) for shell in shells]

@@ -1,0 +1,83 @@
+"""The settings for the best field, in place of bandpowers. docs/maps.md has how they were chosen."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from unevolve.commands.init.settings import Request, Settings, cosmology_of, per_axis, rounded
+from unevolve.commands.init.weights import linear_scales
+from unevolve.config.fidelity import even_side
+from unevolve.cosmology.mass_function import heaviest_halos
+from unevolve.cosmology.model import Cosmology
+from unevolve.io.catalog import Catalog
+from unevolve.io.description import sample_of
+from unevolve.io.power import growth
+from unevolve.io.sky.coordinates import Observer
+from unevolve.io.sky.masks import PixelCounts
+
+_SAMPLES = 8
+#: A cell's side over the tracers' spacing; and the most cells, unless bandpowers would have more.
+_CELL, _MOST_CELLS = 0.6, 128**3
+#: What 2LPT and a linear bias miss of galaxies at z = 0, in (Mpc/h)³; and the fit's length.
+_MODEL_ERROR, _EVALUATIONS = 400.0, 150
+#: These set the mocks' power. The rest of the tracer model matters to bandpowers alone.
+_FITTED = ("bias", "bias_laplacian", "stochasticity", "fingers_of_god")
+_SHELLS = 8
+
+
+def for_maps(settings: Settings, request: Request, count: float, catalog: Catalog | None) -> None:
+    """`count` tracers would fill the box. `catalog` is a survey's."""
+    settings["sampling"] = {
+        "count": (_SAMPLES, "they give the maps' errors"),
+        "only": (True, "no mocks or response rows, and so no bandpowers"),
+    }
+    for section in ("estimator", "calibration", "halos"):
+        settings[section] = {}
+    settings["parameters"].pop("estimate", None)
+    if settings["truth"].pop("converge", None):
+        settings["truth"].pop("particles", None)
+    if "fit" in settings["parameters"]:
+        fit = [name for name in settings["parameters"]["fit"][0] if name in _FITTED]
+        settings["parameters"]["fit"] = fit, "to the data, at the spectrum of [cosmology]"
+        settings["priors"] = {name: prior for name, prior in settings["priors"].items() if name in fit}
+    if catalog:
+        _for_survey(settings, request, count, catalog)
+
+
+def _for_survey(settings: Settings, request: Request, count: float, catalog: Catalog) -> None:
+    size, mesh = (np.resize(settings["box"][word][0], 3) for word in ("size", "mesh"))
+    cosmology, model = cosmology_of(settings, request), settings["model"]
+    cell = max(_CELL * (size.prod() / count) ** (1 / 3), (size.prod() / _MOST_CELLS) ** (1 / 3))
+    if "box.mesh" not in request.keys:
+        mesh = np.maximum(mesh, [even_side(side) for side in size / cell])
+        settings["box"]["mesh"] = per_axis(mesh), "cells along each axis"
+    if "particles" in settings["truth"]:
+        settings["truth"]["particles"] = per_axis(mesh), "of the mocks"
+    del model["prior_k_min"]  # the longest waves carry the flows
+    model["smoothing"] = 0.0, "shot noise alone limits the fit"
+    allowance = _MODEL_ERROR * growth(cosmology, cosmology.redshift) ** 2
+    model["error_power"] = rounded(allowance), "(Mpc/h)^3: a weight, not noise"
+    settings["optimizer"]["tolerance"] = 0.1, "in a score's standard deviations"
+    if not catalog.keys.magnitude:
+        return
+    if settings["data"].get("magnitude", ("", ""))[1].startswith("a flux") and not request.data.randoms:
+        settings["data"]["nz"] = "magnitudes", 'which keeps the radial modes that "data" would lose'
+    if "parameters.bias_slope" not in request.keys:
+        settings["parameters"]["bias_slope"] = (
+            _bias_slope(settings, request, catalog),
+            "d ln b / d ln distance: only bright galaxies are seen far away",
+        )
+
+
+def _bias_slope(settings: Settings, request: Request, catalog: Catalog) -> float:
+    """That of the heaviest halos, at the survey's density in each of some shells of equal weight."""
+    cosmology, limits = cosmology_of(settings, request), settings["data"]["redshift_range"][0]
+    observer, pixels = Observer(fiducial=Cosmology.of(cosmology), redshift_range=tuple(limits)), PixelCounts()
+    points = np.concatenate([piece()[0] for piece in sample_of(replace(catalog, observer=observer))])
+    pixels.add(points)
+    edges = np.quantile(np.linalg.norm(points, axis=1), np.linspace(0, 1, 2 * _SHELLS + 1))
+    volumes = 4 * math.pi / 3 * pixels.footprint().values.mean() * np.diff(edges[::2] ** 3)
+    power = linear_scales(cosmology)[0]
+    biases = [heaviest_halos(power, cosmology.omega_m, len(points) / _SHELLS / v)[1] for v in volumes]
+    return round(float(np.polyfit(np.log(edges[1::2]), np.log(biases), 1)[0]), 2)

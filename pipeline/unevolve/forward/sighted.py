@@ -1,0 +1,70 @@
+"""The velocity and the density that go with an observed redshift.
+
+A galaxy's redshift does not say where it is. So the particles of 2LPT are moved to redshift space, and what
+they carry is averaged there, by mass: f(s) = Σ f_i W(s − s_i) / Σ W(s − s_i).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from unevolve.forward.cone import to_redshift_space
+from unevolve.forward.dynamics import Epoch, lattice
+from unevolve.forward.lpt import LPT
+from unevolve.mesh.fourier import radial
+from unevolve.mesh.protocol import Mesh
+
+#: Voids have cells without particles, which take the mean over this many cells. Elsewhere it weighs little.
+_FILL_RADIUS, _FILL_WEIGHT = 1.5, 0.1
+
+
+class Sighted(NamedTuple):
+    """Real fields in redshift space."""
+
+    #: Along the box's axes, in km/s.
+    velocity: list[np.ndarray]
+    #: The matter's δ in real space, on the scale of a cell, around what is seen there.
+    delta: np.ndarray
+    #: 1 + δ in redshift space; and the variance of the radial velocities that are seen in one place.
+    mass: np.ndarray
+    dispersion: np.ndarray
+
+
+def sight_lines(mesh: Mesh, epoch: Epoch) -> list[np.ndarray]:
+    """The unit vector from the observer to each node."""
+    assert epoch.cone is not None
+    axes, distance = epoch.cone.positions(mesh)
+    return [axis / np.maximum(distance, 1e-3) for axis in axes]
+
+
+def along_sight(vectors: list[np.ndarray], sight: list[np.ndarray]) -> np.ndarray:
+    return vectors[0] * sight[0] + vectors[1] * sight[1] + vectors[2] * sight[2]
+
+
+def blurred(mesh: Mesh, field: np.ndarray, radius: float) -> np.ndarray:
+    """Under a Gaussian of this many Mpc/h."""
+    return mesh.c2r(mesh.r2c(field) * radial(mesh, lambda k: np.exp(-((k * radius) ** 2) / 2)))
+
+
+def sighted(mesh: Mesh, linear: np.ndarray, epoch: Epoch) -> Sighted:
+    """From linear modes, on a light cone."""
+    cone, cosmology = epoch.cone, epoch.cosmology
+    motion, rate = LPT(2)(mesh, linear, epoch)[0], cosmology.growth_rate(epoch.a)
+    assert cone is not None and motion.velocities is not None
+    real = mesh.route(lattice(mesh, motion.displacement), "tsc")
+    around = real.readout(real.paint()) - 1
+    speed = cone.spread(mesh, rate * cosmology.speed_per_length(cone.times))
+    velocity = [speed * part for part in motion.velocities]
+    places = [q + d for q, d in zip(cone.positions(mesh)[0], motion.displacement, strict=True)]
+    outward2 = along_sight(velocity, places) ** 2 / np.maximum(along_sight(places, places), 1e-6)
+    moved = to_redshift_space(cone, mesh, motion.displacement, motion.velocities, rate)[0]
+    seen, radius = mesh.route(lattice(mesh, moved), "tsc"), _FILL_RADIUS * max(mesh.box.cell_size)
+
+    def gathered(values: np.ndarray | None) -> np.ndarray:
+        painted = seen.paint(values)
+        return (painted + _FILL_WEIGHT * blurred(mesh, painted, radius)) / (1 + _FILL_WEIGHT)
+
+    mass = np.maximum(gathered(None), 1e-4)
+    mean = [gathered(part) / mass for part in velocity]
+    dispersion = gathered(outward2) / mass - along_sight(mean, sight_lines(mesh, epoch)) ** 2
+    return Sighted(mean, gathered(around) / mass, mass, np.maximum(dispersion, 0))

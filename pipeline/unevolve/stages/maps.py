@@ -1,0 +1,104 @@
+"""Maps: what the MAP evolves into, a survey's velocities with their errors, and a page that shows them."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from unevolve.config.keys import as_table
+from unevolve.cosmology.power import PowerSpectrum
+from unevolve.estimator.result import plain
+from unevolve.forward.evolved import evolved_fields
+from unevolve.io.rows import label
+from unevolve.io.sky.flux_limited import refined
+from unevolve.mesh.paint.points import read_points
+from unevolve.parallel import together
+from unevolve.report.contents import MapContents
+from unevolve.stages.assemble import _versions as versions
+from unevolve.stages.assemble import json_file
+from unevolve.stages.report import box_slices
+from unevolve.survey.probe import Probe
+from unevolve.survey.source import CatalogSource
+from unevolve.workflow.context import Host, Product
+from unevolve.workflow.flows import flow_fields
+from unevolve.workflow.map_view import local_view, motion_line
+from unevolve.workflow.sampling import OF_MOCK
+from unevolve.workflow.settings import ReportSettings
+from unevolve.workflow.task import Task
+from unevolve.workflow.workspace import Workspace, selection_of
+
+#: Those of a result with bandpowers, which readers of result.json expect.
+_NO_BANDPOWERS = (
+    "k_edges", "k", "modes", "fiducial", "power", "error", "covariance", "window", "score", "noise_bias",
+    "response",
+)  # fmt: skip
+
+
+def run(task: Task[ReportSettings], work: Workspace, host: Host) -> Product:
+    scene = work.scene(task.settings.scene, selection_of(task, host))
+    data, fit, calibration, moments = (
+        host.open(task.needs[role]) for role in ("data", "reconstruction", "calibration", "moments")
+    )
+    mesh, probe, values = scene.mesh, scene.probes[0], scene.values.updated(calibration.meta["values"])
+    found, a = mesh.r2c(fit.read("linear_map", mesh)), values.geometry.a
+    evolved = evolved_fields(mesh, found, values.cosmology, a)
+    fields = {f"{name}_map": field for name, field in evolved.items()}
+
+    def pairs() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for sample in map(host.open, task.members("sample")):
+            if OF_MOCK[0] in sample:
+                yield mesh.r2c(sample.read(OF_MOCK[0], mesh)), mesh.r2c(sample.read(OF_MOCK[1], mesh))
+            else:
+                yield mesh.r2c(sample.read("linear", mesh)), found
+
+    power = PowerSpectrum.of(calibration.meta["fiducial"])
+    about: dict[str, Any] = {
+        "samples": len(task.members("sample")),
+        "parameters": calibration.meta["values"],
+        "f_sigma8": values.cosmology.growth_rate(a) * power.sigma8(),
+    }
+    meta: dict[str, Any] = {}
+    lines, view = [moments.meta["summary"]], None
+    if probe.sky:
+        flows, meta["flows"] = flow_fields(probe, found, pairs(), values.kinematics().epoch, power)
+        view, fields = local_view(probe, probe.sky, evolved, flows, meta["flows"]), fields | flows
+        meta |= _of_catalog(probe)
+        if probe.sky.near < max(mesh.box.cell_size):
+            here = probe.sky.placement.to_box(np.zeros((1, 3)))
+            motion = np.ravel([read_points(mesh, evolved[f"velocity_{axis}"], here) for axis in "xyz"])
+            about["observer_velocity"] = motion @ probe.sky.placement.axes
+            lines.append(motion_line("The flow at the observer", about["observer_velocity"]))
+
+    unsettled = (
+        [] if fit.meta["converged"] else ["The fit did not converge: raise optimizer.max_evaluations."]
+    )
+    result = plain({
+        "format": 1,
+        "warnings": [*unsettled, *moments.meta["warnings"]],
+        "notes": data.meta.get("warnings", []),
+        "redshift": scene.frame.cosmology.redshift,
+        **({"geometry": as_table(scene.frame.box)} if probe.sky else {}),
+        "maps": about,
+        "reconstruction": {word: fit.meta[word] for word in ("chi2", "evaluations", "converged")},
+        **{name: [] for name in _NO_BANDPOWERS},
+        "provenance": {"versions": versions(), **host.provenance, "ranks": work.comm.size},
+    })  # fmt: skip
+    contents = MapContents(result, lines, box_slices(scene, data, fit, moments, evolved), view)
+    files = {"result.json": json_file(result)} if task.member["alone"] else {}
+    with together(mesh.comm):
+        if mesh.comm.rank == 0:
+            from unevolve.report.maps import map_files  # matplotlib, on one rank
+
+            files |= map_files(contents)
+    return Product(meta | {"result": result, "summary": "\n".join(lines[1:])}, fields, files, mesh)
+
+
+def _of_catalog(probe: Probe) -> dict[str, Any]:
+    """The frame of its redshifts' column, and its groups."""
+    if not isinstance(probe.source, CatalogSource):
+        return {}
+    catalog = probe.source.catalog
+    with together(probe.mesh.comm):
+        groups = refined(catalog).groups if catalog.keys.groups else None
+    frames = {label(catalog.rows, catalog.columns.position[2:]): catalog.keys.frame or "cmb"}
+    return {"frames": frames, "groups": groups and {name: v.tolist() for name, v in groups._asdict().items()}}
