@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 from unevolve.errors import InputError
 
 if TYPE_CHECKING:
-    from unevolve.api import Result, load_result, reconstruct, run
+    from unevolve.api import Result, load_result, query, reconstruct, run
+    from unevolve.commands.query import Velocities
     from unevolve.commands.reconstruct import Reconstruction
     from unevolve.forward.observables.base import Observable
     from unevolve.library import Model, Posterior
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "InputError", "LinearField", "Model", "Observable", "Posterior", "Reconstruction", "Result",
-    "load_result", "reconstruct", "run",
+    "Velocities", "load_result", "query", "reconstruct", "run",
 ]  # fmt: skip
 _HOMES = {
     "LinearField": "mocks.function",
@@ -23,6 +24,7 @@ _HOMES = {
     "Observable": "forward.observables.base",
     "Posterior": "library",
     "Reconstruction": "commands.reconstruct",
+    "Velocities": "commands.query",
 }
 
 

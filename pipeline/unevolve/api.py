@@ -19,6 +19,8 @@ from unevolve.parallel import on_root
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
+    from unevolve.commands.query import Velocities
+
 _RESULT_FORMAT = 1
 _ARRAYS = (
     "k_edges", "k", "modes", "fiducial", "power", "error", "covariance", "window",
@@ -97,7 +99,7 @@ def run(
         comm: The MPI ranks that call this together. By default, all.
 
     Returns:
-        The bandpowers and parameters, on every rank.
+        The bandpowers and parameters, on every rank. With `sampling.only`, their arrays are empty.
 
     Raises:
         InputError: On all ranks, for a bad config or input file.
@@ -179,6 +181,30 @@ def reconstruct(
     with world.ending_together(comm):
         analysis = Analysis(on_root(comm, lambda: as_config(config, overrides, for_array=True)), comm)
         return reconstruct_array(analysis, data)
+
+
+def query(
+    run: str | Path, at: Any, *, overrides: Iterable[str] = (), comm: Intracomm | None = None
+) -> Velocities:
+    """The peculiar velocity, density and distance of galaxies, as `unevolve query` gives them.
+
+    Args:
+        run: The directory of a survey's run that has samples, as one of `init --for maps` has.
+        at: The path of a sky catalogue; or its columns by name, as a dictionary or a table of numpy's,
+            astropy's or pandas'. For example `{"ra": [194.95], "dec": [27.98], "z_cmb": [0.024]}`.
+        overrides: Strings "data.key=value" that say how to read it: `position`, `coordinates`,
+            `angle_unit`, `frame` or `dataset`.
+        comm: The MPI ranks that call this together. By default, all.
+
+    Returns:
+        A value for each row, on every rank. Its `covariance()` is that of the velocities.
+    """
+    comm = world.start(comm)
+    from unevolve.commands.query import Maps
+
+    with world.ending_together(comm):
+        maps = Maps(run, comm)
+        return maps.at(maps.targets(at, overrides))[0]
 
 
 def _result(content: dict[str, Any]) -> Result:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from unevolve.report.contents import LocalView, MapContents, Slice
 from unevolve.report.fields import samples_picture, slab_picture
-from unevolve.report.page import _TEMPLATES, _settings
+from unevolve.report.page import TEMPLATES, _settings
 from unevolve.report.style import Picture, picture
 
 _DENSITY = "$\\log_{10}(1 + δ)$"
@@ -27,7 +27,7 @@ def map_files(contents: MapContents) -> dict[str, bytes]:
     box, fit = provenance["config"]["box"], result["reconstruction"]
     size, mesh = (" × ".join(f"{side:g}" for side in box[word]) for word in ("size", "mesh"))
     values = ", ".join(f"{name} = {value:.3g}" for name, value in result["maps"]["parameters"].items())
-    page = _TEMPLATES.get_template("maps.html").render(
+    page = TEMPLATES.get_template("maps.html").render(
         setting=f"Box of {size} (Mpc/h)³ on {mesh} cells at z = {result['redshift']:g}",
         warnings=result["warnings"],
         headlines=[
