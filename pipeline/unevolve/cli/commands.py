@@ -179,8 +179,25 @@ def _job(options: Namespace, comm: Intracomm) -> None:
 def _export(options: Namespace, comm: Intracomm) -> None:
     from unevolve.commands.export import export
 
-    export(options.directory, options.field, options.to, comm)
+    export(options.directory, options.field, options.to, comm, options.axes)
     on_root(comm, lambda: say(f"Wrote {options.to}"))
+
+
+def _query(options: Namespace, comm: Intracomm) -> None:
+    from unevolve.commands.query import query_file
+
+    lines = query_file(options.directory, options.at, options.to, options.covariance, options.set, comm)
+    on_root(comm, lambda: say("\n".join(lines)))
+
+
+def _compare(options: Namespace, comm: Intracomm) -> None:
+    from unevolve.commands.compare import compare_distances, show_comparison
+
+    columns = options.modulus, options.error
+    found = compare_distances(
+        options.directory, options.at, comm, options.set, columns, options.range, options.scatter
+    )
+    show_comparison(found, options.directory, options.to, comm)
 
 
 def _ics(options: Namespace, comm: Intracomm) -> None:
@@ -221,4 +238,7 @@ SERIAL: dict[str, Callable[[Namespace], None]] = {
 }  # fmt: skip
 #: These save their work on a signal.
 RESUMABLE = {**dict.fromkeys(["run", "validate", "sample", *STAGES], _run), "job": _job}
-PARALLEL = {**RESUMABLE, "export": _export, "ics": _ics, "forward": _forward, "bench": _bench}
+PARALLEL = {
+    **RESUMABLE, "export": _export, "query": _query, "compare": _compare, "ics": _ics, "forward": _forward,
+    "bench": _bench,
+}  # fmt: skip

@@ -10,7 +10,7 @@ from unevolve.workflow.task import STAGES
 _GROUPS = {
     "what most people need": ("init", "run", "validate", "submit", "status"),
     "before a run": ("inspect", "plan", "bench"),
-    "during and after": ("cancel", "unblind", "export", "sample", "ics", "forward"),
+    "during and after": ("cancel", "unblind", "export", "query", "compare", "sample", "ics", "forward"),
     "one stage of a run, by itself": STAGES,
     "for job scripts": ("job",),
 }
@@ -37,6 +37,7 @@ _STAGE_HELP = {
     "draw": "make samples of the initial field",
     "moments": "find the samples' mean and standard deviation",
     "blind": "hide the result and the report behind a secret's offsets",
+    "maps": "evolve the MAP, find a survey's velocities and their errors, and draw them",
     "report": "draw the figures and the page",
 }
 
@@ -114,7 +115,7 @@ def build_parser() -> argparse.ArgumentParser:
     starting.add_argument(
         "--for",
         dest="goal",
-        choices=("bandpowers", "cosmology"),
+        choices=("bandpowers", "cosmology", "maps"),
         help="what to measure (default: bandpowers)",
     )
     init.add_argument("--site", metavar="NAME", help="print a site file instead: generic or perlmutter")
@@ -148,6 +149,21 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="FIELD",
         help="data, linear_map, model_map, linear_truth, bandpowers, linear_sample.0, linear_mean, ...",
     )
+    export.add_argument(
+        "--axes", choices=("equatorial", "galactic", "supergalactic"), help="of a survey (default: its box's)"
+    )
+    query = command(
+        "query", "give the velocity, density and distance of each row", "directory", "at", "to", "set", "n"
+    )
+    query.add_argument("--covariance", type=_path, metavar="FILE", help="also write that of the velocities")
+    compare = command("compare", "fit the velocities to measured distances", "directory", "at", "set", "n")
+    compare.add_argument("--to", type=_path, metavar="FILE", help="also write the result as JSON")
+    compare.add_argument("--modulus", metavar="COLUMN", help="of distance moduli (default: found by name)")
+    compare.add_argument("--error", metavar="COLUMN", help="of their errors (default: found by name)")
+    compare.add_argument(
+        "--range", type=float, nargs=2, metavar="CZ", help="in km/s (default: from 2000, within the survey)"
+    )
+    compare.add_argument("--scatter", type=float, metavar="V", help="km/s, in place of the velocities' errors")
     command("sample", "draw posterior samples of the initial field", "config", "out", "count", "set", "n")
     ics = command("ics", "write initial conditions from a sample", "directory", "to", "n")
     ics.add_argument("--sample", type=int, default=0, metavar="I", help="which one (default: 0)")
@@ -186,6 +202,7 @@ _SHARED: dict[str, tuple[str, dict[str, Any]]] = {
     ),
     "directory": ("directory", {"type": _path, "metavar": "DIR", "help": "a run directory"}),
     "out": ("--out", {"required": True, "type": _path, "metavar": "DIR", "help": "the run directory"}),
+    "at": ("--at", {"required": True, "type": _path, "metavar": "FILE", "help": "a catalogue on the sky"}),
     "to": ("--to", {"required": True, "type": _path, "metavar": "FILE", "help": "its name gives the format"}),
     "n": (
         "-n",

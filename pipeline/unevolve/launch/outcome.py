@@ -11,7 +11,8 @@ from unevolve.workflow.task import Task
 
 def _assembly(run: Run) -> Task:
     """The task with the result that may be shown."""
-    return [task for task in run.tasks if task.stage in ("assemble", "blind")][-1]
+    stages = ("maps",) if run.config.sampling.only else ("assemble", "blind")
+    return [task for task in run.tasks if task.stage in stages][-1]
 
 
 def result_of(run: Run) -> dict[str, Any]:
@@ -26,16 +27,17 @@ def show(run: Run, finished: Sequence[Task], table: bool = True) -> None:
         published |= dict.fromkeys(("assemble", "report"), published["blind"]) if "blind" in published else {}
     if "assemble" in published and table:
         print(published["assemble"].file("bandpowers.txt").decode().rstrip("\n"))
-    for stage in ("coverage", "moments"):
-        if stage in published:
+    for stage in ("coverage", "moments", "maps"):
+        if stage in published and published[stage].meta["summary"]:
             print(published[stage].meta["summary"].rstrip("\n"))
     sys.stdout.flush()
-    for warning in published["moments"].meta["warnings"] if "moments" in published else ():
+    in_result = run.config.sampling.only and "maps" in published
+    for warning in published["moments"].meta["warnings"] if "moments" in published and not in_result else ():
         warn(warning)
     if published and _assembly(run).checkpoint in run.directory.present():
         warnings = list(result_of(run).get("warnings", ()) if table else ())
         warnings += published["coverage"].meta.get("warnings", ()) if "coverage" in published else ()
         for warning in dict.fromkeys(warnings):
             warn(warning)
-    if "report" in published and table:
+    if published.keys() & {"report", "maps"} and table:
         print(f"Report: {run.directory.path / 'report.html'}", flush=True)

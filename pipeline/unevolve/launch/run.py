@@ -188,7 +188,8 @@ class Run:
         """What a stage command should do: one task, or the stage up to its first unfinished round."""
         tasks = [task for task in self.tasks if task.stage == stage]
         if not tasks:
-            raise InputError(f"this config has no {stage} stage: {_WHY_ABSENT[stage]}")
+            why = _WHY_ABSENT.get(stage, "sampling.only leaves it out")
+            raise InputError(f"this config has no {stage} stage: {why}")
         if index is not None:
             if not 0 <= index < len(tasks):
                 raise InputError(f"--task {index} is out of range: {stage} has tasks 0 to {len(tasks) - 1}")
@@ -198,7 +199,7 @@ class Run:
 
     def sampling_tasks(self, scan: Scan) -> list[Task]:
         """The samples and all that they need. The report joins them if it needs nothing more."""
-        wanted = {task for task in self.tasks if task.stage == "moments"}
+        wanted = {task for task in self.tasks if task.stage in ("moments", "maps")}
         for task in reversed(self.tasks):
             wanted |= set(task.needs.values()) if task in wanted else set()
         for last in (task for task in self.tasks if task.stage in ("report", "blind")):
@@ -234,6 +235,7 @@ _WHY_ABSENT = {
     "blind": "set blinding.secret",
     "draw": "use `unevolve sample`, or set sampling.count",
     "moments": "use `unevolve sample`, or set sampling.count",
+    "maps": "use `unevolve sample`, or set sampling.count",
     "refine": "set truth.converge = true, or halos.particles",
     "fisher": 'only estimator.response = "injection" has one',
     "trial": "set validation.trials, or use `unevolve validate`",

@@ -23,7 +23,7 @@ _RECORD = "unevolve.json"
 PARTS_RECORD = "unevolve-parts.json"
 # Made first and never read, so that a directory stays recognisable whatever happens to its record.
 _MARK = ".unevolve"
-_PUBLISHER = re.compile(r"(^|-)(assemble|coverage|moments|report|blind)-")
+_PUBLISHER = re.compile(r"(^|-)(assemble|coverage|moments|maps|report|blind)-")
 #: The stages whose files those of `blind` stand in for.
 _HIDDEN = ("assemble", "report")
 LITTER = {".DS_Store", ".gitkeep", "lost+found"}

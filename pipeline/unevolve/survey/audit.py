@@ -131,6 +131,8 @@ def _on_the_sky(sky: Sky, catalog: Catalog, counts: Counts) -> Iterator[str]:
 
 
 def _source_of_nz(sky: Sky) -> str:
+    if sky.tracer.nz == "magnitudes":
+        return "the magnitudes"
     return f"the randoms {sky.tracer.randoms}" if sky.tracer.randoms else f"the table {sky.tracer.nz}"
 
 

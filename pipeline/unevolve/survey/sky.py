@@ -22,8 +22,9 @@ from unevolve.mesh.algebra import combine, mean
 from unevolve.mesh.box import along, refined
 from unevolve.mesh.protocol import Mesh, Particles
 from unevolve.parallel import together
+from unevolve.survey.flux_selection import nz_table
 from unevolve.survey.footprint import Footprint, open_randoms, selected
-from unevolve.survey.radial import Profile, read_nz
+from unevolve.survey.radial import Profile
 
 #: A cell is left out if the survey covers less of it, or expects less in it, than these shares of the usual.
 _LEAST_COVERAGE, _LEAST_SELECTION = 0.15, 0.04
@@ -64,7 +65,7 @@ class Sky:
         self.notes += [self.mask.note] if isinstance(self.mask, PlaneCut) and self.mask.note else []
         with together(mesh.comm):
             data = open_catalog(tracer.catalog, tracer, frame.cosmology.h) if tracer.catalog else None
-            table = None if tracer.nz in ("data", "randoms") else read_nz(str(tracer.nz), fiducial)
+            table = nz_table(tracer, data, fiducial)
             randoms = open_randoms(frame, tracer) if tracer.randoms else None
         self.notes += [table.note] if table and table.note else []
         if data and self.mask:

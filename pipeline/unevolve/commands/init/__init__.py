@@ -14,6 +14,7 @@ from unevolve.commands.init.capacity import size_doubts
 from unevolve.commands.init.catalog import for_catalog
 from unevolve.commands.init.cosmology import for_cosmology
 from unevolve.commands.init.f_nl import for_f_nl
+from unevolve.commands.init.maps import for_maps
 from unevolve.commands.init.mesh import for_mesh
 from unevolve.commands.init.settings import CELL, Request, Settings, rounded, set_frame, tables_of
 from unevolve.commands.init.shipped import as_shipped
@@ -94,7 +95,10 @@ def settings_for(
         for_cosmology(settings, request, count)
         if "f_nl" in str(tables.get("cosmology", {}).get("free")):
             for_f_nl(settings, request, count)
-    if overrides or goal == "cosmology":
+    if goal == "maps":
+        survey = found.catalog if isinstance(found, CatalogDescription) and found.catalog.on_sky else None
+        for_maps(settings, request, count, survey)
+    if overrides or goal != "bandpowers":
         _impose(settings, overrides)
     if turn and "origin" not in settings["box"]:
         raise InputError(f"--turn is for a survey on the sky, and {path} is not one: remove it")

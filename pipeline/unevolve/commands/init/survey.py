@@ -33,6 +33,8 @@ from unevolve.survey.sky import outline
 
 #: The survey ends where its density has fallen to this share of the usual.
 _FAINTEST = 0.1
+#: Sparse outskirts still show the largest structures, which pull on all within.
+_FAINTEST_FOR_MAPS = 0.025
 _FKP_POWER = 1e4
 #: In (Mpc/h)³: a survey of this volume shows the BAO at about 2σ.
 _BAO_VOLUME = 3e8
@@ -71,7 +73,7 @@ def _census(catalog: Catalog, galaxies: np.ndarray | None = None) -> tuple[Profi
     return Profile(_EDGES, counts), pixels.footprint()
 
 
-def _depth(profile: Profile) -> tuple[float, float]:
+def _depth(profile: Profile, faintest: float = _FAINTEST) -> tuple[float, float]:
     """The distances between which the survey is dense enough to be worth its volume."""
     centres, share = _EDGES[:-1] + 0.5, np.cumsum(profile.weight) / profile.weight.sum()
     # Stray redshifts would stretch the fit over empty space.
@@ -80,7 +82,7 @@ def _depth(profile: Profile) -> tuple[float, float]:
     core = Profile(_EDGES, profile.weight * (np.abs(centres - (first + last) / 2) < (last - first) / 2 + pad))
     (near, far), density = core.limits, core.smooth_density()(centres)
     usual = np.exp(np.average(np.log(density), weights=core.weight))
-    dense = centres[(density > _FAINTEST * usual) & (centres > near) & (centres < far)]
+    dense = centres[(density > faintest * usual) & (centres > near) & (centres < far)]
     return dense[0] - 0.5, dense[-1] + 0.5
 
 
@@ -111,7 +113,7 @@ def for_survey(settings: Settings, request: Request, path: str, found: CatalogDe
         doubts += angle_doubts(catalog)
     observer = replace(observer, mask=mask)
     profile, footprint = _census(replace(catalog, observer=observer))
-    near, far = _depth(profile)
+    near, far = _depth(profile, _FAINTEST_FOR_MAPS if request.goal == "maps" else _FAINTEST)
     if keys.randoms:
         randoms = open_like(keys.randoms, catalog.keys, 1.0)
         galaxies = np.concatenate(
