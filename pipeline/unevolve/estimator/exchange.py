@@ -26,9 +26,13 @@ def distances_of(result: Mapping[str, Any]) -> dict[str, Any] | None:
 
 
 def bao_files(
-    bins: Sequence[Mapping[str, Any]], covariance: Any, warnings: Sequence[str]
+    bins: Sequence[Mapping[str, Any]], covariance: Any, result: Mapping[str, Any]
 ) -> dict[str, bytes]:
-    """`bins` are as from `distances_of`, and `covariance` is that of all their names in turn."""
+    """`bins` are as from `distances_of`, and `covariance` is that of all their names in turn.
+
+    The files travel without their `result`, so they repeat its warnings, and its notes on the distances.
+    """
+    warnings = [*result["warnings"], *(note for note in result["notes"] if "distances" in note)]
     head = [
         f"unevolve distances, format 1, for cobaya's bao.generic. Their covariance is in {COVARIANCE_FILE}.",
         *(f"WARNING: {' '.join(warning.split())}" for warning in warnings),
@@ -49,4 +53,4 @@ def bao_files(
 def exchange_files(result: Mapping[str, Any]) -> dict[str, bytes]:
     """Those of one run; none unless it has measured distances."""
     found = distances_of(result)
-    return bao_files([found], found["covariance"], result["warnings"]) if found else {}
+    return bao_files([found], found["covariance"], result) if found else {}

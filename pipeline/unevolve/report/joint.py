@@ -55,7 +55,7 @@ def joint_files(
         **{f"figures/{each.name}.png": each.png for each in pictures if each.png},
     }
     found = joint.get("distances")
-    return files | (bao_files(found["bins"], found["covariance"], joint["warnings"]) if found else {})
+    return files | (bao_files(found["bins"], found["covariance"], joint) if found else {})
 
 
 def summary(joint: Meta) -> str:
