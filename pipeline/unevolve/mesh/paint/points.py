@@ -36,6 +36,12 @@ def read_points(mesh: Mesh, field: np.ndarray, positions: np.ndarray) -> np.ndar
     return mesh.comm.allreduce(values)
 
 
+def read_at_home(mesh: Mesh, field: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Every rank's rows, which start with x, y and z, on the ranks that hold them; and the field at each."""
+    rows = _send_home(mesh, np.c_[rows[:, :3] % mesh.box.size, rows[:, 3:]])
+    return rows, _routed(mesh, rows, "cic").readout(field).ravel()
+
+
 def _routed(mesh: Mesh, points: np.ndarray, window: str) -> Assignment:
     # Measured from the block's corner, positions lose less to single precision.
     corner = np.multiply(mesh.cells.start, mesh.box.cell_size)
