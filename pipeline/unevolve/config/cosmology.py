@@ -39,7 +39,9 @@ def check_cosmology(config: Config) -> None:
         "estimator.iterations = 0, as it iterates by itself": not config.estimator.iterations,
         'cosmology.power = "camb", so that the spectrum can follow': config.cosmology.power == "camb",
         "an empty parameters.estimate": not parameters.estimate,
-        "the built-in mocks, without [halos]": not (config.user_mocks or config.halos.particles),
+        "the built-in mocks": not config.user_mocks,
+        "halos.occupations, or halos.mocks = 0": config.halos.occupations
+        or not (config.halos.particles and config.halos.mocks),
         "model.redshift_space = true for growth_rate": config.model.redshift_space
         or "growth_rate" not in free,
         "the linear bias in parameters.fit": not fitted or "bias" in fitted,

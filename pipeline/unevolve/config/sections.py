@@ -143,7 +143,8 @@ def _hod(value: Any, folder: Path) -> tuple[float, ...]:
 @dataclass(frozen=True, kw_only=True)
 class HalosSection:
     particles: Shape | None = key(None, _SIDES)
-    mocks: int = key(4, integer(1, 1000))
+    mocks: int = key(4, integer(0, 1000))
+    occupations: int = key(0, integer(0, 1000))
     scatter: float = key(0.0, number(0, 1))
     hod: tuple[float, ...] | None = key(None, _hod)
 
@@ -164,6 +165,7 @@ class ValidationSection(TableKeys):
     resolution_pairs: int = key(2, integer(0, 1000))
     refinement: float = key(2.0, number(1, 8, above=True))
     hod: tuple[float, ...] | None = key(None, _hod)
+    vary: bool = key(False, flag)
 
 
 @dataclass(frozen=True, kw_only=True)

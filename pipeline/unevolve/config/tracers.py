@@ -6,6 +6,8 @@ from unevolve.errors import InputError, suggest
 
 #: The covariance of the summaries that fix the tracer model comes from the mocks.
 _FEWEST_MOCKS = 8
+#: Their scatter is measured about a line.
+_FEWEST_OCCUPATIONS = 8
 
 
 def check_tracers(config: Config, known: list[str]) -> None:
@@ -65,9 +67,18 @@ def _check_halos(config: Config) -> None:
         "parameters.fit, which holds bias": "bias" in map(kind_of, config.parameters.fit),
         'an N-body truth.solver, "pm" or "fastpm"': config.truth.solver != "model",
         "the built-in mocks, not your own": not config.user_mocks,
-        "an even density, without randoms or a selection": not any(
-            tracer.randoms or tracer.selection for tracer in config.tracers
-        ),
+        "a survey, or an even density without randoms or a selection": config.box.origin
+        or not any(tracer.randoms or tracer.selection for tracer in config.tracers),
     }
+    if halos.occupations:
+        needs |= {
+            f"halos.occupations of 0, or of {_FEWEST_OCCUPATIONS} or more": halos.occupations
+            >= _FEWEST_OCCUPATIONS,
+            "halos.mocks above 0 for halos.occupations": halos.mocks,
+            "one tracer, without masses, for halos.occupations": "bias" in config.parameters.fit
+            and len(config.tracers) == 1
+            and not config.tracers[0].mass,
+            "only one of halos.hod and halos.occupations": not halos.hod,
+        }
     for need in [need for need, met in needs.items() if not met]:
         raise InputError(f"[halos] needs {need}: change that, or remove the section")

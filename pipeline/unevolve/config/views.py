@@ -128,6 +128,8 @@ class FromHalos:
     solver: NBody
     scatter: float
     hod: tuple[float, ...] | None
+    #: How many occupations each box is filled with in turn, in place of `hod`.
+    occupations: int = 0
 
 
 @dataclass(frozen=True)
@@ -151,7 +153,7 @@ def source_of(config: Config, kind: str = "cheap") -> Simulated | FromHalos | Fr
         return FromFunction(function, code_versions(config)["estimator.mock_function"], config.particles)
     if kind == "halo":
         solver = NBody(config.truth.solver, config.truth.start, config.fidelities[kind])
-        return FromHalos(solver, config.halos.scatter, config.halos.hod)
+        return FromHalos(solver, config.halos.scatter, config.halos.hod, config.halos.occupations)
     return Simulated.of(config, config.fidelities[kind])
 
 

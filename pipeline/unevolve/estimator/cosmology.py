@@ -9,7 +9,7 @@ products held, and the solve is for u = λ (σ8 / σ8_p)ⁿ in the place of each
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,17 +17,14 @@ from scipy.stats import chi2
 
 from unevolve.config.cosmology import DILATIONS
 from unevolve.config.parameters import describe
-from unevolve.cosmology.model import Cosmology
-from unevolve.cosmology.power import PowerSpectrum
-from unevolve.errors import InputError
 from unevolve.estimator.compression import Compressed, Samples, compressed
-from unevolve.estimator.ensemble import Layout
-from unevolve.estimator.fits import Fits
-from unevolve.estimator.ladder import Rung
 from unevolve.estimator.linear import Constraint
-from unevolve.estimator.moments import MODEL_ERROR
+from unevolve.estimator.linearised import Linearised, vector_of
+from unevolve.estimator.nuisance import constraints
+from unevolve.estimator.occupations import LEARNT, summed, tension
+from unevolve.estimator.point import Point
 from unevolve.estimator.settings import EstimatorSettings, Prior
-from unevolve.estimator.transfer import Transfer
+from unevolve.store.schemas import DataFit
 
 #: A pass may move the pivot by about this many derivative steps: 0.24 in σ8, and 0.06 in Ω_m.
 _REACH = 3.0
@@ -43,49 +40,6 @@ _LINEAR = 1 / 3
 _CUTS = 0.55, 0.7, 0.8
 
 
-def vector_of(record: Mapping[str, Any], first: str = "scores") -> np.ndarray:
-    """All the statistics of a fit; or of a row, whose `first` are its "change"."""
-    return np.concatenate([record.get(name, []) for name in (first, "spectra", "field")])
-
-
-@dataclass(frozen=True)
-class Point:
-    """The cosmology of the config with some parameters changed, at the data's redshift."""
-
-    settings: EstimatorSettings
-    values: Mapping[str, float]
-
-    @property
-    def cosmology(self) -> Cosmology:
-        start = self.settings.cosmology
-        return replace(start, **{name: self.values[name] for name in vars(start) if name in self.values})
-
-    def __getitem__(self, name: str) -> float:
-        if name == "growth_rate" and name not in self.values:
-            return self.cosmology.growth_rate(1 / (1 + self.settings.redshift))
-        value = self.values.get(name, describe(name).default)
-        return getattr(self.cosmology, name) if value is None else value
-
-    def shifted(self, name: str, step: float) -> "Point":
-        return Point(self.settings, {**self.values, name: self[name] + step})
-
-    def power(self) -> PowerSpectrum:
-        return self.cosmology.power(self.settings.redshift)
-
-    def f_sigma8(self) -> float:
-        return self["growth_rate"] * self["sigma8"] * self.cosmology.growth(1 / (1 + self.settings.redshift))
-
-    def transverse_distance(self) -> float:
-        """D_M / r_d."""
-        distance = float(self.cosmology.comoving_distance(self.settings.redshift))
-        return self["alpha_perpendicular"] * distance / self.cosmology.sound_horizon
-
-    def radial_distance(self) -> float:
-        """D_H / r_d."""
-        distance = self.cosmology.hubble_distance(self.settings.redshift)
-        return self["alpha_parallel"] * distance / self.cosmology.sound_horizon
-
-
 #: What is given beside the free parameters; and for a survey whose dilations are free too.
 Derived = Mapping[str, Callable[[Point], float]]
 _GROWTH: Derived = {"f_sigma8": Point.f_sigma8}
@@ -96,80 +50,38 @@ _DISTANCES: Derived = {
 }
 
 
-def samples_of(
-    settings: EstimatorSettings, fits: Fits, layout: Layout, ladder: Mapping[str, Rung]
-) -> Samples:
-    """What the mocks of both boxes have measured, carried to the data's.
+def solved(
+    settings: EstimatorSettings, model: Linearised, data: np.ndarray, last: bool = True
+) -> tuple[Compressed, list[str], dict[str, Any] | None]:
+    """The estimator of the scaled parameters, the name of each of its priors, and a verdict on the learnt one.
 
-    Args:
-        layout: Has the bandpowers of the fit's prior.
-        ladder: Finer mocks' corrections, in the data's box.
+    All but the `last` are held back from too long a step.
     """
-    bins, bands, small = fits.ensemble[0]["bins"], layout.bands, np.array(list(map(vector_of, fits.ensemble)))
-    count, data = len(bins["k"]), vector_of(fits.data)
-    if small.shape[1] - count != len(data) - bands:
-        raise InputError(
-            "the calibration box lacks the longest waves of the statistics: raise calibration.size"
-        )
-    transfer = Transfer(replace(layout, summaries=len(data) - bands), bins, settings.volume_ratio)
-
-    def slopes(column: int) -> np.ndarray:
-        return np.array(
-            [vector_of(row, "change") / row["injected"] for row in fits.rows if row["column"] == column]
-        )
-
-    by_band = np.transpose([slopes(column).mean(0) for column in range(count)])
-    full_by_band, ensemble = transfer.response(by_band), np.array(fits.mocks[0]["ensemble"])
-    residuals = small - np.array([fit["realised"] for fit in fits.ensemble]) @ by_band.T
-    residuals -= residuals.mean(0)
-    known = (full_by_band * 2 * ensemble**2 / layout.modes) @ full_by_band.T + transfer.split(
-        residuals.var(0)
-    )
-    mean = np.mean([vector_of(fit) - full_by_band @ (fit["realised"] - ensemble) for fit in fits.mocks], 0)
-    if layout.fitted:
-        floor = np.where(np.arange(len(data)) < bands, MODEL_ERROR * mean, MODEL_ERROR)
-        # The tracer model does not hold above the last bin.
-        floor[layout.bins : bands] = mean[layout.bins : bands]
-        known += np.diag(floor**2)
-    for rung in ladder.values():
-        mean, known = mean + rung.shift, known + rung.scatter + rung.doubt
-
-    point, names = Point(settings, fits.values), (*layout.fitted, *settings.free, *DILATIONS)
-    names = names[: max(row["column"] for row in fits.rows) + 1 - count]
-    columns = [slopes(count + i) @ transfer.matrix.T for i in range(len(names))]
-    for i, name in enumerate(settings.free if fits.small else (), len(layout.fitted)):
-        # The small box has few of the longest waves, so its bandpowers do not change quite as the data's do.
-        own = [np.divide(row["ensemble"], row["injected"]) for row in fits.rows if row["column"] == count + i]
-        relative = transfer.spread(np.mean(own, 0) / fits.ensemble[0]["ensemble"])
-        missing = _log_slope(point, name, fits.data["bins"]["quadrature"]) - relative[: layout.bins]
-        columns[i] = columns[i] + full_by_band[:, : layout.bins] @ (missing * ensemble[: layout.bins])
-    fiducial = np.array([point[name] for name in names])
-    return Samples(names, fiducial, mean, residuals @ transfer.shrinking.T, known, columns, len(fits.mocks))
-
-
-def _log_slope(point: Point, name: str, quadrature: Mapping[str, Any]) -> np.ndarray:
-    """d ln Θ / dθ of each bin."""
-    step, k = describe(name).step, np.array(quadrature["k"])
-    up, here, down = (
-        np.sum(point.shifted(name, s).power()(k) * quadrature["weight"], 1) for s in (step, 0, -step)
-    )
-    return (up - down) / (2 * step * here)
-
-
-def solved(settings: EstimatorSettings, samples: Samples, data: np.ndarray, last: bool = True) -> Compressed:
-    """The estimator of the scaled parameters. All but the `last` are held back from too long a step."""
+    samples = model.samples
     values, reach = dict(zip(samples.parameters, samples.fiducial, strict=True)), _FLAT if last else _REACH
     near = [Prior(name, values[name], reach * describe(name).step) for name in settings.free]
     near += [Prior(p.name, values[p.name], _NEAR * p.deviation) for p in settings.fitted if not last]
-    priors = []
-    for prior in (*settings.fitted, *settings.free_priors, *near):
-        # λ = u (σ8_p / σ8)ⁿ, to first order.
-        lean = (
-            describe(prior.name).order * values[prior.name] if "sigma8" in values and prior not in near else 0
-        )
-        terms = {"sigma8": -lean / values["sigma8"], prior.name: 1.0} if lean else {prior.name: 1.0}
-        priors.append(Constraint(terms, prior.mean - lean, prior.deviation))
-    return compressed(samples, priors, data)
+    named = constraints([*settings.fitted, *settings.free_priors])
+    priors = [*(_scaled(each, values) for each in named.values()), *constraints(near).values()]
+    fit = compressed(samples, priors, data)
+    if not model.learnt:
+        return fit, list(named), None
+    more = [_scaled(each, values) for each in model.learnt.constraints()]
+    verdict = model.learnt.judged(
+        physical(samples, fit(data))["bias"], tension(fit.estimator, fit(data), more)
+    )
+    if not verdict["used"]:
+        return fit, list(named), verdict
+    return compressed(samples, [*more, *priors], data), [*(LEARNT for _ in more), *named], verdict
+
+
+def _scaled(prior: Constraint, pivot: Mapping[str, float]) -> Constraint:
+    """The same for u, by λ = u (σ8_p / σ8)ⁿ to first order."""
+    if "sigma8" not in pivot:
+        return prior
+    lean = sum(weight * describe(name).order * pivot[name] for name, weight in prior.coefficients.items())
+    terms = {"sigma8": -lean / pivot["sigma8"], **prior.coefficients}
+    return Constraint(terms, prior.mean - lean, prior.deviation)
 
 
 def physical(samples: Samples, scaled: np.ndarray) -> dict[str, float]:
@@ -181,101 +93,146 @@ def physical(samples: Samples, scaled: np.ndarray) -> dict[str, float]:
     return {name: value / ratio ** describe(name).order for name, value in found.items()}
 
 
-def following(settings: EstimatorSettings, fits: Fits, layout: Layout, ladder: Mapping[str, Rung]) -> Point:
+def following(settings: EstimatorSettings, model: Linearised, data: np.ndarray) -> Point:
     """The next pivot."""
-    samples, data = samples_of(settings, fits, layout, ladder), vector_of(fits.data)
-    values = physical(samples, solved(settings, samples, data, last=False)(data))
+    model = model.holding(DILATIONS)
+    values = physical(model.samples, solved(settings, model, data, last=False)[0](data))
     return Point(settings, {name: describe(name).inside(value) for name, value in values.items()})
 
 
 def estimates(
-    settings: EstimatorSettings, samples: Samples, data: np.ndarray, derived: Derived = _GROWTH
+    settings: EstimatorSettings, model: Linearised, data: np.ndarray, derived: Derived = _GROWTH
 ) -> dict[str, Any]:
     """The values, errors and covariance of the free and the `derived` parameters, and the goodness of fit.
 
     Where χ² exceeds its degrees of freedom, the covariance is raised by their ratio.
     """
-    fit, names = solved(settings, samples, data), samples.parameters
+    model = model.holding([name for name in DILATIONS if name not in settings.free])
+    (fit, priors, verdict), samples, free = solved(settings, model, data), model.samples, settings.free
     scaled, inflation = fit(data), max(fit.chi2 / max(fit.freedom, 1), 1)
+    names, fitted = [*free, *derived], [name for name in samples.parameters if name not in free]
 
     def shown(vector: np.ndarray) -> np.ndarray:
         values = physical(samples, vector)
-        inside = Point(settings, {name: describe(name).inside(values[name]) for name in settings.free})
-        own = (values[name] for name in (*settings.free, *names[: -len(settings.free)]))
-        return np.array([*own, *(of(inside) for of in derived.values())])
+        inside = Point(settings, {name: describe(name).inside(value) for name, value in values.items()})
+        own = [*(values[name] for name in free), *(of(inside) for of in derived.values())]
+        return np.array([*own, *(values[name] for name in fitted)])
 
-    steps = np.diag([describe(name).step / 100 for name in names])
+    steps = np.diag([describe(name).step / 100 for name in samples.parameters])
     jacobian = np.transpose(
         [(shown(scaled + step) - shown(scaled - step)) / (2 * step.sum()) for step in steps]
     )
-    root, values = jacobian @ fit.estimator.root * np.sqrt(inflation), shown(scaled)
-    labels, own = (
-        [*settings.free, *names[: -len(settings.free)], *derived],
-        [*range(len(settings.free)), *range(-len(derived), 0)],
+    root = jacobian @ fit.estimator.root * np.sqrt(inflation)
+    found = zip([*names, *fitted], shown(scaled), np.linalg.norm(root, axis=1), strict=True)
+    entries, own = (
+        {name: {"value": value, "error": error} for name, value, error in found},
+        root[: len(names)],
     )
-    entries = {
-        name: {"value": v, "error": e}
-        for name, v, e in zip(labels, values, np.linalg.norm(root, axis=1), strict=True)
-    }
-    # The priors' columns of the root follow the statistics', in the order of `solved`.
-    shares = root[own][:, fit.estimator.used :] ** 2 / np.sum(root[own] ** 2, 1)[:, None]
+    # The priors' columns of the root follow the statistics'.
+    by_prior = own[:, fit.estimator.used :][:, : len(priors)].T
+    shares = summed(priors, by_prior**2 / np.sum(own**2, 1))
     return {
-        "names": [labels[i] for i in own],
-        "parameters": {labels[i]: entries[labels[i]] for i in own},
-        "covariance": root[own] @ root[own].T,
-        "tracer_model": {name: entries[name] for name in names[: -len(settings.free)]},
+        "names": names,
+        "parameters": {name: entries[name] for name in names},
+        "covariance": own @ own.T,
+        "tracer_model": {name: entries[name] for name in fitted},
         "prior_shares": {
-            labels[i]: {prior.name: share for prior, share in zip(settings.fitted, row, strict=False)}
-            for i, row in zip(own, shares, strict=True)
+            name: {prior: each[i] for prior, each in shares.items()} for i, name in enumerate(names)
         },
+        "by_prior": {prior: each for prior, each in zip(priors, by_prior, strict=True) if prior != LEARNT},
+        "learnt": verdict,
         "chi2": fit.chi2,
         "degrees_of_freedom": fit.freedom,
         "inflation": np.sqrt(inflation),
-        "pivot": dict(zip(names, samples.fiducial, strict=True)),
-        # To first order about the pivot, for `validate`.
-        "weights": (jacobian @ fit.estimator.weights @ fit.matrix)[own],
-        "statistics": data,
+        "pivot": dict(zip(samples.parameters, samples.fiducial, strict=True)),
     }
 
 
-def described(
-    settings: EstimatorSettings, fits: Fits, layout: Layout, ladder: Mapping[str, Rung]
-) -> dict[str, Any]:
-    """The key `cosmology` of result.json: the estimates, and what fewer of the statistics would give."""
-    dilated, data = samples_of(settings, fits, layout, ladder), vector_of(fits.data)
-    samples = dilated.holding(DILATIONS)
-    place, field = np.arange(len(data)), len(fits.data.get("field", []))
+def headline(settings: EstimatorSettings, model: Linearised, data: np.ndarray) -> dict[str, Any]:
+    """The estimates; and for a survey, D_M/r_d, D_H/r_d and fσ8 without the model's own distances."""
+    found = estimates(settings, model, data) | {"distances": None}
+    if settings.survey:
+        own = estimates(replace(settings, free=(*settings.free, *DILATIONS)), model, data, _DISTANCES)
+        last = slice(-len(_DISTANCES), None)
+        found["distances"] = {
+            "redshift": settings.redshift,
+            "names": own["names"][last],
+            "parameters": {name: own["parameters"][name] for name in (*_DISTANCES, *DILATIONS)},
+            "covariance": own["covariance"][last, last],
+            "by_prior": {prior: each[last] for prior, each in own["by_prior"].items()},
+            "chi2": own["chi2"],
+            "degrees_of_freedom": own["degrees_of_freedom"],
+        }
+    return found
 
-    def of_some(kept: np.ndarray) -> dict[str, Any]:
-        found = estimates(settings, samples.only(kept), data[kept])
+
+def described(settings: EstimatorSettings, model: Linearised, fit: DataFit) -> dict[str, Any]:
+    """The key `cosmology` of result.json: the estimates, and what fewer of the statistics would give."""
+    data, bands, edges = vector_of(fit), len(fit["bins"]["k"]), fit["bins"]["edges"]
+    place, field = np.arange(len(data)), len(fit.get("field", []))
+
+    def of_some(some: Linearised, kept: np.ndarray) -> dict[str, Any]:
+        found = estimates(settings, some.only(kept), data[kept])
         return {name: found[name] for name in ("parameters", "covariance", "chi2", "degrees_of_freedom")}
 
-    standard = (place >= layout.bands) & (place < len(data) - field)
-    edges = fits.data["bins"]["edges"]
-    reach = np.array([*edges[1:], np.inf][: layout.bands] + fits.data.get("reach", []))
+    standard, wide = (place >= bands) & (place < len(data) - field), replace(model, learnt=None)
+    reach = np.array([*edges[1:], np.inf][:bands] + fit.get("reach", []))
     cuts = {k: reach < 1.001 * k for k in edges[-1] * np.array(_CUTS)}
-    return estimates(settings, samples, data) | {
-        "standard": of_some(standard) if field else None,
-        "distances": _distances(settings, dilated, data) if settings.survey else None,
+    return headline(settings, model, data) | {
+        "standard": of_some(model, standard) if field else None,
+        "without_learnt": of_some(wide, place >= 0) if model.learnt else None,
+        "standard_without_learnt": of_some(wide, standard) if model.learnt else None,
         "by_k_max": [
-            {"k_max": k} | of_some(kept) for k, kept in cuts.items() if kept.sum() > len(samples.parameters)
+            {"k_max": k} | of_some(model, kept)
+            for k, kept in cuts.items()
+            if kept.sum() > len(model.samples.parameters)
         ],
     }
 
 
-def _distances(settings: EstimatorSettings, samples: Samples, data: np.ndarray) -> dict[str, Any]:
-    """D_M/r_d, D_H/r_d and fσ8 without the model's relation of distance to redshift."""
-    found = estimates(replace(settings, free=(*settings.free, *DILATIONS)), samples, data, _DISTANCES)
-    last = slice(-len(_DISTANCES), None)
-    return {
-        "redshift": settings.redshift,
-        "names": found["names"][last],
-        "parameters": {name: found["parameters"][name] for name in (*_DISTANCES, *DILATIONS)},
-        "covariance": found["covariance"][last, last],
-        "weights": found["weights"][last],
-        "chi2": found["chi2"],
-        "degrees_of_freedom": found["degrees_of_freedom"],
+def against(found: Mapping[str, Any], truth: Point) -> dict[str, dict[str, float]]:
+    """Each estimate of `headline`, with its truth and with the share of its variance that is the priors'."""
+    entries = {
+        name: own
+        | {
+            "truth": _GROWTH[name](truth) if name in _GROWTH else truth[name],
+            "prior_share": sum(found["prior_shares"][name].values()),
+        }
+        for name, own in found["parameters"].items()
     }
+    if distances := found["distances"]:
+        shares = np.sum(np.square([*distances["by_prior"].values(), [0] * len(_DISTANCES)]), 0)
+        for (name, of), share in zip(_DISTANCES.items(), shares, strict=True):
+            own = distances["parameters"][name]
+            entries[f"distances.{name}"] = own | {
+                "truth": of(truth),
+                "prior_share": share / own["error"] ** 2,
+            }
+    return entries
+
+
+def amplitude_of(
+    settings: EstimatorSettings, found: Mapping[str, Any], quadrature: Mapping[str, Any]
+) -> np.ndarray | None:
+    """The estimated cosmology's bandpowers, then their changes by each independent 1σ of its errors.
+
+    None where σ8 is not estimated, or hardly measured.
+    """
+    if "sigma8" not in settings.free or _unmeasured("sigma8", found["parameters"]["sigma8"]):
+        return None
+    free = settings.free
+    point = Point(
+        settings, {name: describe(name).inside(found["parameters"][name]["value"]) for name in free}
+    )
+    root, power = (
+        np.linalg.cholesky(found["covariance"][: len(free), : len(free)]),
+        point.bandpowers(quadrature),
+    )
+    return np.vstack([power, root.T @ [power * point.log_slope(name, quadrature) for name in free]])
+
+
+def _unmeasured(name: str, entry: Mapping[str, float]) -> bool:
+    return describe(name).low > 0 and entry["error"] > _LINEAR * abs(entry["value"])
 
 
 def warnings(found: Mapping[str, Any], free: Sequence[str]) -> list[str]:
@@ -289,7 +246,7 @@ def warnings(found: Mapping[str, Any], free: Sequence[str]) -> list[str]:
         )
     for name in free:
         own, step = found["parameters"][name], found["parameters"][name]["value"] - found["pivot"][name]
-        if describe(name).low > 0 and own["error"] > _LINEAR * abs(own["value"]):
+        if _unmeasured(name, own):
             said.append(
                 f"The data hardly measure {name}. Its error of {own['error']:.2g} is too wide for the linear "
                 f"approximation that gave it: give priors.{name}, or take it out of cosmology.free."

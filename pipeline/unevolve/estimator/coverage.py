@@ -8,7 +8,6 @@ from scipy import stats
 
 from unevolve.estimator import dilation, trust
 from unevolve.estimator.bao import fit_bao
-from unevolve.estimator.cosmology import vector_of
 from unevolve.estimator.ladder import step_covariance
 from unevolve.estimator.likelihood import Spectrum
 from unevolve.estimator.linear import whitening
@@ -56,10 +55,12 @@ def validate(
 
     estimates = estimated(trials)
     misses, of_priors = estimates - expected, np.array(joint.get("prior_covariance", 0 * weights))
-    if result.get("amplitude", {}).get("free"):
-        true, covariance = (fiducial + expected[0])[:bins], np.array(result["covariance"])
-        level = amplitude_weights(true, covariance)
-        misses[:, :bins] -= np.outer(misses[:, :bins] @ level, true)
+    if result.get("amplitude", {}).get("fixed_by") in ("fiducial", "sigma8"):
+        # Each truth is brought to the level of its estimate.
+        true, covariance = np.mean((fiducial + expected)[:, :bins], 0), np.array(result["covariance"])
+        true *= amplitude_weights(true, covariance) @ (fiducial + estimates.mean(0))[:bins]
+        level, truths = amplitude_weights(true, covariance), (fiducial + expected)[:, :bins]
+        misses[:, :bins] -= (misses[:, :bins] @ level / (truths @ level))[:, None] * truths
         shape = np.eye(bins) - np.outer(true, level)
         of_priors[:bins, :bins] = shape @ of_priors[:bins, :bins] @ shape.T
         error[:bins] = np.sqrt(
@@ -101,32 +102,33 @@ def validate(
         "resolution": None,
         "alpha": None,
     }
-    if cosmology := result.get("cosmology"):
-        # Each trial's estimate differs from the data's by the weights times their statistics' difference.
-        moved = (np.array([vector_of(trial) for trial in trials]) - cosmology["statistics"]) @ np.transpose(
-            cosmology["weights"]
+    for name in trials[0].get("cosmology") or ():
+        value, deviation, truth, share = (
+            np.array([trial["cosmology"][name][key] for trial in trials])
+            for key in ("value", "error", "truth", "prior_share")
         )
-        for i, name in enumerate(cosmology["names"][:-1]):
-            entry, truths = cosmology["parameters"][name], [trial["cosmology"][i] for trial in trials]
-            pull = (entry["value"] + moved[:, i] - truths) / entry["error"]
-            share = max(1 - sum(cosmology["prior_shares"][name].values()), 0) / cosmology["inflation"] ** 2
-            found["parameter_pulls"][name] = pull
-            found["parameters"][name] = {
-                "mean": pull.mean(),
-                "mean_error": np.sqrt(1 - share + 1 / result["mocks"]["count"] + 1 / len(trials)),
-                "rms": np.sqrt(np.mean(pull**2)),
-                "least_rms": np.sqrt(share),
-            }
+        found["parameter_pulls"][name] = pull = (value - truth) / deviation
+        found["parameters"][name] = {
+            "mean": pull.mean(),
+            "mean_error": np.sqrt(share.mean() + 1 / result["mocks"]["count"] + 1 / len(trials)),
+            "rms": np.sqrt(np.mean(pull**2)),
+            "least_rms": np.sqrt(max(1 - share.mean(), 0)),
+            "median_error": np.median(deviation),
+        }
     if bao_spectra and result["bao"]:
-        powers = (fiducial + np.vstack([expected[0], estimates]))[:, :bins]
-        fits: list[Any] = [fit_bao({**result, "power": p}, *bao_spectra) for p in powers]
-        found["alpha"] = alpha = _alpha_coverage(fits)
+        alike = np.allclose(expected[:, :bins], expected[0, :bins])
+        true_fits, fits = (
+            [fit_bao({**result, "power": p}, *bao_spectra) for p in (fiducial + each)[:, :bins]]
+            for each in (expected[:1] if alike else expected, estimates)
+        )
+        found["alpha"] = alpha = _alpha_coverage(true_fits, fits)
         if alpha and "anisotropy" in places:
             both = [
                 dilation.dilations(result, fit["alpha"], miss)
-                for fit, miss in zip(fits[1:], misses[:, places["anisotropy"]], strict=True)
+                for fit, miss in zip(fits, misses[:, places["anisotropy"]], strict=True)
             ]
-            own = np.transpose([(values - alpha["truth"]) / np.sqrt(np.diag(c)) for values, c in both])
+            own = np.transpose([values for values, _ in both]) - alpha["truth"]
+            own /= np.sqrt(np.transpose([np.diag(covariance) for _, covariance in both]))
             for name, pull in zip(dilation.NAMES, own, strict=True):
                 alpha[name] = {"mean": pull.mean(), "rms": np.sqrt(np.mean(pull**2))}
     if np.isfinite(error[:bins]).all():
@@ -172,11 +174,11 @@ def _summary(result: Meta, pulls: np.ndarray, mean_error: np.ndarray) -> dict[st
     }
 
 
-def _alpha_coverage(fits: Sequence[Any]) -> dict[str, Any] | None:
-    """The first fit is that of the true spectrum, which defines the true α."""
-    noiseless, *found = (fit["alpha"] for fit in fits)
-    if (truth := noiseless["best_fit"]) is None or fits[0]["amplitude"]["value"] < _LEAST_BAO:
+def _alpha_coverage(true_fits: Sequence[Any], fits: Sequence[Any]) -> dict[str, Any] | None:
+    """The fit of the true spectrum defines the true α. There is one for all trials, or one for each."""
+    if any(fit["alpha"]["best_fit"] is None or fit["amplitude"]["value"] < _LEAST_BAO for fit in true_fits):
         return None
+    found, truth = [fit["alpha"] for fit in fits], np.squeeze([fit["alpha"]["best_fit"] for fit in true_fits])
     values, errors = (np.array([alpha[name] for alpha in found]) for name in ("value", "error"))
     pulls = (values - truth) / errors
     return {
@@ -188,7 +190,7 @@ def _alpha_coverage(fits: Sequence[Any]) -> dict[str, Any] | None:
         "median_error": np.median(errors),
         **{
             f"within_{level}": np.mean(
-                [low <= truth <= high for low, high in (a[f"interval_{level}"] for a in found)]
+                np.prod(np.transpose([a[f"interval_{level}"] for a in found]) - truth, 0) <= 0
             )
             for level in (68, 95)
         },

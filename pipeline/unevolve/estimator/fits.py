@@ -5,7 +5,10 @@ from dataclasses import dataclass, field, replace
 
 from unevolve.estimator.ensemble import Layout
 from unevolve.estimator.settings import EstimatorSettings
-from unevolve.store.schemas import Calibration, DataFit, MockFit, Row
+from unevolve.store.schemas import Calibration, DataFit, MockFit, Occupied, Row
+
+#: A mock, and the same made again at another pivot.
+Pair = tuple[MockFit, MockFit]
 
 
 @dataclass(frozen=True)
@@ -16,6 +19,8 @@ class Fits:
         finer: The mocks of each higher fidelity, by its name.
         injected: Where `mocks` are the user's files, the mocks that the rows were made from.
         small: The mocks of a calibration box, from which `rows` and `finer` were then made.
+        occupied: The boxes whose halos were filled by many occupations.
+        moved: The first of `mocks` again, at a later pivot.
     """
 
     calibration: Calibration
@@ -25,6 +30,12 @@ class Fits:
     finer: Mapping[str, Sequence[MockFit]] = field(default_factory=dict)
     injected: Sequence[MockFit] = ()
     small: Sequence[MockFit] = ()
+    occupied: Sequence[Occupied] = ()
+    moved: Sequence[MockFit] = ()
+
+    @property
+    def pairs(self) -> list[Pair]:
+        return list(zip(self.mocks, self.moved, strict=False))
 
     @property
     def ensemble(self) -> Sequence[MockFit]:

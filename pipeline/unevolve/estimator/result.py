@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,16 @@ from unevolve.config.sections import BoxSection
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.estimator import comparison, cosmology, diagnostics, tracers, trust
 from unevolve.estimator.bao import fit_bao
+from unevolve.estimator.curvature import curvature
 from unevolve.estimator.dilation import fit_dilation
 from unevolve.estimator.ensemble import Mocks, statistics_of
 from unevolve.estimator.fits import Fits
 from unevolve.estimator.ladder import corrected, ladder_of
 from unevolve.estimator.linear import balanced_inverse
+from unevolve.estimator.linearised import linearised, vector_of
 from unevolve.estimator.moments import measure
+from unevolve.estimator.nuisance import constraints
+from unevolve.estimator.occupations import learnt_from
 from unevolve.estimator.pivot import anchored, pivot_of
 from unevolve.estimator.refit import next_values, smooth_correction
 from unevolve.estimator.settings import EstimatorSettings
@@ -40,44 +44,64 @@ def first_estimate(settings: EstimatorSettings, fits: Fits) -> Pivot:
         layout, fits.ensemble, fits.rows, fits.finer, settings.volume_ratio, settings.fix_bandpowers
     )
     if settings.free:
-        point = cosmology.following(settings, fits, layout, ladder)
+        point = cosmology.following(
+            settings, linearised(settings, fits, layout, ladder), vector_of(fits.data)
+        )
         power = point.power()
         table = Table(k=power.k.tolist(), power=power.power.tolist())
         return Pivot(power=table, values=dict(point.values), response=model.response.tolist())
     return pivot_of(settings, layout, corrected(model, ladder), data, fits.calibration["fiducial"])
 
 
-def assemble(settings: EstimatorSettings, fits: Fits) -> tuple[Result, Refit]:
-    """The result but for its provenance, and the fiducial that another round would start from."""
+def assemble(settings: EstimatorSettings, fits: Fits) -> tuple[Result, Refit, dict[str, Any]]:
+    """The result but for its provenance; the fiducial for another round; and what a trial is refitted by."""
     values, layout, data = fits.values, fits.layout(settings), statistics_of([fits.data])[0]
     mocks = Mocks.of(layout, fits.injected or fits.mocks, settings.gaussian_mocks)
     mocks = mocks.like(fits.mocks) if fits.injected else mocks
 
+    found, amplitude, stored = None, None, {}
     # The ensemble is what the covariance comes from.
     if settings.small_box or settings.free:
         ensemble, model, ladder = transferred(
             layout, fits.ensemble, fits.rows, fits.finer, settings.volume_ratio, settings.fix_bandpowers
         )
         if settings.free:
-            found = cosmology.described(settings, fits, layout, ladder)
+            whole = linearised(settings, replace(fits, moved=()), layout, ladder)
+            found = cosmology.described(settings, whole.moved(fits.pairs), fits.data)
+            stored["cosmology"] = whole.record()
+            if settings.amplitude_fixed_by == "fiducial":
+                amplitude = cosmology.amplitude_of(settings, found, fits.data["bins"]["quadrature"])
             # The bandpowers are given about the spectrum that was estimated, whose amplitude is measured.
             layout = replace(layout, bandpowers=np.array(fits.mocks[0]["ensemble"]))
             mocks, model = replace(mocks, layout=layout), replace(model, fiducial=layout.fiducial)
+        data = data - curvature(layout, model.response, fits.pairs)
         model, doubt = anchored(settings, model, ladder, mocks, fits.calibration["pivot"], data)
     else:
         ensemble, model = mocks, measure(mocks, fits.rows, settings.response, settings.fix_bandpowers)
         ladder = ladder_of(model, mocks, fits.finer, settings.fix_bandpowers)
-    solution = solution_of(settings, layout, model, ladder, data)
+    learnt = None
+    if fits.occupied:
+        priors = list(constraints(settings.fitted).values())
+        learnt = learnt_from(measure(ensemble, fits.rows), ensemble, fits.occupied, priors)
+    solution = solution_of(settings, layout, model, ladder, data, learnt, amplitude)
+    stored |= (
+        {"layout": asdict(layout), "model": asdict(corrected(model, solution.ladder))}
+        if layout.fitted
+        else {}
+    )
 
     estimate = solution.estimator(data)
     refit = smooth_correction(solution, estimate)
     result = _described(settings, fits, mocks, solution, data)
+    if found:
+        result["cosmology"] = found
+    if amplitude is not None:
+        result["amplitude"] = tracers.amplitude("sigma8")
     away = refit
     if settings.small_box:
         result["calibration"] = _calibration(
             settings.small_box, fits, solution.estimator.spread(doubt)[: layout.bins]
         )
-    if settings.small_box or settings.free:
         away = replace(
             refit, factor=refit.factor * (layout.bandpowers / fits.mocks[0]["ensemble"])[: layout.bins]
         )
@@ -89,7 +113,7 @@ def assemble(settings: EstimatorSettings, fits: Fits) -> tuple[Result, Refit]:
         ),
         *causes,
         *diagnostics.chi2_warnings(settings, *chi2, explained=bool(causes)),
-        *([] if causes else diagnostics.fiducial_warnings(away)),
+        *([] if causes or found else diagnostics.fiducial_warnings(away)),
         *diagnostics.estimator_warnings(settings, ensemble, solution),
         *(tracers.warnings(result["tracer_model"]) if layout.fitted else []),
     ]
@@ -98,8 +122,7 @@ def assemble(settings: EstimatorSettings, fits: Fits) -> tuple[Result, Refit]:
         *diagnostics.mock_notes(settings, mocks, solution),
         *(tracers.notes(result) if layout.fitted else []),
     ]
-    if settings.free:
-        result["cosmology"] = found
+    if found:
         result["warnings"][:0] = cosmology.warnings(found, settings.free)
     for kind, sentence in diagnostics.trust_findings(result):
         result[kind].append(sentence)
@@ -109,7 +132,11 @@ def assemble(settings: EstimatorSettings, fits: Fits) -> tuple[Result, Refit]:
             "mostly show the range that was searched."
         )
     following = {**fits.calibration["values"], **next_values(solution, estimate)}
-    return plain(result), Refit(k=refit.k.tolist(), factor=refit.factor.tolist(), values=following)
+    return (
+        plain(result),
+        Refit(k=refit.k.tolist(), factor=refit.factor.tolist(), values=following),
+        plain(stored),
+    )
 
 
 def _described(

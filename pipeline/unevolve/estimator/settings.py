@@ -15,7 +15,7 @@ from unevolve.config.sections import BinsSection, BoxSection
 from unevolve.cosmology.model import Cosmology
 
 #: What sets the level of the bandpowers, given that a higher bias looks like more power.
-FixedBy = Literal["fiducial", "prior", "estimate", "bias"]
+FixedBy = Literal["fiducial", "prior", "estimate", "bias", "sigma8"]
 
 
 @dataclass(frozen=True)

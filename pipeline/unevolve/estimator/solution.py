@@ -1,7 +1,8 @@
 """Chooses what is free, what has a prior and through which window, and solves the linear model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from unevolve.estimator.ensemble import Layout
 from unevolve.estimator.ladder import Rung, corrected
 from unevolve.estimator.linear import Estimator, LinearModel, balanced_inverse, solve
 from unevolve.estimator.nuisance import Level, constraints
+from unevolve.estimator.occupations import LEARNT, Learnt, tension
 from unevolve.estimator.response import informative, square
 from unevolve.estimator.settings import EstimatorSettings
 from unevolve.estimator.windows import window_of
@@ -28,6 +30,8 @@ class Solution:
         square: The scores' response to their own parameters, with ones in place of those without weight.
         ladder: The rungs that corrected the mean.
         halo_bias: That of the halo mocks over the data's.
+        priors: The name of each prior, in the order of their columns in the estimator's root.
+        learnt: The verdict on the prior from halo occupations, if there is one.
     """
 
     layout: Layout
@@ -39,6 +43,8 @@ class Solution:
     square: np.ndarray
     ladder: Mapping[str, Rung]
     halo_bias: float | None
+    priors: Sequence[str] = ()
+    learnt: Mapping[str, Any] | None = None
 
     @property
     def score_covariance(self) -> np.ndarray:
@@ -53,11 +59,14 @@ def solution_of(
     model: LinearModel,
     ladder: Mapping[str, Rung],
     data: np.ndarray,
+    learnt: Learnt | None = None,
+    amplitude: np.ndarray | None = None,
 ) -> Solution:
     """Correct `model` by the `ladder`, and solve it.
 
     Args:
         data: The data's statistics. They decide only whether halo mocks are enough like them to be used.
+        amplitude: Bandpowers at the level that was measured, and the independent parts of their error.
     """
     scored, size, bins = (
         informative(layout, model.response, settings.fix_bandpowers),
@@ -83,8 +92,16 @@ def solution_of(
     if level:
         model, priors = level.freed(model), priors | level.bias_priors(model)
     held = [name for name in idle if name not in priors]
-    deconvolved = solve(model, list(priors.values()), held, ignored)
+    deconvolved, names, verdict = solve(model, list(priors.values()), held, ignored), list(priors), None
+    if learnt:
+        more, estimate = learnt.constraints(), deconvolved(data)
+        verdict = learnt.judged(estimate[layout.labels.index("bias")], tension(deconvolved, estimate, more))
+        if verdict["used"]:
+            deconvolved = solve(model, [*priors.values(), *more], held, ignored)
+            names += [LEARNT] * len(more)
     deconvolved = level.levelled(deconvolved) if level else deconvolved
+    if level and amplitude is not None:
+        deconvolved = level.raised(deconvolved, data, amplitude)
 
     own, window, fallback = square(model.response, scored), np.diag(1.0 * scored[:bins]), np.zeros(bins, bool)
     if window.any() and settings.window != "deconvolved":
@@ -95,4 +112,6 @@ def solution_of(
         )
     degenerate = tuple(name for name in layout.parameters if name in held)
     estimator = deconvolved.mapped(window)
-    return Solution(layout, deconvolved, estimator, window, fallback, degenerate, own, ladder, halo_bias)
+    return Solution(
+        layout, deconvolved, estimator, window, fallback, degenerate, own, ladder, halo_bias, names, verdict
+    )

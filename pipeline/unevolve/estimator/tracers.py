@@ -6,14 +6,19 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from unevolve.estimator import occupations
+from unevolve.estimator.occupations import summed
 from unevolve.estimator.settings import FixedBy
 from unevolve.estimator.solution import Solution
 
 #: The chance of a warning if the summaries' covariance is even twice too small. A choice.
 _FALSE_ALARM = 1e-4
+#: A prior is named where it gives over this share of a variance.
+_MATTERS = 0.15
 _AMPLITUDE_NOTES = {
     "fiducial": "The linear bias was fitted so that the power is at the fiducial's level. The bandpowers "
     "measure a shape, their errors leave the level out, and a fit must leave it free.",
+    "sigma8": "The bandpowers are at the level of the estimated cosmology, and their errors hold that level's.",
     "prior": "The prior on the linear bias fixes the amplitude.",
     "estimate": "The linear bias is estimated with the rest.",
     "bias": "The linear bias is taken as known.",
@@ -33,11 +38,15 @@ def tracer_model(solution: Solution, data: np.ndarray) -> dict[str, Any]:
     estimator, size = solution.deconvolved, solution.layout.size
     model, weights = estimator.model, solution.square @ estimator.weights[:size]
     steps, errors = estimator(data) - model.fiducial, np.sqrt(np.diag(estimator.covariance))
+    bins = slice(solution.layout.bins)
+    shares = (estimator.root[bins, estimator.used :].T / errors[bins])[: len(solution.priors)] ** 2
     return {
         "parameters": {
             name: {"value": value, "last_step": steps[i], "error": errors[i]}
             for i, (name, value) in enumerate(solution.layout.fitted.items(), size)
         },
+        "prior_shares": {name: np.median(each) for name, each in summed(solution.priors, shares).items()},
+        "learnt": solution.learnt,
         "chi2": estimator.chi2(data),
         "summaries": len(data) - size,
         "correction": {
@@ -60,7 +69,16 @@ def warnings(model: Mapping[str, Any]) -> Iterator[str]:
 
 def notes(result: Mapping[str, Any]) -> Iterator[str]:
     yield result["amplitude"]["note"]
-    halos = result["tracer_model"]["halos"]
+    model = result["tracer_model"]
+    halos, cosmology = model["halos"], result.get("cosmology")
+    if learnt := (cosmology or model)["learnt"]:
+        yield occupations.note(learnt)
+    shares = {"the bandpowers": model["prior_shares"]} | (cosmology["prior_shares"] if cosmology else {})
+    for name, own in shares.items():
+        if large := [
+            f"{prior} ({own[prior]:.0%})" for prior in sorted(own, key=own.get)[::-1] if own[prior] > _MATTERS
+        ]:
+            yield f"These priors give much of the variance of {name}: {', '.join(large)}."
     if halos and halos["shift"] is None:
         yield (
             f"The heaviest halos have {halos['relative_bias']:.2f} times the data's bias, so they were not "

@@ -134,7 +134,8 @@ class HaloMocks:
 
     def halos(self, universe: Universe) -> Halos:
         settings = self.settings
-        assembly = settings.hod is not None and len(settings.hod) > len(Occupation._fields) - 3
+        hod = Occupation(*settings.hod) if settings.hod else None
+        assembly = bool(settings.occupations or (hod and any(hod[-3:])))
         return find_halos(self.probes[0].mesh, settings.solver, universe, self.slope, assembly)
 
     def observed(self, halos: Halos, universe: Universe, hod: Sequence[float] | None) -> list[np.ndarray]:

@@ -21,7 +21,7 @@ _PACKAGES = ("numpy", "scipy", "numba", "pyfftw", "mpi4py", "camb", "pmesh", "fa
 
 def run(task: Task, work: Workspace, host: Host) -> Product:
     fits = fits_of(task, host)  # all ranks take part in opening a checkpoint
-    result, refit = on_root(work.comm, lambda: assemble(task.settings, fits))
+    result, refit, linear = on_root(work.comm, lambda: assemble(task.settings, fits))
     result["notes"] += host.open(task.needs["reconstruction"].needs["data"]).meta.get("warnings", [])
     result["provenance"] = {
         "versions": _versions(),
@@ -29,7 +29,9 @@ def run(task: Task, work: Workspace, host: Host) -> Product:
         "ranks": work.comm.size,
     }
     files = {"result.json": json_file(result), "bandpowers.txt": bandpower_table(result).encode()}
-    return Product({"result": result, "refit": refit}, files=files if task.publishes else {})
+    return Product(
+        {"result": result, "refit": refit, "linear": linear}, files=files if task.publishes else {}
+    )
 
 
 def fits_of(task: Task, host: Host) -> Fits:
@@ -37,7 +39,8 @@ def fits_of(task: Task, host: Host) -> Fits:
     data: Any = host.open(task.needs["reconstruction"]).meta
     mocks, rows, injected, small = (metas(task, host, role) for role in ("mock", "row", "injected", "small"))
     finer = {kind: metas(task, host, kind) for kind in ("fine", "finest", "halo")}
-    return Fits(calibration, data, mocks, rows, finer, injected, small)
+    occupied = finer.pop("halo") if any("occupations" in box for box in finer["halo"]) else []
+    return Fits(calibration, data, mocks, rows, finer, injected, small, occupied, metas(task, host, "moved"))
 
 
 def metas(task: Task, host: Host, role: str) -> list[Any]:

@@ -3,11 +3,16 @@
 The stages `small`, `refine` and `resolution` are this one, in the calibration box or with a finer source.
 """
 
+from typing import Any
+
+from unevolve.config.views import FromHalos
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.mocks import files
-from unevolve.mocks.universe import Stream, Universe
+from unevolve.mocks.halos import HaloMocks
+from unevolve.mocks.hod import drawn
+from unevolve.mocks.universe import Source, Stream, Universe
 from unevolve.stages.reconstruct import describe_bins
-from unevolve.store.schemas import MockFit
+from unevolve.store.schemas import MockFit, Occupied
 from unevolve.survey.measure import measure
 from unevolve.workflow.context import Host, Product
 from unevolve.workflow.inference import Inference
@@ -24,9 +29,24 @@ def run(task: Task[MockSettings | MockFileSettings], work: Workspace, host: Host
     inference = work.inference(settings.fit, task, host)
     if isinstance(settings, MockFileSettings):
         return Product(_from_file(inference, settings, number, host))
-    posterior, universe = inference.posterior, mock_universe(inference, settings, number)
+    universe = mock_universe(inference, settings, number)
+    if isinstance(settings.source, FromHalos) and settings.source.occupations:
+        return Product(_occupied(inference, settings.source, universe, host))
+    fit, end = mock_fit(inference, inference.source(settings.source), universe, host)
+    fields = {"point": end.point, "gradient": end.gradient} if task.member.get("keep") else {}
+    return Product(fit, fields, mesh=inference.mesh)
 
-    search = inference.find_map(inference.source(settings.source)(universe), host, universe)
+
+def mock_fit(
+    inference: Inference,
+    source: Source,
+    universe: Universe,
+    host: Host | None,
+    power: PowerSpectrum | None = None,
+) -> tuple[MockFit, Any]:
+    """The record of a universe whose ensemble has this `power`, by default the mocks'; and its MAP."""
+    posterior, frame = inference.posterior, inference.scene.frame
+    search = inference.find_map(source(universe), host, universe)
     fit, end = MockFit(**inference.summary(search), scale=search.optimizer.scale), search.current
     del search
 
@@ -34,11 +54,27 @@ def run(task: Task[MockSettings | MockFileSettings], work: Workspace, host: Host
     fit["realised"], fit["cross"], fit["auto"] = (
         posterior.measure(*pair).tolist() for pair in ((true, true), (true, found), (found, found))
     )
-    fit["ensemble"] = posterior.bandpowers_of(inference.power).tolist()
-    if inference.scene.frame.within or inference.scene.frame.cosmology.free:
+    fit["ensemble"] = posterior.bandpowers_of(power or inference.power).tolist()
+    fit["values"] = {name: universe.values[name] for name in (*inference.settings.fit, *frame.cosmology.free)}
+    if frame.within or frame.cosmology.free:
         fit["bins"] = describe_bins(posterior)
-    fields = {"point": end.point, "gradient": end.gradient} if task.member.get("keep") else {}
-    return Product(fit, fields, mesh=inference.mesh)
+    return fit, end
+
+
+def _occupied(inference: Inference, settings: FromHalos, universe: Universe, host: Host) -> Occupied:
+    """One set of halos, filled by each occupation in turn."""
+    posterior, source = inference.posterior, inference.scene.simulation(settings)
+    assert isinstance(source, HaloMocks)
+    halos, linear, fits = source.halos(universe), universe.linear(inference.mesh), []
+    for number in range(settings.occupations):
+        host.progress(f"occupation {number + 1} of {settings.occupations}")
+        data = universe.data(source.observed(halos, universe, drawn(number)), source.probes)
+        fits.append(inference.summary(inference.find_map(data, None), compared=False))
+    return Occupied(
+        realised=posterior.measure(linear, linear).tolist(),
+        ensemble=posterior.bandpowers_of(inference.power).tolist(),
+        occupations=fits,
+    )
 
 
 def mock_universe(inference: Inference, settings: MockSettings, number: int) -> Universe:

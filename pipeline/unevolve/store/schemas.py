@@ -96,15 +96,27 @@ class MockFit(Fit):
     ensemble: NotRequired[list[float]]
     #: In a calibration box, or with `cosmology.free`: its own box's.
     bins: NotRequired[Bins]
+    #: The parameters that a pivot can move.
+    values: NotRequired[dict[str, float]]
     #: The optimiser's last step scale, from which a row starts.
     scale: NotRequired[float]
 
 
+class Occupied(TypedDict):
+    """One box of halos: its bandpowers as a mock has them, and a fit for each occupation."""
+
+    realised: list[float]
+    ensemble: list[float]
+    occupations: list[Fit]
+
+
 class TrialFit(Fit):
+    """Where the tracer model was fitted again, the scores and summaries are corrected for that."""
+
     #: The ensemble's bandpowers, then the estimated parameters.
     truth: list[float]
-    #: The parameters of `cosmology.free`.
-    cosmology: NotRequired[list[float]]
+    #: With `cosmology.free`: the `value`, `error` and `truth` of each parameter, derived ones too.
+    cosmology: NotRequired[dict[str, dict[str, float]]]
 
 
 class Row(TypedDict):

@@ -28,10 +28,10 @@ _FIRST_BIN_MOCKS = 4
 #: The pivot need only come within a few per cent. It takes this many mocks, twice that for a tracer model,
 #: and the row of every so many bins.
 _PILOT_MOCKS, _PILOT_STRIDE = 4, 3
-#: A cosmology may start 20% away, which takes two steps to come close.
-_COSMOLOGY_PASSES = 2
-#: Its estimate rests on its own slopes, which get this many times `row_mocks`. Those by bin only take out
-#: cosmic variance, and get this many mocks.
+#: So many mocks are made again at a new pivot, to show where the linear model fails.
+_PAIRS = 2
+#: A cosmology's estimate rests on its own slopes, which get this many times `row_mocks`. Those by bin only
+#: take out cosmic variance, and get this many mocks.
 _COSMOLOGICAL_ROWS, _BAND_ROWS = 4, 2
 
 
@@ -56,11 +56,6 @@ def refined_mocks(config: Config) -> dict[str, int]:
     }
 
 
-def passes(config: Config) -> int:
-    """How many first estimates are made, each from mocks at the one before."""
-    return _COSMOLOGY_PASSES if config.cosmology.free else 1 if config.calibration.size else 0
-
-
 def add_full_size(graph: Builder, config: Config, base: Mapping[str, Task]) -> dict[str, Task]:
     """The mocks of the data's size, where the ensemble is in a calibration box."""
     if not config.calibration.size:
@@ -71,14 +66,14 @@ def add_full_size(graph: Builder, config: Config, base: Mapping[str, Task]) -> d
     )
 
 
-def add_pivot(graph: Builder, config: Config, base: Mapping[str, Task], fit: Task, number: int) -> Task:
+def add_pivot(graph: Builder, config: Config, base: Mapping[str, Task], fit: Task) -> Task:
     """A lighter pass through the ensemble, and the estimate that it gives."""
     prefix, estimator, mocks = graph.prefix, config.estimator, config.ensemble[1]
     # Other seeds make its response an independent measurement.
-    estimator = dataclasses.replace(estimator, seed=estimator.seed + (number + 1) * 2**63)
+    estimator = dataclasses.replace(estimator, seed=estimator.seed + 2**63)
     if config.cosmology.free:
-        mocks, rows = max(mocks // 2, FEWEST_MOCKS), max(estimator.row_mocks // 2, FEWEST_ROW_MOCKS)
-        full = min(estimator.mocks, 2) if config.calibration.size else mocks
+        mocks, rows = max(mocks // 3, FEWEST_MOCKS), max(estimator.row_mocks // 2, FEWEST_ROW_MOCKS)
+        full = min(estimator.mocks, _PAIRS) if config.calibration.size else mocks
         estimator = dataclasses.replace(estimator, mocks=full, row_mocks=rows)
     else:
         mocks = min(
@@ -90,13 +85,28 @@ def add_pivot(graph: Builder, config: Config, base: Mapping[str, Task], fit: Tas
     light = dataclasses.replace(
         config, estimator=estimator, calibration=dataclasses.replace(config.calibration, mocks=mocks)
     )
-    graph.prefix = f"{prefix}pilot{number or ''}-"
+    graph.prefix = f"{prefix}pilot-"
     finer = {"fine": 1} if config.truth.converge else {}
     pilot = add_ensemble(graph, small_box(light), base, finer, last=False) | add_full_size(graph, light, base)
     needs = {"calibration": base["calibration"], "reconstruction": fit, **pilot}
+    # A cosmology may start 20% away, which takes two steps to come close.
+    needs |= add_moved(graph, light, base, needs) if config.cosmology.free else {}
     pivot = graph.add("pivot", EstimatorSettings.of(config, final=False), needs)
     graph.prefix, graph.round = prefix, graph.round + 1
     return pivot
+
+
+def add_moved(
+    graph: Builder, config: Config, base: Mapping[str, Task], needs: Mapping[str, Task]
+) -> dict[str, Task]:
+    """A first estimate from what the estimator `needs`, and the first mocks again at that."""
+    prefix, settings = graph.prefix, MockSettings.of(config, source_of(config))
+    graph.prefix = f"{prefix}moved-"
+    base = {**base, "calibration": graph.add("pivot", EstimatorSettings.of(config, final=False), needs)}
+    graph.round += 1
+    moved = [graph.add("mock", settings, base, number=i) for i in range(min(_PAIRS, config.estimator.mocks))]
+    graph.prefix = prefix
+    return numbered("moved", moved)
 
 
 def add_ensemble(
@@ -160,11 +170,14 @@ def _row_mocks(config: Config, column: int | str) -> int:
 
 
 def add_trials(
-    graph: Builder, config: Config, base: Mapping[str, Task], ensemble: Mapping[str, Task]
+    graph: Builder, config: Config, base: Mapping[str, Task], ensemble: Mapping[str, Task], assembly: Task
 ) -> dict[str, Task]:
     """Independent truths; and, where no finer mocks are made anyway, some mocks at a finer resolution."""
     section, settings = config.validation, TrialSettings.of(config)
-    roles = numbered("trial", [graph.add("trial", settings, base, number=i) for i in range(section.trials)])
+    needs = {**base, "assembly": assembly} if settings.estimator else dict(base)
+    if settings.mocks:
+        needs |= {f"mock.{i}": ensemble[f"mock.{i}"] for i in range(min(_PAIRS, config.estimator.mocks))}
+    roles = numbered("trial", [graph.add("trial", settings, needs, number=i) for i in range(section.trials)])
     nbody = (
         config.truth.solver != "model" and config.estimator.mock_solver == "truth" and not config.user_mocks
     )

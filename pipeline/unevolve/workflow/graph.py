@@ -11,7 +11,7 @@ from unevolve.config.views import FitSettings, Frame
 from unevolve.estimator.settings import CoverageSettings, EstimatorSettings
 from unevolve.mesh.bins import edges_of
 from unevolve.workflow.builder import Builder, numbered
-from unevolve.workflow.ensembles import add_ensemble, add_full_size, add_pivot, add_trials, passes
+from unevolve.workflow.ensembles import add_ensemble, add_full_size, add_moved, add_pivot, add_trials
 from unevolve.workflow.settings import (
     CalibrateSettings,
     DrawSettings,
@@ -62,10 +62,11 @@ def build_graph(
         calibration = graph.add("calibrate", CalibrateSettings.of(small), previous)
         base = mocking = {**observed, "calibration": calibration}
         fit = graph.add("reconstruct", fitting, {**base, "data": data})
-        for number in range(passes(config)):
-            mocking = base | {"calibration": add_pivot(graph, config, mocking, fit, number)}
+        if config.calibration.size or config.cosmology.free:
+            mocking = base | {"calibration": add_pivot(graph, config, base, fit)}
         ensemble = add_ensemble(graph, small, mocking) | add_full_size(graph, config, mocking)
         needs = {"calibration": mocking["calibration"], "reconstruction": fit, **ensemble}
+        needs |= add_moved(graph, config, base, needs) if config.cosmology.free else {}
         assembly = graph.add("assemble", EstimatorSettings.of(config, final), needs, publishes=final)
         previous = {"previous": assembly, "previous_calibration": calibration}
         graph.round += 0 if final else 1
@@ -73,7 +74,7 @@ def build_graph(
     given = {**base, "data": data, "reconstruction": fit}
     shown = {**given, "assembly": assembly}
     if config.validation.trials:
-        needs = {"assembly": assembly, **add_trials(graph, config, mocking, ensemble)}
+        needs = {"assembly": assembly, **add_trials(graph, config, mocking, ensemble, assembly)}
         shown["coverage"] = graph.add("coverage", CoverageSettings.of(config), needs, publishes=True)
     if config.sampling.count:
         drawing = DrawSettings.of(config)

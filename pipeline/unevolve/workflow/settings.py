@@ -21,6 +21,7 @@ from unevolve.config.views import (
     Values,
     source_of,
 )
+from unevolve.estimator.settings import EstimatorSettings
 
 
 def nature_of(config: Config) -> Simulated | FromHalos | FromFunction:
@@ -153,15 +154,32 @@ class TrialSettings:
     #: The table of the true power, if it is not that of [cosmology].
     power: str | None
     table: TableKeys
+    #: Whether each trial has a cosmology and tracers of its own.
+    vary: bool
+    #: Where a trial makes its own estimate: the estimator's settings; and the mocks', if it moves them.
+    estimator: EstimatorSettings | None
+    mocks: MockSettings | None
 
     @classmethod
     def of(cls, config: Config) -> TrialSettings:
         section, source = config.validation, nature_of(config)
         if section.hod and isinstance(source, FromHalos):
-            source = replace(source, hod=section.hod)
+            source = replace(source, hod=section.hod, occupations=0)
         table = TableKeys(**{key.name: getattr(section, key.name) for key in fields(TableKeys)})
         values = tuple(config.truth.parameters.items())
-        return cls(FitSettings.of(config), source, config.truth.seed, values, section.truth_power, table)
+        unlike = section.vary or section.hod or config.halos.occupations or (values and config.measured)
+        moves = unlike and (config.parameters.fit or config.cosmology.free) and not config.mock_files
+        return cls(
+            FitSettings.of(config),
+            source,
+            config.truth.seed,
+            values,
+            section.truth_power,
+            table,
+            section.vary,
+            EstimatorSettings.of(config) if moves or config.cosmology.free else None,
+            MockSettings.of(config, source_of(config)) if moves else None,
+        )
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,145 @@
+"""What the mocks say of the whole vector of statistics near a pivot, for the estimate of the cosmology."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from unevolve.config.cosmology import DILATIONS
+from unevolve.config.parameters import describe
+from unevolve.errors import InputError
+from unevolve.estimator.compression import Samples, compressed
+from unevolve.estimator.ensemble import Layout
+from unevolve.estimator.fits import Fits, Pair
+from unevolve.estimator.ladder import Rung
+from unevolve.estimator.moments import MODEL_ERROR
+from unevolve.estimator.nuisance import constraints
+from unevolve.estimator.occupations import Learnt, learnt
+from unevolve.estimator.point import Point
+from unevolve.estimator.settings import EstimatorSettings
+from unevolve.estimator.transfer import Transfer
+
+
+def vector_of(record: Mapping[str, Any], first: str = "scores") -> np.ndarray:
+    """All the statistics of a fit; or of a row, whose `first` are its "change"."""
+    return np.concatenate([record.get(name, []) for name in (first, "spectra", "field")])
+
+
+@dataclass(frozen=True, eq=False)
+class Linearised:
+    samples: Samples
+    #: The slopes by the bandpowers, which take a mock's own cosmic variance out of its statistics.
+    by_band: np.ndarray
+    learnt: Learnt | None = None
+
+    def moved(self, pairs: Sequence[Pair]) -> Linearised:
+        """About another pivot, at which some mocks were made again. The slopes and the scatter are kept."""
+        if not pairs:
+            return self
+        samples, values = self.samples, pairs[0][1]["values"]
+        steps = np.array(
+            [_at_mean(after, self.by_band) - _at_mean(before, self.by_band) for before, after in pairs]
+        )
+        before = dict(zip(samples.parameters, samples.fiducial, strict=True))
+        ratio = values["sigma8"] / before["sigma8"] if "sigma8" in before else 1.0
+        noise = np.diag(steps.var(0, ddof=1) / len(steps)) if len(steps) > 1 else 0
+        samples = replace(
+            samples,
+            fiducial=np.array([values.get(name, value) for name, value in before.items()]),
+            mean=samples.mean + steps.mean(0),
+            known=samples.known + noise,
+            slopes=[
+                each * ratio ** describe(n).order for n, each in zip(before, samples.slopes, strict=True)
+            ],
+        )
+        return replace(self, samples=samples)
+
+    def only(self, kept: np.ndarray) -> Linearised:
+        """With some of the statistics."""
+        return replace(self, samples=self.samples.only(kept), by_band=self.by_band[kept])
+
+    def holding(self, names: Sequence[str]) -> Linearised:
+        return replace(self, samples=self.samples.holding(names))
+
+    def record(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def of(cls, record: Mapping[str, Any]) -> Linearised:
+        own = record["samples"]
+        arrays = {name: np.array(own[name]) for name in ("fiducial", "mean", "residuals", "known")}
+        slopes = [np.array(each) for each in own["slopes"]]
+        samples = Samples(tuple(own["parameters"]), slopes=slopes, anchors=own["anchors"], **arrays)
+        return cls(samples, np.array(record["by_band"]), record["learnt"] and Learnt(**record["learnt"]))
+
+
+def _at_mean(fit: Mapping[str, Any], by_band: np.ndarray) -> np.ndarray:
+    return vector_of(fit) - by_band @ np.subtract(fit["realised"], fit["ensemble"])
+
+
+def linearised(
+    settings: EstimatorSettings, fits: Fits, layout: Layout, ladder: Mapping[str, Rung]
+) -> Linearised:
+    """What the mocks of both boxes have measured, carried to the data's.
+
+    Args:
+        layout: Has the bandpowers of the fit's prior.
+        ladder: Finer mocks' corrections, in the data's box.
+    """
+    bins, bands, data = fits.ensemble[0]["bins"], layout.bands, vector_of(fits.data)
+    count = len(bins["k"])
+    if len(vector_of(fits.ensemble[0])) - count != len(data) - bands:
+        raise InputError(
+            "the calibration box lacks the longest waves of the statistics: raise calibration.size"
+        )
+    transfer = Transfer(replace(layout, summaries=len(data) - bands), bins, settings.volume_ratio)
+
+    def slopes(column: int) -> np.ndarray:
+        return np.array(
+            [vector_of(row, "change") / row["injected"] for row in fits.rows if row["column"] == column]
+        )
+
+    by_band = np.transpose([slopes(column).mean(0) for column in range(count)])
+    full_by_band, ensemble = transfer.response(by_band), np.array(fits.mocks[0]["ensemble"])
+    small = np.array([_at_mean(fit, by_band) for fit in fits.ensemble])
+    residuals, mean = small - small.mean(0), np.mean([_at_mean(fit, full_by_band) for fit in fits.mocks], 0)
+    noise = transfer.split(residuals.var(0))
+    if layout.fitted:
+        floor = np.where(np.arange(len(data)) < bands, MODEL_ERROR * mean, MODEL_ERROR)
+        # The tracer model does not hold above the last bin.
+        floor[layout.bins : bands] = mean[layout.bins : bands]
+        noise += np.diag(floor**2)
+    known = noise + (full_by_band * 2 * ensemble**2 / layout.modes) @ full_by_band.T
+    for rung in ladder.values():
+        mean, known = mean + rung.shift, known + rung.scatter + rung.doubt
+
+    point, names = Point(settings, fits.values), (*layout.fitted, *settings.free, *DILATIONS)
+    names = names[: max(row["column"] for row in fits.rows) + 1 - count]
+    columns = [slopes(count + i) @ transfer.matrix.T for i in range(len(names))]
+    for i, name in enumerate(settings.free if fits.small else (), len(layout.fitted)):
+        # The small box has few of the longest waves, so its bandpowers do not change quite as the data's do.
+        own = [np.divide(row["ensemble"], row["injected"]) for row in fits.rows if row["column"] == count + i]
+        relative = transfer.spread(np.mean(own, 0) / fits.ensemble[0]["ensemble"])
+        missing = point.log_slope(name, fits.data["bins"]["quadrature"]) - relative[: layout.bins]
+        columns[i] = columns[i] + full_by_band[:, : layout.bins] @ (missing * ensemble[: layout.bins])
+    fiducial = np.array([point[name] for name in names])
+    samples = Samples(
+        names, fiducial, mean, residuals @ transfer.shrinking.T, known, columns, len(fits.mocks)
+    )
+
+    prior = None
+    if fits.occupied:
+        cloud = np.mean(
+            [[_at_mean(box | fit, by_band) for fit in box["occupations"]] for box in fits.occupied], 0
+        )
+        share = settings.volume_ratio * (1 / len(fits.occupied) + 1 / len(small))
+        given = replace(samples.holding(names[len(layout.fitted) :]), mean=0 * mean, known=noise)
+        steps = (cloud - small.mean(0)) @ transfer.matrix.T
+        fit = compressed(given, list(constraints(settings.fitted).values()), steps.mean(0))
+        weights, model = fit.estimator.weights, fit.estimator.model
+        shared = weights @ (share * model.scatter + model.doubt) @ weights.T
+        prior = learnt(layout.fitted, steps @ (weights @ fit.matrix).T, weights @ model.response, shared)
+    return Linearised(samples, full_by_band, prior).moved(fits.pairs)

@@ -1,0 +1,59 @@
+"""A cosmology that is being tried, and what follows from it at the data's redshift."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from unevolve.config.parameters import describe
+from unevolve.cosmology.model import Cosmology
+from unevolve.cosmology.power import PowerSpectrum
+from unevolve.estimator.settings import EstimatorSettings
+
+
+@dataclass(frozen=True)
+class Point:
+    """The cosmology of the config with some parameters changed, at the data's redshift."""
+
+    settings: EstimatorSettings
+    values: Mapping[str, float]
+
+    @property
+    def cosmology(self) -> Cosmology:
+        start = self.settings.cosmology
+        return replace(start, **{name: self.values[name] for name in vars(start) if name in self.values})
+
+    def __getitem__(self, name: str) -> float:
+        if name == "growth_rate" and name not in self.values:
+            return self.cosmology.growth_rate(1 / (1 + self.settings.redshift))
+        value = self.values.get(name, describe(name).default)
+        return getattr(self.cosmology, name) if value is None else value
+
+    def shifted(self, name: str, step: float) -> "Point":
+        return Point(self.settings, {**self.values, name: self[name] + step})
+
+    def power(self) -> PowerSpectrum:
+        return self.cosmology.power(self.settings.redshift)
+
+    def bandpowers(self, quadrature: Mapping[str, Any]) -> np.ndarray:
+        return np.sum(self.power()(np.array(quadrature["k"])) * quadrature["weight"], 1)
+
+    def log_slope(self, name: str, quadrature: Mapping[str, Any]) -> np.ndarray:
+        """d ln Θ / dθ of each bin."""
+        step = describe(name).step
+        up, down = (self.shifted(name, each).bandpowers(quadrature) for each in (step, -step))
+        return (up - down) / (2 * step * self.bandpowers(quadrature))
+
+    def f_sigma8(self) -> float:
+        return self["growth_rate"] * self["sigma8"] * self.cosmology.growth(1 / (1 + self.settings.redshift))
+
+    def transverse_distance(self) -> float:
+        """D_M / r_d."""
+        distance = float(self.cosmology.comoving_distance(self.settings.redshift))
+        return self["alpha_perpendicular"] * distance / self.cosmology.sound_horizon
+
+    def radial_distance(self) -> float:
+        """D_H / r_d."""
+        distance = self.cosmology.hubble_distance(self.settings.redshift)
+        return self["alpha_parallel"] * distance / self.cosmology.sound_horizon
