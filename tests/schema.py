@@ -186,6 +186,8 @@ CHANGES = [
         for name, value in _OF_SPECTRUM.items()
     ),
     "validation.trials=2",
+    "validation.vary=true",
+    f"{_HALOS}; halos.occupations=8",
     "validation.resolution_pairs=0",
     "validation.refinement=1.5",
     "sampling.count=2",

@@ -112,7 +112,7 @@ class CoupledBins:
         rows = self.rows() if rows is None else rows
         return assemble(
             EstimatorSettings.of(config), Fits(calibration, fit, mocks, rows, finer or {}, injected)
-        )
+        )[:2]
 
     def noiseless(self, truth, *settings, count=200):
         """The result for data whose scores lie just where `truth` puts them."""

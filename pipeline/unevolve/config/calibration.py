@@ -71,7 +71,8 @@ def check_calibration(config: Config) -> None:
     needs = {
         'estimator.response = "injection"': estimator.response == "injection",
         'estimator.mock_kind = "gaussian"': estimator.mock_kind == "gaussian",
-        "f_nl to be known, as the longest waves measure it": "f_nl" not in config.parameters.estimate,
+        "f_nl to be known, as the longest waves measure it": "f_nl"
+        not in (*config.parameters.estimate, *config.cosmology.free),
     }
     for need in [need for need, met in needs.items() if not met]:
         raise InputError(f"calibration.size needs {need}: change that, or remove [calibration]")

@@ -6,6 +6,8 @@ from unevolve.errors import InputError
 
 #: Parameters that act through the spectrum alone, and so only where that follows them.
 _OF_SPECTRUM = {"sigma8", "h", "n_s", "omega_b", "w0", "wa", "m_nu"}
+#: These may be free, and start from their values under [parameters].
+_OF_PARAMETERS = {"growth_rate", "f_nl"}
 #: The statistics number about 50, and their covariance and slopes are each measured in halves.
 FEWEST_MOCKS, FEWEST_ROW_MOCKS = 32, 4
 #: In a survey: D_H and D_M at its redshift, over those of the universe's own cosmology.
@@ -19,9 +21,11 @@ def varied(free: tuple[str, ...], box: BoxSection) -> tuple[str, ...]:
 
 def check_cosmology(config: Config) -> None:
     free, parameters = config.cosmology.free, config.parameters
-    for name in (_OF_SPECTRUM | set(free)) & {*parameters.values, *parameters.estimate} - {"growth_rate"}:
+    for name in (_OF_SPECTRUM | set(free)) & {*parameters.values, *parameters.estimate} - _OF_PARAMETERS:
         raise InputError(f"{name} is set under [cosmology] and estimated by cosmology.free: move it there")
-    for name in _OF_SPECTRUM & config.truth.parameters.keys() - set(free):
+    # A survey's distances and growth are measured whatever the dark energy is.
+    allowed = {*free, "w0", "wa"} if free and config.box.origin else set(free)
+    for name in _OF_SPECTRUM & config.truth.parameters.keys() - allowed:
         raise InputError(f"truth.parameters.{name} acts only if it is estimated: add it to cosmology.free")
     for name in set(DILATIONS) & {*parameters.values, *parameters.estimate, *parameters.priors}:
         raise InputError(f"{name} cannot be set or estimated: cosmology.free gives it for any survey")

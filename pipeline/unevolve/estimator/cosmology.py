@@ -21,8 +21,9 @@ from unevolve.estimator.compression import Compressed, Samples, compressed
 from unevolve.estimator.linear import Constraint
 from unevolve.estimator.linearised import Linearised, vector_of
 from unevolve.estimator.nuisance import constraints
-from unevolve.estimator.occupations import LEARNT, summed, tension
+from unevolve.estimator.occupations import summed, tension
 from unevolve.estimator.point import Point
+from unevolve.estimator.potential import products
 from unevolve.estimator.settings import EstimatorSettings, Prior
 from unevolve.store.schemas import DataFit
 
@@ -50,10 +51,14 @@ _DISTANCES: Derived = {
 }
 
 
+def _derived(settings: EstimatorSettings) -> Derived:
+    return {**products(settings, dict(settings.values)), **_GROWTH}
+
+
 def solved(
     settings: EstimatorSettings, model: Linearised, data: np.ndarray, last: bool = True
 ) -> tuple[Compressed, list[str], dict[str, Any] | None]:
-    """The estimator of the scaled parameters, the name of each of its priors, and a verdict on the learnt one.
+    """The estimator of the scaled parameters, the names of its priors, and a verdict on the learnt one.
 
     All but the `last` are held back from too long a step.
     """
@@ -72,7 +77,7 @@ def solved(
     )
     if not verdict["used"]:
         return fit, list(named), verdict
-    return compressed(samples, [*more, *priors], data), [*(LEARNT for _ in more), *named], verdict
+    return compressed(samples, [*more, *priors], data), [*model.learnt.labels, *named], verdict
 
 
 def _scaled(prior: Constraint, pivot: Mapping[str, float]) -> Constraint:
@@ -101,12 +106,13 @@ def following(settings: EstimatorSettings, model: Linearised, data: np.ndarray) 
 
 
 def estimates(
-    settings: EstimatorSettings, model: Linearised, data: np.ndarray, derived: Derived = _GROWTH
+    settings: EstimatorSettings, model: Linearised, data: np.ndarray, derived: Derived | None = None
 ) -> dict[str, Any]:
     """The values, errors and covariance of the free and the `derived` parameters, and the goodness of fit.
 
     Where χ² exceeds its degrees of freedom, the covariance is raised by their ratio.
     """
+    derived = derived or _derived(settings)
     model = model.holding([name for name in DILATIONS if name not in settings.free])
     (fit, priors, verdict), samples, free = solved(settings, model, data), model.samples, settings.free
     scaled, inflation = fit(data), max(fit.chi2 / max(fit.freedom, 1), 1)
@@ -130,7 +136,7 @@ def estimates(
     )
     # The priors' columns of the root follow the statistics'.
     by_prior = own[:, fit.estimator.used :][:, : len(priors)].T
-    shares = summed(priors, by_prior**2 / np.sum(own**2, 1))
+    shares = summed(priors, by_prior**2 / np.maximum(np.sum(own**2, 1), 1e-300))
     return {
         "names": names,
         "parameters": {name: entries[name] for name in names},
@@ -139,7 +145,7 @@ def estimates(
         "prior_shares": {
             name: {prior: each[i] for prior, each in shares.items()} for i, name in enumerate(names)
         },
-        "by_prior": {prior: each for prior, each in zip(priors, by_prior, strict=True) if prior != LEARNT},
+        "by_prior": dict(zip(priors, by_prior, strict=True)),
         "learnt": verdict,
         "chi2": fit.chi2,
         "degrees_of_freedom": fit.freedom,
@@ -192,10 +198,11 @@ def described(settings: EstimatorSettings, model: Linearised, fit: DataFit) -> d
 
 def against(found: Mapping[str, Any], truth: Point) -> dict[str, dict[str, float]]:
     """Each estimate of `headline`, with its truth and with the share of its variance that is the priors'."""
+    derived = _derived(truth.settings)
     entries = {
         name: own
         | {
-            "truth": _GROWTH[name](truth) if name in _GROWTH else truth[name],
+            "truth": derived[name](truth) if name in derived else truth[name],
             "prior_share": sum(found["prior_shares"][name].values()),
         }
         for name, own in found["parameters"].items()

@@ -136,7 +136,8 @@ def validate(
         found["bandpowers"]["least_rms"] = np.sqrt(least[:bins].mean())
         if model.get("halos"):
             found |= trust.judged(mean[:bins], mean_error[:bins], trust.UNCORRECTED, result["k_edges"])
-            found["expansion_mean_pull"] = mean[:bins] + (model["halos"]["shift"] or 0)
+            unmended = None if model.get("learnt") else model["halos"]["shift"]
+            found["expansion_mean_pull"] = mean[:bins] + (unmended or 0)
         if pairs:
             cheap, finer = map(estimated, zip(*pairs, strict=True))
             steps = (finer - cheap) / error

@@ -193,6 +193,8 @@ def trust_findings(result: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     else:
         test, remedy = "the step from the bias expansion to the halo mocks", "raise halos.mocks"
         limit, then = trust.HALO_STEP, "That is corrected, which is right only if the data are such halos:"
+        if result.get("tracer_model", {}).get("learnt"):
+            then = "The tracer model does not describe galaxies there:"
     moved, trusted = trust.span(result, "untrusted"), result["k_trusted"]
     if moved:
         where = f"k_trusted = {trusted:.3g}, and above k = {moved[0]:.3g}"

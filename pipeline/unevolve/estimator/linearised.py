@@ -103,6 +103,9 @@ def linearised(
         )
 
     by_band = np.transpose([slopes(column).mean(0) for column in range(count)])
+    if "f_nl" in settings.free:
+        # Its error is the cosmic variance of a few waves, which no slope by a whole bin describes.
+        by_band = np.zeros_like(by_band)
     full_by_band, ensemble = transfer.response(by_band), np.array(fits.mocks[0]["ensemble"])
     small = np.array([_at_mean(fit, by_band) for fit in fits.ensemble])
     residuals, mean = small - small.mean(0), np.mean([_at_mean(fit, full_by_band) for fit in fits.mocks], 0)

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from unevolve.estimator.ensemble import Mocks, statistics_of
+from unevolve.estimator.ensemble import Layout, Mocks, statistics_of
 from unevolve.estimator.linear import Constraint, Estimator, LinearModel, solve, whitening
 from unevolve.store.schemas import Occupied
 
@@ -26,8 +26,6 @@ _WIDENING = 2.0
 _BEYOND = 0.2
 #: The chance that galaxies which belong to the cloud are taken not to.
 _FALSE_ALARM = 0.01
-#: Its name among the priors.
-LEARNT = "learnt"
 
 
 @dataclass(frozen=True)
@@ -41,6 +39,11 @@ class Learnt:
     biases: Sequence[float]
     #: For each other parameter, at the mocks' bias: the cloud's mean, and the prior's width.
     widths: dict[str, list[float]]
+
+    @property
+    def labels(self) -> list[str]:
+        """Those of its rows among the priors."""
+        return [f"learnt:{number}" for number in range(len(self.rows))]
 
     def constraints(self) -> list[Constraint]:
         pairs = zip(self.rows, self.centre, strict=True)
@@ -94,20 +97,23 @@ def learnt(
     return Learnt(names, rows.tolist(), (whiten @ mean + rows @ fiducial).tolist(), biases, widths)
 
 
-def learnt_from(
-    model: LinearModel, mocks: Mocks, occupied: Sequence[Occupied], priors: Sequence[Constraint]
-) -> Learnt:
-    """The prior that boxes of halo occupations give, with the `model` of `mocks` in the same box."""
-    layout, bands = mocks.layout, slice(mocks.layout.bands)
+def steps_of(model: LinearModel, mocks: Mocks, occupied: Sequence[Occupied]) -> tuple[np.ndarray, np.ndarray]:
+    """How far each occupation's statistics are from the `model` of `mocks`; and the noise that they share."""
+    layout = mocks.layout
     cloud = np.mean([statistics_of(box["occupations"]) for box in occupied], 0)
     cosmic = np.mean([box["realised"] for box in occupied], 0) - layout.bandpowers
-    noise = model.doubt * (1 + len(mocks) / len(occupied))
+    steps = cloud - model.response[:, : layout.bands] @ cosmic - model.mean
+    return steps, model.doubt * (1 + len(mocks) / len(occupied))
+
+
+def learnt_from(
+    model: LinearModel, layout: Layout, steps: np.ndarray, noise: np.ndarray, priors: Sequence[Constraint]
+) -> Learnt:
+    """The prior that those give, with the bandpowers known."""
     known = solve(replace(model, scatter=noise, doubt=0 * noise), priors, layout.labels[: layout.size])
     weights = known.weights[layout.size :]
-    steps = (cloud - model.response[:, bands] @ cosmic - model.mean) @ weights.T
-    return learnt(
-        layout.fitted, steps, weights @ model.response[:, layout.size :], weights @ noise @ weights.T
-    )
+    resolution = weights @ model.response[:, layout.size :]
+    return learnt(layout.fitted, steps @ weights.T, resolution, weights @ noise @ weights.T)
 
 
 def tension(estimator: Estimator, estimate: np.ndarray, constraints: Sequence[Constraint]) -> float:
@@ -122,7 +128,8 @@ def tension(estimator: Estimator, estimate: np.ndarray, constraints: Sequence[Co
 
 def summed(priors: Sequence[str], rows: np.ndarray) -> dict[str, np.ndarray]:
     """The sum of the `rows` of each name; the learnt prior has several."""
-    return {name: rows[np.equal(priors, name)].sum(0) for name in dict.fromkeys(priors)}
+    names = [label.partition(":")[0] for label in priors]
+    return {name: rows[np.equal(names, name)].sum(0) for name in dict.fromkeys(names)}
 
 
 def note(found: Mapping[str, Any]) -> str:

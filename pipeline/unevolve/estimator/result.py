@@ -21,13 +21,13 @@ from unevolve.estimator.ladder import corrected, ladder_of
 from unevolve.estimator.linear import balanced_inverse
 from unevolve.estimator.linearised import linearised, vector_of
 from unevolve.estimator.moments import measure
-from unevolve.estimator.nuisance import constraints
-from unevolve.estimator.occupations import learnt_from
+from unevolve.estimator.nuisance import amplitude_weights, constraints
+from unevolve.estimator.occupations import learnt_from, steps_of
 from unevolve.estimator.pivot import anchored, pivot_of
 from unevolve.estimator.refit import next_values, smooth_correction
 from unevolve.estimator.settings import EstimatorSettings
 from unevolve.estimator.solution import Solution, solution_of
-from unevolve.estimator.transfer import transferred
+from unevolve.estimator.transfer import Transfer, transferred
 from unevolve.store.schemas import Fit, Pivot, Refit, Table
 
 FORMAT = 1
@@ -81,8 +81,9 @@ def assemble(settings: EstimatorSettings, fits: Fits) -> tuple[Result, Refit, di
         ladder = ladder_of(model, mocks, fits.finer, settings.fix_bandpowers)
     learnt = None
     if fits.occupied:
-        priors = list(constraints(settings.fitted).values())
-        learnt = learnt_from(measure(ensemble, fits.rows), ensemble, fits.occupied, priors)
+        own, priors = measure(ensemble, fits.rows), list(constraints(settings.fitted).values())
+        steps, noise = steps_of(own, ensemble, fits.occupied)
+        learnt = learnt_from(own, ensemble.layout, steps, noise, priors)
     solution = solution_of(settings, layout, model, ladder, data, learnt, amplitude)
     stored |= (
         {"layout": asdict(layout), "model": asdict(corrected(model, solution.ladder))}
@@ -93,6 +94,10 @@ def assemble(settings: EstimatorSettings, fits: Fits) -> tuple[Result, Refit, di
     estimate = solution.estimator(data)
     refit = smooth_correction(solution, estimate)
     result = _described(settings, fits, mocks, solution, data)
+    if solution.learnt and solution.learnt["used"]:
+        bins = fits.small[0]["bins"] if fits.small else fits.data["bins"]
+        carry = Transfer(fits.layout(settings), bins, settings.volume_ratio).matrix
+        _add_occupations(result, solution, carry @ steps.mean(0), carry @ noise @ carry.T, len(fits.occupied))
     if found:
         result["cosmology"] = found
     if amplitude is not None:
@@ -188,7 +193,8 @@ def _described(
     table = fits.calibration["cosmology"]
     template = PowerSpectrum(np.array(table["k"]), np.array(table["power"]))
     result["bao"] = fit_bao(result, template, settings.cosmology.no_wiggle(template))
-    return result | {"dilation": fit_dilation(result, settings.cosmology)}
+    result["dilation"] = fit_dilation(result, settings.cosmology, template if settings.tabulated else None)
+    return result
 
 
 def _calibration(small: tuple[BoxSection, float], fits: Fits, error: np.ndarray) -> Result:
@@ -228,6 +234,26 @@ def _add_ladder(result: Result, settings: EstimatorSettings, solution: Solution)
         "pairs": {name: rung.count for name, rung in ladder.items()},
         "fidelities": {name: fidelity._asdict() for name, fidelity in settings.fidelities},
     }
+
+
+def _add_occupations(
+    result: Result, solution: Solution, step: np.ndarray, noise: np.ndarray, count: int
+) -> None:
+    """Say how far the mean occupation's bandpowers would be from its own, and so up to which k to trust."""
+    estimator, bins = solution.estimator, slice(solution.layout.bins)
+    error, fiducial = np.array(result["error"]), solution.layout.bandpowers[bins]
+    miss = estimator(estimator.model.mean + step)[bins] - fiducial
+    miss -= fiducial * (amplitude_weights(fiducial, result["covariance"]) @ miss)
+    shift, doubt = miss / error, estimator.spread(noise)[bins] / error
+    assert solution.learnt
+    relative = np.mean(solution.learnt["biases"]) / solution.learnt["bias"]
+    result["tracer_model"]["halos"] = {
+        "count": count,
+        "relative_bias": relative,
+        "shift": shift,
+        "noise": doubt,
+    }
+    result |= trust.judged(shift, doubt, trust.HALO_STEP, result["k_edges"])
 
 
 def _estimates(solution: Solution, data: np.ndarray) -> Result:

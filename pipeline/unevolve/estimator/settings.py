@@ -55,6 +55,8 @@ class EstimatorSettings:
     #: Those of `parameters.estimate` that have one; and every name of `parameters.fit`, in its order.
     priors: tuple[Prior, ...]
     fitted: tuple[Prior, ...]
+    #: The parameters that the config gives.
+    values: tuple[tuple[str, float], ...]
     amplitude_fixed_by: FixedBy
     #: The names of `cosmology.free`, and the priors that some may have.
     free: tuple[str, ...]
@@ -83,6 +85,8 @@ class EstimatorSettings:
     #: The box, if it holds a survey.
     survey: BoxSection | None
     cosmology: Cosmology
+    #: Whether its power is a table's, and not CAMB's.
+    tabulated: bool
     redshift: float
 
     @classmethod
@@ -98,6 +102,7 @@ class EstimatorSettings:
             fix_bandpowers=parameters.fix_bandpowers,
             priors=tuple(Prior(n, *own) for n, own in parameters.priors.items() if n in parameters.estimate),
             fitted=tuple(Prior(name, *config.prior(name)) for name in parameters.fit),
+            values=tuple(parameters.values.items()),
             free=config.cosmology.free,
             free_priors=tuple(
                 Prior(n, *own) for n, own in parameters.priors.items() if n in config.cosmology.free
@@ -120,6 +125,7 @@ class EstimatorSettings:
             bins=config.bins,
             survey=config.box if config.box.origin else None,
             cosmology=Cosmology.of(config.cosmology),
+            tabulated=config.cosmology.power != "camb",
             redshift=config.cosmology.redshift,
         )
 

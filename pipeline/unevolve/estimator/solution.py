@@ -10,7 +10,7 @@ from unevolve.estimator.ensemble import Layout
 from unevolve.estimator.ladder import Rung, corrected
 from unevolve.estimator.linear import Estimator, LinearModel, balanced_inverse, solve
 from unevolve.estimator.nuisance import Level, constraints
-from unevolve.estimator.occupations import LEARNT, Learnt, tension
+from unevolve.estimator.occupations import Learnt, tension
 from unevolve.estimator.response import informative, square
 from unevolve.estimator.settings import EstimatorSettings
 from unevolve.estimator.windows import window_of
@@ -98,7 +98,7 @@ def solution_of(
         verdict = learnt.judged(estimate[layout.labels.index("bias")], tension(deconvolved, estimate, more))
         if verdict["used"]:
             deconvolved = solve(model, [*priors.values(), *more], held, ignored)
-            names += [LEARNT] * len(more)
+            names += learnt.labels
     deconvolved = level.levelled(deconvolved) if level else deconvolved
     if level and amplitude is not None:
         deconvolved = level.raised(deconvolved, data, amplitude)

@@ -18,7 +18,7 @@ _MATTERS = 0.15
 _AMPLITUDE_NOTES = {
     "fiducial": "The linear bias was fitted so that the power is at the fiducial's level. The bandpowers "
     "measure a shape, their errors leave the level out, and a fit must leave it free.",
-    "sigma8": "The bandpowers are at the level of the estimated cosmology, and their errors hold that level's.",
+    "sigma8": "The bandpowers are at the estimated cosmology's level, and their errors hold that level's.",
     "prior": "The prior on the linear bias fixes the amplitude.",
     "estimate": "The linear bias is estimated with the rest.",
     "bias": "The linear bias is taken as known.",

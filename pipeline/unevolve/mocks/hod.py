@@ -47,8 +47,8 @@ class Occupation(NamedTuple):
     #: The centrals' and the satellites' random speeds, over the halo's dispersion.
     central_speed: float = 0.0
     satellite_speed: float = 1.0
-    #: By how many dex a halo counts as heavier for each σ of its surroundings: of the density for centrals and
-    #: for satellites, and of the tides for both.
+    #: By how many dex a halo counts as heavier for each σ of its surroundings: of the density for centrals
+    #: and for satellites, and of the tides for both.
     central_assembly: float = 0.0
     satellite_assembly: float = 0.0
     tidal_assembly: float = 0.0
@@ -74,7 +74,7 @@ class Occupation(NamedTuple):
 
 
 #: The ranges of a sample that is cut in luminosity or stellar mass. They hold what is fitted to SDSS's and
-#: BOSS's samples, and satellite fractions of 3% to 35%. Masses are given about `least`, which the density sets.
+#: BOSS's samples. Masses are given about `least`, which the density sets.
 RANGES = {
     "width": (0.1, 0.9),
     "cutoff": (-0.6, 0.3),

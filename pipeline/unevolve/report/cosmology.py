@@ -16,7 +16,13 @@ _LABELS = {
     "sigma8": r"$\sigma_8$", "omega_m": r"$\Omega_m$", "h": "$h$", "n_s": "$n_s$", "omega_b": r"$\Omega_b$",
     "growth_rate": "$f$", "f_sigma8": r"$f\sigma_8(z)$",
     "w0": "$w_0$", "wa": "$w_a$", "m_nu": r"$\sum m_\nu$ [eV]", "f_nl": r"$f_\mathrm{NL}$",
+    "b_phi_f_nl": r"$b_\phi f_\mathrm{NL}$",
 }  # fmt: skip
+
+
+def _label(name: str) -> str:
+    tracer, _, kind = name.rpartition(".")
+    return _LABELS[kind] + (f" of {tracer}" if tracer else "")
 
 
 def cosmology_pictures(contents: Contents) -> Iterator[Picture]:
@@ -34,7 +40,7 @@ def _by_k_max(cuts: Sequence[Mapping[str, Any]], figure: Figure) -> str:
         values, errors = ([cut["parameters"][name][key] for cut in cuts] for key in ("value", "error"))
         axes.axhspan(values[-1] - errors[-1], values[-1] + errors[-1], color=BLUE, alpha=0.15, lw=0)
         axes.errorbar(k, values, errors, fmt="o", color=BLUE)
-        axes.set(xlabel="largest " + K_LABEL, ylabel=_LABELS[name])
+        axes.set(xlabel="largest " + K_LABEL, ylabel=_label(name))
     return (
         "Each point uses the statistics up to that k, of the same fits and mocks. The band is the result. "
         "A drift beyond the errors means that the mocks fail on small scales."
@@ -64,7 +70,7 @@ def _draw(found: Mapping[str, Any], start: Mapping[str, Any], figure: Figure) ->
                 axes.plot(*outline, "-" if each is found else "--", color=colour, lw=1, label=name)
         if names[x] in start and names[y] in start:
             axes.plot(start[names[x]], start[names[y]], "+", color=GREY, ms=10, label="where it started")
-        axes.set(xlabel=_LABELS[names[x]], ylabel=_LABELS[names[y]], box_aspect=1)
+        axes.set(xlabel=_label(names[x]), ylabel=_label(names[y]), box_aspect=1)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3)
     standard = (
         " The standard statistics are the data's multipoles and skew spectra, judged by the same mocks."

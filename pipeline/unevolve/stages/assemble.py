@@ -8,6 +8,7 @@ from importlib import metadata
 from typing import TYPE_CHECKING, Any
 
 import unevolve
+from unevolve.config.resolution import beyond_nyquist
 from unevolve.estimator.result import Fits, assemble, bandpower_table
 from unevolve.parallel import on_root
 from unevolve.workflow.context import Host, Product
@@ -23,6 +24,8 @@ def run(task: Task, work: Workspace, host: Host) -> Product:
     fits = fits_of(task, host)  # all ranks take part in opening a checkpoint
     result, refit, linear = on_root(work.comm, lambda: assemble(task.settings, fits))
     result["notes"] += host.open(task.needs["reconstruction"].needs["data"]).meta.get("warnings", [])
+    box = task.needs["reconstruction"].settings.scene.frame.box
+    result["warnings"] += beyond_nyquist(box.size, box.mesh, result["k_edges"][-1])
     result["provenance"] = {
         "versions": _versions(),
         **host.provenance,

@@ -12,6 +12,7 @@ from scipy.optimize import least_squares
 
 from unevolve.config.parameters import describe, kind_of
 from unevolve.mocks.universe import Stream, Universe
+from unevolve.survey.long_waves import in_common, shares_noise
 from unevolve.survey.summaries import inner_power, summaries
 from unevolve.workflow.context import Host, Product
 from unevolve.workflow.powers import fiducial_power
@@ -43,6 +44,10 @@ def run(task: Task[TracersSettings], work: Workspace, host: Host) -> Product:
                 found = kind(probe, modes, settings.k_max)
                 values.append(found.values)
                 errors.append(np.hypot(found.errors, floor))
+        if shares_noise(names):
+            found = in_common(list(zip(where.probes, data, strict=True)), settings.k_max)
+            values.append(found.values)
+            errors.append(np.hypot(found.errors, _MODEL_ERROR))
         return np.concatenate(values), np.concatenate(errors)
 
     target = measure(of_data, of_data.data(host.open(task.needs["data"])))[0]

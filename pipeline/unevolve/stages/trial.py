@@ -59,7 +59,7 @@ def judged(
     stored: Mapping[str, Any],
     mocks: Sequence[MockFit],
 ) -> TrialFit:
-    """The record of a trial whose statistics are `fit`. `stored` is from `assemble`, and `mocks` are the first."""
+    """The record of a trial that gave `fit`. `stored` is from `assemble`, and `mocks` are the run's first."""
     parameters = [truth.values[name] for name in settings.fit.estimate]
     trial = TrialFit(**fit, truth=[*inference.posterior.bandpowers_of(truth.power).tolist(), *parameters])
     if not settings.estimator:

@@ -52,7 +52,7 @@ def summaries(probe: Probe, data: np.ndarray, k_max: float) -> Summaries:
         parts.append(_kept(probe, bins, ratio, 10))
 
     bins = Binning(mesh, np.array([0, k / 2, k]))
-    parts += [_skew(probe, bins, data, field) for field in _quadratic_fields(mesh, data, _RADIUS / k)]
+    parts += [_skew(probe, bins, data, field) for field in quadratic_fields(mesh, data, _RADIUS / k)]
     return joined(parts)
 
 
@@ -60,7 +60,7 @@ def spectra(probe: Probe, data: np.ndarray, k_max: float) -> Summaries:
     """What a standard analysis measures: multipoles and skew spectra, up to the last bin."""
     mesh, k, data = probe.mesh, _reach(probe, k_max), probe.unsmoothed(data)
     parts = [_log_power(probe, data, k * np.array([0, *np.linspace(0.2, 1, 9)]))]
-    fields = _quadratic_fields(mesh, data, _RADIUS / k)
+    fields = quadratic_fields(mesh, data, _RADIUS / k)
     parts += [_skew(probe, Binning(mesh, k * np.array([0, 0.4, 0.7, 1])), data, field) for field in fields]
     if probe.frame.redshift_space:
         along_sight, bins = (
@@ -82,7 +82,7 @@ def of_map(probe: Probe, linear: np.ndarray, k_max: float) -> Summaries:
     any bias expansion on the scale of a cell, so only the larger scales are kept.
     """
     mesh, k = probe.mesh, _reach(probe, k_max)
-    bins, fields = Binning(mesh, np.array([0, k / 2, k])), _quadratic_fields(mesh, linear, _RADIUS / k)
+    bins, fields = Binning(mesh, np.array([0, k / 2, k])), quadratic_fields(mesh, linear, _RADIUS / k)
     parts = [_skew(probe, bins, linear, field) for field in fields]
     if probe.frame.redshift_space:
         along_sight, three = (
@@ -104,7 +104,7 @@ def _skew(probe: Probe, bins: Binning, data: np.ndarray, field: np.ndarray) -> S
     return _kept(probe, bins, bins.power(data, field) / np.sqrt(bins.power(data) * bins.power(field)), 2)
 
 
-def _quadratic_fields(
+def quadratic_fields(
     mesh: Mesh, data: np.ndarray, radius: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The modes of δ², K² and the shift, from the data smoothed by this radius."""

@@ -279,7 +279,8 @@ def _evaluations_of(config: Config, task: Task) -> float:
     if task.stage == "draw" and config.sampling.method == "mclmc":
         return config.sampling.steps
     fits = task.stage in ("reconstruct", "mock", "small", "refine", "fisher", "trial", "resolution", "draw")
-    return min(evaluations(config, task.stage), config.optimizer.max_evaluations) if fits else 0
+    count = max(config.halos.occupations, 1) if task.stage == "refine" else 1
+    return count * min(evaluations(config, task.stage), config.optimizer.max_evaluations) if fits else 0
 
 
 def _setting_up(config: Config, task: Task, evaluations: float) -> Work:

@@ -28,6 +28,8 @@ _FIRST_BIN_MOCKS = 4
 #: The pivot need only come within a few per cent. It takes this many mocks, twice that for a tracer model,
 #: and the row of every so many bins.
 _PILOT_MOCKS, _PILOT_STRIDE = 4, 3
+#: A cosmology's first steps need not be precise: this many mocks are more than there are statistics.
+_MOST_PILOT_MOCKS = 64
 #: So many mocks are made again at a new pivot, to show where the linear model fails.
 _PAIRS = 2
 #: A cosmology's estimate rests on its own slopes, which get this many times `row_mocks`. Those by bin only
@@ -72,7 +74,7 @@ def add_pivot(graph: Builder, config: Config, base: Mapping[str, Task], fit: Tas
     # Other seeds make its response an independent measurement.
     estimator = dataclasses.replace(estimator, seed=estimator.seed + 2**63)
     if config.cosmology.free:
-        mocks, rows = max(mocks // 3, FEWEST_MOCKS), max(estimator.row_mocks // 2, FEWEST_ROW_MOCKS)
+        mocks, rows = min(max(mocks // 3, FEWEST_MOCKS), _MOST_PILOT_MOCKS), FEWEST_ROW_MOCKS
         full = min(estimator.mocks, _PAIRS) if config.calibration.size else mocks
         estimator = dataclasses.replace(estimator, mocks=full, row_mocks=rows)
     else:

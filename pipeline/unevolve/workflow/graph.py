@@ -83,5 +83,7 @@ def build_graph(
         shown["moments"] = graph.add(
             "moments", moments, {**base, **numbered("sample", draws)}, publishes=True
         )
-    graph.add("report", ReportSettings(fitting.scene, config.bins.width), shown, publishes=True)
+    report = graph.add("report", ReportSettings(fitting.scene, config.bins.width), shown, publishes=True)
+    if config.blinding.secret:
+        graph.add("blind", config.blinding, {**shown, "report": report}, publishes=True)
     return graph.tasks

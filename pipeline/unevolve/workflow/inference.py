@@ -18,6 +18,7 @@ from unevolve.solve.posterior import Objective, Posterior
 from unevolve.solve.search import Search
 from unevolve.store.checkpoint import Checkpoint
 from unevolve.store.schemas import Calibration, Fit, Transfer
+from unevolve.survey.long_waves import in_common, of_potential, shares_noise
 from unevolve.survey.statistics import statistics
 from unevolve.survey.summaries import joined, of_map, spectra, summaries
 from unevolve.workflow.context import Host, Product
@@ -63,7 +64,9 @@ class Inference:
 
     def levels(self, seed: tuple[int, ...], fixed: bool = False) -> np.ndarray | None:
         """The factor for each bin that gives a universe the pivot's bandpowers, if it is to have them."""
-        if not (pivot := self.calibration.get("pivot")) or self.scene.frame.within:
+        frame, pivot = self.scene.frame, self.calibration.get("pivot")
+        # The error of f_NL is the cosmic variance of a few waves, which the mocks must then have.
+        if not pivot or frame.within or "f_nl" in frame.cosmology.free:
             return None
         linear = Universe(seed, self.power, self.values, fixed).linear(self.mesh)
         wanted = pivot.get("bandpowers") or self.posterior.bandpowers_of(self.power)
@@ -143,10 +146,19 @@ class Inference:
             evaluations=search.objective.evaluations,
             converged=bool(search.converged),
         )
+        frame, free = self.scene.frame, self.scene.frame.cosmology.free
+        if free or frame.box.origin:
+            tracers = [(p, n.cleaned(d)) for (p, d), n in zip(tracers, self.posterior.noises, strict=True)]
+        shared = [in_common(tracers, k_max)] if shares_noise(self.settings.fit) else []
         if self.settings.fit:
-            fit["summaries"] = [value for pair in tracers for value in summaries(*pair, k_max).values]
-        if self.settings.fit and self.scene.frame.cosmology.free:
-            standard = joined(spectra(*pair, k_max) for pair in tracers)
+            fit["summaries"] = joined([*(summaries(*p, k_max) for p in tracers), *shared]).values.tolist()
+        if "f_nl" in free:
+            first = Parameters(frame, self.calibration["values"])
+            shared.append(
+                of_potential(tracers, first, PowerSpectrum.of(self.calibration["cosmology"]), k_max)
+            )
+        if free and (self.settings.fit or shared):
+            standard = joined([*(spectra(*pair, k_max) for pair in tracers), *shared])
             own = of_map(self.scene.probes[0], self.posterior.linear(search.current.point), k_max)
             fit["spectra"], fit["field"] = standard.values.tolist(), own.values.tolist()
             fit["reach"] = [*standard.k.tolist(), *own.k.tolist()]

@@ -3,6 +3,7 @@
 import numpy as np
 
 from unevolve.commands.init.calibration import is_uneven
+from unevolve.commands.init.halos import set_halos
 from unevolve.commands.init.settings import Request, Settings, cosmology_of, per_axis, rounded
 from unevolve.commands.init.tracers import model_error
 from unevolve.config.cosmology import FEWEST_ROW_MOCKS
@@ -38,6 +39,7 @@ def for_cosmology(settings: Settings, request: Request, count: float) -> None:
     if "origin" in settings["box"] or is_uneven(settings, request):
         settings["estimator"]["mocks"] = _UNEVEN_MOCKS, "for the covariance"
         settings["estimator"]["row_mocks"] = FEWEST_ROW_MOCKS, "for each slope"
+        _set_halos(settings, request, count, None)
         return
     size, mesh = (np.resize(settings["box"][word][0], 3) for word in ("size", "mesh"))
     cell = float(np.max(size / mesh))
@@ -51,6 +53,12 @@ def for_cosmology(settings: Settings, request: Request, count: float) -> None:
         "mocks": (_FULL_MOCKS, "of the full size"),
         "row_mocks": (_ROW_MOCKS, "for each slope"),
     }
+    _set_halos(settings, request, count, side)
+
+
+def _set_halos(settings: Settings, request: Request, count: float, side: float | None) -> None:
+    if "fit" in settings["parameters"] and not request.keys & {"halos.hod", "halos.scatter"}:
+        set_halos(settings, request, count / np.prod(np.resize(settings["box"]["size"][0], 3)), side)
 
 
 def _set_weights(settings: Settings, request: Request, count: float) -> None:
