@@ -21,7 +21,7 @@ from unevolve.survey.probe import Probe
 
 @dataclass(frozen=True, eq=False)
 class Thinning:
-    """A point is kept by chance, as the completeness and n(z) say, so the bias is the same at any distance."""
+    """A point is kept by chance, as the completeness and n(z) say, so the bias is the same everywhere."""
 
     probe: Probe
     #: That of the even sample: the survey's where it is densest.

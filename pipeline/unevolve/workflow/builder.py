@@ -35,7 +35,7 @@ class Builder:
         publishes: bool = False,
         **member: Any,
     ) -> Task:
-        needs = needs or {}
+        needs = dict(needs or {})
         inputs = {role: task.fingerprint for role, task in needs.items()}
         fingerprint = _hash(
             [stage, REVISIONS.get(stage, 1), self._digest(settings), member, inputs, publishes]
