@@ -60,14 +60,14 @@ def find_halos(
         mesh.comm, rows.reshape(-1, rows.shape[-1]), ids, box.size, length, _FEWEST_MEMBERS
     )
     position, velocity = groups.mean[:, :3].copy(), groups.mean[:, 3 : 3 + speeds]
-    if speeds:
-        outward = sight(position, epoch)
-        position += growth_rate * np.sum(velocity * outward, 1, keepdims=True) * outward
+    outward = sight(position, epoch)
+    shift = growth_rate * np.sum(velocity * outward, 1) if speeds else None
+    position += 0 if shift is None else shift[:, None] * outward
     # A fraction of a particle breaks the ties among light halos.
     members = groups.members + uniform_items((*universe.seed, 3), groups.name) - 0.5
     mass = members * (CRITICAL_DENSITY * epoch.cosmology.omega_m * box.volume / box.cells)
     around = _at_fixed_mass(mesh, groups.mean[:, -2:], members) if surroundings else None
-    return Halos(groups.name, mass, position, around)
+    return Halos(groups.name, mass, position, around, shift)
 
 
 def _surroundings(mesh: Mesh, linear: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

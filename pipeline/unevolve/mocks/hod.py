@@ -28,10 +28,11 @@ class Halos(NamedTuple):
     position: np.ndarray
     #: [n, 2]: the linear density and tides about each one's birthplace, in σ from the mean at its mass.
     surroundings: np.ndarray | None = None
+    #: In redshift space: by how far each one's velocity has moved it along the line of sight.
+    shift: np.ndarray | None = None
 
     def at(self, index: np.ndarray) -> Halos:
-        surroundings = None if self.surroundings is None else self.surroundings[index]
-        return Halos(self.name[index], self.mass[index], self.position[index], surroundings)
+        return Halos._make(None if column is None else column[index] for column in self)
 
 
 class Occupation(NamedTuple):
