@@ -190,9 +190,16 @@ def _query(options: Namespace, comm: Intracomm) -> None:
     on_root(comm, lambda: say("\n".join(lines)))
 
 
+def _refuse_blinded() -> None:
+    raise InputError("compare would show fσ8, and this run is blinded: `unevolve unblind` it first")
+
+
 def _compare(options: Namespace, comm: Intracomm) -> None:
     from unevolve.commands.compare import compare_distances, show_comparison
+    from unevolve.store.rundir import RunDirectory
 
+    if on_root(comm, RunDirectory(options.directory).blinded):
+        on_root(comm, _refuse_blinded)
     columns = options.modulus, options.error
     found = compare_distances(
         options.directory, options.at, comm, options.set, columns, options.range, options.scatter

@@ -122,6 +122,8 @@ def status(path: str, in_json: bool) -> str:
     texts = [f"== {name}\n{as_text(begun[name]) if name in begun else 'Not begun.'}" for name in parts]
     if waiting := whole.unfinished():
         return "\n\n".join([*texts, f"The joint result waits for {', '.join(waiting)}."])
+    if next(iter(parts.values())).config().sampling.only:
+        return "\n\n".join(texts)
     report = whole.path / "report.html"
     end = (
         f"Joint report: {report}"

@@ -30,6 +30,8 @@ def read_secret(file: str) -> str:
 def check_blinding(config: Config) -> None:
     if not config.blinding.secret and config.blinding != BlindingSection():
         raise InputError("blinding.secret is missing: give the path of a file with a phrase of your own")
+    if config.blinding.secret and config.sampling.only:
+        raise InputError("sampling.only makes maps, which blinding.secret cannot hide: keep one")
     follows_data = config.cosmology.free or config.calibration.size or config.estimator.iterations
     if config.blinding.secret and config.validation.trials and follows_data:
         raise InputError(

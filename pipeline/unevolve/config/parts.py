@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from unevolve.config.keys import as_table
-from unevolve.config.load import config_from_dict, read_tables
+from unevolve.config.load import Settings, as_config, config_from_dict, read_tables
 from unevolve.config.sections import Config
 from unevolve.errors import InputError, suggest
 
@@ -25,6 +25,16 @@ def load_parts(path: str | Path, overrides: Iterable[str] = ()) -> dict[str, Con
         return parts_from_dict(tables, Path(path).absolute().parent, overrides)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def as_parts(settings: Settings | Config, overrides: Iterable[str] = ()) -> dict[str, Config]:
+    """The parts of whatever the Python API accepts as a config."""
+    overrides = [overrides] if isinstance(overrides, str) else overrides
+    if isinstance(settings, str | Path):
+        return load_parts(settings, overrides)
+    if isinstance(settings, Mapping):
+        return parts_from_dict(settings, ".", overrides)
+    return {"": as_config(settings, overrides)}
 
 
 def parts_from_dict(
@@ -101,6 +111,7 @@ def _check_pair(first: tuple[str, Config], second: tuple[str, Config]) -> None:
             f"cosmology.{word}": v for word, v in as_table(config.cosmology).items() if word != "redshift"
         }
         keys |= {f"blinding.{word}": value for word, value in as_table(config.blinding).items()}
+        keys["sampling.only"] = config.sampling.only
         return keys | {f"priors.{name}": config.parameters.priors.get(name) for name in config.cosmology.free}
 
     for key in sorted(shared(a) | shared(b)):

@@ -63,16 +63,27 @@ def run_parts(
     from unevolve.launch import local, outcome
 
     on_root(comm, whole.adopt)
+    alone = len(names) == 1
     for number, name in enumerate(names, 1):
         on_root(comm, lambda: say(f"== {name} ({number} of {len(names)})"))  # noqa: B023
         with naming(name):
             finished = local.run_here(whole.runs[name], comm, stage, index)
-        on_root(comm, lambda: outcome.show(whole.runs[name], finished, table=len(names) == 1))  # noqa: B023
+        on_root(
+            comm,
+            lambda: outcome.show(
+                whole.runs[name], finished, table=alone or whole.runs[name].config.sampling.only
+            ),
+        )  # noqa: B023
+
+
+def has_only_maps(directory: PartsDirectory) -> bool:
+    """Then its parts, which must have begun, have nothing to join."""
+    return next(iter(directory.parts().values())).config().sampling.only
 
 
 def join_parts(directory: PartsDirectory) -> dict[str, Any] | None:
     """Write the joint result and its report; None while a part is unfinished. It takes a few seconds."""
-    if directory.unfinished():
+    if directory.unfinished() or has_only_maps(directory):
         return None
     from unevolve.estimator.joint import join
     from unevolve.report.joint import joint_files
@@ -89,6 +100,8 @@ def join_parts(directory: PartsDirectory) -> dict[str, Any] | None:
 
 def show_joint(directory: PartsDirectory) -> None:
     """The answer on standard output, and its warnings on standard error."""
+    if not directory.unfinished() and has_only_maps(directory):
+        return print("\n".join(f"Report: {own.path / 'report.html'}" for own in directory.parts().values()))
     if not (joint := join_parts(directory)):
         return say(f"The joint result waits for {', '.join(directory.unfinished())}.")
     from unevolve.report.joint import summary
