@@ -18,7 +18,6 @@ def completed_survey(config: Config) -> Config:
         'truth.solver = "fastpm"': config.truth.solver == "fastpm",
         'model.dynamics = "linear"': config.model.dynamics == "linear",
         " or ".join(OF_SATELLITES): config.names(*OF_SATELLITES),
-        "[halos]": config.halos.particles,
         "estimating fingers_of_god": "fingers_of_god" in map(kind_of, config.parameters.estimate),
     }
     for conflict in filter(conflicts.get, conflicts):
