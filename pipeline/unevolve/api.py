@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from unevolve.config.load import Settings, as_config
+from unevolve.config.parts import as_parts
 from unevolve.errors import InputError
 from unevolve.launch import world
 from unevolve.parallel import on_root
@@ -99,7 +100,8 @@ def run(
         comm: The MPI ranks that call this together. By default, all.
 
     Returns:
-        The bandpowers and parameters, on every rank. With `sampling.only`, their arrays are empty.
+        The bandpowers and parameters, on every rank. With `sampling.only` or `[parts]`, their arrays are
+            empty.
 
     Raises:
         InputError: On all ranks, for a bad config or input file.
@@ -113,14 +115,21 @@ def run(
         [0.0, 0.06, 0.12]
     """
     from unevolve.launch import local, outcome
+    from unevolve.launch.parts import Whole, join_parts, run_parts
     from unevolve.launch.progress import warn
     from unevolve.launch.run import Run
 
     comm = world.start(comm)
     with world.ending_together(comm):
-        this = Run.of(on_root(comm, lambda: as_config(config, overrides)), out, comm)
-        local.run_here(this, comm)
-        content = on_root(comm, lambda: outcome.result_of(this))
+        configs = on_root(comm, lambda: as_parts(config, overrides))
+        if "" in configs:
+            this = Run.of(configs[""], out, comm)
+            local.run_here(this, comm)
+            content = on_root(comm, lambda: outcome.result_of(this))
+        else:
+            whole = Whole.of(configs, out, comm)
+            run_parts(whole, list(configs), comm)
+            content = on_root(comm, lambda: join_parts(whole.directory)) or {"parts": list(configs)}
     for warning in content.get("warnings", ()) if comm.rank == 0 else ():
         warn(warning)
     return _result(content)
@@ -208,6 +217,8 @@ def query(
 
 
 def _result(content: dict[str, Any]) -> Result:
+    if "parts" in content:  # each has its own bandpowers
+        content = {name: [] for name in _ARRAYS} | content
     return Result(**{name: _array(content[name]) for name in _ARRAYS}, _content=content)
 
 
