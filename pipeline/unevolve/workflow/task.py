@@ -10,7 +10,7 @@ S = TypeVar("S")
 #: In an order in which they can run.
 STAGES = (
     "select", "simulate", "ingest", "tracers", "calibrate", "reconstruct", "small", "pivot", "refine", "mock",
-    "fisher", "assemble", "trial", "resolution", "coverage", "draw", "moments", "report", "blind",
+    "fisher", "assemble", "trial", "resolution", "coverage", "draw", "moments", "maps", "report", "blind",
 )  # fmt: skip
 
 
