@@ -19,9 +19,9 @@ from unevolve.cosmology.mass_function import CRITICAL_DENSITY, heaviest_halos
 _CELLS, _LEAST_REACH = 48**3, 0.08
 #: The bins end at this share of the Nyquist frequency; and number about this many, since each is a statistic.
 _REACH, _BINS = 0.8, 5
-#: The error rests on the scatter of these mocks, and on the slope from four times the second number. Each
-#: leaves it uncertain by about 5%.
-_MOCKS, _ROW_MOCKS = 256, 12
+#: The error rests on the scatter of these mocks, and on the slope from four times the second number. They
+#: leave it uncertain by 4%, and about 3% wider than endless mocks would.
+_MOCKS, _ROW_MOCKS = 512, 12
 #: A survey's fits are ten times dearer.
 _SURVEY_MOCKS, _SURVEY_ROW_MOCKS = 128, 8
 
@@ -30,6 +30,7 @@ def for_f_nl(settings: Settings, request: Request, count: float = 0.0) -> None:
     """After `for_cosmology`. At their usual density, `count` tracers fill the box."""
     survey = "origin" in settings["box"]
     settings["calibration"].clear()
+    settings["halos"].clear()
     settings["model"].pop("prior_k_min", None)
     mocks, rows = (_SURVEY_MOCKS, _SURVEY_ROW_MOCKS) if survey else (_MOCKS, _ROW_MOCKS)
     settings["estimator"] |= {

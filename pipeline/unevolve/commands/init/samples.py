@@ -51,6 +51,7 @@ def for_samples(
         raise InputError(
             f"{paths[densest]} is not a catalogue of halos or galaxies: leave out the other samples"
         )
+    settings.pop("halos", None)
     if mass_bins:
         cuts = _mass_cuts(found[0], mass_bins)
         kept = list(settings["data"].get("keep", [()])[0])

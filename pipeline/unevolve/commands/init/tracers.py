@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from unevolve.commands.init.calibration import set_calibration
+from unevolve.commands.init.halos import set_halos
 from unevolve.commands.init.settings import (
     Request,
     Settings,
@@ -18,7 +19,7 @@ from unevolve.commands.init.weights import linear_scales
 from unevolve.config.fidelity import even_side
 from unevolve.config.parameters import OF_SATELLITES
 from unevolve.config.spectra import CosmologySection
-from unevolve.cosmology.mass_function import CRITICAL_DENSITY, heaviest_halos
+from unevolve.cosmology.mass_function import heaviest_halos
 from unevolve.io.power import growth
 
 #: The bins end at this over σψ, or where the signal has fallen to this share of the shot noise.
@@ -30,10 +31,6 @@ _BAO_VOLUME, _BAO_REACH = 1300.0**3, 0.26
 _NYQUIST = 1.5, 2.2
 #: Most of a survey's box is empty, which makes fine cells dear.
 _SURVEY_NYQUIST = 1.5, 1.7
-#: Halo mocks have this many particles in their lightest halo, if that takes no more than this many in all.
-_MEMBERS, _MOST_PARTICLES = 24, 320**3
-#: In a calibration box, whose noise does not shrink with the data's.
-_SMALL_HALO_MOCKS = 8
 #: What 2LPT and a linear bias miss of galaxies at z = 0, in (Mpc/h)³. From 100 to 1000 the MAP is as good.
 _MODEL_ERROR = 400.0
 #: The defaults suit halos of one mass. Galaxies need these.
@@ -41,7 +38,6 @@ _PRIORS = {
     "bias_laplacian": ((0.0, 10.0), "(Mpc/h)^2: halos form from regions about 3 Mpc/h in radius"),
     "stochasticity_k2": ((0.0, 10.0), "(Mpc/h)^2: and exclude each other over as much"),
 }
-_OWN_MOCKS = {"data.mocks", "estimator.mock_function", "truth.solver", "truth.converge"}
 
 
 def reach(cosmology: CosmologySection, density: float, volume: float = 0.0) -> float:
@@ -90,17 +86,10 @@ def set_tracers(settings: Settings, request: Request, density: float, periodic: 
         settings["truth"].pop(word, None)
     if "truth.solver" not in request.keys:
         settings["truth"] |= {"particles": (per_axis(2 * mesh), "of the mocks"), "steps": (5, "")}
-    chosen = request.keys & {
-        *_OWN_MOCKS,
-        "parameters.fit",
-        "parameters.bias",
-        "data.randoms",
-        "data.selection",
-    }
-    if "halos" in request.keys and not any(key.startswith("halos.") for key in request.keys):
-        chosen = {"halos"}  # --set halos.particles= has removed them
-    if periodic and request.goal != "cosmology" and not chosen and "bias" not in request.estimated:
-        _set_halos(settings, request, density)
+    # `--set halos.particles=` removes them.
+    refused = "halos" in request.keys and not any(key.startswith("halos.") for key in request.keys)
+    if request.goal == "bandpowers" and not refused:
+        set_halos(settings, request, density, set_calibration(settings, request) if periodic else None)
     _set_fit(settings, request, periodic)
 
 
@@ -118,17 +107,3 @@ def _set_fit(settings: Settings, request: Request, periodic: bool) -> None:
         if name in fit and "parameters.fit" not in request.keys:
             advice = why if galaxies else "CHECK: taken for halos, by their masses; galaxies need this"
             settings["priors"][name if galaxies else f"# {name}"] = list(prior), advice
-
-
-def _set_halos(settings: Settings, request: Request, density: float) -> None:
-    size, mesh = (np.resize(settings["box"][word][0], 3) for word in ("size", "mesh"))
-    cosmology = cosmology_of(settings, request)
-    least = heaviest_halos(linear_scales(cosmology)[0], cosmology.omega_m, density)[0]
-    spacing = (least / _MEMBERS / (CRITICAL_DENSITY * cosmology.omega_m)) ** (1 / 3)
-    share = np.minimum((set_calibration(settings, request) or np.inf) / size, 1)
-    particles = np.array([even_side(n) for n in share * np.maximum(size / spacing, 3 * mesh)])
-    word = "particles" if particles.prod() <= _MOST_PARTICLES else "# particles"
-    whole = np.rint(particles / share).astype(int)
-    settings["halos"][word] = per_axis(whole), f"mocks that resolve halos of {least:.1e} M_sun/h"
-    if word == "particles" and share.min() < 1:
-        settings["halos"]["mocks"] = _SMALL_HALO_MOCKS, "in the small box"
