@@ -29,7 +29,7 @@ _SEVEN = 1.5
 #: Python's own seconds in an iteration, and in a task.
 _INTERPRETER, _TASK = 2e-3, 0.05
 #: Those of CAMB, and of drawing the figures.
-_SERIAL_SECONDS = {"calibrate": 1.0, "report": 5.0}
+_SERIAL_SECONDS = {"calibrate": 1.0, "maps": 8.0, "report": 5.0}
 #: The share of the work of a rank that its threads do not share.
 _SERIAL = 0.05
 #: How far the fastest particles move, in Mpc/h.
@@ -258,8 +258,9 @@ def task_cost(config: Config, task: Task, ranks: int, threads: int = 1) -> Cost:
         "simulate": 1 + 2 * tracers,
         "ingest": tracers,
         "reconstruct": 1 + tracers,
-        "draw": 5,
+        "draw": 7 if survey else 5,
         "moments": 10,
+        "maps": 13 if survey else 4,
     }
     fields["select"] = 11 * tracers if survey else 0  # its window is twice as fine as the mesh
     stored = fields.get(task.stage, 2 if task.member.get("keep") else 0) * cells * _number_bytes(config)

@@ -62,6 +62,9 @@ def build_graph(
         calibration = graph.add("calibrate", CalibrateSettings.of(small), previous)
         base = mocking = {**observed, "calibration": calibration}
         fit = graph.add("reconstruct", fitting, {**base, "data": data})
+        if config.sampling.only:
+            _add_samples(graph, config, {**base, "data": data, "reconstruction": fit})
+            return graph.tasks
         if config.calibration.size or config.cosmology.free:
             mocking = base | {"calibration": add_pivot(graph, config, base, fit)}
         ensemble = add_ensemble(graph, small, mocking) | add_full_size(graph, config, mocking)
@@ -77,13 +80,20 @@ def build_graph(
         needs = {"assembly": assembly, **add_trials(graph, config, mocking, ensemble, assembly)}
         shown["coverage"] = graph.add("coverage", CoverageSettings.of(config), needs, publishes=True)
     if config.sampling.count:
-        drawing = DrawSettings.of(config)
-        draws = [graph.add("draw", drawing, given, number=i) for i in range(config.sampling.count)]
-        moments = MomentsSettings(fitting.scene.frame, config.sampling.method)
-        shown["moments"] = graph.add(
-            "moments", moments, {**base, **numbered("sample", draws)}, publishes=True
-        )
+        shown["moments"] = _add_samples(graph, config, given)
     report = graph.add("report", ReportSettings(fitting.scene, config.bins.width), shown, publishes=True)
     if config.blinding.secret:
         graph.add("blind", config.blinding, {**shown, "report": report}, publishes=True)
     return graph.tasks
+
+
+def _add_samples(graph: Builder, config: Config, given: Mapping[str, Task]) -> Task:
+    """The samples, their moments, which are returned, and the maps."""
+    drawing, scene = DrawSettings.of(config), FitSettings.of(config).scene
+    draws = [graph.add("draw", drawing, given, number=i) for i in range(config.sampling.count)]
+    base = {role: given[role] for role in ("selection", "calibration") if role in given}
+    samples, settings = numbered("sample", draws), MomentsSettings(scene.frame, config.sampling.method)
+    moments = graph.add("moments", settings, base | samples, publishes=True)
+    needs = {**given, **samples, "moments": moments}
+    graph.add("maps", ReportSettings(scene, 0.0), needs, publishes=True, alone=config.sampling.only)
+    return moments
