@@ -30,7 +30,7 @@ def estimate_of(result: dict[str, Any], fit: Fit) -> np.ndarray:
 
 
 def finished(folder: Path) -> tuple[Config, Inference, dict[str, Any], list[Any]]:
-    """All that a trial needs: the posterior at the mocks' pivot, the linear models, and the first two mocks."""
+    """What a trial needs: the posterior at the mocks' pivot, the linear models, and the first two mocks."""
     directory = RunDirectory(folder)
     run = Run.from_record(directory.record(), directory)
     assembly = next(task for task in reversed(run.tasks) if task.stage == "assemble")

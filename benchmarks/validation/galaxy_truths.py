@@ -3,8 +3,8 @@
     python benchmarks/validation/galaxy_truths.py OUT [--runs 0 1 2 3 4 5] [--for cosmology]
 
 The first catalogue of each box in --runs goes through `init` and `run`, which know h, n_s and Ω_b. The other
-catalogues of that cosmology are trials of the first such run: each is fitted with mocks of its own, and borrows
-the slopes and the covariance. Prints the table of docs/cosmology.md. Work that is done is kept in OUT.
+catalogues of that cosmology are trials of the first such run: each is fitted with mocks of its own, and
+borrows the slopes and the covariance. Prints the table of docs/cosmology.md.
 """
 
 import argparse

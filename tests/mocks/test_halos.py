@@ -87,14 +87,28 @@ def test_galaxies_follow_their_occupation_and_move_as_the_halo_weighs():
     assert np.sqrt(z.var() - x.var()) == pytest.approx(4.37, rel=0.02)
 
 
+def test_velocity_bias_and_assembly_bias():
+    count, around = 20000, np.random.default_rng(0).standard_normal((20000, 2))
+    halos = Halos(np.arange(count), np.full(count, 1e14), np.zeros((count, 3)), around)
+    occupation = Occupation(14.0, 0.5, 15.0, 15.0, 1.0, 0.5, central_speed=0.3, central_assembly=0.1)
+    galaxies = populate(halos, occupation, Epoch(Cosmology(0.3), 1.0, 2), (1,))
+    assert len(galaxies.name) / count == pytest.approx(0.25, abs=0.01)
+    assert galaxies.position.std(0) == pytest.approx([0, 0, 0.3 * 4.37], rel=0.03)
+    # The chance is Φ(s x), which gives the hosts a mean x of s √(2 / π (1 + s²)).
+    slope = 0.1 * np.sqrt(2) / 0.5
+    assert galaxies.surroundings.mean(0) == pytest.approx(
+        [slope * np.sqrt(2 / np.pi / (1 + slope**2)), 0], abs=0.035
+    )
+
+
 @pytest.mark.mpi
-@pytest.mark.parametrize("hod", [None, (13.5, 0.3, 13.5, 14.3, 1.0)])
+@pytest.mark.parametrize("hod", [None, (13.5, 0.3, 13.5, 14.3, 1.0, 0.9, 0.2, 1.1, 0.1, -0.1, 0.05)])
 def test_halo_mocks_have_the_datas_density_on_any_ranks(comm, hod):
     fields = []
     for ranks in (comm, MPI.COMM_SELF):
         analysis = analysis_of(ranks, *HALOS, "model.redshift_space=true", shape=(8,) * 3, size=(80.0,) * 3)
         config, mesh, universe = analysis.config, analysis.mesh, Universe((3,), POWER, analysis.values)
-        halos = find_halos(mesh, source_of(config, "halo").solver, universe)
+        halos = find_halos(mesh, source_of(config, "halo").solver, universe, surroundings=bool(hod))
         chosen = np.concatenate(ranks.allgather(select(mesh, halos, universe, 1e-4, 0.2, hod).position))
         fields.append(chosen[np.lexsort(chosen.T)])
     np.testing.assert_allclose(*fields, atol=1e-6)

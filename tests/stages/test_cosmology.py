@@ -47,7 +47,7 @@ def test_a_cosmology_20_percent_away_is_found_with_fishers_errors_and_they_cover
     assert np.abs((values - expected) / errors).max() < 3 and errors[0] < 0.02
     assert errors[:2] / found["inflation"] == pytest.approx(fisher_errors(truth), rel=0.25)
     for own in json.loads((tmp_path / "validation.json").read_text())["parameters"].values():
-        assert own["rms"] * found["inflation"] == pytest.approx(1, abs=0.25)
+        assert own["rms"] == pytest.approx(1, abs=0.25)
     cut = found["by_k_max"][-1]["parameters"]["sigma8"]
     assert cut["error"] > 1.1 * errors[0] and abs(cut["value"] - 0.98) < 3 * cut["error"]
     assert "sigma8 = " in (tmp_path / "bandpowers.txt").read_text()
@@ -67,9 +67,12 @@ def test_the_amplitude_of_a_tracer_of_unknown_bias(tmp_path, no_figures):
         "bins": {"width": 0.05, "k_max": 0.2},
         "calibration": {"size": 192.0, "mocks": 64},
     }
-    found = unevolve.run(
-        config, tmp_path, overrides=["validation.trials=24", "validation.resolution_pairs=0"]
-    ).cosmology
+    result = unevolve.run(
+        config,
+        tmp_path,
+        overrides=["validation.trials=24", "validation.resolution_pairs=0", "validation.vary=true"],
+    )
+    found = result.cosmology
     sigma8, bias = found["parameters"]["sigma8"], found["tracer_model"]["bias"]
     assert abs(sigma8["value"] - 1) < 3 * sigma8["error"] and abs(bias["value"] - 1.6) < 3 * bias["error"]
     # The error is below the distance from the start, so the data have chosen the value.
@@ -77,6 +80,10 @@ def test_the_amplitude_of_a_tracer_of_unknown_bias(tmp_path, no_figures):
     assert found["chi2"] < 2 * found["degrees_of_freedom"]
     trials = json.loads((tmp_path / "validation.json").read_text())["parameters"]["sigma8"]
     assert trials["rms"] == pytest.approx(1, abs=0.4)
+    # The bandpowers have the amplitude that was measured, and its error.
+    true = Cosmology(sigma8=1.0).power(0.5)(result.k)
+    assert not result.amplitude["free"] and np.abs((result.power - true) / result.error).max() < 3
+    assert np.all(result.error / result.power > 1.8 * sigma8["error"] / sigma8["value"])
 
 
 def test_an_unmeasured_parameter_draws_a_warning():
@@ -97,7 +104,7 @@ def test_init_writes_a_config_for_it(tmp_path):
         config.cosmology.free == ("sigma8", "omega_m") and config.calibration.size <= config.box.size[0] / 2
     )
     assert {"bias3", "satellite_fraction", "noise_skewness"} < set(config.parameters.fit)
-    assert config.prior("bias_laplacian") == (0, 10)
+    assert config.prior("bias_laplacian") == (0, 10) and config.halos.occupations >= 8
 
 
 @pytest.mark.parametrize(
@@ -108,7 +115,7 @@ def test_init_writes_a_config_for_it(tmp_path):
         ("parameters.omega_m=0.3", "move it there"),
         ("truth.parameters.h=0.7", "add it to cosmology.free"),
         ("cosmology.free=['sigma8', 'omega_m', 'growth_rate']", "redshift_space"),
-        ("cosmology.free=['w0']", "one of"),
+        ("cosmology.free=['omega_k']", "one of"),
     ],
 )
 def test_what_cannot_work_is_refused(key, message):

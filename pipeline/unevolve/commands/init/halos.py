@@ -31,6 +31,8 @@ def set_halos(settings: Settings, request: Request, density: float, side: float 
         or (weighted and request.goal == "cosmology")
     ):
         return
+    if "halos" in request.keys and not any(key.startswith("halos.") for key in request.keys):
+        return  # --set halos.particles= has removed them
     size, mesh = (np.resize(settings["box"][word][0], 3) for word in ("size", "mesh"))
     cosmology, halos = cosmology_of(settings, request), settings["halos"]
     least = heaviest_halos(linear_scales(cosmology)[0], cosmology.omega_m, density)[0]
