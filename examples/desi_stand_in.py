@@ -178,8 +178,8 @@ def write_full_cap(folder: Path, cap: str, seed: int) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--width", type=float, default=12.0, help="of each cap, in degrees")
-    parser.add_argument("--redshifts", type=float, nargs=2, default=[0.4, 0.8], metavar="Z")
+    parser.add_argument("--width", type=float, default=14.0, help="of each cap, in degrees")
+    parser.add_argument("--redshifts", type=float, nargs=2, default=[0.4, 0.6], metavar="Z")
     parser.add_argument("--full-size", action="store_true")
     options = parser.parse_args()
     options.folder.mkdir(parents=True, exist_ok=True)
