@@ -37,6 +37,14 @@ def test_what_a_prior_adds_does_not_average_down():
     assert np.mean(chi2) == pytest.approx(mean.freedom, rel=0.1)
 
 
+def test_a_learnt_prior_is_shared_whichever_way_its_axes_point():
+    first, second, noise = np.array([1.5, -0.4]), np.array([0.2, 0.7]), np.eye(2)
+    plain = block([0, 0], noise, {"learnt:0": first, "learnt:1": second})
+    turned = block([0, 0], noise, {"learnt:0": second, "learnt:1": -first})
+    expected = noise / 2 + np.outer(first, first) + np.outer(second, second)
+    np.testing.assert_allclose(weighted_mean([plain, turned], ["ab"] * 2).covariance, expected)
+
+
 def survey(rng, side, alpha=1.02, tilt=0.0, count=1):
     model = CoupledBins(15, side=side)
     model.with_parameters({"anisotropy": 0 * model.layout.k}, 1e4, 1e4)

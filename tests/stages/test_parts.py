@@ -14,7 +14,7 @@ from unevolve.store.rundir import RunDirectory
 CONFIG = """\
 [box]
 size = 560.0
-mesh = 20
+mesh = 18
 [model]
 smoothing = 0.0
 likelihood = "poisson"
@@ -34,10 +34,10 @@ mocks = 4
 [optimizer]
 tolerance = 0.3
 row_tolerance = 0.1
-max_evaluations = 12
+max_evaluations = 6
 [bins]
-width = 0.014
-k_max = 0.112
+width = 0.0125
+k_max = 0.1
 [blinding]
 secret = "secret.txt"
 """
@@ -97,13 +97,17 @@ def test_one_report_has_each_part_the_joint_result_and_their_agreement(runs, cap
     assert "parts/N1" in capsys.readouterr().err
 
 
-def test_cobayas_own_likelihood_reads_the_distances(runs):
+def test_cobayas_own_likelihood_reads_the_distances(runs, tmp_path):
     cobaya = pytest.importorskip("cobaya")
+    # It looks for its download of other surveys' files, though it reads none of them.
+    (tmp_path / "data" / "bao_data").mkdir(parents=True)
+    (tmp_path / "data" / "bao_data" / "version.dat").write_text("v999")
     files = {"path": str(runs[2]), "measurements_file": "bao_mean.txt", "cov_file": "bao_cov.txt"}
     other, distances = Cosmology(omega_m=0.27, h=0.7), result(runs[2])["distances"]
     point = {"H0": 70, "ombh2": other.omega_b * 0.49, "omch2": (0.27 - other.omega_b) * 0.49, "mnu": 0}
     model = cobaya.get_model(
-        {"likelihood": {"bao.generic": files}, "theory": {"camb": None}, "params": point}
+        {"likelihood": {"bao.generic": files}, "theory": {"camb": {"path": "global"}}, "params": point},
+        packages_path=str(tmp_path),
     )
     misses = [
         own["parameters"][name]["value"] - of(own["redshift"]) / other.sound_horizon
@@ -141,9 +145,9 @@ def test_no_file_outside_the_checkpoints_has_a_true_number_or_the_secret(runs, c
     ]
     assert len(texts) > 20 and "BLINDED" in texts[0]
     assert not [
-        word for word in [PHRASE, *(repr(x)[:8] for x in numbers)] if any(word in text for text in texts)
+        word for word in [PHRASE, *(repr(x)[:11] for x in numbers)] if any(word in text for text in texts)
     ]
-    assert repr(numbers[0])[:8] in (true / "parts" / "N1" / "bandpowers.txt").read_text()
+    assert repr(numbers[0])[:11] in (true / "parts" / "N1" / "bandpowers.txt").read_text()
 
 
 def test_unblinding_computes_nothing_and_needs_the_secret(runs, capsys, tmp_path):

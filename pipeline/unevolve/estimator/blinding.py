@@ -49,12 +49,13 @@ _KEPT = (
 _KEPT_WITHIN = {
     "joint": ("labels", "estimate", "covariance", "prior_covariance"),
     "calibration": ("size", "mesh", "volume_ratio", "mocks"),
-    "tracer_model": ("parameters", "chi2", "summaries", "halos"),
+    "tracer_model": ("parameters", "prior_shares", "chi2", "summaries", "halos"),
 }
 _OF_ESTIMATES = (
     "names", "covariance", "prior_shares", "by_prior", "chi2", "degrees_of_freedom", "inflation",
     "redshift", "k_max",
 )  # fmt: skip
+_VARIANTS = ("standard", "without_learnt", "standard_without_learnt", "distances")
 _NUMBER = re.compile(r"[-+]?\d*\.\d+(e[-+]\d+)?|(?<=to )[-+]?\d+(?= under)")
 
 
@@ -112,7 +113,7 @@ def blinded(result: Result, secret: Secret, start: Cosmology, template: PowerSpe
         shown |= _moved_cosmology(result, secret, start, stretch, shown.get("tracer_model"))
     names = [*config["cosmology"]["free"], *result["parameters"]]
     telling = re.compile(
-        "|".join(["times the fiducial", *(rf"\b{re.escape(name)}\b(?!/)" for name in names)])
+        "|".join(["times the fiducial", "their bias is", *(rf"\b{re.escape(name)}\b(?!/)" for name in names)])
     )
     for kind in ("warnings", "notes"):
         shown[kind] = [
@@ -173,6 +174,8 @@ def _moved_cosmology(
     true = {name: found["parameters"][name]["value"] for name in offsets}
     moved = {name: true[name] + offsets[name] for name in offsets}
     offsets["f_sigma8"] = f_sigma8(start, moved, redshift) - found["parameters"]["f_sigma8"]["value"]
+    for name in [name for name in found["names"] if name.endswith("b_phi_f_nl")]:
+        offsets[name] = found["parameters"][name]["value"] * offsets["f_nl"] / true["f_nl"]
     offsets |= dict(zip(dilation.NAMES, stretch, strict=True))
     if found.get("distances"):
         units = (
@@ -203,8 +206,8 @@ def _moved_cosmology(
         }
 
     cosmology = (block(found) or {}) | {
-        "standard": block(found["standard"]),
-        "distances": block(found.get("distances")),
+        **{word: block(found.get(word)) for word in _VARIANTS},
+        "learnt": found["learnt"] and {word: x for word, x in found["learnt"].items() if "bias" not in word},
         "by_k_max": [block(each) for each in found["by_k_max"]],
         "tracer_model": rescaled(found["tracer_model"]),
     }

@@ -46,9 +46,10 @@ def weighted_mean(blocks: Sequence[Block], labels: Sequence[Sequence[Any]]) -> M
     covariance is W C Wᵀ, where C has s_i s_jᵀ between two parts for each prior that moves them by s.
 
     Args:
-        blocks: Each has `names`, `parameters`, `covariance`, and perhaps `by_prior`.
+        blocks: Each has the same `names`; and `parameters`, `covariance`, and perhaps `by_prior`.
         labels: For each block, what each of its names measures; None to leave it out.
     """
+    by_prior = _comparable(blocks)
     flat = [label for own in labels for label in own]
     kept = np.flatnonzero([label is not None for label in flat])
     design = np.array(
@@ -61,17 +62,33 @@ def weighted_mean(blocks: Sequence[Block], labels: Sequence[Sequence[Any]]) -> M
     def covariance(priors: Sequence[str]) -> np.ndarray:
         total = block_diag(*(block["covariance"] for block in blocks))
         for prior in priors:
-            shifts = [block.get("by_prior", {}).get(prior, np.zeros(len(block["names"]))) for block in blocks]
+            shifts = [own.get(prior, np.zeros(len(blocks[0]["names"]))) for own in by_prior]
             total += np.outer(*[np.concatenate(shifts)] * 2) - block_diag(*(np.outer(s, s) for s in shifts))
         return total[np.ix_(kept, kept)]
 
     precision = balanced_inverse(covariance(()))
     weights = np.linalg.solve(design.T @ precision @ design, design.T @ precision)
-    mean, every = weights @ values, sorted({name for block in blocks for name in block.get("by_prior", {})})
+    mean, every = weights @ values, sorted({name for own in by_prior for name in own})
     misses = values - design @ mean
     return Mean(
         mean, weights @ covariance(every) @ weights.T, misses @ precision @ misses, len(kept) - len(mean)
     )
+
+
+def _comparable(blocks: Sequence[Block]) -> list[dict[str, np.ndarray]]:
+    """Each block's `by_prior`, with names that mean the same in all.
+
+    A prior that was learnt from halos has its own axes in each part. The symmetric root of all that it adds
+    has none, and takes the parts to be moved the same way.
+    """
+    scale, found = np.sqrt(np.diag(blocks[0]["covariance"])), []
+    for block in blocks:
+        shifts = {name: np.array(each) for name, each in block.get("by_prior", {}).items()}
+        if learnt := [shifts.pop(name) / scale for name in list(shifts) if name.startswith("learnt")]:
+            _, sizes, axes = np.linalg.svd(learnt, full_matrices=False)
+            shifts |= {f"learnt {i}": row * scale for i, row in enumerate(axes.T * sizes @ axes)}
+        found.append(shifts)
+    return found
 
 
 def f_sigma8(start: Cosmology, values: Mapping[str, float], redshift: float) -> float:

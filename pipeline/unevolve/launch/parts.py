@@ -6,6 +6,7 @@ import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -49,7 +50,7 @@ class Whole:
                 # The bins of a region share its files, which are then read once.
                 runs[name] = Run.of(config, directory.part(name).path, comm, seen)
                 seen |= runs[name].inputs.seen
-                on_root(comm, lambda: check_headers(config)) if comm else check_headers(config)  # noqa: B023
+                on_root(comm, partial(check_headers, config)) if comm else check_headers(config)
         return cls(directory, runs)
 
     def adopt(self) -> None:
@@ -63,17 +64,12 @@ def run_parts(
     from unevolve.launch import local, outcome
 
     on_root(comm, whole.adopt)
-    alone = len(names) == 1
     for number, name in enumerate(names, 1):
-        on_root(comm, lambda: say(f"== {name} ({number} of {len(names)})"))  # noqa: B023
+        run = whole.runs[name]
+        on_root(comm, partial(say, f"== {name} ({number} of {len(names)})"))
         with naming(name):
-            finished = local.run_here(whole.runs[name], comm, stage, index)
-        on_root(
-            comm,
-            lambda: outcome.show(
-                whole.runs[name], finished, table=alone or whole.runs[name].config.sampling.only
-            ),
-        )  # noqa: B023
+            finished = local.run_here(run, comm, stage, index)
+        on_root(comm, partial(outcome.show, run, finished, table=len(names) == 1 or run.config.sampling.only))
 
 
 def has_only_maps(directory: PartsDirectory) -> bool:

@@ -110,6 +110,12 @@ def _headlines(contents: Contents) -> Iterator[str]:
             f"{measured(found['alpha_perpendicular'])}, so D_H/r_d = {measured(found['DH_over_rd'])} and "
             f"D_M/r_d = {measured(found['DM_over_rd'])}."
         )
+    if found := (result.get("cosmology") or {}).get("distances"):
+        across, along, growth = (measured(found["parameters"][name]) for name in found["names"])
+        yield (
+            f"With both distances free, at z = {found['redshift']:g}: "
+            f"D_M/r_d = {across}, D_H/r_d = {along} and fσ8 = {growth}."
+        )
     fit, mocks = result["reconstruction"], result["mocks"]
     yield (
         f"The reconstruction {'converged' if fit['converged'] else 'did NOT converge'} in "
