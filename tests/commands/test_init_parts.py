@@ -44,7 +44,7 @@ def test_desis_files_give_its_caps_and_bins_each_with_the_bao_range(folder, tmp_
     assert main(["init", "--from", str(folder / "LRG_*_clustering.dat.fits")]) == 0
     said = capsys.readouterr()
     (tmp_path / "a.toml").write_text(said.out)
-    parts = load_parts(tmp_path / "a.toml")
+    parts, shares = load_parts(tmp_path / "a.toml"), []
     assert list(parts) == ["NGC_z1", "SGC_z1", "NGC_z2", "SGC_z2"]
     assert parts["NGC_z2"].cosmology.redshift == parts["SGC_z2"].cosmology.redshift > 0.8
     assert "this machine has 4 GB" in said.err and "unevolve submit" in said.err and "box.mesh=" in said.err
@@ -58,9 +58,8 @@ def test_desis_files_give_its_caps_and_bins_each_with_the_bao_range(folder, tmp_
         points = directions(rows["RA"], rows["DEC"]) * Cosmology().comoving_distance(rows["Z"])[:, None]
         inside = Placement.of(box).to_box(points)
         assert min(inside.min(), (box.size - inside).min()) > 30
-        if box.rotation:
-            assert np.ptp(inside, axis=0).prod() < 0.97 * np.ptp(points, axis=0).prod()
-    assert any(config.box.rotation for config in parts.values()) and max(parts["NGC_z2"].box.mesh) > 256
+        shares.append(np.ptp(inside, axis=0).prod() / np.ptp(points, axis=0).prod())
+    assert min(shares) < 0.95 and max(shares) < 1.01 and max(parts["NGC_z2"].box.mesh) > 256
 
 
 def test_files_that_a_shell_has_listed_are_exactly_those_that_are_read(folder):

@@ -1,4 +1,4 @@
-"""A turned box, redshift errors, and the wedges' projection."""
+"""A turned box, mock catalogues, redshift errors, and the wedges' projection."""
 
 import numpy as np
 import pytest
@@ -7,6 +7,7 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Table
 from mpi4py import MPI
 
+import unevolve
 from problems import measured
 from stack_support import common_folder
 from support import gather
@@ -18,6 +19,7 @@ from unevolve.io.sky.placement import axes_of
 from unevolve.mocks import shot_noise
 from unevolve.parallel import on_root
 from unevolve.report.survey import unrolled
+from unevolve.store.rundir import RunDirectory
 from unevolve.survey.redshift_errors import scattered
 from unevolve.workflow.analysis import Analysis
 
@@ -67,6 +69,25 @@ def test_a_turned_box_sees_a_turned_survey_as_the_plain_one(comm, folder):
     assert np.abs(plain_coverage - turned_coverage).max() < 0.15 < plain_coverage.max()
     both = (plain != 0) & (turned != 0)
     assert both.sum() > 0.9 * np.count_nonzero(plain) and np.corrcoef(plain[both], turned[both])[0, 1] > 0.99
+
+
+def test_a_mock_catalogue_on_the_sky_is_analysed_as_the_data_are(folder, tmp_path, no_figures):
+    rows, others = Table.read(folder / "data1.fits"), Table.read(folder / "randoms1.fits")
+    for number, own in enumerate([rows[::-1], others[:2000], others[2000:4000]]):
+        own.write(tmp_path / f"mock{number}.csv")
+    keys = [
+        f"data.catalog={folder}/data1.fits",
+        f"data.randoms={folder}/randoms1.fits",
+        f"box.rotation={ROTATION}",
+    ]
+    keys += [f"data.mocks={tmp_path}/mock*.csv", "bins.width=0.1", "bins.k_max=0.1", "truth.solver=model"]
+    result = unevolve.run(TABLES, tmp_path / "run", overrides=[*keys, "optimizer.max_evaluations=6"])
+    run = RunDirectory(tmp_path / "run")
+    scores = [
+        run.open(task["checkpoint"]).meta["scores"] for task in run.tasks() if "mock-file" in task["name"]
+    ]
+    np.testing.assert_allclose(scores[0], run.latest("reconstruct").meta["scores"], rtol=1e-6)
+    assert result.mocks["count"] == 3 and not np.allclose(scores[0], scores[1], rtol=1e-3, atol=0)
 
 
 @pytest.mark.parametrize("error", [300.0, 900.0])

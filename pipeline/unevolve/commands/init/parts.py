@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -39,6 +40,8 @@ def settings_of_parts(
                 f"{region.catalog} is not a catalogue on the sky: only a survey has regions and bins"
             )
         found.append(described)
+    placed = any(re.match(r"\s*box\.(size|origin|rotation)\b", item) for item in overrides)
+    turn = turn or not (placed or goal == "maps")
     chosen = data_keys(overrides).redshift_range
     if chosen and redshifts:
         raise InputError("--redshifts and data.redshift_range both choose the redshifts: keep one")
