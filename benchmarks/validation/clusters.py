@@ -73,6 +73,6 @@ def make(out: Path, boxes: int) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("out", type=Path)
-    parser.add_argument("--boxes", type=int, default=36)
+    parser.add_argument("--boxes", type=int, default=30)
     options = parser.parse_args()
     make(options.out, options.boxes)

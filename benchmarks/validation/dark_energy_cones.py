@@ -1,0 +1,140 @@
+"""Light cones with w₀ = −0.7 and wₐ = −1, analysed with ΛCDM distances: do they give the true ones?
+
+    python benchmarks/validation/dark_energy_cones.py OUT [--truths N]
+
+Galaxies are a Poisson sample of N-body particles with a lognormal bias, over the whole sky. The spectrum, the
+redshifts and the true values are CAMB's. One catalogue goes through `init --for cosmology` and `run`, on a
+mesh that is far coarser than `init` would choose, and its estimator is applied to all the others.
+"""
+
+import argparse
+import dataclasses
+from pathlib import Path
+
+import camb
+import numpy as np
+from astropy.table import Table
+from mpi4py import MPI
+
+import unevolve
+from finished import inference_of
+from unevolve.commands.inspect import config_for
+from unevolve.cosmology.model import Cosmology
+from unevolve.estimator.cosmology import headline
+from unevolve.estimator.linearised import Linearised, vector_of
+from unevolve.estimator.settings import EstimatorSettings
+from unevolve.forward.cone import Cone, to_redshift_space
+from unevolve.forward.dynamics import Epoch
+from unevolve.forward.pm import ParticleMesh
+from unevolve.io.sky.coordinates import angles
+from unevolve.mesh.box import Box
+from unevolve.mesh.engines.choice import create_mesh
+from unevolve.mesh.fourier import radial
+from unevolve.mesh.random import white_modes
+from unevolve.store.rundir import RunDirectory
+from unevolve.survey.measure import measure
+
+TRUTH, ASSUMED = Cosmology(w0=-0.7, wa=-1.0), Cosmology()
+REDSHIFTS, DENSITY, SIZE, PARTICLES = (0.05, 0.2), 5e-4, 1280.0, 108
+K = np.geomspace(1e-3, 1, 2000)
+SETTINGS = [
+    "data.latitude_cut=0",
+    f"data.redshift_range={list(REDSHIFTS)}",
+    "box.mesh=48",
+    "truth.force_mesh=96",
+    "truth.steps=2",
+    "bins.width=0.02",
+    "bins.k_max=0.1",
+    "model.smoothing=19",
+    'cosmology.free=["sigma8", "growth_rate"]',
+    'parameters.fit=["bias", "bias2", "bias_tidal", "bias_laplacian", "stochasticity", "stochasticity_k2"]',
+    "priors.bias_laplacian=[0, 30]",
+    "estimator.mocks=80",
+    "optimizer.tolerance=0.1",
+]
+
+
+class Universes:
+    def __init__(self, cosmology: Cosmology) -> None:
+        self.cosmology = c = cosmology
+        settings = camb.set_params(
+            H0=100 * c.h, ombh2=c.omega_b * c.h**2, omch2=(c.omega_m - c.omega_b) * c.h**2, ns=c.n_s, mnu=0,
+            w=c.w0, wa=c.wa, dark_energy_model="ppf", redshifts=np.linspace(0.3, 0, 7), kmax=2, WantCls=False,
+        )  # fmt: skip
+        self.camb = camb.get_results(settings)
+        self.scale = c.sigma8 / self.camb.get_sigma8_0()
+        self.mesh = create_mesh(Box((SIZE,) * 3, (PARTICLES,) * 3), MPI.COMM_SELF, "slab", "single")
+        self.solver = ParticleMesh(3, 0.1, (3 * PARTICLES // 2,) * 3)
+
+    def catalogue(self, number: int) -> Table:
+        c, mesh, rng, redshift = self.cosmology, self.mesh, np.random.default_rng(number), 0.15
+        table, z = self.camb.get_matter_power_interpolator(nonlinear=False), np.linspace(0, 0.5, 2000)
+        distances = c.h * self.camb.comoving_radial_distance(z)
+        spread = radial(
+            mesh, lambda k: self.scale * np.sqrt(np.interp(k, K, table.P(redshift, K), 0) / SIZE**3)
+        )
+        linear, a = white_modes(mesh, (27, number)) * spread, 1 / (1 + redshift)
+        cone = Cone((-SIZE / 2,) * 3, c, *np.interp(REDSHIFTS, z, distances))
+        motion = self.solver(mesh, linear, Epoch(c, a, None, cone))[0]
+        assert motion.velocities
+        moved = to_redshift_space(cone, mesh, motion.displacement, motion.velocities, c.growth_rate(a))[0]
+        weight, spacing = np.exp(0.5 * mesh.c2r(linear)), SIZE / PARTICLES
+        hosts = np.repeat(
+            np.arange(weight.size), rng.poisson(weight * (DENSITY * spacing**3 / weight.mean())).ravel()
+        )
+        # The lattice must not show in the catalogue.
+        start = (
+            np.transpose(np.unravel_index(hosts, weight.shape)) + rng.random((len(hosts), 3)) - 0.5
+        ) * spacing
+        positions = start + cone.origin + np.transpose([each.ravel()[hosts] for each in moved])
+        listed = np.interp(np.linalg.norm(positions, axis=1), distances, z)
+        seen = (listed > REDSHIFTS[0]) & (listed < REDSHIFTS[1])
+        return Table([*angles(positions[seen]), listed[seen]], names=("RA", "DEC", "Z"))
+
+    def values(self, redshift: float) -> np.ndarray:
+        """D_M / r_d, D_H / r_d and fσ8."""
+        found, ruler = self.camb, self.camb.get_derived_params()["rdrag"]
+        growth = np.interp(redshift, np.linspace(0, 0.3, 7), found.get_fsigma8()[::-1]) * self.scale
+        return np.array(
+            [found.comoving_radial_distance(redshift) / ruler, 1 / found.h_of_z(redshift) / ruler, growth]
+        )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("out", type=lambda path: Path(path).absolute())
+    parser.add_argument("--truths", type=int, default=40)
+    options, universes = parser.parse_args(), Universes(TRUTH)
+    out, last = options.out, options.truths
+    out.mkdir(parents=True, exist_ok=True)
+    for number in (number for number in range(last + 1) if not (out / f"{number}.fits").exists()):
+        universes.catalogue(number).write(out / f"{number}.fits")
+    if not (out / "run" / "result.json").exists():
+        (out / "a.toml").write_text(config_for(out / "0.fits", SETTINGS, "cosmology"))
+        unevolve.run(out / "a.toml", out / "run")
+
+    run, found = RunDirectory(out / "run"), []
+    inference, settings = inference_of(run), EstimatorSettings.of(run.config())
+    model, (probe,) = (
+        Linearised.of(run.latest("assemble").meta["linear"]["cosmology"]),
+        inference.scene.probes,
+    )
+    for number in range(1, last + 1):
+        source = probe.open(dataclasses.replace(probe.tracer, catalog=str(out / f"{number}.fits")))
+        search = inference.find_map([probe.mesh.r2c(measure(probe, source, (0,))[0])], None)
+        own = headline(settings, model, vector_of(inference.summary(search, compared=False)))["distances"]
+        found.append([list(own["parameters"][name].values()) for name in own["names"]])
+    values, errors = np.moveaxis(found, 2, 0)
+    truth, assumed = universes.values(settings.redshift), Universes(ASSUMED).values(settings.redshift)
+    pulls = (values - truth) / errors
+    print(f"{last} light cones at z = {settings.redshift}")
+    for i, name in enumerate(own["names"]):
+        print(
+            f"{name}: true {truth[i]:.3f}, in ΛCDM {assumed[i]:.3f}, found {values[:, i].mean():.3f} ± "
+            f"{values[:, i].std(ddof=1) / np.sqrt(last):.3f}; error {np.median(errors[:, i]):.3f}, "
+            f"mean pull {pulls[:, i].mean():+.2f}, rms {np.sqrt(np.mean(pulls[:, i] ** 2)):.2f}"
+        )
+
+
+if __name__ == "__main__":
+    main()
