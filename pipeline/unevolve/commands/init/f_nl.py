@@ -22,8 +22,8 @@ _REACH, _BINS = 0.8, 5
 #: The error rests on the scatter of these mocks, and on the slope from four times the second number. They
 #: leave it uncertain by 4%, and about 3% wider than endless mocks would.
 _MOCKS, _ROW_MOCKS = 512, 12
-#: A survey's fits are ten times dearer.
-_SURVEY_MOCKS, _SURVEY_ROW_MOCKS = 128, 8
+#: A survey's fits are several times dearer.
+_SURVEY_MOCKS, _SURVEY_ROW_MOCKS = 256, 8
 
 
 def for_f_nl(settings: Settings, request: Request, count: float = 0.0) -> None:
