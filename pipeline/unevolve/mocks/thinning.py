@@ -17,6 +17,7 @@ from unevolve.mocks.hod import Halos
 from unevolve.mocks.shot_noise import gaussian_noise
 from unevolve.mocks.universe import Universe
 from unevolve.survey.probe import Probe
+from unevolve.survey.redshift_errors import scattered
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +65,10 @@ class Thinning:
         order = np.argsort(points.name, kind="stable")
         rank = np.empty_like(order)
         rank[order] = np.arange(len(order)) - np.searchsorted(points.name[order], points.name[order])
-        draw = uniform_items(seed, points.name * 2**16 + rank)
+        items, origin = points.name * 2**16 + rank, probe.window.origin
+        draw = uniform_items(seed, items)
+        if probe.tracer.redshift_error:
+            position = scattered(probe, position + origin, (*seed, 2), items) - origin
         if placing := Placing.of(universe.values):
             moves, growth = placing(position.T)
             position, weights = position + np.transpose(moves), weights * growth
