@@ -206,6 +206,7 @@ def against(found: Mapping[str, Any], truth: Point) -> dict[str, dict[str, float
             "prior_share": sum(found["prior_shares"][name].values()),
         }
         for name, own in found["parameters"].items()
+        if own["error"]  # fσ8 has none where nothing that is free moves it
     }
     if distances := found["distances"]:
         shares = np.sum(np.square([*distances["by_prior"].values(), [0] * len(_DISTANCES)]), 0)
