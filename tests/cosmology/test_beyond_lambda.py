@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from unevolve.config import config_from_dict
+from unevolve.config.background import with_matter_era
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
 from unevolve.forward.dynamics import Epoch
@@ -80,6 +81,10 @@ def test_second_order_growth_with_smooth_matter_has_its_closed_form():
     ("overrides", "message"),
     [
         (["cosmology.w0=-0.5", "cosmology.wa=0.6"], "matter rules"),
+        (
+            ["cosmology.wa=0.7", "cosmology.free=['wa']", "estimator.mocks=32", "estimator.row_mocks=4"],
+            "start above",
+        ),
         (["cosmology.m_nu=2", "cosmology.omega_m=0.09"], "no dark matter"),
         (["cosmology.wa=-0.5", "truth.solver=fastpm"], "only matter and Λ"),
     ],
@@ -87,6 +92,12 @@ def test_second_order_growth_with_smooth_matter_has_its_closed_form():
 def test_universes_that_cannot_be_run_are_refused(overrides, message):
     with pytest.raises(InputError, match=message):
         config_from_dict({"box": {"size": 100.0, "mesh": 8}}, ".", overrides)
+
+
+def test_an_estimate_is_brought_back_to_where_matter_once_ruled():
+    assert with_matter_era({"w0": -0.5, "wa": 1.5, "h": 1}, -1, 0) == {"w0": -0.5, "wa": 0, "h": 1}
+    assert with_matter_era({"w0": -0.5}, -1, 0.5) == {"w0": -1}
+    assert with_matter_era({"w0": -0.7}, -1, -1) == {"w0": -0.7} and with_matter_era({}, -0.3, 0) == {}
 
 
 @pytest.mark.parametrize("steps", [1, 4])

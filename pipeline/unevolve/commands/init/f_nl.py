@@ -22,17 +22,17 @@ _REACH, _BINS = 0.8, 5
 #: The error rests on the scatter of these mocks, and on the slope from four times the second number. They
 #: leave it uncertain by 4%, and about 3% wider than endless mocks would.
 _MOCKS, _ROW_MOCKS = 512, 12
-#: A survey's fits are several times dearer.
-_SURVEY_MOCKS, _SURVEY_ROW_MOCKS = 256, 8
+#: Fits are several times dearer in a survey; and for matter, whose signal is on small scales.
+_DEAR_MOCKS, _DEAR_ROW_MOCKS = 256, 8
 
 
 def for_f_nl(settings: Settings, request: Request, count: float = 0.0) -> None:
     """After `for_cosmology`. At their usual density, `count` tracers fill the box."""
-    survey = "origin" in settings["box"]
     settings["calibration"].clear()
     settings["halos"].clear()
     settings["model"].pop("prior_k_min", None)
-    mocks, rows = (_SURVEY_MOCKS, _SURVEY_ROW_MOCKS) if survey else (_MOCKS, _ROW_MOCKS)
+    dear = "origin" in settings["box"] or "fit" not in settings["parameters"]
+    mocks, rows = (_DEAR_MOCKS, _DEAR_ROW_MOCKS) if dear else (_MOCKS, _ROW_MOCKS)
     settings["estimator"] |= {
         "mocks": (mocks, "of the full size, as the longest waves measure f_NL"),
         "row_mocks": (rows, "for each slope"),
