@@ -86,6 +86,20 @@ def test_a_submitted_run_gives_the_local_result(reference, submit, tmp_path):
     assert not list(tmp_path.rglob("x"))
 
 
+def test_the_last_job_of_a_config_with_parts_joins_them(reference, submit, tmp_path):
+    config, out = reference[0].with_name("parts.toml"), tmp_path / "run"
+    config.write_text(reference[0].read_text() + "[parts.a]\n[parts.b]\nbox.size = 180.0\n")
+    assert main(["run", str(config), "--out", str(out)]) == 0
+    joint = (out / "result.json").read_bytes()
+    (out / "result.json").unlink()
+    for name in "ab":
+        directory = RunDirectory(out / "parts" / name)
+        directory.clear(directory.tasks()[-1]["checkpoint"])
+    assert set(submit(out, "--set", "site.ranks=1", config=config)) == {"report"}
+    drain()
+    assert (out / "result.json").read_bytes() == joint, logs(out / "parts" / "a") + logs(out / "parts" / "b")
+
+
 def test_a_cancelled_array_task_is_sent_again_alone(reference, submit, redo):
     out = redo("mock-1", "mock-2")
     jobs = submit(out, *HELD)
