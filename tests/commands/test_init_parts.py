@@ -69,6 +69,13 @@ def test_files_that_a_shell_has_listed_are_exactly_those_that_are_read(folder):
         assert region.name in region.catalog and names(region.randoms) == ["0", "10"]
 
 
+def test_caps_that_share_one_footprint_are_one_catalogue(folder):
+    (region,) = regions_of([str(folder / "LRG_*_clustering.dat.fits")], ["randoms.fits"], [], [])
+    assert len(related_files(region.catalog)) == 2 and region.randoms == "randoms.fits"
+    (cap,) = regions_of([str(folder / "LRG_SGC_clustering.dat.fits")], [str(folder / "*.ran.fits")], [], [])
+    assert cap.randoms == str(folder / "LRG_SGC_*_clustering.ran.fits")
+
+
 @pytest.mark.parametrize(
     ("data", "randoms", "message"),
     [

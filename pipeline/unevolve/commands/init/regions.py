@@ -45,9 +45,15 @@ def regions_of(
     """Each argument holds paths or patterns. There is one region, unless the catalogues name more."""
     data = _expanded(catalogs)
     names = list(dict.fromkeys(map(_region, data)))
-    if len(names) == 1:
+    footprints = _expanded([*randoms, *masks])
+    # N and S among other letters are no regions; and one footprint for all makes one region.
+    lettered = "" in names and all(len(name) < 2 for name in names)
+    if len(names) == 1 or lettered or (footprints and not any(map(_region, footprints))):
         catalog = _one_path(catalogs, "--from")
         beside = randoms or ([] if masks else _desi_randoms(data))
+        # One cap's galaxies may be given with the randoms of both.
+        own = [file for file in _expanded(beside) if [_region(file)] == names and names[0]]
+        beside = own if 0 < len(own) < len(_expanded(beside)) else beside
         if len(masks) > 1:
             raise InputError(f"--mask has {len(masks)} files for one region: give one")
         return [
@@ -89,9 +95,7 @@ def regions_of(
         own, mask = of(name, data, "--from"), of(name, masks, "--mask", shared=True)
         beside = of(name, randoms, "--randoms") or ([] if masks else _desi_randoms(own))
         if len(mask) > 1 or (mask and not beside and not _region(mask[0])):
-            raise InputError(
-                f"each region needs one footprint: give --randoms, or one --mask with {name} in its name"
-            )
+            raise InputError(f"each region needs one footprint: give --randoms, or one --mask with {name}")
         joined = _one_path(beside, "--randoms") if beside else None
         regions.append(
             Region(
