@@ -102,7 +102,7 @@ def following(settings: EstimatorSettings, model: Linearised, data: np.ndarray) 
     """The next pivot."""
     model = model.holding(DILATIONS)
     values = physical(model.samples, solved(settings, model, data, last=False)[0](data))
-    return Point(settings, {name: describe(name).inside(value) for name, value in values.items()})
+    return Point.nearest(settings, values)
 
 
 def estimates(
@@ -120,7 +120,7 @@ def estimates(
 
     def shown(vector: np.ndarray) -> np.ndarray:
         values = physical(samples, vector)
-        inside = Point(settings, {name: describe(name).inside(value) for name, value in values.items()})
+        inside = Point.nearest(settings, values)
         own = [*(values[name] for name in free), *(of(inside) for of in derived.values())]
         return np.array([*own, *(values[name] for name in fitted)])
 
@@ -229,9 +229,7 @@ def amplitude_of(
     if "sigma8" not in settings.free or _unmeasured("sigma8", found["parameters"]["sigma8"]):
         return None
     free = settings.free
-    point = Point(
-        settings, {name: describe(name).inside(found["parameters"][name]["value"]) for name in free}
-    )
+    point = Point.nearest(settings, {name: found["parameters"][name]["value"] for name in free})
     root, power = (
         np.linalg.cholesky(found["covariance"][: len(free), : len(free)]),
         point.bandpowers(quadrature),
@@ -262,6 +260,6 @@ def warnings(found: Mapping[str, Any], free: Sequence[str]) -> list[str]:
         elif abs(step) > max(2 * own["error"], 2 * describe(name).step):
             said.append(
                 f"The last pass still moved {name} by {step:+.3g}: set it to {own['value']:.3g} under "
-                "[cosmology], and run again."
+                f"[{'parameters' if name in ('f_nl', 'growth_rate') else 'cosmology'}], and run again."
             )
     return said

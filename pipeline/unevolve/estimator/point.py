@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from unevolve.config.background import with_matter_era
 from unevolve.config.parameters import describe
 from unevolve.cosmology.model import Cosmology
 from unevolve.cosmology.power import PowerSpectrum
@@ -18,6 +19,12 @@ class Point:
 
     settings: EstimatorSettings
     values: Mapping[str, float]
+
+    @classmethod
+    def nearest(cls, settings: EstimatorSettings, values: Mapping[str, float]) -> "Point":
+        """The one nearest to an estimate at which mocks and their derivatives can be made."""
+        inside = {name: describe(name).inside(value) for name, value in values.items()}
+        return cls(settings, with_matter_era(inside, settings.cosmology.w0, settings.cosmology.wa))
 
     @property
     def cosmology(self) -> Cosmology:
