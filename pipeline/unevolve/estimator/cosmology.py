@@ -238,7 +238,11 @@ def amplitude_of(
 
 
 def _unmeasured(name: str, entry: Mapping[str, float]) -> bool:
-    return describe(name).low > 0 and entry["error"] > _LINEAR * abs(entry["value"])
+    kind = describe(name)
+    if kind.low > 0:
+        return entry["error"] > _LINEAR * abs(entry["value"])
+    # Zero is nothing special for w0, wa or m_nu, but the ends of their ranges are.
+    return entry["error"] > _LINEAR * (kind.high - kind.low) / 2
 
 
 def warnings(found: Mapping[str, Any], free: Sequence[str]) -> list[str]:
