@@ -55,7 +55,7 @@ def parts_from_dict(
     if not own:
         return {"": config_from_dict(shared, folder, overrides)}
 
-    parts = {}
+    parts: dict[str, Config] = {}
     for name, table in own.items():
         # Each names a folder, also where the filesystem ignores case.
         if not re.fullmatch(r"[A-Za-z0-9][\w-]{0,31}", name, re.ASCII) or name.lower() in map(

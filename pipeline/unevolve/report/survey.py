@@ -55,7 +55,7 @@ def _wedges(sky: SkyView, figure: Figure) -> str:
         limit = float(np.quantile(seen, 0.995)) if (seen := values[np.isfinite(values)]).size else 0.0
         for axes, wedge in zip(column, sky.wedges, strict=True):
             shown = _wedge(axes, sky, wedge, title, limit or 1.0)
-        figure.colorbar(shown, ax=column, location="bottom", label=f"{title}: δ", shrink=0.8, extend="both")
+        figure.colorbar(shown, ax=column, location="bottom", label="δ", shrink=0.8, extend="both")
     return (
         "Cones of constant declination, unrolled so that all lengths in them are true. East is to the left, "
         "and the arc is marked with the RA."
@@ -90,9 +90,10 @@ def _wedge(axes: Axes, sky: SkyView, wedge: Wedge, title: str, limit: float) -> 
         axes.plot(x[:2], y[:2], color=GREY, lw=0.8)
         axes.text(x[2], y[2], f"{mark % 360:g}°", fontsize=7, ha="center", va="center")
         axes.update_datalim([(x[3], y[3])])
-    axes.set(title=f"Dec {wedge.declination:z.0f}°", xlabel="$x$ [Mpc/$h$]", ylabel="$y$ [Mpc/$h$]")
+    axes.set(title=f"{title}, Dec {wedge.declination:z.0f}°", xlabel="$x$ [Mpc/$h$]", ylabel="$y$ [Mpc/$h$]")
     axes.set_aspect("equal", "datalim")
     axes.use_sticky_edges = False
+    axes.margins(0.08)
     axes.autoscale_view()
     axes.tick_params(labelsize=7)
     return shown

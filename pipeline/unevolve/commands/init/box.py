@@ -67,7 +67,7 @@ def tightest(ends: np.ndarray, gap: float) -> tuple[tuple[float, float, float], 
         return float(np.prod(np.ptp(axes_of(rotation) @ corners.T, axis=1) + gap))
 
     # A cube looks the same after a quarter turn, so these starts come near every orientation.
-    starts = np.add([*angles(ends.mean(0)), 0], [*itertools.product((-30, 0, 30), repeat=3)])
+    starts = np.append(angles(ends.mean(0)), 0) + np.array([*itertools.product((-30, 0, 30), repeat=3)])
     steps = np.vstack([np.zeros(3), 10 * np.eye(3)])
     found = [
         minimize(
