@@ -2,10 +2,10 @@
 
     python examples/practice_data.py KIND
 
-The box has 48 cells of 6 Mpc/h a side, or as many as PRACTICE_SIDE says. All kinds show one universe, whose
-linear field is written to truth.npy. With PRACTICE_STEP=0.4, its power is 40% lower below k = 0.17 h/Mpc and
-40% higher above, for an analysis to find. This script runs on one rank, and uses private parts of the
-package.
+The box has 48 cells of 6 Mpc/h a side, or as many as PRACTICE_SIDE says. All kinds but `galaxies` show one
+universe, whose linear field is written to truth.npy. With PRACTICE_STEP=0.4, its power is 40% lower below
+k = 0.17 h/Mpc and 40% higher above, for an analysis to find. This script runs on one rank, and uses private
+parts of the package.
 """
 
 import argparse
@@ -17,6 +17,8 @@ from astropy.table import Table
 from mpi4py import MPI
 
 from unevolve.config import config_from_dict
+from unevolve.config.fidelity import halo_fidelity
+from unevolve.config.views import NBody
 from unevolve.cosmology.mass_function import CRITICAL_DENSITY
 from unevolve.cosmology.model import Cosmology
 from unevolve.forward.dynamics import Epoch
@@ -24,6 +26,8 @@ from unevolve.forward.pm import ParticleMesh
 from unevolve.io.sky.coordinates import angles
 from unevolve.mesh.paint.points import paint_points
 from unevolve.mocks.fof import friends_of_friends
+from unevolve.mocks.halos import find_halos, select
+from unevolve.mocks.hod import Occupation
 from unevolve.mocks.universe import Universe
 from unevolve.workflow.analysis import Analysis
 
@@ -84,13 +88,30 @@ def halos() -> None:
     np.savez("halos.npz", Position=groups.mean[:, :3], Velocity=velocity, Mass=mass, BoxSize=SIZE)
 
 
+def galaxies() -> None:
+    """In redshift space, in a larger box and another cosmology than the other kinds."""
+    cosmology = {"redshift": REDSHIFT, "sigma8": 0.92, "omega_m": 0.28}
+    tables = {
+        "box": {"size": 10.0 * SIDE, "mesh": SIDE},
+        "cosmology": cosmology,
+        "model": {"redshift_space": True},
+    }
+    analysis = Analysis(config_from_dict(tables), MPI.COMM_SELF)
+    truth = Universe((1,), analysis.values.cosmology.power(REDSHIFT), analysis.values)
+    found = find_halos(analysis.mesh, NBody("pm", 0.1, halo_fidelity((5 * SIDE,) * 3, 12)), truth)
+    occupation = Occupation(13.0, 0.4, 13.0, 14.0, 1.0, completeness=0.8, central_speed=0.2)
+    np.save(
+        "galaxies.npy", select(analysis.mesh, found, truth, 2e-4, 0.0, occupation).position % (10.0 * SIDE)
+    )
+
+
 def survey() -> None:
     """A pencil beam toward the north pole, so far away that z is nearly the line of sight."""
     (positions, velocities), rng = universe(2), np.random.default_rng(0)
     middle = float(Cosmology.of(COSMOLOGY).comoving_distance(REDSHIFT))
     positions[:, 2] += velocities / (100 * A * Cosmology.of(COSMOLOGY).expansion(A))
-    galaxies = positions[rng.random(len(positions)) < 0.1] % SIZE
-    for name, points in (("galaxies", galaxies), ("randoms", rng.uniform(0, SIZE, (20 * len(galaxies), 3)))):
+    chosen = positions[rng.random(len(positions)) < 0.1] % SIZE
+    for name, points in (("galaxies", chosen), ("randoms", rng.uniform(0, SIZE, (20 * len(chosen), 3)))):
         points = points - SIZE / 2 + [0, 0, middle]
         (ra, dec), distance = angles(points), np.linalg.norm(points, axis=1)
         seen = (np.radians(90 - dec) < 0.46 * SIZE / middle) & (np.abs(distance - middle) < 0.46 * SIZE)
@@ -107,7 +128,7 @@ def mocks() -> None:
 
 
 if __name__ == "__main__":
-    kinds = {function.__name__: function for function in (snapshot, mesh, halos, survey, mocks)}
+    kinds = {function.__name__: function for function in (snapshot, mesh, halos, galaxies, survey, mocks)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("kind", choices=kinds)
     kinds[parser.parse_args().kind]()

@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 
 ROOT = Path(__file__).parents[1]
-RECIPES = {"tutorial": (ROOT / "docs" / "tutorial.md").read_text("utf-8")}
+_, SNAPSHOT, GALAXIES = (ROOT / "docs" / "tutorial.md").read_text("utf-8").split("\n## ")
+RECIPES = {"tutorial": SNAPSHOT}
 for recipe in (ROOT / "docs" / "cookbook.md").read_text("utf-8").split("\n## ")[1:]:
     RECIPES[re.sub(r"\W+", "-", recipe.partition("\n")[0].lower())] = recipe
 
@@ -30,21 +31,39 @@ def chi2(result, estimate, truth):
     return (estimate - truth) @ precision @ (estimate - truth)
 
 
+def follow(text, folder, step=0):
+    for name in ("examples", "configs"):
+        (folder / name).symlink_to(ROOT / name)
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    environment = os.environ | {"PRACTICE_SIDE": "16", "PRACTICE_STEP": str(step), "PATH": path}
+    for language, code in re.findall(r"```(sh|python)\n(.*?)```", text, re.DOTALL):
+        program = ["bash", "-e"] if language == "sh" else [sys.executable]
+        done = subprocess.run(
+            [*program, "-c", code], cwd=folder, env=environment, capture_output=True, text=True
+        )
+        assert done.returncode == 0, f"{code}\n{done.stdout}\n{done.stderr}"
+
+
+@pytest.mark.slow
+def test_the_tutorials_galaxies_give_their_cosmology(tmp_path):
+    """So small a box measures little. Fewer mocks than `init` writes keep it quick."""
+    fewer = (
+        "--set calibration.mocks=48 --set estimator.row_mocks=4 --set halos.mocks=2 --set halos.occupations=8"
+    )
+    follow(GALAXIES.replace("-n all", f"-n 1 {fewer}"), tmp_path)
+    found = json.loads((tmp_path / "galaxies" / "result.json").read_text())["cosmology"]
+    for name, truth in (("sigma8", 0.92), ("omega_m", 0.28)):
+        own = found["parameters"][name]
+        assert abs(own["value"] - truth) < 3 * own["error"] < 3 * truth
+    assert found["learnt"]["used"] and found["chi2"] < 2 * found["degrees_of_freedom"]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", RECIPES)
 def test_a_recipe_runs_and_recovers_the_spectrum(name, tmp_path):
-    for folder in ("examples", "configs"):
-        (tmp_path / folder).symlink_to(ROOT / folder)
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     # The data get a step in their spectrum that the fiducial lacks. So few tracers could not show one.
     step = 0 if re.search("practice_data.py (halos|survey)", RECIPES[name]) else 0.4
-    environment = os.environ | {"PRACTICE_SIDE": "16", "PRACTICE_STEP": str(step), "PATH": path}
-    for language, code in re.findall(r"```(sh|python)\n(.*?)```", RECIPES[name], re.DOTALL):
-        program = ["bash", "-e"] if language == "sh" else [sys.executable]
-        done = subprocess.run(
-            [*program, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True
-        )
-        assert done.returncode == 0, f"{code}\n{done.stdout}\n{done.stderr}"
+    follow(RECIPES[name], tmp_path, step)
     results = [json.loads(file.read_text()) for file in tmp_path.glob("*/result.json")]
     assert results or "assert " in RECIPES[name]
     for result in results:

@@ -38,7 +38,7 @@ def folder(tmp_path_factory):
 def survey(comm, folder, *keys):
     own = [f"box.origin={ORIGIN.tolist()}", "cosmology.redshift=0.5", "model.redshift_space=true"]
     own += ["data.mask=patch.txt", "data.nz=falling.txt", "data.number_density=2e-4", "model.smoothing=0"]
-    return analysis_of(comm, *own, *keys, folder=folder, shape=(10,) * 3, size=SIZE)
+    return analysis_of(comm, *own, *keys, folder=folder, shape=(20,) * 3, size=SIZE)
 
 
 def test_points_are_listed_where_the_fiducial_cosmology_puts_their_redshifts(folder):
@@ -64,7 +64,7 @@ def test_dilations_stretch_each_way_and_keep_the_density_even(comm, folder):
 
     mesh, fine = analysis.mesh, analysis.mesh.resized((40,) * 3)
     particles, mass, gain = placed(fine, lattice(fine, [np.zeros(fine.cells.shape)] * 3), None, values)
-    even, bare = (gather(mesh, mesh.route(particles, "cic").paint(m))[2:9, 2:9, 2:9] for m in (mass, None))
+    even, bare = (gather(mesh, mesh.route(particles, "cic").paint(m))[3:17, 3:17, 3:17] for m in (mass, None))
     assert even.mean() == pytest.approx(1, abs=3e-3) and bare.mean() == pytest.approx(
         1.06 * 1.02**2, abs=0.01
     )
@@ -77,7 +77,7 @@ def test_an_even_sample_is_thinned_to_the_selection_with_its_shot_noise(comm, fo
     mesh, (probe,), rng = analysis.mesh, analysis.scene.probes, np.random.default_rng(0)
     thinning, fields = Thinning.of(probe), []
     count = round(thinning.density * mesh.box.volume)
-    for number in range(12):
+    for number in range(3):
         points = Halos(np.arange(count), np.ones(count), rng.uniform(0, 400, (count, 3)))
         mine = points.at(np.arange(comm.rank, count, comm.size))
         fields.append(
@@ -86,7 +86,7 @@ def test_an_even_sample_is_thinned_to_the_selection_with_its_shot_noise(comm, fo
     selection = gather(mesh, probe.selection)
     seen = selection > 0
     # CIC leaves 8/27 of Poisson's variance in a cell.
-    pulls = (np.array(fields) - selection)[:, seen] / np.sqrt(selection[seen] * (8 / 27) / (2e-4 * 40**3))
+    pulls = (np.array(fields) - selection)[:, seen] / np.sqrt(selection[seen] * (8 / 27) / (2e-4 * 20**3))
     assert abs(pulls.mean()) < 0.12 and pulls.std() == pytest.approx(1, abs=0.2)
 
 
