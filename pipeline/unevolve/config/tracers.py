@@ -74,7 +74,7 @@ def _check_halos(config: Config) -> None:
         needs |= {
             f"halos.occupations of 0, or of {_FEWEST_OCCUPATIONS} or more": halos.occupations
             >= _FEWEST_OCCUPATIONS,
-            "halos.mocks above 0 for halos.occupations": halos.mocks,
+            "2 or more halos.mocks for halos.occupations": halos.mocks > 1,
             "one tracer, without masses, for halos.occupations": "bias" in config.parameters.fit
             and len(config.tracers) == 1
             and not config.tracers[0].mass,

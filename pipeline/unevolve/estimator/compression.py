@@ -6,7 +6,7 @@ each parameter, t = M x. The covariance and the slopes of t are then measured on
 Poor weights then widen the errors, and cannot make them too small.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -50,6 +50,11 @@ class Samples:
         kept = [i for i, name in enumerate(self.parameters) if name not in names]
         parameters, slopes = tuple(self.parameters[i] for i in kept), [self.slopes[i] for i in kept]
         return replace(self, parameters=parameters, fiducial=self.fiducial[kept], slopes=slopes)
+
+    def extended(self, slopes: Mapping[str, np.ndarray]) -> "Samples":
+        """With further parameters, whose fiducial is zero."""
+        fiducial, every = np.append(self.fiducial, np.zeros(len(slopes))), [*self.slopes, *slopes.values()]
+        return replace(self, parameters=(*self.parameters, *slopes), fiducial=fiducial, slopes=every)
 
     def without(self, fold: int) -> "Samples":
         residuals, *slopes = (

@@ -19,9 +19,9 @@ from unevolve.config.cosmology import DILATIONS
 from unevolve.config.parameters import describe
 from unevolve.estimator.compression import Compressed, Samples, compressed
 from unevolve.estimator.linear import Constraint
-from unevolve.estimator.linearised import Linearised, vector_of
+from unevolve.estimator.linearised import Linearised, kind, vector_of
 from unevolve.estimator.nuisance import constraints
-from unevolve.estimator.occupations import summed, tension
+from unevolve.estimator.occupations import PATTERNS, summed, tension
 from unevolve.estimator.point import Point
 from unevolve.estimator.potential import products
 from unevolve.estimator.settings import EstimatorSettings, Prior
@@ -67,11 +67,12 @@ def solved(
     near = [Prior(name, values[name], reach * describe(name).step) for name in settings.free]
     near += [Prior(p.name, values[p.name], _NEAR * p.deviation) for p in settings.fitted if not last]
     named = constraints([*settings.fitted, *settings.free_priors])
+    named |= {name: prior for name, prior in PATTERNS.items() if name in values}
     priors = [*(_scaled(each, values) for each in named.values()), *constraints(near).values()]
     fit = compressed(samples, priors, data)
     if not model.learnt:
         return fit, list(named), None
-    more = [_scaled(each, values) for each in model.learnt.constraints()]
+    more = model.learnt.constraints()
     verdict = model.learnt.judged(
         physical(samples, fit(data))["bias"], tension(fit.estimator, fit(data), more)
     )
@@ -84,7 +85,7 @@ def _scaled(prior: Constraint, pivot: Mapping[str, float]) -> Constraint:
     """The same for u, by λ = u (σ8_p / σ8)ⁿ to first order."""
     if "sigma8" not in pivot:
         return prior
-    lean = sum(weight * describe(name).order * pivot[name] for name, weight in prior.coefficients.items())
+    lean = sum(weight * kind(name).order * pivot[name] for name, weight in prior.coefficients.items())
     terms = {"sigma8": -lean / pivot["sigma8"], **prior.coefficients}
     return Constraint(terms, prior.mean - lean, prior.deviation)
 
@@ -95,12 +96,14 @@ def physical(samples: Samples, scaled: np.ndarray) -> dict[str, float]:
         dict(zip(samples.parameters, each.tolist(), strict=True)) for each in (scaled, samples.fiducial)
     )
     ratio = describe("sigma8").inside(found["sigma8"]) / pivot["sigma8"] if "sigma8" in found else 1
-    return {name: value / ratio ** describe(name).order for name, value in found.items()}
+    return {
+        name: value / ratio ** describe(name).order for name, value in found.items() if name not in PATTERNS
+    }
 
 
 def following(settings: EstimatorSettings, model: Linearised, data: np.ndarray) -> Point:
     """The next pivot."""
-    model = model.holding(DILATIONS)
+    model, data = model.holding(DILATIONS).usable(data)
     values = physical(model.samples, solved(settings, model, data, last=False)[0](data))
     return Point.nearest(settings, values)
 
@@ -113,10 +116,10 @@ def estimates(
     Where χ² exceeds its degrees of freedom, the covariance is raised by their ratio.
     """
     derived = derived or _derived(settings)
-    model = model.holding([name for name in DILATIONS if name not in settings.free])
+    model, data = model.holding([name for name in DILATIONS if name not in settings.free]).usable(data)
     (fit, priors, verdict), samples, free = solved(settings, model, data), model.samples, settings.free
     scaled, inflation = fit(data), max(fit.chi2 / max(fit.freedom, 1), 1)
-    names, fitted = [*free, *derived], [name for name in samples.parameters if name not in free]
+    names, fitted = [*free, *derived], [name for name in samples.parameters if name not in (*free, *PATTERNS)]
 
     def shown(vector: np.ndarray) -> np.ndarray:
         values = physical(samples, vector)
@@ -124,7 +127,7 @@ def estimates(
         own = [*(values[name] for name in free), *(of(inside) for of in derived.values())]
         return np.array([*own, *(values[name] for name in fitted)])
 
-    steps = np.diag([describe(name).step / 100 for name in samples.parameters])
+    steps = np.diag([kind(name).step / 100 for name in samples.parameters])
     jacobian = np.transpose(
         [(shown(scaled + step) - shown(scaled - step)) / (2 * step.sum()) for step in steps]
     )
@@ -150,7 +153,7 @@ def estimates(
         "chi2": fit.chi2,
         "degrees_of_freedom": fit.freedom,
         "inflation": np.sqrt(inflation),
-        "pivot": dict(zip(samples.parameters, samples.fiducial, strict=True)),
+        "pivot": physical(samples, samples.fiducial),
     }
 
 
@@ -187,7 +190,6 @@ def described(settings: EstimatorSettings, model: Linearised, fit: DataFit) -> d
     return headline(settings, model, data) | {
         "standard": of_some(model, standard) if field else None,
         "without_learnt": of_some(wide, place >= 0) if model.learnt else None,
-        "standard_without_learnt": of_some(wide, standard) if model.learnt else None,
         "by_k_max": [
             {"k_max": k} | of_some(model, kept)
             for k, kept in cuts.items()
@@ -238,11 +240,11 @@ def amplitude_of(
 
 
 def _unmeasured(name: str, entry: Mapping[str, float]) -> bool:
-    kind = describe(name)
-    if kind.low > 0:
+    own = describe(name)
+    if own.low > 0:
         return entry["error"] > _LINEAR * abs(entry["value"])
     # Zero is nothing special for w0, wa or m_nu, but the ends of their ranges are.
-    return entry["error"] > _LINEAR * (kind.high - kind.low) / 2
+    return entry["error"] > _LINEAR * (own.high - own.low) / 2
 
 
 def warnings(found: Mapping[str, Any], free: Sequence[str]) -> list[str]:

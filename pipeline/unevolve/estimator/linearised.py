@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from unevolve.config.cosmology import DILATIONS
-from unevolve.config.parameters import describe
+from unevolve.config.parameters import Parameter, describe
 from unevolve.errors import InputError
 from unevolve.estimator.compression import Samples, compressed
 from unevolve.estimator.ensemble import Layout
@@ -17,10 +17,13 @@ from unevolve.estimator.fits import Fits, Pair
 from unevolve.estimator.ladder import Rung
 from unevolve.estimator.moments import MODEL_ERROR
 from unevolve.estimator.nuisance import constraints
-from unevolve.estimator.occupations import Learnt, learnt
+from unevolve.estimator.occupations import PATTERNS, Learnt, learnt, patterns
 from unevolve.estimator.point import Point
 from unevolve.estimator.settings import EstimatorSettings
 from unevolve.estimator.transfer import Transfer
+
+#: A rough covariance is enough to weigh the statistics when patterns are looked for.
+_SHRINKAGE = 0.05
 
 
 def vector_of(record: Mapping[str, Any], first: str = "scores") -> np.ndarray:
@@ -34,6 +37,8 @@ class Linearised:
     #: The slopes by the bandpowers, which take a mock's own cosmic variance out of its statistics.
     by_band: np.ndarray
     learnt: Learnt | None = None
+    #: The statistics that only halo occupations describe, where there are none.
+    ignored: Sequence[int] = ()
 
     def moved(self, pairs: Sequence[Pair]) -> Linearised:
         """About another pivot, at which some mocks were made again. The slopes and the scatter are kept."""
@@ -51,15 +56,19 @@ class Linearised:
             fiducial=np.array([values.get(name, value) for name, value in before.items()]),
             mean=samples.mean + steps.mean(0),
             known=samples.known + noise,
-            slopes=[
-                each * ratio ** describe(n).order for n, each in zip(before, samples.slopes, strict=True)
-            ],
+            slopes=[each * ratio ** kind(n).order for n, each in zip(before, samples.slopes, strict=True)],
         )
         return replace(self, samples=samples)
 
     def only(self, kept: np.ndarray) -> Linearised:
         """With some of the statistics."""
-        return replace(self, samples=self.samples.only(kept), by_band=self.by_band[kept])
+        ignored = np.flatnonzero(np.isin(np.flatnonzero(kept), self.ignored)).tolist()
+        return replace(self, samples=self.samples.only(kept), by_band=self.by_band[kept], ignored=ignored)
+
+    def usable(self, data: np.ndarray) -> tuple[Linearised, np.ndarray]:
+        """The model and the data, without what is ignored."""
+        kept = ~np.isin(np.arange(len(data)), self.ignored)
+        return self.only(kept), data[kept]
 
     def holding(self, names: Sequence[str]) -> Linearised:
         return replace(self, samples=self.samples.holding(names))
@@ -73,7 +82,8 @@ class Linearised:
         arrays = {name: np.array(own[name]) for name in ("fiducial", "mean", "residuals", "known")}
         slopes = [np.array(each) for each in own["slopes"]]
         samples = Samples(tuple(own["parameters"]), slopes=slopes, anchors=own["anchors"], **arrays)
-        return cls(samples, np.array(record["by_band"]), record["learnt"] and Learnt(**record["learnt"]))
+        prior = record["learnt"] and Learnt(**record["learnt"])
+        return cls(samples, np.array(record["by_band"]), prior, record["ignored"])
 
 
 def _at_mean(fit: Mapping[str, Any], by_band: np.ndarray) -> np.ndarray:
@@ -133,16 +143,47 @@ def linearised(
         names, fiducial, mean, residuals @ transfer.shrinking.T, known, columns, len(fits.mocks)
     )
 
-    prior = None
+    model = Linearised(samples, full_by_band)
     if fits.occupied:
-        cloud = np.mean(
-            [[_at_mean(box | fit, by_band) for fit in box["occupations"]] for box in fits.occupied], 0
-        )
+        cloud = [[_at_mean(box | fit, by_band) for fit in box["occupations"]] for box in fits.occupied]
         share = settings.volume_ratio * (1 / len(fits.occupied) + 1 / len(small))
-        given = replace(samples.holding(names[len(layout.fitted) :]), mean=0 * mean, known=noise)
-        steps = (cloud - small.mean(0)) @ transfer.matrix.T
-        fit = compressed(given, list(constraints(settings.fitted).values()), steps.mean(0))
-        weights, model = fit.estimator.weights, fit.estimator.model
-        shared = weights @ (share * model.scatter + model.doubt) @ weights.T
-        prior = learnt(layout.fitted, steps @ (weights @ fit.matrix).T, weights @ model.response, shared)
-    return Linearised(samples, full_by_band, prior).moved(fits.pairs)
+        model = _with_cloud(settings, model, (cloud - small.mean(0)) @ transfer.matrix.T, noise, share)
+    else:
+        model = replace(model, ignored=[bands + place for place in fits.data.get("fragile", [])])
+    return model.moved(fits.pairs)
+
+
+def _with_cloud(
+    settings: EstimatorSettings, model: Linearised, steps: np.ndarray, noise: np.ndarray, share: float
+) -> Linearised:
+    """With the patterns of the halo occupations as further parameters, and the prior that they give.
+
+    Args:
+        steps: [box, occupation, statistic], less the bias expansion's mean.
+        noise: The known covariance, without cosmic variance.
+        share: The variance of the steps' mean, over the data's.
+    """
+    samples, wide, mean = model.samples, constraints(settings.fitted), steps.mean((0, 1))
+    given = replace(samples.holding([*settings.free, *DILATIONS]), mean=0 * mean, known=noise)
+    fit = compressed(given, list(wide.values()), mean)
+    explained = np.transpose([each.mean(0) for each in given.slopes]) @ fit.estimator.weights @ fit.matrix
+    slopes = patterns(steps - steps @ explained.T, given.covariance(_SHRINKAGE))
+    given, samples = (each.extended(dict(zip(PATTERNS, slopes, strict=True))) for each in (given, samples))
+
+    fit = compressed(given, list((wide | PATTERNS).values()), mean)
+    weights, small = fit.estimator.weights, fit.estimator.model
+    prior = learnt(
+        dict(zip(given.parameters, given.fiducial.tolist(), strict=True)),
+        steps.mean(0) @ (weights @ fit.matrix).T,
+        weights @ small.response,
+        weights @ (share * small.scatter + small.doubt) @ weights.T,
+    )
+    # The cloud has one σ8. A prior on b₂ and its like would measure σ8 by the guess that the cloud is the same
+    # at any other, and halos at 15% less σ8 have not borne that out.
+    biases = [name for name in given.parameters if kind(name).order]
+    return replace(model, samples=samples, learnt=prior.leaving_free(biases))
+
+
+def kind(name: str) -> Parameter:
+    """`describe`, for the patterns too."""
+    return Parameter(0.0, 0.1, -np.inf, np.inf) if name in PATTERNS else describe(name)

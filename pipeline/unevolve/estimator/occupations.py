@@ -9,12 +9,13 @@ given b: with s the cloud's slopes by b,
 b itself stays free, since the bias of a sample of given density says more about its selection than about σ8.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import stats
+from scipy.linalg import null_space
 
 from unevolve.estimator.ensemble import Layout, Mocks, statistics_of
 from unevolve.estimator.linear import Constraint, Estimator, LinearModel, solve, whitening
@@ -26,6 +27,8 @@ _WIDENING = 2.0
 _BEYOND = 0.2
 #: The chance that galaxies which belong to the cloud are taken not to.
 _FALSE_ALARM = 0.01
+#: The amplitudes of the two main `patterns`, in units of their scatter in the cloud; and their wide priors.
+PATTERNS = {name: Constraint({name: 1.0}, 0.0, 5.0) for name in ("pattern:0", "pattern:1")}
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,13 @@ class Learnt:
     def constraints(self) -> list[Constraint]:
         pairs = zip(self.rows, self.centre, strict=True)
         return [Constraint(dict(zip(self.names, row, strict=True)), mean, 1.0) for row, mean in pairs]
+
+    def leaving_free(self, names: Collection[str]) -> "Learnt":
+        """What it says of the other parameters, whatever these are."""
+        rows = np.array(self.rows)
+        kept = null_space(rows[:, np.isin(self.names, list(names))].T).T
+        widths = {name: own for name, own in self.widths.items() if name not in names}
+        return replace(self, rows=(kept @ rows).tolist(), centre=(kept @ self.centre).tolist(), widths=widths)
 
     def judged(self, bias: float, tension: float) -> dict[str, Any]:
         """The key `learnt` of a result, for data of this `bias`, whose fit without it misses by this χ²."""
@@ -97,6 +107,26 @@ def learnt(
     return Learnt(names, rows.tolist(), (whiten @ mean + rows @ fiducial).tolist(), biases, widths)
 
 
+def patterns(left: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """The main ways in which occupations differ that the tracer model cannot mimic.
+
+    The first is always that satellites, with their fingers of God, sit where the density is high.
+
+    Args:
+        left: [box, occupation, statistic]: what the tracer model leaves of each.
+        covariance: That of the statistics, by which they are weighed.
+
+    Returns:
+        [pattern, box, statistic]: each box's slopes by amplitudes that only the other boxes have measured.
+    """
+    left = left - left.mean(1, keepdims=True)
+    white, count = left @ whitening(covariance).T, len(left)
+    _, sizes, directions = np.linalg.svd(white.mean(0), full_matrices=False)
+    scores = white @ (directions.T * np.sqrt(left.shape[1]) / sizes)[:, : len(PATTERNS)]
+    others = (scores.sum(0) - scores) / (count - 1)
+    return np.swapaxes([np.linalg.lstsq(*pair)[0] for pair in zip(others, left, strict=True)], 0, 1)
+
+
 def steps_of(model: LinearModel, mocks: Mocks, occupied: Sequence[Occupied]) -> tuple[np.ndarray, np.ndarray]:
     """How far each occupation's statistics are from the `model` of `mocks`; and the noise that they share."""
     layout = mocks.layout
@@ -136,8 +166,8 @@ def note(found: Mapping[str, Any]) -> str:
     low, high = found["biases"]
     if found["used"]:
         return (
-            "The errors rest on a prior that was learnt from halo occupations. Set halos.occupations = 0 and "
-            "halos.mocks = 0 to do without it."
+            "The errors rest in part on a prior that was learnt from halo occupations. Remove [halos] to do "
+            "without it."
         )
     return (
         f"The data are unlike the halo occupations, so only [priors] were used: their bias is "

@@ -58,6 +58,8 @@ class Fit(TypedDict):
     field: NotRequired[list[float]]
     #: The k at which each of those two's bins ends.
     reach: NotRequired[list[float]]
+    #: The places among those two of the statistics that only halo occupations describe.
+    fragile: NotRequired[list[int]]
     #: For the report: each tracer's multipoles and counts in cells, or None for a map.
     statistics: NotRequired[list[dict[str, Any] | None]]
     #: The best amplitude of each template.

@@ -32,6 +32,8 @@ class Summaries(NamedTuple):
     errors: np.ndarray
     #: The upper edge of each one's bin.
     k: np.ndarray
+    #: Whether they feel where the satellites are, which the bias expansion does not describe.
+    fragile: np.ndarray | bool = False
 
 
 def inner_power(probe: Probe, data: np.ndarray, k_max: float) -> Summaries:
@@ -71,7 +73,10 @@ def spectra(probe: Probe, data: np.ndarray, k_max: float) -> Summaries:
         bins = Binning(mesh, np.array([0, k / 2, k]))
         # P₂² = 1/5 + (2/7) P₂ + (18/35) P₄.
         fourth = (17.5 * bins.power(along_sight) - 5 * bins.power(along_sight, data)) / bins.power(data) - 3.5
-        parts += [_kept(probe, bins, fourth, 18), _skew(probe, bins, along_sight, fields[0])]
+        parts += [
+            _kept(probe, bins, fourth, 18),
+            _skew(probe, bins, along_sight, fields[0])._replace(fragile=True),
+        ]
     return joined(parts)
 
 
@@ -90,14 +95,15 @@ def of_map(probe: Probe, linear: np.ndarray, k_max: float) -> Summaries:
             Binning(mesh, k * np.array([0, 0.4, 0.7, 1])),
         )
         parts += [
-            _skew(probe, bins, along_sight, fields[0]),
+            _skew(probe, bins, along_sight, fields[0])._replace(fragile=True),
             _kept(probe, three, three.power(along_sight, linear) / three.power(linear), 1),
         ]
     return joined(parts)
 
 
 def joined(parts: Iterable[Summaries]) -> Summaries:
-    return Summaries(*map(np.concatenate, zip(*parts, strict=True)))
+    whole = (part._replace(fragile=np.broadcast_to(part.fragile, len(part.k))) for part in parts)
+    return Summaries(*map(np.concatenate, zip(*whole, strict=True)))
 
 
 def _skew(probe: Probe, bins: Binning, data: np.ndarray, field: np.ndarray) -> Summaries:

@@ -162,6 +162,7 @@ class Inference:
             own = of_map(self.scene.probes[0], self.posterior.linear(search.current.point), k_max)
             fit["spectra"], fit["field"] = standard.values.tolist(), own.values.tolist()
             fit["reach"] = [*standard.k.tolist(), *own.k.tolist()]
+            fit["fragile"] = np.flatnonzero(joined([standard, own]).fragile).tolist()
         if compared:
             fit["statistics"] = [statistics(*pair) for pair in tracers]
         return fit
