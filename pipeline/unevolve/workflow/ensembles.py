@@ -28,8 +28,8 @@ _FIRST_BIN_MOCKS = 4
 #: The pivot need only come within a few per cent. It takes this many mocks, twice that for a tracer model,
 #: and the row of every so many bins.
 _PILOT_MOCKS, _PILOT_STRIDE = 4, 3
-#: A cosmology's first steps need not be precise: this many mocks are more than there are statistics.
-_MOST_PILOT_MOCKS = 64
+#: A cosmology's first steps need not be precise: five mocks for each statistic put the pivot within 0.5σ.
+_MOST_PILOT_MOCKS = 170
 #: So many mocks are made again at a new pivot, to show where the linear model fails.
 _PAIRS = 2
 #: A cosmology's estimate rests on its own slopes, which get this many times `row_mocks`. Those by bin only
