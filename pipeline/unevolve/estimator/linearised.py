@@ -178,8 +178,8 @@ def _with_cloud(
         weights @ small.response,
         weights @ (share * small.scatter + small.doubt) @ weights.T,
     )
-    # The cloud has one σ8. A prior on b₂ and its like would measure σ8 by the guess that the cloud is the same
-    # at any other, and halos at 15% less σ8 have not borne that out.
+    # The cloud has one σ8. A prior on b₂ and its like would measure σ8 by the guess that the cloud is the
+    # same at any other, and halos at 15% less σ8 have not borne that out.
     biases = [name for name in given.parameters if kind(name).order]
     return replace(model, samples=samples, learnt=prior.leaving_free(biases))
 
