@@ -149,7 +149,9 @@ def _described(
 ) -> Result:
     """Every key but the warnings and the notes."""
     layout, fit, rows = mocks.layout, fits.data, fits.rows
-    chi2 = diagnostics.expected_chi2(mocks, solution, solution.estimator(data), settings.approximate)
+    # A cosmology's mocks have the data's power already, whatever level its bandpowers are given at.
+    moved = settings.approximate and not settings.free
+    chi2 = diagnostics.expected_chi2(mocks, solution, solution.estimator(data), moved)
     result: Result = {
         "format": FORMAT,
         "warnings": [],
