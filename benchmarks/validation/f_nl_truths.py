@@ -54,8 +54,11 @@ def nearest(estimators: list[Estimator], catalog: Path) -> dict[str, Any]:
     return found if best is estimators[0] else best(catalog)
 
 
-def from_power(catalog: Path, k_max: float, width: float) -> tuple[float, float]:
-    """f_NL and its error from (b + b_φ f_NL / M + c k²)² P + (N + d k²) / n̄; c and d are 0 ± `width`."""
+def from_power(catalog: Path, k_max: float, width: float, at: float | None = None) -> tuple[float, float]:
+    """f_NL and its error from (b + b_φ f_NL / M + c k²)² P + (N + d k²) / n̄; c and d are 0 ± `width`.
+
+    The error grows with f_NL, so one that is to be compared with a run's is taken `at` that run's pivot.
+    """
     mesh = create_mesh(Box((SIZE,) * 3, (96,) * 3), MPI.COMM_SELF, "slab", "single")
     counts, shells = paint_points(mesh, np.load(catalog), None), Binning(mesh, np.geomspace(0.005, k_max, 60))
     used = np.flatnonzero(shells.modes[:-1])
@@ -74,6 +77,8 @@ def from_power(catalog: Path, k_max: float, width: float) -> tuple[float, float]
         return modes @ (seen / power(x) + np.log(power(x) / seen) - 1) + np.sum((x * scale / spread) ** 2)
 
     best = min((minimize(chi2, [start, 0, 0, 0, 0]) for start in (-3, 0, 3)), key=lambda each: each.fun).x
+    if at is not None:
+        best = np.append(at / 100, minimize(lambda x: chi2(np.append(at / 100, x)), best[1:]).x)
     slopes = np.array([np.log(power(best + step) / power(best - step)) / 2e-3 for step in 1e-3 * np.eye(5)])
     fisher = slopes * modes / 2 @ slopes.T + np.diag((scale / spread) ** 2)
     return 100 * best[0], 100 * np.linalg.inv(fisher)[0, 0] ** 0.5
@@ -124,6 +129,10 @@ def main() -> None:
     for k_max, terms in ((0.05, 1e-3), (config.bins.k_max, width)):
         alone = np.array([from_power(options.clusters / f"{box}.npy", k_max, terms) for box in boxes])
         report(f"P(k) to {k_max}, k² terms 0 ± {terms:.0f}", truths, alone)
+        for box, each in zip(options.runs, estimators, strict=True):
+            own = estimates(each.settings, each.model, each.model.samples.mean)["parameters"]["f_nl"]["error"]
+            theirs = from_power(options.clusters / f"{box}.npy", k_max, terms, each.pivot)[1]
+            print(f"  box {box}, at f_NL = {each.pivot:.0f}: its error is {theirs:.1f}, and ours {own:.1f}")
 
 
 if __name__ == "__main__":
