@@ -65,7 +65,7 @@ def make(out: Path, boxes: int) -> None:
         if not (out / f"{number}.npy").exists():
             found = clusters(mesh, solver, number)
             np.save(out / f"{number}-linear.npy", found.pop("long"))
-            np.savez(out / f"{number}.npz", **found)
+            np.savez(out / f"{number}.npz", Position=found["Position"], Mass=found["Mass"])
             np.save(out / f"{number}.npy", found["Position"])
             print(number, f"lightest: {found['Mass'][-1]:.2g} M_sun/h", flush=True)
 

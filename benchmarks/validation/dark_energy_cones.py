@@ -124,7 +124,7 @@ def main() -> None:
         search = inference.find_map([probe.mesh.r2c(measure(probe, source, (0,))[0])], None)
         own = headline(settings, model, vector_of(inference.summary(search, compared=False)))["distances"]
         found.append([list(own["parameters"][name].values()) for name in own["names"]])
-    values, errors = np.moveaxis(found, 2, 0)
+    values, errors = np.moveaxis(np.array(found), 2, 0)
     truth, assumed = universes.values(settings.redshift), Universes(ASSUMED).values(settings.redshift)
     pulls = (values - truth) / errors
     print(f"{last} light cones at z = {settings.redshift}")

@@ -11,7 +11,7 @@ from scipy.interpolate import CubicSpline
 from unevolve.config.text import read_text
 from unevolve.errors import InputError, suggest
 from unevolve.estimator.likelihood import BandpowerLikelihood
-from unevolve.estimator.validity import Validity, cosmology_in
+from unevolve.estimator.validity import Doubt, Validity, cosmology_in
 
 try:
     from cobaya.likelihood import Likelihood
@@ -90,7 +90,7 @@ class Bandpowers(Likelihood):
         order = np.argsort(redshifts)
         history = CubicSpline(redshifts[order], np.log(spectra[order] * h**3))
         now, before = (CubicSpline(np.log(k / h), history(each)) for each in (z, z + _STEP))
-        scale, parameters, doubts = 1.0, {}, []
+        scale, parameters, doubts = 1.0, {}, list[Doubt]()
         if self._distances is not None:
             radial = h / self.provider.get_Hubble(self._path, units="1/Mpc")
             transverse = h * (1 + z) * self.provider.get_angular_diameter_distance([z])[0]

@@ -15,7 +15,7 @@ def products(settings: EstimatorSettings, values: Mapping[str, float]) -> dict[s
     def of_tracer(tracer: str, point: Any) -> float:
         known = {**values, **point.values}
         bias, excess = (
-            known.get(f"{tracer}.{name}", known.get(name, describe(name).default))
+            known.get(f"{tracer}.{name}", known.get(name, describe(name).default or 0.0))
             for name in ("bias", "bias_phi_excess")
         )
         return float(bias_phi(bias, excess) * point["f_nl"])
