@@ -129,7 +129,7 @@ def run(
         else:
             whole = Whole.of(configs, out, comm)
             run_parts(whole, list(configs), comm)
-            content = on_root(comm, lambda: join_parts(whole.directory)) or {"parts": list(configs)}
+            content = on_root(comm, lambda: join_parts(whole.directory) or {"parts": list(configs)})
     for warning in content.get("warnings", ()) if comm.rank == 0 else ():
         warn(warning)
     return _result(content)
