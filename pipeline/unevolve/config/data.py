@@ -34,7 +34,7 @@ CONDITION = re.compile(r"\s*([^\s=!<>]+)\s*([=!<>]=|<|>)\s*([-+]?(?:\d+\.?\d*|\.
 _MASSES = ("mass", "mass_power")
 DEFAULT_MASS_POWER = 0.8
 _FLUX_LIMITED = ("groups", "magnitude", "luminosity_power")
-#: The best on the mocks of benchmarks/validation/local_mocks.py.
+#: Mocks of 2MRS prefer this to 0, and hardly tell it from 1, which leans more on light tracing mass.
 DEFAULT_LUMINOSITY_POWER = 0.5
 #: Stands for a data file that mocks do not depend on. Nothing can be read from it.
 _UNREAD = "(the data)"

@@ -19,8 +19,10 @@ from unevolve.io.sky.masks import PixelCounts
 _SAMPLES = 8
 #: A cell's side over the tracers' spacing; and the most cells, unless bandpowers would have more.
 _CELL, _MOST_CELLS = 0.6, 128**3
-#: What 2LPT and a linear bias miss of galaxies at z = 0, in (Mpc/h)³; and the fit's length.
-_MODEL_ERROR, _EVALUATIONS = 400.0, 150
+#: What 2LPT and a linear bias miss of galaxies at z = 0, in (Mpc/h)³.
+_MODEL_ERROR = 400.0
+#: Flows settle later than the scores do. This takes some 100 evaluations, after which they gain little.
+_TOLERANCE = 0.03
 #: These set the mocks' power. The rest of the tracer model matters to bandpowers alone.
 _FITTED = ("bias", "bias_laplacian", "stochasticity", "fingers_of_god")
 _SHELLS = 8
@@ -58,7 +60,8 @@ def _for_survey(settings: Settings, request: Request, count: float, catalog: Cat
     model["smoothing"] = 0.0, "shot noise alone limits the fit"
     allowance = _MODEL_ERROR * growth(cosmology, cosmology.redshift) ** 2
     model["error_power"] = rounded(allowance), "(Mpc/h)^3: a weight, not noise"
-    settings["optimizer"]["tolerance"] = 0.1, "in a score's standard deviations"
+    settings["optimizer"]["start"] = "data", "fits start from the data's long waves"
+    settings["optimizer"]["tolerance"] = _TOLERANCE, "in a score's standard deviations"
     if not catalog.keys.magnitude:
         return
     if settings["data"].get("magnitude", ("", ""))[1].startswith("a flux") and not request.data.randoms:
@@ -71,7 +74,10 @@ def _for_survey(settings: Settings, request: Request, count: float, catalog: Cat
 
 
 def _bias_slope(settings: Settings, request: Request, catalog: Catalog) -> float:
-    """That of the heaviest halos, at the survey's density in each of some shells of equal weight."""
+    """That of the heaviest halos, at the survey's density in each of some shells of equal weight.
+
+    The power law is made to pass through their bias at the effective redshift, where `bias` is fitted.
+    """
     cosmology, limits = cosmology_of(settings, request), settings["data"]["redshift_range"][0]
     observer, pixels = Observer(fiducial=Cosmology.of(cosmology), redshift_range=tuple(limits)), PixelCounts()
     points = np.concatenate([piece()[0] for piece in sample_of(replace(catalog, observer=observer))])
@@ -80,4 +86,5 @@ def _bias_slope(settings: Settings, request: Request, catalog: Catalog) -> float
     volumes = 4 * math.pi / 3 * pixels.footprint().values.mean() * np.diff(edges[::2] ** 3)
     power = linear_scales(cosmology)[0]
     biases = [heaviest_halos(power, cosmology.omega_m, len(points) / _SHELLS / v)[1] for v in volumes]
-    return round(float(np.polyfit(np.log(edges[1::2]), np.log(biases), 1)[0]), 2)
+    x, y = np.log(edges[1::2] / observer.fiducial.comoving_distance(cosmology.redshift)), np.log(biases)
+    return round(float(x @ (y - np.interp(0, x, y)) / (x @ x)), 2)
