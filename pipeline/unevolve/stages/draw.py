@@ -1,5 +1,7 @@
 """Draw: one sample of the linear field given the data, and what it evolves into."""
 
+import numpy as np
+
 from unevolve.forward.evolved import evolved_fields
 from unevolve.mocks.universe import Stream
 from unevolve.workflow import sampling
@@ -18,12 +20,10 @@ def run(task: Task[DrawSettings], work: Workspace, host: Host) -> Product:
     universe = inference.universe((Stream.SAMPLE, settings.seed, task.member["number"]))
     found = mesh.r2c(host.open(task.needs["reconstruction"]).read("linear_map", mesh))
 
-    of_mock = {}
+    of_mock: dict[str, np.ndarray] = {}
     if settings.source:
         source = inference.source(settings.source)
-        (linear, meta), pair = sampling.with_mock(inference, found, universe, source, host)
-        if inference.scene.frame.box.origin:
-            of_mock = {name: mesh.c2r(modes) for name, modes in zip(sampling.OF_MOCK, pair, strict=True)}
+        (linear, meta), of_mock = sampling.with_mock(inference, found, universe, source, host)
     elif settings.steps:
         data = inference.scene.data(host.open(task.needs["data"]))
         linear, meta = sampling.by_chain(posterior, data, found, universe, host, settings.steps)

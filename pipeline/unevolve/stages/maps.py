@@ -21,6 +21,7 @@ from unevolve.survey.probe import Probe
 from unevolve.survey.source import CatalogSource
 from unevolve.workflow.context import Host, Product
 from unevolve.workflow.flows import flow_fields
+from unevolve.workflow.long_waves import with_linear_long_waves
 from unevolve.workflow.map_view import local_view, motion_line
 from unevolve.workflow.sampling import OF_MOCK
 from unevolve.workflow.settings import ReportSettings
@@ -41,6 +42,9 @@ def run(task: Task[ReportSettings], work: Workspace, host: Host) -> Product:
     )
     mesh, probe, values = scene.mesh, scene.probes[0], scene.values.updated(calibration.meta["values"])
     found, a = mesh.r2c(fit.read("linear_map", mesh)), values.geometry.a
+    power = PowerSpectrum.of(calibration.meta["fiducial"])
+    if scene.frame.box.origin:
+        found = with_linear_long_waves(found, scene.data(data), scene.probes, values, power)
     evolved = evolved_fields(mesh, found, values.cosmology, a)
     fields = {f"{name}_map": field for name, field in evolved.items()}
 
@@ -51,7 +55,6 @@ def run(task: Task[ReportSettings], work: Workspace, host: Host) -> Product:
             else:
                 yield mesh.r2c(sample.read("linear", mesh)), found
 
-    power = PowerSpectrum.of(calibration.meta["fiducial"])
     about: dict[str, Any] = {
         "samples": len(task.members("sample")),
         "parameters": calibration.meta["values"],

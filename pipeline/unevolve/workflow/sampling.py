@@ -17,11 +17,12 @@ from unevolve.solve.search import Search
 from unevolve.solve.stiffness import Stiffness
 from unevolve.workflow.context import Host, Product
 from unevolve.workflow.inference import Inference
+from unevolve.workflow.long_waves import with_linear_long_waves
 
 #: The sample's modes, and what it cost.
 Draw = tuple[np.ndarray, dict[str, Any]]
-#: The fields in which a survey's draw keeps its mock's linear field, and the MAP of that mock.
-OF_MOCK = ("mock_linear", "mock_map")
+#: The fields in which a survey's draw keeps its mock's linear field, and the best estimate of that.
+OF_MOCK = ("mock_linear", "mock_estimate")
 #: A chain tunes its step for this share of its length, and is then watched.
 _TUNING = 1 / 3
 #: The width of the bins in which a MAP's gain is measured, as a share of the Nyquist frequency.
@@ -45,18 +46,23 @@ def by_mock(
 
 def with_mock(
     inference: Inference, found: np.ndarray, universe: Universe, source: Source, host: Host | None
-) -> tuple[Draw, tuple[np.ndarray, np.ndarray]]:
-    """`by_mock`, and the modes of `OF_MOCK`.
+) -> tuple[Draw, dict[str, np.ndarray]]:
+    """`by_mock`, and for a survey the fields `OF_MOCK`.
 
     The likelihood need not be honest, as the mock's error is a real one. But a MAP under other weights than
     the noise's is not the best guess: it is first scaled by what the mock shows it to lack.
     """
-    posterior, search = inference.posterior, inference.find_map(source(universe), host, universe)
+    posterior, data = inference.posterior, source(universe)
+    search = inference.find_map(data, host, universe)
     true, own = universe.linear(posterior.mesh), posterior.linear(search.current.point)
     change = combine([(1.0, found), (-1.0, own)])
     if inference.settings.approximate or posterior.model.moves:
         change = product(change, _gain(posterior, true, own))
-    return (combine([(1.0, true), (1.0, change)]), _cost(search)), (true, own)
+    draw, scene = (combine([(1.0, true), (1.0, change)]), _cost(search)), inference.scene
+    if not scene.frame.box.origin:
+        return draw, {}
+    best = with_linear_long_waves(own, data, scene.probes, inference.values, inference.fiducial)
+    return draw, {name: scene.mesh.c2r(modes) for name, modes in zip(OF_MOCK, (true, best), strict=True)}
 
 
 def _gain(posterior: Posterior, true: np.ndarray, found: np.ndarray) -> np.ndarray:

@@ -87,4 +87,5 @@ def _bias_slope(settings: Settings, request: Request, catalog: Catalog) -> float
     power = linear_scales(cosmology)[0]
     biases = [heaviest_halos(power, cosmology.omega_m, len(points) / _SHELLS / v)[1] for v in volumes]
     x, y = np.log(edges[1::2] / observer.fiducial.comoving_distance(cosmology.redshift)), np.log(biases)
-    return round(float(x @ (y - np.interp(0, x, y)) / (x @ x)), 2)
+    nearer = np.minimum(x, 0) if x[0] < 0 else x  # where the data are strong
+    return round(float(nearer @ (y - np.interp(0, x, y)) / (nearer @ nearer)), 2)

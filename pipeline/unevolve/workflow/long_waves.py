@@ -1,0 +1,48 @@
+"""A survey's longest waves, from linear theory in place of the MAP.
+
+The most probable field is not the mean one. On mocks its longest waves give a false infall toward the
+observer and too weak a bulk flow, which a linear filter of the same data does not.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from unevolve.cosmology.power import PowerSpectrum
+from unevolve.forward.parameters import Parameters
+from unevolve.mesh.fourier import radial
+from unevolve.survey.probe import Probe
+
+#: The Gaussian radius in Mpc/h at which one estimate gives way to the other. On mocks of 2MRS, the velocities
+#: are as good from 15 to 25.
+RADIUS = 20.0
+
+
+def with_linear_long_waves(
+    found: np.ndarray,
+    data: Sequence[np.ndarray],
+    probes: Sequence[Probe],
+    values: Parameters,
+    power: PowerSpectrum,
+) -> np.ndarray:
+    """The modes of a MAP, `found`, mended by those of each tracer's data.
+
+    Each cell has a Wiener filter of its own, Σ n g P d / (1 + Σ n g² P), with the gain g = D (b + f / 3).
+    """
+    mesh, (epoch, rate) = probes[0].mesh, values.kinematics()
+    cone, signal = epoch.cone, float(power(1 / RADIUS))
+    assert cone is not None
+    (growth, rates), middle = (
+        epoch.growth(),
+        max(float(cone.fiducial.comoving_distance(1 / epoch.a - 1)), 1.0),
+    )
+    weighted, weights = np.zeros(mesh.cells.shape, mesh.dtype), np.ones(mesh.cells.shape, mesh.dtype)
+    for probe, modes in zip(probes, data, strict=True):
+        bias = values.bias(probe.tracer.name)
+        linear = bias.linear * np.maximum(cone.distances / middle, 0.1) ** bias.slope
+        gain = cone.spread(mesh, growth * (linear + rate * rates / 3))
+        weight = np.asarray(probe.selection) * (probe.count_density * signal) * gain
+        weighted += weight * mesh.c2r(modes)
+        weights += weight * gain
+    share = radial(mesh, lambda k: (k > 0) * np.exp(-((k * RADIUS) ** 2) / 2))
+    return found + share * (mesh.r2c(weighted / weights) - found)
