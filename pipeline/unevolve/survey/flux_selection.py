@@ -44,7 +44,7 @@ def selection_table(catalog: Catalog, fiducial: Cosmology) -> Table:
     """The density of the catalogue's weight, up to a factor.
 
     The band's k-correction and evolution are not known. They are taken to be Q z, with the Q at which the
-    galaxies lie as deep on average as the selection puts them. That one radial mode is lost.
+    far galaxies lie as deep on average as the selection puts them.
     """
     galaxies, where = refined(catalog), catalog.keys.section
     if (limit := flux_limit(galaxies.magnitude)) is None:
@@ -57,10 +57,13 @@ def selection_table(catalog: Catalog, fiducial: Cosmology) -> Table:
     distance = np.maximum(fiducial.comoving_distance(redshift), _NEAREST)
     low, high = catalog.keys.redshift_range or (0, np.inf)
     near, far = fiducial.comoving_distance([low, min(high, np.quantile(redshift, 0.999))])
-    nodes, middles = np.linspace(near, far, 1001), np.linspace(near, far, 2001)[1::2]
     depth = distance[(distance >= near) & (distance <= far)]
-    if len(depth) < _STEP:
+    if len(depth) < 2 * _STEP:
         raise InputError(f"{where}.redshift_range leaves too few galaxies of {catalog.path}: widen it")
+
+    # Q is told by the farther half, whose structure averages out, so that the nearer keeps its own density.
+    depth = depth[depth >= np.median(depth)]
+    middles = np.linspace(depth.min(), far, 2001)[1::2]
 
     def selection(dimming: float, at: np.ndarray) -> np.ndarray:
         ladder = np.geomspace(_NEAREST, 10 * distance.max(), 2000)
@@ -70,12 +73,12 @@ def selection_table(catalog: Catalog, fiducial: Cosmology) -> Table:
         return _survival(np.log(distance), np.log(reach), np.log(np.maximum(at, _NEAREST)))
 
     def excess(dimming: float) -> float:
-        # The cube gives the say to the far shells, whose structure averages out.
         return np.average(middles**3, weights=middles**2 * selection(dimming, middles)) - np.mean(depth**3)
 
     ends = [-_MOST_DIMMING, _MOST_DIMMING]
     misses = [excess(end) for end in ends]
     dimming = brentq(excess, *ends, xtol=0.01) if np.prod(misses) < 0 else ends[np.argmin(np.abs(misses))]
+    nodes = np.linspace(near, far, 1001)
     # Weights by luminosity lower the density, by their mean.
     weight = np.polynomial.Polynomial.fit(
         np.sqrt(distance[distance <= far]), galaxies.weight[used][distance <= far], 3

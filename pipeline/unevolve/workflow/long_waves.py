@@ -10,6 +10,7 @@ import numpy as np
 
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.forward.parameters import Parameters
+from unevolve.mesh.algebra import mean
 from unevolve.mesh.fourier import radial
 from unevolve.survey.probe import Probe
 
@@ -42,7 +43,9 @@ def with_linear_long_waves(
         linear = bias.linear * np.maximum(cone.distances / middle, 0.1) ** bias.slope
         gain = cone.spread(mesh, growth * (linear + rate * rates / 3))
         weight = np.asarray(probe.selection) * (probe.count_density * signal) * gain
-        weighted += weight * mesh.c2r(modes)
+        # The data are relative to the mean over their galaxies. That over their volume is nearer the truth.
+        delta, volume = mesh.c2r(modes), weight * gain / (1 + weight * gain)
+        weighted += weight * ((1 + delta) / (1 + mean(mesh, volume * delta) / mean(mesh, volume)) - 1)
         weights += weight * gain
     share = radial(mesh, lambda k: (k > 0) * np.exp(-((k * RADIUS) ** 2) / 2))
     return found + share * (mesh.r2c(weighted / weights) - found)

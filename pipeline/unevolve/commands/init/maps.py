@@ -18,9 +18,9 @@ from unevolve.io.sky.masks import PixelCounts
 
 _SAMPLES = 8
 #: A cell's side over the tracers' spacing; and the most cells, unless bandpowers would have more.
-_CELL, _MOST_CELLS = 0.6, 128**3
-#: What 2LPT and a linear bias miss of galaxies at z = 0, in (Mpc/h)³.
-_MODEL_ERROR = 400.0
+_CELL, _MOST_CELLS = 0.5, 128**3
+#: At z = 0, in (Mpc/h)³. On mocks, velocities are as good from 50 to 2000, and less draws the densities better.
+_MODEL_ERROR = 100.0
 #: Flows settle later than the scores do. This takes some 100 evaluations, after which they gain little.
 _TOLERANCE = 0.03
 #: These set the mocks' power. The rest of the tracer model matters to bandpowers alone.
