@@ -3,7 +3,8 @@
     python benchmarks/validation/held_out.py RUN_DIRECTORY [SECTION.KEY=VALUE]...
 
 The rival is the first half smoothed by a Gaussian, at its best radius and amplitude. Also gives the run's χ²
-against the shape of the spectrum of its [cosmology]. The catalogue must be a FITS table.
+against the shape of the spectrum of its [cosmology], if it has bandpowers; a run for maps need only have come
+as far as `calibrate`. The catalogue must be a FITS table.
 """
 
 import dataclasses
@@ -25,17 +26,20 @@ from unevolve.store.rundir import RunDirectory
 from unevolve.survey.measure import measure
 
 
-def main() -> None:
-    run, result = RunDirectory(sys.argv[1]), unevolve.load_result(sys.argv[1])
-    config, calibration = run.config(), run.latest("calibrate").meta
-    config = config_from_dict(config.to_dict(), overrides=sys.argv[2:])
-    power = np.sum(
-        PowerSpectrum.of(calibration["cosmology"])(result.quadrature["k"]) * result.quadrature["weight"], 1
-    )
+def shape_chi2(run: RunDirectory) -> None:
+    result, cosmology = unevolve.load_result(run.path), run.latest("calibrate").meta["cosmology"]
+    power = np.sum(PowerSpectrum.of(cosmology)(result.quadrature["k"]) * result.quadrature["weight"], 1)
     miss = result.power - power * (amplitude_weights(power, result.covariance) @ result.power)
     print(
         f"χ² = {miss @ np.linalg.solve(result.covariance, miss):.1f} for {len(miss) - 1} degrees of freedom"
     )
+
+
+def main() -> None:
+    run = RunDirectory(sys.argv[1])
+    config = config_from_dict(run.config().to_dict(), overrides=sys.argv[2:])
+    if not config.sampling.only:
+        shape_chi2(run)
 
     table = Table.read(config.tracers[0].catalog)
     first = np.random.default_rng(1).random(len(table)) < 0.5
@@ -64,7 +68,7 @@ def main() -> None:
     def best_smoothing(field: np.ndarray) -> np.ndarray:
         guesses = (
             smoothed(weight * field, radius) / np.maximum(smoothed(weight, radius), 0.01)
-            for radius in range(7)
+            for radius in (0, 1, 1.5, 2, 2.5, 3, 4, 5, 6)
         )
         return np.max([explained(guess) for guess in guesses], 0)
 

@@ -33,7 +33,7 @@ def linear_velocities(delta: np.ndarray, size: np.ndarray, radius: float, places
 
 
 def linear_predictions(run: Path, ra: np.ndarray, dec: np.ndarray, redshift: np.ndarray) -> list[np.ndarray]:
-    """Radial velocities for β = 1 at each of `RADII`, from the data of a finished run, read at the redshifts."""
+    """Radial velocities for β = 1 at each of `RADII`, from a finished run's data, read at the redshifts."""
     directory, sight = RunDirectory(run), directions(ra, dec)
     config = directory.config()
     delta = directory.latest("ingest").read_block("data", Block((0, 0, 0), config.box.mesh), MPI.COMM_SELF)

@@ -4,8 +4,8 @@
     python benchmarks/validation/local_mocks.py OUT --halos HALOS.npz --size 375 [--centrals]
 
 Without --halos it first evolves a box of 400 Mpc/h, in a minute and 3 GB. HALOS.npz has Position in Mpc/h,
-Velocity in km/s and Mass in M☉/h. The rival is linear theory on the same counts, with the same weights, groups
-and selection, and at the smoothing and the amplitude that suit the truth best.
+Velocity in km/s and Mass in M☉/h. The rival is linear theory on the same counts, with the same weights,
+groups and selection, and at the smoothing and the amplitude that suit the truth best.
 """
 
 import argparse

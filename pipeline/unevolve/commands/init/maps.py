@@ -19,13 +19,15 @@ from unevolve.io.sky.masks import PixelCounts
 _SAMPLES = 8
 #: A cell's side over the tracers' spacing; and the most cells, unless bandpowers would have more.
 _CELL, _MOST_CELLS = 0.5, 128**3
-#: At z = 0, in (Mpc/h)³. On mocks, velocities are as good from 50 to 2000, and less draws the densities better.
+#: At z = 0, in (Mpc/h)³. On mocks, velocities are as good from 50 to 2000; densities are better with less.
 _MODEL_ERROR = 100.0
-#: Flows settle later than the scores do. This takes some 100 evaluations, after which they gain little.
-_TOLERANCE = 0.03
+#: This takes 100 evaluations or more, after which the velocities of mocks gain little.
+_TOLERANCE = 0.1
 #: These set the mocks' power. The rest of the tracer model matters to bandpowers alone.
 _FITTED = ("bias", "bias_laplacian", "stochasticity", "fingers_of_god")
 _SHELLS = 8
+#: What satellites add to the bias of halos as rare as the galaxies: on mocks, 0.24 to 0.31 at any depth.
+_SATELLITES = 0.3
 
 
 def for_maps(settings: Settings, request: Request, count: float, catalog: Catalog | None) -> None:
@@ -86,6 +88,9 @@ def _bias_slope(settings: Settings, request: Request, catalog: Catalog) -> float
     volumes = 4 * math.pi / 3 * pixels.footprint().values.mean() * np.diff(edges[::2] ** 3)
     power = linear_scales(cosmology)[0]
     biases = [heaviest_halos(power, cosmology.omega_m, len(points) / _SHELLS / v)[1] for v in volumes]
-    x, y = np.log(edges[1::2] / observer.fiducial.comoving_distance(cosmology.redshift)), np.log(biases)
+    x, y = (
+        np.log(edges[1::2] / observer.fiducial.comoving_distance(cosmology.redshift)),
+        np.log(np.add(biases, _SATELLITES)),
+    )
     nearer = np.minimum(x, 0) if x[0] < 0 else x  # where the data are strong
     return round(float(nearer @ (y - np.interp(0, x, y)) / (nearer @ nearer)), 2)
