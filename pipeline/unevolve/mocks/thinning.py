@@ -41,7 +41,7 @@ class Thinning:
         shell = (np.asarray(probe.geometry.distance(mesh)) / step).astype(int).ravel()
         shells = max(mesh.comm.allgather(shell.max(initial=0))) + 1
         counted, covered = (
-            mesh.comm.allreduce(np.bincount(shell, (each * probe.seen).ravel(), shells))
+            mesh.comm.allreduce(np.bincount(shell, np.ravel(np.asarray(each) * probe.seen), shells))
             for each in (probe.selection, window.coverage)
         )
         seen = np.flatnonzero(covered)
@@ -70,7 +70,7 @@ class Thinning:
         if probe.tracer.redshift_error:
             position = scattered(probe, position + origin, (*seed, 2), items) - origin
         if placing := Placing.of(universe.values):
-            moves, growth = placing(position.T)
+            moves, growth = placing(list(position.T))
             position, weights = position + np.transpose(moves), weights * growth
         rows, chance = read_at_home(probe.window.fine, self.chance, np.c_[position, draw, weights])
         rows = rows[rows[:, 3] < chance]

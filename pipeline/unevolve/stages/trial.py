@@ -64,7 +64,8 @@ def judged(
     trial = TrialFit(**fit, truth=[*inference.posterior.bandpowers_of(truth.power).tolist(), *parameters])
     if not settings.estimator:
         return trial
-    refitting, comm, pairs = Refitting(settings.estimator, stored, fit), inference.mesh.comm, []
+    refitting, comm = Refitting(settings.estimator, stored, fit), inference.mesh.comm
+    pairs: list[Pair] = []
     # The last step is taken with all the mocks.
     for count in ((1, len(mocks)) if settings.estimator.free else (len(mocks),)) if settings.mocks else ():
         values, factors = on_root(comm, functools.partial(refitting.following, pairs, mocks[0]))
