@@ -12,7 +12,7 @@ from unevolve.config.plugins import CodePath
 from unevolve.workflow.task import Task
 
 #: A stage's is raised when a change to its code alters its results. Its old checkpoints are then not used.
-REVISIONS = {"assemble": 2, "coverage": 2, "report": 2}
+REVISIONS = {"pivot": 2, "assemble": 3, "coverage": 3, "report": 3}
 
 
 def numbered(role: str, tasks: list[Task]) -> dict[str, Task]:
