@@ -4,6 +4,7 @@ A galaxy's redshift does not say where it is. So the particles of 2LPT are moved
 they carry is averaged there, by mass: f(s) = Σ f_i W(s − s_i) / Σ W(s − s_i).
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ from unevolve.mesh.protocol import Mesh
 
 #: Voids have cells without particles, which take the mean over this many cells. Elsewhere it weighs little.
 _FILL_RADIUS, _FILL_WEIGHT = 1.5, 0.1
+#: The rms width of W for velocities, in Mpc/h. On mocks of 2MRS it gives the least residual, and a slope of 1.
+_SOFTNESS = 4.2
 
 
 class Sighted(NamedTuple):
@@ -41,9 +44,13 @@ def along_sight(vectors: list[np.ndarray], sight: list[np.ndarray]) -> np.ndarra
     return vectors[0] * sight[0] + vectors[1] * sight[1] + vectors[2] * sight[2]
 
 
+def _gaussian(variance: float, k: np.ndarray) -> np.ndarray:
+    return np.exp(-variance * k**2 / 2)
+
+
 def blurred(mesh: Mesh, field: np.ndarray, radius: float) -> np.ndarray:
     """Under a Gaussian of this many Mpc/h."""
-    return mesh.c2r(mesh.r2c(field) * radial(mesh, lambda k: np.exp(-((k * radius) ** 2) / 2)))
+    return mesh.c2r(mesh.r2c(field) * radial(mesh, partial(_gaussian, radius**2)))
 
 
 def sighted(mesh: Mesh, linear: np.ndarray, epoch: Epoch) -> Sighted:
@@ -58,13 +65,20 @@ def sighted(mesh: Mesh, linear: np.ndarray, epoch: Epoch) -> Sighted:
     places = [q + d for q, d in zip(cone.positions(mesh)[0], motion.displacement, strict=True)]
     outward2 = along_sight(velocity, places) ** 2 / np.maximum(along_sight(places, places), 1e-6)
     moved = to_redshift_space(cone, mesh, motion.displacement, motion.velocities, rate)[0]
-    seen, radius = mesh.route(lattice(mesh, moved), "tsc"), _FILL_RADIUS * max(mesh.box.cell_size)
+    seen, cell = mesh.route(lattice(mesh, moved), "tsc"), max(mesh.box.cell_size)
 
-    def gathered(values: np.ndarray | None) -> np.ndarray:
-        painted = seen.paint(values)
-        return (painted + _FILL_WEIGHT * blurred(mesh, painted, radius)) / (1 + _FILL_WEIGHT)
+    def window(variance: float) -> np.ndarray:
+        own, wide = (
+            radial(mesh, partial(_gaussian, each)) for each in (variance, (_FILL_RADIUS * cell) ** 2)
+        )
+        return (own + _FILL_WEIGHT * wide) / (1 + _FILL_WEIGHT)
 
-    mass = np.maximum(gathered(None), 1e-4)
-    mean = [gathered(part) / mass for part in velocity]
-    dispersion = gathered(outward2) / mass - along_sight(mean, sight_lines(mesh, epoch)) ** 2
-    return Sighted(mean, gathered(around) / mass, mass, np.maximum(dispersion, 0))
+    def gathered(values: np.ndarray | None, under: np.ndarray) -> np.ndarray:
+        return mesh.c2r(mesh.r2c(seen.paint(values)) * under)
+
+    # TSC has a variance of a quarter of a cell squared already.
+    sharp, soft = window(0.0), window(max(_SOFTNESS**2 - cell**2 / 4, 0))
+    mass, softer = (np.maximum(gathered(None, each), 1e-4) for each in (sharp, soft))
+    mean = [gathered(part, soft) / softer for part in velocity]
+    dispersion = gathered(outward2, soft) / softer - along_sight(mean, sight_lines(mesh, epoch)) ** 2
+    return Sighted(mean, gathered(around, sharp) / mass, mass, np.maximum(dispersion, 0))

@@ -26,7 +26,6 @@ from unevolve.survey.sky import Sky
 FORMAT = 1
 #: The Gaussian radius, in cells, over which squared errors are averaged.
 _AVERAGING = 3.0
-_OF_HALOS = 1.0
 #: The places between which the errors' correlation is measured.
 _PLACES = 600
 #: Rows are flagged by pixels of half a degree.
@@ -76,15 +75,13 @@ def flow_fields(
     sight, radius = sight_lines(mesh, epoch), _AVERAGING * max(mesh.box.cell_size)
     seen = _places(sky)
     places, misses, prior_delta = sky.placement.to_box(seen), [], []
-    mass, of_speed, unseen, of_delta = np.zeros((4, *mesh.cells.shape), mesh.dtype)
+    mass, of_speed, of_delta = np.zeros((3, *mesh.cells.shape), mesh.dtype)
     for pair in pairs:
         true, own = (sighted(mesh, linear, epoch) for linear in pair)
         miss = along_sight(true.velocity, sight) - along_sight(own.velocity, sight)
         misses.append(read_points(mesh, miss, places))
         mass += true.mass
         of_speed += true.mass * miss**2
-        # What is peculiar to a place is taken out before the average, and the data's own is put back after.
-        unseen += true.mass * (true.dispersion - own.dispersion)
         of_delta += true.mass * ((true.delta - own.delta) / _scale(own.delta)) ** 2
         prior_delta.append(mean(mesh, true.mass * true.delta**2))
 
@@ -94,9 +91,7 @@ def flow_fields(
     )
     fields = {f"flow_{axis}": part for axis, part in zip("xyz", best.velocity, strict=True)}
     fields |= {"flow_variance": of_speed, "flow_mass": best.mass}
-    fields["flow_dispersion"] = _OF_HALOS * (
-        best.dispersion + np.maximum(blurred(mesh, unseen, radius) / mass, 0)
-    )
+    fields["flow_dispersion"] = best.dispersion
     fields |= {"delta": best.delta, "delta_variance": of_delta * _scale(best.delta) ** 2}
     fields["selection"] = np.asarray(probe.selection, mesh.dtype)
 
