@@ -7,6 +7,10 @@ from unevolve.config.parameters import OF_SATELLITES, kind_of
 from unevolve.config.sections import Config
 from unevolve.errors import InputError
 
+#: Evaluations of a survey's fit. Its scores go on creeping, but on mocks of 2MRS the velocities' residual
+#: falls by under 1% from 70 evaluations to 340.
+ENOUGH_FOR_MAPS = 100
+
 
 def completed_survey(config: Config) -> Config:
     """`config`, checked, and with the source of each tracer's n(z) filled in."""

@@ -17,7 +17,7 @@ from unevolve.mesh.protocol import Mesh
 
 #: Voids have cells without particles, which take the mean over this many cells. Elsewhere it weighs little.
 _FILL_RADIUS, _FILL_WEIGHT = 1.5, 0.1
-#: The rms width of W for velocities, in Mpc/h. On mocks of 2MRS it gives the least residual, and a slope of 1.
+#: The rms width of W for velocities, in Mpc/h. On mocks of 2MRS the residual is least here.
 _SOFTNESS = 4.2
 
 

@@ -1,11 +1,13 @@
 """Maps: what the MAP evolves into, a survey's velocities with their errors, and a page that shows them."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from unevolve.config.keys import as_table
+from unevolve.config.surveys import ENOUGH_FOR_MAPS
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.estimator.result import plain
 from unevolve.forward.evolved import evolved_fields
@@ -72,12 +74,14 @@ def run(task: Task[ReportSettings], work: Workspace, host: Host) -> Product:
             about["observer_velocity"] = motion @ probe.sky.placement.axes
             lines.append(motion_line("The flow at the observer", about["observer_velocity"]))
 
-    unsettled = (
-        [] if fit.meta["converged"] else ["The fit did not converge: raise optimizer.max_evaluations."]
-    )
+    fits = [fit.meta, *(host.open(need).meta for need in task.members("sample"))]
+    enough = ENOUGH_FOR_MAPS if probe.sky else math.inf
+    warnings = [line for line in moments.meta["warnings"] if "max_evaluations" not in line]
+    if unsettled := sum(not each["converged"] and each["evaluations"] < enough for each in fits):
+        warnings.append(f"{unsettled} of {len(fits)} fits did not converge: raise optimizer.max_evaluations.")
     result = plain({
         "format": 1,
-        "warnings": [*unsettled, *moments.meta["warnings"]],
+        "warnings": warnings,
         "notes": data.meta.get("warnings", []),
         "redshift": scene.frame.cosmology.redshift,
         **({"geometry": as_table(scene.frame.box)} if probe.sky else {}),

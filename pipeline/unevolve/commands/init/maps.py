@@ -8,6 +8,7 @@ import numpy as np
 from unevolve.commands.init.settings import Request, Settings, cosmology_of, per_axis, rounded
 from unevolve.commands.init.weights import linear_scales
 from unevolve.config.fidelity import even_side
+from unevolve.config.surveys import ENOUGH_FOR_MAPS
 from unevolve.cosmology.mass_function import heaviest_halos
 from unevolve.cosmology.model import Cosmology
 from unevolve.io.catalog import Catalog
@@ -21,8 +22,6 @@ _SAMPLES = 8
 _CELL, _MOST_CELLS = 0.5, 128**3
 #: At z = 0, in (Mpc/h)³. On mocks, velocities are as good from 50 to 2000; densities are better with less.
 _MODEL_ERROR = 100.0
-#: This takes 100 evaluations or more, after which the velocities of mocks gain little.
-_TOLERANCE = 0.1
 #: These set the mocks' power. The rest of the tracer model matters to bandpowers alone.
 _FITTED = ("bias", "bias_laplacian", "stochasticity", "fingers_of_god")
 _SHELLS = 8
@@ -63,7 +62,7 @@ def _for_survey(settings: Settings, request: Request, count: float, catalog: Cat
     allowance = _MODEL_ERROR * growth(cosmology, cosmology.redshift) ** 2
     model["error_power"] = rounded(allowance), "(Mpc/h)^3: a weight, not noise"
     settings["optimizer"]["start"] = "data", "fits start from the data's long waves"
-    settings["optimizer"]["tolerance"] = _TOLERANCE, "in a score's standard deviations"
+    settings["optimizer"]["max_evaluations"] = ENOUGH_FOR_MAPS, "after which a map gains little"
     if not catalog.keys.magnitude:
         return
     if settings["data"].get("magnitude", ("", ""))[1].startswith("a flux") and not request.data.randoms:

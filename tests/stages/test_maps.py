@@ -1,0 +1,181 @@
+"""From a flux-limited catalogue to velocities, as a user goes, in a universe that numpy has made."""
+
+import json
+
+import h5py
+import numpy as np
+import pytest
+from astropy.coordinates import SkyCoord
+from astropy.io import fits
+from astropy.table import Table
+from astropy.wcs import WCS
+from mpi4py import MPI
+from scipy.ndimage import map_coordinates
+
+import unevolve
+from stack_support import common_folder
+from unevolve.cli.main import main
+from unevolve.commands.export import export
+from unevolve.commands.inspect import config_for
+from unevolve.cosmology.model import LIGHT_SPEED, Cosmology
+from unevolve.parallel import on_root
+
+SIZE, SIDE = 400.0, 64
+SUN = 369.82 * SkyCoord(264.021, 48.253, unit="deg", frame="galactic").icrs.cartesian.xyz.value
+
+
+def write_universe(folder):
+    """Unbiased galaxies that move by Zel'dovich's approximation, and the config that `init` gives them."""
+    rng, cosmology = np.random.default_rng(1), Cosmology()
+    power, k = (
+        cosmology.rough_power(),
+        np.meshgrid(*[2 * np.pi * np.fft.fftfreq(SIDE, SIZE / SIDE)] * 3, indexing="ij"),
+    )
+    k2 = np.maximum(np.sum(np.square(k), 0), 1e-12)
+    modes = np.fft.fftn(rng.standard_normal((SIDE,) * 3)) * np.sqrt(power(np.sqrt(k2)) * (SIDE / SIZE) ** 3)
+    start = rng.uniform(-100, 100, (3, 80_000))
+    moves = [np.fft.ifftn(1j * axis / k2 * modes).real for axis in k]
+    shift = np.array([map_coordinates(m, start * SIDE / SIZE, order=1, mode="grid-wrap") for m in moves])
+    distance = np.linalg.norm(start + shift, axis=0)
+    sight = (start + shift) / distance
+    vpec = 100 * cosmology.growth_rate(1.0) * np.sum(shift * sight, 0)
+    z = (1 + cosmology.redshift_at(distance)) * (1 + vpec / LIGHT_SPEED) * (1 - SUN @ sight / LIGHT_SPEED) - 1
+    place = SkyCoord(*sight, representation_type="cartesian").galactic
+    magnitude = rng.normal(-22, 1.0, len(z)) + 25 + 5 * np.log10(distance)
+    mu = 25 + 5 * np.log10((1 + z) * distance / 0.72) + rng.normal(0, 0.1, len(z))
+    columns = {"glon": place.l.deg, "glat": place.b.deg, "cz_helio": LIGHT_SPEED * z, "Kmag": magnitude}
+    columns |= {"mu": mu, "mu_err": np.full(len(z), 0.1), "true_vpec": vpec, "true_distance": distance}
+    table = Table(columns)[(magnitude < 12) & (distance < 90) & (np.abs(place.b.deg) > 10)]
+    table.write(folder / "galaxies.csv")
+    table[::10].write(folder / "rows.csv")
+    np.savetxt(folder / "power.txt", np.c_[power.k, power.power])
+    keys = ["data.latitude_cut=10", "data.redshift_range=[0, 0.027]", "box.mesh=18", "sampling.count=3"]
+    keys += [
+        f"cosmology.power={folder / 'power.txt'}",
+        "cosmology.power_redshift=0",
+        "parameters.bias_slope=0",
+    ]
+    keys += ["data.groups=find", "parameters.bias=1.0", "parameters.fit=[]"]
+    (folder / "a.toml").write_text(config_for(folder / "galaxies.csv", keys, "maps"))
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("maps")
+    write_universe(folder)
+    assert main(["run", str(folder / "a.toml"), "--out", str(folder / "a")]) == 0
+    return folder
+
+
+def test_a_run_for_maps_has_no_rows_and_ends_with_a_report(folder):
+    stages = {path.stem.split("-")[0] for path in (folder / "a" / "checkpoints").glob("*.json")}
+    assert stages == {"select", "ingest", "calibrate", "reconstruct", "draw", "moments", "maps"}
+    page, result = (folder / "a" / "report.html").read_text(), unevolve.load_result(folder / "a")
+    assert "SGZ = 0" in page
+    assert "Shells on the sky" in page
+    assert "could not be drawn" not in page
+    assert (result.power.size, result.maps["samples"]) == (0, 3)
+    read = result.provenance["config"]["data"]
+    assert (read["frame"], read["magnitude"], read["nz"]) == ("heliocentric", "Kmag", "magnitudes")
+
+
+def test_velocities_and_distances_follow_the_truth_within_their_errors(folder):
+    paths = [str(folder / name) for name in ("a", "rows.csv", "out.csv", "covariance.npy")]
+    assert main(["query", paths[0], "--at", paths[1], "--to", paths[2], "--covariance", paths[3]]) == 0
+    rows, found, covariance = Table.read(paths[1]), Table.read(paths[2]), np.load(paths[3])
+    inside = found["outside"] == 0
+    assert np.corrcoef(found["vpec"][inside], rows["true_vpec"][inside])[0, 1] > 0.3  # by chance, 0.1
+    # One universe has one bulk flow, so the misses are made independent before their errors are judged.
+    root = np.linalg.cholesky(covariance[np.ix_(inside, inside)])
+    for name in ("vpec", "distance"):
+        pulls = (found[name] - rows[f"true_{name}"]) / found[f"{name}_error"]
+        whitened = np.linalg.solve(root, (pulls * found["vpec_error"])[inside])
+        assert 0.75 < np.sqrt(np.mean(whitened**2)) < 1.33
+    np.testing.assert_allclose(np.diag(covariance), found["vpec_error"] ** 2, rtol=1e-6)
+    np.testing.assert_allclose(covariance, covariance.T, atol=1e-6)
+    np.testing.assert_allclose(unevolve.query(paths[0], rows).vpec, found["vpec"], atol=1e-3)
+
+
+def test_rows_outside_are_flagged_and_have_the_priors_error(folder):
+    rows = {"l": [90] * 5, "b": [50, 3, 50, 50, 50], "z": [0.015, 0.015, 0.03, 0.5, np.nan]}
+    found = unevolve.query(folder / "a", rows)
+    assert found.outside.tolist() == [False, True, True, True, True]
+    assert (found.vpec[3], found.delta[3]) == (0, 0)
+    assert found.vpec_error[0] < 0.8 * found.vpec_error[3]
+    assert 270 < found.vpec_error[3] < 340  # linear theory's
+    assert np.isnan(found.vpec[4])
+
+
+def test_the_estimate_does_not_depend_on_the_samples(folder, monkeypatch):
+    monkeypatch.setattr("unevolve.report.maps.map_files", lambda _: {})
+    unevolve.run(folder / "a.toml", folder / "one", overrides=["sampling.count=1", "sampling.seed=5"])
+    one, three = (unevolve.query(folder / name, folder / "rows.csv") for name in ("one", "a"))
+    np.testing.assert_allclose(one.vpec, three.vpec, atol=0.01)
+
+
+def test_distances_give_the_amplitude_and_their_own_scale(folder):
+    arguments = ["compare", folder / "a", "--at", folder / "rows.csv", "--to", folder / "fit.json"]
+    assert main(list(map(str, arguments))) == 0
+    found = json.loads((folder / "fit.json").read_text())
+    for name, true, most in (("amplitude", 1, 0.3), ("hubble_constant", 72, 2)):
+        assert abs(found[name]["value"] - true) < 3 * found[name]["error"] < 3 * most
+    assert found["chi2_fall"] > 50
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ("query a --at rows.csv --to rows.csv", "would be overwritten"),
+        ("query a --at rows.csv --to out.xlsx", "must end in one of"),
+        ("query a --at power.txt --to out.csv", "data.position"),
+        ("query a --at rows.csv --to out.csv --set box.size=3", "those keys are"),
+        ("compare a --at rows.csv --modulus dm", "no column 'dm'"),
+        ("compare a --at rows.csv --range 20000 30000", "20 are needed"),
+        ("export a bandpowers --to a.json", "sampling.only=false"),
+        ("validate a.toml --out a --trials 2", "sampling.only leaves out"),
+    ],
+)
+def test_bad_requests_name_their_remedy(folder, monkeypatch, capfd, arguments, words):
+    monkeypatch.chdir(folder)
+    assert main(arguments.split()) == 2
+    assert words in capfd.readouterr().err
+
+
+def test_exports_place_the_same_velocity_at_the_same_point_on_any_axes(folder):
+    place, vectors = SkyCoord([30, 100, 250], [40, -20, 10], [30, 50, 40], unit=("deg", "deg", "Mpc")), []
+    for axes, frame in (("equatorial", "icrs"), ("galactic", "galactic"), ("supergalactic", "supergalactic")):
+        position, parts = place.transform_to(frame).cartesian.xyz.value, []
+        for axis in "xyz":
+            export(folder / "a", f"velocity_{axis}_map", folder / "v.fits", MPI.COMM_SELF, axes)
+            values, header = fits.getdata(folder / "v.fits", header=True)
+            pixels = WCS(header).world_to_pixel_values(*position[::-1])[::-1]
+            parts.append(map_coordinates(values.astype(float), pixels, order=1))
+        assert (header["BUNIT"], header["WCSNAME"]) == ("km/s", axes)
+        vectors.append(
+            SkyCoord(*parts, frame=frame, representation_type="cartesian").icrs.cartesian.xyz.value
+        )
+    np.testing.assert_allclose(vectors[1:], [vectors[0]] * 2, atol=0.25 * np.std(vectors[0]))
+
+    export(folder / "a", "density_map", folder / "d.h5", MPI.COMM_SELF)
+    result = unevolve.load_result(folder / "a")
+    with h5py.File(folder / "d.h5", locking=False) as file:
+        attrs = file["Field"].attrs
+        assert (attrs["Origin"].tolist(), attrs["Redshift"]) == (result.geometry["origin"], result.redshift)
+
+
+@pytest.mark.mpi
+def test_ranks_change_nothing(comm, tmp_path_factory, monkeypatch):
+    monkeypatch.setattr("unevolve.report.maps.map_files", lambda _: {})
+    folder, keys = common_folder(comm, tmp_path_factory), ["sampling.count=1", "optimizer.max_evaluations=4"]
+    on_root(comm, lambda: write_universe(folder))
+
+    def outputs(name, ranks):
+        unevolve.run(folder / "a.toml", folder / name, overrides=[*keys, "box.mesh=12"], comm=ranks)
+        export(folder / name, "velocity_y_map", folder / f"{name}.npy", ranks, "supergalactic")
+        found = unevolve.query(folder / name, folder / "rows.csv", comm=ranks)
+        return found.vpec, found.vpec_error, 100 * found.delta, np.load(folder / f"{name}.npy")
+
+    for alone, shared in zip(
+        on_root(comm, lambda: outputs("alone", MPI.COMM_SELF)), outputs("all", comm), strict=True
+    ):
+        np.testing.assert_allclose(shared, alone, atol=0.5)
