@@ -76,7 +76,9 @@ def _completed(tracer: DataSection) -> DataSection:
         source = f'{where}.nz = "magnitudes"' if nz == "magnitudes" else f"the table {where}.nz"
         raise InputError(f"{where}.randoms and {source} both give n(z): keep one")
     if nz == "magnitudes" and not tracer.magnitude:
-        raise InputError(f'{where}.nz = "magnitudes" needs their column: set {where}.magnitude')
+        raise InputError(
+            f'{where}.nz = "magnitudes" needs their column: set {where}.magnitude, or nz = "data"'
+        )
     if not tracer.randoms and (nz == "randoms" or (nz == "data" and not tracer.catalog)):
         raise InputError(
             f"there are no {nz} to take n(z) from: set {where}.nz to a table of z and number density"

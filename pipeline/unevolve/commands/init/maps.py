@@ -8,6 +8,7 @@ import numpy as np
 from unevolve.commands.init.settings import Request, Settings, cosmology_of, per_axis, rounded
 from unevolve.commands.init.weights import linear_scales
 from unevolve.config.fidelity import even_side
+from unevolve.config.spectra import CosmologySection
 from unevolve.config.surveys import ENOUGH_FOR_MAPS
 from unevolve.cosmology.mass_function import heaviest_halos
 from unevolve.cosmology.model import Cosmology
@@ -15,7 +16,9 @@ from unevolve.io.catalog import Catalog
 from unevolve.io.description import sample_of
 from unevolve.io.power import growth
 from unevolve.io.sky.coordinates import Observer
+from unevolve.io.sky.flux_limited import refined
 from unevolve.io.sky.masks import PixelCounts
+from unevolve.survey.flux_selection import flux_limit, selection_table
 
 _SAMPLES = 8
 #: A cell's side over the tracers' spacing; and the most cells, unless bandpowers would have more.
@@ -25,6 +28,8 @@ _MODEL_ERROR = 100.0
 #: These set the mocks' power. The rest of the tracer model matters to bandpowers alone.
 _FITTED = ("bias", "bias_laplacian", "stochasticity", "fingers_of_god")
 _SHELLS = 8
+#: A shell that is so much denser or emptier than its selection shows that to be wrong: no structure is.
+_MOST_CONTRAST = 2.0
 #: What satellites add to the bias of halos as rare as the galaxies: on mocks, 0.24 to 0.31 at any depth.
 _SATELLITES = 0.3
 
@@ -63,33 +68,43 @@ def _for_survey(settings: Settings, request: Request, count: float, catalog: Cat
     model["error_power"] = rounded(allowance), "(Mpc/h)^3: a weight, not noise"
     settings["optimizer"]["start"] = "data", "fits start from the data's long waves"
     settings["optimizer"]["max_evaluations"] = ENOUGH_FOR_MAPS, "after which a map gains little"
-    if not catalog.keys.magnitude:
+    if catalog.keys.magnitude:
+        _for_flux_limit(settings, request, catalog)
+
+
+def _for_flux_limit(settings: Settings, request: Request, catalog: Catalog) -> None:
+    cosmology, limits = cosmology_of(settings, request), tuple(settings["data"]["redshift_range"][0])
+    catalog = replace(catalog, keys=replace(catalog.keys, redshift_range=limits))
+    if flux_limit(refined(catalog).magnitude) is None:
         return
-    if settings["data"].get("magnitude", ("", ""))[1].startswith("a flux") and not request.data.randoms:
-        settings["data"]["nz"] = "magnitudes", 'which keeps the radial modes that "data" would lose'
+    fiducial, pixels = Cosmology.of(cosmology), PixelCounts()
+    placed = replace(catalog, observer=Observer(fiducial=fiducial, redshift_range=limits))
+    points, weights = map(np.concatenate, zip(*(piece() for piece in sample_of(placed)), strict=True))
+    pixels.add(points)
+    distance = np.linalg.norm(points, axis=1)
+    edges = np.quantile(distance, np.linspace(0, 1, 2 * _SHELLS + 1))
+
+    if not request.data.randoms:
+        # Each point weighed by one over the selection adds up to its shell's volume, but for structure.
+        found = np.histogram(
+            distance, edges[::2], weights=weights / selection_table(catalog, fiducial)(distance)
+        )[0]
+        density = found / np.diff(edges[::2] ** 3)
+        if np.abs(np.log(density / np.median(density))).max() < math.log(_MOST_CONTRAST):
+            settings["data"]["nz"] = "magnitudes", 'which keeps the radial modes that "data" would lose'
     if "parameters.bias_slope" not in request.keys:
+        volumes = 4 * math.pi / 3 * pixels.footprint().values.mean() * np.diff(edges[::2] ** 3)
+        depths = edges[1::2] / fiducial.comoving_distance(cosmology.redshift)
         settings["parameters"]["bias_slope"] = (
-            _bias_slope(settings, request, catalog),
+            _bias_slope(cosmology, depths, len(points) / _SHELLS / volumes),
             "d ln b / d ln distance: only bright galaxies are seen far away",
         )
 
 
-def _bias_slope(settings: Settings, request: Request, catalog: Catalog) -> float:
-    """That of the heaviest halos, at the survey's density in each of some shells of equal weight.
-
-    The power law is made to pass through their bias at the effective redshift, where `bias` is fitted.
-    """
-    cosmology, limits = cosmology_of(settings, request), settings["data"]["redshift_range"][0]
-    observer, pixels = Observer(fiducial=Cosmology.of(cosmology), redshift_range=tuple(limits)), PixelCounts()
-    points = np.concatenate([piece()[0] for piece in sample_of(replace(catalog, observer=observer))])
-    pixels.add(points)
-    edges = np.quantile(np.linalg.norm(points, axis=1), np.linspace(0, 1, 2 * _SHELLS + 1))
-    volumes = 4 * math.pi / 3 * pixels.footprint().values.mean() * np.diff(edges[::2] ** 3)
+def _bias_slope(cosmology: CosmologySection, depths: np.ndarray, densities: np.ndarray) -> float:
+    """From the heaviest halos at each density. The power law is right at a depth of 1, where `bias` is."""
     power = linear_scales(cosmology)[0]
-    biases = [heaviest_halos(power, cosmology.omega_m, len(points) / _SHELLS / v)[1] for v in volumes]
-    x, y = (
-        np.log(edges[1::2] / observer.fiducial.comoving_distance(cosmology.redshift)),
-        np.log(np.add(biases, _SATELLITES)),
-    )
+    biases = [heaviest_halos(power, cosmology.omega_m, density)[1] + _SATELLITES for density in densities]
+    x, y = np.log(depths), np.log(biases)
     nearer = np.minimum(x, 0) if x[0] < 0 else x  # where the data are strong
     return round(float(nearer @ (y - np.interp(0, x, y)) / (nearer @ nearer)), 2)
