@@ -136,6 +136,12 @@ def steps_of(model: LinearModel, mocks: Mocks, occupied: Sequence[Occupied]) -> 
     return steps, model.doubt * (1 + len(mocks) / len(occupied))
 
 
+def nearest(steps: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """The mean step of the quarter of the occupations that are most like the mocks, and so like the data."""
+    distances = np.linalg.norm(steps @ whitening(noise).T, axis=1)
+    return steps[np.argsort(distances)[: len(steps) // 4]].mean(0)
+
+
 def learnt_from(
     model: LinearModel, layout: Layout, steps: np.ndarray, noise: np.ndarray, priors: Sequence[Constraint]
 ) -> Learnt:

@@ -22,7 +22,7 @@ from unevolve.estimator.linear import balanced_inverse
 from unevolve.estimator.linearised import linearised, vector_of
 from unevolve.estimator.moments import measure
 from unevolve.estimator.nuisance import amplitude_weights, constraints
-from unevolve.estimator.occupations import learnt_from, steps_of
+from unevolve.estimator.occupations import learnt_from, nearest, steps_of
 from unevolve.estimator.pivot import anchored, pivot_of
 from unevolve.estimator.refit import next_values, smooth_correction
 from unevolve.estimator.settings import EstimatorSettings
@@ -97,7 +97,9 @@ def assemble(settings: EstimatorSettings, fits: Fits) -> tuple[Result, Refit, di
     if solution.learnt and solution.learnt["used"]:
         bins = fits.small[0]["bins"] if fits.small else fits.data["bins"]
         carry = Transfer(fits.layout(settings), bins, settings.volume_ratio).matrix
-        _add_occupations(result, solution, carry @ steps.mean(0), carry @ noise @ carry.T, len(fits.occupied))
+        _add_occupations(
+            result, solution, carry @ nearest(steps, noise), carry @ noise @ carry.T, len(fits.occupied)
+        )
     if found:
         result["cosmology"] = found
     if amplitude is not None:
@@ -241,7 +243,7 @@ def _add_ladder(result: Result, settings: EstimatorSettings, solution: Solution)
 def _add_occupations(
     result: Result, solution: Solution, step: np.ndarray, noise: np.ndarray, count: int
 ) -> None:
-    """Say how far the mean occupation's bandpowers would be from its own, and so up to which k to trust."""
+    """Say how far the bandpowers of occupations like the data miss their own, and so which to trust."""
     estimator, bins = solution.estimator, slice(solution.layout.bins)
     error, fiducial = np.array(result["error"]), solution.layout.bandpowers[bins]
     miss = estimator(estimator.model.mean + step)[bins] - fiducial
