@@ -41,11 +41,12 @@ def test_a_setting_renews_just_the_tasks_that_depend_on_it(override, stages):
 
 
 @pytest.mark.parametrize("base", BASES)
-def test_every_task_has_a_name_of_its_own(base):
+@pytest.mark.parametrize("key", ["estimator.iterations=1", "cosmology.free=['sigma8']"])
+def test_every_task_has_a_name_of_its_own_and_follows_its_needs(base, key):
     """The runner would wait for ever on a task that seems to need itself."""
-    keys = ["cosmology.power=camb", "calibration.size=110", "calibration.mocks=32", "estimator.row_mocks=4"]
-    keys = [*(keys if base != "survey" else []), "estimator.iterations=1"]
-    keys += ["cosmology.free=['sigma8']"] if base != "survey" else []
-    config = config_from_dict(BASES[base], ".", keys)
-    names = [task.name for task in build_graph(config, dict.fromkeys(input_files(config), ""))]
+    keys = ["estimator.mocks=32"] if base == "survey" else ["calibration.size=110", "calibration.mocks=32"]
+    config = config_from_dict(BASES[base], ".", [*keys, "cosmology.power=camb", "estimator.row_mocks=4", key])
+    tasks = build_graph(config, dict.fromkeys(input_files(config), ""))
+    names = [task.name for task in tasks]
+    assert all(names.index(need.name) < i for i, task in enumerate(tasks) for need in task.needs.values())
     assert len(set(names)) == len(names)
