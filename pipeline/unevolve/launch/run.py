@@ -107,6 +107,8 @@ class Run:
         tasks = build_graph(config, inputs.digests, names)
         if record["tasks"][0]["stage"] != "select":
             tasks = without_selection(tasks)
+        if not any(task["stage"] == "maps" for task in record["tasks"]):  # a release's samples had none
+            tasks = [task for task in tasks if task.stage != "maps"]
         if [task.checkpoint for task in tasks] != [task["checkpoint"] for task in record["tasks"]]:
             raise InputError(
                 f"unevolve has changed since version {record['version']} submitted this: submit again"
