@@ -1,6 +1,7 @@
 """A survey of three parts, from a blinded run to cobaya's likelihood."""
 
 import json
+import re
 import shutil
 
 import numpy as np
@@ -144,10 +145,10 @@ def test_no_file_outside_the_checkpoints_has_a_true_number_or_the_secret(runs, c
         p.read_text("latin-1") for p in blind.rglob("*.*") if p.is_file() and "checkpoints" not in p.parts
     ]
     assert len(texts) > 20 and "BLINDED" in texts[0]
-    assert not [
-        word for word in [PHRASE, *(repr(x)[:11] for x in numbers)] if any(word in text for text in texts)
-    ]
-    assert repr(numbers[0])[:11] in (true / "parts" / "N1" / "bandpowers.txt").read_text()
+    # Their first seven digits, which a table and JSON both have.
+    words = [re.match(r"[-0.]*(\d\.?){7}", repr(x))[0] for x in numbers]
+    assert not [word for word in [PHRASE, *words] if any(word in text for text in texts)]
+    assert words[0] in (true / "parts" / "N1" / "bandpowers.txt").read_text()
 
 
 def test_unblinding_computes_nothing_and_needs_the_secret(runs, capsys, tmp_path):
