@@ -67,6 +67,7 @@ def comm():
 @pytest.fixture
 def no_figures(monkeypatch):
     monkeypatch.setattr("unevolve.report.page.report_files", lambda _: {"report.html": b""})
+    monkeypatch.setattr("unevolve.report.maps.map_files", lambda _: {})
 
 
 @pytest.fixture(params=["slab", pytest.param("pmesh", marks=pytest.mark.stack)])

@@ -32,10 +32,10 @@ CLUSTERS = {
 def main() -> None:
     run, maps = Path(sys.argv[1]), Maps(sys.argv[1], MPI.COMM_WORLD)
     targets = maps.targets(sys.argv[2])
-    (found, orbit), moduli = maps.at(targets), np.array(targets.moduli(None, None))
+    found, moduli = maps.at(targets)[0], np.array(targets.moduli(None, None))
     used = (found.z_cmb * LIGHT_SPEED > 2000) & (found.z_cmb * LIGHT_SPEED < 10000)
     linear = linear_predictions(run, found.ra[used], found.dec[used], found.z_cmb[used])
-    predictions = {"`query`": found.vpec[used], "without orbits in groups": (found.vpec - orbit)[used]}
+    predictions = {"`query`": found.vpec[used]}
     predictions |= {
         f"linear theory, β = 1, {radius} Mpc/h": v for radius, v in zip(RADII, linear, strict=True)
     }

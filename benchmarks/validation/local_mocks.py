@@ -19,6 +19,7 @@ import unevolve
 from common import command, print_table
 from linear_theory import best_linear
 from local_universe import LIGHT_SPEED, observe, populate, simulate
+from unevolve.io.sky.coordinates import angles, directions
 
 #: In units of the box.
 OBSERVERS = np.array([[1, 1, 1], [5, 5, 1], [5, 1, 5], [1, 5, 5]]) / 8
@@ -37,6 +38,10 @@ def judge(run: Path, catalogue: Path) -> Iterator[list[object]]:
     groups = galaxies[first]
     for name in ("cz_helio", "true_vpec"):
         groups[name] = np.bincount(place, galaxies[name]) / members
+    middles = [
+        np.bincount(place, axis) for axis in directions(galaxies["glon"].data, galaxies["glat"].data).T
+    ]
+    groups["glon"], groups["glat"] = angles(np.transpose(middles))
     for name, rows in (("galaxies", galaxies), ("groups", groups)):
         found = unevolve.query(run, rows)
         used = (found.z_cmb * LIGHT_SPEED > CZ_RANGE[0]) & (found.z_cmb * LIGHT_SPEED < CZ_RANGE[1])

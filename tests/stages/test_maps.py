@@ -18,6 +18,7 @@ from unevolve.cli.main import main
 from unevolve.commands.export import export
 from unevolve.commands.inspect import config_for
 from unevolve.cosmology.model import LIGHT_SPEED, Cosmology
+from unevolve.io.sky.coordinates import angles
 from unevolve.parallel import on_root
 
 SIZE, SIDE = 400.0, 64
@@ -94,6 +95,17 @@ def test_velocities_and_distances_follow_the_truth_within_their_errors(folder):
     np.testing.assert_allclose(np.diag(covariance), found["vpec_error"] ** 2, rtol=1e-6)
     np.testing.assert_allclose(covariance, covariance.T, atol=1e-6)
     np.testing.assert_allclose(unevolve.query(paths[0], rows).vpec, found["vpec"], atol=1e-3)
+
+
+def test_a_groups_members_share_its_distance_and_a_stranger_among_them_has_a_wider_error(folder):
+    with np.load(folder / "a" / "groups.npz") as file:
+        members = file["galaxy_group"] == np.argmax(file["group_members"] * (file["group_redshift"] < 0.025))
+        (ra, dec), z = angles(file["galaxy_sight"][members]), file["galaxy_redshift"][members]
+    known, strangers = (
+        unevolve.query(folder / "a", {"ra": ra, "dec": dec + off, "z": z}) for off in (0, 0.05)
+    )
+    assert np.ptp(known.distance) < 1e-3 < 1 < np.ptp(strangers.distance)
+    assert np.argmax(strangers.vpec_error) in (z.argmin(), z.argmax())
 
 
 def test_rows_outside_are_flagged_and_have_the_priors_error(folder):

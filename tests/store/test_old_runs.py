@@ -45,14 +45,17 @@ def left_to_do(folder, *overrides):
 
 def test_the_checkpoints_of_a_release_stay_in_use(tmp_path, no_figures, capsys):
     before = unevolve.load_result(unpack("format1-survey", tmp_path).path)
-    assert left_to_do(tmp_path) == {"select", "assemble", "report"}
+    assert left_to_do(tmp_path) == {"select", "assemble", "maps", "report"}
 
     after = unevolve.run(tmp_path / "survey.toml", tmp_path / "run", overrides=["sampling.count=3"])
     assert (
-        "here: sampling.count (2 -> 3).\nTo compute: select, assemble, draw, moments, report."
+        "here: sampling.count (2 -> 3).\nTo compute: select, assemble, draw, moments, maps, report."
         in capsys.readouterr().err
     )
     assert np.abs((after.power - before.power) / before.error).max() < 0.3
+    # The release's samples have no mock's estimate, and still give errors.
+    found = unevolve.query(tmp_path / "run", {"ra": [15.0], "dec": [20.0], "z": [0.04]})
+    assert 50 < found.vpec_error[0] < 500
     # Those of this run and of the one before are both found again.
     assert left_to_do(tmp_path, "sampling.count=3", "estimator.mocks=9") == {"mock-8", "assemble", "report"}
     assert "mock-0" in left_to_do(tmp_path, "model.error_power=10")
@@ -69,7 +72,7 @@ def test_mocks_that_a_release_may_have_left_stale_are_made_again(tmp_path):
     record = directory.record()
     record["config"]["data"]["number_density"] = 1e-3
     directory.store_record(record)
-    assert left_to_do(tmp_path, "data.number_density=1e-3") == {"select", "assemble", "report"}
+    assert left_to_do(tmp_path, "data.number_density=1e-3") == {"select", "assemble", "maps", "report"}
     directory.manifest("ingest-0123456789abcdef").touch()  # the data were once read in another way
     assert {"mock-0", "fisher-0-0", "reconstruct"} <= left_to_do(tmp_path, "data.number_density=1e-3")
 

@@ -15,10 +15,10 @@ from unevolve.config.keys import read_section
 from unevolve.config.load import apply_override
 from unevolve.cosmology.model import LIGHT_SPEED, Cosmology
 from unevolve.errors import InputError
-from unevolve.estimator.velocities import correlations, membership, orbit_of
+from unevolve.estimator.velocities import correlations, counterparts, membership, orbit_of
 from unevolve.io.drafts import check_target, replacing
 from unevolve.io.sky.coordinates import angles
-from unevolve.io.sky.groups import Groups
+from unevolve.io.sky.groups import Galaxies, Groups, unpacked_groups
 from unevolve.io.sky.placement import Placement
 from unevolve.io.sky.targets import Targets, read_targets
 from unevolve.io.table_files import MATRIX_SUFFIXES, TABLE_SUFFIXES, require_suffix, write_matrix, write_table
@@ -27,7 +27,7 @@ from unevolve.mesh.engines.choice import create_mesh
 from unevolve.mesh.paint.points import read_points
 from unevolve.parallel import on_root, together
 from unevolve.store.rundir import RunDirectory
-from unevolve.workflow.flows import FORMAT, Flows, footprint_of
+from unevolve.workflow.flows import FORMAT, GROUPS_FILE, Flows, footprint_of
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -38,7 +38,7 @@ _UNITS = {
 }  # fmt: skip
 _READING_KEYS = ("position", "coordinates", "angle_unit", "frame", "dataset")
 #: The most rows of a covariance, which then takes 3.2 GB; and the elements that are worked on at a time.
-_MOST_ROWS, _BLOCK = 20_000, 2**20
+_MOST_ROWS, _BLOCK = 20_000, 2**15
 
 
 class Correlated(NamedTuple):
@@ -131,12 +131,14 @@ class Maps:
                 raise InputError(f"{directory} is from a later version of unevolve: upgrade")
         self.cosmology, self.placement = Cosmology.of(config.cosmology), Placement.of(config.box)
         self.mesh = create_mesh(Box(config.box.size, config.box.mesh), comm, "slab")
-        self._footprint, groups = footprint_of(self.about), self.stored.meta.get("groups")
-        self.groups = Groups(**{name: np.array(v) for name, v in groups.items()}) if groups else None
+        self._footprint = footprint_of(self.about)
+        with together(comm):
+            grouped = GROUPS_FILE in self.stored.files
+            self.groups = unpacked_groups(self.stored.file(GROUPS_FILE)) if grouped else None
         #: Without groups, orbits are an error that all rows have.
         fingers = self.stored.meta["result"]["maps"]["parameters"].get("fingers_of_god", 0.0)
         speed = self.cosmology.speed_per_length(1 / (1 + config.cosmology.redshift))
-        self._orbits = 0.0 if groups else max(fingers, 0.0) * speed**2
+        self._orbits = 0.0 if self.groups else max(fingers, 0.0) * speed**2
 
     def targets(self, source: Any, overrides: Iterable[str] = ()) -> Targets:
         with together(self.comm):
@@ -148,19 +150,8 @@ class Maps:
         sight, redshift = targets.sight[known], targets.redshift[known]
         found, orbit = self._read(sight, redshift), np.zeros(len(known))
         outside = found.pop("outside")
-        if self.groups and len(self.groups.members):
-            group, chance = membership(self.groups, sight, redshift, found["galaxies"])
-            rows = np.flatnonzero(group >= 0)
-            group, chance = group[rows], chance[rows]
-            host = self._read(self.groups.sight[group], self.groups.redshift[group])
-            orbit[rows], scatter = orbit_of(self.groups, group, redshift[rows])
-            host["vpec"], host["own"] = host["vpec"] + orbit[rows], host["own"] + scatter
-            orbit[rows] *= chance
-            # The mean and the variance of two alternatives: a member of the group, or not.
-            for value, variance in (("vpec", "own"), ("delta", "delta_variance")):
-                host[variance] += (1 - chance) * (host[value] - found[value][rows]) ** 2
-            for name, column in found.items():
-                column[rows] += chance * (host[name] - column[rows])
+        if self.groups and len(self.groups[0].members):
+            orbit = self._within_groups(found, sight, redshift, *self.groups)
 
         error = np.sqrt(found["shared"] + found["own"] + self.about["external"] ** 2)
         cosmological = np.maximum((1 + redshift) / (1 + found["vpec"] / LIGHT_SPEED) - 1, 0)
@@ -179,6 +170,33 @@ class Maps:
         ra, dec = angles(targets.sight)
         result = Velocities(ra, dec, targets.redshift, *map(whole, columns), whole(outside, True), correlated)
         return result, whole(orbit)
+
+    def _within_groups(
+        self,
+        found: dict[str, np.ndarray],
+        sight: np.ndarray,
+        redshift: np.ndarray,
+        groups: Groups,
+        galaxies: Galaxies,
+    ) -> np.ndarray:
+        """Give known members their group's values, and possible ones a wider error. Returns the orbits.
+
+        A row that is not in the survey may be a group, or a kind of galaxy that shuns them. So its chance of
+        being a member, which holds for the survey's own kind, does not move its estimate.
+        """
+        group, chance = membership(groups, sight, redshift, found["galaxies"])
+        same = counterparts(galaxies, sight, redshift)
+        group[same >= 0] = galaxies.group[same[same >= 0]]
+        rows, orbit = np.flatnonzero(group >= 0), np.zeros(len(group))
+        group, member = group[rows], same[rows] >= 0
+        host = self._read(groups.sight[group], groups.redshift[group])
+        speed, scatter = orbit_of(groups, group, redshift[rows])
+        host["vpec"], host["own"] = host["vpec"] + speed, host["own"] + scatter
+        found["own"][rows] += chance[rows] * ((host["vpec"] - found["vpec"][rows]) ** 2 + scatter)
+        for name, column in found.items():
+            column[rows[member]] = host[name][member]
+        orbit[rows[member]] = speed[member]
+        return orbit
 
     def _read(self, sight: np.ndarray, redshift: np.ndarray) -> dict[str, np.ndarray]:
         """The fields in redshift space, and the prior's values where the box has nothing to say."""

@@ -9,12 +9,14 @@ from scipy.spatial import KDTree
 
 from unevolve.cosmology.model import HUBBLE_LENGTH, LIGHT_SPEED
 from unevolve.cosmology.power import PowerSpectrum
-from unevolve.io.sky.groups import Groups
+from unevolve.io.sky.groups import Galaxies, Groups
 
 #: A group is looked for out to this many of its radii, and of its dispersions.
 _REACH = 4.0
 #: Pairs are often chance: a group of N is taken to be real with the odds N to this.
 _CHANCE = 0.3
+#: A row is a galaxy of the survey within a disc's angle, an arcminute, and twice a redshift's error in km/s.
+_SAME_ANGLE, _SAME_SPEED = np.radians(1 / 60), 100.0
 
 
 def linear_speed(power: PowerSpectrum, speed: float, low: float = 1e-4, high: float = 1e2) -> float:
@@ -78,6 +80,17 @@ def membership(groups: Groups, sight: np.ndarray, redshift: np.ndarray, field: n
     best[row[first]] = group[first]
     chance[row[first]] = density[first] / total[row[first]] * members / (members + _CHANCE)
     return Membership(best, chance)
+
+
+def counterparts(galaxies: Galaxies, sight: np.ndarray, redshift: np.ndarray) -> np.ndarray:
+    """The survey's galaxy that each row is, or −1."""
+
+    def scaled(vectors: np.ndarray, z: np.ndarray) -> np.ndarray:
+        return np.column_stack([vectors / _SAME_ANGLE, z * (LIGHT_SPEED / _SAME_SPEED)])
+
+    tree = KDTree(scaled(galaxies.sight, galaxies.redshift))
+    gap, nearest = tree.query(scaled(sight, redshift), distance_upper_bound=1.0)
+    return np.where(np.isfinite(gap), nearest, -1)
 
 
 def orbit_of(groups: Groups, group: np.ndarray, redshift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

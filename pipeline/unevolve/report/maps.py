@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps, patheffects
@@ -106,12 +107,15 @@ def _flow(view: LocalView, plane: Slice, reach: float | None, figure: Figure) ->
     )  # fmt: skip
     axes.quiverkey(arrows, 0.85, 1.02, 500, "500 km/s", labelpos="E")
     for name, place in view.landmarks.items():
-        near = abs(place[3 - sum(plane.axes)]) < 5 + 0.1 * np.linalg.norm(place)
+        near = abs(place[3 - sum(plane.axes)]) < 5 + 0.17 * np.linalg.norm(place)
         if near and np.abs(place).max() < (reach or np.inf):
             at = tuple(place[list(plane.axes)])
             axes.plot(*at, "o", mfc="none", mec="black", ms=11)
-            axes.annotate(name, at, (8, 7), textcoords="offset points", path_effects=_OUTLINE)
+            side = -1 if at[0] < -0.5 * np.linalg.norm(place) else 1  # away from the crowded middle
+            style: dict[str, Any] = {"ha": "left" if side > 0 else "right", "path_effects": _OUTLINE}
+            axes.annotate(name, at, (8 * side, 7), textcoords="offset points", **style)
     figure.colorbar(shown, label=_DENSITY, shrink=0.7)
+    figure.set_layout_engine("compressed")
     return (
         "The most probable matter density in real space, and its velocity within the plane. The star is the "
         "observer, and the dashed line is the survey's edge. Circles mark where clusters are known to be."

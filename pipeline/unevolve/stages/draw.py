@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from unevolve.config.surveys import ENOUGH_FOR_MAPS
 from unevolve.forward.evolved import evolved_fields
 from unevolve.mocks.universe import Stream
 from unevolve.workflow import sampling
@@ -31,6 +32,7 @@ def run(task: Task[DrawSettings], work: Workspace, host: Host) -> Product:
         data = inference.scene.data(host.open(task.needs["data"]))
         linear, meta = sampling.by_optimisation(inference, data, found, universe, host)
 
+    meta["long_enough"] = bool(of_mock) and meta["evaluations"] >= ENOUGH_FOR_MAPS
     meta["power"] = (posterior.measure(linear, linear) / posterior.bandpowers).tolist()
     evolved = evolved_fields(mesh, linear, universe.cosmology, universe.values.geometry.a)
     return Product(meta, {"linear": mesh.c2r(linear), **evolved, **of_mock}, mesh=mesh)

@@ -1,6 +1,5 @@
 """Maps: what the MAP evolves into, a survey's velocities with their errors, and a page that shows them."""
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,6 +12,7 @@ from unevolve.estimator.result import plain
 from unevolve.forward.evolved import evolved_fields
 from unevolve.io.rows import label
 from unevolve.io.sky.flux_limited import refined
+from unevolve.io.sky.groups import packed_groups
 from unevolve.mesh.paint.points import read_points
 from unevolve.parallel import together
 from unevolve.report.contents import MapContents
@@ -22,7 +22,7 @@ from unevolve.stages.report import box_slices
 from unevolve.survey.probe import Probe
 from unevolve.survey.source import CatalogSource
 from unevolve.workflow.context import Host, Product
-from unevolve.workflow.flows import flow_fields
+from unevolve.workflow.flows import GROUPS_FILE, flow_fields
 from unevolve.workflow.long_waves import with_linear_long_waves
 from unevolve.workflow.map_view import local_view, motion_line
 from unevolve.workflow.sampling import OF_MOCK
@@ -63,22 +63,21 @@ def run(task: Task[ReportSettings], work: Workspace, host: Host) -> Product:
         "f_sigma8": values.cosmology.growth_rate(a) * power.sigma8(),
     }
     meta: dict[str, Any] = {}
+    files: dict[str, bytes] = {}
     lines, view = [moments.meta["summary"]], None
     if probe.sky:
         flows, meta["flows"] = flow_fields(probe, found, pairs(), values.kinematics().epoch, power)
         view, fields = local_view(probe, probe.sky, evolved, flows, meta["flows"]), fields | flows
-        meta |= _of_catalog(probe)
+        meta["frames"], files = _of_catalog(probe)
         if probe.sky.near < max(mesh.box.cell_size):
             here = probe.sky.placement.to_box(np.zeros((1, 3)))
             motion = np.ravel([read_points(mesh, evolved[f"velocity_{axis}"], here) for axis in "xyz"])
             about["observer_velocity"] = motion @ probe.sky.placement.axes
             lines.append(motion_line("The flow at the observer", about["observer_velocity"]))
 
-    fits = [fit.meta, *(host.open(need).meta for need in task.members("sample"))]
-    enough = ENOUGH_FOR_MAPS if probe.sky else math.inf
-    warnings = [line for line in moments.meta["warnings"] if "max_evaluations" not in line]
-    if unsettled := sum(not each["converged"] and each["evaluations"] < enough for each in fits):
-        warnings.append(f"{unsettled} of {len(fits)} fits did not converge: raise optimizer.max_evaluations.")
+    warnings = list(moments.meta["warnings"])
+    if not (fit.meta["converged"] or (probe.sky and fit.meta["evaluations"] >= ENOUGH_FOR_MAPS)):
+        warnings.append("The fit did not converge: raise optimizer.max_evaluations.")
     result = plain({
         "format": 1,
         "warnings": warnings,
@@ -91,7 +90,7 @@ def run(task: Task[ReportSettings], work: Workspace, host: Host) -> Product:
         "provenance": {"versions": versions(), **host.provenance, "ranks": work.comm.size},
     })  # fmt: skip
     contents = MapContents(result, lines, box_slices(scene, data, fit, moments, evolved), view)
-    files = {"result.json": json_file(result)} if task.member["alone"] else {}
+    files |= {"result.json": json_file(result)} if task.member["alone"] else {}
     with together(mesh.comm):
         if mesh.comm.rank == 0:
             from unevolve.report.maps import map_files  # matplotlib, on one rank
@@ -100,12 +99,12 @@ def run(task: Task[ReportSettings], work: Workspace, host: Host) -> Product:
     return Product(meta | {"result": result, "summary": "\n".join(lines[1:])}, fields, files, mesh)
 
 
-def _of_catalog(probe: Probe) -> dict[str, Any]:
-    """The frame of its redshifts' column, and its groups."""
+def _of_catalog(probe: Probe) -> tuple[dict[str, str], dict[str, bytes]]:
+    """The frame of its redshifts' column, and the file of its groups."""
     if not isinstance(probe.source, CatalogSource):
-        return {}
+        return {}, {}
     catalog = probe.source.catalog
     with together(probe.mesh.comm):
         groups = refined(catalog).groups if catalog.keys.groups else None
     frames = {label(catalog.rows, catalog.columns.position[2:]): catalog.keys.frame or "cmb"}
-    return {"frames": frames, "groups": groups and {name: v.tolist() for name, v in groups._asdict().items()}}
+    return frames, {GROUPS_FILE: packed_groups(*groups)} if groups else {}

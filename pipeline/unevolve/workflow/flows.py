@@ -24,6 +24,7 @@ from unevolve.survey.probe import Probe
 from unevolve.survey.sky import Sky
 
 FORMAT = 1
+GROUPS_FILE = "groups.npz"
 #: The Gaussian radius, in cells, over which squared errors are averaged.
 _AVERAGING = 3.0
 #: The places between which the errors' correlation is measured.

@@ -12,7 +12,7 @@ from unevolve.errors import InputError
 from unevolve.io.rows import Column, Piece, label
 from unevolve.io.sky.coordinates import directions
 from unevolve.io.sky.frames import to_cmb
-from unevolve.io.sky.groups import Groups, describe_groups, find_groups
+from unevolve.io.sky.groups import Galaxies, Groups, describe_groups, find_groups
 
 if TYPE_CHECKING:
     from unevolve.io.catalog import Catalog
@@ -33,7 +33,7 @@ _PIECE = 2**18
 class Refined(NamedTuple):
     table: np.ndarray
     #: All redshifts from here on are in the frame of the CMB.
-    groups: Groups | None = None
+    groups: tuple[Groups, Galaxies] | None = None
     #: Of the rows that are galaxies. A magnitude is NaN where there is none.
     redshift: np.ndarray = np.empty(0)
     magnitude: np.ndarray = np.empty(0)
@@ -77,12 +77,13 @@ def _refine(catalog: Catalog) -> Refined:
         alone = -np.arange(len(used))
         labels = np.where(labels[used] > 0, labels[used], alone) if chosen.groups else None
         labels = find_groups(sight, to_cmb(redshift, sight, keys.frame)) if labels is None else labels
-        groups, number = describe_groups(sight, redshift, labels)
+        found, number = describe_groups(sight, redshift, labels)
+        galaxies = Galaxies(sight, to_cmb(redshift, sight, keys.frame), number)
         if chosen.groups:
-            _check_groups(catalog, groups)
-        redshift[number >= 0] = groups.redshift[number[number >= 0]]
+            _check_groups(catalog, found)
+        redshift[number >= 0] = found.redshift[number[number >= 0]]
         table[used, 2] = redshift * sky.per_redshift
-        groups = groups._replace(redshift=to_cmb(groups.redshift, groups.sight, keys.frame))
+        groups = found._replace(redshift=to_cmb(found.redshift, found.sight, keys.frame)), galaxies
     if not chosen.magnitude:
         return Refined(table, groups)
     place, redshift = wanted.index(chosen.magnitude[0], 3), to_cmb(redshift, sight, keys.frame)

@@ -1,5 +1,6 @@
 """Groups of galaxies in redshift space: finding them, and what their members have in common."""
 
+import io
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,28 @@ class Groups(NamedTuple):
     #: The members' rms distance from the middle: along the line of sight, and along one axis across it.
     spread: np.ndarray
     radius: np.ndarray
+
+
+class Galaxies(NamedTuple):
+    """Those that the groups were made of, with each one's place among them, or −1."""
+
+    sight: np.ndarray
+    redshift: np.ndarray
+    group: np.ndarray
+
+
+def packed_groups(groups: Groups, galaxies: Galaxies) -> bytes:
+    """As an .npz file."""
+    file, tables = io.BytesIO(), {"group": groups._asdict(), "galaxy": galaxies._asdict()}
+    columns = {f"{kind}_{name}": values for kind, table in tables.items() for name, values in table.items()}
+    np.savez(file, allow_pickle=False, **columns)
+    return file.getvalue()
+
+
+def unpacked_groups(raw: bytes) -> tuple[Groups, Galaxies]:
+    with np.load(io.BytesIO(raw)) as file:
+        groups = Groups(*(file[f"group_{name}"] for name in Groups._fields))
+        return groups, Galaxies(*(file[f"galaxy_{name}"] for name in Galaxies._fields))
 
 
 def find_groups(sight: np.ndarray, redshift: np.ndarray) -> np.ndarray:
