@@ -7,6 +7,7 @@ from score_models import K_TABLE, CoupledBins, wiggly_power
 from unevolve.cosmology.model import Cosmology
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.estimator import dilation
+from unevolve.estimator.blinding import Secret, blinded
 from unevolve.estimator.joint import join, weighted_mean
 
 TEMPLATE = PowerSpectrum(K_TABLE, wiggly_power(K_TABLE))
@@ -86,3 +87,18 @@ def test_parts_without_bao_do_not_add_up_to_a_distance():
     results = list(survey(np.random.default_rng(2), 120.0, count=6))
     each = np.mean([result["dilation"]["alpha_perpendicular"]["error"] for result in results])
     assert dilation.joined(results)[0]["alpha_perpendicular"]["error"] > 0.7 * each
+
+
+@pytest.mark.parametrize("phrase", ["one", "two", "three"])
+def test_blinding_moves_the_distances_by_its_offsets_and_parts_still_agree(phrase):
+    rng, secret = np.random.default_rng(3), Secret(phrase)
+    config = {"cosmology": {"free": []}, "estimator": {"iterations": 0}}
+    true = [next(survey(rng, side)) | {"provenance": {"config": config}} for side in (2500.0, 2000.0)]
+    joints = joined(*true), joined(*(blinded(each, secret, Cosmology(), TEMPLATE) for each in true))
+    before, after = (
+        [j["distances"]["bins"][0]["parameters"][name]["value"] for name in dilation.NAMES] for j in joints
+    )
+    offsets = secret.stretch(Cosmology(), 0.5)
+    assert np.subtract(after, before) == pytest.approx(offsets, abs=0.003) and np.abs(offsets).max() > 0.015
+    chi2 = [joint["agreement"]["tests"]["distances"]["chi2"] for joint in joints]
+    assert chi2[1] == pytest.approx(chi2[0], abs=1)

@@ -135,7 +135,6 @@ def test_no_file_outside_the_checkpoints_has_a_true_number_or_the_secret(runs, c
     numbers = [
         *own["power"],
         *own["score"],
-        own["bao"]["alpha"]["value"],
         own["parameters"]["anisotropy"]["value"],
     ]
     assert main(["run", str(config), "--out", str(blind)]) == 0

@@ -94,7 +94,7 @@ def blinded(result: Result, secret: Secret, start: Cosmology, template: PowerSpe
     # The fiducial is then an earlier estimate, and the errors are in proportion to it.
     follows = "cosmology" in result or config["estimator"]["iterations"] > 0
 
-    _move_bandpowers(shown, _factors(result, secret, start, template, alpha), follows)
+    _move_bandpowers(shown, *_factors(result, secret, start, template, alpha), follows)
     for name, entry in shown["parameters"].items():
         if not (describe(name).per_tracer or entry["degenerate"]):
             offset = anisotropy if name == "anisotropy" else secret.offset(name)
@@ -125,8 +125,8 @@ def blinded(result: Result, secret: Secret, start: Cosmology, template: PowerSpe
 
 def _factors(
     result: Result, secret: Secret, start: Cosmology, template: PowerSpectrum, alpha: float
-) -> np.ndarray:
-    """The hidden cosmology's bandpowers over the config's. The BAO move on from where they were found."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """The hidden cosmology's bandpowers over the config's; and those. Their BAO are where they were found."""
     k, weights = (np.array(result["quadrature"][word], float) for word in ("k", "weight"))
     k, smooth = np.where(weights > 0, k, k.max()), start.no_wiggle(template)
     found = result["bao"]["alpha"]["value"] if result["bao"] else 1.0
@@ -135,14 +135,15 @@ def _factors(
     def bandpowers(dilated: float, factor: np.ndarray | float) -> np.ndarray:
         return np.sum(weights * factor * smooth(k) * template(k / dilated) / smooth(k / dilated), 1)
 
-    factors = bandpowers(found + alpha, tilt) / bandpowers(found, 1.0)
+    own = bandpowers(found, 1.0)
+    factors = bandpowers(found + alpha, tilt) / own
     # Where the level is not measured, it stays the fiducial's.
     unmeasured = result["amplitude"]["free"] and "cosmology" not in result
-    return factors / np.average(factors, weights=result["modes"]) if unmeasured else factors
+    return factors / (np.average(factors, weights=result["modes"]) if unmeasured else 1), own
 
 
-def _move_bandpowers(shown: Result, factors: np.ndarray, follows: bool) -> None:
-    fiducial, power, window = (np.array(shown[key], float) for key in ("fiducial", "power", "window"))
+def _move_bandpowers(shown: Result, factors: np.ndarray, theory: np.ndarray, follows: bool) -> None:
+    power, window = (np.array(shown[key], float) for key in ("power", "window"))
     if follows:
         scales, joint = np.ones(len(shown["joint"]["labels"])), shown["joint"]
         scales[: len(factors)], square = factors, np.outer(factors, factors)
@@ -155,7 +156,7 @@ def _move_bandpowers(shown: Result, factors: np.ndarray, follows: bool) -> None:
         for key in ("covariance", "prior_covariance"):
             joint[key] = np.array(joint[key], float) * np.outer(scales, scales)
     else:
-        shown["power"] = power + window @ ((factors - 1) * fiducial)
+        shown["power"] = power + window @ ((factors - 1) * theory)
     bins = len(factors)
     # The catch-all bin is not moved, so it is not shown.
     for place, label in enumerate(shown["joint"]["labels"]):
