@@ -39,7 +39,7 @@ def run(task: Task[MomentsSettings], work: Workspace, host: Host) -> Product:
     }
     found |= {"power_over_prior": np.mean([meta["power"] for meta in metas], 0), "samples": metas}
     warnings = ["One sample has no spread: raise --count."] if len(metas) == 1 else []
-    if failed := sum(not meta["converged"] for meta in metas):
+    if failed := sum(not (meta["converged"] or meta.get("long_enough")) for meta in metas):
         warnings.append(f"{failed} samples did not converge: raise optimizer.max_evaluations.")
     least = np.mean([meta.get("least_effective", np.inf) for meta in metas])
     if least < _FEWEST_EFFECTIVE:
