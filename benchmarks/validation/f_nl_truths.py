@@ -3,7 +3,7 @@
     python benchmarks/validation/f_nl_truths.py OUT CLUSTERS [--runs 0 1 2] [--masses] [--mass-bins N]
 
 The boxes of `--runs` go through `init --for cosmology` and `run`. Every box is then measured by the estimator
-of the run whose pivot is nearest to its own estimate. A run that OUT holds already is kept as it is.
+whose estimate of it is nearest to that run's pivot. A run that OUT holds already is kept as it is.
 """
 
 import argparse
@@ -49,9 +49,9 @@ class Estimator:
 
 
 def nearest(estimators: list[Estimator], catalog: Path) -> dict[str, Any]:
-    found = estimators[0](catalog)
-    best = min(estimators, key=lambda each: abs(each.pivot - found["parameters"]["f_nl"]["value"]))
-    return found if best is estimators[0] else best(catalog)
+    found = [each(catalog) for each in estimators]
+    steps = [abs(own["parameters"]["f_nl"]["value"] - own["pivot"]["f_nl"]) for own in found]
+    return found[int(np.argmin(steps))]
 
 
 def from_power(catalog: Path, k_max: float, width: float, at: float | None = None) -> tuple[float, float]:
@@ -124,6 +124,8 @@ def main() -> None:
         "mean χ² over its degrees of freedom", np.mean([f["chi2"] / f["degrees_of_freedom"] for f in found])
     )
     report("all statistics", truths, np.array([list(f["parameters"]["f_nl"].values()) for f in found]))
+    shares = [sum(f["prior_shares"]["f_nl"].values()) for f in found]
+    print("the priors' mean share of the variance", np.mean(shares).round(2))
     config = RunDirectory(out / str(options.runs[0])).config()
     width = max(prior[1] for name, prior in config.parameters.priors.items() if "laplacian" in name)
     for k_max, terms in ((0.05, 1e-3), (config.bins.k_max, width)):
