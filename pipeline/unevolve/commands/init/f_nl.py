@@ -19,8 +19,8 @@ from unevolve.cosmology.mass_function import CRITICAL_DENSITY, heaviest_halos
 _CELLS, _LEAST_REACH = 48**3, 0.08
 #: The bins end at this share of the Nyquist frequency; and number about this many, since each is a statistic.
 _REACH, _BINS = 0.8, 5
-#: The error rests on the scatter of these mocks, and on the slope from four times the second number. They
-#: leave it uncertain by 4%, and about 3% wider than endless mocks would.
+#: The error rests on the scatter of these mocks, which outnumber a tracer's statistics fifteen times; and on
+#: the slope from four times the second number.
 _MOCKS, _ROW_MOCKS = 512, 12
 #: Fits are several times dearer in a survey; and for matter, whose signal is on small scales.
 _DEAR_MOCKS, _DEAR_ROW_MOCKS = 256, 8
