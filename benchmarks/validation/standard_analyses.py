@@ -25,6 +25,7 @@ from velocileptors.EPT.ept_fullresum_fftw import REPT
 from foreign_galaxies import COSMOLOGIES, REDSHIFT, SAMPLES, cosmology_of, galaxies_of, halos_of
 from unevolve.cosmology.model import Cosmology
 from unevolve.estimator.bao import BROADBAND_TERMS
+from unevolve.estimator.nuisance import amplitude_weights
 from unevolve.mesh.box import Box
 from unevolve.mesh.engines.choice import create_mesh
 from unevolve.mesh.paint.points import paint_points
@@ -174,6 +175,7 @@ def main() -> None:
         points, truth = galaxies_of(out, sample, box, number), cosmology_of(box)
         misses, errors, chi2 = fit_multipoles(grid, points, box)
         cosmology, power = Cosmology(**truth), np.array(result["fiducial"])
+        power *= amplitude_weights(power, np.array(result["covariance"])) @ result["power"]
         level = np.mean(power / cosmology.power(REDSHIFT)(np.array(result["k"])))
         alpha = alpha_error(
             result, cosmology, np.full(len(power), level), power, np.array(result["covariance"])

@@ -69,7 +69,7 @@ class Level:
         level = estimator.mapped(np.eye(len(self.flat)) - np.outer(self.flat, self.weights))
         return replace(level, root=estimator.root)
 
-    def raised(self, estimator: Estimator, data: np.ndarray, measured: np.ndarray) -> Estimator:
+    def raised(self, estimator: Estimator, measured: np.ndarray) -> Estimator:
         """A levelled estimator, brought to the level of the bandpowers `measured[0]`.
 
         The other rows of `measured` are the independent parts of their error, which joins the estimate's.
@@ -77,7 +77,8 @@ class Level:
         level, *errors = measured @ self.weights[: measured.shape[1]]
         bands = self.flat != 0
         scaled = estimator.mapped(np.diag(np.where(bands, level, 1)))
-        error = np.where(bands, estimator(data), 0) * np.linalg.norm(errors)
+        # In proportion to the model, as a fit to errors that followed the noisy estimate would come out low.
+        error = np.append(measured[0] / level, self.flat[measured.shape[1] :]) * np.linalg.norm(errors)
         return replace(scaled, offset=scaled.offset + (level - 1) * self.flat, root=np.c_[scaled.root, error])
 
 

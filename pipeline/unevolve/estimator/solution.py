@@ -101,7 +101,7 @@ def solution_of(
             names += learnt.labels
     deconvolved = level.levelled(deconvolved) if level else deconvolved
     if level and amplitude is not None:
-        deconvolved = level.raised(deconvolved, data, amplitude)
+        deconvolved = level.raised(deconvolved, amplitude)
 
     own, window, fallback = square(model.response, scored), np.diag(1.0 * scored[:bins]), np.zeros(bins, bool)
     if window.any() and settings.window != "deconvolved":
