@@ -137,6 +137,16 @@ def test_the_selection_from_magnitudes_ignores_a_shell_of_galaxies_and_finds_the
     assert flux_limit(magnitude) is None
 
 
+def test_the_selection_is_level_as_far_as_the_faintest_galaxy_is_seen(tmp_path):
+    rng = np.random.default_rng(6)
+    distance, redshift, magnitude = flux_limited(rng, 200_000)
+    seen = (magnitude < 12) & (magnitude - 5 * np.log10(distance * (1 + redshift)) < 25 - 23.5)
+    ra, dec = sky(rng, seen.sum())
+    Table({"ra": ra, "dec": dec, "z": redshift[seen], "K": magnitude[seen]}).write(tmp_path / "a.fits")
+    table = selection_table(opened(str(tmp_path / "a.fits"), magnitude="K"), Cosmology())
+    np.testing.assert_allclose(table(np.array([25, 50, 75])), table(np.array(100)), rtol=0.05)
+
+
 def test_weighted_counts_have_poissons_variance_at_every_depth():
     _, redshift, magnitude = flux_limited(np.random.default_rng(5), 200_000)
     redshift, magnitude = redshift[magnitude < 12], magnitude[magnitude < 12]

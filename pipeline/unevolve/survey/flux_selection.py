@@ -14,8 +14,8 @@ from unevolve.io.catalog import Catalog
 from unevolve.io.sky.flux_limited import refined
 from unevolve.survey.radial import Table, read_nz
 
-#: The galaxies that are lost in each step, which measure its slope to 7%.
-_STEP = 200
+#: The fewest galaxies in all; and the fewest among which one that is lost counts in full.
+_FEWEST, _FEWEST_WATCHED = 2000, 30
 #: In Mpc/h. Nearer than this a redshift is mostly peculiar velocity, and the selection is held level.
 _NEAREST = 5.0
 #: The greatest k-correction and evolution that is allowed for, in magnitudes for each unit of redshift.
@@ -25,7 +25,7 @@ _MOST_DIMMING = 10.0
 def flux_limit(magnitude: np.ndarray) -> float | None:
     """The magnitude at which the counts are cut off while still rising, if there is one."""
     known = magnitude[np.isfinite(magnitude)]
-    if len(known) < 10 * _STEP:
+    if len(known) < _FEWEST:
         return None
     limit = float(np.quantile(known, 0.998))
     before, last = np.histogram(known, limit - np.array([0.3, 0.15, 0.0]))[0]
@@ -49,7 +49,7 @@ def selection_table(catalog: Catalog, fiducial: Cosmology) -> Table:
     galaxies, where = refined(catalog), catalog.keys.section
     if (limit := flux_limit(galaxies.magnitude)) is None:
         raise InputError(
-            f'{where}.nz = "magnitudes" needs {10 * _STEP} or more apparent magnitudes with one sharp limit, '
+            f'{where}.nz = "magnitudes" needs {_FEWEST} or more apparent magnitudes with one sharp limit, '
             f'and {catalog.path} does not have them: set {where}.nz = "data"'
         )
     used = (galaxies.magnitude <= limit) & (galaxies.redshift > 0)
@@ -58,7 +58,7 @@ def selection_table(catalog: Catalog, fiducial: Cosmology) -> Table:
     low, high = catalog.keys.redshift_range or (0, np.inf)
     near, far = fiducial.comoving_distance([low, min(high, np.quantile(redshift, 0.999))])
     depth = distance[(distance >= near) & (distance <= far)]
-    if len(depth) < 2 * _STEP:
+    if len(depth) < _FEWEST / 5:
         raise InputError(f"{where}.redshift_range leaves too few galaxies of {catalog.path}: widen it")
 
     # Q is told by the farther half, whose structure averages out, so that the nearer keeps its own density.
@@ -88,13 +88,6 @@ def selection_table(catalog: Catalog, fiducial: Cosmology) -> Table:
 
 def _survival(start: np.ndarray, end: np.ndarray, at: np.ndarray) -> np.ndarray:
     """The share that lasts until `at`, from items that were each watched from `start` until their `end`."""
-    edges = np.unique([start.min(), *np.quantile(end, np.linspace(0, 1, len(end) // _STEP + 1)[1:])])
-
-    def time_before(times: np.ndarray) -> np.ndarray:
-        times = np.sort(times)
-        count = np.searchsorted(times, edges)
-        return np.append(0, np.cumsum(times))[count] + edges * (len(times) - count)
-
-    watched = np.diff(time_before(end) - time_before(start))
-    loss = np.histogram(end, edges)[0] * np.diff(edges) / np.maximum(watched, 1e-9)
-    return np.exp(-np.interp(at, edges, np.append(0, np.cumsum(loss))))
+    end = np.sort(end)
+    watched = np.searchsorted(np.sort(start), end, "right") - np.arange(len(end))
+    return np.exp(-np.interp(at, end, np.cumsum(1 / np.maximum(watched, _FEWEST_WATCHED)), left=0))

@@ -38,6 +38,8 @@ def with_linear_long_waves(
         max(float(cone.fiducial.comoving_distance(1 / epoch.a - 1)), 1.0),
     )
     weighted, weights = np.zeros(mesh.cells.shape, mesh.dtype), np.ones(mesh.cells.shape, mesh.dtype)
+    shell = (cone.positions(mesh)[1] / max(mesh.box.cell_size)).astype(np.intp)
+    count = 1 + max(mesh.comm.allgather(int(shell.max(initial=0))))
     for probe, modes in zip(probes, data, strict=True):
         bias = values.bias(probe.tracer.name)
         linear = bias.linear * np.maximum(cone.distances / middle, 0.1) ** bias.slope
@@ -45,7 +47,14 @@ def with_linear_long_waves(
         weight = np.asarray(probe.selection) * (probe.count_density * signal) * gain
         # The data are relative to the mean over their galaxies. That over their volume is nearer the truth.
         delta, volume = mesh.c2r(modes), weight * gain / (1 + weight * gain)
-        weighted += weight * ((1 + delta) / (1 + mean(mesh, volume * delta) / mean(mesh, volume)) - 1)
+        delta = (1 + delta) / (1 + mean(mesh, volume * delta) / mean(mesh, volume)) - 1
+        # What is alike all over a shell varies along the line of sight alone, and so has the gain b + f.
+        sums, areas = (
+            mesh.comm.allreduce(np.bincount(shell.ravel(), f.ravel(), count))
+            for f in (volume * delta, volume)
+        )
+        even = (sums / np.maximum(areas, 1e-30)).astype(mesh.dtype)[shell]
+        weighted += weight * (delta - even * (1 - gain / cone.spread(mesh, growth * (linear + rate * rates))))
         weights += weight * gain
     share = radial(mesh, lambda k: (k > 0) * np.exp(-((k * RADIUS) ** 2) / 2))
     return found + share * (mesh.r2c(weighted / weights) - found)

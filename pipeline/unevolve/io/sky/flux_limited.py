@@ -25,6 +25,8 @@ BLUEST = 1000.0
 _WIDEST, _DEEPEST = 5.0, 30.0
 #: The galaxies of a shell in which weights are normalised, which fixes their mean to a few percent.
 _SHELL = 400
+#: A redshift below this is mostly peculiar velocity.
+_NEAREST = 0.002
 #: Magnitudes beyond these, about the median, stand for none.
 _BRIGHTEST, _FAINTEST = -15.0, 6.0
 _PIECE = 2**18
@@ -122,17 +124,20 @@ def real_magnitudes(values: np.ndarray) -> np.ndarray:
     return np.where((offset > _BRIGHTEST) & (offset < _FAINTEST) & (values != 0), values, np.nan)
 
 
-def luminosity_weights(magnitude: np.ndarray, depth: np.ndarray, power: float) -> np.ndarray:
+def luminosity_weights(magnitude: np.ndarray, redshift: np.ndarray, power: float) -> np.ndarray:
     """Luminosity to a power, scaled at each depth so that Σ w = Σ w².
 
     The weighted density is then that of equal points with the same shot noise, at every distance, which is
-    what the selection, the likelihood and the mocks take it for. Within a shell, flux stands for luminosity.
+    what the selection, the likelihood and the mocks take it for. Magnitudes below 0 are absolute.
     """
     known = np.isfinite(magnitude)
-    offset = magnitude - (np.median(magnitude[known]) if known.any() else 0.0)
-    weight = 10 ** (-0.4 * power * np.where(known, offset, 0))
+    if not known.any():
+        return np.ones(len(magnitude))
+    usual, depth = np.median(magnitude[known]), np.maximum(redshift, _NEAREST)
+    absolute = np.where(known, magnitude, usual) - (5 * np.log10(depth) if usual > 0 else 0)
+    weight = 10 ** (-0.4 * power * (absolute - np.median(absolute)))
     shells = np.array_split(np.argsort(depth, kind="stable"), max(len(depth) // _SHELL, 1))
     middles, scales = np.transpose(
         [(depth[shell].mean(), weight[shell].sum() / np.sum(weight[shell] ** 2)) for shell in shells]
     )
-    return weight * np.interp(depth, middles, scales)
+    return weight * np.exp(np.interp(depth, middles, np.log(scales)))
