@@ -105,7 +105,7 @@ def _flow(view: LocalView, plane: Slice, reach: float | None, figure: Figure) ->
         steps[every], steps[every], u, v, angles="xy", scale_units="xy", scale=450 * _ARROWS / width,
         width=0.0016, color="#222222", pivot="middle",
     )  # fmt: skip
-    axes.quiverkey(arrows, 0.85, 1.02, 500, "500 km/s", labelpos="E")
+    axes.quiverkey(arrows, 0.82, -0.065, 500, "500 km/s", labelpos="E")
     for name, place in view.landmarks.items():
         near = abs(place[3 - sum(plane.axes)]) < 5 + 0.17 * np.linalg.norm(place)
         if near and np.abs(place).max() < (reach or np.inf):
