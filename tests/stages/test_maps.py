@@ -154,19 +154,25 @@ def test_bad_requests_name_their_remedy(folder, monkeypatch, capfd, arguments, w
 
 
 def test_exports_place_the_same_velocity_at_the_same_point_on_any_axes(folder):
-    place, vectors = SkyCoord([30, 100, 250], [40, -20, 10], [30, 50, 40], unit=("deg", "deg", "Mpc")), []
-    for axes, frame in (("equatorial", "icrs"), ("galactic", "galactic"), ("supergalactic", "supergalactic")):
-        position, parts = place.transform_to(frame).cartesian.xyz.value, []
+    def exported(axes):
         for axis in "xyz":
             export(folder / "a", f"velocity_{axis}_map", folder / "v.fits", MPI.COMM_SELF, axes)
             values, header = fits.getdata(folder / "v.fits", header=True)
-            pixels = WCS(header).world_to_pixel_values(*position[::-1])[::-1]
-            parts.append(map_coordinates(values.astype(float), pixels, order=1))
-        assert (header["BUNIT"], header["WCSNAME"]) == ("km/s", axes)
-        vectors.append(
-            SkyCoord(*parts, frame=frame, representation_type="cartesian").icrs.cartesian.xyz.value
-        )
-    np.testing.assert_allclose(vectors[1:], [vectors[0]] * 2, atol=0.25 * np.std(vectors[0]))
+            assert (header["BUNIT"], header["WCSNAME"]) == ("km/s", axes)
+            yield np.array(values, float), WCS(header)
+
+    def equatorial(vectors, frame):
+        axes = SkyCoord([0, 90, 0], [0, 0, 90], unit="deg", frame=frame).icrs.cartesian.xyz.value
+        return axes @ np.array(vectors)
+
+    plain, nodes = list(exported("equatorial")), np.array([[5, 7, 9], [8, 6, 7], [6, 9, 8]])
+    for frame in ("galactic", "supergalactic"):
+        turned = list(exported(frame))
+        places = equatorial(turned[0][1].pixel_to_world_values(*nodes[::-1])[::-1], frame)
+        wanted = [
+            map_coordinates(v, wcs.world_to_pixel_values(*places[::-1])[::-1], order=1) for v, wcs in plain
+        ]
+        np.testing.assert_allclose(equatorial([v[tuple(nodes)] for v, _ in turned], frame), wanted, atol=0.1)
 
     export(folder / "a", "density_map", folder / "d.h5", MPI.COMM_SELF)
     result = unevolve.load_result(folder / "a")
