@@ -47,7 +47,7 @@ def simulate(path: Path, size: float = 400.0, side: int = 256) -> None:
     now = Epoch(COSMOLOGY, 1.0, None, Cone((0.0, 0.0, 0.0), COSMOLOGY, 0.0, 1.0))
     motion = ParticleMesh(10, 0.1, (2 * side,) * 3)(mesh, linear, now)[0]
     places = [motion.displacement[a] + along(a, q) for a, q in enumerate(lattice(mesh, []).origin)]
-    speeds = [100 * COSMOLOGY.growth_rate(1.0) * v for v in motion.velocities]
+    speeds = [100 * COSMOLOGY.growth_rate(1.0) * v for v in motion.velocities or ()]
     rows = np.stack([*places, *speeds], axis=-1, dtype="f4").reshape(-1, 6)
     del motion, places, speeds
     halos = friends_of_friends(MPI.COMM_SELF, rows, np.arange(side**3), (size,) * 3, 0.2 * size / side, 8)

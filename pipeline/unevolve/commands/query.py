@@ -163,12 +163,19 @@ class Maps:
             return result
 
         about, places = self.about, sight * np.maximum(distance, 0.1)[:, None]
-        columns = found["vpec"], error, found["delta"], np.sqrt(found["delta_variance"]), distance
-        columns += (error / self.cosmology.speed_per_length(1 / (1 + cosmological)),)
+        columns = {
+            "vpec": found["vpec"],
+            "vpec_error": error,
+            "delta": found["delta"],
+            "delta_error": np.sqrt(found["delta_variance"]),
+            "distance": distance,
+            "distance_error": error / self.cosmology.speed_per_length(1 / (1 + cosmological)),
+        }
         shared = whole(places, 0), whole(np.sqrt(found["shared"]), 0)
         correlated = Correlated(*shared, about["external"], about["lengths"], about["shares"])
         ra, dec = angles(targets.sight)
-        result = Velocities(ra, dec, targets.redshift, *map(whole, columns), whole(outside, True), correlated)
+        filled = {name: whole(values) for name, values in columns.items()} | {"outside": whole(outside, True)}
+        result = Velocities(ra, dec, targets.redshift, **filled, _correlated=correlated)
         return result, whole(orbit)
 
     def _within_groups(
@@ -246,7 +253,7 @@ def query_file(
         for number, path in enumerate(paths):
             check_destination(maps.run, path)
             check_target(path)
-            if any(path.resolve() == Path(other).resolve() for other in (at, *paths[:number])):
+            if any(path.resolve() == other.resolve() for other in (Path(at), *paths[:number])):
                 raise InputError(f"{path} is named twice, and would be overwritten: choose another path")
     targets = maps.targets(at, overrides)
     found = maps.at(targets)[0]

@@ -68,12 +68,16 @@ def local_view(
         )
     slices = [each for each in slices if each.observed.sum() > _WORTH * max(s.observed.sum() for s in slices)]
 
-    sight = directions(*np.meshgrid(np.arange(179.5, -180, -1), np.arange(-89.5, 90)), "galactic")
+    longitude, latitude = np.meshgrid(np.arange(179.5, -180, -1), np.arange(-89.5, 90))
+    sight = directions(longitude, latitude, "galactic")
     shells = [
         Shell(r, read(density, r * sight), np.sum(velocity(r * sight) * sight, -1), observed(r * sight))
         for r in sky.near + (sky.far - sky.near) * np.array(_SHELLS)
     ]
-    places = {name: directions(lon, lat, "galactic") * r for name, (lon, lat, r) in LANDMARKS.items()}
+    places = {
+        name: directions(np.array(lon), np.array(lat), "galactic") * r
+        for name, (lon, lat, r) in LANDMARKS.items()
+    }
     known = {name: place for name, place in places.items() if probe.tracer.measured and observed(place[None])}
     return LocalView(
         slices,

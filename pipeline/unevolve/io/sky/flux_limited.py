@@ -73,12 +73,14 @@ def _refine(catalog: Catalog) -> Refined:
     used = np.flatnonzero(np.all(tests, axis=0))
     if not used.size:
         return Refined(table)
-    sight = directions(*(table[used, :2] * sky.degrees).T, chosen.frame)
+    longitude, latitude = (table[used, :2] * sky.degrees).T
+    sight = directions(longitude, latitude, chosen.frame)
     redshift, groups = table[used, 2] / sky.per_redshift, None
     if keys.groups:
-        alone = -np.arange(len(used))
-        labels = np.where(labels[used] > 0, labels[used], alone) if chosen.groups else None
-        labels = find_groups(sight, to_cmb(redshift, sight, keys.frame)) if labels is None else labels
+        if chosen.groups:
+            labels = np.where(labels[used] > 0, labels[used], -np.arange(len(used)))
+        else:
+            labels = find_groups(sight, to_cmb(redshift, sight, keys.frame))
         found, number = describe_groups(sight, redshift, labels)
         galaxies = Galaxies(sight, to_cmb(redshift, sight, keys.frame), number)
         if chosen.groups:

@@ -84,7 +84,7 @@ def describe_groups(sight: np.ndarray, redshift: np.ndarray, labels: np.ndarray)
     """The groups of galaxies that share a label; and each galaxy's number among them, or −1."""
     _, place, members = np.unique(labels, return_inverse=True, return_counts=True)
     middle = np.transpose([np.bincount(place, axis, len(members)) for axis in sight.T])
-    middle /= np.maximum(np.linalg.norm(middle, axis=1, keepdims=True), 1e-12)
+    middle = middle / np.maximum(np.linalg.norm(middle, axis=1, keepdims=True), 1e-12)
     mean = np.bincount(place, redshift, len(members)) / members
 
     def rms(squares: np.ndarray, usual: float) -> np.ndarray:

@@ -74,7 +74,7 @@ def _rows_of(table: Any) -> Rows:
         raise InputError(f"a path or a table with named columns is needed, not {type(table).__name__}")
     arrays = {}
     for name in names:
-        values = np.ma.atleast_1d(np.ma.asarray(getattr(table[name], "value", table[name])))
+        values: Any = np.ma.atleast_1d(np.ma.asarray(getattr(table[name], "value", table[name])))
         values = values.astype(float).filled(np.nan) if values.dtype.kind in "iuf" else values.data
         unit = str(getattr(table[name], "unit", None) or "")
         arrays[str(name)] = Array(values.shape, values.dtype, values.__getitem__, {"unit": unit})
@@ -105,7 +105,8 @@ def read_targets(source: Any, keys: DataSection, frames: Mapping[str, str]) -> T
 
     column = label(rows, chosen.position[2:])
     frame = asked or names_rest_frame(column) or frames.get(column)
-    sight = directions(*(np.where(np.isfinite(a), a, np.nan) for a in (longitude, latitude)), chosen.frame)
+    longitude, latitude = (np.where(np.isfinite(each), each, np.nan) for each in (longitude, latitude))
+    sight = directions(longitude, latitude, chosen.frame)
     reading = f"{name}: {label(rows, chosen.position)} are read as {chosen.frame} angles and "
     reading += f'{"cz" if sky.per_redshift > 1 else "z"} in the frame "{frame or "cmb"}"'
     reading += "." if frame else "; --set data.frame=heliocentric changes that."
