@@ -1,6 +1,7 @@
 """Cosmological parameters, through `init --for cosmology` and the real stages."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,9 +9,13 @@ import pytest
 import unevolve
 from unevolve.commands.inspect import config_for
 from unevolve.config import config_from_dict, load_config
+from unevolve.config.cosmology import DILATIONS
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
-from unevolve.estimator.cosmology import warnings
+from unevolve.estimator.compression import Samples
+from unevolve.estimator.cosmology import headline, warnings
+from unevolve.estimator.linearised import Linearised
+from unevolve.estimator.settings import EstimatorSettings
 
 MATTER = {
     "box": {"size": 480.0, "mesh": 24},
@@ -84,6 +89,18 @@ def test_the_amplitude_of_a_tracer_of_unknown_bias(tmp_path, no_figures):
     true = Cosmology(sigma8=1.0).power(0.5)(result.k)
     assert not result.amplitude["free"] and np.abs((result.power - true) / result.error).max() < 3
     assert np.all(result.error / result.power > 1.8 * sigma8["error"] / sigma8["value"])
+
+
+def test_an_estimate_beyond_its_limits_keeps_the_errors_of_what_follows():
+    settings = EstimatorSettings.of(config_from_dict(MATTER))
+    settings = replace(settings, free=("sigma8",), survey=True)
+    names, fiducial = ("sigma8", *DILATIONS), np.array([0.8, 1, 1])
+    noise = 0.1 * np.random.default_rng(0).standard_normal((200, 3))
+    slopes = [np.tile(unit, (8, 1)) for unit in np.eye(3)]
+    model = Linearised(Samples(names, fiducial, fiducial, noise, np.zeros((3, 3)), slopes, 200), np.eye(3))
+    inside, beyond = (headline(settings, model, np.array(x)) for x in (fiducial, [0.1, 0.6, 1.4]))
+    for name, own in inside["distances"]["parameters"].items():
+        assert beyond["distances"]["parameters"][name]["error"] == pytest.approx(own["error"], rel=0.2)
 
 
 def test_an_unmeasured_parameter_draws_a_warning():

@@ -123,9 +123,9 @@ def estimates(
 
     def shown(vector: np.ndarray) -> np.ndarray:
         values = physical(samples, vector)
-        # A distance is linear in its dilation. Held at a limit, that would take its error away.
-        dilations = {name: values[name] for name in DILATIONS if name in values}
-        inside = Point(settings, {**Point.nearest(settings, values).values, **dilations})
+        # What is derived is linear in these. Held at a limit, they would take its error away.
+        factors = {name: values[name] for name in (*DILATIONS, "sigma8", "growth_rate") if name in values}
+        inside = Point(settings, {**Point.nearest(settings, values).values, **factors})
         own = [*(values[name] for name in free), *(of(inside) for of in derived.values())]
         return np.array([*own, *(values[name] for name in fitted)])
 
