@@ -163,7 +163,9 @@ def build_parser() -> argparse.ArgumentParser:
     compare.add_argument(
         "--range", type=float, nargs=2, metavar="CZ", help="in km/s (default: from 2000, within the survey)"
     )
-    compare.add_argument("--scatter", type=float, metavar="V", help="km/s, in place of the velocities' errors")
+    compare.add_argument(
+        "--scatter", type=float, metavar="V", help="km/s, in place of the velocities' errors"
+    )
     command("sample", "draw posterior samples of the initial field", "config", "out", "count", "set", "n")
     ics = command("ics", "write initial conditions from a sample", "directory", "to", "n")
     ics.add_argument("--sample", type=int, default=0, metavar="I", help="which one (default: 0)")

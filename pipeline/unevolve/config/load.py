@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from unevolve.config import sections
-from unevolve.config.blinding import BlindingSection, check_blinding
 from unevolve.config.background import check_background
+from unevolve.config.blinding import BlindingSection, check_blinding
 from unevolve.config.calibration import check_calibration
 from unevolve.config.cosmology import check_cosmology
 from unevolve.config.data import DataSection
