@@ -117,9 +117,8 @@ def validate(
         }
     if bao_spectra and result["bao"]:
         alike = np.allclose(expected[:, :bins], expected[0, :bins])
-        fits: list[Any]
         true_fits, fits = (
-            [fit_bao({**result, "power": p}, *bao_spectra) for p in (fiducial + each)[:, :bins]]
+            [fit_bao({**result, "power": p}, *bao_spectra) or {} for p in (fiducial + each)[:, :bins]]
             for each in (expected[:1] if alike else expected, estimates)
         )
         found["alpha"] = alpha = _alpha_coverage(true_fits, fits)
