@@ -26,7 +26,7 @@ def analysed(folder, **sections):
         "cosmology": {"power": str(folder / "power.txt")},
         "model": {"dynamics": "linear"},
         "truth": {"solver": "model"},
-        "bins": {"width": 0.015, "k_max": 0.18},
+        "bins": {"width": 0.015, "k_max": 0.15},
         "estimator": {"mocks": 8},
     }
     unevolve.run(config | sections, folder / "run")

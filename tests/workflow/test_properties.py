@@ -77,7 +77,9 @@ def reused(before, after):
         (task.stage, task.member.get("kind")): task
         for task in reversed(after.tasks)
         if task.fingerprint in kept
-        and task.stage not in ("assemble", "coverage", "report")
+        # The first of these record the whole config; and a cosmology's pivot needs a hundred tasks.
+        and task.stage not in ("assemble", "coverage", "report", "maps")
+        and task.name != "pilot-moved-pivot"
         and not task.round
     }
     wanted = set(kinds.values())
