@@ -39,7 +39,9 @@ def set_halos(settings: Settings, request: Request, density: float, side: float 
     spacing = (least / _MEMBERS / (CRITICAL_DENSITY * cosmology.omega_m)) ** (1 / 3)
     share = np.minimum((side or np.inf) / size, 1)
     particles = np.array([even_side(n) for n in share * np.maximum(size / spacing, 3 * mesh)])
-    mark = "" if particles.prod() <= _MOST_PARTICLES or "halos.particles" in request.keys else "# "
+    # A survey has no small box, so halos would multiply its cost: there they are only offered.
+    affordable = particles.prod() <= _MOST_PARTICLES and "origin" not in settings["box"]
+    mark = "" if affordable or "halos.particles" in request.keys else "# "
     whole = np.rint(particles / share).astype(int)
     halos[f"{mark}particles"] = per_axis(whole), f"mocks that resolve halos of {least:.1e} M_sun/h"
     if not weighted and "halos.hod" not in request.keys:
