@@ -55,7 +55,7 @@ FITTED = (
 )
 #: The run that has a kind of checkpoint, where the simulated one does not.
 SOURCES = dict.fromkeys(("ingest", "refine"), "measured") | dict.fromkeys(
-    ("select", "tracers", "small", "pivot"), "fitted"
+    ("select", "tracers", "small", "pivot", "blind"), "fitted"
 )
 KINDS = (*STAGES, "state")
 PATIENCE_SECONDS = 120
@@ -65,15 +65,16 @@ class Campaign:
     def __init__(self, folder, seed):
         self.folder, self.random, self.config = folder, random.Random(seed), write_config(folder)
         self.shifts, self._runs = [], 0
+        (folder / "secret.txt").write_text("a phrase that only these tests know")
         self.options = {
             "simulated": VALIDATED,
-            "fitted": FITTED,
+            "fitted": (*FITTED, "--set", f"blinding.secret={folder / 'secret.txt'}"),
             "measured": ("--set", f"data.field={folder / 'data.npy'}", *REFINED),
         }
         unevolve("run", self.config, "--out", folder / "simulated", *VALIDATED)
         unevolve("export", folder / "simulated", "data", "--to", folder / "data.npy")
         unevolve("run", self.config, "--out", folder / "measured", *self.options["measured"])
-        unevolve("run", self.config, "--out", folder / "fitted", *FITTED)
+        unevolve("run", self.config, "--out", folder / "fitted", *self.options["fitted"])
 
     def kill_repeatedly(self, kills):
         """Kill one run until it finishes or `kills` are spent, then finish it. The number of kills."""

@@ -22,5 +22,5 @@ def test_a_killed_run_ends_with_the_undisturbed_result(campaign):
 def test_every_kind_of_checkpoint_is_named_when_damaged_and_made_again(campaign):
     harms = dict(zip(KINDS, itertools.cycle(HARMS)))
     campaign.damage({kind: harms.pop(kind) for kind in ("ingest", "refine", "state")})
-    campaign.damage({kind: harms.pop(kind) for kind in ("select", "tracers", "small", "pivot")})
+    campaign.damage({kind: harms.pop(kind) for kind in ("select", "tracers", "small", "pivot", "blind")})
     campaign.damage(harms)
