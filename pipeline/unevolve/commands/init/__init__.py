@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,7 @@ from unevolve.config import config_from_dict
 from unevolve.config.data import DataSection
 from unevolve.config.keys import read_section
 from unevolve.config.load import apply_override
-from unevolve.config.sections import BoxSection, CalibrationSection
+from unevolve.config.sections import BinsSection, BoxSection, CalibrationSection
 from unevolve.config.spectra import CosmologySection
 from unevolve.errors import InputError
 from unevolve.io.columns import sky_frame
@@ -67,6 +68,8 @@ def settings_for(
     turned = {word: value for word, value in tables.get("box", {}).items() if word == "rotation"}
     rotation = read_section(BoxSection, "box", {"size": 1.0, "mesh": 2, **turned}, Path()).rotation
     request = Request(given, given_keys, data_keys(overrides), estimated, small.size, goal, rotation, turn)
+    if "bins.k_max" in given_keys:
+        request = replace(request, k_max=read_section(BinsSection, "bins", tables["bins"], Path()).k_max)
     # The config is printed, so nothing is known of where it will be saved.
     absolute = os.path.abspath(path)
     count = float(found.count if isinstance(found, CatalogDescription) else 0)

@@ -1,6 +1,7 @@
 """The box about a survey, turned to fit it where that pays."""
 
 import itertools
+from functools import partial
 
 import numpy as np
 from scipy.optimize import minimize
@@ -24,9 +25,8 @@ def set_box(settings: Settings, request: Request, ends: np.ndarray, depth: float
     gap, cosmology = float(np.clip(_GAP * depth, *_GAP_LIMITS)), cosmology_of(settings, request)
     rotation, sides = request.rotation, np.ptp(ends, axis=0) + gap
     free = not request.keys & {"box.size", "box.origin", "box.rotation"} and request.goal != "maps"
-    large = (
-        "box.mesh" not in request.keys and tracer_mesh(cosmology, sides, density, False).prod() > _MANY_CELLS
-    )
+    mesh_for = partial(tracer_mesh, cosmology, density=density, periodic=False, k_max=request.reach)
+    large = "box.mesh" not in request.keys and mesh_for(sides).prod() > _MANY_CELLS
     if request.turn or (free and large):
         best, volume = tightest(ends, gap)
         rotation = rotation or (best if request.turn or volume < _WORTH * sides.prod() else None)
@@ -34,7 +34,7 @@ def set_box(settings: Settings, request: Request, ends: np.ndarray, depth: float
     low, high = ends.min(0), ends.max(0)
 
     size = request.size(np.ceil((high - low + gap) / 10) * 10)
-    mesh = np.array(request.value("box.mesh", tracer_mesh(cosmology, size, density, periodic=False)))
+    mesh = np.array(request.value("box.mesh", mesh_for(size)))
     if "box.size" not in request.keys:
         size = np.maximum(size, np.ceil((high - low) / np.maximum(1 - 6 / mesh, 0.2) / 10) * 10)
     settings["box"] = {
@@ -54,7 +54,7 @@ def _finer(request: Request, cosmology: CosmologySection, cell: np.ndarray, dens
     """Says what is given up where a large survey's cells are coarser than a small one's would be."""
     small = np.full(3, 64 * cell.max())
     gain = tracer_mesh(cosmology, small, density, periodic=False).max() / 64
-    worth = gain > 1.1 and "box.mesh" not in request.keys
+    worth = gain > 1.1 and not request.keys & {"box.mesh", "bins.k_max"}
     return f": enough for the BAO; {gain:.1f} times as many would reach smaller scales" if worth else ""
 
 

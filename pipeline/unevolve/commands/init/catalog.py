@@ -53,7 +53,8 @@ def for_catalog(settings: Settings, request: Request, path: str, found: CatalogD
     longest = longest_side(size, CELL)
     longest = min(longest, side) if complete else longest
     mesh = np.array([2 * next_fast_len(max(1, round(n / 2)), True) for n in size / size.max() * longest])
-    mesh = tracer_mesh(cosmology_of(settings, request), size, density) if tracers else mesh
+    if tracers:
+        mesh = tracer_mesh(cosmology_of(settings, request), size, density, k_max=request.reach)
     set_frame(settings, request, size, mesh, source)
 
     data["catalog"] = path, f"{found.count} points"

@@ -4,16 +4,20 @@ import numpy as np
 
 from unevolve.commands.init.calibration import is_uneven
 from unevolve.commands.init.halos import set_halos
-from unevolve.commands.init.settings import Request, Settings, cosmology_of, per_axis, rounded
+from unevolve.commands.init.settings import (
+    COSMOLOGY_REACH,
+    Request,
+    Settings,
+    cosmology_of,
+    per_axis,
+    rounded,
+)
 from unevolve.commands.init.tracers import model_error
 from unevolve.config.cosmology import FEWEST_ROW_MOCKS
 from unevolve.config.fidelity import even_side
 
 #: The covariance needs many mocks, and so a smaller box than bandpowers do: this many cells, and Mpc/h.
 _CELLS, _SHORTEST = 32, 260.0
-#: The share of the bandpowers' reach in k that is used for tracers. At z = 0.5 that is k = 0.25 h/Mpc, about
-#: where one-loop analyses of the power spectrum stop.
-_REACH = 0.8
 #: Small mocks, for the covariance of about 50 statistics; those that each tracer parameter is injected into;
 #: and mocks of the full size, which widen the errors by up to 6%.
 _SMALL_MOCKS, _ROW_MOCKS, _FULL_MOCKS = 160, 8, 8
@@ -72,10 +76,10 @@ def _set_weights(settings: Settings, request: Request, count: float) -> None:
 
 def _to_larger_scales(settings: Settings, request: Request) -> None:
     mesh, bins = np.resize(settings["box"]["mesh"][0], 3), settings["bins"]
-    count = max(1, round(_REACH * bins["k_max"][0] / bins["width"][0]))
+    count = max(1, round(COSMOLOGY_REACH * bins["k_max"][0] / bins["width"][0]))
     bins["k_max"] = rounded(count * bins["width"][0], 6), ""
     if "catalog" in settings["data"] and "box.mesh" not in request.keys:
-        mesh = np.array([even_side(_REACH * side) for side in mesh])
+        mesh = np.array([even_side(COSMOLOGY_REACH * side) for side in mesh])
         settings["box"]["mesh"] = per_axis(mesh), settings["box"]["mesh"][1]
         if "particles" in settings["truth"]:
             settings["truth"]["particles"] = per_axis(2 * mesh), "of the mocks"

@@ -23,6 +23,9 @@ SIDES = (16, 256)
 _BAO_CELL = 7.0
 #: A simulation with at most this many particles for each cell's side is copied by the mocks, not refined.
 _COARSE = 2
+#: The share of the bandpowers' reach in k that a tracer's cosmology uses. At z = 0.5 that is k = 0.25 h/Mpc,
+#: about where one-loop analyses of the power spectrum stop.
+COSMOLOGY_REACH = 0.8
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,13 @@ class Request:
     #: That of --set box.rotation; and whether --turn asks for the best one.
     rotation: tuple[float, float, float] | None = None
     turn: bool = False
+    #: That of --set bins.k_max.
+    k_max: float = math.inf
+
+    @property
+    def reach(self) -> float:
+        """The wavenumber beyond which a tracer's cells need not be fine, before the goal coarsens them."""
+        return self.k_max / (COSMOLOGY_REACH if self.goal == "cosmology" else 1)
 
     def value(self, name: str, otherwise: Any) -> Any:
         return attrgetter(name)(self.config) if name in self.keys else otherwise

@@ -53,11 +53,15 @@ def model_error(cosmology: CosmologySection) -> float:
 
 
 def tracer_mesh(
-    cosmology: CosmologySection, size: np.ndarray, density: float, periodic: bool = True
+    cosmology: CosmologySection,
+    size: np.ndarray,
+    density: float,
+    periodic: bool = True,
+    k_max: float = math.inf,
 ) -> np.ndarray:
-    widest, narrowest = math.pi / (
-        np.array(_NYQUIST if periodic else _SURVEY_NYQUIST) * reach(cosmology, density, size.prod())
-    )
+    """`k_max` is where the user ends the bins."""
+    k_max = min(k_max, reach(cosmology, density, size.prod()))
+    widest, narrowest = math.pi / (np.array(_NYQUIST if periodic else _SURVEY_NYQUIST) * k_max)
     cell = np.clip(density ** (-1 / 3) / 2, narrowest, widest)
     return np.array([even_side(n) for n in size / size.max() * longest_side(size, float(cell))])
 
@@ -67,7 +71,7 @@ def set_tracers(settings: Settings, request: Request, density: float, periodic: 
     size, mesh = (np.resize(settings["box"][word][0], 3) for word in ("size", "mesh"))
     cosmology, model = cosmology_of(settings, request), settings["model"]
     held = math.pi / np.max(size / mesh) / _NYQUIST[0] * 1.05
-    set_bins(settings, size, min(reach(cosmology, density, size.prod()), held))
+    set_bins(settings, size, min(reach(cosmology, density, size.prod()), held, request.reach))
     model.pop("error_power", None)
     # With less to hold it back, the fit of a dense sample creeps on for hundreds of steps, to no gain.
     allowance = model_error(cosmology)
