@@ -16,6 +16,10 @@ from unevolve.estimator.compression import Samples
 from unevolve.estimator.cosmology import headline, warnings
 from unevolve.estimator.linearised import Linearised
 from unevolve.estimator.settings import EstimatorSettings
+from unevolve.launch.inheritance import inherited
+from unevolve.launch.run import Run
+from unevolve.store.rundir import RunDirectory
+from unevolve.workflow.builder import REVISIONS
 
 MATTER = {
     "box": {"size": 480.0, "mesh": 24},
@@ -138,3 +142,26 @@ def test_init_writes_a_config_for_it(tmp_path):
 def test_what_cannot_work_is_refused(key, message):
     with pytest.raises(InputError, match=message):
         config_from_dict(MATTER, ".", [key])
+
+
+@pytest.mark.parametrize("goal", ["bandpowers", "cosmology"])
+def test_init_suits_the_cells_to_bins_that_end_sooner(tmp_path, goal):
+    np.save(tmp_path / "a.npy", np.random.default_rng(0).uniform(0, 600, (60000, 3)))
+    configs = []
+    for keys in ([], ["bins.k_max=0.12"], ["bins.k_max=0.5"]):
+        (tmp_path / "a.toml").write_text(config_for(tmp_path / "a.npy", keys, goal))
+        configs.append(load_config(tmp_path / "a.toml"))
+    plain, sooner, later = configs
+    assert later.box.mesh == plain.box.mesh and 1.4 < np.pi * sooner.box.mesh[0] / 600 / 0.12 < 2.4
+    assert sooner.model.smoothing * 0.12 == pytest.approx(plain.model.smoothing * plain.bins.k_max, rel=0.1)
+
+
+def test_fits_of_a_cosmology_with_earlier_statistics_are_made_again(tmp_path):
+    run = Run.of(config_from_dict(MATTER), tmp_path)
+    record = run.record() | {"revisions": REVISIONS}
+    record["tasks"] = [task | {"checkpoint": f"{task['name']}-old"} for task in record["tasks"]]
+    assert set(inherited(record, RunDirectory(tmp_path)).values()) == {
+        "select-old",
+        "simulate-old",
+        "calibrate-old",
+    }

@@ -14,7 +14,7 @@ from unevolve.config.views import FromHalos, code_versions
 from unevolve.errors import InputError
 from unevolve.store.checkpoint import Checkpoint, DamagedCheckpoint
 from unevolve.store.rundir import RunDirectory
-from unevolve.workflow.builder import REVISIONS
+from unevolve.workflow.builder import revisions_of
 from unevolve.workflow.graph import build_graph
 from unevolve.workflow.task import Task
 
@@ -36,12 +36,13 @@ def inherited(record: Mapping[str, Any], directory: RunDirectory, queued: bool =
         return names
     recorded, revisions = {t["name"]: t["checkpoint"] for t in record["tasks"]}, record.get("revisions")
     wrong = set() if revisions else _wrong_in_releases(config, record, tasks, None if queued else directory)
+    current = revisions_of(config)
     for task in tasks:
         if task.stage == "select" and task.name not in recorded:
             continue  # the releases' tasks each found the same for themselves
         # An earlier round's estimate only sets the next fiducial, and any fiducial will do.
         exempt = queued if task.publishes else task.stage == "assemble"
-        revised = (revisions or {}).get(task.stage, 1) != REVISIONS.get(task.stage, 1) and not exempt
+        revised = (revisions or {}).get(task.stage, 1) != current.get(task.stage, 1) and not exempt
         if revised or task in wrong or task.name not in recorded or wrong & set(task.needs.values()):
             wrong.add(task)
         elif recorded[task.name] != task.checkpoint:

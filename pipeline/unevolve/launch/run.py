@@ -22,7 +22,7 @@ from unevolve.parallel import on_root
 from unevolve.store.checkpoint import Checkpoint, DamagedCheckpoint
 from unevolve.store.digest import Inputs, digest_inputs
 from unevolve.store.rundir import RunDirectory
-from unevolve.workflow.builder import REVISIONS, by_content
+from unevolve.workflow.builder import by_content, revisions_of
 from unevolve.workflow.graph import build_graph, input_files
 from unevolve.workflow.task import Task
 
@@ -125,7 +125,7 @@ class Run:
             "digests": self.inputs.digests,
             "seen": self.inputs.seen,
             "settings": code_versions(self.config),
-            "revisions": REVISIONS,
+            "revisions": revisions_of(self.config),
             "inherited": self.inheritance,
             "tasks": [{word: getattr(task, word) for word in words} for task in self.tasks],
         }

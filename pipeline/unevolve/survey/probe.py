@@ -31,6 +31,7 @@ from unevolve.survey.radial import levelled, radial_shells
 from unevolve.survey.selection import Census, Window, restored
 from unevolve.survey.sky import Sky
 from unevolve.survey.source import ArraySource, CatalogSource, MeshSource, open_source
+from unevolve.survey.unblurring import unblurred
 
 #: Halos that are weighted by mass follow the matter to about this share of their unweighted shot noise.
 _MASS_WEIGHTED = 0.5
@@ -163,11 +164,15 @@ class Probe:
         return product(self.mesh.r2c(field), self._gaussian())
 
     def unsmoothed(self, data: np.ndarray) -> np.ndarray:
-        """A data vector before smoothing, up to the Nyquist frequency, if it has no white noise."""
+        """A data vector under the weights of `taper`; and before smoothing, if it has no white noise."""
         if self.tracer.noise_power != 0:
-            return data
-        gaussian, below = self._gaussian(), radial(self.mesh, lambda k: k < self.mesh.box.nyquist)
-        return product(data, below / np.maximum(gaussian, 1e-4))
+            return self.tapered(data)
+        mesh, below = self.mesh, radial(self.mesh, lambda k: k < self.mesh.box.nyquist)
+        if self.selection is None:
+            return product(data, below / np.maximum(self._gaussian(), 1e-4))
+        # Division would blow up the step at the survey's edge, and fill the short waves with the long ones.
+        contrast = unblurred(mesh, mesh.c2r(data) * self._coverage, self._gaussian(), self.seen)
+        return product(mesh.r2c(contrast * self.taper() / np.where(self.seen, self.selection, 1)), below)
 
     def observe(
         self, signal: np.ndarray, seed: Seed, amplitude: float = 1.0, fixed: bool = False

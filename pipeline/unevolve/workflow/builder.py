@@ -7,12 +7,19 @@ import json
 from collections.abc import Hashable, Mapping
 from typing import Any
 
+from unevolve.config import Config
 from unevolve.config.keys import InputPath
 from unevolve.config.plugins import CodePath
 from unevolve.workflow.task import Task
 
 #: A stage's is raised when a change to its code alters its results. Its old checkpoints are then not used.
-REVISIONS = {"pivot": 2, "assemble": 3, "coverage": 3, "report": 3}
+REVISIONS = {"pivot": 2, "assemble": 3, "coverage": 3, "report": 3, "maps": 2}
+#: The same for changes to the statistics or the estimate of `cosmology.free`, which leave other runs alone.
+_OF_COSMOLOGY = {"reconstruct": 2, "mock": 2, "small": 2, "refine": 2}
+
+
+def revisions_of(config: Config) -> dict[str, int]:
+    return REVISIONS | (_OF_COSMOLOGY if config.cosmology.free else {})
 
 
 def numbered(role: str, tasks: list[Task]) -> dict[str, Task]:
@@ -20,10 +27,12 @@ def numbered(role: str, tasks: list[Task]) -> dict[str, Task]:
 
 
 class Builder:
-    def __init__(self, digests: Mapping[str, str], inherited: Mapping[str, str]) -> None:
+    def __init__(
+        self, revisions: Mapping[str, int], digests: Mapping[str, str], inherited: Mapping[str, str]
+    ) -> None:
         self.tasks: list[Task] = []
         self.round, self.prefix = 0, ""
-        self._digests, self._inherited = digests, inherited
+        self._revisions, self._digests, self._inherited = revisions, digests, inherited
         self._counts: dict[str, int] = {}
         self._digest = functools.cache(self._digest_of)
 
@@ -38,7 +47,7 @@ class Builder:
         needs = dict(needs or {})
         inputs = {role: task.fingerprint for role, task in needs.items()}
         fingerprint = _hash(
-            [stage, REVISIONS.get(stage, 1), self._digest(settings), member, inputs, publishes]
+            [stage, self._revisions.get(stage, 1), self._digest(settings), member, inputs, publishes]
         )
         words = [stage, *(str(member[word]) for word in ("kind", "column", "number") if word in member)]
         name = self.prefix + "-".join(words).replace(".", "-").replace("_", "-")

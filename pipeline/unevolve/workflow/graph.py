@@ -10,7 +10,7 @@ from unevolve.config.keys import InputPath, flatten
 from unevolve.config.views import FitSettings, Frame
 from unevolve.estimator.settings import CoverageSettings, EstimatorSettings
 from unevolve.mesh.bins import edges_of
-from unevolve.workflow.builder import Builder, numbered
+from unevolve.workflow.builder import Builder, numbered, revisions_of
 from unevolve.workflow.ensembles import add_ensemble, add_full_size, add_moved, add_pivot, add_trials
 from unevolve.workflow.settings import (
     CalibrateSettings,
@@ -44,7 +44,7 @@ def build_graph(
         digests: A checksum for each of `input_files`.
         inherited: The checkpoints of an earlier version, by the names that they would have now.
     """
-    graph, fitting = Builder(digests, inherited or {}), FitSettings.of(config)
+    graph, fitting = Builder(revisions_of(config), digests, inherited or {}), FitSettings.of(config)
     small, observed = small_box(config), {}
     if config.box.origin or config.calibration.size:
         observed["selection"] = graph.add("select", fitting.scene)
