@@ -44,13 +44,16 @@ def gaussian_fields(analysis, seed, f_nl):
     return fields
 
 
-def fisher_error(analysis, biases):
+def fisher_errors(analysis, biases):
+    """With the biases known, and with them free."""
     k = np.linalg.norm(np.meshgrid(*[2 * np.pi * np.fft.fftfreq(SIDE, SIZE / SIDE)] * 3), axis=0).ravel()
     k, b = k[(k > 0) & (k < 0.04)], np.array(biases)
     slope = np.outer(1 / density_per_potential(k, analysis.config.cosmology), 2 * 1.686 * (b - 1))
-    change = slope[:, :, None] * b + slope[:, None, :] * b[:, None]
+    slopes = np.array([slope, *(np.broadcast_to(unit, slope.shape) for unit in np.eye(len(b)))])
+    change = slopes[..., None] * b + slopes[..., None, :] * b[:, None]
     ratio = np.linalg.solve(np.outer(b, b) + np.eye(len(b)) / (DENSITY * POWER(k))[:, None, None], change)
-    return (np.einsum("kij,kji->", ratio, ratio) / 2) ** -0.5
+    fisher = np.einsum("akij,bkji->ab", ratio, ratio) / 2
+    return fisher[0, 0] ** -0.5, np.linalg.inv(fisher)[0, 0] ** 0.5
 
 
 @pytest.mark.parametrize("biases", [[3.0], [3.0, 1.3]])
@@ -58,14 +61,18 @@ def test_the_statistic_is_f_nl_over_its_fisher_error(biases):
     settings = [key for name, bias in zip("ab", biases, strict=False) for key in sample(name, bias)]
     analysis = box(MPI.COMM_SELF, "model.dynamics=linear", *settings)
 
-    def found(f_nl, count):
-        fields = (gaussian_fields(analysis, seed, f_nl) for seed in range(count))
-        return np.array([of_potential(each, analysis.values, POWER, 0.04).values[0] for each in fields])
+    known, free = fisher_errors(analysis, biases)
 
-    gaussian = found(0, 30)
+    def found(f_nl, count, values=analysis.values):
+        fields = (gaussian_fields(analysis, seed, f_nl) for seed in range(count))
+        return known * np.array([of_potential(each, values, POWER, 0.04).values[0] for each in fields])
+
+    gaussian = found(0, 30) / free
     assert abs(gaussian.mean()) < 0.5 and gaussian.std() == pytest.approx(1, abs=0.3)
     for f_nl in (-300, 300):
-        assert found(f_nl, 6).mean() * fisher_error(analysis, biases) == pytest.approx(f_nl, rel=0.15)
+        assert found(f_nl, 6).mean() == pytest.approx(f_nl, rel=0.15)
+    # The first fit of the bias takes f_NL for 0, and is out by a tenth.
+    assert np.corrcoef(found(-300, 6, analysis.values.updated({"a.bias": 2.6})), found(-300, 6))[0, 1] > 0.97
 
 
 @pytest.mark.mpi

@@ -50,12 +50,11 @@ class Linearised:
         )
         before = dict(zip(samples.parameters, samples.fiducial, strict=True))
         ratio = values["sigma8"] / before["sigma8"] if "sigma8" in before else 1.0
-        noise = np.diag(steps.var(0, ddof=1) / len(steps)) if len(steps) > 1 else 0
         samples = replace(
             samples,
             fiducial=np.array([values.get(name, value) for name, value in before.items()]),
             mean=samples.mean + steps.mean(0),
-            known=samples.known + noise,
+            known=samples.known + _noise_of_mean(steps),
             slopes=[each * ratio ** kind(n).order for n, each in zip(before, samples.slopes, strict=True)],
         )
         return replace(self, samples=samples)
@@ -84,6 +83,14 @@ class Linearised:
         samples = Samples(tuple(own["parameters"]), slopes=slopes, anchors=own["anchors"], **arrays)
         prior = record["learnt"] and Learnt(**record["learnt"])
         return cls(samples, np.array(record["by_band"]), prior, record["ignored"])
+
+
+def _noise_of_mean(steps: np.ndarray) -> np.ndarray | float:
+    """The covariance of their mean. Two show no correlations, and more are believed more."""
+    if len(steps) < 2:
+        return 0.0
+    sample, share = np.cov(steps, rowvar=False) / len(steps), 1 / (len(steps) - 1)
+    return (1 - share) * sample + share * np.diag(np.diag(sample))
 
 
 def _at_mean(fit: Mapping[str, Any], by_band: np.ndarray) -> np.ndarray:

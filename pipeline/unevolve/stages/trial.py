@@ -66,8 +66,9 @@ def judged(
         return trial
     refitting, comm = Refitting(settings.estimator, stored, fit), inference.mesh.comm
     pairs: list[Pair] = []
-    # The last step is taken with all the mocks.
-    for count in ((1, len(mocks)) if settings.estimator.free else (len(mocks),)) if settings.mocks else ():
+    # A cosmology takes a first step with fewer mocks.
+    counts = (-(-len(mocks) // 4), len(mocks)) if settings.estimator.free else (len(mocks),)
+    for count in counts if settings.mocks else ():
         values, factors = on_root(comm, functools.partial(refitting.following, pairs, mocks[0]))
         pairs = [_moved(inference, settings, i, mocks[i], values, factors) for i in range(count)]
     found = on_root(comm, functools.partial(refitting.finished, pairs, truth.values.given))

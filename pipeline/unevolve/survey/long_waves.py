@@ -3,7 +3,8 @@
 Tracer i follows a long wave s with the bias Bᵢ = bᵢ + b_φi f_NL / M(k). The modes of all tracers are then
 Gaussian, with the covariance C = B Bᵀ P + N. A few dozen modes hold most of what is known of f_NL, and their
 power is far from linear in it. The statistic is the mean of f_NL under this likelihood, which is nearly
-linear, and weighs them rightly at any f_NL. It ignores masks and takes b and N as known: mocks correct both.
+linear, and weighs them rightly at any f_NL. At each f_NL, b is such that the power has the data's level. The
+likelihood ignores masks and takes N as known: mocks correct both.
 """
 
 from collections.abc import Sequence
@@ -42,12 +43,13 @@ def of_potential(tracers: Tracers, values: Parameters, power: PowerSpectrum, k_m
     mesh = probes[0].mesh
     lowest = mesh.box.k_range[0]
     k_long = min(max(_LONG, 3 * lowest), k_max)
-    count = max(int(np.log(k_long / lowest) / np.log(_SHELL)), 1)
-    shells = Binning(mesh, np.geomspace(lowest / np.sqrt(_SHELL), k_long, count + 1))
+    reach = min(2 * k_long, k_max)  # the next octave fixes b
+    count = max(int(np.log(reach / lowest) / np.log(_SHELL)), 1)
+    shells = Binning(mesh, np.geomspace(lowest / np.sqrt(_SHELL), reach, count + 1))
     parts = [np.array([_posterior_mean(probes, fields, shells, values, power)])]
-    parts += [_squeezed(probe, field, k_long, k_max) for probe, field in zip(probes, fields, strict=True)]
+    parts += [_squeezed(probe, data, k_long, k_max) for probe, data in tracers]
     found = np.concatenate(parts)
-    return Summaries(found, np.ones_like(found), np.append(k_long, np.full(len(found) - 1, k_max)))
+    return Summaries(found, np.ones_like(found), np.append(reach, np.full(len(found) - 1, k_max)))
 
 
 def shares_noise(fitted: Sequence[str]) -> bool:
@@ -91,14 +93,19 @@ def _posterior_mean(
     rate, signal = values.kinematics().growth_rate, power(k)[:, None, None] * window
     noise = _noise(probes, values, shells)[used] + 4 / 45 * rate**2 * signal
 
-    def covariance(f_nl: np.ndarray) -> np.ndarray:
-        biases = bias + rate / 3 + f_nl[:, None, None] * slope
+    def covariance(biases: np.ndarray) -> np.ndarray:
         return biases[..., None] * biases[..., None, :] * signal + noise
 
-    below, here, above = covariance(np.array([-0.5, 0, 0.5]))
+    below, here, above = covariance(bias + rate / 3 + np.multiply.outer([-0.5, 0, 0.5], slope))
     change = np.linalg.solve(here, above - below)
     error = (modes @ np.einsum("kij,kji->k", change, change) / 2) ** -0.5
-    theories = covariance(error * _GRID)
+    # Averaged over the shells, B² = ⟨B⟩² + f_NL² Var(slope).
+    weights = (signal[:, 0] / np.einsum("kii->ki", here)) ** 2
+    squares = np.einsum("kii->ki", (seen - noise) / signal)
+    weights = weights * modes[:, None] / (modes @ weights)
+    slope, f_nl = slope - np.sum(weights * slope, 0), error * _GRID[:, None, None]
+    level = np.sum(weights * squares, 0) - f_nl**2 * np.sum(weights * slope**2, 0)
+    theories = covariance(np.sqrt(np.maximum(level, 0)) + f_nl * slope)
     chi2 = (np.einsum("fkij,kji->fk", np.linalg.inv(theories), seen) + np.linalg.slogdet(theories)[1]) @ modes
     chi2 += (_GRID / _PRIOR) ** 2
     return float(np.average(_GRID, weights=np.exp((chi2.min() - chi2) / 2)))
@@ -119,13 +126,13 @@ def _noise(probes: Sequence[Probe], values: Parameters, shells: Binning) -> np.n
     return spread[:, :, None] * spread[:, None, :] * correlation
 
 
-def _squeezed(probe: Probe, field: np.ndarray, k_long: float, k_max: float) -> np.ndarray:
+def _squeezed(probe: Probe, data: np.ndarray, k_long: float, k_max: float) -> np.ndarray:
     """How the short waves' square, tidal field and shift follow the very longest waves, beyond the others.
 
     Those products trace s and φ in other proportions than the counts do. Each is regressed on the counts with
     weights that fall as 1 / k², as the potential does, and without. The difference has no cosmic variance.
     """
-    mesh, field = probe.mesh, probe.unsmoothed(field)
+    mesh, field = probe.mesh, probe.unsmoothed(data)
     bins, lowest = Binning(mesh, np.array([0, k_long])), mesh.box.k_range[0]
     weighted = product(field, radial(mesh, lambda k: (lowest / np.maximum(k, lowest)) ** 2))
     short = product(field, radial(mesh, lambda k: (k > k_long / 2) & (k < mesh.box.nyquist)))

@@ -32,6 +32,9 @@ _PILOT_MOCKS, _PILOT_STRIDE = 4, 3
 _MOST_PILOT_MOCKS = 170
 #: So many mocks are made again at a new pivot, to show where the linear model fails.
 _PAIRS = 2
+#: A few waves decide how a mock changes with f_NL, and that differs by half between mocks. So one in this
+#: many is made again.
+_F_NL_STRIDE = 8
 #: A cosmology's estimate rests on its own slopes, which get this many times `row_mocks`. Those by bin only
 #: take out cosmic variance, and get this many mocks.
 _COSMOLOGICAL_ROWS, _BAND_ROWS = 4, 2
@@ -56,6 +59,12 @@ def refined_mocks(config: Config) -> dict[str, int]:
     return {
         kind: min(count, config.estimator.mocks) for kind, count in PAIRS.items() if config.truth.converge
     }
+
+
+def moved_mocks(config: Config) -> int:
+    """How many mocks are made again at a new estimate."""
+    mocks = config.estimator.mocks
+    return mocks // _F_NL_STRIDE if "f_nl" in config.cosmology.free else min(_PAIRS, mocks)
 
 
 def add_full_size(graph: Builder, config: Config, base: Mapping[str, Task]) -> dict[str, Task]:
@@ -106,7 +115,7 @@ def add_moved(
     graph.prefix = f"{prefix}moved-"
     base = {**base, "calibration": graph.add("pivot", EstimatorSettings.of(config, final=False), needs)}
     graph.round += 1
-    moved = [graph.add("mock", settings, base, number=i) for i in range(min(_PAIRS, config.estimator.mocks))]
+    moved = [graph.add("mock", settings, base, number=i) for i in range(moved_mocks(config))]
     graph.prefix = prefix
     return numbered("moved", moved)
 
@@ -178,7 +187,7 @@ def add_trials(
     section, settings = config.validation, TrialSettings.of(config)
     needs = {**base, "assembly": assembly} if settings.estimator else dict(base)
     if settings.mocks:
-        needs |= {f"mock.{i}": ensemble[f"mock.{i}"] for i in range(min(_PAIRS, config.estimator.mocks))}
+        needs |= {f"mock.{i}": ensemble[f"mock.{i}"] for i in range(moved_mocks(config))}
     roles = numbered("trial", [graph.add("trial", settings, needs, number=i) for i in range(section.trials)])
     nbody = (
         config.truth.solver != "model" and config.estimator.mock_solver == "truth" and not config.user_mocks
