@@ -7,17 +7,20 @@ from astropy.coordinates import SkyCoord
 from astropy.cosmology import FlatLambdaCDM
 from astropy.table import Table
 
+from stack_support import common_folder
 from unevolve.config.data import DataSection
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
 from unevolve.io.catalog import open_catalog
 from unevolve.io.sky.coordinates import directions
 from unevolve.io.sky.doubts import count_rows, row_doubts
-from unevolve.io.sky.flux_limited import luminosity_weights
-from unevolve.io.sky.groups import find_groups
+from unevolve.io.sky.flux_limited import refined
+from unevolve.io.sky.groups import find_groups, packed_groups, unpacked_groups
+from unevolve.io.sky.luminosity import LightWeights
 from unevolve.io.sky.names import find_redshifts
 from unevolve.io.sky.plane import mask_of
 from unevolve.io.sky.targets import read_targets
+from unevolve.parallel import ALONE, on_root
 from unevolve.survey.flux_selection import flux_limit, selection_table
 
 C = 299792.458
@@ -96,9 +99,8 @@ def test_fingers_are_found_and_the_field_is_left_alone():
     members = middles.repeat(12, 0) + rng.normal(0, 0.3, (600, 3))
     points = np.concatenate([field, members])
     distance = np.linalg.norm(points, axis=1)
-    labels = find_groups(
-        points / distance[:, None], (distance + np.r_[np.zeros(8000), rng.normal(0, 3, 600)]) / 2998
-    )
+    z, ids = (distance + np.r_[np.zeros(8000), rng.normal(0, 3, 600)]) / 2998, np.arange(8600)
+    labels = find_groups(points / distance[:, None], z, (z, 1), ALONE, ids, points)[1]
     assert np.mean([np.bincount(each).max() for each in labels[8000:].reshape(50, 12)]) > 10.5
     assert np.mean(np.bincount(labels)[labels[:8000]] > 1) < 0.1
 
@@ -115,6 +117,39 @@ def flux_limited(rng, count, dimming=0.0):
     return distance, redshift, magnitude
 
 
+def selection_of(folder, **keys):
+    catalog = opened(str(folder / "a.fits"), magnitude="K", **keys)
+    return selection_table(catalog, refined(catalog), Cosmology())
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("groups", ["find", "group"])
+def test_ranks_share_the_rows_and_find_the_same_groups_and_weights(
+    comm, tmp_path_factory, monkeypatch, groups
+):
+    monkeypatch.setattr("unevolve.io.sky.flux_limited._PIECE", 500)
+    monkeypatch.setattr("unevolve.io.sky.flux_limited.SAMPLE", 2500)
+    rng, path = np.random.default_rng(7), common_folder(comm, tmp_path_factory) / "a.fits"
+    # Fingers so long that they cross from one rank's shell into the next but one.
+    group = np.repeat(np.arange(3100), np.where(np.arange(3100) < 100, 30, 1))
+    ra, dec = (angle[group] + rng.normal(0, 0.02, 6000) for angle in sky(rng, 3100))
+    z = rng.uniform(0.02, 0.03, 3100)[group] + rng.normal(0, 0.002, 6000)
+    table = Table(
+        {"ra": ra, "dec": dec.clip(-90, 90), "z": z, "K": rng.normal(11, 1, 6000), "group": group + 1}
+    )
+    order = rng.permutation(6000)
+    on_root(comm, lambda: table[order].write(path))
+    catalog = opened(str(path), magnitude="K", groups=groups)
+    alone, own = refined(catalog), refined(catalog, comm)
+    assert len(own.table) < 1.3 * 6000 / comm.size and len(own.magnitude) == 2000
+    joined = np.concatenate(comm.allgather(own.table))
+    np.testing.assert_allclose(*(each[np.argsort(each[:, 0])] for each in (joined, alone.table)), rtol=1e-9)
+    found, galaxies = unpacked_groups(packed_groups(comm.allgather(own.groups)))
+    members = galaxies.group >= 0
+    means = np.bincount(galaxies.group[members], galaxies.redshift[members]) / found.members
+    assert np.sum(found.members > 24) > 90 and means == pytest.approx(found.redshift)
+
+
 def test_the_selection_from_magnitudes_ignores_a_shell_of_galaxies_and_finds_the_k_correction(tmp_path):
     rng = np.random.default_rng(4)
     distance, redshift, magnitude = flux_limited(rng, 400_000, dimming=-3.0)
@@ -126,9 +161,7 @@ def test_the_selection_from_magnitudes_ignores_a_shell_of_galaxies_and_finds_the
     )
     ra, dec = sky(rng, seen.sum())
     Table({"ra": ra, "dec": dec, "z": redshift[seen], "K": magnitude[seen]}).write(tmp_path / "a.fits")
-    table = selection_table(
-        opened(str(tmp_path / "a.fits"), magnitude="K", luminosity_power=0.0), Cosmology()
-    )
+    table = selection_of(tmp_path, luminosity_power=0.0)
     ratio = (
         np.histogram(distance, edges, weights=table(distance))[0] / np.histogram(distance, edges)[0] / true
     )
@@ -143,14 +176,14 @@ def test_the_selection_is_level_as_far_as_the_faintest_galaxy_is_seen(tmp_path):
     seen = (magnitude < 12) & (magnitude - 5 * np.log10(distance * (1 + redshift)) < 25 - 23.5)
     ra, dec = sky(rng, seen.sum())
     Table({"ra": ra, "dec": dec, "z": redshift[seen], "K": magnitude[seen]}).write(tmp_path / "a.fits")
-    table = selection_table(opened(str(tmp_path / "a.fits"), magnitude="K"), Cosmology())
+    table = selection_of(tmp_path)
     np.testing.assert_allclose(table(np.array([25, 50, 75])), table(np.array(100)), rtol=0.05)
 
 
 def test_weighted_counts_have_poissons_variance_at_every_depth():
     _, redshift, magnitude = flux_limited(np.random.default_rng(5), 200_000)
     redshift, magnitude = redshift[magnitude < 12], magnitude[magnitude < 12]
-    weight = luminosity_weights(magnitude, redshift, 1.0)
+    weight = LightWeights.of(magnitude, redshift, 1.0)(magnitude, redshift)
     sums = [np.histogram(redshift, np.linspace(0.01, 0.06, 6), weights=weight**n)[0] for n in (1, 2)]
     np.testing.assert_allclose(*sums, rtol=0.1)
     near = np.argsort(np.abs(redshift - 0.03))[:100]

@@ -24,8 +24,8 @@ from unevolve.launch.progress import size_text
 from unevolve.mesh.algebra import product
 from unevolve.mesh.box import Box, along
 from unevolve.mesh.engines.choice import create_mesh
+from unevolve.mesh.exchange import scatter_rows
 from unevolve.mesh.fourier import radial
-from unevolve.mesh.paint.points import scatter_rows
 from unevolve.mesh.protocol import Mesh
 from unevolve.mesh.random import white_modes
 from unevolve.mocks.universe import Stream

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -18,13 +18,14 @@ from unevolve.errors import InputError
 from unevolve.io.columns import Choice, choose_columns
 from unevolve.io.formats import fastpm, gadget, swift
 from unevolve.io.header import Header, read_header, unit_length, unit_name
-from unevolve.io.rows import Column, Piece, Rows, label, open_rows
+from unevolve.io.rows import Column, Piece, Rows, label, open_rows, share_of
 from unevolve.io.sky.coordinates import Mask, Observer, directions
-from unevolve.io.sky.flux_limited import refined_pieces
+from unevolve.io.sky.flux_limited import refined
 from unevolve.io.sky.frames import to_cmb
 from unevolve.io.sky.placement import Placement
 from unevolve.io.sky.reading import SkyReading, read_sky
 from unevolve.io.sky.weights import total_weight
+from unevolve.parallel import ALONE
 
 #: A box of more than this is taken to be in kpc/h, where nothing else tells.
 _LARGEST_BOX = 2e4
@@ -123,13 +124,18 @@ class Catalog:
         columns += (self.columns.velocity[shift[0]],) if shift else ()
         return columns + tuple(condition.column for condition in self.columns.keep)
 
-    def pieces(self, rows: int, shift: tuple[int, float] | None = None) -> list[Callable[[], Points]]:
-        """Readers of about `rows` points each. `shift` is an axis and `shift_per_velocity`."""
+    def pieces(
+        self, rows: int, shift: tuple[int, float] | None = None, comm: Any = ALONE
+    ) -> list[Callable[[], Points]]:
+        """This rank's readers, of about `rows` points each. `shift` is an axis and `shift_per_velocity`."""
         columns = self.wanted(shift)
         if self.sky and (self.keys.groups or self.keys.magnitude):
-            pieces = refined_pieces(self, rows)
+            table = refined(self, comm).table
+            pieces: Sequence[Piece] = [
+                partial(np.array, table[i : i + rows]) for i in range(0, len(table), rows)
+            ]
         else:
-            pieces = self.rows.pieces(columns, rows, columns[2:] if self.sky else ())
+            pieces = share_of(self.rows.pieces(columns, rows, columns[2:] if self.sky else ()), comm)
         return [partial(self._points, piece, columns, shift) for piece in pieces]
 
     def _galaxies(self, values: np.ndarray) -> np.ndarray:
@@ -165,7 +171,7 @@ class Catalog:
         if self.columns.mass:
             by_mass = self._mass_weights(values[:, 3 + len(self.columns.weight)])
             weights = by_mass if weights is None else weights * by_mass
-        if self.columns.magnitude:  # which `refined_pieces` has turned into a weight
+        if self.columns.magnitude:  # which `refined` has turned into a weight
             by_light = values[:, columns.index(self.columns.magnitude[0], 3)]
             weights = by_light if weights is None else weights * by_light
         if self.sky and weights is not None:  # vetoed points are no part of the footprint

@@ -10,7 +10,7 @@ from unevolve.errors import InputError
 from unevolve.io.catalog import Catalog, Points
 from unevolve.io.header import unit_name
 from unevolve.io.sky.coordinates import looks_like_sky
-from unevolve.mesh.box import Box, split
+from unevolve.mesh.box import Box
 from unevolve.mesh.paint.points import paint_points
 from unevolve.mesh.protocol import Mesh
 from unevolve.parallel import together
@@ -62,12 +62,10 @@ class Census:
 def rounds(mesh: Mesh, catalog: Catalog, shift: tuple[int, float] | None = None) -> Iterator[Points]:
     """This rank's pieces, padded with empty ones so that all ranks take as many turns."""
     comm = mesh.comm
-    pieces = catalog.pieces(max(PIECE, mesh.box.cells // comm.size // 8), shift)
-    # A run of pieces each: in a sorted file, neighbouring ones would all be sent to one rank at once.
-    first, last = split(len(pieces), comm.size)[comm.rank : comm.rank + 2]
-    for turn in range(first, first + -(-len(pieces) // comm.size)):
+    pieces = catalog.pieces(max(PIECE, mesh.box.cells // comm.size // 8), shift, comm)
+    for turn in range(max(comm.allgather(len(pieces)))):
         with together(comm):
-            points = pieces[turn]() if turn < last else (np.empty((0, 3)), None)
+            points = pieces[turn]() if turn < len(pieces) else (np.empty((0, 3)), None)
         yield points
 
 

@@ -23,6 +23,7 @@ from unevolve.io.sky.names import is_angle, is_longitude
 from unevolve.io.tables import Layout, find_layout
 from unevolve.io.units import stated_unit, text_units, unit_named
 from unevolve.io.unpacked import unpacked
+from unevolve.mesh.box import split
 
 #: An array's name, and a place along its second axis.
 Column = tuple[str, int]
@@ -175,6 +176,11 @@ class TextRows:
 
 
 Rows = BinaryRows | TextRows
+
+
+def share_of(pieces: Sequence[Piece], comm: Any) -> Sequence[Piece]:
+    """This rank's, in a run: neighbouring ones of a sorted file would all be sent to one rank at once."""
+    return pieces[slice(*split(len(pieces), comm.size)[comm.rank : comm.rank + 2])]
 
 
 def label(rows: Rows, columns: tuple[Column, ...]) -> str:

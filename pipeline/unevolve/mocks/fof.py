@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from unevolve.mesh.compiled import inlined, kernel
-from unevolve.mesh.paint.points import scatter_rows
+from unevolve.mesh.exchange import least_ids, passed, scatter_rows
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -39,30 +39,16 @@ def friends_of_friends(
     slabs = max(1, min(comm.size, int(size[0] / length)))
     width = size[0] / slabs
     rows, ids = scatter_rows(comm, np.minimum(rows[:, 0] / width, slabs - 1).astype(np.int16), rows, ids)
-    start, below, above = comm.rank * width, (comm.rank - 1) % slabs, (comm.rank + 1) % slabs
+    start = comm.rank * width
     own, lent = len(ids), np.flatnonzero(rows[:, 0] <= start + length)
-
-    def pass_on(values: np.ndarray, to: int) -> np.ndarray:
-        return scatter_rows(comm, np.full(len(values), to), values)[0]
-
-    copies = pass_on(rows[lent], below)
-    copies[:, 0] += size[0] * (above == 0)
+    copies = passed(comm, rows[lent], (comm.rank - 1) % slabs)
+    copies[:, 0] += size[0] * (comm.rank == slabs - 1)
     root = _roots(np.concatenate([rows[:, :3], copies[:, :3]]), start, width, size, length)
-
-    names = np.full(len(root), np.iinfo(np.int64).max)
-    np.minimum.at(names, root[:own], ids)
-    ends = root[lent], root[own:]
-    changed = True
-    while changed:
-        before = [names[end] for end in ends]
-        np.minimum.at(names, ends[1], pass_on(before[0], below))
-        np.minimum.at(names, ends[0], pass_on(names[ends[1]], above))
-        same = all(np.array_equal(old, names[end]) for old, end in zip(before, ends, strict=True))
-        changed = bool(comm.allreduce(not same))
+    names = least_ids(comm, root, ids, lent, slabs)
 
     members = np.bincount(root[:own], minlength=len(root))
     wanted = members >= least
-    wanted[np.concatenate(ends)] = True
+    wanted[root[lent]] = wanted[root[own:]] = True
     inside = np.flatnonzero(wanted[root[:own]])
     roots, pieces = _merged(root[inside], np.ones(len(inside), np.int64), rows[inside].astype(float), size)
     home = names[roots] % comm.size

@@ -4,6 +4,8 @@ A galaxy at the distance r could be seen out to some R. Of those nearer than r t
 share that is lost in the next step is the fall of the selection there (Davis & Huchra 1982).
 """
 
+from typing import Any
+
 import numpy as np
 from scipy.optimize import brentq
 
@@ -11,7 +13,8 @@ from unevolve.config.data import DataSection
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
 from unevolve.io.catalog import Catalog
-from unevolve.io.sky.flux_limited import refined
+from unevolve.io.sky.flux_limited import Refined, refined
+from unevolve.parallel import together
 from unevolve.survey.radial import Table, read_nz
 
 #: The fewest galaxies in all; and the fewest among which one that is lost counts in full.
@@ -32,21 +35,22 @@ def flux_limit(magnitude: np.ndarray) -> float | None:
     return limit if limit > 0 and last > 0.9 * before else None
 
 
-def nz_table(keys: DataSection, catalog: Catalog | None, fiducial: Cosmology) -> Table | None:
-    """The n(z) that the key `nz` gives, unless it is to be counted in the data or the randoms."""
-    if keys.nz == "magnitudes":
-        assert catalog is not None
-        return selection_table(catalog, fiducial)
-    return None if keys.nz in ("data", "randoms") else read_nz(str(keys.nz), fiducial)
+def nz_table(keys: DataSection, catalog: Catalog | None, fiducial: Cosmology, comm: Any) -> Table | None:
+    """The n(z) that the key `nz` gives, unless it is to be counted in the data or the randoms. Collective."""
+    galaxies = refined(catalog, comm) if catalog and keys.nz == "magnitudes" else None
+    with together(comm):
+        if catalog and galaxies:
+            return selection_table(catalog, galaxies, fiducial)
+        return None if keys.nz in ("data", "randoms") else read_nz(str(keys.nz), fiducial)
 
 
-def selection_table(catalog: Catalog, fiducial: Cosmology) -> Table:
+def selection_table(catalog: Catalog, galaxies: Refined, fiducial: Cosmology) -> Table:
     """The density of the catalogue's weight, up to a factor.
 
     The band's k-correction and evolution are not known. They are taken to be Q z, with the Q at which the
     far galaxies lie as deep on average as the selection puts them.
     """
-    galaxies, where = refined(catalog), catalog.keys.section
+    where = catalog.keys.section
     if (limit := flux_limit(galaxies.magnitude)) is None:
         raise InputError(
             f'{where}.nz = "magnitudes" needs {_FEWEST} or more apparent magnitudes with one sharp limit, '

@@ -65,8 +65,8 @@ class Sky:
         self.notes += [self.mask.note] if isinstance(self.mask, PlaneCut) and self.mask.note else []
         with together(mesh.comm):
             data = open_catalog(tracer.catalog, tracer, frame.cosmology.h) if tracer.catalog else None
-            table = nz_table(tracer, data, fiducial)
             randoms = open_randoms(frame, tracer) if tracer.randoms else None
+        table = nz_table(tracer, data, fiducial, mesh.comm)
         self.notes += [table.note] if table and table.note else []
         if data and self.mask:
             self._check_mask(data.placed(frame.box, fiducial), self.mask)

@@ -75,7 +75,7 @@ def _for_survey(settings: Settings, request: Request, count: float, catalog: Cat
 def _for_flux_limit(settings: Settings, request: Request, catalog: Catalog) -> None:
     cosmology, limits = cosmology_of(settings, request), tuple(settings["data"]["redshift_range"][0])
     catalog = replace(catalog, keys=replace(catalog.keys, redshift_range=limits))
-    if flux_limit(refined(catalog).magnitude) is None:
+    if flux_limit((galaxies := refined(catalog)).magnitude) is None:
         return
     fiducial, pixels = Cosmology.of(cosmology), PixelCounts()
     placed = replace(catalog, observer=Observer(fiducial=fiducial, redshift_range=limits))
@@ -87,7 +87,7 @@ def _for_flux_limit(settings: Settings, request: Request, catalog: Catalog) -> N
     if not request.data.randoms:
         # Each point weighed by one over the selection adds up to its shell's volume, but for structure.
         found = np.histogram(
-            distance, edges[::2], weights=weights / selection_table(catalog, fiducial)(distance)
+            distance, edges[::2], weights=weights / selection_table(catalog, galaxies, fiducial)(distance)
         )[0]
         density = found / np.diff(edges[::2] ** 3)
         if np.abs(np.log(density / np.median(density))).max() < math.log(_MOST_CONTRAST):

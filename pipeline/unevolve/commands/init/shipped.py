@@ -9,7 +9,8 @@ from unevolve.io.catalog import Catalog, open_catalog
 from unevolve.io.columns import single_columns
 from unevolve.io.description import CatalogDescription, stride
 from unevolve.io.rows import Column, label
-from unevolve.io.sky.flux_limited import MOST_ROWS, real_magnitudes
+from unevolve.io.sky.flux_limited import MOST_ROWS
+from unevolve.io.sky.luminosity import real_magnitudes
 from unevolve.io.sky.names import find_group, find_magnitude, find_redshifts, names_rest_frame
 from unevolve.io.sky.reading import sample
 from unevolve.survey.flux_selection import flux_limit

@@ -1,7 +1,8 @@
 """Groups of galaxies in redshift space: finding them, and what their members have in common."""
 
 import io
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -10,6 +11,7 @@ from scipy.spatial import KDTree
 
 from unevolve.cosmology.model import HUBBLE_LENGTH
 from unevolve.io.sky.masks import PixelCounts
+from unevolve.mesh.exchange import least_ids, passed, scatter_rows
 
 #: Friends are within 500 km/s along the line of sight, and across it within a radius at which a galaxy has
 #: this many by chance, up to a cluster's. Berlind et al. (2006) have 0.09, and Duarte & Mamon (2014) 0.02.
@@ -39,10 +41,19 @@ class Galaxies(NamedTuple):
     group: np.ndarray
 
 
-def packed_groups(groups: Groups, galaxies: Galaxies) -> bytes:
-    """As an .npz file."""
-    file, tables = io.BytesIO(), {"group": groups._asdict(), "galaxy": galaxies._asdict()}
-    columns = {f"{kind}_{name}": values for kind, table in tables.items() for name, values in table.items()}
+def packed_groups(shares: Sequence[tuple[Groups, Galaxies]]) -> bytes:
+    """Each rank's, as one .npz file."""
+    firsts = np.cumsum([0, *(len(groups.members) for groups, _ in shares)])
+    renumbered = [
+        own._replace(group=np.where(own.group < 0, -1, own.group + first))
+        for (_, own), first in zip(shares, firsts, strict=False)
+    ]
+    file, tables = io.BytesIO(), {"group": [groups for groups, _ in shares], "galaxy": renumbered}
+    columns = {
+        f"{kind}_{name}": np.concatenate([getattr(part, name) for part in parts])
+        for kind, parts in tables.items()
+        for name in parts[0]._fields
+    }
     np.savez(file, allow_pickle=False, **columns)
     return file.getvalue()
 
@@ -53,11 +64,45 @@ def unpacked_groups(raw: bytes) -> tuple[Groups, Galaxies]:
         return groups, Galaxies(*(file[f"galaxy_{name}"] for name in Galaxies._fields))
 
 
-def find_groups(sight: np.ndarray, redshift: np.ndarray) -> np.ndarray:
-    """Each galaxy's label, by friends of friends (Huchra & Geller 1982). `sight` holds unit vectors."""
-    depth = np.maximum(redshift * HUBBLE_LENGTH, _NEAREST)
-    across = np.minimum(np.sqrt(_BY_CHANCE / (2 * np.pi * _ALONG * _density(sight, depth))), _WIDEST)
-    along, order, pairs = redshift * HUBBLE_LENGTH, np.argsort(depth), [np.empty((0, 2), int)]
+def find_groups(
+    sight: np.ndarray,
+    redshift: np.ndarray,
+    sample: tuple[np.ndarray, int],
+    comm: Any,
+    ids: np.ndarray,
+    rows: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Friends of friends (Huchra & Geller 1982), with a shell of depth on each rank. Collective.
+
+    Args:
+        sight: Unit vectors to this rank's galaxies, which have distinct `ids` and any further `rows`.
+        sample: The redshifts of one in so many of all ranks' galaxies.
+
+    Returns:
+        For the galaxies of this rank's shell: their ids, the least id in each one's group, and their rows.
+    """
+    along, pixels = redshift * HUBBLE_LENGTH, PixelCounts()
+    depth, some = np.maximum(along, _NEAREST), np.sort(np.maximum(sample[0] * HUBBLE_LENGTH, _NEAREST))
+    pixels.add(sight)
+    density = _density(depth, some) * sample[1] / (4 * np.pi * pixels.footprint(comm).values.mean())
+    across = np.minimum(np.sqrt(_BY_CHANCE / (2 * np.pi * _ALONG * density)), _WIDEST)
+    # No shell is thinner than a link is long, so friends are in the same one or in the next.
+    starts = np.unique(
+        np.append(0, np.quantile(some, np.arange(1, comm.size) / comm.size) // _ALONG * _ALONG)
+    )
+    home = np.searchsorted(starts, depth, "right") - 1
+    points, ids, rows = scatter_rows(comm, home, np.column_stack([sight, along, across]), ids, rows)
+    start = starts[comm.rank] if 0 < comm.rank < len(starts) else -np.inf
+    lent = np.flatnonzero(points[:, 3] < start + _ALONG)
+    points = np.concatenate([points, passed(comm, points[lent], (comm.rank - 1) % len(starts))])
+    root = _linked(points[:, :3], points[:, 3], points[:, 4])
+    return ids, least_ids(comm, root, ids, lent, len(starts))[root[: len(ids)]], rows
+
+
+def _linked(sight: np.ndarray, along: np.ndarray, across: np.ndarray) -> np.ndarray:
+    """Each galaxy's label, given its linking length `across` the line of sight."""
+    depth = np.maximum(along, _NEAREST)
+    order, pairs = np.argsort(depth), [np.empty((0, 2), int)]
     # Overlapping shells, so that a search by angle finds few galaxies at other depths.
     for start in np.unique(depth // _ALONG) * _ALONG:
         shell = order[slice(*np.searchsorted(depth[order], [start, start + 2 * _ALONG]))]
@@ -70,14 +115,11 @@ def find_groups(sight: np.ndarray, redshift: np.ndarray) -> np.ndarray:
     return connected_components(coo_array((np.ones(len(i)), (i, j)), (len(depth),) * 2), directed=False)[1]
 
 
-def _density(sight: np.ndarray, depth: np.ndarray) -> np.ndarray:
-    """The mean number in a (Mpc/h)³ at each galaxy's depth, over a shell that spans a factor of 1.5."""
-    pixels, ordered = PixelCounts(), np.sort(depth)
-    pixels.add(sight)
-    solid_angle = 4 * np.pi * pixels.footprint().values.mean()
+def _density(depth: np.ndarray, ordered: np.ndarray) -> np.ndarray:
+    """Of the `ordered` depths, times their solid angle, over a shell that spans a factor of 1.5."""
     near, far = np.clip([depth / 1.22, depth * 1.22], ordered[0], ordered[-1])
     count = np.searchsorted(ordered, far, "right") - np.searchsorted(ordered, near)
-    return count / (solid_angle * np.maximum(far**3 - near**3, depth**2) / 3)
+    return np.maximum(count, 1) / (np.maximum(far**3 - near**3, depth**2) / 3)
 
 
 def describe_groups(sight: np.ndarray, redshift: np.ndarray, labels: np.ndarray) -> tuple[Groups, np.ndarray]:

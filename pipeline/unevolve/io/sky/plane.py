@@ -54,7 +54,9 @@ def _widened(cut: PlaneCut, keys: DataSection, comm: Any) -> PlaneCut:
     counts = np.zeros((*cut.limits.shape, _MOST_STEPS + 2))
     with together(comm):
         catalog = open_catalog(str(keys.catalog), keys, CosmologySection.h)
-        for piece in catalog.pieces(_PIECE)[comm.rank :: comm.size]:
+    pieces = catalog.pieces(_PIECE, comm=comm)
+    with together(comm):
+        for piece in pieces:
             place, height = _sectors(piece()[0])
             np.add.at(counts, (*place, np.searchsorted(edges, height, "right")), 1)
     counts, sines = comm.allreduce(counts)[..., 1:], np.sin(np.radians(np.minimum(edges, 90)))

@@ -2,17 +2,10 @@
 
 from __future__ import annotations
 
-import math
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from unevolve.mesh import traffic
-from unevolve.mesh.fft.transpose import row_type
+from unevolve.mesh.exchange import scatter_rows
 from unevolve.mesh.protocol import Assignment, Mesh, Particles
-
-if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
 
 
 def paint_points(
@@ -65,20 +58,3 @@ def _send_home(mesh: Mesh, points: np.ndarray) -> np.ndarray:
     ]
 
     return scatter_rows(comm, home, points)[0]
-
-
-def scatter_rows(comm: Intracomm, home: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
-    """Send row i of each array to rank `home[i]`. Rows arrive in the order of their senders."""
-    if comm.size == 1:
-        return list(arrays)
-    sent, order = np.bincount(home, minlength=comm.size), np.argsort(home, kind="stable")
-    received, arrived = np.empty_like(sent), []
-    comm.Alltoall(sent, received)
-    leaving = np.delete(sent, comm.rank)
-    for rows in arrays:
-        width = math.prod(rows.shape[1:]) * rows.itemsize
-        arrived.append(np.empty((received.sum(), *rows.shape[1:]), rows.dtype))
-        kind = row_type(np.dtype(np.float32), width // 4)  # only the bytes matter
-        comm.Alltoallv([rows[order], sent, kind], [arrived[-1], received, kind])
-        traffic.record(leaving.sum() * width, np.count_nonzero(leaving))
-    return arrived
