@@ -24,6 +24,7 @@ from unevolve.estimator.nuisance import amplitude_weights
 from unevolve.mesh.fourier import radial
 from unevolve.store.rundir import RunDirectory
 from unevolve.survey.measure import measure
+from unevolve.workflow.inference import predicted
 
 
 def shape_chi2(run: RunDirectory) -> None:
@@ -73,12 +74,14 @@ def main() -> None:
         return np.max([explained(guess) for guess in guesses], 0)
 
     model = mesh.c2r(posterior.expected(posterior.linear(search.current.point))[0])
+    exported = predicted(mesh, model, inference.calibration["transfer"][0]) if config.sampling.only else model
     # The likelihood takes this share of a residual for structure that the model cannot follow.
     share = config.model.error_power / (config.model.error_power + 1 / probe.count_density)
     rows = {
         "smoothing": best_smoothing(fitted),
-        "the model": explained(model),
-        f"the model and {share:.2f} of its residual": explained(model + share * (fitted - model)),
+        "`model_map`": explained(exported),
+        "the fit's model": explained(model),
+        f"that and {share:.2f} of its residual": explained(model + share * (fitted - model)),
     }
     print_table(
         ["prediction", "deviance explained", "variance explained"],

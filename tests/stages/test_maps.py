@@ -11,6 +11,7 @@ from astropy.table import Table
 from astropy.wcs import WCS
 from mpi4py import MPI
 from scipy.ndimage import map_coordinates
+from scipy.spatial import KDTree
 
 import unevolve
 from stack_support import common_folder
@@ -18,8 +19,10 @@ from unevolve.cli.main import main
 from unevolve.commands.export import export
 from unevolve.commands.inspect import config_for
 from unevolve.cosmology.model import LIGHT_SPEED, Cosmology
-from unevolve.io.sky.coordinates import angles
+from unevolve.io.sky.coordinates import angles, directions
+from unevolve.mesh.box import Block
 from unevolve.parallel import on_root
+from unevolve.store.rundir import RunDirectory
 
 SIZE, SIDE = 400.0, 64
 SUN = 369.82 * SkyCoord(264.021, 48.253, unit="deg", frame="galactic").icrs.cartesian.xyz.value
@@ -48,6 +51,7 @@ def write_universe(folder):
     columns |= {"mu": mu, "mu_err": np.full(len(z), 0.1), "true_vpec": vpec, "true_distance": distance}
     table = Table(columns)[(magnitude < 12) & (distance < 90) & (np.abs(place.b.deg) > 10)]
     table.write(folder / "galaxies.csv")
+    np.save(folder / "matter.npy", start + shift)
     table[::10].write(folder / "rows.csv")
     np.savetxt(folder / "power.txt", np.c_[power.k, power.power])
     keys = ["data.latitude_cut=10", "data.redshift_range=[0, 0.027]", "box.mesh=18", "sampling.count=3"]
@@ -95,6 +99,33 @@ def test_velocities_and_distances_follow_the_truth_within_their_errors(folder):
     np.testing.assert_allclose(np.diag(covariance), found["vpec_error"] ** 2, rtol=1e-6)
     np.testing.assert_allclose(covariance, covariance.T, atol=1e-6)
     np.testing.assert_allclose(unevolve.query(paths[0], rows).vpec, found["vpec"], atol=1e-3)
+
+
+def test_densities_follow_the_truth_within_their_errors(folder):
+    rows, matter = Table.read(folder / "galaxies.csv"), np.load(folder / "matter.npy").T
+    rows = rows[rows["true_distance"] < 65]  # the matter ends at 100 Mpc/h
+    found, box = unevolve.query(folder / "a", rows), unevolve.load_result(folder / "a").geometry
+    places = directions(found.ra, found.dec) * rows["true_distance"][:, None]
+    # Painting and reading by TSC each have a variance of a quarter of a cell squared.
+    variance = np.mean(np.divide(box["size"], box["mesh"]) ** 2) / 2
+    near = KDTree(places[::5]).sparse_distance_matrix(
+        KDTree(matter), 4 * variance**0.5, output_type="ndarray"
+    )
+    true = np.bincount(near["i"], np.exp(-(near["v"] ** 2) / (2 * variance))) / (2 * np.pi * variance) ** 1.5
+    true = true * 200**3 / len(matter) - 1
+    misses = found.delta[::5] - true
+    assert 0.7 < np.sqrt(np.mean((misses / found.delta_error[::5]) ** 2)) < 1.4
+    assert misses.std() < 0.6 * true.std()
+
+
+def test_the_model_of_a_run_for_maps_keeps_the_share_of_each_wave_that_mocks_bear_out(folder):
+    export(folder / "a", "model_map", folder / "model.npy", MPI.COMM_SELF)
+    run, shown = RunDirectory(folder / "a"), np.load(folder / "model.npy")
+    fitted = run.latest("reconstruct").read_block("model_map", Block((0, 0, 0), shown.shape), MPI.COMM_SELF)
+    table, ratio = run.latest("calibrate").meta["transfer"][0], np.fft.fftn(shown) / np.fft.fftn(fitted)
+    k = 2 * np.pi * np.linalg.norm(8 / np.array(run.config().box.size))
+    assert ratio[8, 8, 8] == pytest.approx(np.interp(k, table["k"], table["correlation"]), abs=1e-3)
+    assert abs(ratio[8, 8, 8]) < 0.97 < abs(ratio[1, 0, 0])
 
 
 def test_a_groups_members_share_its_distance_and_a_stranger_among_them_has_a_wider_error(folder):

@@ -135,11 +135,12 @@ def check_destination(run: RunDirectory, path: Path) -> None:
 def _source(config: Config, field: str) -> tuple[str, int | None]:
     """The stage that stores a field, and the axis along which the field is a repeated map."""
     first = "ingest" if config.measured else "simulate"
+    fitted = "maps" if config.sampling.only else "reconstruct"
     sources: dict[str, tuple[str, int | None]] = {"linear_map": ("reconstruct", None)}
     for tracer in config.tracers:
         suffix = f".{tracer.name}" if tracer.name else ""
         flat_axis = config.model.axis if observable_of(tracer).flat else None
-        sources |= {f"data{suffix}": (first, flat_axis), f"model_map{suffix}": ("reconstruct", flat_axis)}
+        sources |= {f"data{suffix}": (first, flat_axis), f"model_map{suffix}": (fitted, flat_axis)}
     if not config.measured:
         sources["linear_truth"] = first, None
     elif field == "linear_truth":

@@ -23,9 +23,11 @@ from unevolve.survey.probe import Probe
 from unevolve.survey.source import CatalogSource
 from unevolve.workflow.context import Host, Product
 from unevolve.workflow.flows import GROUPS_FILE, flow_fields
+from unevolve.workflow.inference import predicted
 from unevolve.workflow.long_waves import with_linear_long_waves
 from unevolve.workflow.map_view import local_view, motion_line
 from unevolve.workflow.sampling import OF_MOCK
+from unevolve.workflow.scene import field_name
 from unevolve.workflow.settings import ReportSettings
 from unevolve.workflow.task import Task
 from unevolve.workflow.workspace import Workspace, selection_of
@@ -49,6 +51,10 @@ def run(task: Task[ReportSettings], work: Workspace, host: Host) -> Product:
         found = with_linear_long_waves(found, scene.data(data), scene.probes, values, power)
     evolved = evolved_fields(mesh, found, values.cosmology, a)
     fields = {f"{name}_map": field for name, field in evolved.items()}
+    if task.member["alone"]:
+        for name, table in zip(scene.frame.tracers, calibration.meta["transfer"], strict=True):
+            own = field_name("model_map", name)
+            fields[own] = predicted(mesh, fit.read(own, mesh), table)
 
     def pairs() -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for sample in map(host.open, task.members("sample")):
@@ -103,8 +109,8 @@ def _of_catalog(probe: Probe) -> tuple[dict[str, str], dict[str, bytes]]:
     """The frame of its redshifts' column, and the file of its groups."""
     if not isinstance(probe.source, CatalogSource):
         return {}, {}
-    catalog = probe.source.catalog
-    with together(probe.mesh.comm):
-        groups = refined(catalog).groups if catalog.keys.groups else None
+    catalog, comm = probe.source.catalog, probe.mesh.comm
+    own = refined(catalog, comm).groups if catalog.keys.groups else None
+    groups = comm.gather(own) if own else None
     frames = {label(catalog.rows, catalog.columns.position[2:]): catalog.keys.frame or "cmb"}
-    return frames, {GROUPS_FILE: packed_groups(*groups)} if groups else {}
+    return frames, {GROUPS_FILE: packed_groups(groups)} if groups else {}

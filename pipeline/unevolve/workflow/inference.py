@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Literal
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from unevolve.forward.parameters import Parameters
 from unevolve.mesh.algebra import product
 from unevolve.mesh.bins import bin_of, edges_of
 from unevolve.mesh.fourier import radial
+from unevolve.mesh.protocol import Mesh
 from unevolve.mesh.spectra import Binning
 from unevolve.mocks.universe import Simulation, Source, Universe
 from unevolve.solve.posterior import Objective, Posterior
@@ -29,11 +31,20 @@ from unevolve.workflow.scene import Scene
 _EASED = 4
 
 
-def transfers(tables: Sequence[Transfer]) -> list[Callable[[np.ndarray], np.ndarray]]:
-    def interpolated(table: Transfer, k: np.ndarray) -> np.ndarray:
-        return np.interp(k, table["k"], table["transfer"]) if table["k"] else np.ones_like(k)
+def _interpolated(table: Transfer, column: Literal["transfer", "correlation"], k: np.ndarray) -> np.ndarray:
+    return np.interp(k, table["k"], table[column]) if table["k"] else np.ones_like(k)
 
-    return [partial(interpolated, table) for table in tables]
+
+def transfers(tables: Sequence[Transfer]) -> list[Callable[[np.ndarray], np.ndarray]]:
+    return [partial(_interpolated, table, "transfer") for table in tables]
+
+
+def predicted(mesh: Mesh, model: np.ndarray, table: Transfer) -> np.ndarray:
+    """The best guess of a true density, from a model's: r(k) times that, with r their correlation on mocks.
+
+    The transfer function gives the model the truth's power, even on scales where it has other structure.
+    """
+    return mesh.c2r(product(mesh.r2c(model), radial(mesh, partial(_interpolated, table, "correlation"))))
 
 
 class Inference:
