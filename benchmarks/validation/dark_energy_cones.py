@@ -4,12 +4,15 @@
 
 Galaxies are a Poisson sample of N-body particles with a lognormal bias, over the whole sky. The spectrum, the
 redshifts and the true values are CAMB's. One catalogue goes through `init --for cosmology` and `run`, on a
-mesh that is far coarser than `init` would choose, and its estimator is applied to all the others.
+mesh that is far coarser than `init` would choose, and the others are its trials. Each has a twin in ΛCDM with
+the same phases and the same chances, so that their difference has little noise.
 """
 
 import argparse
-import dataclasses
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import camb
 import numpy as np
@@ -17,12 +20,10 @@ from astropy.table import Table
 from mpi4py import MPI
 
 import unevolve
-from finished import inference_of
+from common import print_table
+from finished import Trials, kept
 from unevolve.commands.inspect import config_for
 from unevolve.cosmology.model import Cosmology
-from unevolve.estimator.cosmology import headline
-from unevolve.estimator.linearised import Linearised, vector_of
-from unevolve.estimator.settings import EstimatorSettings
 from unevolve.forward.cone import Cone, to_redshift_space
 from unevolve.forward.dynamics import Epoch
 from unevolve.forward.pm import ParticleMesh
@@ -31,11 +32,11 @@ from unevolve.mesh.box import Box
 from unevolve.mesh.engines.choice import create_mesh
 from unevolve.mesh.fourier import radial
 from unevolve.mesh.random import white_modes
-from unevolve.store.rundir import RunDirectory
-from unevolve.survey.measure import measure
 
 TRUTH, ASSUMED = Cosmology(w0=-0.7, wa=-1.0), Cosmology()
 REDSHIFTS, DENSITY, SIZE, PARTICLES = (0.05, 0.2), 5e-4, 1280.0, 108
+#: For each galaxy. Under one particle in a thousand would want more.
+_CANDIDATES = 4
 K = np.geomspace(1e-3, 1, 2000)
 SETTINGS = [
     "data.latitude_cut=0",
@@ -79,13 +80,12 @@ class Universes:
         assert motion.velocities
         moved = to_redshift_space(cone, mesh, motion.displacement, motion.velocities, c.growth_rate(a))[0]
         weight, spacing = np.exp(0.5 * mesh.c2r(linear)), SIZE / PARTICLES
-        hosts = np.repeat(
-            np.arange(weight.size), rng.poisson(weight * (DENSITY * spacing**3 / weight.mean())).ravel()
-        )
+        # The same candidates in any cosmology.
+        hosts = rng.integers(weight.size, size=round(_CANDIDATES * DENSITY * SIZE**3))
+        chosen = rng.random(len(hosts)) * _CANDIDATES < weight.ravel()[hosts] / weight.mean()
         # The lattice must not show in the catalogue.
-        start = (
-            np.transpose(np.unravel_index(hosts, weight.shape)) + rng.random((len(hosts), 3)) - 0.5
-        ) * spacing
+        hosts, within = hosts[chosen], rng.random((len(hosts), 3), "f4")[chosen] - 0.5
+        start = (np.transpose(np.unravel_index(hosts, weight.shape)) + within) * spacing
         positions = start + cone.origin + np.transpose([each.ravel()[hosts] for each in moved])
         listed = np.interp(np.linalg.norm(positions, axis=1), distances, z)
         seen = (listed > REDSHIFTS[0]) & (listed < REDSHIFTS[1])
@@ -103,37 +103,40 @@ class Universes:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("out", type=lambda path: Path(path).absolute())
-    parser.add_argument("--truths", type=int, default=40)
-    options, universes = parser.parse_args(), Universes(TRUTH)
-    out, last = options.out, options.truths
-    out.mkdir(parents=True, exist_ok=True)
-    for number in (number for number in range(last + 1) if not (out / f"{number}.fits").exists()):
-        universes.catalogue(number).write(out / f"{number}.fits")
+    parser.add_argument("--truths", type=int, default=24)
+    options, universes = parser.parse_args(), {"w0wa": Universes(TRUTH), "lambda": Universes(ASSUMED)}
+    (out := options.out).mkdir(parents=True, exist_ok=True)
     if not (out / "run" / "result.json").exists():
+        universes["w0wa"].catalogue(0).write(out / "0.fits", overwrite=True)
         (out / "a.toml").write_text(config_for(out / "0.fits", SETTINGS, "cosmology"))
         unevolve.run(out / "a.toml", out / "run")
+    trials = Trials(out / "run")
 
-    run, found = RunDirectory(out / "run"), []
-    inference, settings = inference_of(run), EstimatorSettings.of(run.config())
-    model, (probe,) = (
-        Linearised.of(run.latest("assemble").meta["linear"]["cosmology"]),
-        inference.scene.probes,
-    )
-    for number in range(1, last + 1):
-        source = probe.open(dataclasses.replace(probe.tracer, catalog=str(out / f"{number}.fits")))
-        search = inference.find_map([probe.mesh.r2c(measure(probe, source, (0,))[0])], None)
-        own = headline(settings, model, vector_of(inference.summary(search, compared=False)))["distances"]
-        found.append([list(own["parameters"][name].values()) for name in own["names"]])
-    values, errors = np.moveaxis(np.array(found), 2, 0)
-    truth, assumed = universes.values(settings.redshift), Universes(ASSUMED).values(settings.redshift)
-    pulls = (values - truth) / errors
-    print(f"{last} light cones at z = {settings.redshift}")
-    for i, name in enumerate(own["names"]):
-        print(
-            f"{name}: true {truth[i]:.3f}, in ΛCDM {assumed[i]:.3f}, found {values[:, i].mean():.3f} ± "
-            f"{values[:, i].std(ddof=1) / np.sqrt(last):.3f}; error {np.median(errors[:, i]):.3f}, "
-            f"mean pull {pulls[:, i].mean():+.2f}, rms {np.sqrt(np.mean(pulls[:, i] ** 2)):.2f}"
-        )
+    def trial(kind: str, number: int) -> dict[str, Any]:
+        universes[kind].catalogue(number).write(out / "trial.fits", overwrite=True)
+        return trials(trials.read(out / "trial.fits"), {})
+
+    found = [
+        {kind: kept(out / f"{kind}-{number}.json", partial(trial, kind, number)) for kind in universes}
+        for number in range(1, options.truths + 1)
+    ]
+    truths = np.array([each.values(trials.config.cosmology.redshift) for each in universes.values()])
+
+    def mean(values: np.ndarray) -> str:
+        return f"{values.mean():.3f} ± {values.std(ddof=1) / np.sqrt(len(values)):.3f}"
+
+    def rows(name: str, truth: np.ndarray) -> Iterator[list[object]]:
+        entries = [[pair[kind]["cosmology"][f"distances.{name}"] for pair in found] for kind in universes]
+        values, errors = (np.array([[e[key] for e in own] for own in entries]) for key in ("value", "error"))
+        for kind, true, value, error in zip(universes, truth, values, errors, strict=True):
+            pulls = (value - true) / error
+            spread = f"{np.median(error):.3f}", f"{pulls.mean():+.2f}", f"{np.sqrt(np.mean(pulls**2)):.2f}"
+            yield [name, kind, f"{true:.3f}", mean(value), *spread]
+        yield [name, "difference", f"{truth[0] - truth[1]:.3f}", mean(values[0] - values[1]), "", "", ""]
+
+    head = [f"z = {trials.config.cosmology.redshift}", "", "truth", "mean estimate", "error of one"]
+    names = zip(("DM_over_rd", "DH_over_rd", "f_sigma8"), truths.T, strict=True)
+    print_table([*head, "mean pull", "pull rms"], (row for each in names for row in rows(*each)))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """f_NL from the clusters of `clusters.py`: pulls, and the error beside that of their power spectrum.
 
-    python benchmarks/validation/f_nl_truths.py OUT CLUSTERS [--runs 0 1 2] [--masses] [--mass-bins N]
+    python benchmarks/validation/f_nl_truths.py OUT CLUSTERS [--runs 6 28 8] [--masses] [--mass-bins N]
 
 The boxes of `--runs` go through `init --for cosmology` and `run`. Every box is then measured by the estimator
 whose estimate of it is nearest to that run's pivot. A run that OUT holds already is kept as it is.
@@ -16,7 +16,7 @@ from mpi4py import MPI
 from scipy.optimize import minimize
 
 import unevolve
-from clusters import COSMOLOGY, COUNT, F_NL, SIZE, density_per_potential
+from clusters import COSMOLOGY, COUNT, F_NL, LONG, SIZE, density_per_potential
 from finished import inference_of
 from unevolve.commands.inspect import config_for_files
 from unevolve.estimator.cosmology import estimates
@@ -25,6 +25,7 @@ from unevolve.estimator.settings import EstimatorSettings
 from unevolve.mesh.box import Box
 from unevolve.mesh.engines.choice import create_mesh
 from unevolve.mesh.paint.points import paint_points
+from unevolve.mesh.protocol import Mesh
 from unevolve.mesh.spectra import Binning
 from unevolve.store.rundir import RunDirectory
 from unevolve.survey.measure import measure
@@ -54,15 +55,31 @@ def nearest(estimators: list[Estimator], catalog: Path) -> dict[str, Any]:
     return found[int(np.argmin(steps))]
 
 
+def modes_of(catalog: Path) -> tuple[Mesh, np.ndarray]:
+    mesh = create_mesh(Box((SIZE,) * 3, (96,) * 3), MPI.COMM_SELF, "slab", "single")
+    counts = paint_points(mesh, np.load(catalog), None)
+    return mesh, mesh.r2c(counts / counts.mean())
+
+
+def true_product(clusters: Path, boxes: list[int]) -> float:
+    """b_φ f_NL of some boxes, from δ = (b + b_φ f_NL / M + c k²) s with their own Gaussian fields s."""
+    k = 2 * np.pi / SIZE * np.linalg.norm(np.meshgrid(LONG, LONG, LONG[:12], indexing="ij"), axis=0)
+    used = (k > 0) & (k < 0.055)
+    terms = np.transpose([np.ones(used.sum()), 1 / density_per_potential(k[used]), k[used] ** 2])
+    design = np.vstack([terms * np.load(clusters / f"{box}-linear.npy")[used, None] for box in boxes])
+    seen = [modes_of(clusters / f"{box}.npy")[1][np.ix_(LONG, LONG, LONG[:12])][used] for box in boxes]
+    return float(np.linalg.lstsq(design, np.concatenate(seen))[0][1].real)
+
+
 def from_power(catalog: Path, k_max: float, width: float, at: float | None = None) -> tuple[float, float]:
     """f_NL and its error from (b + b_φ f_NL / M + c k²)² P + (N + d k²) / n̄; c and d are 0 ± `width`.
 
     The error grows with f_NL, so one that is to be compared with a run's is taken `at` that run's pivot.
     """
-    mesh = create_mesh(Box((SIZE,) * 3, (96,) * 3), MPI.COMM_SELF, "slab", "single")
-    counts, shells = paint_points(mesh, np.load(catalog), None), Binning(mesh, np.geomspace(0.005, k_max, 60))
+    mesh, delta = modes_of(catalog)
+    shells = Binning(mesh, np.geomspace(0.005, k_max, 60))
     used = np.flatnonzero(shells.modes[:-1])
-    seen = (shells.power(mesh.r2c(counts / counts.mean())) / shells.mean(cic_shot_power(mesh)))[used]
+    seen = (shells.power(delta) / shells.mean(cic_shot_power(mesh)))[used]
     k, modes = shells.k[used], shells.modes[used]
     linear, factor = COSMOLOGY.power(0.0)(k), density_per_potential(k)
     centre, spread = np.array([0, 2.5, 1, 0, 0]), np.array([1e4, 3, 0.5, width, width])
@@ -91,7 +108,7 @@ def report(name: str, truths: np.ndarray, found: np.ndarray) -> None:
     for truth in np.unique(truths):
         own = truths == truth
         print(
-            f"  f_NL = {truth:+.0f}: mean {values[own].mean():.0f}, scatter {values[own].std(ddof=1):.0f}, "
+            f"  truth {truth:+.0f}: mean {values[own].mean():.0f}, scatter {values[own].std(ddof=1):.0f}, "
             f"median error {np.median(errors[own]):.1f}, pull rms {np.sqrt(np.mean(pulls[own] ** 2)):.2f}"
         )
 
@@ -100,7 +117,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     for name in ("out", "clusters"):
         parser.add_argument(name, type=lambda path: Path(path).absolute())
-    parser.add_argument("--runs", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument("--runs", type=int, nargs="+", default=[6, 28, 8], help="the median box of each kind")
     parser.add_argument("--masses", action="store_true", help="weight the clusters by their masses")
     parser.add_argument("--mass-bins", type=int)
     parser.add_argument("--set", action="append", default=[], help="for `init`")
@@ -124,6 +141,13 @@ def main() -> None:
         "mean χ² over its degrees of freedom", np.mean([f["chi2"] / f["degrees_of_freedom"] for f in found])
     )
     report("all statistics", truths, np.array([list(f["parameters"]["f_nl"].values()) for f in found]))
+    if "b_phi_f_nl" in found[0]["parameters"] and not options.masses:
+        products = {
+            truth: truth and true_product(options.clusters, np.compress(truths == truth, boxes).tolist())
+            for truth in set(truths)
+        }
+        own = np.array([list(f["parameters"]["b_phi_f_nl"].values()) for f in found])
+        report("b_φ f_NL", np.array([products[truth] for truth in truths]), own)
     shares = [sum(f["prior_shares"]["f_nl"].values()) for f in found]
     print("the priors' mean share of the variance", np.mean(shares).round(2))
     config = RunDirectory(out / str(options.runs[0])).config()
@@ -132,9 +156,11 @@ def main() -> None:
         alone = np.array([from_power(options.clusters / f"{box}.npy", k_max, terms) for box in boxes])
         report(f"P(k) to {k_max}, k² terms 0 ± {terms:.0f}", truths, alone)
         for box, each in zip(options.runs, estimators, strict=True):
-            own = estimates(each.settings, each.model, each.model.samples.mean)["parameters"]["f_nl"]["error"]
+            ours = estimates(each.settings, each.model, each.model.samples.mean)["parameters"]["f_nl"][
+                "error"
+            ]
             theirs = from_power(options.clusters / f"{box}.npy", k_max, terms, each.pivot)[1]
-            print(f"  box {box}, at f_NL = {each.pivot:.0f}: its error is {theirs:.1f}, and ours {own:.1f}")
+            print(f"  box {box}, at f_NL = {each.pivot:.0f}: its error is {theirs:.1f}, and ours {ours:.1f}")
 
 
 if __name__ == "__main__":

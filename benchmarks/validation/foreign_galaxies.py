@@ -59,7 +59,7 @@ def halos_of(folder: Path, sample: str, box: int) -> dict[str, np.ndarray]:
     return dict(np.load(path))
 
 
-def _crowding(position: np.ndarray, mass: np.ndarray, size: float) -> np.ndarray:
+def _crowding(position: np.ndarray, mass: np.ndarray, size: np.ndarray) -> np.ndarray:
     """The neighbours' mass, as a unit Gaussian among halos of one mass."""
     first, second = KDTree(position % size, boxsize=size).query_pairs(_NEIGHBOURHOOD, output_type="ndarray").T
     near = np.bincount(first, mass[second], len(mass)) + np.bincount(second, mass[first], len(mass))
@@ -73,6 +73,18 @@ def galaxies_of(folder: Path, sample: str, box: int, number: int) -> np.ndarray:
     """Their positions in redshift space along z. Each box and `number` has an occupation of its own."""
     (density, size, *_), halos = SAMPLES[sample], halos_of(folder, sample, box)
     rng, cosmology = np.random.default_rng([box, number]), Cosmology(**cosmology_of(box))
+    return occupied(halos, np.full(3, size), density, cosmology, rng, np.array([0.0, 0.0, 1.0]))
+
+
+def occupied(
+    halos: dict[str, np.ndarray],
+    size: np.ndarray,
+    density: float,
+    cosmology: Cosmology,
+    rng: np.random.Generator,
+    sight: np.ndarray,
+) -> np.ndarray:
+    """Galaxies in redshift space, by a random occupation. `sight` is a unit vector, or one for each halo."""
     position, mass = halos["position"].astype(float), halos["mass"].astype(float)
     width, share, slope, least_seen, *speeds = rng.uniform(
         [0.05, 0.05, 0.8, 0.6, 0.0, 0.7], [0.3, 0.3, 1.25, 1.0, 0.4, 1.2]
@@ -82,7 +94,7 @@ def galaxies_of(folder: Path, sample: str, box: int, number: int) -> np.ndarray:
     def centrals(least: float) -> np.ndarray:
         return expit((logs[0] - least) / width) * (1 - (1 - least_seen) * expit(2 * (least + 0.5 - logs[0])))
 
-    count = density * size**3
+    count = density * size.prod()
     least = (
         brentq(lambda least: centrals(least).sum() - (1 - share) * count, 5, 16)
         if (centrals(5).sum() > (1 - share) * count)
@@ -108,6 +120,7 @@ def galaxies_of(folder: Path, sample: str, box: int, number: int) -> np.ndarray:
         speeds[0] * rng.laplace(0, 0.5**0.5, len(central)),
         speeds[1] * rng.laplace(0, 0.5**0.5, len(host)),
     ]
-    moving[1] -= 0.4 * outward[:, 2]
-    points[:, 2] += halos["shift"][hosts] + np.concatenate(moving) * dispersion[hosts]
+    sight = np.broadcast_to(sight, position.shape)
+    moving[1] -= 0.4 * np.sum(outward * sight[host], 1)
+    points += (halos["shift"][hosts] + np.concatenate(moving) * dispersion[hosts])[:, None] * sight[hosts]
     return points % size

@@ -9,24 +9,20 @@ borrows the slopes and the covariance. Prints the table of docs/cosmology.md.
 
 import argparse
 import json
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import unevolve
-from finished import finished
+from finished import Trials, kept
 from foreign_galaxies import COSMOLOGIES, REDSHIFT, SAMPLES, cosmology_of, galaxies_of
 from unevolve.commands.inspect import config_for
 from unevolve.cosmology.model import Cosmology
 from unevolve.estimator.coverage import validate
 from unevolve.estimator.nuisance import amplitude_weights
-from unevolve.estimator.result import plain
-from unevolve.mocks.universe import Universe
-from unevolve.stages.trial import judged
 from unevolve.survey.arrays import measure_points
-from unevolve.workflow.settings import TrialSettings
 
 NAMES = "sigma8", "omega_m", "f_sigma8"
 
@@ -45,19 +41,14 @@ def run_whole(out: Path, name: str, options: argparse.Namespace, box: int) -> No
 
 
 def run_trials(out: Path, name: str, options: argparse.Namespace, truths: list[tuple[int, int]]) -> None:
-    config, inference, stored, mocks = finished(out / name)
-    settings = TrialSettings.of(replace(config, validation=replace(config.validation, vary=True)))
+    trials = Trials(out / name)
+
+    def trial(box: int, number: int) -> dict[str, Any]:
+        probe, points = trials.inference.scene.probes[0], galaxies_of(out, options.sample, box, number)
+        return trials([measure_points(probe, points, None, (box, number), "truth")], cosmology_of(box))
+
     for box, number in truths:
-        if (path := out / f"{name}-trial-{box}-{number}.json").exists():
-            continue
-        probe, values = inference.scene.probes[0], inference.values.updated(cosmology_of(box))
-        field = measure_points(
-            probe, galaxies_of(out, options.sample, box, number), None, (box, number), "truth"
-        )
-        fit = inference.summary(inference.find_map([probe.mesh.r2c(field)], None), compared=False)
-        truth = Universe((), values.cosmology.power(REDSHIFT), values)
-        trial = judged(inference, settings, fit, truth, stored, mocks)
-        path.write_text(json.dumps(plain({**trial, "measured": fit})))
+        kept(out / f"{name}-trial-{box}-{number}.json", partial(trial, box, number))
 
 
 def own_pulls(result: dict[str, Any], box: int) -> dict[str, Any]:
