@@ -8,6 +8,7 @@ from mpi4py import MPI
 from problems import POWER, analysis_of
 from stack_support import common_folder
 from support import gather
+from unevolve.config.cosmology import DILATIONS
 from unevolve.config.views import source_of
 from unevolve.cosmology.model import Cosmology
 from unevolve.forward.dynamics import lattice
@@ -48,9 +49,9 @@ def test_points_are_listed_where_the_fiducial_cosmology_puts_their_redshifts(fol
         np.outer(direction, FlatLambdaCDM(100, omega_m).comoving_distance(redshifts).value)
         for omega_m in (0.4, Cosmology().omega_m)
     )
-    start = true - (ORIGIN + placing.shift)[:, None]
+    start = true / placing.scale - ORIGIN[:, None]
     np.testing.assert_allclose(start + placing(start)[0] + ORIGIN[:, None], listed, atol=0.02)
-    assert np.abs(placing(np.full((3, 1), 200.0))[0]).max() < 1.5 < np.linalg.norm(placing.shift) / 20
+    assert np.abs(placing(np.full((3, 1), 200.0))[0]).max() < 1.5 < 1300 * (1 - placing.scale) / 20
 
 
 @pytest.mark.mpi
@@ -59,16 +60,23 @@ def test_dilations_stretch_each_way_and_keep_the_density_even(comm, folder):
     values = analysis.values.updated({"alpha_parallel": 1.06, "alpha_perpendicular": 1.02})
     centre = np.array([Cosmology().comoving_distance(0.5), 0, 0]) - ORIGIN
     points = (centre + np.vstack([np.zeros(3), np.eye(3)])).T
-    moved = points + Placing.of(values)(points)[0]
+    moved = (points + Placing.of(values)(points)[0]) / Placing.of(values).scale
     assert np.diag(moved[:, 1:] - moved[:, :1]) == pytest.approx(1 / np.array([1.06, 1.02, 1.02]), abs=3e-3)
 
     mesh, fine = analysis.mesh, analysis.mesh.resized((40,) * 3)
     particles, mass, gain = placed(fine, lattice(fine, [np.zeros(fine.cells.shape)] * 3), None, values)
     even, bare = (gather(mesh, mesh.route(particles, "cic").paint(m))[3:17, 3:17, 3:17] for m in (mass, None))
-    assert even.mean() == pytest.approx(1, abs=3e-3) and bare.mean() == pytest.approx(
-        1.06 * 1.02**2, abs=0.01
-    )
+    assert even.mean() == pytest.approx(1, abs=3e-3) and bare.mean() == pytest.approx(1.06 / 1.02, abs=0.01)
     assert gain == pytest.approx(mean(fine, mass)) and Placing.of(analysis.values) is None
+
+
+def test_a_stretch_that_is_the_same_each_way_moves_the_spectrum_and_no_structure(folder):
+    analysis, (along, across) = survey(MPI.COMM_SELF, folder, *FREE), DILATIONS
+    mesh, values = analysis.mesh, analysis.values.updated({along: 1.05, across: 1.05})
+    assert np.abs(Placing.of(values)(np.array([[50.0, 350]] * 3))[0]).max() < 0.01
+    plain, far = (Universe((0,), lambda k: np.maximum(k, 1e-3) ** -2, v) for v in (analysis.values, values))
+    # A true wavenumber is listed 1.05 times higher, and a volume 1.05³ times smaller.
+    np.testing.assert_allclose(far.drawn(mesh), plain.drawn(mesh) * np.sqrt(1.05**2 / 1.05**3), rtol=1e-5)
 
 
 @pytest.mark.mpi

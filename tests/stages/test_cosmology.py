@@ -162,6 +162,5 @@ def test_fits_of_a_cosmology_with_earlier_statistics_are_made_again(tmp_path):
     record["tasks"] = [task | {"checkpoint": f"{task['name']}-old"} for task in record["tasks"]]
     assert set(inherited(record, RunDirectory(tmp_path)).values()) == {
         "select-old",
-        "simulate-old",
         "calibrate-old",
     }

@@ -6,10 +6,14 @@ import shutil
 
 import numpy as np
 import pytest
+from mpi4py import MPI
 
+import unevolve
+from stack_support import common_folder
 from unevolve.cli.main import main
 from unevolve.cosmology.model import Cosmology
 from unevolve.estimator.blinding import Secret
+from unevolve.parallel import on_root
 from unevolve.store.rundir import RunDirectory
 
 CONFIG = """\
@@ -57,10 +61,7 @@ def result(folder):
     return json.loads((folder / "result.json").read_text())
 
 
-@pytest.fixture(scope="module")
-def runs(tmp_path_factory):
-    """The config, its blinded run, and a copy of that which has been unblinded."""
-    folder = tmp_path_factory.mktemp("parts")
+def write_survey(folder, count):
     (folder / "secret.txt").write_text(PHRASE + "\n")
     np.savetxt(folder / "nz.txt", [[0.1, 1e-3], [0.6, 1e-3]])
     for ra in (10, 190):
@@ -73,7 +74,13 @@ def runs(tmp_path_factory):
         PART.format(name=name, ra=ra, **own)
         for name, ra, own in (("N1", 190, near), ("S1", 10, near), ("N2", 190, far))
     ]
-    (folder / "a.toml").write_text(CONFIG + "".join(parts))
+    (folder / "a.toml").write_text(CONFIG + "".join(parts[:count]))
+
+
+@pytest.fixture(scope="module")
+def runs(tmp_path_factory):
+    """The config, its blinded run, and a copy of that which has been unblinded."""
+    write_survey(folder := tmp_path_factory.mktemp("parts"), 3)
     with pytest.MonkeyPatch.context() as patch:
         for name in ("answer", "field", "error", "survey", "comparison"):
             patch.setattr(f"unevolve.report.page.{name}_pictures", lambda _: [])
@@ -164,3 +171,21 @@ def test_unblinding_computes_nothing_and_needs_the_secret(runs, capsys, tmp_path
         capsys.readouterr().err.count("Nothing to compute") == 3
         and (true / "result.json").read_bytes() == before
     )
+
+
+@pytest.mark.mpi
+def test_ranks_change_neither_the_blinded_parts_nor_their_join(comm, tmp_path_factory, no_figures):
+    folder, keys = (
+        common_folder(comm, tmp_path_factory),
+        ["box.mesh=14", "bins.width=0.03", "bins.k_max=0.06"],
+    )
+    on_root(comm, lambda: write_survey(folder, 2))
+
+    def outputs(name, ranks):
+        unevolve.run(folder / "a.toml", folder / name, overrides=keys, comm=ranks)
+        joint, part = result(folder / name), result(folder / name / "parts" / "S1")
+        assert part["blinded"] and list(joint["parts"]) == ["N1", "S1"]
+        return np.divide(part["power"], part["error"])
+
+    alone = on_root(comm, lambda: outputs("alone", MPI.COMM_SELF))
+    assert outputs("all", comm) == pytest.approx(alone, abs=0.05)

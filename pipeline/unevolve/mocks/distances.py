@@ -2,6 +2,10 @@
 
 A tracer at the true distance X is listed at r = χ_fiducial(z(X)). That stretches the pattern by different
 factors along and across the line of sight (Alcock & Paczyński 1979), which is how distances are measured.
+
+Gravity has no scale of its own. So the stretch that is the same each way is made by drawing the universe
+smaller or larger, with the same phases, and particles are moved only by the rest. Two mocks that differ in
+their distances then have their structure in nearly the same places, and their difference has little noise.
 """
 
 from __future__ import annotations
@@ -23,10 +27,10 @@ _NODES = 2048
 
 @dataclass(frozen=True, eq=False)
 class Placing:
-    """r(X) as a table. The universe is moved by `shift` first, so that the box's centre stays in place."""
+    """r(X) as a table, for X in the box's units: one of those is `scale` true Mpc/h."""
 
     origin: np.ndarray
-    shift: np.ndarray
+    scale: float
     true: np.ndarray
     listed: np.ndarray
 
@@ -47,18 +51,17 @@ class Placing:
         listed = np.linspace(0, 1.5 * np.linalg.norm(np.maximum(abs(origin), abs(origin + size))), _NODES)
         middle = float(truth.comoving_distance(redshift))
         true = across * middle + parallel * (truth.comoving_distance(fiducial.redshift_at(listed)) - middle)
-        stretch = across * middle / fiducial.comoving_distance(redshift) - 1 if redshift else 0.0
-        return cls(origin, stretch * (origin + size / 2), true, listed)
+        scale = across * middle / float(fiducial.comoving_distance(redshift)) if redshift else 1.0
+        return cls(origin, scale, true / scale, listed)
 
     def __call__(self, positions: Sequence[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]:
         """How far the points at these coordinates in the box move; and by what factor their volume grows."""
-        seen = [x + float(offset) for x, offset in zip(positions, self.origin + self.shift, strict=True)]
+        seen = [x + float(offset) for x, offset in zip(positions, self.origin, strict=True)]
         distance = np.maximum(np.sqrt(seen[0] ** 2 + seen[1] ** 2 + seen[2] ** 2), 1.0)
         ratio = np.interp(distance, self.true, self.listed) / distance
         growth = ratio**2 * np.interp(distance, self.true, np.gradient(self.listed, self.true))
         excess = (ratio - 1).astype(distance.dtype)
-        moves = [x * excess + float(shift) for x, shift in zip(seen, self.shift, strict=True)]
-        return moves, growth.astype(distance.dtype)
+        return [x * excess for x in seen], growth.astype(distance.dtype)
 
 
 def placed(

@@ -39,7 +39,7 @@ def find_halos(
     source, (epoch, growth_rate) = mesh.resized(nbody.fidelity.particles), universe.values.kinematics()
     memory.release()
     seed = Primordial(source, universe.values.frame.cosmology, slope)(
-        universe.linear(source), universe.values
+        universe.drawn(source), universe.values
     )[0]
     motion = nbody_dynamics(nbody)(source, seed, epoch)[0]
     memory.release()

@@ -17,6 +17,7 @@ from unevolve.mesh.fourier import radial
 from unevolve.mesh.protocol import Mesh, Particles
 from unevolve.mesh.random import white_modes
 from unevolve.mocks import shot_noise
+from unevolve.mocks.distances import Placing
 from unevolve.survey.probe import Probe
 
 
@@ -33,15 +34,22 @@ class Universe:
     values: Parameters
     #: Whether every mode has exactly its mean power, and every cell noise of exactly ±σ.
     fixed: bool = False
+    #: Multiplies the power of the box's own waves, whatever their true length.
+    factor: Callable[[np.ndarray], np.ndarray] = np.ones_like
 
     @property
     def cosmology(self) -> Cosmology:
         return self.values.cosmology
 
-    def linear(self, mesh: Mesh) -> np.ndarray:
-        """The Gaussian linear modes, at the mesh's resolution."""
-        spread = radial(mesh, lambda k: np.sqrt(self.power(k) / mesh.box.volume))
+    def linear(self, mesh: Mesh, scale: float = 1.0) -> np.ndarray:
+        """The Gaussian linear modes, at the mesh's resolution. One of its units is `scale` true Mpc/h."""
+        volume = mesh.box.volume * scale**3
+        spread = radial(mesh, lambda k: np.sqrt(self.power(k / scale) * self.factor(k) / volume))
         return product(white_modes(mesh, (*self.seed, 0), self.fixed), spread)
+
+    def drawn(self, mesh: Mesh) -> np.ndarray:
+        """The same as a survey lists them, at the fiducial distances."""
+        return self.linear(mesh, placing.scale if (placing := Placing.of(self.values)) else 1.0)
 
     def signal(
         self, model: Model, probes: Sequence[Probe] = (), sites: Shape | None = None
@@ -66,7 +74,7 @@ class Universe:
         # A solver's buffers and an optimiser's differ in size, so neither is kept while the other runs.
         memory.release()
         signal = model(
-            model.memo("linear", lambda: self.linear(model.source)), self.values, sample if probes else None
+            model.memo("linear", lambda: self.drawn(model.source)), self.values, sample if probes else None
         )[0]
         memory.release()
         return signal

@@ -18,7 +18,7 @@ def run(task: Task[SimulateSettings], work: Workspace, host: Host) -> Product:
     truth = Universe((Stream.TRUTH, settings.seed), power, values)
     signal = scene.simulation(settings.source).signal(truth)
 
-    fields = {"linear_truth": mesh.c2r(truth.linear(mesh))}
+    fields = {"linear_truth": mesh.c2r(truth.drawn(mesh))}
     for name, modes, data in zip(
         scene.frame.tracers, signal, truth.observe(signal, scene.probes), strict=True
     ):

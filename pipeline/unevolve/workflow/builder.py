@@ -15,7 +15,7 @@ from unevolve.workflow.task import Task
 #: A stage's is raised when a change to its code alters its results. Its old checkpoints are then not used.
 REVISIONS = {"pivot": 2, "assemble": 3, "coverage": 3, "report": 3, "maps": 2}
 #: The same for changes to the statistics or the estimate of `cosmology.free`, which leave other runs alone.
-_OF_COSMOLOGY = {"reconstruct": 2, "mock": 2, "small": 2, "refine": 2}
+_OF_COSMOLOGY = {"simulate": 2, "reconstruct": 2, "mock": 2, "small": 2, "refine": 2}
 
 
 def revisions_of(config: Config) -> dict[str, int]:

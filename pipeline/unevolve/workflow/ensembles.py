@@ -38,6 +38,8 @@ _F_NL_STRIDE = 8
 #: A cosmology's estimate rests on its own slopes, which get this many times `row_mocks`. Those by bin only
 #: take out cosmic variance, and get this many mocks.
 _COSMOLOGICAL_ROWS, _BAND_ROWS = 4, 2
+#: A stretch along the line of sight moves structure across bins and edges, so its slope gets this many.
+_DILATION_ROWS = 8
 
 
 def injected_columns(config: Config) -> list[int | str]:
@@ -175,6 +177,7 @@ def _row_mocks(config: Config, column: int | str) -> int:
     first = min(_FIRST_BIN_MOCKS, estimator.mocks) if config.box.origin and column == 0 else 0
     if config.cosmology.free:
         share = _COSMOLOGICAL_ROWS if column in varied(config.cosmology.free, config.box) else 1
+        share = _DILATION_ROWS if column in DILATIONS else share
         count = _BAND_ROWS if isinstance(column, int) else share * estimator.row_mocks
         return max(min(count, estimator.mocks), first)
     return max(estimator.row_mocks, first)

@@ -89,7 +89,7 @@ class Inference:
             return universe
         edges = self.posterior.binning.edges
         factors = np.append(factors, 1.0)  # for the waves of a finer lattice, if the mesh has no catch-all
-        return replace(universe, power=lambda k: universe.power(k) * factors[bin_of(edges, k)])
+        return replace(universe, factor=lambda k: universe.factor(k) * factors[bin_of(edges, k)])
 
     def source(self, settings: SourceSettings, shared: str | None = None) -> Source:
         if isinstance(settings, FromModel):
