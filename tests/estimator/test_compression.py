@@ -65,6 +65,20 @@ def test_a_parameter_without_effect_keeps_its_prior():
     assert np.isfinite(fit(data)).all()
 
 
+def test_a_faint_copy_of_a_slope_brings_no_information():
+    """As that by b_φ is of that by f_NL, where f_NL is near 0."""
+    ratios = []
+    for seed in range(1, 21):
+        samples, data, _ = experiment(seed)
+        copy = samples.extended({"copy": 1e-3 * samples.slopes[0][:8]})
+        fits = (
+            compressed(copy, [*PRIORS, Constraint({"copy": 1}, 0, 2)], data),
+            compressed(samples, PRIORS, data),
+        )
+        ratios.append(np.divide(*(fit.estimator.covariance[0, 0] for fit in fits)))
+    assert ratios == pytest.approx(np.ones(20), abs=0.01)
+
+
 def test_what_no_parameter_explains_shows_in_chi2():
     samples, data, _ = experiment(1, offset=0.8)
     fit = compressed(samples, PRIORS, data)

@@ -17,6 +17,8 @@ from unevolve.estimator.linear import Constraint, Estimator, LinearModel, solve,
 _FOLDS = 8
 #: The shares of its diagonal toward which the sample covariance may be drawn.
 _SHRINKAGES = np.geomspace(1e-3, 1, 13)
+#: A parameter keeps its prior if the data would take less than this share off its variance.
+_LEAST_RESOLUTION = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,8 +111,9 @@ def compressed(samples: Samples, priors: Sequence[Constraint], data: np.ndarray)
     model = LinearModel(
         names, names, samples.fiducial, matrix @ samples.mean, response, scatter, noise / samples.anchors
     )
-    # A parameter that does nothing keeps its prior: the satellites' share, without fingers of God.
-    idle = [name for name, each in zip(names, samples.slopes, strict=True) if not each.any()]
+    # The t of a parameter that its prior rules is made of the slopes' noise, and differs from fold to fold.
+    # Given a weight, it would seem to cancel some of the others' noise.
+    idle = np.compress(np.diag(matrix @ whole.model.response) < _LEAST_RESOLUTION, names).tolist()
     # The noise of each slope counts too, times how far its parameter is from the fiducial.
     first = solve(model, priors, ignored=idle)
     squares = (first(matrix @ data) - samples.fiducial) ** 2

@@ -139,6 +139,9 @@ def linearised(
     point, names = Point(settings, fits.values), (*layout.fitted, *settings.free, *DILATIONS)
     names = names[: max(row["column"] for row in fits.rows) + 1 - count]
     columns = [slopes(count + i) @ transfer.matrix.T for i in range(len(names))]
+    # The cosmology is stepped up and down in turn. Taken singly, the curvature would pass for noise.
+    for i, each in enumerate(columns[len(layout.fitted) :], len(layout.fitted)):
+        columns[i] = (each[:-1:2] + each[1::2]) / 2
     for i, name in enumerate(settings.free if fits.small else (), len(layout.fitted)):
         # The small box has few of the longest waves, so its bandpowers do not change quite as the data's do.
         own = [np.divide(row["ensemble"], row["injected"]) for row in fits.rows if row["column"] == count + i]
