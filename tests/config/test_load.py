@@ -7,6 +7,7 @@ import pytest
 
 from unevolve.config import config_from_dict, load_config
 from unevolve.config.parameters import PARAMETERS
+from unevolve.config.resolution import resolution_doubts
 from unevolve.errors import InputError
 from unevolve.launch import shipped
 from unevolve.launch.slurm.site import Site
@@ -63,3 +64,12 @@ def test_the_manual_lists_every_key():
     cluster = (DOCS / "cluster.md").read_text("utf-8")
     words = ["environment", "stages", *(f.name for f in dataclasses.fields(Site) if "check" in f.metadata)]
     assert [word for word in words if not re.search(rf"`\[?{word}\b", cluster)] == []
+
+
+@pytest.mark.parametrize(
+    ("forces", "beats"), [(72, False), (144, False), (96, True), (128, True), (108, False)]
+)
+def test_lattices_that_beat_within_the_mesh_draw_a_warning(forces, beats):
+    tables = {"box": {"size": 1300.0, "mesh": 48}, "bins": {"k_max": 0.1}}
+    config = config_from_dict(tables | {"truth": {"particles": 72, "force_mesh": forces}})
+    assert ["beat" in doubt for doubt in resolution_doubts(config)] == [True] * beats

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 from unevolve.config import Config
 from unevolve.config.parts import chosen, load_parts
-from unevolve.config.resolution import beyond_nyquist
+from unevolve.config.resolution import resolution_doubts
 from unevolve.errors import InputError
 from unevolve.launch.progress import say, warn
 from unevolve.parallel import on_root
@@ -55,7 +55,7 @@ def _with_doubts(options: Namespace) -> dict[str, Config]:
     """`read_configs`, with a warning of what is allowed but unwise, before any time is spent on it."""
     configs = read_configs(options)
     for name, config in chosen(configs, options.part).items():
-        for doubt in beyond_nyquist(config.box.size, config.box.mesh, config.bins.k_max):
+        for doubt in resolution_doubts(config):
             warn(f"{name}: {doubt}" if name else doubt)
     return configs
 

@@ -101,9 +101,12 @@ def compressed(samples: Samples, priors: Sequence[Constraint], data: np.ndarray)
     def covariance(vectors: np.ndarray) -> np.ndarray:
         return np.cov(vectors, rowvar=False).reshape(len(names), -1)
 
+    # The t of a parameter that its prior rules is made of the slopes' noise, and differs from fold to fold.
+    # Given a weight, it would seem to cancel some of the others' noise.
+    idle = np.compress(np.diag(whole.weights @ whole.model.response) < _LEAST_RESOLUTION, names).tolist()
     # This many times a sample covariance gives the errors of a fit to it their true size, on average.
     count, matrix, slopes = len(samples.residuals), whole.weights, list(map(unseen, samples.slopes))
-    noise = covariance(unseen(samples.residuals)) * (count - 1) / max(count - len(names) - 2, 1)
+    noise = covariance(unseen(samples.residuals)) * (count - 1) / max(count - len(names) + len(idle) - 2, 1)
     response, scatter = (
         np.transpose([each.mean(0) for each in slopes]),
         noise + matrix @ samples.known @ matrix.T,
@@ -111,9 +114,6 @@ def compressed(samples: Samples, priors: Sequence[Constraint], data: np.ndarray)
     model = LinearModel(
         names, names, samples.fiducial, matrix @ samples.mean, response, scatter, noise / samples.anchors
     )
-    # The t of a parameter that its prior rules is made of the slopes' noise, and differs from fold to fold.
-    # Given a weight, it would seem to cancel some of the others' noise.
-    idle = np.compress(np.diag(matrix @ whole.model.response) < _LEAST_RESOLUTION, names).tolist()
     # The noise of each slope counts too, times how far its parameter is from the fiducial.
     first = solve(model, priors, ignored=idle)
     squares = (first(matrix @ data) - samples.fiducial) ** 2

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from unevolve.commands.init.settings import Settings, tables_of
 from unevolve.config import config_from_dict
-from unevolve.config.resolution import beyond_nyquist, nyquist_of
+from unevolve.config.resolution import nyquist_of, resolution_doubts
 from unevolve.errors import InputError
 from unevolve.launch.capacity import usable_memory
 from unevolve.launch.progress import size_text
@@ -19,7 +19,7 @@ def size_doubts(settings: Settings) -> Iterator[str]:
         tasks = build_graph(config, dict.fromkeys(input_files(config), ""))
     except InputError:  # a line marked CHECK asks for what is missing
         return
-    yield from beyond_nyquist(config.box.size, config.box.mesh, config.bins.k_max)
+    yield from resolution_doubts(config)
     # The finest mocks are cut down to the memory at hand when the run starts.
     kinds = {
         (t.stage, t.member.get("kind")): t
