@@ -52,7 +52,8 @@ def selected(ra: np.ndarray, dec: np.ndarray, z: np.ndarray, rng: np.random.Gene
 def randoms() -> Table:
     rng, fiducial, edge = np.random.default_rng(1), Cosmology(), np.sin(np.radians(HALF))
     ra, dec = rng.uniform(-HALF, HALF, _RANDOMS), np.degrees(np.arcsin(rng.uniform(-edge, edge, _RANDOMS)))
-    distance = np.cbrt(rng.uniform(*fiducial.comoving_distance(REDSHIFTS) ** 3, _RANDOMS))
+    near, far = fiducial.comoving_distance(REDSHIFTS)
+    distance = np.cbrt(rng.uniform(near**3, far**3, _RANDOMS))
     return selected(ra, dec, fiducial.redshift_at(distance), rng)
 
 

@@ -79,7 +79,8 @@ def _refine(catalog: Catalog, comm: Any) -> Refined:
     ids, stride, groups = sum(counts[: comm.rank]) + np.arange(len(table)), -(-sum(counts) // SAMPLE), None
 
     def seen(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        sight = directions(*(rows[:, :2] * sky.degrees).T, chosen.frame)
+        longitude, latitude = (rows[:, :2] * sky.degrees).T
+        sight = directions(longitude, latitude, chosen.frame)
         return sight, to_cmb(rows[:, 2] / sky.per_redshift, sight, keys.frame)
 
     def sample(values: np.ndarray) -> np.ndarray:

@@ -48,7 +48,8 @@ def packed_groups(shares: Sequence[tuple[Groups, Galaxies]]) -> bytes:
         own._replace(group=np.where(own.group < 0, -1, own.group + first))
         for (_, own), first in zip(shares, firsts, strict=False)
     ]
-    file, tables = io.BytesIO(), {"group": [groups for groups, _ in shares], "galaxy": renumbered}
+    file = io.BytesIO()
+    tables: dict[str, Sequence[Any]] = {"group": [groups for groups, _ in shares], "galaxy": renumbered}
     columns = {
         f"{kind}_{name}": np.concatenate([getattr(part, name) for part in parts])
         for kind, parts in tables.items()
