@@ -31,7 +31,8 @@ def set_halos(settings: Settings, request: Request, density: float, side: float 
         or (weighted and request.goal == "cosmology")
     ):
         return
-    if "halos" in request.keys and not any(key.startswith("halos.") for key in request.keys):
+    asked = any(key.startswith("halos.") for key in request.keys)
+    if "halos" in request.keys and not asked:
         return  # --set halos.particles= has removed them
     size, mesh = (np.resize(settings["box"][word][0], 3) for word in ("size", "mesh"))
     cosmology, halos = cosmology_of(settings, request), settings["halos"]
@@ -41,7 +42,7 @@ def set_halos(settings: Settings, request: Request, density: float, side: float 
     particles = np.array([even_side(n) for n in share * np.maximum(size / spacing, 3 * mesh)])
     # A survey has no small box, so halos would multiply its cost: there they are only offered.
     affordable = particles.prod() <= _MOST_PARTICLES and "origin" not in settings["box"]
-    mark = "" if affordable or "halos.particles" in request.keys else "# "
+    mark = "" if affordable or asked else "# "
     whole = np.rint(particles / share).astype(int)
     halos[f"{mark}particles"] = per_axis(whole), f"mocks that resolve halos of {least:.1e} M_sun/h"
     if not weighted and "halos.hod" not in request.keys:
