@@ -2,8 +2,8 @@
 
     python benchmarks/validation/f_nl_truths.py OUT CLUSTERS [--runs 6 28 8] [--masses] [--mass-bins N]
 
-The boxes of `--runs` go through `init --for cosmology` and `run`. Every box is then measured by the estimator
-whose estimate of it is nearest to that run's pivot. A run that OUT holds already is kept as it is.
+The boxes of `--runs` go through `init --for cosmology` and `run`. Every box is then measured by the run with
+its f_NL, as its own would have had a pivot near that one. A run that OUT holds already is kept as it is.
 """
 
 import argparse
@@ -47,12 +47,6 @@ class Estimator:
         data = [p.mesh.r2c(measure(p, source, (0,))[0]) for p, source in zip(probes, sources, strict=True)]
         fit = self.inference.summary(self.inference.find_map(data, None), compared=False)
         return estimates(self.settings, self.model, vector_of(fit))
-
-
-def nearest(estimators: list[Estimator], catalog: Path) -> dict[str, Any]:
-    found = [each(catalog) for each in estimators]
-    steps = [abs(own["parameters"]["f_nl"]["value"] - own["pivot"]["f_nl"]) for own in found]
-    return found[int(np.argmin(steps))]
 
 
 def modes_of(catalog: Path) -> tuple[Mesh, np.ndarray]:
@@ -135,7 +129,8 @@ def main() -> None:
     estimators, kinds = [Estimator(out / str(box)) for box in options.runs], {box % 3 for box in options.runs}
     boxes = [box for box in range(len(list(options.clusters.glob("*.npz")))) if box % 3 in kinds]
     truths = np.array([F_NL[box % 3] for box in boxes])
-    found = [nearest(estimators, options.clusters / f"{box}{suffix}") for box in boxes]
+    of_kind = {box % 3: each for box, each in zip(options.runs, estimators, strict=True)}
+    found = [of_kind[box % 3](options.clusters / f"{box}{suffix}") for box in boxes]
     print("pivots", [round(each.pivot) for each in estimators])
     print(
         "mean χ² over its degrees of freedom", np.mean([f["chi2"] / f["degrees_of_freedom"] for f in found])

@@ -19,7 +19,7 @@ from unevolve.config.cosmology import DILATIONS
 from unevolve.config.parameters import describe
 from unevolve.estimator.compression import Compressed, Samples, compressed
 from unevolve.estimator.linear import Constraint
-from unevolve.estimator.linearised import Linearised, kind, vector_of
+from unevolve.estimator.linearised import Linearised, kind, reach_of, vector_of
 from unevolve.estimator.nuisance import constraints
 from unevolve.estimator.occupations import PATTERNS, summed, tension
 from unevolve.estimator.point import Point
@@ -187,8 +187,7 @@ def described(settings: EstimatorSettings, model: Linearised, fit: DataFit) -> d
         return {name: found[name] for name in ("parameters", "covariance", "chi2", "degrees_of_freedom")}
 
     standard, wide = (place >= bands) & (place < len(data) - field), replace(model, learnt=None)
-    reach = np.array([*edges[1:], np.inf][:bands] + fit.get("reach", []))
-    cuts = {k: reach < 1.001 * k for k in edges[-1] * np.array(_CUTS)}
+    cuts = {k: reach_of(fit) < k for k in edges[-1] * np.array(_CUTS)}
     return headline(settings, model, data) | {
         "standard": of_some(model, standard) if field else None,
         "without_learnt": of_some(wide, place >= 0) if model.learnt else None,

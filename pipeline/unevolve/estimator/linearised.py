@@ -21,14 +21,23 @@ from unevolve.estimator.occupations import PATTERNS, Learnt, learnt, patterns
 from unevolve.estimator.point import Point
 from unevolve.estimator.settings import EstimatorSettings
 from unevolve.estimator.transfer import Transfer
+from unevolve.store.schemas import DataFit
 
 #: A rough covariance is enough to weigh the statistics when patterns are looked for.
 _SHRINKAGE = 0.05
+#: In h/Mpc, and as a share of k_max. Below it f_NL = 300 changes a cluster's bias by a fifth or more.
+_LONGEST, _LONGEST_SHARE = 0.02, 0.2
 
 
 def vector_of(record: Mapping[str, Any], first: str = "scores") -> np.ndarray:
     """All the statistics of a fit; or of a row, whose `first` are its "change"."""
     return np.concatenate([record.get(name, []) for name in (first, "spectra", "field")])
+
+
+def reach_of(fit: DataFit) -> np.ndarray:
+    """The greatest wavenumber that each statistic takes in, less round-off."""
+    bins = fit["bins"]
+    return np.array([*bins["edges"][1:], np.inf][: len(bins["k"])] + fit.get("reach", [])) / 1.001
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +46,7 @@ class Linearised:
     #: The slopes by the bandpowers, which take a mock's own cosmic variance out of its statistics.
     by_band: np.ndarray
     learnt: Learnt | None = None
-    #: The statistics that only halo occupations describe, where there are none.
+    #: The statistics that the linear model does not describe.
     ignored: Sequence[int] = ()
 
     def moved(self, pairs: Sequence[Pair]) -> Linearised:
@@ -160,6 +169,10 @@ def linearised(
         model = _with_cloud(settings, model, (cloud - small.mean(0)) @ transfer.matrix.T, noise, share)
     else:
         model = replace(model, ignored=[bands + place for place in fits.data.get("fragile", [])])
+    if "f_nl" in settings.free:
+        # The longest waves' power is far from linear in it, and its own statistic holds them.
+        longest = np.flatnonzero(reach_of(fits.data) < min(_LONGEST, _LONGEST_SHARE * settings.bins.k_max))
+        model = replace(model, ignored=[*model.ignored, *longest.tolist()])
     return model.moved(fits.pairs)
 
 
