@@ -180,6 +180,19 @@ def test_the_selection_is_level_as_far_as_the_faintest_galaxy_is_seen(tmp_path):
     np.testing.assert_allclose(table(np.array([25, 50, 75])), table(np.array(100)), rtol=0.05)
 
 
+def test_a_wall_and_a_blurred_end_do_not_pass_for_dimming_where_little_is_lost(tmp_path):
+    rng = np.random.default_rng(8)
+    distance, redshift, magnitude = flux_limited(rng, 400_000)
+    bright = magnitude - 5 * np.log10(distance * (1 + redshift)) < 25 - 23.7
+    seen = bright & (magnitude < 12) & (distance + rng.normal(0, 4, len(distance)) < 185)
+    seen &= rng.random(len(seen)) < np.where(np.abs(distance - 125) < 8, 1, 0.87)
+    ra, dec = sky(rng, seen.sum())
+    Table({"ra": ra, "dec": dec, "z": redshift[seen], "K": magnitude[seen]}).write(tmp_path / "a.fits")
+    table, shell = selection_of(tmp_path, luminosity_power=0.0), bright & (np.abs(distance - 160) < 8)
+    found = table(distance[shell]).mean() / table(np.array(60.0))
+    assert found == pytest.approx(np.mean(magnitude[shell] < 12), rel=0.1)
+
+
 def test_weighted_counts_have_poissons_variance_at_every_depth():
     _, redshift, magnitude = flux_limited(np.random.default_rng(5), 200_000)
     redshift, magnitude = redshift[magnitude < 12], magnitude[magnitude < 12]

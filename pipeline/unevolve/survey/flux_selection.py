@@ -23,6 +23,8 @@ _FEWEST, _FEWEST_WATCHED = 2000, 30
 _NEAREST = 5.0
 #: The greatest k-correction and evolution that is allowed for, in magnitudes for each unit of redshift.
 _MOST_DIMMING = 10.0
+#: The share of the galaxies, the furthest, that have no say in it.
+_TAIL = 0.02
 
 
 def flux_limit(magnitude: np.ndarray) -> float | None:
@@ -61,13 +63,16 @@ def selection_table(catalog: Catalog, galaxies: Refined, fiducial: Cosmology) ->
     distance = np.maximum(fiducial.comoving_distance(redshift), _NEAREST)
     low, high = catalog.keys.redshift_range or (0, np.inf)
     near, far = fiducial.comoving_distance([low, min(high, np.quantile(redshift, 0.999))])
-    depth = distance[(distance >= near) & (distance <= far)]
+    # A catalogue may end with a blurred cut of its own, which would pass for dimming.
+    last = min(far, float(np.quantile(distance, 1 - _TAIL)))
+    depth = distance[(distance >= near) & (distance <= last)]
     if len(depth) < _FEWEST / 5:
         raise InputError(f"{where}.redshift_range leaves too few galaxies of {catalog.path}: widen it")
 
     # Q is told by the farther half, whose structure averages out, so that the nearer keeps its own density.
-    depth = depth[depth >= np.median(depth)]
-    middles = np.linspace(depth.min(), far, 2001)[1::2]
+    # Where little is lost, half of the galaxies lie in a thin shell, whose shape hardly depends on Q.
+    depth = depth[depth >= min(np.median(depth), last / 2)]
+    middles = np.linspace(depth.min(), last, 2001)[1::2]
 
     def selection(dimming: float, at: np.ndarray) -> np.ndarray:
         ladder = np.geomspace(_NEAREST, 10 * distance.max(), 2000)

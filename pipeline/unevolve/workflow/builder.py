@@ -14,12 +14,14 @@ from unevolve.workflow.task import Task
 
 #: A stage's is raised when a change to its code alters its results. Its old checkpoints are then not used.
 REVISIONS = {"pivot": 2, "assemble": 3, "coverage": 3, "report": 3, "maps": 2}
-#: The same for changes to the statistics or the estimate of `cosmology.free`, which leave other runs alone.
+#: The same for changes that leave other runs alone: to those with `cosmology.free`, and with magnitudes.
 _OF_COSMOLOGY = {"simulate": 2, "reconstruct": 2, "mock": 2, "small": 2, "refine": 2}
+_OF_MAGNITUDES = {"select": 2, "ingest": 2}
 
 
 def revisions_of(config: Config) -> dict[str, int]:
-    return REVISIONS | (_OF_COSMOLOGY if config.cosmology.free else {})
+    own = _OF_MAGNITUDES if any(tracer.magnitude for tracer in config.tracers) else {}
+    return REVISIONS | own | (_OF_COSMOLOGY if config.cosmology.free else {})
 
 
 def numbered(role: str, tasks: list[Task]) -> dict[str, Task]:
