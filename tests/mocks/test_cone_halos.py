@@ -74,7 +74,9 @@ def test_a_stretch_that_is_the_same_each_way_moves_the_spectrum_and_no_structure
     analysis, (along, across) = survey(MPI.COMM_SELF, folder, *FREE), DILATIONS
     mesh, values = analysis.mesh, analysis.values.updated({along: 1.05, across: 1.05})
     assert np.abs(Placing.of(values)(np.array([[50.0, 350]] * 3))[0]).max() < 0.01
-    plain, far = (Universe((0,), lambda k: np.maximum(k, 1e-3) ** -2, v) for v in (analysis.values, values))
+    plain, far = (
+        Universe((0,), lambda k: (k > 0) / np.maximum(k, 1e-3) ** 2, v) for v in (analysis.values, values)
+    )
     # A true wavenumber is listed 1.05 times higher, and a volume 1.05³ times smaller.
     np.testing.assert_allclose(far.drawn(mesh), plain.drawn(mesh) * np.sqrt(1.05**2 / 1.05**3), rtol=1e-5)
 

@@ -124,7 +124,7 @@ def test_halos_form_in_the_dilated_field():
             universe = SimpleNamespace(
                 seed=(3,),
                 values=universe.values,
-                linear=lambda m: plain(m) * (1 - 0.2 * (1.5 * mu_squared(m, 2) - 0.5)),
+                drawn=lambda m: plain(m) * (1 - 0.2 * (1.5 * mu_squared(m, 2) - 0.5)),
             )
         return find_halos(mesh, source_of(analysis.config, "halo").solver, universe, np.ones_like).position
 

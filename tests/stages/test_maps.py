@@ -39,7 +39,11 @@ def write_universe(folder):
     modes = np.fft.fftn(rng.standard_normal((SIDE,) * 3)) * np.sqrt(power(np.sqrt(k2)) * (SIDE / SIZE) ** 3)
     start = rng.uniform(-100, 100, (3, 80_000))
     moves = [np.fft.ifftn(1j * axis / k2 * modes).real for axis in k]
-    shift = np.array([map_coordinates(m, start * SIDE / SIZE, order=1, mode="grid-wrap") for m in moves])
+    even = np.reshape(np.meshgrid(*[np.arange(-98, 100, 4.0)] * 3), (3, -1))  # the matter has no shot noise
+    shift, of_matter = (
+        np.array([map_coordinates(m, q * SIDE / SIZE, order=1, mode="grid-wrap") for m in moves])
+        for q in (start, even)
+    )
     distance = np.linalg.norm(start + shift, axis=0)
     sight = (start + shift) / distance
     vpec = 100 * cosmology.growth_rate(1.0) * np.sum(shift * sight, 0)
@@ -51,7 +55,7 @@ def write_universe(folder):
     columns |= {"mu": mu, "mu_err": np.full(len(z), 0.1), "true_vpec": vpec, "true_distance": distance}
     table = Table(columns)[(magnitude < 12) & (distance < 90) & (np.abs(place.b.deg) > 10)]
     table.write(folder / "galaxies.csv")
-    np.save(folder / "matter.npy", start + shift)
+    np.save(folder / "matter.npy", even + of_matter)
     table[::10].write(folder / "rows.csv")
     np.savetxt(folder / "power.txt", np.c_[power.k, power.power])
     keys = ["data.latitude_cut=10", "data.redshift_range=[0, 0.027]", "box.mesh=18", "sampling.count=3"]

@@ -86,10 +86,15 @@ def flow_fields(
         of_delta += true.mass * ((true.delta - own.delta) / _scale(own.delta)) ** 2
         prior_delta.append(mean(mesh, true.mass * true.delta**2))
 
-    best, mass = sighted(mesh, found, epoch), blurred(mesh, mass, radius)
-    of_speed, of_delta = (
-        np.maximum(blurred(mesh, each, radius) / mass, 1e-6) for each in (of_speed, of_delta)
+    def averaged(squares: np.ndarray, where: np.ndarray | bool = True) -> np.ndarray:
+        total, weight = (blurred(mesh, each * where, radius) for each in (squares, mass))
+        return np.maximum(total / np.maximum(weight, 1e-6), 1e-6)
+
+    # A density's error jumps at the survey's edge, and a velocity's does not.
+    of_delta = np.where(
+        probe.seen, averaged(of_delta, probe.seen), averaged(of_delta, np.logical_not(probe.seen))
     )
+    best, of_speed = sighted(mesh, found, epoch), averaged(of_speed)
     fields = {f"flow_{axis}": part for axis, part in zip("xyz", best.velocity, strict=True)}
     fields |= {"flow_variance": of_speed, "flow_mass": best.mass}
     fields["flow_dispersion"] = best.dispersion
