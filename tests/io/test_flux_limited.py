@@ -8,6 +8,7 @@ from astropy.cosmology import FlatLambdaCDM
 from astropy.table import Table
 
 from stack_support import common_folder
+from unevolve.commands.inspect import config_for
 from unevolve.config.data import DataSection
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
@@ -191,6 +192,17 @@ def test_a_wall_and_a_blurred_end_do_not_pass_for_dimming_where_little_is_lost(t
     table, shell = selection_of(tmp_path, luminosity_power=0.0), bright & (np.abs(distance - 160) < 8)
     found = table(distance[shell]).mean() / table(np.array(60.0))
     assert found == pytest.approx(np.mean(magnitude[shell] < 12), rel=0.1)
+
+
+@pytest.mark.parametrize(("dense", "source"), [((0, 25), "magnitudes"), ((70, 90), "data")])
+def test_init_takes_a_supercluster_about_us_for_real_and_a_far_shell_for_a_fault(tmp_path, dense, source):
+    rng = np.random.default_rng(9)
+    distance, redshift, magnitude = flux_limited(rng, 300_000)
+    chance = np.where((distance > dense[0]) & (distance < dense[1]), 1, 0.3)
+    seen = (magnitude < 11.5) & (rng.random(len(distance)) < chance)
+    ra, dec = sky(rng, seen.sum())
+    path = saved(tmp_path, ra=ra, dec=dec, z=redshift[seen], Kmag=magnitude[seen])
+    assert f'nz = "{source}"' in config_for(path, ["data.latitude_cut=0"], "maps")
 
 
 def test_weighted_counts_have_poissons_variance_at_every_depth():

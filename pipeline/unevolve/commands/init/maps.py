@@ -89,7 +89,8 @@ def _for_flux_limit(settings: Settings, request: Request, catalog: Catalog) -> N
         found = np.histogram(
             distance, edges[::2], weights=weights / selection_table(catalog, galaxies, fiducial)(distance)
         )[0]
-        density = found / np.diff(edges[::2] ** 3)
+        # The nearest shell is small enough to lie in a supercluster.
+        density = (found / np.diff(edges[::2] ** 3))[1:]
         if np.abs(np.log(density / np.median(density))).max() < math.log(_MOST_CONTRAST):
             settings["data"]["nz"] = "magnitudes", 'which keeps the radial modes that "data" would lose'
     if "parameters.bias_slope" not in request.keys:
