@@ -59,7 +59,7 @@ def halos_of(folder: Path, sample: str, box: int) -> dict[str, np.ndarray]:
     return dict(np.load(path))
 
 
-def _crowding(position: np.ndarray, mass: np.ndarray, size: np.ndarray) -> np.ndarray:
+def crowding_of(position: np.ndarray, mass: np.ndarray, size: np.ndarray) -> np.ndarray:
     """The neighbours' mass, as a unit Gaussian among halos of one mass."""
     first, second = KDTree(position % size, boxsize=size).query_pairs(_NEIGHBOURHOOD, output_type="ndarray").T
     near = np.bincount(first, mass[second], len(mass)) + np.bincount(second, mass[first], len(mass))
@@ -89,7 +89,8 @@ def occupied(
     width, share, slope, least_seen, *speeds = rng.uniform(
         [0.05, 0.05, 0.8, 0.6, 0.0, 0.7], [0.3, 0.3, 1.25, 1.0, 0.4, 1.2]
     )
-    logs = np.log10(mass) + np.outer(rng.normal(0, [0.05, 0.1]), _crowding(position, mass, size))
+    crowding = halos["crowding"] if "crowding" in halos else crowding_of(position, mass, size)
+    logs = np.log10(mass) + np.outer(rng.normal(0, [0.05, 0.1]), crowding)
 
     def centrals(least: float) -> np.ndarray:
         return expit((logs[0] - least) / width) * (1 - (1 - least_seen) * expit(2 * (least + 0.5 - logs[0])))
