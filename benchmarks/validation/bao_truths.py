@@ -68,9 +68,8 @@ def run_whole(config: Path) -> Record:
 
 
 def run_without_mocks(config: Path, like: Record) -> Record:
-    """With the bias and the responses of the whole run `like`."""
-    held = ["parameters.fit=[]", f"parameters.bias={like['bias']}", *(f"parameters.{n}=0" for n in _OF_MOCKS)]
-    run = Run.of(load_config(config, held), config.with_suffix(""), MPI.COMM_SELF)
+    """With the responses of the whole run `like`."""
+    run = Run.of(load_config(config), config.with_suffix(""), MPI.COMM_SELF)
     tasks = [task for task in run.tasks if task.stage not in ("mock", "assemble", "report")]
     compute(run, tasks, run.scan(), MPI.COMM_SELF, check_inputs=False, adopt=True)
     stored = {task.stage: run.directory.open(task.checkpoint).meta for task in tasks}
@@ -110,6 +109,9 @@ def controls(folder: Path, truth: Record) -> np.ndarray:
 
 def measure(catalogue: Path, out: Path, settings: list[str], like: Record | None) -> Record:
     truth = json.loads(catalogue.with_suffix(".json").read_text())
+    if like:
+        held = ["fit=[]", f"bias={like['bias']}", *(f"{name}=0" for name in _OF_MOCKS)]
+        settings = settings + [f"parameters.{each}" for each in held]
     config = write_config(catalogue, truth, out, settings)
     found = run_without_mocks(config, like) if like else run_whole(config)
     if "size" in truth:
