@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from unevolve.mesh.exchange import scatter_rows
@@ -33,6 +35,18 @@ def read_at_home(mesh: Mesh, field: np.ndarray, rows: np.ndarray) -> tuple[np.nd
     """Every rank's rows, which start with x, y and z, on the ranks that hold them; and the field at each."""
     rows = _send_home(mesh, np.c_[rows[:, :3] % mesh.box.size, rows[:, 3:]])
     return rows, _routed(mesh, rows, "cic").readout(field).ravel()
+
+
+def read_own_points(mesh: Mesh, fields: Sequence[np.ndarray], positions: np.ndarray) -> np.ndarray:
+    """Fields at this rank's [n, 3] positions, wherever those lie, by CIC: a column for each field."""
+    comm, count = mesh.comm, len(positions)
+    rows = _send_home(mesh, np.c_[positions % mesh.box.size, np.full(count, comm.rank), np.arange(count)])
+    routed = _routed(mesh, rows, "cic")
+    replies = np.column_stack([rows[:, 4], *(routed.readout(field).ravel() for field in fields)])
+    (replies,) = scatter_rows(comm, rows[:, 3].astype(int), replies)
+    values = np.empty((count, len(fields)))
+    values[replies[:, 0].astype(int)] = replies[:, 1:]
+    return values
 
 
 def _routed(mesh: Mesh, points: np.ndarray, window: str) -> Assignment:

@@ -1,0 +1,1 @@
+"""Displacement fields that move a catalogue back toward its initial positions."""

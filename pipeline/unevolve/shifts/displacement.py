@@ -1,0 +1,122 @@
+"""A displacement field, and the catalogues that it shifts."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from unevolve.config.views import Frame
+from unevolve.forward.dynamics import lattice
+from unevolve.mesh.box import along
+from unevolve.mesh.paint.points import paint_points, read_own_points
+from unevolve.mesh.protocol import Mesh, Particles
+
+Vectors = list[np.ndarray]
+#: Under RecSym the randoms take the redshift-space term, as the data do. Under RecIso they do not.
+CONVENTIONS = ("recsym", "reciso")
+
+
+@dataclass(frozen=True)
+class LineOfSight:
+    """One unit vector for the whole box; or, if `direction` is None, the direction from an observer."""
+
+    direction: tuple[float, ...] | None
+    #: The mesh's first node, as seen from the observer, in Mpc/h.
+    origin: tuple[float, ...] = (0.0, 0.0, 0.0)
+
+    @classmethod
+    def of(cls, frame: Frame) -> LineOfSight:
+        if frame.box.origin is not None:
+            return cls(None, frame.box.origin)
+        return cls(tuple(float(axis == frame.axis) for axis in range(3)))
+
+    def at(self, coordinates: Sequence[np.ndarray]) -> Vectors:
+        """The unit vector at x, y and z, which are measured from the first node. Zero at the observer."""
+        dtype = coordinates[0].dtype
+        if self.direction is not None:
+            return [np.asarray(component, dtype) for component in self.direction]
+        x, y, z = (each + dtype.type(start) for each, start in zip(coordinates, self.origin, strict=True))
+        distance = np.maximum(np.sqrt(x**2 + y**2 + z**2), 1e-9)
+        return [x / distance, y / distance, z / distance]
+
+    def project(self, vectors: Sequence[np.ndarray], coordinates: Sequence[np.ndarray]) -> Vectors:
+        """(v · r̂) r̂."""
+        unit = self.at(coordinates)
+        radial = sum(v * r for v, r in zip(vectors, unit, strict=True))
+        return [radial * r for r in unit]
+
+
+def node_coordinates(mesh: Mesh) -> Vectors:
+    """x, y and z of this rank's nodes, shaped to broadcast."""
+    return [
+        along(axis, mesh.cells.indices(axis) * cell).astype(mesh.dtype)
+        for axis, cell in enumerate(mesh.box.cell_size)
+    ]
+
+
+@dataclass(frozen=True)
+class Displacement:
+    """Ψ(s): how far the matter that is seen at s has come, in real space and in Mpc/h.
+
+    A galaxy is moved back to s − Ψ − f (Ψ · r̂) r̂. The last term is the redshift-space distortion, `rsd`.
+    Positions are [n, 3] arrays in Mpc/h from the mesh's first node, and each rank may hold any of them.
+    All methods are collective.
+    """
+
+    mesh: Mesh
+    #: The three components of Ψ, as real fields.
+    psi: Sequence[np.ndarray]
+    sight: LineOfSight
+    growth_rate: float
+
+    def at(self, positions: np.ndarray, rsd: bool = True) -> np.ndarray:
+        """The shift of each point, which is subtracted from its position."""
+        psi = read_own_points(self.mesh, self.psi, positions)
+        return np.transpose(self._with_rsd(list(psi.T), list(positions.T), rsd))
+
+    def shifted_density(self, source: Mesh, density: np.ndarray | None, rsd: bool = True) -> np.ndarray:
+        """A density on the nodes of `source`, or a uniform one, shifted and painted with CIC.
+
+        With the selection for `density`, this stands for randoms without their shot noise. The mean is kept.
+        """
+        mesh = self.mesh
+        rest = lattice(source, [np.zeros(source.cells.shape, mesh.dtype)] * 3)
+        routed = mesh.route(rest, "cic")
+        psi = [routed.readout(component) for component in self.psi]
+        shifts = self._with_rsd(psi, node_coordinates(source), rsd)
+        moved = Particles(rest.origin, [np.negative(each, out=each) for each in shifts], rest.count)
+        return mesh.route(moved, "cic").paint(density)
+
+    def _with_rsd(self, psi: Vectors, coordinates: Vectors, rsd: bool) -> Vectors:
+        if not (rsd and self.growth_rate):
+            return psi
+        radial = self.sight.project(psi, coordinates)
+        return [each + float(self.growth_rate) * part for each, part in zip(psi, radial, strict=True)]
+
+
+def reconstructed_contrast(
+    displacement: Displacement,
+    positions: np.ndarray,
+    weights: np.ndarray | None = None,
+    selection: tuple[Mesh, np.ndarray] | None = None,
+    convention: str = "recsym",
+) -> np.ndarray:
+    """The shifted galaxies less the shifted randoms, δ_d − δ_s, as a real field under the CIC window.
+
+    Args:
+        displacement: From either method.
+        positions: This rank's galaxies.
+        weights: Their weights.
+        selection: A mesh and the mean density of the weighted galaxies on it, in any unit. It is best twice
+            as fine as the displacement's, as a survey's completeness is. The result is then the selection
+            times δ. By default the selection is 1.
+        convention: One of `CONVENTIONS`.
+    """
+    mesh = displacement.mesh
+    source, density = selection or (mesh, None)
+    randoms = displacement.shifted_density(source, density, rsd=convention == "recsym")
+    galaxies = paint_points(mesh, positions - displacement.at(positions), weights)
+    totals = mesh.comm.allreduce(np.array([randoms.sum(dtype=float), galaxies.sum(dtype=float)]))
+    return galaxies * float(totals[0] / totals[1]) - randoms
