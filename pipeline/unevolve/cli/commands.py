@@ -190,6 +190,15 @@ def _query(options: Namespace, comm: Intracomm) -> None:
     on_root(comm, lambda: say("\n".join(lines)))
 
 
+def _shift(options: Namespace, comm: Intracomm) -> None:
+    from unevolve.commands.shift import shift_file
+
+    lines = shift_file(
+        options.directory, options.at, options.to, options.randoms, options.convention, options.set, comm
+    )
+    on_root(comm, lambda: say("\n".join(lines)))
+
+
 def _refuse_blinded() -> None:
     raise InputError("compare would show fσ8, and this run is blinded: `unevolve unblind` it first")
 
@@ -247,5 +256,5 @@ SERIAL: dict[str, Callable[[Namespace], None]] = {
 RESUMABLE = {**dict.fromkeys(["run", "validate", "sample", *STAGES], _run), "job": _job}
 PARALLEL = {
     **RESUMABLE, "export": _export, "query": _query, "compare": _compare, "ics": _ics, "forward": _forward,
-    "bench": _bench,
+    "bench": _bench, "shift": _shift,
 }  # fmt: skip

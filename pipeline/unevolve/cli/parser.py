@@ -8,7 +8,7 @@ from unevolve.errors import InputError, suggest
 from unevolve.workflow.task import STAGES
 
 _GROUPS = {
-    "what most people need": ("init", "run", "validate", "submit", "status"),
+    "what most people need": ("init", "run", "shift", "validate", "submit", "status"),
     "before a run": ("inspect", "plan", "bench"),
     "during and after": ("cancel", "unblind", "export", "query", "compare", "sample", "ics", "forward"),
     "one stage of a run, by itself": STAGES,
@@ -147,10 +147,23 @@ def build_parser() -> argparse.ArgumentParser:
     export.add_argument(
         "field",
         metavar="FIELD",
-        help="data, linear_map, model_map, linear_truth, bandpowers, linear_sample.0, linear_mean, ...",
+        help="data, linear_map, model_map, linear_truth, bandpowers, displacement_x, linear_mean, ...",
     )
     export.add_argument(
         "--axes", choices=("equatorial", "galactic", "supergalactic"), help="of a survey (default: its box's)"
+    )
+    shift = command("shift", "move a catalogue back by the fitted displacement", "directory", "set", "n")
+    shift.add_argument("--at", required=True, type=_path, metavar="FILE", help="the data, or randoms")
+    shift.add_argument(
+        "--to", required=True, type=_path, metavar="FILE", help="their copy, in the same format"
+    )
+    shift.add_argument("--randoms", action="store_true", help="the rows are randoms")
+    shift.add_argument(
+        "--convention",
+        type=str.lower,
+        choices=("recsym", "reciso"),
+        default="recsym",
+        help="reciso leaves the redshift-space term out of the randoms' shift (default: recsym)",
     )
     query = command(
         "query", "give the velocity, density and distance of each row", "directory", "at", "to", "set", "n"

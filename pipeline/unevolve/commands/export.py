@@ -12,8 +12,10 @@ import numpy as np
 
 from unevolve.commands.rotation import Regridding
 from unevolve.config import Config
+from unevolve.config.views import Frame
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError, suggest
+from unevolve.forward.geometry import geometry_of
 from unevolve.forward.observables.registry import observable_of
 from unevolve.io.drafts import replacing
 from unevolve.io.formats.binned_statistic import binned_statistic
@@ -26,6 +28,8 @@ from unevolve.mesh.box import Box
 from unevolve.mesh.engines.choice import create_mesh
 from unevolve.mesh.protocol import Mesh
 from unevolve.parallel import on_root, together
+from unevolve.shifts.displacement import Displacement, LineOfSight
+from unevolve.shifts.fitted import fitted_displacement
 from unevolve.store.checkpoint import Checkpoint
 from unevolve.store.rundir import RunDirectory
 
@@ -34,6 +38,8 @@ if TYPE_CHECKING:
 
 
 _EVOLVED = re.compile(r"(linear|density|velocity_[xyz])_(mean|std|map|sample\.(\d+))")
+_DISPLACEMENT = ("displacement_x", "displacement_y", "displacement_z")
+_UNITS = {"velocity": "km/s", "displacement": "Mpc/h"}
 
 
 def export(
@@ -57,10 +63,11 @@ def export(
             on_root(comm, lambda: draft.write_text(text))
         return
 
+    psi = stored_displacement(run, comm).psi if field in _DISPLACEMENT else None
     with together(comm):
-        checkpoint, stored, flat_axis = _stored(run, config, field)
+        checkpoint, stored, flat_axis = _stored(run, config, "linear_map" if psi else field)
     box, placement = Box(config.box.size, config.box.mesh), Placement.of(config.box)
-    legend = Legend(field, "km/s" if field.startswith("velocity") else "", config.cosmology.redshift)
+    legend = Legend(field, _UNITS.get(field.partition("_")[0], ""), config.cosmology.redshift)
     if config.box.origin:
         own = "box" if placement.rotation else "equatorial"
         legend = replace(
@@ -68,14 +75,19 @@ def export(
         )
     if axes in (None, legend.axes):
         block = slab_of(box.shape, comm)
-        values = checkpoint.read_block(stored, block, comm)
+        values = psi[_DISPLACEMENT.index(field)] if psi else checkpoint.read_block(stored, block, comm)
     else:
         mesh, basis = create_mesh(box, comm, "slab", config.run.precision), axes_of(str(axes))
         reach = Cosmology.of(config.cosmology).comoving_distance(
             max((tracer.redshift_range or (0, np.inf))[1] for tracer in config.tracers)
         )
         grid = Regridding(mesh, placement, basis, 1.2 * float(reach))
-        values = _turned(run, checkpoint, stored, mesh, grid)
+        if psi:
+            values = grid(
+                combine(list(zip(grid.turn[_DISPLACEMENT.index(field)].tolist(), psi, strict=True)))
+            )
+        else:
+            values = _turned(run, checkpoint, stored, mesh, grid)
         box, block = grid.target.box, grid.target.cells
         legend = replace(legend, origin=grid.origin, axes=str(axes), basis=basis, rotation=None)
     write_block(box, block, values, to_path, comm, flat_axis, legend)
@@ -105,6 +117,17 @@ def _turned(run: RunDirectory, checkpoint: Checkpoint, name: str, mesh: Mesh, gr
     mean, count = component(checkpoint, "_mean"), run.config().sampling.count
     squares = sum((component(sample_of(run, number), "") - mean) ** 2 for number in range(count))
     return grid(np.sqrt(squares / max(count - 1, 1)))
+
+
+def stored_displacement(run: RunDirectory, comm: Intracomm) -> Displacement:
+    """That of a run's fitted linear field. Collective."""
+    with together(comm):
+        frame, checkpoint = Frame.of(run.config()), run.latest("reconstruct")
+    mesh = create_mesh(Box(frame.box.size, frame.box.mesh), comm, "slab", frame.precision)
+    epoch = geometry_of(frame).epoch(Cosmology.of(frame.cosmology))
+    growth_rate = epoch.cosmology.growth_rate(epoch.a) if frame.redshift_space else 0.0
+    linear = mesh.r2c(checkpoint.read("linear_map", mesh))
+    return fitted_displacement(mesh, linear, epoch, LineOfSight.of(frame), growth_rate)
 
 
 def sample_of(run: RunDirectory, number: int) -> Checkpoint:
@@ -153,6 +176,7 @@ def _source(config: Config, field: str) -> tuple[str, int | None]:
             "linear_std",
             "density_map",
             "velocity_x_map",
+            *_DISPLACEMENT,
         ]
         raise InputError(f"a run has no field {field!r}: {suggest(field, [*sources, *others])}")
     return sources[field]

@@ -142,7 +142,7 @@ class Maps:
 
     def targets(self, source: Any, overrides: Iterable[str] = ()) -> Targets:
         with together(self.comm):
-            return read_targets(source, _reading_keys(overrides), self.stored.meta.get("frames", {}))
+            return read_targets(source, reading_keys(overrides), self.stored.meta.get("frames", {}))
 
     def at(self, targets: Targets) -> tuple[Velocities, np.ndarray]:
         """Also the part of `vpec` that is an orbit within a group."""
@@ -230,13 +230,13 @@ class Maps:
         }
 
 
-def _reading_keys(overrides: Iterable[str]) -> DataSection:
+def reading_keys(overrides: Iterable[str], allowed: tuple[str, ...] = _READING_KEYS) -> DataSection:
     tables: dict[str, Any] = {}
     for override in [overrides] if isinstance(overrides, str) else overrides:
         apply_override(tables, override)
         section, _, word = override.partition("=")[0].strip().partition(".")
-        if section != "data" or word not in _READING_KEYS:
-            known = ", ".join(f"data.{word}" for word in _READING_KEYS)
+        if section != "data" or word not in allowed:
+            known = ", ".join(f"data.{word}" for word in allowed)
             raise InputError(f"--set {override!r} does not say how the rows are read: those keys are {known}")
     return read_section(DataSection, "data", tables.get("data", {}), Path())
 

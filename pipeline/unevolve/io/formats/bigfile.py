@@ -244,17 +244,45 @@ def write_column(
 
     def finish() -> None:
         write_attributes(path, attrs)
-        lines = [
-            f"DTYPE: {values.dtype.str.replace('|', '<')}",
-            f"NMEMB: {members}",
-            f"NFILE: {len(file_rows)}",
-        ]
-        for number, (rows, checksum) in enumerate(zip(file_rows, sums.tolist(), strict=True)):
-            folded = sum(divmod(sum(divmod(checksum, 2**16)), 2**16))  # as System V's `sum` does
-            lines.append(f"{_file_name(number)}: {rows} : {checksum} : {folded}")
-        _write_text(path / "header", "\n".join(lines) + "\n")
+        _write_layout(path, values.dtype, members, file_rows, sums.tolist())
 
     on_root(comm, finish)
+
+
+class Editable:
+    """A column whose rows are read and written by slices. `seal` then stores their new checksums."""
+
+    def __init__(self, column: Column) -> None:
+        self._column = column
+        self._sums = np.array(column.file_sums, np.uint64)
+        self.shape = (column.rows,)
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        return self._column.read_stored(rows.start, rows.stop)
+
+    def __setitem__(self, rows: slice, values: np.ndarray) -> None:
+        file_rows = self._column.file_rows
+        self._sums += _byte_sums(file_rows, rows.start, values) - _byte_sums(
+            file_rows, rows.start, self[rows]
+        )
+        for number, offset, part in _pieces(file_rows, rows.start, values):
+            _write_at(self._column.path / _file_name(number), offset, part.data, os.O_WRONLY)
+
+    def seal(self) -> None:
+        column = self._column
+        _write_layout(
+            column.path, column.dtype, column.members, column.file_rows, (self._sums % 2**32).tolist()
+        )
+
+
+def _write_layout(
+    path: Path, dtype: np.dtype, members: int, file_rows: Sequence[int], sums: Sequence[int]
+) -> None:
+    lines = [f"DTYPE: {dtype.str.replace('|', '<')}", f"NMEMB: {members}", f"NFILE: {len(file_rows)}"]
+    for number, (rows, checksum) in enumerate(zip(file_rows, sums, strict=True)):
+        folded = sum(divmod(sum(divmod(checksum, 2**16)), 2**16))  # as System V's `sum` does
+        lines.append(f"{_file_name(number)}: {rows} : {checksum} : {folded}")
+    _write_text(path / "header", "\n".join(lines) + "\n")
 
 
 def _file_name(number: int) -> str:
