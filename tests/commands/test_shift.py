@@ -29,11 +29,13 @@ box.mesh = 12
 """
 BOX = 'box.size = 300.0\ndata.catalog = "box.fits"\n'
 SKY = """
-box.size = 400.0
-box.origin = [200.0, -200.0, -200.0]
-data = {catalog = "sky.fits", mask = "cells.txt", nz = "nz.txt", redshift_range = [0.1, 0.17]}
+box.size = 480.0
+box.origin = [150.0, -240.0, -240.0]
+data = {catalog = "sky.fits", nz = "nz.txt", redshift_range = [0.1, 0.17]}
 parts.west.box.rotation = [0, 0, 20]
+parts.west.data.mask = "west.txt"
 parts.east.box.rotation = [180, 0, 0]
+parts.east.data.mask = "east.txt"
 """
 FIDUCIAL = Cosmology()
 
@@ -62,9 +64,8 @@ def folder(tmp_path_factory):
             np.savetxt(folder / f"{name}.txt", cells)
         np.savetxt(folder / "nz.txt", [[0.05, 1e-4], [0.2, 1e-4]])
     comm.Barrier()
-    masks = 'parts.west.data.mask = "west.txt"\nparts.east.data.mask = "east.txt"\n'
     fitted(folder, "box", BOX, [])
-    fitted(folder, "sky", SKY.replace(' mask = "cells.txt",', "") + masks, ["select"])
+    fitted(folder, "sky", SKY, ["select"])
     return folder
 
 
@@ -107,7 +108,7 @@ def test_each_row_of_a_survey_is_moved_by_its_own_part(folder, comm):
     assert "2400 were shifted" in said and np.all(new["RA"] >= 0)
     for name, rotation, rows in (("west", (0, 0, 20), slice(1200)), ("east", (180, 0, 0), slice(1200, None))):
         axes, sight = axes_of(rotation), seen[rows] / np.linalg.norm(seen[rows], axis=1, keepdims=True)
-        cells = (seen[rows] @ axes.T - [200, -200, -200]) * 12 / 400
+        cells = (seen[rows] @ axes.T - [150, -240, -240]) / 40
         psi = displacement_at(folder / "sky" / "parts" / name, cells, comm) @ axes
         rsd = FIDUCIAL.growth_rate(1.0) * np.sum(psi * sight, axis=1, keepdims=True) * sight
         assert psi.std() > 1

@@ -76,7 +76,7 @@ def test_whole_numbers_are_refused(tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "cp1252", "utf-16"])
 def test_text_keeps_its_words_comments_and_line_ends(tmp_path, encoding):
-    form = '# from Göttingen\r\nname,x,y,z,note\r\n"a, b",{},"say ""hi"""\r\n# a gap\r\n\r\né,{},\r\nc,1.5,,3.5,x'
+    form = '# Göttingen\r\nname,x,y,z,n\r\n"a, b",{},"say ""hi"""\r\n# gap\r\n\r\né,{},\r\nc,1.5,,3.5,x'
     (tmp_path / "a.csv.gz").write_bytes(gzip.compress(form.format('1, 2,"3"', "4,5,6").encode(encoding)))
     target, _ = copied(tmp_path / "a.csv.gz", lambda values: values + values.sum(1, keepdims=True))
     expected = form.format('7.00000000, 8.00000000,"9.00000000"', "19.0000000,20.0000000,21.0000000")

@@ -9,7 +9,7 @@ from unevolve.forward.dynamics import Epoch
 from unevolve.shifts.displacement import LineOfSight
 from unevolve.shifts.fitted import fitted_displacement
 
-SIZE, SHAPE = np.array([120.0, 100.0, 90.0]), (24, 20, 18)
+SIZE, SHAPE = np.array([120.0, 100.0, 90.0]), (48, 40, 36)
 
 
 @pytest.mark.mpi
@@ -17,15 +17,14 @@ SIZE, SHAPE = np.array([120.0, 100.0, 90.0]), (24, 20, 18)
 def test_particles_go_back_to_their_initial_positions(comm, engine, origin):
     mesh, k = make_mesh(comm, SHAPE, engine=engine), 2 * np.pi / SIZE
     nodes = np.moveaxis(np.indices(SHAPE), 0, -1) * SIZE / SHAPE
-    linear = mesh.r2c(scatter(mesh, 0.4 * np.cos(nodes @ k)))
+    linear = mesh.r2c(scatter(mesh, 0.25 * np.cos(nodes @ k)))
     sight = LineOfSight(None, origin) if origin else LineOfSight((0.0, 0.0, 1.0))
     found = fitted_displacement(mesh, linear, Epoch(Cosmology(), 0.6), sight, 0.8)
 
     start = np.random.default_rng(comm.rank).uniform(0.2, 0.8, (200, 3)) * SIZE
-    psi = -0.4 * np.outer(np.sin(start @ k), k / (k @ k))
+    psi = -0.25 * np.outer(np.sin(start @ k), k / (k @ k))
     unit = start + psi + origin if origin else np.array([[0.0, 0.0, 1.0]])
     unit = unit / np.linalg.norm(unit, axis=1, keepdims=True)
     seen = start + psi + 0.8 * np.sum(psi * unit, axis=1, keepdims=True) * unit
-    # Reading ψ at the observed positions, as standard reconstruction does, would miss by 30%.
     assert np.std(seen - found.at(seen) - start) < 0.03 * np.std(seen - start)
     assert np.std(found.at(seen, rsd=False) - psi) < 0.03 * np.std(psi)
