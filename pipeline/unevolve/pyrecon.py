@@ -27,8 +27,8 @@ if TYPE_CHECKING:
 _LOG = logging.getLogger(__name__)
 #: pyrecon's options that tune its own solvers, and mean nothing to the fit.
 _UNUSED = (
-    "nthreads", "fft_engine", "fft_plan", "fft_wisdom", "save_fft_wisdom", "decomposition", "smoothing_radius",
-    "ran_min", "threshold_randoms", "check", "method", "niterations", "jacobi_damping_factor",
+    "nthreads", "fft_engine", "fft_plan", "fft_wisdom", "save_fft_wisdom", "decomposition",
+    "smoothing_radius", "ran_min", "threshold_randoms", "check", "method", "niterations", "jacobi_damping_factor",
     "jacobi_niterations", "vcycle_niterations",
 )  # fmt: skip
 #: In Mpc/h, where neither `nmesh` nor `cellsize` is given.
@@ -162,7 +162,7 @@ class FieldLevelReconstruction:
         vector = np.asarray(los if np.ndim(los) else axes.get(los, ()), float)
         if vector.shape != (3,) or np.count_nonzero(vector) != 1:
             raise InputError(
-                f"los is {los!r}: give None or 'local', or 'x', 'y', 'z' or a vector along one of those axes; "
+                f"los is {los!r}: give None or 'local', or 'x', 'y', 'z' or a vector along one of those; "
                 "for another direction, rotate the positions"
             )
         self.los = vector / np.linalg.norm(vector)
@@ -296,8 +296,8 @@ class FieldLevelReconstruction:
             if values.dtype.kind not in "fiu" or (values.size and values.shape[1:] != (3,)):
                 wanted = "[n, 3]" if form == "pos" else "[3, n]"
                 raise InputError(
-                    f"the positions have the shape {np.shape(positions)}, and position_type {form!r} asks for "
-                    f"numbers {wanted}"
+                    f"the positions have the shape {np.shape(positions)}, and position_type {form!r} asks "
+                    f"for numbers {wanted}"
                 )
             if not np.isfinite(values).all():
                 raise InputError("some positions are NaN or infinite: remove or mend them")
@@ -315,7 +315,7 @@ class FieldLevelReconstruction:
         with together(self.mpicomm):
             if not self.wrap and np.any(np.abs(points - self.boxcenter) > self.boxsize * (0.5 + 1e-7)):
                 raise InputError(
-                    f"some positions are outside the box, from {self.offset} to {self.offset + self.boxsize}: "
+                    f"some positions are outside the box, {self.offset} to {self.offset + self.boxsize}: "
                     "enlarge it, or for a periodic box set wrap=True"
                 )
         return self._wrapped(points)
