@@ -73,6 +73,17 @@ class Result:
             _array(value) if first is not value and isinstance(first, int | float) else copy.deepcopy(value)
         )
 
+    def __getitem__(self, key: str) -> Any:
+        """A key of result.json as that file has it."""
+        return copy.deepcopy(self._content[key])
+
+    def __contains__(self, key: str) -> bool:
+        return key in self._content
+
+    def keys(self) -> list[str]:
+        """Those of result.json, so that `dict(result)` is its content."""
+        return list(self._content)
+
     def __dir__(self) -> list[str]:
         return [*self._content, "to_binned_statistic"]
 

@@ -1,8 +1,11 @@
+import json
+
 import numpy as np
 import pytest
 from scipy import stats
 
 from score_models import CoupledBins, smooth_power, wiggly_power
+from unevolve import load_result
 from unevolve.errors import InputError
 from unevolve.estimator.likelihood import BandpowerLikelihood
 
@@ -66,3 +69,14 @@ def test_bad_arguments_are_refused(model):
     with pytest.raises(InputError, match="fix_bandpowers"):
         BandpowerLikelihood(result | {"window": np.zeros((40, 40))})
     assert BandpowerLikelihood(result).log_likelihood(lambda k: k * np.nan) == -np.inf
+
+
+def test_a_loaded_result_gives_the_same_likelihood_as_its_file(tmp_path):
+    model = CoupledBins(4)
+    content = model.noiseless(model.layout.fiducial, count=20)[0]
+    (tmp_path / "result.json").write_text(json.dumps(content))
+    loaded, direct = (BandpowerLikelihood(each) for each in (load_result(tmp_path), content))
+    assert loaded.log_likelihood(wiggly_power) == direct.log_likelihood(wiggly_power) < 0
+    (tmp_path / "result.json").write_text(json.dumps({"format": 1, "parts": {}}))
+    with pytest.raises(InputError, match="that of one part"):
+        BandpowerLikelihood(load_result(tmp_path))

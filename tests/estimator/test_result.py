@@ -171,6 +171,7 @@ def test_the_refit_follows_the_broadband_but_not_the_wiggles(model):
         (16, [], {"chi2": 1.05e5}, "noise is larger than data.noise_power"),
         (16, [], {"chi2": 0.95e5}, "noise is smaller"),
         (16, [], {"chi2": 1.015e5}, None),
+        (16, ["model.error_power=50"], {"chi2": 1.08e5}, "not quite like the data"),
         (1, [], {}, "estimator.mocks = 1"),
         (1, ["estimator.mock_kind=fixed"], {}, "covariance is analytic"),
         (16, ["estimator.response=diagonal"], {}, "ignores the coupling"),

@@ -11,8 +11,11 @@ from mpi4py import MPI
 import unevolve
 from stack_support import common_folder
 from unevolve.cli.main import main
+from unevolve.config.parts import as_parts
 from unevolve.cosmology.model import Cosmology
 from unevolve.estimator.blinding import Secret
+from unevolve.launch.parts import Whole
+from unevolve.launch.run import Run
 from unevolve.parallel import on_root
 from unevolve.store.rundir import RunDirectory
 
@@ -189,3 +192,25 @@ def test_ranks_change_neither_the_blinded_parts_nor_their_join(comm, tmp_path_fa
 
     alone = on_root(comm, lambda: outputs("alone", MPI.COMM_SELF))
     assert outputs("all", comm) == pytest.approx(alone, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    "lost", [(), ("unevolve.json",), ("unevolve.json", ".blinded"), ("unevolve.json", "checkpoints")]
+)
+def test_no_config_without_blinding_runs_in_a_blinded_directory(tmp_path, lost):
+    write_survey(tmp_path, 2)
+    whole = Whole.of(as_parts(tmp_path / "a.toml", ()), tmp_path / "run")
+    whole.adopt()
+    run = whole.runs["N1"]
+    run.adopt()
+    run.directory.manifest(run.tasks[-1].checkpoint).touch()
+    for name in lost:
+        (run.directory.path / name).rename(tmp_path / name)
+    (tmp_path / "b.toml").write_text((tmp_path / "a.toml").read_text().replace("parts.N1", "parts.north"))
+    configs = as_parts(tmp_path / "b.toml", ["blinding.secret="])
+    with pytest.raises(unevolve.InputError, match="is blinded"):
+        Whole.of(configs, tmp_path / "run")
+    with pytest.raises(unevolve.InputError, match="is blinded"):
+        Run.of(configs["north"], tmp_path / "run" / "parts" / "north")
+    with pytest.raises(unevolve.InputError, match="is blinded"):
+        Run.of(configs["north"], run.directory.path.rename(tmp_path / "alone"))

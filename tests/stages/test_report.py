@@ -72,7 +72,9 @@ def test_tracers_a_projection_and_parameters_with_fixed_bandpowers(tmp_path):
     assert re.search(r"<td>red.bias</td><td>[\d.]+ ± [\d.]+</td>", page)
 
 
-@pytest.mark.parametrize(("sigmas", "said"), [(1, "They agree (+1.0σ)"), (18, "do NOT agree (+18σ")])
+@pytest.mark.parametrize(
+    ("sigmas", "said"), [(1, "They agree (+1.0σ)"), (4, "only roughly (+4.0σ)"), (18, "do NOT agree (+18σ")]
+)
 def test_chi2_has_a_verdict_even_without_a_warning_and_so_has_each_bin(sigmas, said):
     model = CoupledBins(4)
     result = model.noiseless(model.layout.fiducial)[0]

@@ -15,8 +15,10 @@ def unblind(path: str, secret: str | None) -> None:
     if above := PartsDirectory.above(RunDirectory(path)):
         raise InputError(f"{path} is one part, and all share their offsets: unblind {above.path}")
     directories = whole.parts() if whole.exists() else {"": RunDirectory(path)}
-    blinded = [directory for directory in directories.values() if directory.blinded()]
+    blinded = [directory for directory in directories.values() if directory.blinded()] or whole.blinded()
     if not blinded:
+        for directory in directories.values():
+            directory.record()  # says what is wrong with a path that has no run
         raise InputError(f"{path} is not blinded: its result is the true one")
     for directory in blinded:
         file = secret or str(directory.config().blinding.secret)
@@ -24,7 +26,8 @@ def unblind(path: str, secret: str | None) -> None:
             raise InputError(
                 f"{file} is not the secret that {path} was blinded with: give that with --secret"
             )
-    for directory in blinded:
+    # The parts of earlier configs too, which would otherwise keep the directory blinded.
+    for directory in whole.blinded() or blinded:
         record = directory.record()
         record["config"]["blinding"] = {}
         directory.store_record(

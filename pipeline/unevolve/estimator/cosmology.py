@@ -39,6 +39,7 @@ _FALSE_ALARM = 1e-3
 _LINEAR = 1 / 3
 #: The shares of k_max at which the statistics are cut, to show how the result depends on the small scales.
 _CUTS = 0.55, 0.7, 0.8
+_OF_EVERY_SOLVE = "chi2", "degrees_of_freedom", "inflation", "marginalised"
 
 
 #: What is given beside the free parameters; and for a survey whose dilations are free too.
@@ -109,16 +110,21 @@ def following(settings: EstimatorSettings, model: Linearised, data: np.ndarray) 
 
 
 def estimates(
-    settings: EstimatorSettings, model: Linearised, data: np.ndarray, derived: Derived | None = None
+    settings: EstimatorSettings,
+    model: Linearised,
+    data: np.ndarray,
+    derived: Derived | None = None,
+    inflation: float | None = None,
 ) -> dict[str, Any]:
     """The values, errors and covariance of the free and the `derived` parameters, and the goodness of fit.
 
-    Where χ² exceeds its degrees of freedom, the covariance is raised by their ratio.
+    The errors are multiplied by `inflation`. By default that is √(χ² / degrees of freedom), if above 1.
     """
     derived = derived or _derived(settings)
     model, data = model.holding([name for name in DILATIONS if name not in settings.free]).usable(data)
     (fit, priors, verdict), samples, free = solved(settings, model, data), model.samples, settings.free
-    scaled, inflation = fit(data), max(fit.chi2 / max(fit.freedom, 1), 1)
+    scaled = fit(data)
+    inflation = inflation or np.sqrt(max(fit.chi2 / max(fit.freedom, 1), 1))
     names, fitted = [*free, *derived], [name for name in samples.parameters if name not in (*free, *PATTERNS)]
 
     def shown(vector: np.ndarray) -> np.ndarray:
@@ -133,7 +139,7 @@ def estimates(
     jacobian = np.transpose(
         [(shown(scaled + step) - shown(scaled - step)) / (2 * step.sum()) for step in steps]
     )
-    root = jacobian @ fit.estimator.root * np.sqrt(inflation)
+    root = jacobian @ fit.estimator.root * inflation
     found = zip([*names, *fitted], shown(scaled), np.linalg.norm(root, axis=1), strict=True)
     entries, own = (
         {name: {"value": value, "error": error} for name, value, error in found},
@@ -142,6 +148,7 @@ def estimates(
     # The priors' columns of the root follow the statistics'.
     by_prior = own[:, fit.estimator.used :][:, : len(priors)].T
     shares = summed(priors, by_prior**2 / np.maximum(np.sum(own**2, 1), 1e-300))
+    solved_for = np.delete(root, slice(len(free), len(names)), 0)
     return {
         "names": names,
         "parameters": {name: entries[name] for name in names},
@@ -154,7 +161,13 @@ def estimates(
         "learnt": verdict,
         "chi2": fit.chi2,
         "degrees_of_freedom": fit.freedom,
-        "inflation": np.sqrt(inflation),
+        "inflation": inflation,
+        "marginalised": {
+            "names": [*free, *fitted],
+            "values": [entries[name]["value"] for name in (*free, *fitted)],
+            "covariance": solved_for @ solved_for.T,
+            "by_prior": dict(zip(priors, solved_for[:, fit.estimator.used :].T, strict=False)),
+        },
         "pivot": physical(samples, samples.fiducial),
     }
 
@@ -171,26 +184,30 @@ def headline(settings: EstimatorSettings, model: Linearised, data: np.ndarray) -
             "parameters": {name: own["parameters"][name] for name in (*_DISTANCES, *DILATIONS)},
             "covariance": own["covariance"][last, last],
             "by_prior": {prior: each[last] for prior, each in own["by_prior"].items()},
-            "chi2": own["chi2"],
-            "degrees_of_freedom": own["degrees_of_freedom"],
+            **{key: own[key] for key in _OF_EVERY_SOLVE},
         }
     return found
 
 
 def described(settings: EstimatorSettings, model: Linearised, fit: DataFit) -> dict[str, Any]:
-    """The key `cosmology` of result.json: the estimates, and what fewer of the statistics would give."""
+    """The key `cosmology` of result.json: the estimates, and what fewer of the statistics would give.
+
+    The variants that are compared with the estimate share its inflation, so that a worse χ² of theirs does
+    not pass for a gain in precision. A lower k_max is an estimate that one may adopt, and so has its own.
+    """
     data, bands, edges = vector_of(fit), len(fit["bins"]["k"]), fit["bins"]["edges"]
     place, field = np.arange(len(data)), len(fit.get("field", []))
 
-    def of_some(some: Linearised, kept: np.ndarray) -> dict[str, Any]:
-        found = estimates(settings, some.only(kept), data[kept])
-        return {name: found[name] for name in ("parameters", "covariance", "chi2", "degrees_of_freedom")}
+    def of_some(some: Linearised, kept: np.ndarray, inflation: float | None = None) -> dict[str, Any]:
+        found = estimates(settings, some.only(kept), data[kept], inflation=inflation)
+        return {name: found[name] for name in ("parameters", "covariance", *_OF_EVERY_SOLVE)}
 
     standard, wide = (place >= bands) & (place < len(data) - field), replace(model, learnt=None)
     cuts = {k: reach_of(fit) < k for k in edges[-1] * np.array(_CUTS)}
-    return headline(settings, model, data) | {
-        "standard": of_some(model, standard) if field else None,
-        "without_learnt": of_some(wide, place >= 0) if model.learnt else None,
+    whole = headline(settings, model, data)
+    return whole | {
+        "standard": of_some(model, standard, whole["inflation"]) if field else None,
+        "without_learnt": of_some(wide, place >= 0, whole["inflation"]) if model.learnt else None,
         "by_k_max": [
             {"k_max": k} | of_some(model, kept)
             for k, kept in cuts.items()

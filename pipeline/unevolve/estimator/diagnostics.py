@@ -20,7 +20,7 @@ from unevolve.store.schemas import Fit, Row
 _ENOUGH_FOR_PARAMETERS, _ENOUGH_FOR_BANDPOWERS = 30, 8
 _NOTABLE_INFLATION = 1.5
 _SMALL_WIDENING = 0.02
-#: The data's χ² agrees with the mocks' within the first many σ, and can draw a warning beyond the second.
+#: The data's χ² agrees with the mocks' within the first many σ, and draws a warning beyond the second.
 _AGREES, _DISAGREES = 3, 5
 
 
@@ -45,10 +45,9 @@ def chi2_verdict(chi2: float, mean: float, deviation: float) -> str:
     distance = (chi2 - mean) / deviation
     if abs(distance) <= _AGREES:
         return f"They agree ({distance:+.1f}σ)."
-    return (
-        f"They do NOT agree ({distance:+.0f}σ, {chi2 / mean - 1:+.1%}): the mocks are not quite like the "
-        "data. Check that the result holds with a lower bins.k_max."
-    )
+    if abs(distance) <= _DISAGREES:
+        return f"They agree only roughly ({distance:+.1f}σ)."
+    return f"They do NOT agree ({distance:+.0f}σ, {chi2 / mean - 1:+.1%})."
 
 
 def fit_warnings(fit: Fit, mocks: Sequence[Fit], rows: Sequence[Row]) -> Iterator[str]:
@@ -67,7 +66,12 @@ def chi2_warnings(
     excess, noiseless = chi2 - mean, all(tracer.noiseless for tracer in settings.tracers)
     # With a weight in place of noise, part of χ² is the model's own error, which varies from box to box.
     allowed = 0.25 if settings.likelihood == "poisson" else 0.1 if settings.error_power else 0.01
-    if abs(excess) > max(_DISAGREES * deviation, allowed * mean):
+    if _DISAGREES * deviation < abs(excess) <= allowed * mean:
+        yield (
+            f"The data's χ² differs from the mocks' by {excess / mean:+.1%} ({excess / deviation:+.0f}σ), so "
+            "the mocks are not quite like the data. Check that the result holds with a lower bins.k_max."
+        )
+    elif abs(excess) > _DISAGREES * deviation:
         section = settings.tracers[0].section if len(settings.tracers) == 1 else "tracers.NAME"
         causes = (
             f"the noise is larger than {section}.noise_power or noise_variance says, or the field is "

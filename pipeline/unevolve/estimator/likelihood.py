@@ -1,8 +1,10 @@
 """Likelihoods of a theory's linear power spectrum, given the bandpowers of a result."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.special import logsumexp
@@ -10,6 +12,9 @@ from scipy.special import logsumexp
 from unevolve.errors import InputError, suggest
 from unevolve.estimator.linear import whitening
 from unevolve.estimator.windows import decorrelating
+
+if TYPE_CHECKING:
+    from _typeshed import SupportsKeysAndGetItem
 
 Spectrum = Callable[[np.ndarray], np.ndarray]
 KINDS = ("gaussian", "inverse_wishart")
@@ -29,7 +34,7 @@ class BandpowerLikelihood:
     Where the result's amplitude is free, as with a fitted bias, ln of the amplitude is marginalised.
 
     Args:
-        result: The content of result.json.
+        result: What `run` or `load_result` returns, or the content of result.json.
         kind: "gaussian", or "inverse_wishart", which has the skew of a bin with few modes.
         k_max: Bins whose mean k is above this, in h/Mpc, are left out.
         warn: Takes a cause and a sentence, where the likelihood may not hold. By default that is an
@@ -38,19 +43,24 @@ class BandpowerLikelihood:
 
     def __init__(
         self,
-        result: Mapping[str, Any],
+        result: SupportsKeysAndGetItem[str, Any],
         kind: str = "gaussian",
         k_max: float | None = None,
         warn: Callable[[str, str], None] | None = None,
     ) -> None:
         if kind not in KINDS:
             raise InputError(f"unknown likelihood '{kind}': {suggest(kind, KINDS)}")
+        result = dict(result)
+        if "parts" in result:
+            raise InputError("a joint result holds no bandpowers: give that of one part, under parts/")
+        if not np.any(result["window"]):
+            raise InputError(
+                "this result holds no bandpowers: run without parameters.fix_bandpowers and sampling.only"
+            )
         k, window = np.array(result["k"], float), np.array(result["window"], float)
         rows = k <= (np.inf if k_max is None else k_max)
         if not rows.any():
             raise InputError(f"k_max = {k_max} leaves no bandpower: the first is at k = {k[0]:.3g} h/Mpc")
-        if not window.any():
-            raise InputError("this result holds no bandpowers: run without parameters.fix_bandpowers")
         self.kind, self._free = kind, result.get("amplitude", {}).get("free", False)
         #: The mean k of the bins that are used.
         self.k: np.ndarray = k[rows]

@@ -1,7 +1,7 @@
 """Measures the linear model, corrects it, solves it, and writes down the content of result.json."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -133,17 +133,21 @@ def assemble(settings: EstimatorSettings, fits: Fits) -> tuple[Result, Refit, di
         result["warnings"][:0] = cosmology.warnings(found, settings.free)
     for kind, sentence in diagnostics.trust_findings(result):
         result[kind].append(sentence)
-    if result["dilation"] and result["bao"]["significance"] < _DETECTED:
-        result["notes"].append(
-            f"The BAO are seen at only {result['bao']['significance']:.1f}σ, so the dilations and distances "
-            "mostly show the range that was searched."
-        )
+    result["notes"] += weak_bao_notes(result)
     following = {**fits.calibration["values"], **next_values(solution, estimate)}
     return (
         plain(result),
         Refit(k=refit.k.tolist(), factor=refit.factor.tolist(), values=following),
         plain(stored),
     )
+
+
+def weak_bao_notes(result: Result) -> Iterator[str]:
+    if result["dilation"] and result["bao"]["significance"] < _DETECTED:
+        yield (
+            f"The BAO are seen at only {result['bao']['significance']:.1f}σ, so the dilations and distances "
+            "mostly show the range that was searched."
+        )
 
 
 def _described(

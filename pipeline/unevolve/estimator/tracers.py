@@ -73,14 +73,20 @@ def notes(result: Mapping[str, Any]) -> Iterator[str]:
     halos, cosmology = model["halos"], result.get("cosmology")
     if learnt := (cosmology or model)["learnt"]:
         yield occupations.note(learnt)
-    shares = {"the bandpowers": model["prior_shares"]} | (cosmology["prior_shares"] if cosmology else {})
-    for name, own in shares.items():
-        if large := [
-            f"{prior} ({own[prior]:.0%})" for prior in sorted(own, key=own.get)[::-1] if own[prior] > _MATTERS
-        ]:
-            yield f"These priors give much of the variance of {name}: {', '.join(large)}."
+    yield from prior_notes(result)
     if halos and halos["shift"] is None:
         yield (
             f"The heaviest halos have {halos['relative_bias']:.2f} times the data's bias, so they were not "
             "used to correct the bias expansion: try halos.scatter or halos.hod, or remove [halos]."
         )
+
+
+def prior_notes(result: Mapping[str, Any]) -> Iterator[str]:
+    if "tracer_model" not in result:
+        return
+    shares = {"the bandpowers": result["tracer_model"]["prior_shares"]}
+    for name, own in (shares | result.get("cosmology", {}).get("prior_shares", {})).items():
+        if large := [
+            f"{prior} ({own[prior]:.0%})" for prior in sorted(own, key=own.get)[::-1] if own[prior] > _MATTERS
+        ]:
+            yield f"These priors give much of the variance of {name}: {', '.join(large)}."

@@ -18,6 +18,9 @@ from unevolve.workflow.builder import revisions_of
 from unevolve.workflow.graph import build_graph
 from unevolve.workflow.task import Task
 
+#: Since this revision, `assemble` has stored the same linear models, which are all that a trial reads of it.
+_LINEAR_MODELS_UNCHANGED = 3
+
 
 def inherited(record: Mapping[str, Any], directory: RunDirectory, queued: bool = False) -> dict[str, str]:
     """The checkpoints that are still right, by the names that they would have now.
@@ -43,7 +46,10 @@ def inherited(record: Mapping[str, Any], directory: RunDirectory, queued: bool =
         # An earlier round's estimate only sets the next fiducial, and any fiducial will do.
         exempt = queued if task.publishes else task.stage == "assemble"
         revised = (revisions or {}).get(task.stage, 1) != current.get(task.stage, 1) and not exempt
-        if revised or task in wrong or task.name not in recorded or wrong & set(task.needs.values()):
+        needs = set(task.needs.values())
+        if task.stage == "trial" and (revisions or {}).get("assemble", 1) >= _LINEAR_MODELS_UNCHANGED:
+            needs = {need for need in needs if need.stage != "assemble"}
+        if revised or task in wrong or task.name not in recorded or wrong & needs:
             wrong.add(task)
         elif recorded[task.name] != task.checkpoint:
             names[task.checkpoint] = recorded[task.name]

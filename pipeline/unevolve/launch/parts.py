@@ -15,7 +15,7 @@ from unevolve.cosmology.model import Cosmology
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.errors import InputError
 from unevolve.launch.progress import say, warn
-from unevolve.launch.run import Run
+from unevolve.launch.run import Run, check_stays_blinded
 from unevolve.parallel import on_root
 from unevolve.store.parts import PartsDirectory
 
@@ -44,7 +44,12 @@ class Whole:
         from unevolve.launch.checks import check_headers
 
         directory, runs, seen = PartsDirectory(out), {}, dict[str, list[Any]]()
-        on_root(comm, directory.check_ours) if comm else directory.check_ours()
+
+        def look() -> None:
+            directory.check_ours()
+            check_stays_blinded(next(iter(configs.values())), directory)  # all parts share [blinding]
+
+        on_root(comm, look) if comm else look()
         for name, config in configs.items():
             with naming(name):
                 # The bins of a region share its files, which are then read once.

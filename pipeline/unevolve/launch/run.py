@@ -21,6 +21,7 @@ from unevolve.launch.progress import by_stage
 from unevolve.parallel import on_root
 from unevolve.store.checkpoint import Checkpoint, DamagedCheckpoint
 from unevolve.store.digest import Inputs, digest_inputs
+from unevolve.store.parts import PartsDirectory
 from unevolve.store.rundir import RunDirectory
 from unevolve.workflow.builder import by_content, revisions_of
 from unevolve.workflow.graph import build_graph, input_files
@@ -47,6 +48,16 @@ class Scan:
             except DamagedCheckpoint as error:
                 self.whole.discard(task_name(checkpoint.path.stem))
                 self.damaged.append(error)
+
+
+def check_stays_blinded(config: Config, directory: RunDirectory | PartsDirectory) -> None:
+    if config.blinding.secret:
+        read_secret(config.blinding.secret)
+    elif directory.blinded():
+        raise InputError(
+            f"{directory.path} is blinded, and this config would show its result: put [blinding] back, or "
+            "lift it with `unevolve unblind`"
+        )
 
 
 def task_name(checkpoint: str) -> str:
@@ -80,13 +91,7 @@ class Run:
         def look() -> tuple[dict[str, Any], dict[str, str], float]:
             directory.check_ours()
             before = directory.stored_record() or {}
-            if config.blinding.secret:
-                read_secret(config.blinding.secret)
-            elif before and directory.blinded():
-                raise InputError(
-                    f"{out} is blinded, and this config would show its result: put [blinding] back, or lift "
-                    "it with `unevolve unblind`"
-                )
+            check_stays_blinded(config, PartsDirectory.above(directory) or directory)
             return before, inherited(before, directory), time.time()
 
         before, names, now = on_root(comm, look) if comm else look()

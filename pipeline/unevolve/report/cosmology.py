@@ -73,6 +73,7 @@ def _draw(found: Mapping[str, Any], start: Mapping[str, Any], figure: Figure) ->
         axes.set(xlabel=_label(names[x]), ylabel=_label(names[y]), box_aspect=1)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3)
     standard = (
-        " The standard statistics are the data's multipoles and skew spectra, judged by the same mocks."
+        " The standard statistics are the data's multipoles and skew spectra, judged by the same mocks. "
+        f"Both sets of contours are widened by the same factor, {found['inflation']:.2f}."
     )
     return "Contours hold 68% and 95%." + (standard if found["standard"] else "")

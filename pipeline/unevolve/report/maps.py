@@ -27,7 +27,11 @@ def map_files(contents: MapContents) -> dict[str, bytes]:
     result, provenance, pictures = contents.result, contents.result["provenance"], list(_pictures(contents))
     box, fit = provenance["config"]["box"], result["reconstruction"]
     size, mesh = (" × ".join(f"{side:g}" for side in box[word]) for word in ("size", "mesh"))
-    values = ", ".join(f"{name} = {value:.3g}" for name, value in result["maps"]["parameters"].items())
+    # After an iteration these are estimates, and this page is shown beside the blinded report.
+    parameters = (
+        {} if provenance["config"].get("blinding", {}).get("secret") else result["maps"]["parameters"]
+    )
+    values = ", ".join(f"{name} = {value:.3g}" for name, value in parameters.items())
     page = TEMPLATES.get_template("maps.html").render(
         setting=f"Box of {size} (Mpc/h)³ on {mesh} cells at z = {result['redshift']:g}",
         warnings=result["warnings"],

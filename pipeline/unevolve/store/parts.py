@@ -47,6 +47,10 @@ class PartsDirectory:
     def parts(self) -> dict[str, RunDirectory]:
         return {name: self.part(name) for name in self.expected()}
 
+    def blinded(self) -> list[RunDirectory]:
+        """The parts that are, of this config and of earlier ones."""
+        return [part for part in map(self.part, sorted(names_in(self._folder))) if part.blinded()]
+
     def expect(self, parts: Mapping[str, str]) -> None:
         """The joint result of other settings goes."""
         before: dict[str, Any] = read_record(self._record) or {}

@@ -23,6 +23,8 @@ _RECORD = "unevolve.json"
 PARTS_RECORD = "unevolve-parts.json"
 # Made first and never read, so that a directory stays recognisable whatever happens to its record.
 _MARK = ".unevolve"
+#: There while the run is blinded, which must be known even if the record is lost.
+_BLINDED = ".blinded"
 _PUBLISHER = re.compile(r"(^|-)(assemble|coverage|moments|maps|report|blind)-")
 #: The stages whose files those of `blind` stand in for.
 _HIDDEN = ("assemble", "report")
@@ -67,7 +69,12 @@ class RunDirectory:
         return read_record(self.path / _RECORD)
 
     def store_record(self, record: Mapping[str, Any]) -> None:
+        mark, blinded = self.path / _BLINDED, record["tasks"][-1]["stage"] == "blind"
+        if blinded:
+            mark.touch()
         write_atomically(self.path / _RECORD, seal(record), self.work)
+        if not blinded and mark.exists():
+            mark.unlink(missing_ok=True)
 
     def record(self) -> dict[str, Any]:
         """The config, inputs and tasks of the run that was last started or submitted here."""
@@ -93,7 +100,10 @@ class RunDirectory:
         return self.record()["tasks"]
 
     def blinded(self) -> bool:
-        return self.tasks()[-1]["stage"] == "blind"
+        if record := self.stored_record():
+            return record["tasks"][-1]["stage"] == "blind"
+        # Release 57f0f1f made no mark.
+        return (self.path / _BLINDED).exists() or any(name.startswith("blind-") for name in self.present())
 
     def latest(self, stage: str) -> Checkpoint:
         """The checkpoint of a stage's last task, which is that of the final round.

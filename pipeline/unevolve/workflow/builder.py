@@ -13,7 +13,7 @@ from unevolve.config.plugins import CodePath
 from unevolve.workflow.task import Task
 
 #: A stage's is raised when a change to its code alters its results. Its old checkpoints are then not used.
-REVISIONS = {"pivot": 2, "assemble": 3, "coverage": 3, "report": 3, "maps": 2}
+REVISIONS = {"pivot": 2, "assemble": 4, "coverage": 3, "report": 3, "maps": 2}
 #: The same for changes that leave other runs alone: to those with `cosmology.free`, and with magnitudes.
 _OF_COSMOLOGY = {"simulate": 2, "reconstruct": 2, "mock": 2, "small": 2, "refine": 2}
 _OF_MAGNITUDES = {"select": 2, "ingest": 2}
