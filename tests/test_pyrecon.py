@@ -2,28 +2,48 @@
 
 import numpy as np
 import pytest
+from mpi4py.MPI import COMM_SELF
 
+from support import make_mesh
 from unevolve import InputError
 from unevolve.cosmology.model import Cosmology
+from unevolve.mesh.paint.points import paint_points
 from unevolve.pyrecon import FieldLevelReconstruction
+from unevolve.shifts.displacement import LineOfSight
+from unevolve.shifts.standard import smoothed_contrast, standard_displacement
 
 pytestmark = pytest.mark.mpi
-SIZE, SIDE, RATE = 240.0, 24, 0.75
+SIZE, SIDE, RATE = 240.0, 48, 0.75
 BOX = {"f": RATE, "bias": 1.0, "nmesh": 20, "boxsize": SIZE, "boxcenter": SIZE / 2, "wrap": True}
 
 
 def zeldovich():
-    """The real-space positions of particles, and their displacements."""
+    """The real-space positions of a sparse sample of particles, and their displacements."""
     k = np.array(np.meshgrid(*[2 * np.pi * np.fft.fftfreq(SIDE, SIZE / SIDE)] * 3, indexing="ij"))
     length, rng = np.maximum(np.linalg.norm(k, axis=0), 1e-4), np.random.default_rng(1)
     power = Cosmology().rough_power(0.5)(length) * (SIDE / SIZE) ** 3
     modes = np.fft.fftn(rng.normal(size=(SIDE,) * 3)) * np.sqrt(power)
     psi = np.fft.ifftn(1j * k * modes / length**2, axes=(1, 2, 3)).real.reshape(3, -1).T
-    return np.indices((SIDE,) * 3).reshape(3, -1).T * (SIZE / SIDE) + psi, psi
+    chosen = rng.random(len(psi)) < 0.1
+    return (np.indices((SIDE,) * 3).reshape(3, -1).T * (SIZE / SIDE) + psi)[chosen], psi[chosen]
 
 
 REAL, PSI = zeldovich()
 SEEN = REAL + RATE * PSI * [0, 1, 0]
+
+
+def assert_beats_standard(recon, seen, randoms, true):
+    """Misses are taken about their mean: a survey cannot tell how it moves as a whole."""
+    mesh = make_mesh(COMM_SELF, tuple(recon.nmesh.tolist()), tuple(recon.boxsize.tolist()))
+    counts = paint_points(mesh, seen - recon.offset)
+    selection = None if randoms is None else paint_points(mesh, randoms - recon.offset)
+    sight = LineOfSight(None if recon.los is None else tuple(recon.los), tuple(recon.offset))
+    miss = np.var(recon.read_shifts(seen) - true, axis=0).sum()
+    for radius in (5, 8, 15):
+        standard = standard_displacement(
+            mesh, smoothed_contrast(mesh, counts, selection, radius), sight, 1.0, RATE
+        )
+        assert miss < np.var(standard.at(seen - recon.offset) - true, axis=0).sum()
 
 
 @pytest.fixture(scope="module")
@@ -36,9 +56,9 @@ def recon():
     return recon
 
 
-def test_the_shifts_are_the_true_ones(recon):
+def test_a_box(recon):
     disp, rsd, both = (recon.read_shifts(SEEN, field=field) for field in ("disp", "rsd", "disp+rsd"))
-    assert np.std(disp - PSI) < 0.4 * np.std(PSI)
+    assert_beats_standard(recon, SEEN, None, PSI + RATE * PSI * [0, 1, 0])
     np.testing.assert_allclose(rsd, RATE * disp * [0, 1, 0], atol=1e-9)
     np.testing.assert_allclose(both, disp + rsd, atol=1e-9)
     np.testing.assert_allclose(recon.read_shifted_positions(SEEN), (SEEN - both) % SIZE, atol=1e-9)
@@ -96,9 +116,7 @@ def test_a_survey_as_desi_runs_it(comm):
         and np.all(recon.boxsize > 290)
         and np.allclose(recon.boxcenter, centre, atol=3)
     )
-    # So small a survey cannot tell how it moves as a whole.
-    found, true = (each - each.mean(axis=0) for each in (recon.read_shifts(seen), shifts[inside]))
-    assert np.std(found - true) < 0.6 * np.std(true)
+    assert_beats_standard(recon, seen, randoms, shifts[inside])
     with pytest.raises(InputError, match="outside the box"):
         recon.read_shifts(seen + 500 * (comm.rank == 0))
 

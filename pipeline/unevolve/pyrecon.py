@@ -28,8 +28,8 @@ _LOG = logging.getLogger(__name__)
 #: pyrecon's options that tune its own solvers, and mean nothing to the fit.
 _UNUSED = (
     "nthreads", "fft_engine", "fft_plan", "fft_wisdom", "save_fft_wisdom", "decomposition",
-    "smoothing_radius", "ran_min", "threshold_randoms", "check", "method", "niterations", "jacobi_damping_factor",
-    "jacobi_niterations", "vcycle_niterations",
+    "smoothing_radius", "ran_min", "threshold_randoms", "check", "method",
+    "niterations", "jacobi_damping_factor", "jacobi_niterations", "vcycle_niterations",
 )  # fmt: skip
 #: In Mpc/h, where neither `nmesh` nor `cellsize` is given.
 _CELL = 6.5
