@@ -42,6 +42,10 @@ class Geometry(ABC):
     def mu_squared(self, mesh: Mesh) -> np.ndarray | float:
         """μ² of each mode, averaged over the box."""
 
+    @abstractmethod
+    def line_of_sight(self, positions: np.ndarray) -> np.ndarray:
+        """The unit vector at each of [n, 3] positions, which are measured from the first node."""
+
     def damping(self, mesh: Mesh, variance: float, fraction: float) -> np.ndarray | None:
         """What fingers of God multiply each mode by, where they can be put so."""
         return None
@@ -70,6 +74,9 @@ class Periodic(Geometry):
 
     def mu_squared(self, mesh: Mesh) -> np.ndarray:
         return mu_squared(mesh, self.axis)
+
+    def line_of_sight(self, positions: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(np.eye(3)[self.axis], positions.shape)
 
     def damping(self, mesh: Mesh, variance: float, fraction: float) -> np.ndarray | None:
         return (
@@ -110,6 +117,10 @@ class LightCone(Geometry):
 
     def mu_squared(self, mesh: Mesh) -> float:
         return 1 / 3
+
+    def line_of_sight(self, positions: np.ndarray) -> np.ndarray:
+        seen = positions + self.cone.origin
+        return seen / np.maximum(np.linalg.norm(seen, axis=1, keepdims=True), 1e-3)
 
     def distance(self, mesh: Mesh) -> np.ndarray:
         return self.cone.positions(mesh)[1]
