@@ -40,7 +40,9 @@ def multipoles(binning: Binning, field: np.ndarray, sight: LineOfSight) -> np.nd
         for orders, count in _terms(degree):
             factor = _monomial(unit, orders)
             if factor.ndim:
-                row += count * binning.power(product(mesh.r2c(field * factor), _monomial(direction, orders)), modes)
+                row += count * binning.power(
+                    product(mesh.r2c(field * factor), _monomial(direction, orders)), modes
+                )
             elif factor:
                 row += count * factor * binning.power(product(modes, _monomial(direction, orders)), modes)
     return (2 * np.array(ELLS)[:, None] + 1) * _legendre_from_moments(moments)[:, :-1]
@@ -66,7 +68,9 @@ def window_of(binning: Binning, weight: np.ndarray | None, sight: LineOfSight) -
         used = np.flatnonzero(fine.modes[:-1])
         sums = multipoles(fine, weight, sight)[:, used] * fine.modes[used] / mesh.box.volume
         phases = np.outer(fine.k[used], SEPARATIONS)
-        correlation = np.array([1j**ell * own @ spherical_jn(ell, phases) for ell, own in zip(ELLS, sums, strict=True)]).real
+        correlation = np.array(
+            [1j**ell * own @ spherical_jn(ell, phases) for ell, own in zip(ELLS, sums, strict=True)]
+        ).real
     return Window(
         edges=binning.edges,
         k=binning.k[:-1],

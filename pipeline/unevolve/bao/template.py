@@ -104,7 +104,9 @@ class Template:
         self.used = (window.k >= fitted.k_min) & (window.k <= fitted.k_max)
         #: The multipoles of B, and the splines that the fit may add to them.
         self.base = window.mixing @ _flat(smooth)
-        self._splines = window.mixing @ np.kron(np.eye(len(ELLS)), _splines(window.k, fitted) * self.level[:, None])
+        self._splines = window.mixing @ np.kron(
+            np.eye(len(ELLS)), _splines(window.k, fitted) * self.level[:, None]
+        )
 
         errors = np.outer(np.sqrt(2 * np.array(ELLS) + 1), self.level * np.sqrt(2 / window.modes))
         chosen = np.diag(1 / errors.ravel())[np.tile(self.used, len(ELLS))]
@@ -127,7 +129,9 @@ class Template:
         """The wiggles' multipoles, and their derivatives by ln Σ⊥² and ln Σ∥², for each pair of dilations."""
         k = self.window.k
         parallel, across = along_and_across(alpha * response.alpha, alpha_ap * response.alpha_ap)
-        stretch = np.hypot(np.multiply.outer(1 / parallel, MU), np.multiply.outer(1 / across, np.sqrt(1 - MU**2)))
+        stretch = np.hypot(
+            np.multiply.outer(1 / parallel, MU), np.multiply.outer(1 / across, np.sqrt(1 - MU**2))
+        )
         wiggles = self.wiggles(stretch[..., None] * k) * (self.smooth * response(k))
         factors = [1.0, *response.exponents(k)]
         return np.stack([_flat(wiggles * factor) for factor in factors], axis=-2) @ self.window.matrix.T
@@ -159,7 +163,9 @@ def likelihood(residual: np.ndarray, shapes: np.ndarray) -> Likelihood:
     overlap = np.einsum("...ai,...i->...a", scaled, residual - expected)
     best = np.linalg.solve(fisher, overlap[..., None])[..., 0]
     information = np.sum(expected**2, axis=-1)
-    chi2 = information - 2 * expected @ residual - np.sum(overlap * best, axis=-1) + np.linalg.slogdet(fisher)[1]
+    chi2 = (
+        information - 2 * expected @ residual - np.sum(overlap * best, axis=-1) + np.linalg.slogdet(fisher)[1]
+    )
     return Likelihood(chi2, best * widths + [1, 0, 0], expected @ residual / information, information**-0.5)
 
 

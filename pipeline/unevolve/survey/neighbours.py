@@ -50,7 +50,9 @@ def neighbours(mesh: Mesh, geometry: Geometry, rows: np.ndarray) -> tuple[np.nda
     tree, counts = KDTree(points, boxsize=size, balanced_tree=False), np.zeros(len(own))
     for piece in np.array_split(tree.indices[tree.indices < len(own)], len(own) // _PIECE + 1):
         here = own[piece]
-        pairs = KDTree(here, boxsize=size, balanced_tree=False).sparse_distance_matrix(tree, reach, output_type="ndarray")
+        pairs = KDTree(here, boxsize=size, balanced_tree=False).sparse_distance_matrix(
+            tree, reach, output_type="ndarray"
+        )
         offset = points[pairs["j"]] - here[pairs["i"]]
         offset -= size * np.rint(offset / size)
         radial2 = np.einsum("ij,ij->i", offset, geometry.line_of_sight(here)[pairs["i"]]) ** 2

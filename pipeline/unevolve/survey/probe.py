@@ -33,8 +33,8 @@ from unevolve.survey.sky import Sky
 from unevolve.survey.source import ArraySource, CatalogSource, MeshSource, open_source
 from unevolve.survey.unblurring import unblurred
 
-#: Halos that are weighted by mass follow the matter to about this share of their unweighted shot noise.
-_MASS_WEIGHTED = 0.5
+#: Weighted by mass or by neighbours, tracers follow the matter to about this fraction of their shot noise.
+WEIGHTED_NOISE = 0.5
 #: In (Mpc/h)³: about the power of galaxies at k = 0.2 h/Mpc, where the summaries have most of their modes.
 _FKP_POWER = 3000.0
 
@@ -114,7 +114,7 @@ class Probe:
         mesh, poisson = self.mesh, fit.likelihood == "poisson"
         allowed = self._white_variance + fit.error_power / self._cell_measure
         if poisson:
-            allowed += (_MASS_WEIGHTED if self.tracer.mass else 1) / (self.count_density * self._cell_measure)
+            allowed += (WEIGHTED_NOISE if self.tracer.mass else 1) / (self.count_density * self._cell_measure)
         weight = 1 / allowed * self._depth
         weight = weight if self.footprint.observed is None else np.asarray(weight * self.seen, mesh.dtype)
         if poisson:
