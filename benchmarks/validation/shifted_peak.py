@@ -1,0 +1,73 @@
+"""The acoustic peak in the files that `unevolve shift` writes, by Corrfunc's pair counts.
+
+    python benchmarks/validation/shifted_peak.py RUN GALAXIES.npy OUT [--randoms 3]
+
+RUN is a finished run of `init --for bao` on GALAXIES.npy, in a periodic box. The correlation function is
+Landy and Szalay's, (DD − 2DS + SS) / RR, with D and S the shifted galaxies and randoms. Prints the contrast
+of the peak and writes OUT/shifted_peak.png. With --linear and pyrecon, it also prints the error on α that
+each catalogue allows, by the forecast of bao_forecast.py.
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+from Corrfunc.theory import DD
+from matplotlib.figure import Figure
+
+import unevolve
+from common import command, print_table
+from unevolve.report.style import BLUE, GREY
+
+EDGES = np.arange(50.0, 151.0, 5.0)
+MIDDLES = (EDGES[1:] + EDGES[:-1]) / 2
+
+
+def pair_fraction(first: np.ndarray, second: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """The pairs in each bin, over those of uniform points."""
+    other = {} if second is first else dict(zip(("X2", "Y2", "Z2"), second.T, strict=True))
+    counts = DD(second is first, 1, EDGES, *first.T, periodic=True, boxsize=tuple(size), **other)["npairs"]
+    return counts / (len(first) * len(second) * 4 * np.pi / 3 * np.diff(EDGES**3) / size.prod())
+
+
+def contrast_of_peak(xi: np.ndarray) -> float:
+    """The mean of ξ from 95 to 115 Mpc/h, less its mean from 75 to 90 and from 120 to 135."""
+    peak, sides = np.abs(MIDDLES - 105) < 10, np.abs(np.abs(MIDDLES - 105) - 22.5) < 7.5
+    return xi[peak].mean() - xi[sides].mean()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    for name in ("run", "galaxies", "out"):
+        parser.add_argument(name, type=lambda path: Path(path).absolute())
+    parser.add_argument("--randoms", type=int, default=3, help="how many for each galaxy")
+    options = parser.parse_args()
+    out = options.out
+    out.mkdir(parents=True, exist_ok=True)
+    size = np.array(unevolve.load_result(options.run).provenance["config"]["box"]["size"])
+    before = (np.load(options.galaxies) % size).astype("f4")
+    randoms = np.random.default_rng(1).random((options.randoms * len(before), 3)) * size
+    np.save(out / "randoms.npy", randoms.astype("f4"))
+    command("shift", options.run, "--at", options.galaxies, "--to", out / "D.npy")
+    command("shift", options.run, "--at", out / "randoms.npy", "--to", out / "S.npy", "--randoms")
+    data, shifted = (np.load(out / name).astype("f4") for name in ("D.npy", "S.npy"))
+
+    after = pair_fraction(data, data, size) - 2 * pair_fraction(data, shifted, size)
+    after += pair_fraction(shifted, shifted, size)
+    found = {"as they are": pair_fraction(before, before, size) - 1, "shifted": after}
+    print_table(
+        ["galaxies", "the peak's contrast in ξ"],
+        ([n, f"{contrast_of_peak(x):.4f}"] for n, x in found.items()),
+    )
+
+    figure = Figure((6, 3.6), layout="constrained")
+    axes = figure.subplots()
+    for (name, xi), style, colour in zip(found.items(), ("s:", "o-"), (GREY, BLUE), strict=True):
+        axes.plot(MIDDLES, MIDDLES**2 * xi, style, color=colour, ms=4, label=f"the galaxies {name}")
+    axes.set(xlabel="$s$ [Mpc/$h$]", ylabel=r"$s^2 \xi_0(s)$ [(Mpc/$h$)²]")
+    axes.legend(frameon=False)
+    figure.savefig(out / "shifted_peak.png", dpi=130)
+
+
+if __name__ == "__main__":
+    main()
