@@ -31,7 +31,7 @@ _POINTS = (
     "position", "coordinates", "weight", "length_unit", "angle_unit", "keep", "randoms_weight", "frame",
 )  # fmt: skip
 CONDITION = re.compile(r"\s*([^\s=!<>]+)\s*([=!<>]=|<|>)\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*")
-_MASSES = ("mass", "mass_power")
+_WEIGHTINGS = ("mass", "mass_power", "neighbour_weight")
 DEFAULT_MASS_POWER = 0.8
 _FLUX_LIMITED = ("groups", "magnitude", "luminosity_power")
 #: Mocks of 2MRS prefer this to 0, and hardly tell it from 1, which leans more on light tracing mass.
@@ -111,6 +111,7 @@ class DataSection:
     randoms_weight: str | int | tuple[str | int, ...] | None = key(None, _weights)
     mass: str | int | None = key(None, _columns(axes=False))
     mass_power: float | None = key(None, positive(2))
+    neighbour_weight: float | None = key(None, number(0, 0.9), hashed_if_unset=False)
     length_unit: str | None = key(None, choice("Mpc/h", "kpc/h", "Mpc", "kpc", "box"))
     velocity_unit: str | None = key(None, choice("km/s", "gadget", "momentum", "Mpc/h"))
 
@@ -195,7 +196,7 @@ class DataSection:
         for one, other in [("noise_power", "noise_variance"), ("field", "catalog"), ("randoms", "selection")]:
             if getattr(self, one) is not None and getattr(self, other) is not None:
                 raise InputError(f"{where}.{one} and {where}.{other} are both set: keep one")
-        for word in (*_POINTS, *_MASSES, *_FLUX_LIMITED, "velocity", "velocity_unit"):
+        for word in (*_POINTS, *_WEIGHTINGS, *_FLUX_LIMITED, "velocity", "velocity_unit"):
             if getattr(self, word) is not None and not (self.catalog or (self.randoms and word in _POINTS)):
                 raise InputError(f"{where}.{word} describes a catalogue: set {where}.catalog, or remove it")
         if self.catalog and (self.quantity, self.assignment) != ("auto", "cic"):

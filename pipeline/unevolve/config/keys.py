@@ -15,9 +15,12 @@ Check = Callable[[Any, Path], Any]
 S = TypeVar("S")
 
 
-def key(default: Any, check: Check) -> Any:
-    """A dataclass field that is a config key. `dataclasses.MISSING` makes it required."""
-    return dataclasses.field(default=default, metadata={"check": check})
+def key(default: Any, check: Check, hashed_if_unset: bool = True) -> Any:
+    """A dataclass field that is a config key. `dataclasses.MISSING` makes it required.
+
+    A new key that is not `hashed_if_unset` leaves the fingerprints of the configs without it as they were.
+    """
+    return dataclasses.field(default=default, metadata={"check": check, "hashed_if_unset": hashed_if_unset})
 
 
 def number(low: float = -math.inf, high: float = math.inf, *, above: bool = False) -> Check:

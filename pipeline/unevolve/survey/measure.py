@@ -14,11 +14,13 @@ from unevolve.io.randoms import weight_doubts
 from unevolve.io.resample import noise_kept, window_correction
 from unevolve.io.summary import Summary
 from unevolve.mesh.algebra import mean, product
+from unevolve.mesh.paint.points import paint_points
 from unevolve.mesh.random import Seed
 from unevolve.parallel import together
 from unevolve.survey.audit import survey_doubts
 from unevolve.survey.emptiness import empty_regions
 from unevolve.survey.footprint import open_randoms
+from unevolve.survey.neighbours import weighted_by_neighbours
 from unevolve.survey.probe import Probe
 from unevolve.survey.source import CatalogSource, MeshSource
 
@@ -27,7 +29,13 @@ def measure(probe: Probe, source: MeshSource | CatalogSource, seed: Seed) -> tup
     """The smoothed and noisy δ of the data or of a mock, zero where masked; and what had to be assumed."""
     values = source.read()
     if isinstance(source, CatalogSource):
-        return from_counts(probe, values, seed), list(_catalog_doubts(probe, source, values))
+        doubts = list(_catalog_doubts(probe, source, values))
+        if strength := source.tracer.neighbour_weight:
+            points = weighted_by_neighbours(
+                probe.mesh, probe.geometry, *source.points(), strength, probe.selection
+            )
+            values = paint_points(probe.mesh, *points) * probe.seen
+        return from_counts(probe, values, seed), doubts
     return from_mesh(probe, replace(source.tracer, assignment=source.assignment), values, source.shape, seed)
 
 

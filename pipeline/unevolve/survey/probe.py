@@ -114,7 +114,8 @@ class Probe:
         mesh, poisson = self.mesh, fit.likelihood == "poisson"
         allowed = self._white_variance + fit.error_power / self._cell_measure
         if poisson:
-            allowed += (WEIGHTED_NOISE if self.tracer.mass else 1) / (self.count_density * self._cell_measure)
+            weighted = self.tracer.mass or self.tracer.neighbour_weight
+            allowed += (WEIGHTED_NOISE if weighted else 1) / (self.count_density * self._cell_measure)
         weight = 1 / allowed * self._depth
         weight = weight if self.footprint.observed is None else np.asarray(weight * self.seen, mesh.dtype)
         if poisson:

@@ -12,7 +12,7 @@ from unevolve.errors import InputError
 from unevolve.io.arrays import Array, Container
 from unevolve.io.catalog import Catalog, is_complete_snapshot, open_catalog
 from unevolve.io.fields import StoredField, check_field_header
-from unevolve.io.painting import Census, paint_catalog, take_census
+from unevolve.io.painting import Census, paint_catalog, rounds, take_census
 from unevolve.io.resample import assignment_of, read_coarsened
 from unevolve.io.sky.coordinates import Mask
 from unevolve.mesh.algebra import mean
@@ -171,6 +171,12 @@ class CatalogSource:
                     "or randoms are in the same coordinates"
                 )
         return painted
+
+    def points(self) -> tuple[np.ndarray, np.ndarray]:
+        """This rank's share of the positions, and their weights."""
+        pieces = list(rounds(self.mesh, self.catalog, self.shift))
+        weights = [np.ones(len(positions)) if own is None else own for positions, own in pieces]
+        return np.concatenate([positions for positions, _ in pieces]), np.concatenate(weights)
 
     def observed_count(self) -> float:
         """The number of points, of equal weight, that have the shot noise of those in the observed cells."""

@@ -67,7 +67,8 @@ class Builder:
 def by_content(value: Any, digests: Mapping[str, str]) -> Any:
     """Settings as JSON would hold them, with a file's checksum in the place of its path."""
     if dataclasses.is_dataclass(value):
-        value = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.compare}
+        pairs = [(f, getattr(value, f.name)) for f in dataclasses.fields(value) if f.compare]
+        value = {f.name: v for f, v in pairs if v is not None or f.metadata.get("hashed_if_unset", True)}
     if isinstance(value, dict):
         return {name: by_content(item, digests) for name, item in value.items()}
     if isinstance(value, list | tuple):
