@@ -14,7 +14,7 @@ from unevolve.shifts.standard import smoothed_contrast, standard_displacement
 
 pytestmark = pytest.mark.mpi
 SIZE, SIDE, RATE = 240.0, 48, 0.75
-BOX = {"f": RATE, "bias": 1.0, "nmesh": 20, "boxsize": SIZE, "boxcenter": SIZE / 2, "wrap": True}
+BOX = {"f": RATE, "bias": 1.0, "nmesh": 32, "boxsize": SIZE, "boxcenter": SIZE / 2, "wrap": True}
 
 
 def zeldovich():
