@@ -1,9 +1,12 @@
 """Initial conditions, read back by the conventions of the codes that they are for."""
 
+import configparser
 import os
 import signal
 import subprocess
 import sys
+from dataclasses import replace
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
@@ -12,11 +15,15 @@ from mpi4py import MPI
 
 from stack_support import common_folder
 from unevolve.commands import ics
+from unevolve.config import config_from_dict
 from unevolve.config.data import DataSection
+from unevolve.config.spectra import CosmologySection
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
+from unevolve.forward.primordial import density_per_potential
 from unevolve.io.catalog import open_catalog
 from unevolve.io.drafts import replacing
+from unevolve.io.formats.bigfile import read_attributes
 from unevolve.io.initial import Start, counts, write_particles
 from unevolve.io.initial_parameters import parameter_lines
 from unevolve.mesh.box import Box
@@ -126,3 +133,44 @@ def test_a_killed_writers_draft_does_not_stay(tmp_path, number, left):
         with replacing(tmp_path / "c", MPI.COMM_SELF) as draft:
             draft.write_text("c")
     assert sorted(os.listdir(tmp_path)) == ["b", "c"]
+
+
+def test_mp_gadgets_header_and_lines_have_one_dark_energy(tmp_path):
+    start = replace(start_of("mp-gadget", tmp_path / "IC"), cosmology=replace(COSMOLOGY, w0=-0.7, wa=-1.0))
+    mesh = create_mesh(Box((100.0,) * 3, (SIDE,) * 3), MPI.COMM_SELF, "slab")
+    write_particles(start, mesh, POSITION.copy(), VELOCITY.astype("f4"))
+    header = read_attributes(start.path / "Header")
+    lines = dict(line.split(" = ") for line in parameter_lines(start).splitlines()[1:])
+    names = {"OmegaLambda": "OmegaLambda", "OmegaFld": "Omega_fld", "W0_Fld": "w0_fld", "WA_Fld": "wa_fld"}
+    assert [np.ravel(header[name])[0] for name in names] == pytest.approx([0, 0.7, -0.7, -1])
+    assert [float(lines[name]) for name in names.values()] == pytest.approx([0, 0.7, -0.7, -1])
+
+
+def test_monofonic_scales_back_without_radiation(tmp_path):
+    parser = configparser.ConfigParser()
+    parser.read_string(parameter_lines(start_of("monofonic", tmp_path / "a.hdf5")))
+    assert parser["cosmology"].getboolean("ZeroRadiation")
+
+
+def test_the_initial_field_has_the_runs_f_nl(tmp_path, monkeypatch):
+    """Φ = φ + f_NL φ², with numpy's transforms."""
+    power, side = COSMOLOGY.rough_power(), 8
+
+    def noise(f_nl):
+        config = config_from_dict({"box": {"size": 400.0, "mesh": 4}})
+        meta = {"cosmology": vars(power), "values": {"f_nl": f_nl}}
+        monkeypatch.setattr(ics.RunDirectory, "config", lambda _: config)
+        monkeypatch.setattr(ics.RunDirectory, "latest", lambda *_: SimpleNamespace(meta=meta))
+        sample = SimpleNamespace(
+            read=lambda *_: np.random.default_rng(0).normal(0, 0.1, (4, 4, 4)).astype("f4")
+        )
+        monkeypatch.setattr(ics, "sample_of", lambda *_: sample)
+        ics.write_initial_conditions("run", tmp_path / "a.hdf5", MPI.COMM_SELF, 0, side, 49, "monofonic")
+        with h5py.File(tmp_path / "a.hdf5") as file:
+            return np.fft.fftn(file["ic_white_noise"][:].astype(float)).ravel()[1:]
+
+    k = np.linalg.norm(np.meshgrid(*[2 * np.pi * np.fft.fftfreq(side, 50)] * 3), axis=0).ravel()[1:]
+    to_potential = np.sqrt(power(k) / 50**3) / density_per_potential(k, CosmologySection())
+    phi = np.fft.ifftn(np.append(0, noise(0) * to_potential).reshape([side] * 3)).real
+    wanted = 3000 * np.fft.fftn(phi**2).ravel()[1:] / to_potential
+    np.testing.assert_allclose(noise(3000) - noise(0), wanted, atol=1e-3 * np.abs(wanted).max())

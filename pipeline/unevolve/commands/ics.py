@@ -9,11 +9,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from unevolve.commands.export import check_destination, sample_of
-from unevolve.cosmology.model import Cosmology
+from unevolve.config.views import Frame
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.errors import InputError
 from unevolve.forward.dynamics import lattice
 from unevolve.forward.evolved import displaced
+from unevolve.forward.parameters import Parameters
+from unevolve.forward.primordial import Primordial
 from unevolve.io import initial
 from unevolve.io.drafts import replacing
 from unevolve.io.initial_parameters import check_code, parameter_lines
@@ -56,7 +58,7 @@ def write_initial_conditions(
     kind = kind or ("gadget" if path.suffix.lower() in HDF5_SUFFIXES else "mp-gadget")
     with together(comm):
         config, sample = run.config(), sample_of(run, number)
-        power = PowerSpectrum(**run.latest("calibrate").meta["cosmology"])
+        calibration = run.latest("calibrate").meta
         check_destination(run, path)
         if len(set(config.box.size)) > 1:
             raise InputError(
@@ -65,7 +67,9 @@ def write_initial_conditions(
             )
         if not 0 <= redshift <= 1000 or not 2 <= particles <= 16384:
             raise InputError("--redshift must be from 0 to 1000, and --particles from 2 to 16384")
-    cosmology, a, size = Cosmology.of(config.cosmology), 1 / (1 + redshift), config.box.size[0]
+    power = PowerSpectrum.of(calibration["cosmology"])
+    values = Parameters(Frame.of(config), calibration["values"])
+    cosmology, a, size = values.cosmology, 1 / (1 + redshift), config.box.size[0]
     start = initial.Start(kind, path, cosmology, a, size, particles, files)
     on_root(comm, lambda: check_code(start))
     on_root(comm, start.check)
@@ -76,6 +80,8 @@ def write_initial_conditions(
     spread = radial(mesh, lambda k: np.sqrt(power(k) / mesh.box.volume))
     linear = product(white_modes(mesh, (Stream.SAMPLE, config.sampling.seed, number, 4)), spread)
     _impose(coarse, coarse.r2c(sample.read("linear", coarse)), mesh, linear)
+    # Samples are of the Gaussian field.
+    linear = Primordial(mesh, config.cosmology).non_gaussian(linear, values["f_nl"], values)[0]
 
     if kind == "monofonic":
         scale = np.divide(mesh.box.cells**-0.5, spread, out=np.zeros_like(spread), where=spread > 0)

@@ -140,6 +140,10 @@ def write_particles(start: Start, mesh: Mesh, position: np.ndarray, velocity: np
     }
     if start.code == "mp-gadget":
         header |= UNITS | {"TotNumPart": _by_type(start.count, "u8"), "UsePeculiarVelocity": np.int32(1)}
+        if not cosmology.has_lambda:
+            # MP-Gadget takes OmegaLambda from here, whatever its parameter file says, and checks the rest.
+            header["OmegaLambda"] = 0.0
+            header |= {"OmegaFld": 1 - cosmology.omega_m, "W0_Fld": cosmology.w0, "WA_Fld": cosmology.wa}
         with replacing(start.path, mesh.comm, _is_our_bigfile) as draft:
             for name, rows in {"Position": position, "Velocity": velocity, "ID": ids}.items():
                 bigfile.write_column(draft / "1" / name, rows, first, start.count, mesh.comm, {})

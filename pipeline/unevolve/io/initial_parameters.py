@@ -142,6 +142,7 @@ def _monofonic(start: Start) -> list[str]:
             "H0": 100 * cosmology.h,
             "n_s": cosmology.n_s,
             "sigma_8": cosmology.sigma8,
+            "ZeroRadiation": "true",
             **_dark_energy(start),
             **{f"m_nu{i}": cosmology.m_nu / 3 for i in ((1, 2, 3) if cosmology.m_nu else (1,))},
         },
@@ -149,5 +150,6 @@ def _monofonic(start: Start) -> list[str]:
     }
     return [
         "# For monofonIC. If the run's spectrum came from a table, give these that table's cosmology.",
+        "# ZeroRadiation is for a simulation without radiation. Leave fnl unset: the noise holds the run's.",
         *(line for name, keys in sections.items() for line in (f"[{name}]", *_lines(keys, "{} = {}"))),
     ]
