@@ -198,8 +198,8 @@ def _lay_out_fits(path: Path, header: _Header, dtype: np.dtype) -> tuple[int, np
     cards = fits.PrimaryHDU(np.zeros((1,) * len(shape), dtype)).header
     for axis, n in enumerate(reversed(shape), 1):  # FITS counts axes from the fastest
         cards[f"NAXIS{axis}"] = n
-    for name, side in zip("XYZ", header.sides, strict=False):
-        cards[f"BOXSIZE{name}"] = side, "Mpc/h; X is the slowest axis"
+    for axis, side in zip(header.axes, header.sides, strict=True):
+        cards[f"BOXSIZE{'XYZ'[axis]}"] = side, "Mpc/h; of X, Y and Z, the first is the slowest"
     cards["UNEVOLVE"] = FORMAT_VERSION, "format version"
     cards.update(header.cards())
     start = cards.tostring().encode()
