@@ -13,8 +13,13 @@ from unevolve.config import config_from_dict
 from unevolve.config.views import FitSettings
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
+from unevolve.io.sky.coordinates import directions
 from unevolve.mesh.algebra import dot
+from unevolve.mesh.box import Box
 from unevolve.parallel import on_root
+from unevolve.store.digest import digest_inputs
+from unevolve.store.mended import mended_stages
+from unevolve.survey.angular_templates import _read, open_sky_map
 from unevolve.survey.checks import check_data_headers
 from unevolve.workflow.analysis import Analysis
 
@@ -53,6 +58,7 @@ def folder(tmp_path_factory):
         write_map(folder / "dust.fits", {"EBV": np.where(sky.dec.deg > -5, values, -1.6375e30)}, **header)
         write_map(folder / "half.fits", {"EBV": np.where(sky.dec.deg > 25, values, -1.6375e30)}, **header)
         write_map(folder / "two.fits", {"EBV": values, "STARS": values}, **header)
+        np.save(folder / "unsaid.npy", values)
         np.save(folder / "short.npy", values[:1000])
 
     on_root(MPI.COMM_WORLD, write)
@@ -83,8 +89,42 @@ def test_a_maps_imprint_is_found_and_taken_out_of_a_turned_box(comm, folder):
 
 @pytest.mark.parametrize(
     ("template", "message"),
-    [("half.fits", "no value in"), ("two.fits", "file of its own"), ("short.npy", "neither a HEALPix map")],
+    [
+        ("half.fits", "no value in"),
+        ("two.fits", "name one, as .*two.fits:ebv"),
+        ("two.fits:DEPTH", "no .DEPTH."),
+        ("unsaid.npy", "smoother as NESTED"),
+        ("short.npy", "neither a HEALPix map"),
+    ],
 )
 def test_maps_that_cannot_be_used_are_refused(folder, template, message):
     with pytest.raises(InputError, match=message):
         Analysis(config_in(folder, template), MPI.COMM_SELF).scene.probes[0].template(str(folder / template))
+
+
+@pytest.mark.parametrize("kind", ["properties", "residuals", "dust"])
+def test_desis_maps_are_read_in_their_own_orders(tmp_path, kind):
+    """As desihub/LSS writes and reads them: none has a keyword for its order or its nside."""
+    grid = HEALPix(32, "nested" if kind == "properties" else "ring")
+    pixels = np.arange(grid.npix)
+    ra, dec = (each.deg for each in grid.healpix_to_lonlat(pixels))
+    values, north = dust(ra, dec), dec > 0
+    table, column = {
+        "properties": (
+            Table({"EBV": ra, "STARDENS": values * north}, meta={"EXTNAME": "PIXWEIGHT"}),
+            "STARDENS",
+        ),
+        "residuals": (Table({"HPXPIXEL": pixels, "RA": ra, "DEC": dec, "g": values, "r": ra})[north], "g"),
+        "dust": (Table({"HPXPIXEL": pixels, "EBV_DESI_GR": np.where(north, values, np.nan)}), "EBV_DESI_GR"),
+    }[kind]
+    table.write(tmp_path / "a.fits")
+    config = config_in(tmp_path, f"a.fits:{column}")
+    found = _read(open_sky_map(Box((300.0,) * 3, (14,) * 3), config.tracers[0].templates[0]), MPI.COMM_SELF)
+    np.testing.assert_allclose(found(directions(ra, dec)), np.where(north, values, np.nan))
+    assert mended_stages(config) == {"calibrate"}
+
+
+def test_each_column_has_a_checksum_of_its_own(folder):
+    names = [f"{folder}/two.fits{column}" for column in ("", ":EBV", ":STARS")]
+    assert len(set(digest_inputs(names, {}).digests.values())) == 3
+    assert not mended_stages(config_in(folder, "two.fits:EBV"))

@@ -3,6 +3,7 @@
 import dataclasses
 import glob
 import math
+import os
 import re
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -90,6 +91,12 @@ def path(*words: str) -> Check:
         return InputPath(found.absolute())
 
     return check
+
+
+def split_column(path: str) -> tuple[str, str | None]:
+    """The file and the column of `file:COLUMN`. A file that has the whole name has no column."""
+    file, _, column = path.rpartition(":")
+    return (file, column) if column and os.path.exists(file) and not os.path.exists(path) else (path, None)
 
 
 def paths(value: Any, folder: Path) -> tuple[str, ...]:

@@ -1,11 +1,11 @@
-"""What CAMB gives: the linear power of the cold matter, and the sound horizon."""
+"""What CAMB gives: the linear power of the cold matter, fσ8, and the sound horizon."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -51,9 +51,17 @@ def camb_sound_horizon(cosmology: Cosmology) -> float:
         return cosmology.h * camb.get_background(settings).get_derived_params()["rdrag"]
 
 
+class LinearTheory(NamedTuple):
+    """At one redshift, where all matter has σ8 = 1 at z = 0."""
+
+    #: Of the dark matter and baryons.
+    power: PowerSpectrum
+    #: σ²_vδ / σ_δδ in spheres of 8 Mpc/h, which is what cobaya takes for fσ8.
+    f_sigma8: float
+
+
 @lru_cache(maxsize=32)
-def camb_power(cosmology: Cosmology, redshift: float) -> PowerSpectrum:
-    """That of the dark matter and baryons at `redshift`, where all matter has σ8 = 1 at z = 0."""
+def camb_theory(cosmology: Cosmology, redshift: float) -> LinearTheory:
     import camb
 
     # Fine steps where the BAO are, since the table is interpolated linearly.
@@ -81,4 +89,5 @@ def camb_power(cosmology: Cosmology, redshift: float) -> PowerSpectrum:
         return PowerSpectrum(k, computed * shape(k) / shape(inside))
 
     today, then = tabulated(whole[0]), tabulated(spectra[-1])
-    return then.scaled(today.sigma8() ** -2)
+    f_sigma8 = float(results.get_fsigma8()[0] / results.get_sigma8_0())
+    return LinearTheory(then.scaled(today.sigma8() ** -2), f_sigma8)

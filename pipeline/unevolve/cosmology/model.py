@@ -12,7 +12,7 @@ from scipy.integrate import OdeSolution
 from scipy.interpolate import CubicSpline
 
 from unevolve.config.spectra import NEUTRINO_MASS, CosmologySection
-from unevolve.cosmology.camb import camb_power, camb_sound_horizon
+from unevolve.cosmology.camb import camb_sound_horizon, camb_theory
 from unevolve.cosmology.growth import EARLIEST, LATEST, growth_history
 from unevolve.cosmology.nowiggle import eisenstein_hu, without_wiggles
 from unevolve.cosmology.power import PowerSpectrum
@@ -122,7 +122,32 @@ class Cosmology:
         if self.m_nu < 0:
             massless, massive = (replace(self, m_nu=mass).power(redshift) for mass in (0.0, -self.m_nu))
             return massless.scaled(massless.power / massive.power)
-        return camb_power(replace(self, sigma8=1.0), redshift).scaled(self.sigma8**2)
+        return camb_theory(replace(self, sigma8=1.0), redshift).power.scaled(self.sigma8**2)
+
+    def f_sigma8(self, redshift: float, growth_rate: float | None = None) -> float:
+        """fσ8(z), as CAMB defines it. Without neutrinos that is f σ8 D.
+
+        Args:
+            redshift: z.
+            growth_rate: A measured f, to take the place of this cosmology's own.
+        """
+        a = 1 / (1 + redshift)
+        if growth_rate is not None:
+            return self.f_sigma8(redshift) * growth_rate / self.growth_rate(a)
+        if self.m_nu < 0:
+            massless, massive = (replace(self, m_nu=mass).f_sigma8(redshift) for mass in (0.0, -self.m_nu))
+            return massless**2 / massive
+        if self.m_nu:
+            return self.sigma8 * camb_theory(replace(self, sigma8=1.0), redshift).f_sigma8
+        return self.growth_rate(a) * self.sigma8 * self.growth(a)
+
+    def neutrino_suppression(self, k: np.ndarray, redshift: float) -> np.ndarray | float:
+        """The cold matter's transfer function, over that with massless neutrinos. It is 1 as k → 0."""
+        if not self.m_nu:
+            return 1.0
+        massive = replace(self, sigma8=1.0).power(redshift)
+        ratio = massive.power / replace(self, sigma8=1.0, m_nu=0.0).power(redshift).power
+        return np.sqrt(np.interp(k, massive.k, ratio / ratio[0]))
 
     def rough_power(self, redshift: float = 0.0) -> PowerSpectrum:
         """The same without BAO: good to a few percent, and far quicker."""

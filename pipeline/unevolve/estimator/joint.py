@@ -94,12 +94,8 @@ def _comparable(blocks: Sequence[Block]) -> list[dict[str, np.ndarray]]:
 def f_sigma8(start: Cosmology, values: Mapping[str, float], redshift: float) -> float:
     """That of a cosmology with some `values` changed."""
     inside = {name: describe(name).inside(values[name]) for name in vars(start) if name in values}
-    cosmology, a = replace(start, **inside), 1 / (1 + redshift)
-    return (
-        values.get("growth_rate", cosmology.growth_rate(a))
-        * values.get("sigma8", start.sigma8)
-        * cosmology.growth(a)
-    )
+    inside["sigma8"] = values.get("sigma8", start.sigma8)
+    return replace(start, **inside).f_sigma8(redshift, values.get("growth_rate"))
 
 
 def join(results: Mapping[str, Result], templates: Mapping[str, PowerSpectrum], start: Cosmology) -> Result:

@@ -53,7 +53,7 @@ class Point:
         return (up - down) / (2 * step * self.bandpowers(quadrature))
 
     def f_sigma8(self) -> float:
-        return self["growth_rate"] * self["sigma8"] * self.cosmology.growth(1 / (1 + self.settings.redshift))
+        return self.cosmology.f_sigma8(self.settings.redshift, self.values.get("growth_rate"))
 
     def transverse_distance(self) -> float:
         """D_M / r_d."""

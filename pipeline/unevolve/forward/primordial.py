@@ -27,11 +27,15 @@ Step = tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]
 
 
 def density_per_potential(k: np.ndarray, section: CosmologySection) -> np.ndarray:
-    """M(k) in s = M Φ: Poisson's equation, with the transfer function of Eisenstein & Hu without wiggles."""
-    # Neutrinos cluster with the rest on the scales where the potential matters.
-    cosmology, early = replace(Cosmology.of(section), m_nu=0.0), 1e-3
-    growth = early * cosmology.growth(1 / (1 + section.redshift)) / cosmology.growth(early)
-    transfer = cosmology.transfer(k)
+    """M(k) = 2 k² T(k) D / (3 Ω_m H₀²), in s = M Φ: Poisson's equation, with D = a in the matter era.
+
+    T is that of Eisenstein & Hu without wiggles, times the suppression by neutrinos. D is that of the largest
+    scales, on which neutrinos cluster with the rest.
+    """
+    cosmology, early = Cosmology.of(section), 1e-3
+    massless = replace(cosmology, m_nu=0.0)
+    growth = early * massless.growth(1 / (1 + section.redshift)) / massless.growth(early)
+    transfer = cosmology.transfer(k) * cosmology.neutrino_suppression(k, section.redshift)
     return 2 * (k * HUBBLE_LENGTH) ** 2 * transfer * growth / (3 * cosmology.omega_m)
 
 

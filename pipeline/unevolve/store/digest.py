@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from unevolve.config.keys import split_column
 from unevolve.errors import InputError
 from unevolve.io.parts import related_files
 from unevolve.parallel import on_root, together
@@ -46,7 +47,7 @@ def digest_inputs(
     """The checksums of files and folders. Given `comm` it is collective, and the ranks share the files."""
 
     def list_files() -> dict[str, list[str]]:
-        return {path: [str(file) for file in _files_of(Path(path))] for path in paths}
+        return {path: [str(file) for file in _files_of(Path(split_column(path)[0]))] for path in paths}
 
     members = on_root(comm, list_files) if comm else list_files()
     files = sorted({file for group in members.values() for file in group})
@@ -64,10 +65,17 @@ def digest_inputs(
             continue
         # Names count within a folder, but a snapshot's numbered files may be renamed.
         names = [file.removeprefix(path) if file.startswith(path + os.sep) else "" for file in group]
+        if column := split_column(path)[1]:
+            names = [f"{name}:{column}" for name in names]
         digests[path] = checksum(
             repr([(n, entries[f][1]) for n, f in zip(names, group, strict=True)]).encode()
         )
     return Inputs(digests, entries)
+
+
+def contents_of(path: str, seen: Mapping[str, list[Any]]) -> set[str]:
+    """A checksum for each match of a pattern, or for the one file or folder. Links and copies share it."""
+    return set(digest_inputs(map(str, related_files(path)), seen).digests.values())
 
 
 def _files_of(path: Path) -> list[Path]:

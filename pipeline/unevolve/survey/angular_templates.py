@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import math
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from unevolve.config.keys import split_column
 from unevolve.errors import InputError
 from unevolve.forward.dynamics import lattice
 from unevolve.io.fields import check_field_header
@@ -19,34 +22,41 @@ from unevolve.mesh.box import Box
 from unevolve.parallel import together
 from unevolve.survey.selection import Window
 
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
 #: HEALPix marks a pixel without a value by −1.6375e30.
 _UNSEEN = -1e29
 #: The share of the footprint in which a map may have no value. It is taken to have its mean there.
 _MOST_MISSING = 0.05
+#: A map is scrambled if the other ordering has under this fraction of its roughness, in so many pixels.
+_SMOOTHER, _SAMPLE = 0.6, 5000
 
 
-def open_sky_map(box: Box, path: str) -> Pixels | None:
+def open_sky_map(box: Box, template: str) -> Pixels | None:
     """A survey's template if it is a HEALPix map; None if it is a mesh that fits the box. Quick."""
+    path, column = split_column(template)
     try:
-        check_field_header(box, path, None, None)
+        check_field_header(box, path, column, None)
         return None
     except InputError as as_mesh:
         try:
-            container = open_container(Path(path))
-            found = open_healpix(container, None)
+            found = open_healpix(open_container(Path(path)), column, "templates")
         except InputError as as_map:
             raise InputError(
                 f"the template {path} is neither a HEALPix map ({as_map}) nor a mesh for this box ({as_mesh})"
             ) from None
-    maps = [name for name, array in container.arrays.items() if array.dtype.kind == "f" and array.shape]
-    if len(maps) > 1:
-        raise InputError(f"the template {path} holds {', '.join(maps)}: write each map to a file of its own")
+    if len(found.columns) > 1 and not column:
+        raise InputError(
+            f"the template {path} holds {', '.join(found.columns)}: name one, as {path}:{found.columns[0]}"
+        )
     return found
 
 
 def in_cells(window: Window, placement: Placement, pixels: Pixels, path: str) -> np.ndarray:
     """The map's mean over the observed part of each cell, less its mean over the survey. Collective."""
     mesh, fine, sky = window.mesh, window.fine, _read(pixels, window.mesh.comm)
+    _check_order(sky, pixels, path, mesh.comm)
     nodes = lattice(fine, [np.zeros(fine.cells.shape, fine.dtype) for _ in range(3)])
     inside, values = window.completeness > 0, np.zeros(fine.cells.shape)
     places = np.transpose([q[index] for q, index in zip(nodes.origin, np.nonzero(inside), strict=True)])
@@ -65,7 +75,34 @@ def in_cells(window: Window, placement: Placement, pixels: Pixels, path: str) ->
     return routed.paint((weight * values).astype(fine.dtype)) / np.maximum(routed.paint(weight), 1e-6)
 
 
-def _read(found: Pixels, comm: Any) -> HealpixMask:
+def _check_order(sky: HealpixMask, pixels: Pixels, path: str, comm: Intracomm) -> None:
+    """Refuse a map that is far smoother in the other ordering. Nothing else would show it scrambled."""
+    if pixels.nside.bit_count() != 1:
+        return
+    other = replace(pixels, order="ring" if pixels.order == "nested" else "nested")
+    scrambled = _roughness(_read(other, comm)) < _SMOOTHER * _roughness(sky)
+    with together(comm):
+        if scrambled:
+            raise InputError(
+                f"the template {path} is taken for {pixels.order.upper()}, and is far smoother as "
+                f"{other.order.upper()}: set ORDERING in its FITS header, or reorder it"
+            )
+
+
+def _roughness(sky: HealpixMask) -> float:
+    """The mean absolute difference of neighbouring pixels, over that of any two."""
+    from astropy_healpix import neighbours
+
+    known = np.flatnonzero(np.isfinite(sky.values))
+    some = np.random.default_rng(0).choice(known, _SAMPLE) if known.size else known
+    with np.errstate(invalid="ignore"):  # a few pixels have only seven
+        around = neighbours(some, math.isqrt(len(sky.values) // 12), sky.order)
+    steps = np.abs(sky.values[around] - sky.values[some])
+    steps, spread = steps[np.isfinite(steps) & (around >= 0)], np.abs(np.diff(sky.values[some]))
+    return steps.mean() / spread.mean() if steps.size and spread.any() else math.nan
+
+
+def _read(found: Pixels, comm: Intracomm) -> HealpixMask:
     """At `FINEST_NSIDE` or coarser, and NaN where the map has no value. Unlike a mask, it may be negative."""
     from astropy_healpix import HEALPix
 

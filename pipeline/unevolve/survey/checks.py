@@ -2,6 +2,7 @@
 
 from unevolve.config import Config
 from unevolve.config.data import DataSection
+from unevolve.config.keys import split_column
 from unevolve.config.views import Frame
 from unevolve.forward.observables.registry import flat_axis
 from unevolve.io.fields import check_field_header
@@ -45,4 +46,4 @@ def check_data_headers(config: Config) -> None:
                 check_field_header(box, path, getattr(tracer, f"{word}_dataset"), axis, finer=axis is None)
         for path in tracer.templates:
             if path != "mean" and not (config.box.origin and open_sky_map(box, path)):
-                check_field_header(box, path, None, axis)
+                check_field_header(box, *split_column(path), axis)

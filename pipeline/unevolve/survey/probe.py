@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from unevolve.config.data import DataSection
+from unevolve.config.keys import split_column
 from unevolve.config.views import FitSettings, SceneSettings
 from unevolve.forward.geometry import geometry_of
 from unevolve.forward.noise import Noise
@@ -306,9 +307,10 @@ class Probe:
                 pixels = open_sky_map(mesh.box, path)
             if pixels:
                 return self._imprint(in_cells(self.window, Placement.of(self.frame.box), pixels, path))
-        values = (
-            np.ones(mesh.cells.shape, mesh.dtype) if path == "mean" else read_field(mesh, path, None, flat)
-        )
+        if path == "mean":
+            values = np.ones(mesh.cells.shape, mesh.dtype)
+        else:
+            values = read_field(mesh, *split_column(path), flat)
         values = np.where(self.seen, values, 0)
         fix = f"mend them, or cover them with {self.tracer.section}.mask"
         refuse_cells(mesh, ~np.isfinite(values), flat, f"the template {path} is NaN or infinite", fix)

@@ -10,6 +10,7 @@ from typing import Any
 from unevolve.config import Config
 from unevolve.config.keys import InputPath
 from unevolve.config.plugins import CodePath
+from unevolve.store.mended import mended_stages
 from unevolve.workflow.task import Task
 
 #: A stage's is raised when a change to its code alters its results. Its old checkpoints are then not used.
@@ -21,7 +22,8 @@ _OF_MAGNITUDES = {"select": 2, "ingest": 2}
 
 def revisions_of(config: Config) -> dict[str, int]:
     own = _OF_MAGNITUDES if any(tracer.magnitude for tracer in config.tracers) else {}
-    return REVISIONS | own | (_OF_COSMOLOGY if config.cosmology.free else {})
+    revisions = REVISIONS | own | (_OF_COSMOLOGY if config.cosmology.free else {})
+    return revisions | {stage: revisions.get(stage, 1) + 1 for stage in mended_stages(config)}
 
 
 def numbered(role: str, tasks: list[Task]) -> dict[str, Task]:
