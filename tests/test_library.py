@@ -9,6 +9,7 @@ from scipy.optimize import minimize
 
 import unevolve
 from score_models import K_TABLE, smooth_power
+from unevolve.io.fields import write_field
 from unevolve.parallel import on_root
 
 SHAPE = (8, 7, 6)
@@ -87,3 +88,29 @@ def test_an_array_is_read_as_its_file_is(comm, config, tmp_path, keys, finer):
 
     found = unevolve.reconstruct(config, counts, overrides=keys, comm=comm)
     assert found.chi2 == pytest.approx(on_root(comm, from_file)["chi2"], rel=1e-5)
+
+
+@pytest.mark.mpi
+def test_parameters_fit_is_fitted_to_the_data(comm, config, tmp_path):
+    config["box"], config["truth"] = {"size": 480.0, "mesh": 12}, {"solver": "model"}
+    config["model"] = {"assignment": "cic"}  # as mocks with shot noise are painted
+    config["bins"] = {"width": 0.03, "k_max": 0.06}
+    config["data"] = {"number_density": 1.0, "noise_power": 1.0}
+    known = unevolve.Model(config, overrides="parameters.bias=2.5", comm=comm)
+    truth = known.draw(1)
+    data = known(truth)
+    config["parameters"] = {"fit": ["bias"]}
+
+    found = unevolve.reconstruct(config, data, overrides="optimizer.max_evaluations=20", comm=comm)
+    assert found.parameters["bias"] == pytest.approx(2.5, rel=0.1)
+    assert comm.allreduce(np.sum(found.linear * truth)) / comm.allreduce(np.sum(found.linear**2)) > 0.85
+    model = unevolve.Model(config, comm=comm)
+    assert unevolve.Posterior(model, data).parameters == pytest.approx(found.parameters)
+    with pytest.raises(unevolve.InputError, match=r"no data to fit: set parameters\.bias"):
+        model(truth)
+
+    path = comm.bcast(tmp_path) / "data.npy"
+    write_field(known._analysis.mesh, data, path)
+    from_file = unevolve.Model(config, overrides=f"data.field={path}", comm=comm)
+    given = unevolve.Model(config, overrides=f"parameters.bias={found.parameters['bias']}", comm=comm)
+    assert from_file(truth) == pytest.approx(given(truth), abs=1e-6)

@@ -173,6 +173,9 @@ def reconstruct(
 ) -> Any:
     """Find the most probable initial field behind an observed one. Writes nothing.
 
+    As in a run, what `parameters.fit` lists is first fitted to the data. Keys that only concern the mocks and
+    the estimator have no bearing on it.
+
     Args:
         config: The path of a TOML file, or its sections as nested dictionaries.
         data: δ, 1 + δ or counts, read as `ingest` reads a file: `data.quantity`, `assignment`, `raw` and

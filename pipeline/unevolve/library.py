@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from unevolve.commands.reconstruct import calibration_of, ingest_arrays
+from unevolve.commands.reconstruct import calibration_of, ingest_arrays, ingest_files
 from unevolve.config.load import Settings, as_config
 from unevolve.errors import InputError
+from unevolve.forward.model import Model as ForwardModel
 from unevolve.launch import world
 from unevolve.mesh.algebra import product
 from unevolve.mesh.fourier import radial
 from unevolve.mocks.universe import Stream, Universe
 from unevolve.parallel import on_root, together
 from unevolve.solve.posterior import Objective
+from unevolve.store.schemas import Calibration
 from unevolve.workflow.analysis import Analysis
-from unevolve.workflow.powers import PowerSpectrum
+from unevolve.workflow.powers import fiducial_power
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -29,6 +32,9 @@ class Model:
     Fields are arrays indexed [x, y, z]. Under MPI each rank passes and gets its own part, `slices`, and all
     ranks make every call together. Building the model runs the truth solver once, for the transfer function;
     `truth.solver = "model"` leaves that out.
+
+    What `parameters.fit` lists is fitted to the config's data files, as in a run, when the model is first
+    called. Without such files, the call needs the linear bias under `[parameters]`.
 
     Args:
         config: The path of a TOML file, or its sections as nested dictionaries.
@@ -52,10 +58,21 @@ class Model:
         with world.ending_together(comm):
             settings = on_root(comm, lambda: as_config(config, overrides, for_array=True))
             self._analysis = analysis = Analysis(settings, comm)
-            self._calibration = calibration_of(analysis)
-            self._model = analysis.model(self._calibration)
+            self._fiducial = fiducial_power(analysis.settings.scene.frame, settings.fiducial, comm)
         self.slices: tuple[slice, ...] = analysis.mesh.cells.slices
         self.shape: tuple[int, ...] = analysis.mesh.cells.shape
+        if not settings.parameters.fit:
+            _ = self._calibration
+
+    @cached_property
+    def _calibration(self) -> Calibration:
+        analysis = self._analysis
+        with world.ending_together(analysis.comm):
+            return calibration_of(analysis, ingest_files(analysis) if analysis.settings.fit else None)
+
+    @cached_property
+    def _model(self) -> ForwardModel:
+        return self._analysis.model(self._calibration)
 
     def __call__(self, linear: np.ndarray) -> Any:
         """Evolve, smooth and observe a linear field.
@@ -68,7 +85,8 @@ class Model:
                 name. A map is repeated along the line of sight.
         """
         analysis = self._analysis
-        modes = self._model(self._modes(linear), analysis.values)[0]
+        values = analysis.values.updated(self._calibration["values"]).of_model(analysis.settings.fit)
+        modes = self._model(self._modes(linear), values)[0]
         fields = {
             t.name: np.array(analysis.mesh.c2r(m))
             for t, m in zip(analysis.config.tracers, modes, strict=True)
@@ -84,8 +102,11 @@ class Model:
         Returns:
             The linear overdensity at the data's redshift.
         """
-        mesh, power = self._analysis.mesh, PowerSpectrum.of(self._calibration["fiducial"])
-        return np.array(mesh.c2r(Universe((Stream.TRUTH, seed), power, self._analysis.values).linear(mesh)))
+        mesh, universe = (
+            self._analysis.mesh,
+            Universe((Stream.TRUTH, seed), self._fiducial, self._analysis.values),
+        )
+        return np.array(mesh.c2r(universe.linear(mesh)))
 
     def _modes(self, field: np.ndarray) -> np.ndarray:
         mesh, field = self._analysis.mesh, np.asarray(field)
@@ -101,9 +122,15 @@ class Model:
 class Posterior:
     """χ² = −2 ln(prior × likelihood) of a linear field, and its gradient, for one set of data.
 
+    What `parameters.fit` lists is first fitted to these data. The prior is the true one at every k, as a
+    sampler needs: `model.prior_k_min` only damps the fits of a run and of `reconstruct`.
+
     Args:
         model: The forward model. Its config also gives the prior, the noise and the mask.
         data: The observed field, as for `reconstruct`. With several tracers, a dictionary by name.
+
+    Attributes:
+        parameters: The values of `[parameters]`, with those that were fitted.
 
     Examples:
         >>> from scipy.optimize import minimize
@@ -121,11 +148,11 @@ class Posterior:
         mesh = analysis.mesh
         with world.ending_together(analysis.comm):
             modes = ingest_arrays(analysis, data)
-            posterior = analysis.inference(model._calibration, damped=False).posterior
+            calibration = calibration_of(analysis, modes) if analysis.settings.fit else model._calibration
+            posterior = analysis.inference(calibration, damped=False).posterior
+        self.parameters: dict[str, float] = dict(calibration["values"])
         self._model, self._mesh, self._objective = model, mesh, Objective(posterior, modes)
-        variance = radial(mesh, PowerSpectrum.of(model._calibration["fiducial"])) / (
-            1 + posterior.signal_to_noise
-        )
+        variance = radial(mesh, model._fiducial) / (1 + posterior.signal_to_noise)
         self._spread = np.sqrt(variance * (mesh.box.cells / mesh.box.volume))
 
     def __call__(self, linear: np.ndarray) -> tuple[float, np.ndarray]:

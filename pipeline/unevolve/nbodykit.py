@@ -34,7 +34,8 @@ def _is(data: object, kind: tuple[str, str]) -> bool:
 def reconstruct_mesh(config: Config, data: Any) -> Any:
     """The most probable linear δ behind `data`, of the same kind and on the same ranks. Collective.
 
-    The answer's `model` is its noiseless model, and its `attrs` hold chi2, evaluations and converged.
+    The answer's `model` is its noiseless model, and its `attrs` hold chi2, evaluations, converged and the
+    values of the parameters.
     """
     from unevolve.commands.reconstruct import reconstruct_array
     from unevolve.mesh.engines.pencil_grid import block_of
@@ -59,6 +60,7 @@ def reconstruct_mesh(config: Config, data: Any) -> Any:
         )
     linear.model = model
     linear.attrs.update(chi2=found.chi2, evaluations=found.evaluations, converged=found.converged)
+    linear.attrs.update(found.parameters)
     return linear
 
 

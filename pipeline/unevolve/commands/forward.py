@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from unevolve.commands.reconstruct import require_biases
 from unevolve.config import Config
 from unevolve.errors import InputError
 from unevolve.forward.observables.registry import flat_axis
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
 
 def forward_file(config: Config, comm: Intracomm, linear_path: str | Path, to_path: str | Path) -> None:
     """Write the model of a linear field. Each named tracer gets its own file, NAME before the suffix."""
+    with together(comm):
+        require_biases(config)
     analysis = Analysis(config, comm)
     mesh, to_path = analysis.mesh, Path(to_path)
     linear = read_field(mesh, linear_path)

@@ -28,6 +28,8 @@ from unevolve.errors import InputError, suggest
 #: The path of a TOML file, or its sections as nested dictionaries, with paths from the working directory.
 Settings = str | Path | Mapping[str, Any]
 MAX_BINS = 2000
+#: Stands for the file where the data are an array in memory.
+ARRAY = "(the array)"
 _PLAIN: dict[str, type] = {
     "box": sections.BoxSection,
     "cosmology": CosmologySection,
@@ -132,7 +134,7 @@ def as_config(settings: Settings | Config, overrides: Iterable[str] = (), for_ar
             return as_config(settings, overrides)
         except InputError as error:
             with suppress(InputError):
-                return as_config(settings, [*overrides, "data.field=array"])
+                return as_config(settings, [*overrides, f"data.field={ARRAY}"])
             raise error
     if isinstance(settings, str | Path):
         return load_config(settings, overrides)

@@ -6,12 +6,14 @@ One universe is evolved, and painted again for each trial of the parameters. The
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import numpy as np
 from scipy.optimize import least_squares
 
 from unevolve.config.parameters import describe, kind_of
 from unevolve.mocks.universe import Stream, Universe
+from unevolve.store.schemas import TracerFit
 from unevolve.survey.long_waves import in_common, shares_noise
 from unevolve.survey.summaries import inner_power, summaries
 from unevolve.workflow.context import Host, Product
@@ -31,11 +33,24 @@ _MOST_STEPS = 8
 def run(task: Task[TracersSettings], work: Workspace, host: Host) -> Product:
     settings, selection = task.settings, selection_of(task, host)
     scene, of_data = (work.scene(each, selection) for each in (settings.scene, settings.data))
+    data = of_data.data(host.open(task.needs["data"]))
+    return Product(fit_tracers(settings, scene, of_data, data, task.fingerprint, host.progress))
+
+
+def fit_tracers(
+    settings: TracersSettings,
+    scene: Scene,
+    of_data: Scene,
+    data: list[np.ndarray],
+    name: str,
+    progress: Callable[[str], None],
+) -> TracerFit:
+    """Mocks are made in `scene`, and the modes `data` were observed in `of_data`. `name` is the fit's."""
     names, kinds = [prior[0] for prior in settings.priors], [describe(prior[0]) for prior in settings.priors]
     centre, width = np.transpose([prior[1:] for prior in settings.priors])
-    fiducial = fiducial_power(scene.frame, settings.fiducial, work.comm)
+    fiducial = fiducial_power(scene.frame, settings.fiducial, scene.mesh.comm)
     universe = Universe((Stream.TRACER_FIT,), fiducial, scene.values, fixed=True)
-    source = scene.source(settings.source, shared=task.fingerprint)
+    source = scene.source(settings.source, shared=name)
 
     def measure(where: Scene, data: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         values, errors = [], []
@@ -50,13 +65,13 @@ def run(task: Task[TracersSettings], work: Workspace, host: Host) -> Product:
             errors.append(np.hypot(found.errors, _MODEL_ERROR))
         return np.concatenate(values), np.concatenate(errors)
 
-    target = measure(of_data, of_data.data(host.open(task.needs["data"])))[0]
+    target = measure(of_data, data)[0]
 
     @functools.cache
     def pulls(*point: float) -> np.ndarray:
         values = scene.values.updated(dict(zip(names, map(float, point), strict=True)))
         mock, errors = measure(scene, source(dataclasses.replace(universe, values=values)))
-        host.progress(f"{pulls.cache_info().currsize + 1} trials of the tracer model")
+        progress(f"{pulls.cache_info().currsize + 1} trials of the tracer model")
         return np.concatenate([(mock - target) / errors, (point - centre) / width])
 
     def slopes(point: np.ndarray) -> np.ndarray:
@@ -79,10 +94,5 @@ def run(task: Task[TracersSettings], work: Workspace, host: Host) -> Product:
         x_scale=width,
         max_nfev=_MOST_STEPS,
     )
-    return Product(
-        {
-            "values": dict(zip(names, best.x.tolist(), strict=True)),
-            "chi2": 2 * best.cost,
-            "summaries": len(target),
-        }
-    )
+    fitted = dict(zip(names, best.x.tolist(), strict=True))
+    return TracerFit(values=fitted, chi2=2 * best.cost, summaries=len(target))

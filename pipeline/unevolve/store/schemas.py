@@ -34,6 +34,14 @@ class Pivot(TypedDict):
     response: list[list[float]]
 
 
+class TracerFit(TypedDict):
+    """The bias and nuisance parameters at which mocks look like the data, and how well they do."""
+
+    values: dict[str, float]
+    chi2: float
+    summaries: int
+
+
 class Calibration(TypedDict):
     """The point about which the estimator is linear."""
 
