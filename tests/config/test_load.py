@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from unevolve.config import config_from_dict, load_config
+from unevolve.config.data import DataSection
 from unevolve.config.parameters import PARAMETERS
 from unevolve.config.resolution import resolution_doubts
 from unevolve.errors import InputError
@@ -73,3 +74,8 @@ def test_lattices_that_beat_within_the_mesh_draw_a_warning(forces, beats):
     tables = {"box": {"size": 1300.0, "mesh": 48}, "bins": {"k_max": 0.1}}
     config = config_from_dict(tables | {"truth": {"particles": 72, "force_mesh": forces}})
     assert ["beat" in doubt for doubt in resolution_doubts(config)] == [True] * beats
+
+
+def test_a_footprint_without_a_file_has_a_name():
+    assert DataSection(latitude_cut=0.0).footprint_name == "the sky beyond data.latitude_cut"
+    assert DataSection(mask="m.fits").footprint_name == "the mask m.fits"

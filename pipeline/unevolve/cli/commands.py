@@ -82,7 +82,9 @@ def _init(options: Namespace) -> None:
         samples = options.others, options.mass_bins
         text = config_for_files(options.source, options.set, options.goal or "bandpowers", *files, *samples)
         # The config is seldom shown on the screen.
-        for doubt in dict.fromkeys(re.findall(r"^# CHECK: ((?:This run needs|bins.k_max) .*)", text, re.M)):
+        for doubt in dict.fromkeys(
+            re.findall(r"# CHECK: ((?:This run needs|bins.k_max|The mean density) .*)", text)
+        ):
             warn(doubt)
     elif options.others or options.mass_bins is not None:
         raise InputError("init takes --with and --mass-bins only with --from: name the first catalogue there")

@@ -135,6 +135,14 @@ class DataSection:
         return f"tracers.{self.name}" if self.name else "data"
 
     @property
+    def footprint_name(self) -> str:
+        """What says where the data were observed, for messages."""
+        for word in ("randoms", "selection", "mask"):
+            if path := getattr(self, word):
+                return f"the {word} {path}"
+        return "the whole box" if self.latitude_cut is None else f"the sky beyond {self.section}.latitude_cut"
+
+    @property
     def measured(self) -> bool:
         """Whether the data come from a file rather than from a simulated truth."""
         return self.field is not None or self.catalog is not None

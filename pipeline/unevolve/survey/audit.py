@@ -111,7 +111,7 @@ def _repeats(points: np.ndarray, coarse: bool) -> float:
 
 def _on_the_sky(sky: Sky, catalog: Catalog, counts: Counts) -> Iterator[str]:
     tracer = sky.tracer
-    selection = f"the randoms {tracer.randoms}" if tracer.randoms else f"the mask {tracer.mask}"
+    selection = tracer.footprint_name
     if empty := agreement.empty_sky(counts):
         yield (
             f"At least {empty[0]:.0%} of the footprint of {selection} holds no galaxy of {catalog.path}, "
@@ -131,8 +131,8 @@ def _on_the_sky(sky: Sky, catalog: Catalog, counts: Counts) -> Iterator[str]:
 
 
 def _source_of_nz(sky: Sky) -> str:
-    if sky.tracer.nz == "magnitudes":
-        return "the magnitudes"
+    if sky.tracer.nz in ("magnitudes", "data") and not sky.tracer.randoms:
+        return f"the {sky.tracer.nz}"
     return f"the randoms {sky.tracer.randoms}" if sky.tracer.randoms else f"the table {sky.tracer.nz}"
 
 

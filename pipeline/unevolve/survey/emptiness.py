@@ -1,10 +1,13 @@
-"""Looks for regions that should hold data and do not, as a missing file or a wrong mask leaves them."""
+"""Looks for a density that no clustering explains, as a missing file, a wrong mask or an n(z) leaves it."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
+from unevolve.errors import InputError
+from unevolve.parallel import together
 from unevolve.survey.probe import Probe
+from unevolve.survey.uniformity import SLABS, find_gradient
 
 #: A region is empty below this share of its expected density, if it should hold this many points.
 _EMPTY, _FEWEST = 0.02, 25
@@ -13,23 +16,29 @@ _PLANE, _BLOCK = 25.0, 60.0
 _BLOCKS = 4
 
 
-def empty_regions(probe: Probe, density: np.ndarray, count: float, path: str) -> Iterator[str]:
-    """`count` is the number of points that make up `density`. Collective."""
+def density_doubts(probe: Probe, density: np.ndarray, count: float, path: str) -> Iterator[str]:
+    """Of empty regions, and of a gradient. `count` is the number of points in `density`. Collective."""
     mesh, footprint, box, where = probe.mesh, probe.footprint, probe.mesh.box, probe.tracer.section
     expected = footprint.selection if footprint.selection is not None else footprint.observed
     expected = np.ones(density.shape) if expected is None else expected
     density = np.where(expected > 0, density, 0)
     cause = (
-        "its mask or randoms do not fit it" if footprint.observed is not None else f"it needs {where}.mask"
+        "its mask or randoms do not fit it"
+        if footprint.observed is not None
+        else f"it needs {where}.mask or randoms"
     )
 
-    def empty(parts: list[int]) -> np.ndarray:
-        """The indices of the empty ones, when each axis is cut into so many parts."""
+    def coarse(parts: list[int]) -> np.ndarray:
+        """The fractions found and expected in each block, when each axis is cut into so many parts."""
         places = np.ravel_multi_index(
             np.ix_(*(mesh.cells.indices(a) * parts[a] // box.shape[a] for a in range(3))), parts
         )
         sums = [np.bincount(places.ravel(), field.ravel(), np.prod(parts)) for field in (density, expected)]
-        found, wanted = (each / each.sum() for each in mesh.comm.allreduce(np.array(sums)))
+        totals = mesh.comm.allreduce(np.array(sums))
+        return (totals / totals.sum(1, keepdims=True)).reshape(2, *parts)
+
+    def empty(parts: list[int]) -> np.ndarray:
+        found, wanted = coarse(parts)
         large = (wanted > _FEWEST / count) & (wanted > wanted.max() / 2)
         return np.flatnonzero(large & (found < _EMPTY * wanted))
 
@@ -49,3 +58,14 @@ def empty_regions(probe: Probe, density: np.ndarray, count: float, path: str) ->
             f"{path} is empty in {blocks.size} of {np.prod(parts)} blocks of the box: a part is missing, or "
             f"{cause}."
         )
+        return
+    # A survey has its own audit, templates may take a gradient up, and a simulation's matter has none.
+    if probe.window or probe.tracer.templates or not probe.number_density:
+        return
+    found, wanted = coarse([min(SLABS, n) for n in box.shape])
+    masked = footprint.observed is not None
+    if gradient := find_gradient(found, wanted, box.size, masked):
+        with together(mesh.comm):
+            if gradient.certain and probe.tracer.catalog and not masked:
+                raise InputError(gradient.sentence(path, probe.tracer))
+        yield gradient.sentence(path, probe.tracer) + "."

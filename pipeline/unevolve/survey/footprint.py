@@ -86,21 +86,21 @@ def read_footprint(mesh: Mesh, frame: Frame, tracer: DataSection, flat_axis: int
     else:
         density = _read_selection(mesh, tracer, observed)
     density = density if observed is None else density * observed
-    _require_cells(mesh, density > 0, tracer.randoms or tracer.selection)
+    _require_cells(mesh, density > 0, tracer.footprint_name)
     least = (
         (_LEAST_RANDOMS if tracer.randoms else _LEAST_SELECTION)
         * mean(mesh, density**2)
         / mean(mesh, density)
     )
-    found = selected(mesh, density, density > least, each_random, tracer.randoms or tracer.selection)
+    found = selected(mesh, density, density > least, each_random, tracer.footprint_name)
     return dataclasses.replace(found, spans=np.subtract(census.high, census.low)) if tracer.randoms else found
 
 
 def selected(
-    mesh: Mesh, density: np.ndarray, observed: np.ndarray, each_random: float | None, path: str | None
+    mesh: Mesh, density: np.ndarray, observed: np.ndarray, each_random: float | None, name: str
 ) -> Footprint:
     """`density` is the expected one; if it is that of randoms, `each_random` is what one of them adds."""
-    _require_cells(mesh, observed, path)
+    _require_cells(mesh, observed, name)
     density = density * observed
     kept = mean(mesh, density)
     count = None if each_random is None else kept * mesh.box.cells / each_random
@@ -115,7 +115,7 @@ def _read_mask(mesh: Mesh, tracer: DataSection, flat_axis: int | None) -> np.nda
     fix = f"use 1 for observed and 0 for not; a completeness between them is a {tracer.section}.selection"
     refuse_cells(mesh, np.isnan(share), flat_axis, f"the mask {tracer.mask} is neither 0 nor 1", fix)
     # A cell of a coarser mesh is observed only if all that goes into it is.
-    _require_cells(mesh, share == 0, tracer.mask)
+    _require_cells(mesh, share == 0, f"the mask {tracer.mask}")
     return share == 0
 
 
@@ -130,8 +130,8 @@ def _read_selection(mesh: Mesh, tracer: DataSection, observed: np.ndarray | None
     return density.astype(float)
 
 
-def _require_cells(mesh: Mesh, observed: np.ndarray, path: str | None) -> None:
+def _require_cells(mesh: Mesh, observed: np.ndarray, name: str) -> None:
     none = mean(mesh, observed) == 0
     with together(mesh.comm):
         if none:
-            raise InputError(f"{path} leaves no cell observed: it must be above zero where there are data")
+            raise InputError(f"{name} leaves no cell observed: it must be above zero where there are data")

@@ -17,7 +17,7 @@ from unevolve.mesh.algebra import mean, product
 from unevolve.mesh.random import Seed
 from unevolve.parallel import together
 from unevolve.survey.audit import survey_doubts
-from unevolve.survey.emptiness import empty_regions
+from unevolve.survey.emptiness import density_doubts
 from unevolve.survey.footprint import open_randoms
 from unevolve.survey.probe import Probe
 from unevolve.survey.source import CatalogSource, MeshSource
@@ -45,7 +45,7 @@ def from_mesh(
     doubts = list(_mesh_doubts(tracer, quantity, summary))
     if probe.flat_axis is None and not tracer.templates and summary.high > summary.low:
         count = probe.number_density * mesh.box.volume if probe.number_density else math.inf
-        doubts += empty_regions(probe, values + (quantity == "delta"), count, str(tracer.field))
+        doubts += density_doubts(probe, values + (quantity == "delta"), count, str(tracer.field))
     if quantity == "counts" and tracer.raw:
         field = probe.contrast_of_counts(values)
     else:
@@ -153,8 +153,8 @@ def _catalog_doubts(probe: Probe, source: CatalogSource, counts: np.ndarray) -> 
         yield from weight_doubts(source.catalog, randoms)
     lost = 1 - mean(mesh, counts) * mesh.box.cells / census.weight
     if probe.footprint.selection is not None and not tracer.mask and lost > 0.1:
-        yield f"{lost:.0%} of {path} lies outside {tracer.randoms or tracer.selection}, and is left out."
-    yield from empty_regions(probe, counts, census.effective_count * (1 - lost), path)
+        yield f"{lost:.0%} of {path} lies outside {tracer.footprint_name}, and is left out."
+    yield from density_doubts(probe, counts, census.effective_count * (1 - lost), path)
     hidden = 1 - probe.observed_fraction
     if tracer.mask and not probe.sky and lost > max(0.5, 1 - (1 - hidden) / 2):
         yield (

@@ -94,7 +94,7 @@ class Sky:
             ends = self.placement.to_box(outline(self.mask, self.near, self.far)[0])
             low, high = ends.min(0, initial=np.inf), ends.max(0, initial=-np.inf)
             with together(mesh.comm):
-                require_room(mesh.box, low, high, str(tracer.mask))
+                require_room(mesh.box, low, high, tracer.footprint_name)
             radial = source.smooth_density() if isinstance(source, Profile) else source
             edges = np.linspace(self.near, self.far, 501)
             profile = Profile(edges, np.diff(edges**3) * radial((edges[1:] + edges[:-1]) / 2))
@@ -140,7 +140,7 @@ class Sky:
             return field * mean(self.mesh, field) > share * mean(self.mesh, field**2)
 
         observed = above(self.coverage, _LEAST_COVERAGE) & above(density, _LEAST_SELECTION)
-        return selected(self.mesh, density, observed, each_random, self.tracer.randoms or self.tracer.mask)
+        return selected(self.mesh, density, observed, each_random, self.tracer.footprint_name)
 
     def _seen_from_here(self, catalog: Catalog) -> Iterator[np.ndarray]:
         return (self.placement.to_sky(positions) for positions, _ in rounds(self.mesh, catalog))

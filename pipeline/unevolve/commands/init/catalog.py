@@ -21,6 +21,7 @@ from unevolve.io.catalog import is_complete_snapshot
 from unevolve.io.columns import mass_column
 from unevolve.io.description import CatalogDescription
 from unevolve.io.header import unit_name
+from unevolve.survey.uniformity import gradient_in
 
 
 def _enclosing(found: CatalogDescription) -> np.ndarray:
@@ -64,6 +65,10 @@ def for_catalog(settings: Settings, request: Request, path: str, found: CatalogD
         data["length_unit"] = "box", "the positions span one unit"
     elif catalog.header.length is None:
         data["length_unit"] = unit_name(length), "CHECK: the file does not say"
+    if tracers and not request.keys & {"data.randoms", "data.selection", "data.mask", "data.templates"}:
+        unit = float(size.max()) if data.get("length_unit", [""])[0] == "box" else length
+        if gradient := gradient_in(found, size.tolist(), unit):
+            data["# randoms"] = "randoms.npy", f"CHECK: {gradient.sentence(path, request.data)}"
     if catalog.columns.unexplained:
         data["# weight"] = 4, "CHECK: columns after the third have no names; see also the key velocity"
     if catalog.columns.velocity:
