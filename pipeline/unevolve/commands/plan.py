@@ -12,6 +12,7 @@ from unevolve.config.calibration import SMALL_STAGES, small_box
 from unevolve.config.data import DataSection
 from unevolve.errors import InputError
 from unevolve.io.catalog import open_catalog
+from unevolve.launch.calibration_box import check_calibration_box
 from unevolve.launch.local import count_groups
 from unevolve.launch.mpiexec import usable_cores
 from unevolve.launch.progress import duration, size_text
@@ -56,6 +57,7 @@ def plan_parts(configs: Mapping[str, Config], ranks: int | None, site: Site | No
 
 
 def _planned(config: Config, ranks: int | None, site: Site | None, out: str | None) -> _Plan:
+    check_calibration_box(config)
     if out:
         run = Run.of(config, out)
         done = run.scan().whole

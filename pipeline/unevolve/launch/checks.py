@@ -6,6 +6,7 @@ from unevolve.config import Config, plugins
 from unevolve.config.views import FitSettings, Frame
 from unevolve.errors import InputError
 from unevolve.forward.observables.registry import observable_of
+from unevolve.launch.calibration_box import check_calibration_box
 from unevolve.mesh.algebra import mean
 from unevolve.mesh.engines.choice import require_stack
 from unevolve.mocks.universe import Stream
@@ -27,6 +28,7 @@ def check_headers(config: Config) -> None:
         require_stack("fastpm", 'truth.solver = "fastpm"')
     if config.estimator.mock_function:
         plugins.load(config.estimator.mock_function, "estimator.mock_function")
+    check_calibration_box(config)
     bin_edges(config)
     frame = Frame.of(config)
     for tracer in config.tracers:

@@ -26,12 +26,8 @@ def edges_of(frame: Frame, bins: BinsSection) -> np.ndarray:
     return occupied_edges(Box(frame.box.size, frame.box.mesh), bins.width, bins.k_max, within)
 
 
-def occupied_edges(box: Box, width: float, k_max: float, within: Box | None = None) -> np.ndarray:
-    """Edges at multiples of `width`. An empty bin joins the next one, and empty last bins are dropped.
-
-    The bins of a box that stands for a larger one, `within`, are unions of that one's.
-    """
-    edges = occupied_edges(within, width, k_max) if within else regular_edges(width, k_max)
+def occupied_bins(box: Box, edges: np.ndarray) -> np.ndarray:
+    """Whether each bin holds a mode of the box. The edges start at 0."""
     kx, ky, kz = (np.unique(np.abs(box.wavenumbers(axis))) for axis in range(3))
     ky, kz = ky[ky < edges[-1]], kz[kz < edges[-1]]
     unseen = edges[:-1] <= box.k_range[1] * _NUDGE
@@ -42,6 +38,16 @@ def occupied_edges(box: Box, width: float, k_max: float, within: Box | None = No
         k = np.sqrt(k_plane**2 + ky[:, None] ** 2 + kz**2)
         found = bin_of(edges, k[(k > 0) & (k * _NUDGE < edges[-1])])
         occupied[found], unseen[found] = True, False
+    return occupied
+
+
+def occupied_edges(box: Box, width: float, k_max: float, within: Box | None = None) -> np.ndarray:
+    """Edges at multiples of `width`. An empty bin joins the next one, and empty last bins are dropped.
+
+    The bins of a box that stands for a larger one, `within`, are unions of that one's.
+    """
+    edges = occupied_edges(within, width, k_max) if within else regular_edges(width, k_max)
+    occupied = occupied_bins(box, edges)
     if not occupied.any():
         raise InputError(
             f"no mode of the box lies below bins.k_max = {k_max:g}: the lowest has "
