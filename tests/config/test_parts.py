@@ -1,10 +1,12 @@
 import re
 
+import numpy as np
 import pytest
 
 from unevolve.config import config_from_dict
 from unevolve.config.parts import parts_from_dict
 from unevolve.errors import InputError
+from unevolve.launch.parts import Whole
 
 TABLES = {
     "box": {"size": 300.0, "mesh": 8, "origin": 0.0},
@@ -53,3 +55,20 @@ def test_parts_that_cannot_be_joined_are_refused(override, message):
 def test_a_part_is_a_section_whose_name_suits_a_folder(parts):
     with pytest.raises(InputError, match=r"part name|must be sections"):
         parts_from_dict({"box": {"size": 100.0, "mesh": 8}, "parts": parts})
+
+
+@pytest.mark.parametrize("second", ["symbolic.npy", "hard.npy", "copy.npy", "{other,copy}.npy"])
+def test_a_link_to_another_parts_file_or_a_copy_is_refused(tmp_path, second):
+    for name, seed in {"a": 0, "copy": 0, "other": 1}.items():
+        np.save(tmp_path / f"{name}.npy", 100 * np.random.default_rng(seed).random((50, 3)))
+    (tmp_path / "symbolic.npy").symlink_to(tmp_path / "a.npy")
+    (tmp_path / "hard.npy").hardlink_to(tmp_path / "a.npy")
+
+    def whole(name):
+        parts = {"one": {"data": {"catalog": "a.npy"}}, "two": {"data": {"catalog": name}}}
+        tables = {"box": {"size": 100.0, "mesh": 8}, "parts": parts}
+        return Whole.of(parts_from_dict(tables, tmp_path), tmp_path / "out")
+
+    assert list(whole("other.npy").runs) == ["one", "two"]
+    with pytest.raises(InputError, match="count twice"):
+        whole(second)

@@ -2,13 +2,15 @@
 
 import copy
 import itertools
+import os
 import re
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from unevolve.config.data import DataSection
 from unevolve.config.keys import as_table
 from unevolve.config.load import Settings, as_config, config_from_dict, read_tables
 from unevolve.config.sections import Config
@@ -73,6 +75,7 @@ def parts_from_dict(
             raise InputError(f"[parts.{name}]: {error}") from None
     for pair in itertools.combinations(parts.items(), 2):
         _check_pair(*pair)
+    check_independent(parts, lambda path: {os.path.realpath(path)})
     return parts
 
 
@@ -119,14 +122,30 @@ def _check_pair(first: tuple[str, Config], second: tuple[str, Config]) -> None:
             raise InputError(
                 f"{one} and {other} differ in {key}, which all parts share: set it once, outside [parts]"
             )
-    for x, y in itertools.product(a.tracers, b.tracers):
+
+
+def check_independent(parts: Mapping[str, Config], identify: Callable[[str], set[str]]) -> None:
+    """Refuse parts that share data. `identify` tells apart the files that a path stands for."""
+
+    def files(path: str | None) -> set[str]:
+        return identify(path) if path else set()
+
+    def overlap(x: DataSection, y: DataSection) -> bool:
         (low, high), (near, far) = x.redshift_range or (0, 8), y.redshift_range or (0, 8)
-        same = all(
-            getattr(x, word) == getattr(y, word)
-            for word in ("field", "catalog", "dataset", "mask", "randoms", "keep")
+        if max(low, near) >= min(high, far) or (x.dataset, x.keep) != (y.dataset, y.keep):
+            return False
+        # Two masks, or two sets of randoms, may cut different regions out of one file.
+        cuts = [(files(x.mask), files(y.mask)), (files(x.randoms), files(y.randoms))]
+        apart = (
+            any(one and other and not one & other for one, other in cuts) or x.mask_dataset != y.mask_dataset
         )
-        if x.measured and same and max(low, near) < min(high, far):
-            raise InputError(
-                f"{one} and {other} hold the same data, which the joint result would count twice: give them "
-                f"other files, or {x.section}.redshift_range that do not overlap"
-            )
+        return not apart and bool(files(x.field or x.catalog) & files(y.field or y.catalog))
+
+    for (one, a), (other, b) in itertools.combinations(parts.items(), 2):
+        for x, y in itertools.product(a.tracers, b.tracers):
+            if overlap(x, y):
+                paths = " and ".join(dict.fromkeys(str(each.field or each.catalog) for each in (x, y)))
+                raise InputError(
+                    f"{one} and {other} hold the same data, in {paths}, which the joint result would count "
+                    f"twice: give them other files, or {x.section}.redshift_range that do not overlap"
+                )

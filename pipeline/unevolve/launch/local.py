@@ -9,7 +9,7 @@ import signal
 import time
 from collections import Counter
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -85,8 +85,11 @@ def compute(
     phases, progress = _phases(run.config, pending, comm), Progress(len(targets), chain_steps=chain_steps)
     group = _Group(run, comm, phases[0][1], progress) if phases else None
 
+    held = ExitStack()
+
     def prepare() -> None:
         if adopt:
+            held.enter_context(run.reserved())
             for sentence in run.changes(scan):
                 say(sentence)
             run.adopt()
@@ -102,6 +105,15 @@ def compute(
         if comm.rank == 0:
             world.abort(_stopped(run, targets, ALARM.received))
 
+    def publish() -> None:
+        run.directory.publish()
+        run.directory.tidy()
+        if any(task.publishes for task in targets) and not run.is_shown():
+            warn(
+                f"{run.directory.path} has been given to other settings since this run began, and shows "
+                "their result. This one's is kept: run its config again to show it."
+            )
+
     try:
         with ALARM.if_overdue(give_up):
             if group and check_inputs:
@@ -115,11 +127,11 @@ def compute(
                             group = _Group(run, comm, groups, progress)
                         later = [task for rest, _ in phases[number + 1 :] for task in rest]
                         group.work(targets, tasks, later, scan.damaged)
+        on_root(comm, publish)
     finally:
+        held.close()
         if group:
             group.close()
-    on_root(comm, run.directory.publish)
-    on_root(comm, run.directory.tidy)
 
 
 def _phases(config: Config, tasks: Sequence[Task], comm: Intracomm) -> list[tuple[list[Task], int]]:

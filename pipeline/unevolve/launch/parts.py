@@ -4,19 +4,21 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from unevolve.config import Config
+from unevolve.config.parts import check_independent
 from unevolve.cosmology.model import Cosmology
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.errors import InputError
 from unevolve.launch.progress import say, warn
 from unevolve.launch.run import Run, check_stays_blinded
 from unevolve.parallel import on_root
+from unevolve.store.digest import contents_of
 from unevolve.store.parts import PartsDirectory
 
 if TYPE_CHECKING:
@@ -56,10 +58,16 @@ class Whole:
                 runs[name] = Run.of(config, directory.part(name).path, comm, seen)
                 seen |= runs[name].inputs.seen
                 on_root(comm, partial(check_headers, config)) if comm else check_headers(config)
+        independent = partial(check_independent, configs, cache(partial(contents_of, seen=seen)))
+        on_root(comm, independent) if comm else independent()
         return cls(directory, runs)
 
+    @property
+    def last_checkpoints(self) -> dict[str, str]:
+        return {name: run.tasks[-1].checkpoint for name, run in self.runs.items()}
+
     def adopt(self) -> None:
-        self.directory.expect({name: run.tasks[-1].checkpoint for name, run in self.runs.items()})
+        self.directory.expect(self.last_checkpoints)
 
 
 def run_parts(
@@ -68,13 +76,16 @@ def run_parts(
     """As `run_here`, for each of the named parts in turn. Collective."""
     from unevolve.launch import local, outcome
 
-    on_root(comm, whole.adopt)
-    for number, name in enumerate(names, 1):
-        run = whole.runs[name]
-        on_root(comm, partial(say, f"== {name} ({number} of {len(names)})"))
-        with naming(name):
-            finished = local.run_here(run, comm, stage, index)
-        on_root(comm, partial(outcome.show, run, finished, table=len(names) == 1 or run.config.sampling.only))
+    with ExitStack() as held:
+        on_root(comm, lambda: held.enter_context(whole.directory.reserved(whole.last_checkpoints)))
+        on_root(comm, whole.adopt)
+        for number, name in enumerate(names, 1):
+            run = whole.runs[name]
+            on_root(comm, partial(say, f"== {name} ({number} of {len(names)})"))
+            with naming(name):
+                finished = local.run_here(run, comm, stage, index)
+            table = len(names) == 1 or run.config.sampling.only
+            on_root(comm, partial(outcome.show, run, finished, table=table))
 
 
 def has_only_maps(directory: PartsDirectory) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -20,6 +20,7 @@ from unevolve.launch.inheritance import inherited, without_selection
 from unevolve.launch.progress import by_stage
 from unevolve.parallel import on_root
 from unevolve.store.checkpoint import Checkpoint, DamagedCheckpoint
+from unevolve.store.claims import reserving
 from unevolve.store.digest import Inputs, digest_inputs
 from unevolve.store.parts import PartsDirectory
 from unevolve.store.rundir import RunDirectory
@@ -150,6 +151,17 @@ class Run:
                 scan.whole.add(task.name)
                 scan.with_fields += [checkpoint] if checkpoint.fields else []
         return scan
+
+    def reserved(self) -> AbstractContextManager[None]:
+        """Keeps other settings out of the directory while it is held; or refuses these, if others are in."""
+        self.directory.check_ours()
+        self.directory.create()
+        return reserving(self.directory.work, self.tasks[-1].checkpoint, self.directory.path)
+
+    def is_shown(self) -> bool:
+        """False once other settings have been submitted to the directory."""
+        shown = self.directory.stored_record()
+        return not shown or shown["tasks"][-1]["checkpoint"] == self.tasks[-1].checkpoint
 
     def adopt(self) -> None:
         """Make this the run that the directory shows."""

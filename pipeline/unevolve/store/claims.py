@@ -15,18 +15,20 @@ import shutil
 import socket
 import threading
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from unevolve.errors import UnevolveError
+from unevolve.errors import InputError, UnevolveError
 from unevolve.io.drafts import birth
-from unevolve.store.records import FORMAT, names_in, read_if_there
+from unevolve.store.records import FORMAT, checksum, names_in, read_if_there
 
 #: A runner on another machine counts as dead once it has been silent for this long.
 LEASE_SECONDS = 120.0
 _HEARTBEAT_SECONDS = 10.0
 _OWNER = "owner.json"
+_RUNNER = ".runner-"
 
 
 class Claim:
@@ -99,6 +101,31 @@ def acquire(folder: Path, runner: str = "") -> Claim | None:
         if name.startswith(("bid-", ".trash-")) or 0 <= _number(name) < _number(path.name):
             discard(folder / name)
     return claim
+
+
+@contextmanager
+def reserving(folder: Path, config: str, out: Path) -> Iterator[None]:
+    """Keep a directory for the runners of one config, each of which holds a claim of its own in `folder`.
+
+    A runner claims before it looks, so two that start together cannot miss each other.
+    """
+    prefix, claim = f"{_RUNNER}{checksum(config.encode())[:16]}-", None
+    with suppress(OSError):  # a finished run can be shown from a directory that is read-only or full
+        claim = acquire(folder / (prefix + secrets.token_hex(6)))
+    try:
+        for name in (name for name in names_in(folder) if name.startswith(_RUNNER)):
+            if abandoned(folder / name):
+                with suppress(OSError):
+                    discard(folder / name)
+            elif not name.startswith(prefix) and (owner := holder(folder / name)):
+                raise InputError(
+                    f"{out} is in use for other settings, by process {owner['pid']} on {owner['host']}, and "
+                    "can show only one result: wait for that run to end, or choose another --out"
+                )
+        yield
+    finally:
+        if claim:
+            claim.finish()
 
 
 def holder(folder: Path) -> dict[str, Any] | None:

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any
 
 from unevolve.errors import InputError
+from unevolve.store.claims import reserving
 from unevolve.store.records import checksum, names_in, read_if_there, read_record, seal, write_atomically
 from unevolve.store.rundir import LITTER, PARTS_RECORD, RunDirectory
 
@@ -51,18 +52,23 @@ class PartsDirectory:
         """The parts that are, of this config and of earlier ones."""
         return [part for part in map(self.part, sorted(names_in(self._folder))) if part.blinded()]
 
+    def reserved(self, parts: Mapping[str, str]) -> AbstractContextManager[None]:
+        """While this is held, the directory is refused to settings that expect other checkpoints."""
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"--out {self.path}: {error.strerror}; choose a directory that can be written"
+            ) from None
+        return reserving(self._folder, repr(parts), self.path)
+
     def expect(self, parts: Mapping[str, str]) -> None:
         """The joint result of other settings goes."""
-        before: dict[str, Any] = read_record(self._record) or {}
-        if list(before.get("parts", {}).items()) != list(parts.items()):
-            try:
-                self._folder.mkdir(parents=True, exist_ok=True)
-            except OSError as error:
-                raise InputError(
-                    f"--out {self.path}: {error.strerror}; choose a directory that can be written"
-                ) from None
-            write_atomically(self._record, seal({"parts": parts}), self._folder)
-            self.publish({})
+        with self.reserved(parts):
+            before = read_record(self._record) or {}
+            if list(before.get("parts", {}).items()) != list(parts.items()):
+                write_atomically(self._record, seal({"parts": parts}), self._folder)
+                self.publish({})
 
     def unfinished(self) -> list[str]:
         def done(directory: RunDirectory, checkpoint: str) -> bool:

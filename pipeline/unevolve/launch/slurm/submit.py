@@ -50,7 +50,8 @@ def submit_run(run: Run, site: Site, dry_run: bool) -> None:
     for damage in scan.damaged:
         warn(f"the checkpoint {damage.path} is damaged: {damage.cause}; it will be recomputed")
     if not dry_run or run.directory.stored_record() is None:
-        run.adopt()
+        with run.reserved():
+            run.adopt()
     with _alone(run):
         _remove_damaged(run, scan)
         if dry_run:
