@@ -43,7 +43,8 @@ def compare_distances(
 ) -> dict[str, Any]:
     """`columns` name the moduli and their errors. `scatter`, in km/s, replaces the velocities' errors."""
     maps, (low, high) = Maps(directory, comm), cz_range or (NEAREST, math.inf)
-    targets = maps.targets(source, overrides)
+    # Here a # before a row is how one leaves out an outlier.
+    targets = maps.targets(source, overrides, marked_names=False)
     with together(comm):
         if not 0 < low < high or not 0 <= (scatter or 0) < math.inf:
             raise InputError("--range needs a least and a greater cz above 0, and --scatter a speed, in km/s")

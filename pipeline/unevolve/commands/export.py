@@ -27,6 +27,7 @@ from unevolve.mesh.engines.choice import create_mesh
 from unevolve.mesh.protocol import Mesh
 from unevolve.parallel import on_root, together
 from unevolve.store.checkpoint import Checkpoint
+from unevolve.store.parts import PartsDirectory
 from unevolve.store.rundir import RunDirectory
 
 if TYPE_CHECKING:
@@ -118,8 +119,10 @@ def sample_of(run: RunDirectory, number: int) -> Checkpoint:
 
 def stored_maps(run: RunDirectory) -> Checkpoint:
     if not any(task["stage"] == "maps" for task in run.tasks()):
+        whole = PartsDirectory.above(run)
+        place = f"{whole.path} --part {run.path.name}" if whole else run.path
         raise InputError(
-            f"{run.path} has no maps: `unevolve sample CONFIG --out {run.path} --count 8` makes them, or "
+            f"{run.path} has no maps: `unevolve sample CONFIG --out {place} --count 8` makes them, or "
             "`init --for maps` and `run`"
         )
     return run.latest("maps")

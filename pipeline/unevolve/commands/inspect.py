@@ -14,7 +14,7 @@ from unevolve.commands.init.settings import Settings
 from unevolve.errors import InputError
 from unevolve.io.description import CatalogDescription, MeshDescription, PowerDescription, examine
 from unevolve.io.header import Header, unit_name
-from unevolve.io.rows import label
+from unevolve.io.rows import TextRows, label
 
 _QUANTITIES = {
     "delta": "the overdensity δ",
@@ -111,6 +111,7 @@ def _triple(values: Iterable[float], form: str = ".7g") -> str:
 def _power(found: PowerDescription) -> Lines:
     table, spectrum = found.table, found.spectrum
     yield "holds", f"a linear power spectrum: text, {table.layout.dialect}, {len(table.k)} rows"
+    yield "lines", table.lines
     logarithm = "log10 " * table.looks_logarithmic
     yield "columns", f"{logarithm}k in {table.columns[0] + 1} and {logarithm}P in {table.columns[1] + 1}"
     converted = " (converted from 1/Mpc with Planck's h)" * table.says_per_mpc
@@ -149,6 +150,8 @@ def _catalog(found: CatalogDescription) -> Lines:
     rows, columns, unit = catalog.rows, catalog.columns, unit_name(catalog.length)
     kind = "catalogue" if catalog.particle_type is None else "snapshot"
     yield "holds", f"a {kind}: {rows.format}" + f", in {len(rows.files)} files" * (len(rows.files) > 1)
+    if isinstance(rows, TextRows):
+        yield "lines", rows.account()
     if len(found.groups) > 1:
         yield "groups", ", ".join(f"{group}: {count}" for group, count in found.groups.items())
     about = "about " * (found.sampled and catalog.count is None)

@@ -140,9 +140,10 @@ class Maps:
         speed = self.cosmology.speed_per_length(1 / (1 + config.cosmology.redshift))
         self._orbits = 0.0 if self.groups else max(fingers, 0.0) * speed**2
 
-    def targets(self, source: Any, overrides: Iterable[str] = ()) -> Targets:
+    def targets(self, source: Any, overrides: Iterable[str] = (), marked_names: bool = True) -> Targets:
+        frames = self.stored.meta.get("frames", {})
         with together(self.comm):
-            return read_targets(source, _reading_keys(overrides), self.stored.meta.get("frames", {}))
+            return read_targets(source, _reading_keys(overrides), frames, marked_names)
 
     def at(self, targets: Targets) -> tuple[Velocities, np.ndarray]:
         """Also the part of `vpec` that is an orbit within a group."""

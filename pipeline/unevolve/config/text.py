@@ -1,35 +1,45 @@
-"""Decodes text files as editors and spreadsheets save them."""
+"""Turns bytes into text, for every file that people write or save."""
 
 import codecs
+import io
+import json
 from pathlib import Path
+from typing import BinaryIO
 
 from unevolve.errors import InputError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 #: Configs and tables that are read whole are far smaller.
 MAX_BYTES = 2**26
 
 
-def encoding_of(start: bytes) -> str:
-    """The encoding that a file's first bytes show; UTF-8 where they show none."""
-    for mark, name in _MARKS:
-        if start.startswith(mark):
-            return name
-    # Mostly-ASCII text in UTF-16 has a zero in every other byte.
-    even, odd = start[:200:2].count(0), start[1:200:2].count(0)
-    if max(even, odd) > len(start[:200]) / 4 and min(even, odd) == 0:
-        return "utf-16-be" if even else "utf-16-le"
-    return "utf-8"
+def _as_windows(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("unevolve.cp1252", _as_windows)
+
+
+def open_text(file: BinaryIO) -> io.TextIOWrapper:
+    """UTF-8, UTF-16 or UTF-32, with or without a byte order mark, or Windows-1252; with plain newlines.
+
+    The first four bytes decide, by the rule of RFC 4627. Statistical detectors misread short files.
+    """
+    start = file.read(4)
+    file.seek(0)
+    return io.TextIOWrapper(file, json.detect_encoding(start), "unevolve.cp1252")
+
+
+def text_of(path: str | Path, raw: bytes) -> str:
+    """Bytes of the file `path`, as text."""
+    text = open_text(io.BytesIO(raw)).read()
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file; check the path")
+    return text.replace("\ufeff", "")  # files that were joined keep their marks
 
 
 def read_text(path: str | Path) -> str:
-    """A small text file, with plain newlines."""
+    """A small text file."""
     try:
         with Path(path).open("rb") as file:
             raw = file.read(MAX_BYTES + 1)
@@ -39,16 +49,4 @@ def read_text(path: str | Path) -> str:
         raise InputError(
             f"{path} is over {MAX_BYTES >> 20} MiB, too large for a config or table; check the path"
         )
-    return decode(path, raw, encoding_of(raw))
-
-
-def decode(path: str | Path, raw: bytes, encoding: str) -> str:
-    """Bytes of the file `path` as text, with plain newlines."""
-    try:
-        decoded = raw.decode(encoding)
-    except UnicodeDecodeError:
-        # A legacy code page: keys and numbers are ASCII in all of them.
-        decoded = raw.decode("cp1252", errors="replace")
-    if "\0" in decoded:
-        raise InputError(f"{path} is not a text file; check the path")
-    return decoded.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
+    return text_of(path, raw)

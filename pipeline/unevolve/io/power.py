@@ -11,7 +11,7 @@ from unevolve.config.spectra import CosmologySection, TableKeys
 from unevolve.cosmology.model import Cosmology
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.errors import InputError
-from unevolve.io.tables import Layout, read_table
+from unevolve.io.tables import Layout, account, read_table
 
 #: A σ8 today that differs from cosmology.sigma8 by more than this factor is taken for a misreading.
 ABSURD = 2.5
@@ -28,6 +28,8 @@ class PowerTable:
     """A table's two columns as they stand, in order of k, and what the file shows about them."""
 
     layout: Layout
+    #: What each of the file's lines is.
+    lines: str
     columns: tuple[int, int]
     k: np.ndarray
     power: np.ndarray
@@ -67,12 +69,13 @@ def read_power_table(path: str | Path, keys: TableKeys, section: str = "cosmolog
             f"{layout.dialect}: keep one spectrum in order of k, or set {section}.power_columns = [k, P]"
         )
     k, power = rows[np.argsort(rows[:, 0])].T
-    if keys.power_columns is None and layout.width > 2 and k[0] in (0, 1) and (np.diff(k) == 1).all():
+    if keys.power_columns is None and sum(layout.numeric) > 2 and k[0] in (0, 1) and (np.diff(k) == 1).all():
         raise InputError(f"{path}: column 1 counts the rows; set {section}.power_columns = [2, 3]")
     header = "\n".join(layout.header)
     redshifts = {float(found.replace(",", ".")) for found in _REDSHIFT.findall(header)}
     return PowerTable(
         layout,
+        account(table.counts()),
         columns,
         k,
         power,

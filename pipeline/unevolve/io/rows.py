@@ -1,7 +1,7 @@
 """A catalogue's files as one table, cut into pieces that any rank can read."""
 
-import codecs
 import re
+from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -10,7 +10,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from unevolve.config.text import decode, encoding_of
+from unevolve.config.text import text_of
 from unevolve.errors import InputError
 from unevolve.io import parts
 from unevolve.io.arrays import Array, Container, concatenated, reading
@@ -20,9 +20,9 @@ from unevolve.io.formats.gadget import open_gadget
 from unevolve.io.header import read_header
 from unevolve.io.sexagesimal import as_angles, sexagesimal, unit_of
 from unevolve.io.sky.names import is_angle, is_longitude
-from unevolve.io.tables import Layout, find_layout
+from unevolve.io.tables import Layout, account, find_layout, lines_of
 from unevolve.io.units import stated_unit, text_units, unit_named
-from unevolve.io.unpacked import unpacked
+from unevolve.io.unpacked import as_utf8, unpacked
 from unevolve.mesh.box import split
 
 #: An array's name, and a place along its second axis.
@@ -32,6 +32,7 @@ Piece = Callable[[], np.ndarray]
 #: A text file's header, and each of its lines, must be shorter.
 _TEXT_START = 2**18
 _TEXT_BYTES_PER_ROW = 16
+_COUNTED_BYTES = 2**28
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,12 @@ class BinaryRows:
         result = np.empty((rows.stop - rows.start, len(columns)))
         for name in dict(columns):
             values = self.arrays[name].read((rows,)).reshape(len(result), -1)
+            # astropy's masked columns, and FITS's whole numbers without a value
+            if mask := self.arrays.get(f"{name}.mask"):
+                flags = mask.read((rows,)).reshape(values.shape)
+                values = np.where(flags, np.nan, values)
+            if (null := self.arrays[name].attrs.get("TNULL")) is not None:
+                values = np.where(values == null, np.nan, values)
             for i, (own, member) in enumerate(columns):
                 if own == name:
                     result[:, i] = values[:, member]
@@ -77,35 +84,30 @@ class BinaryRows:
 class _TextFile:
     """Read by ranges of bytes. A range has the lines that start in it."""
 
-    def __init__(self, path: Path) -> None:
-        self.path, self._plain = path, unpacked(path)
+    def __init__(self, path: Path, marked_names: bool) -> None:
+        self.path = path
+        self._plain = as_utf8(path)
         self.size = self._plain.stat().st_size
-        with self._plain.open("rb") as file:
-            start = file.read(_TEXT_START)
-            self.encoding = _without_mark(start)
-            feed = "\n".encode(self.encoding)
-            self.newline = feed if feed in start else "\r".encode(self.encoding)
-        self.layout = find_layout(path, self._lines(0, _TEXT_START))
+        self.layout = find_layout(path, self._lines(0, _TEXT_START), marked_names)
 
     def _next_line(self, file: BinaryIO, offset: int) -> int:
         """Where the first line that starts at or after `offset` does."""
         if not 0 < offset < self.size:
             return min(offset, self.size)
-        width = len(self.newline)
-        file.seek(offset - width)
+        file.seek(offset - 1)
         ahead = file.read(_TEXT_START)
-        for found in re.finditer(re.escape(self.newline), ahead):
-            if found.start() % width == 0:
-                return offset + found.start()
+        if found := re.search(rb"\r\n?|\n", ahead):
+            return offset - 1 + found.end()
         if len(ahead) == _TEXT_START:
             raise InputError(f"{self.path} has no line ends, so it is not a table; check the path")
         return self.size
 
     def _lines(self, start: int, stop: int) -> list[str]:
         with reading(self.path, "text"), self._plain.open("rb") as file:
-            start, stop = self._next_line(file, start), self._next_line(file, stop)
+            start = self._next_line(file, start)
+            stop = self._next_line(file, stop)
             file.seek(start)
-            return decode(self.path, file.read(stop - start), self.encoding).split("\n")
+            return lines_of(text_of(self.path, file.read(stop - start)))
 
     def pieces(self, columns: Sequence[int], rows: int, gaps: Collection[int]) -> list[Piece]:
         step = max(_TEXT_START, rows * _TEXT_BYTES_PER_ROW)
@@ -115,29 +117,34 @@ class _TextFile:
         skipped = 0 if start else len(self.layout.header)
 
         def line_number(i: int) -> int:
-            return sum(len(self._lines(at, at + step)) - 1 for at in range(0, start, step)) + skipped + i + 1
+            return sum(len(self._lines(at, at + step)) for at in range(0, start, step)) + skipped + i + 1
 
         return self.layout.parse(self._lines(start, start + step)[skipped:], columns, line_number, gaps)
 
-
-def _without_mark(start: bytes) -> str:
-    """An encoding in which any part of the file can be decoded alone."""
-    encoding = encoding_of(start).removesuffix("-sig")
-    if encoding in ("utf-16", "utf-32"):
-        return encoding + ("-le" if start.startswith(codecs.BOM_UTF16_LE) else "-be")
-    return encoding
+    def counts(self, size: int) -> Counter[str]:
+        """The number of lines of each kind that start within the first `size` bytes."""
+        header = len(self.layout.header)
+        counts = Counter(header=header)
+        for start in range(0, min(size, self.size), _TEXT_START):
+            counts.update(
+                map(self.layout.kind, self._lines(start, start + _TEXT_START)[0 if start else header :])
+            )
+        return counts
 
 
 class TextRows:
     """Text files, as one nameless array."""
 
-    def __init__(self, files: Sequence[Path]) -> None:
+    def __init__(self, files: Sequence[Path], marked_names: bool = False) -> None:
         self.files = files
-        self._texts = [_TextFile(path) for path in files]
+        self._texts = [_TextFile(path, marked_names) for path in files]
         self.layout: Layout = self._texts[0].layout
         for text in self._texts:
             same_labels = not text.layout.labels or text.layout.labels[:1] == self.layout.labels[:1]
-            if text.layout.width != self.layout.width or not same_labels:
+            same_width = text.layout.width == self.layout.width or len(text.layout.example) == len(
+                self.layout.example
+            )
+            if not (same_width and same_labels):
                 raise InputError(f"{text.path} does not have the columns of {files[0]}; narrow the pattern")
         self.format = f"text, {self.layout.dialect}"
         self.members = {"": self.layout.width}
@@ -172,7 +179,30 @@ class TextRows:
     def pieces(self, columns: Sequence[Column], rows: int, gaps: Collection[Column] = ()) -> list[Piece]:
         """The columns `gaps` are NaN where a row has no value."""
         numbers, optional = [i for _, i in columns], {i for _, i in gaps}
-        return [piece for text in self._texts for piece in text.pieces(numbers, rows, optional)]
+        masks = {i: mask[1] for i, column in enumerate(columns) if (mask := _mask_of(self.labels, column))}
+        numbers += masks.values()
+        optional |= set(masks.values())
+
+        def read(piece: Piece) -> np.ndarray:
+            values = piece()
+            for place, mask in zip(masks, values.T[len(columns) :], strict=True):
+                values[mask > 0, place] = np.nan
+            return values[:, : len(columns)]
+
+        return [
+            partial(read, piece) for text in self._texts for piece in text.pieces(numbers, rows, optional)
+        ]
+
+    def account(self) -> str:
+        """What each line is. Of large files, only the starts are counted."""
+        share = _COUNTED_BYTES // len(self._texts)
+        counts = sum((text.counts(share) for text in self._texts), Counter[str]())
+        return account(counts) + ", at the start" * any(text.size > share for text in self._texts)
+
+
+def _mask_of(labels: Mapping[str, Column], column: Column) -> Column | None:
+    """astropy may save a masked column z as two: z, with any value in the masked rows, and z.mask."""
+    return next((labels.get(f"{name}.mask") for name, own in labels.items() if own == column), None)
 
 
 Rows = BinaryRows | TextRows
@@ -192,12 +222,15 @@ def label(rows: Rows, columns: tuple[Column, ...]) -> str:
     return ", ".join(names.get(column) or f"column {column[1] + 1}" for column in columns)
 
 
-def open_rows(path: str | Path) -> Rows:
-    """A file, all that match a pattern, or all the parts that a snapshot's header promises."""
+def open_rows(path: str | Path, marked_names: bool = False) -> Rows:
+    """A file, all that match a pattern, or all the parts that a snapshot's header promises.
+
+    `marked_names` is that of a text table's `Layout`.
+    """
     path = Path(path)
     files = parts.related_files(path) if parts.is_whole(path) else [parts.first_file(path)]
     if format_of(files[0]) == "text":
-        return TextRows(files)
+        return TextRows(files, marked_names)
     first = _open(files[0])
     promised = read_header(first.attrs).files
     if promised > 1 and not parts.is_pattern(path):

@@ -1,94 +1,31 @@
-"""Numeric text tables, as programs write them and as people and spreadsheets save them."""
+"""Text tables, as programs write them and as people and spreadsheets save them.
 
-import csv
+Each line is blank, a comment, part of the header or a row. Below the line of names, a line that holds a
+number is a row, whatever its other cells hold. Only a table without names is judged by its numbers.
+"""
+
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from unevolve.config.text import read_text
 from unevolve.errors import InputError
-from unevolve.io.sexagesimal import sexagesimal
+from unevolve.io.dialect import GROUPED, MISSING, Dialect, find_dialect, is_blank, is_comment, names_places
 from unevolve.io.units import is_decoration
 from unevolve.io.unpacked import unpacked
 
-#: In the order that breaks ties. None is any run of blanks.
-_SEPARATORS = (None, "\t", ";", ",", "|")
 #: The layout is judged from about this many lines, evenly spread.
 _SAMPLE = 40
-_COMMENT = ("#", "%", "!", "//", "```")
-_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
-# Fortran drops the letter from an exponent of three digits.
-_BARE_EXPONENT = re.compile(r"([+-]?\d*\.\d+)([+-]\d{3})")
-# Bound to a sign that no number holds, so that 1 234 is neither two cells nor a guess.
-_THOUSANDS_SPACE = re.compile(r"(?<=\d)[\u00a0\u202f\u2009](?=\d{3}(?![\d.]))")
-# In a row's first cell, these look like a comment.
-_SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?)")
-_GROUPED = re.compile(r"[+-]?\d{1,3}([,.'’]\d{3})+([.,]\d*)?")
-_SEVERAL = re.compile(r"[-+.\deE]+([;|\s]+[-+.\deE]+)+")
-# Not a name with numbers after it, whose blanks are separators.
-_NAME = re.compile(r"(?!.*\s\S*\d[.,]\d\S*\s\S*\d[.,]\d)[^\t]*[^\W\deE][^\t]*")
-_UNIT = re.compile(r"(\[[^\]]*\]|\([^)]*\))(\^\S+|\*\*\S+|[³²⁻¹]+)?")
-_QUOTED_OR_WORD = re.compile(r'"[^"]*"(?!\S)|\S+')
 #: What a column that may have gaps can hold besides numbers.
-_WORDS = {"true": 1.0, "false": 0.0, "t": 1.0, "f": 0.0} | dict.fromkeys(
-    ("", "null", "none", "na", "n/a", "#n/a", "-", "--", "---", "...", "?", "\\n"), math.nan
-)
-
-
-@dataclass(frozen=True)
-class Dialect:
-    """How a table writes a row."""
-
-    separator: str | None
-    decimal: str
-    #: Whether sexagesimal angles count as numbers.
-    angles: bool = False
-
-    def split(self, line: str) -> list[str]:
-        """All of a line's cells, with the empty ones at its end."""
-        line = _THOUSANDS_SPACE.sub("'", line.replace("−", "-").replace("．", ".").replace("－", "-"))
-        if self.separator is None:
-            words = _QUOTED_OR_WORD.findall(line) if '"' in line else []
-            return [cell.strip('"') for cell in (words if len(words) > 1 else line.split())]
-        if '"' in line and len(line) < csv.field_size_limit():
-            cells = next(csv.reader([line], delimiter=self.separator, skipinitialspace=True))
-        else:
-            cells = line.split(self.separator)
-        return [cell.strip() for cell in cells]
-
-    def cells(self, line: str) -> list[str]:
-        cells = self.split(line)
-        while cells and not cells[-1]:
-            cells.pop()
-        return cells
-
-    def number(self, cell: str) -> float | None:
-        if self.angles and (angle := sexagesimal(cell)) is not None:
-            return angle
-        if self.decimal == ",":
-            if "." in cell:
-                return None
-            cell = cell.replace(",", ".")
-        if _NUMBER.fullmatch(cell):
-            return float(cell.lower().replace("d", "e"))
-        bare = _BARE_EXPONENT.fullmatch(cell)
-        return float(f"{bare[1]}e{bare[2]}") if bare else None
-
-    def row(self, line: str) -> list[float | None]:
-        """A line's cells up to its last number, with None for those that are not numbers."""
-        values = [self.number(cell) for cell in self.cells(_uncommented(line))]
-        while values and values[-1] is None:
-            values.pop()
-        return values
-
-    def __str__(self) -> str:
-        names = {None: "blanks", "\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars"}
-        return f"separated by {names[self.separator]}" + ", with decimal commas" * (self.decimal == ",")
+_WORDS = {"true": 1.0, "false": 0.0, "t": 1.0, "f": 0.0} | dict.fromkeys(MISSING, math.nan)
+_MARKED_NAME = re.compile(r"\s*[#%!][^\s#%!]")
+_KINDS = {"row": "row(s)", "header": "of header", "comment": "comment(s)", "blank": "blank"}
 
 
 @dataclass(frozen=True)
@@ -97,7 +34,7 @@ class Layout:
 
     path: str
     dialect: Dialect
-    #: Which columns hold numbers.
+    #: For each column, whether most rows hold a number in it.
     numeric: tuple[bool, ...]
     #: The lines above the first row.
     header: tuple[str, ...]
@@ -105,15 +42,36 @@ class Layout:
     spellings: tuple[tuple[str, ...], ...]
     #: All the cells of a usual row.
     example: tuple[str, ...]
+    #: Whether a line such as "#3,1.5,2.5" is a row with the name #3. Otherwise it has been commented out.
+    marked_names: bool = False
 
     @property
     def labels(self) -> tuple[tuple[str, ...], ...]:
-        """The same in lower case."""
+        """The spellings in lower case."""
         return tuple(tuple(name.lower() for name in names) for names in self.spellings)
 
     @property
     def width(self) -> int:
         return len(self.numeric)
+
+    def kind(self, line: str) -> str:
+        """That of a line below the header: "row", "blank", "comment", or "marked" for a commented row."""
+        if not is_comment(line):
+            return "blank" if is_blank(line) else "row"
+        cells = self._cells(line)
+        named = _MARKED_NAME.match(line) and not self.numeric[0] and len(cells) == len(self.example)
+        if not (named and self._holds_values(cells)):
+            return "comment"
+        return "row" if self.marked_names else "marked"
+
+    def _cells(self, line: str) -> list[str]:
+        return self.dialect.cells(line, len(self.example))
+
+    def _holds_values(self, cells: Sequence[str]) -> bool:
+        """Whether at least half of what stands in the numeric columns is numbers, or marks of none."""
+        filled = [cell for cell, numeric in zip(cells, self.numeric, strict=False) if numeric and cell]
+        words = [cell for cell in filled if self.dialect.number(cell) is None and cell.lower() not in MISSING]
+        return len(filled) >= max(1, 2 * len(words))
 
     def parse(
         self,
@@ -127,189 +85,178 @@ class Layout:
         They are finite, except that the columns `gaps` are NaN where a value is missing.
         """
         for column in columns:
-            if column >= (len(self.example) if column in gaps else self.width):
+            if column >= max(len(self.example), self.width):
                 raise InputError(f"{self.path} has {self.width} column(s), so no column {column + 1}")
-        quick = self._parse_plain(lines, columns)
-        if quick is not None and np.isfinite(quick[:, [c not in gaps for c in columns]]).all():
-            return quick
-        rows = []
-        for i, line in enumerate(lines):
-            if _is_blank(line):
-                continue
-            row = self.dialect.row(line)
-            values = [row[column] if column < len(row) else None for column in columns]
-            whole = len(row) == self.width
-            if gaps and (None in values or not whole):
-                cells = self.dialect.split(_uncommented(line))
-                if len(cells) == len(self.example):
-                    pairs, whole = zip(columns, values, strict=True), True
-                    values = [_WORDS.get(cells[c].lower(), v) if c in gaps else v for c, v in pairs]
-            wrong = [
-                c
-                for c, v in zip(columns, values, strict=True)
-                if v is None or not (c in gaps or math.isfinite(v))
-            ]
-            if wrong or not whole:
-                raise InputError(self._fault(line, line_number(i), len(row), wrong))
-            rows.append(values)
-        return np.array(rows, np.float64).reshape(-1, len(columns))
+        rows = [i for i, line in enumerate(lines) if line[:1].isalnum() or self.kind(line) == "row"]
+        values = self._by_arrow([lines[i] for i in rows], columns)
+        if values is not None and np.isfinite(values[:, [c not in gaps for c in columns]]).all():
+            return values
+        parsed = [self._row(lines[i], columns, gaps, partial(line_number, i)) for i in rows]
+        return np.array(parsed, np.float64).reshape(-1, len(columns))
 
-    def _fault(self, line: str, number: int, width: int, wrong: Sequence[int]) -> str:
-        if wrong and wrong[0] < self.width and not self.numeric[wrong[0]]:
-            return (
-                f"{self.path}: column {wrong[0] + 1} is not a finite number in line {number}, nor in most "
-                f"rows, which have words such as {self.example[wrong[0]]!r}: name the columns in the "
-                "table's header, or choose them in the config"
-            )
-        cause = f"it has {width} columns where other rows have {self.width}"
-        if wrong:
-            cause = f"column {wrong[0] + 1} is not a finite number"
-        return (
-            f"{self.path}, line {number} ({line.strip()[:70]!r}): {cause}, in a table {self.dialect}; mend "
-            "the line (numbers take no thousands separators) or put # before it"
-        )
+    def _by_arrow(self, rows: Sequence[str], columns: Sequence[int]) -> np.ndarray | None:
+        """None for what pyarrow cannot read, such as Fortran's exponents, angles or a damaged row."""
+        import pyarrow
+        from pyarrow import csv
 
-    def _parse_plain(self, lines: Sequence[str], columns: Sequence[int]) -> np.ndarray | None:
-        """The same by numpy's parser, many times faster, where the lines hold nothing unusual."""
-        text, separator = "".join(lines), self.dialect.separator
-        unusual = self.dialect.decimal != "." or not text.isascii() or _SPREADSHEET_ERROR.search(text)
-        if unusual or all(map(_is_blank, lines)):
+        separator = self.dialect.separator
+        text = "\n".join(rows if separator else (" ".join(row.split()) for row in rows))
+        if "#" in text or ' "' in text:
             return None
-        used = None
-        if not all(self.numeric) or len(self.example) > self.width:
-            # numpy does not look at the other columns, so their number is checked here.
-            used = np.flatnonzero(self.numeric).tolist()
-            widths = {len(line.split(separator)) for line in lines if line}
-            if widths != {len(self.example)} or any(mark in text for mark in (*_COMMENT, '"')):
-                return None
+        names = [str(i) for i in range(len(self.example))]
+        wanted = [str(column) for column in columns]
         try:
-            values = np.loadtxt(lines, delimiter=separator, ndmin=2, usecols=used)
-            places = [used.index(column) for column in columns] if used else list(columns)
-            return values[:, places] if used or values.shape[1] == self.width else None
-        except (ValueError, IndexError):
+            table = csv.read_csv(
+                pyarrow.BufferReader(text.encode()),
+                csv.ReadOptions(use_threads=False, column_names=names),
+                csv.ParseOptions(delimiter=separator or " "),
+                csv.ConvertOptions(
+                    column_types=dict.fromkeys(wanted, "float64"),
+                    include_columns=wanted,
+                    null_values=list(MISSING),
+                    decimal_point=self.dialect.decimal,
+                ),
+            )
+        except pyarrow.ArrowException:
             return None
+        if len(table) != len(rows):  # a stray quote has joined lines
+            return None
+        return np.concatenate([batch.to_tensor(null_to_nan=True).to_numpy() for batch in table.to_batches()])
 
-
-def _uncommented(line: str) -> str:
-    if "#" in line[1:] and not line.lstrip().startswith(_COMMENT):
-        line = _SPREADSHEET_ERROR.sub("error", line)
-    return "" if line.lstrip().startswith(_COMMENT) else line.partition("#")[0]
-
-
-def _is_blank(line: str) -> bool:
-    if _SPREADSHEET_ERROR.match(line.lstrip()):
-        return False
-    return not _uncommented(line).replace("\u00a0", "").strip(' \t,;|"\x0c\x1a')
-
-
-def find_layout(path: str | Path, lines: Sequence[str]) -> Layout:
-    """The layout of the table that starts with `lines`."""
-    filled = [i for i, line in enumerate(lines) if not _is_blank(line)]
-    sample = [lines[i] for i in filled[:: max(1, len(filled) // _SAMPLE)]]
-    dialect = (
-        _with_angles(sample)
-        or _with_names(sample)
-        or max(
-            (Dialect(separator, decimal) for decimal in ".," for separator in _SEPARATORS),
-            key=lambda candidate: _fit(candidate, sample),
+    def _row(
+        self, line: str, columns: Sequence[int], gaps: Collection[int], number: Callable[[], int]
+    ) -> list[float | None]:
+        cells = self._cells(line)
+        own = [cells[column] if column < len(cells) else "(none)" for column in columns]
+        values = [
+            _WORDS[cell.lower()] if column in gaps and cell.lower() in _WORDS else self.dialect.number(cell)
+            for column, cell in zip(columns, own, strict=True)
+        ]
+        pairs = zip(columns, values, strict=True)
+        wrong = next((c for c, v in pairs if v is None or not (c in gaps or math.isfinite(v))), None)
+        counts = (len(self.example), *map(len, self.spellings[:1]))
+        # Notes after the last number may have any length.
+        whole = len(cells) in counts or self.dialect.extent(cells) == self.dialect.extent(self.example)
+        if wrong is None and whole:
+            return values
+        example = "".join(self.example[wrong:][:1]) if wrong is not None else ""
+        if example.lower() not in MISSING and self.dialect.number(example) is None and wrong is not None:
+            raise InputError(
+                f"{self.path}: column {wrong + 1} is not a finite number in line {number()}, nor in most "
+                f"rows, which have words such as {example!r}: name the columns in the table's header, or "
+                "choose them in the config"
+            )
+        cause = f"it has {len(cells)} columns where other rows have {len(self.example)}"
+        if wrong is not None:
+            cause = f"column {wrong + 1} is not a finite number"
+        raise InputError(
+            f"{self.path}, line {number()} ({line.strip()[:70]!r}): {cause}, in a table {self.dialect}; mend "
+            'the line (numbers take no thousands separators) or put "# " before it'
         )
+
+
+def account(counts: Counter[str]) -> str:
+    """How many lines there are of each `Layout.kind`, and in the header."""
+    shown = counts + Counter(comment=counts["marked"])
+    text = ", ".join(f"{shown[kind]} {words}" for kind, words in _KINDS.items() if shown[kind])
+    return text + f"; {counts['marked']} of the comments would be rows without their mark" * bool(
+        counts["marked"]
     )
-    patterns = Counter(_pattern(dialect, line) for line in reversed(sample))
-    patterns.pop((), None)
-    if not patterns:
+
+
+def find_layout(path: str | Path, lines: Sequence[str], marked_names: bool = False) -> Layout:
+    """The layout of the table that starts with `lines`."""
+    filled = [i for i, line in enumerate(lines) if not is_blank(line) and not is_comment(line)]
+    if filled and not any(re.search(r"\d[.,]\d|\b\d+\b", lines[i]) for i in filled):
+        # Below a line of names, every row's name may begin with #.
+        filled += [i for i in range(filled[-1] + 1, len(lines)) if _MARKED_NAME.match(lines[i])]
+        marked_names = True
+    sampled = filled[:: max(1, len(filled) // _SAMPLE)]
+    dialect = find_dialect([lines[i] for i in sampled], [lines[i] for i in filled[:_SAMPLE]])
+    sample = {i: dialect.cells(lines[i]) for i in sampled}
+    usual = _usual_pattern(dialect, sample.values())
+    if not any(usual):
         raise InputError(f"{path} has no rows of numbers; check that it is the right file, and whole")
-    numeric = patterns.most_common(1)[0][0]
-    first = next(i for i in filled if _pattern(dialect, lines[i]) == numeric)
-    example = tuple(dialect.split(_uncommented(lines[first])))
-    # A damaged first row must not pass for a title. As a row, it is reported if its bad cell is needed.
-    for i in reversed([i for i in filled if i < first]):
-        if not _resembles_row(dialect, lines[i], numeric):
+    anchor = next(i for i in filled if dialect.pattern(dialect.cells(lines[i])) == usual)
+    example = tuple(dialect.cells(lines[anchor]))
+    layout = Layout(str(path), dialect, usual, (), (), example, marked_names)
+
+    below = [example, *(cells for i, cells in sample.items() if i > anchor)]
+    lengths = {
+        *range(dialect.extent(example), len(example) + 1),
+        *(map(len, below) if dialect.separator else ()),
+    }
+    labels = {i: dialect.labels(line) for i, line in enumerate(lines[:anchor]) if not is_blank(line)}
+    labels = {i: names for i, names in labels.items() if len(names) in lengths}
+    first = _first_row(layout, lines[:anchor], labels)
+    spellings = sorted((labels[i] for i in reversed(labels) if i < first), key=is_decoration)
+    _refuse_thousands(layout, {i: cells for i, cells in sample.items() if i >= first})
+
+    width = max([*map(len, spellings[:1]), *(dialect.extent(c) for c in below if len(c) == len(example))])
+    numeric = (usual + (False,) * width)[:width]
+    return replace(layout, numeric=numeric, header=tuple(lines[:first]), spellings=tuple(spellings))
+
+
+def _usual_pattern(dialect: Dialect, rows: Iterable[Sequence[str]]) -> tuple[bool, ...]:
+    """Which cells of a usual row are numbers. Titles have few numbers, and come first."""
+    patterns = [dialect.pattern(cells) for cells in rows][::-1]
+    lengths = Counter(len(pattern) for pattern in patterns for number in pattern if number)
+    length = max(lengths, key=lengths.__getitem__, default=0)
+    common = Counter(pattern for pattern in patterns if len(pattern) == length and any(pattern))
+    return max(common, key=lambda pattern: (common[pattern], sum(pattern)), default=())
+
+
+def _first_row(layout: Layout, above: Sequence[str], labels: dict[int, tuple[str, ...]]) -> int:
+    """Where the rows begin, given the lines above a usual row, and those with a label for each column."""
+    dialect, count = layout.dialect, len(layout.example)
+    cells = {i: dialect.cells(line, count) for i, line in enumerate(above) if not is_blank(line)}
+    wordy = [i for i in labels if not layout._holds_values(labels[i]) and not is_decoration(labels[i])]
+    bare = [i for i in wordy if not is_comment(above[i]) and all(labels[i][1:])]
+    placed = [i for i in wordy if names_places(labels[i])]
+    names = min([i for i in placed if i in bare] or placed or bare[-1:] or [-1])
+    below = [
+        i for i in cells if i > names and layout.kind(above[i]) != "comment" and not is_decoration(cells[i])
+    ]
+
+    def is_row(i: int) -> bool:
+        if len(cells[i]) != count or "=" in cells[i]:
+            return False
+        values = [cell for cell, numeric in zip(cells[i], layout.numeric, strict=True) if numeric]
+        if names >= 0 and (any(dialect.pattern(values)) or not any(values)):
+            return True
+        return layout._holds_values(cells[i]) and (names >= 0 or not is_comment(above[i]))
+
+    first = next(filter(is_row, below), len(above))
+    # A row that has lost or gained cells must not pass for a title. As a row, it is reported.
+    for i in reversed([i for i in below if i < first]):
+        if not _resembles_row(dialect, cells[i], layout.numeric[: dialect.extent(layout.example)]):
             break
         first = i
-    for i in (i for i in filled[:: max(1, len(filled) // _SAMPLE)] if i >= first):
-        for cell in dialect.cells(_uncommented(lines[i])):
-            if _GROUPED.fullmatch(cell) and dialect.number(cell) is None:
-                raise InputError(
-                    f"{path}, line {i + 1}: {cell!r} has a thousands separator, or another decimal mark than "
-                    "other cells: save the numbers without thousands separators and with one decimal mark"
-                )
-    header = tuple(lines[:first])
-    labels = (_labels(dialect, line) for line in reversed(header))
-    fitting = [names for names in labels if _labels_fit(dialect, names, len(numeric), lines[first])]
-    return Layout(str(path), dialect, numeric, header, tuple(sorted(fitting, key=is_decoration)), example)
+    return first
 
 
-def _with_angles(lines: Sequence[str]) -> Dialect | None:
-    """That of a table with two sexagesimal angles in each row, which may hold blanks themselves."""
-    rows = [_uncommented(line) for line in lines[len(lines) // 2 :]]
-    dialects = [Dialect(separator, decimal, True) for decimal in ".," for separator in _SEPARATORS]
-    fitting = [
-        dialect
-        for dialect in dialects
-        if rows and all(sum(sexagesimal(c) is not None for c in dialect.cells(row)) >= 2 for row in rows)
-    ]
-    return max(fitting, key=lambda candidate: _fit(candidate, rows), default=None)
-
-
-def _with_names(lines: Sequence[str]) -> Dialect | None:
-    """That of a table with a column of names. Cut at their blanks, "halo 12" would give one more number."""
-    rows = [_uncommented(line) for line in lines[len(lines) // 2 :]]
-    for dialect in (Dialect(separator, decimal) for decimal in ".," for separator in _SEPARATORS[1:]):
-        table = [dialect.cells(row) for row in rows]
-        words = [[cell for cell in cells if cell and dialect.number(cell) is None] for cells in table]
-        named = all(
-            len(cells) >= len(own) + 2 and all(map(_NAME.fullmatch, own))
-            for cells, own in zip(table, words, strict=True)
-        )
-        if named and len(set(map(len, table))) == 1 and any(" " in word for own in words for word in own):
-            return dialect
-    return None
-
-
-def _fit(dialect: Dialect, lines: Sequence[str]) -> float:
-    cells = [cell for line in lines for cell in dialect.cells(_uncommented(line))]
-    words = [cell for cell in cells if dialect.number(cell) is None]
-    # A cell of several numbers shows a wrong separator. One with thousands separators is reported later.
-    costs = (3 if _SEVERAL.fullmatch(word) else 0.1 if _GROUPED.fullmatch(word) else 1.25 for word in words)
-    score = len(cells) - sum(costs)
-    # Tabs keep an empty cell in its place, which blanks would close up; but runs of tabs also align text.
-    tabbed = dialect.separator == "\t" and all("\t" in line for line in lines[-3:])
-    return score + (0.1 * len(lines) if tabbed else 0)
-
-
-def _pattern(dialect: Dialect, line: str) -> tuple[bool, ...]:
-    return tuple(value is not None for value in dialect.row(line))
-
-
-def _resembles_row(dialect: Dialect, line: str, numeric: tuple[bool, ...]) -> bool:
-    cells, pattern = dialect.cells(_uncommented(line)), _pattern(dialect, line)
-    if _SPREADSHEET_ERROR.match(line.lstrip()) or (_SPREADSHEET_ERROR.search(line) and _uncommented(line)):
-        return True
-    if not pattern or cells[0].endswith(":") or "=" in line or (not pattern[0] and is_decoration(cells)):
+def _resembles_row(dialect: Dialect, cells: Sequence[str], usual: tuple[bool, ...]) -> bool:
+    pattern = dialect.pattern(cells)
+    if not any(pattern) or cells[0].endswith(":") or "=" in "".join(cells):
         return False
-    if len(cells) <= len(numeric):
+    if len(cells) <= len(usual):
         # A lone whole number is the row count with which some codes begin a table.
-        count = len(cells) == 1 and cells[0].isdigit()
+        count = sum(map(bool, cells)) == 1 and cells[0].isdigit()
         return not count and (pattern[0] or 2 * sum(pattern) >= len(cells))
-    if all(pattern) or (len(numeric) > 2 and pattern[: len(numeric)] == numeric):
-        return True
-    return len(pattern) == len(cells) and pattern[-len(numeric) :] == numeric
+    return (
+        all(pattern) or pattern[-len(usual) :] == usual or (len(usual) > 2 and pattern[: len(usual)] == usual)
+    )
 
 
-def _labels(dialect: Dialect, line: str) -> tuple[str, ...]:
-    line = re.sub(r"^columns?:", "", _UNIT.sub("", line.lstrip("#%!/ ")), flags=re.IGNORECASE)
-    line = line.replace("|", " ") if dialect.separator is None and line.startswith("|") else line  # IPAC's
-    separator = dialect.separator if dialect.separator and dialect.separator in line else None
-    cells = Dialect(separator, ".").cells(line)
-    if separator is None:
-        cells = [cell.strip(",;") for cell in cells]
-    return tuple(re.sub(r"^\d+:\s*", "", cell) for cell in cells if cell or separator)
-
-
-def _labels_fit(dialect: Dialect, labels: Sequence[str], width: int, row: str) -> bool:
-    # A separator keeps the place of a column that is empty or holds words.
-    most = row.count(dialect.separator) + 1 if dialect.separator else len(dialect.split(_uncommented(row)))
-    return width <= len(labels) <= max(width, most)
+def _refuse_thousands(layout: Layout, rows: dict[int, list[str]]) -> None:
+    for i, cells in rows.items():
+        for cell in cells:
+            if GROUPED.fullmatch(cell) and layout.dialect.number(cell) is None:
+                raise InputError(
+                    f"{layout.path}, line {i + 1}: {cell!r} has a thousands separator, or another decimal "
+                    "mark than other cells: save the numbers without thousands separators and with one "
+                    "decimal mark"
+                )
 
 
 @dataclass(frozen=True)
@@ -317,16 +264,24 @@ class Table:
     """A small table, held whole."""
 
     layout: Layout
+    #: Those below the header.
     lines: Sequence[str]
 
     def columns(self, columns: Sequence[int]) -> np.ndarray:
-        first = len(self.layout.header)
-        return self.layout.parse(self.lines[first:], columns, lambda i: first + i + 1)
+        return self.layout.parse(self.lines, columns, lambda i: len(self.layout.header) + i + 1)
+
+    def counts(self) -> Counter[str]:
+        return Counter(map(self.layout.kind, self.lines)) + Counter(header=len(self.layout.header))
+
+
+def lines_of(text: str) -> list[str]:
+    return text.removesuffix("\n").split("\n") if text else []
 
 
 def read_table(path: str | Path) -> Table:
-    lines = read_text(unpacked(Path(path))).split("\n")
-    return Table(find_layout(path, lines), lines)
+    lines = lines_of(read_text(unpacked(Path(path))))
+    layout = find_layout(path, lines)
+    return Table(layout, lines[len(layout.header) :])
 
 
 def read_columns(path: str | Path, *leading: Sequence[str]) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Temporary copies of files that cannot be read in parts: compressed ones, and XML.
+"""Temporary copies of files that cannot be read in parts: compressed ones, UTF-16 and XML.
 
 One process on a machine makes a copy. The others link to it, so it lasts as long as any of them does.
 """
@@ -17,6 +17,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from unevolve.config.text import open_text
 from unevolve.errors import InputError
 from unevolve.io.arrays import reading
 from unevolve.io.drafts import HOST, birth, remove
@@ -43,6 +44,19 @@ def unpacked(path: Path) -> Path:
                 target.write(chunk)
 
     return copy_of(path, path.stem, unpack)
+
+
+def as_utf8(path: Path) -> Path:
+    """A text file, or a copy of it in which any range of lines can be decoded alone."""
+    plain = unpacked(path)
+
+    def recode(to: Path) -> None:
+        with plain.open("rb") as file, to.open("w", encoding="utf-8") as target:
+            shutil.copyfileobj(open_text(file), target)
+
+    with reading(path, "text"), plain.open("rb") as file:
+        wide = not open_text(file).encoding.startswith("utf-8")
+    return copy_of(path, f"{path.name}.utf8", recode) if wide else plain
 
 
 def copy_of(path: Path, name: str, write: Callable[[Path], None]) -> Path:

@@ -49,8 +49,9 @@ def open_fits(path: Path) -> Contents:
                     unscaled = column.bscale in (None, "", 1) and not column.bzero
                     if layout and unscaled and layout[column.name] == (sample.dtype, shape[1:]):
                         read = partial(_read_plain, path, place["datLoc"], layout, column.name, shape[0])
+                    null = column.null if unscaled and isinstance(column.null, int) else None
                     arrays[f"{name}/{column.name}"] = Array(
-                        shape, sample.dtype, read, header | {"unit": column.unit}
+                        shape, sample.dtype, read, header | {"unit": column.unit, "TNULL": null}
                     )
     return arrays, attrs
 

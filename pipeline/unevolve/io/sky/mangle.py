@@ -4,6 +4,7 @@ A polygon is the sky within all of its caps. A cap (x, y, z, cm) holds the direc
 1 − r·(x, y, z) < cm; or, if cm is negative, those with 1 − r·(x, y, z) > −cm.
 """
 
+import io
 import re
 from dataclasses import dataclass
 from functools import partial
@@ -11,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from unevolve.config.text import read_text
+from unevolve.config.text import open_text, read_text
 from unevolve.errors import InputError
 from unevolve.io.arrays import Container, reading
 from unevolve.io.sky.healpix import Pixels
@@ -24,7 +25,7 @@ _POLYGON = re.compile(r"^\s*polygon\s+-?\d+\s*\(\s*(\d+)\s+caps?(?:\s*,\s*(\S+)\
 
 
 def is_polygon_text(start: bytes) -> bool:
-    text = start.replace(b"\0", b"").decode(errors="ignore")
+    text = open_text(io.BytesIO(start)).read()
     return bool(_POLYGON.search(text) or re.match(r"\W*\d+\s+polygons", text))
 
 

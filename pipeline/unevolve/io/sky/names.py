@@ -81,7 +81,14 @@ def is_distance(name: str) -> bool:
 
 
 def is_velocity(name: str) -> bool:
-    return _plain(name).startswith(("cz", "v", "hrv", "rv"))
+    """R calls nameless columns V1, V2 and so on, so a v alone does not tell."""
+    plain = _WHOSE.sub("", _plain(name))
+    framed = names_rest_frame(name) and re.match(f"({'|'.join(_FRAMES.values())})?(cz|r?v)", plain)
+    return bool(framed or re.fullmatch(r"cz.*|vel.*|h?rv.*|v(r|rad|obs|opt|los|sys|gsr)?", plain))
+
+
+def is_redshift(name: str) -> bool:
+    return bool(re.match("z|redshift|specz", _WHOSE.sub("", _plain(name))))
 
 
 def find_angles(names: Collection[str], frame: str | None = None) -> tuple[str, str, str] | None:

@@ -1,7 +1,6 @@
 """What the numbers in a sky catalogue's three columns mean: by their stated units, and by a sample."""
 
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,7 +10,7 @@ from unevolve.config.data import DataSection
 from unevolve.cosmology.model import LIGHT_SPEED
 from unevolve.errors import InputError
 from unevolve.io.rows import Column, Rows, label
-from unevolve.io.sky.names import is_velocity, unit_in_name
+from unevolve.io.sky.names import is_redshift, is_velocity, unit_in_name
 from unevolve.io.units import unit_named
 
 #: No survey's redshift is above this, and a column that is typically above the other holds cz.
@@ -44,13 +43,18 @@ class SkyReading:
 
 def sample(rows: Rows, columns: Sequence[Column]) -> np.ndarray:
     """Some thousands of rows from all through a file; more if the last column seldom has a real value."""
-    pieces = rows.pieces(columns, _PIECE, columns[-1:])
+    pieces = rows.pieces(columns, _PIECE, columns)
     for count in (_PIECES, 16 * _PIECES):
         chosen = np.unique(np.linspace(0, len(pieces) - 1, min(count, len(pieces))).round().astype(int))
         values = np.concatenate([np.empty((0, len(columns))), *(pieces[i]() for i in chosen)])
         if len(pieces) <= count or len(np.unique(values[:, -1])) > 100:
             break
     return values
+
+
+def _all_nines(value: float, least: int) -> bool:
+    digits = f"{value:.6g}".replace(".", "").lstrip("0")
+    return len(digits) >= least and set(digits) == {"9"}
 
 
 def _sorted_out(values: np.ndarray) -> tuple[np.ndarray, tuple[float, ...]]:
@@ -61,9 +65,7 @@ def _sorted_out(values: np.ndarray) -> tuple[np.ndarray, tuple[float, ...]]:
     distinct, counts = np.unique(values[(values > 0) & np.isfinite(values)], return_counts=True)
     common = counts >= max(5, 10 * np.median(counts) if counts.size else 0)
     end = np.quantile(distinct[~common], 0.999) if (~common).any() else math.inf
-    marks = [
-        v for v in distinct[common] if v > 1.2 * end or re.fullmatch(r"0*9{3,}", f"{v:.6g}".replace(".", ""))
-    ]
+    marks = [v for v in distinct[common] if v > 1.2 * end or _all_nines(v, 3)]
     return distinct[~np.isin(distinct, marks) & (distinct != 99999) & (distinct < 999999)], tuple(marks)
 
 
@@ -74,26 +76,40 @@ def could_be_redshift(rows: Rows, column: Column) -> bool:
     return len(real) > 4 * len(negative) and not LARGEST_REDSHIFT < np.median(real) < _LEAST_CZ
 
 
+def _per_redshift(where: str, name: str, unit: str | None, real: np.ndarray, fix: str) -> float:
+    """A column's value at z = 1, from its unit, or else its name, or else its distinct values `real`.
+
+    The values overrule a name only if they cannot be what it says, as with a whole survey below 40 km/s.
+    """
+    if unit in ("km/s", "m/s"):
+        return LIGHT_SPEED * (1000 if unit == "m/s" else 1)
+    if is_velocity(name) and (len(real) < 10 or real.max() > _LEAST_CZ):
+        return LIGHT_SPEED
+    real = np.array([value for value in real if value < 1 or not _all_nines(value, 2)])
+    if not real.size:
+        return 1.0
+    typical = np.quantile(real, 0.1 if is_redshift(name) else 0.5, method="lower")
+    if LARGEST_REDSHIFT < typical <= _LEAST_CZ and np.median(real) <= _LEAST_CZ:
+        raise InputError(
+            f"{where} is typically {typical:.3g}, like a magnitude or a distance and unlike a redshift: {fix}"
+        )
+    return 1.0 if typical <= LARGEST_REDSHIFT else LIGHT_SPEED
+
+
 def read_sky(rows: Rows, columns: Sequence[Column], frame: str, keys: DataSection) -> SkyReading:
     values, path = sample(rows, columns), rows.files[0]
     names = [label(rows, (column,)).rpartition("/")[2] for column in columns]
     units = [unit_named(rows.unit(c)) or unit_in_name(n) for c, n in zip(columns, names, strict=True)]
     real, placeholders = _sorted_out(values[:, 2])
-    typical = float(np.median(real)) if real.size else 0
     fix = f"{keys.section}.position must name two angles, and then z or cz"
-    shallow = typical > _LEAST_CZ and np.quantile(real, 0.99) < _SHALLOWEST
-    shallow = shallow and np.abs(values[:, 1]).max() <= 90  # or else the fault is in the angles
-    if units[2] == "length" or (shallow and units[2] != "km/s" and not is_velocity(names[2])):
-        why = f"is in {rows.unit(columns[2])}" if units[2] == "length" else f"ends near {real.max():.0f}"
-        raise InputError(
-            f"{path}: {names[2]} {why}, so it is a distance, not a redshift or cz in km/s: {fix}"
-        )
-    if LARGEST_REDSHIFT < typical <= _LEAST_CZ:
-        raise InputError(
-            f"{path}: {names[2]} is typically {typical:.3g}, like a magnitude or a distance and unlike a "
-            f"redshift: {fix}"
-        )
-    per_redshift = 1.0 if typical <= _LEAST_CZ else LIGHT_SPEED * (1000 if units[2] == "m/s" else 1)
+    distance = f"so it is a distance, not a redshift or cz in km/s: {fix}"
+    if units[2] == "length":
+        raise InputError(f"{path}: {names[2]} is in {rows.unit(columns[2])}, {distance}")
+    per_redshift = _per_redshift(f"{path}: {names[2]}", names[2], units[2], real, fix)
+    guessed = per_redshift > 1 and units[2] not in ("km/s", "m/s") and not is_velocity(names[2])
+    # With latitudes beyond 90°, the fault is in the angles.
+    if guessed and np.quantile(real, 0.99) < _SHALLOWEST and not (np.abs(values[:, 1]) > 90).any():
+        raise InputError(f"{path}: {names[2]} ends near {real.max():.0f}, {distance}")
 
     angles = values[np.isfinite(values[:, :2]).all(axis=1) & np.isin(values[:, 2], real), :2]
     (west, south), (east, north) = angles.min(0, initial=np.inf), angles.max(0, initial=-np.inf)

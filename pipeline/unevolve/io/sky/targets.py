@@ -13,7 +13,7 @@ from unevolve.cosmology.model import LIGHT_SPEED
 from unevolve.errors import InputError, suggest
 from unevolve.io.arrays import Array
 from unevolve.io.columns import choose_columns, single_columns, sky_frame
-from unevolve.io.rows import BinaryRows, Column, Rows, label, open_rows
+from unevolve.io.rows import BinaryRows, Column, Rows, TextRows, label, open_rows
 from unevolve.io.sky.coordinates import directions
 from unevolve.io.sky.flux_limited import BLUEST
 from unevolve.io.sky.frames import to_cmb
@@ -81,9 +81,14 @@ def _rows_of(table: Any) -> Rows:
     return BinaryRows([Path("the table")], "arrays", {}, arrays)
 
 
-def read_targets(source: Any, keys: DataSection, frames: Mapping[str, str]) -> Targets:
-    """`source` is a path or a table. `frames` has those of some columns whose names do not tell theirs."""
-    rows = open_rows(source) if isinstance(source, str | Path) else _rows_of(source)
+def read_targets(
+    source: Any, keys: DataSection, frames: Mapping[str, str], marked_names: bool = True
+) -> Targets:
+    """`source` is a path or a table. `frames` has those of some columns whose names do not tell theirs.
+
+    With `marked_names`, a row whose name begins with # is no comment.
+    """
+    rows = open_rows(source, marked_names) if isinstance(source, str | Path) else _rows_of(source)
     name, asked = str(rows.files[0]), keys.frame
     keys = replace(keys, frame=asked or "cmb", weight="none", velocity="none")
     coordinates = keys.coordinates or (
@@ -110,5 +115,7 @@ def read_targets(source: Any, keys: DataSection, frames: Mapping[str, str]) -> T
     reading = f"{name}: {label(rows, chosen.position)} are read as {chosen.frame} angles and "
     reading += f'{"cz" if sky.per_redshift > 1 else "z"} in the frame "{frame or "cmb"}"'
     reading += "." if frame else "; --set data.frame=heliocentric changes that."
+    if isinstance(rows, TextRows):
+        reading += f" Its lines: {rows.account()}."
     redshift = to_cmb(np.where(known, redshift, np.nan), sight, frame)
     return Targets(name, sight, redshift, reading, rows, chosen.group)
