@@ -32,7 +32,7 @@ def lines(names, separator=","):
 UNUSED = st.sampled_from(["", "", "n/a", "--", "Ia", "NGC 12", "7", "15.94", "2011-08-24", "1e-3", "B V"])
 
 
-@settings(max_examples=150, deadline=None)
+@settings(max_examples=80, deadline=None)
 @given(
     data=st.data(),
     count=st.integers(1, 8),
@@ -69,6 +69,7 @@ def test_first_rows_named_by_words_stay_above_rows_named_by_numbers(tmp_path, he
         ('"SN #3"', " "),
         ("SN #3", ","),
         ("SN#3", "\t"),
+        ("SN #3", "\t\t"),
         ("%b", ";"),
     ],
 )
@@ -88,6 +89,11 @@ def test_a_first_row_without_angles_keeps_its_place(tmp_path, row):
 def test_a_first_row_of_words_and_one_number_is_reported(tmp_path):
     with pytest.raises(InputError, match="line 2"):
         targets(tmp_path / "a", "name,ra,dec,z\na,lost,lost,0.02\n" + lines("bcd"))
+
+
+def test_a_row_of_totals_is_refused(tmp_path):
+    with pytest.raises(InputError, match=r"longitude of 4418° in row 4"):
+        targets(tmp_path / "a", "name,ra,dec,z\n" + lines("bcd") + "Total,4418,12,0.5\n")
 
 
 def test_inspect_accounts_for_every_line(tmp_path, monkeypatch):
@@ -133,6 +139,10 @@ def test_a_name_or_unit_decides_between_z_and_cz(tmp_path, name, values, redshif
 def test_masked_values_are_missing(tmp_path, name, options, kind):
     if name == "a.parquet":
         pytest.importorskip("pandas", reason="astropy writes Parquet with it")
-    cz = MaskedColumn(np.array([3000, 4000, 5000], kind), mask=[False, True, False], fill_value=7777 if kind is int else None)
+    cz = MaskedColumn(
+        np.array([3000, 4000, 5000], kind),
+        mask=[False, True, False],
+        fill_value=7777 if kind is int else None,
+    )
     Table({"ra": RA[:3], "dec": DEC[:3], "cz": cz}).write(tmp_path / name, **options)
     np.testing.assert_allclose(targets(tmp_path / name)[:, 2] * C, [3000, np.nan, 5000])

@@ -118,7 +118,7 @@ def _has_angles(dialect: Dialect, lines: Sequence[str]) -> bool:
     others = [[cell for cell in cells if sexagesimal(cell) is None] for cells in rows]
     with_two = sum(len(cells) - len(rest) >= 2 for cells, rest in zip(rows, others, strict=True))
     return 2 * with_two > len(rows) and not any(
-        re.fullmatch(r"\d+ -?\d+", c) for rest in others for c in rest
+        re.fullmatch(r"\d+\s+-?\d+", c) for rest in others for c in rest
     )
 
 
@@ -135,11 +135,14 @@ def _merit(dialect: Dialect, lines: Sequence[str], top: Sequence[str]) -> tuple[
     grouped = [sum(bool(GROUPED.fullmatch(word)) for word in own) for own in words]
     score = sum(numbers) + 0.9 * sum(grouped) - 2 * crowded
     full = [cells for cells, *found in zip(rows, numbers, grouped, strict=True) if sum(found) >= 2]
-    if not (dialect.separator and full):
+    if not full:
         return False, False, score
     count, alike = Counter(map(len, full)).most_common(1)[0]
-    heads = [cells for cells in map(dialect.cells, top) if len(cells) == count]
-    if dialect.separator == "\t" and not all(map(any, list(zip(*full, *heads, strict=False))[:-1])):
+    heads = [line for line in top if len(dialect.cells(line)) == count]
+    columns = list(zip(*full, *map(dialect.cells, heads), strict=False))[:-1]
+    spaced = any(" " in word for own in words for word in own)
+    if dialect.separator == "\t" and not spaced and not all(map(any, columns)):
         return False, False, score - 1  # these tabs only align the columns
-    named = any(names_places(dialect.labels(line)) and len(dialect.cells(line)) == count for line in top)
-    return named, alike == len(full) and 2 * len(full) >= len(rows) > 2 * crowded, score
+    named = any(names_places(dialect.labels(line)) for line in heads)
+    regular = alike == len(full) and 2 * len(full) >= len(rows) > 2 * crowded
+    return named, bool(dialect.separator) and regular, score

@@ -100,11 +100,13 @@ def read_targets(
     if not len(values):
         raise InputError(f"{name} has no rows; check that it is the right file, and whole")
     (longitude, latitude), redshift = (values[:, :2] * sky.degrees).T, values[:, 2] / sky.per_redshift
-    if (wrong := np.abs(latitude) > 90.001).any():
-        raise InputError(
-            f"{name} has a latitude of {latitude[wrong][0]:g}° in row {wrong.argmax() + 1}: --set "
-            "data.position must name the longitude, the latitude and the redshift, in that order"
-        )
+    for word, angle, most in (("latitude", latitude, 90.001), ("longitude", longitude, 720)):
+        if (wrong := np.isfinite(angle) & (np.abs(angle) > most)).any():
+            raise InputError(
+                f"{name} has a {word} of {angle[wrong][0]:g}° in row {wrong.argmax() + 1}: --set "
+                "data.position must name the longitude, the latitude and the redshift, in that order; "
+                "remove any row of totals"
+            )
     blue = (redshift < 0) & (redshift > -BLUEST / LIGHT_SPEED) & ~np.isin(values[:, 2], _PLACEHOLDERS)
     known = (sky.has_redshift(values[:, 2]) | blue) & np.isfinite(values).all(axis=1)
 
