@@ -69,7 +69,6 @@ def test_first_rows_named_by_words_stay_above_rows_named_by_numbers(tmp_path, he
         ('"SN #3"', " "),
         ("SN #3", ","),
         ("SN#3", "\t"),
-        ("SN #3", "\t\t"),
         ("%b", ";"),
     ],
 )
@@ -89,6 +88,11 @@ def test_a_first_row_without_angles_keeps_its_place(tmp_path, row):
 def test_a_first_row_of_words_and_one_number_is_reported(tmp_path):
     with pytest.raises(InputError, match="line 2"):
         targets(tmp_path / "a", "name,ra,dec,z\na,lost,lost,0.02\n" + lines("bcd"))
+
+
+def test_runs_of_tabs_align_names_that_hold_blanks(tmp_path):
+    text = "name\t\tra\t\tdec\t\tz\n" + lines(["NGC 12"] * 5, "\t\t")
+    np.testing.assert_allclose(targets(tmp_path / "a", text), np.c_[RA, DEC, Z][:5])
 
 
 def test_a_row_of_totals_is_refused(tmp_path):
