@@ -43,7 +43,10 @@ def test_multipoles_and_angles_are_yamamotos_direct_sums(comm, engine, sight):
         for row, ell in zip(found, ELLS, strict=True):
             products = (waves * eval_legendre(ell, mu)).sum(1) * waves.sum(1).conj()
             assert row[place] == pytest.approx((2 * ell + 1) * mesh.box.volume * products[inside].real.mean())
-        expected = [np.average(eval_legendre(ell, mu[inside]).mean(0), weights=weight.ravel() ** 2) for ell in range(0, 10, 2)]
+        expected = [
+            np.average(eval_legendre(ell, mu[inside]).mean(0), weights=weight.ravel() ** 2)
+            for ell in range(0, 10, 2)
+        ]
         np.testing.assert_allclose(angles[:, place], expected, atol=1e-9)
 
 

@@ -93,4 +93,4 @@ def test_the_acoustic_peak_is_at_the_sound_horizon_over_alpha():
     alpha = 105 / 96
     found = fit_of(spectrum(alpha, alpha)).multipoles(matrices=False)
     without = fit_of(spectrum(amplitude=0.0)).multipoles(matrices=False)
-    assert found["s"][np.argmax((found["xi"] - without["xi"])[0] * found["s"]**2)] == 96
+    assert found["s"][np.argmax((found["xi"] - without["xi"])[0] * found["s"] ** 2)] == 96

@@ -22,7 +22,11 @@ def mesh(comm):
 
 @pytest.mark.parametrize(
     "geometry",
-    [Periodic(1.0, True, 0), Periodic(1.0, False, 2), LightCone(1.0, True, Cone(ORIGIN, Cosmology(), 1.0, 400.0))],
+    [
+        Periodic(1.0, True, 0),
+        Periodic(1.0, False, 2),
+        LightCone(1.0, True, Cone(ORIGIN, Cosmology(), 1.0, 400.0)),
+    ],
 )
 def test_neighbours_are_counted_across_ranks_and_faces(comm, mesh, geometry):
     rng = np.random.default_rng(0)

@@ -7,20 +7,34 @@ import numpy as np
 
 #: 2LPT gives no better a field, and takes a third longer.
 DYNAMICS = "zeldovich"
-#: Evaluations of χ² and its gradient. More would change the error of α by under 0.2%.
-EVALUATIONS = 15
-#: The second-order bias of the fit's model.
-BIAS2 = 0.5
+#: So small that every fit takes all its evaluations, and so treats the data and the mocks alike.
+TOLERANCE = 1e-6
 #: In Mpc/h. The widest cell has its Nyquist frequency at k = 0.4 h/Mpc.
 _CELLS = 5.0, 7.8
+#: Cells are finer than the widest only within this many. The finest gain 2% in the error of α.
+_AFFORDABLE = 128**3
 #: In (h/Mpc)³: neighbour weights have their full strength below the first density, and none above the second.
 _SPARSE, _DENSE = 5e-4, 2e-3
 _FULL_STRENGTH = 0.5
 
 
-def cell_size(density: float) -> float:
-    """In Mpc/h: a little under half the galaxies' mean spacing, within limits."""
-    return float(np.clip(0.45 * density ** (-1 / 3), *_CELLS))
+def cell_size(density: float, volume: float = 0.0) -> float:
+    """In Mpc/h: about a third of the galaxies' mean spacing, in a box of this volume."""
+    return float(np.clip(max(0.35 * density ** (-1 / 3), np.cbrt(volume / _AFFORDABLE)), *_CELLS))
+
+
+def evaluations(density: float, uniform: bool) -> int:
+    """Of χ² and its gradient, after which the field gains little. Dense samples and masks are slower."""
+    return 20 if uniform and density < _SPARSE else 30
+
+
+def stochasticity(density: float) -> float:
+    """The mocks' shot noise over Poisson's.
+
+    The data cannot tell noise from clustering on small scales, so it is set such that mocks are as well
+    reconstructed as HOD galaxies: 0.8 / n̄, and 200 (Mpc/h)³ for what the mesh does not resolve.
+    """
+    return round(0.8 + 200 * density, 2)
 
 
 def neighbour_weight(density: float) -> float:

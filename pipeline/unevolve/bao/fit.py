@@ -1,6 +1,7 @@
 """The best field for the BAO from points in memory, without a config or a run directory."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -68,13 +69,11 @@ def fit_points(
                 "redshift_space": bool(growth_rate),
                 "line_of_sight": "xyz"[axis],
             },
-            "optimizer": {"start": "data", "max_evaluations": choices.EVALUATIONS},
+            "optimizer": {"start": "data", "tolerance": choices.TOLERANCE},
         }
     )
     frame = Frame.of(config)
-    values = Parameters(
-        frame, {"bias": float(bias), "bias2": choices.BIAS2, "growth_rate": float(growth_rate)}
-    )
+    values = Parameters(frame, {"bias": float(bias), "growth_rate": float(growth_rate)})
 
     weights = np.ones(len(positions)) if weights is None else weights
     total, squares = mesh.comm.allreduce(np.array([weights.sum(), weights @ weights]))
@@ -85,7 +84,8 @@ def fit_points(
         expected = (selection * (expected / mean(mesh, selection))).astype(mesh.dtype)
         typical = mean(mesh, expected**2) / mean(mesh, expected)
         expected *= expected > _LEAST_SELECTION * typical
-    strength = choices.neighbour_weight(typical * mesh.box.cells / mesh.box.volume)
+    density = typical * mesh.box.cells / mesh.box.volume
+    strength = choices.neighbour_weight(density)
     if strength:
         positions, weights = weighted_by_neighbours(
             mesh, values.geometry, positions, weights, strength, selection
@@ -101,7 +101,8 @@ def fit_points(
         radial(mesh, values.cosmology.rough_power(redshift)),
         Binning(mesh, np.array([0, mesh.box.nyquist / 2])),
     )
-    search = Search(Objective(posterior, data), config.optimizer, posterior.long_waves(data))
+    optimizer = replace(config.optimizer, max_evaluations=choices.evaluations(density, selection is None))
+    search = Search(Objective(posterior, data), optimizer, posterior.long_waves(data))
     while not search.finished:
         search.step()
     return Fitted(posterior.linear(search.current.point), posterior)

@@ -31,6 +31,7 @@ from unevolve.parallel import on_root, together
 from unevolve.shifts.displacement import Displacement, LineOfSight
 from unevolve.shifts.fitted import fitted_displacement
 from unevolve.store.checkpoint import Checkpoint
+from unevolve.store.parts import PartsDirectory
 from unevolve.store.rundir import RunDirectory
 
 if TYPE_CHECKING:
@@ -141,8 +142,10 @@ def sample_of(run: RunDirectory, number: int) -> Checkpoint:
 
 def stored_maps(run: RunDirectory) -> Checkpoint:
     if not any(task["stage"] == "maps" for task in run.tasks()):
+        whole = PartsDirectory.above(run)
+        place = f"{whole.path} --part {run.path.name}" if whole else run.path
         raise InputError(
-            f"{run.path} has no maps: `unevolve sample CONFIG --out {run.path} --count 8` makes them, or "
+            f"{run.path} has no maps: `unevolve sample CONFIG --out {place} --count 8` makes them, or "
             "`init --for maps` and `run`"
         )
     return run.latest("maps")
