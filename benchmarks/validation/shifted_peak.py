@@ -1,11 +1,11 @@
 """The acoustic peak in the files that `unevolve shift` writes, by Corrfunc's pair counts.
 
-    python benchmarks/validation/shifted_peak.py RUN GALAXIES.npy OUT [--randoms 3]
+    python benchmarks/validation/shifted_peak.py RUN GALAXIES.npy OUT [--linear LINEAR.npy --power POWER.txt]
 
 RUN is a finished run of `init --for bao` on GALAXIES.npy, in a periodic box. The correlation function is
 Landy and Szalay's, (DD − 2DS + SS) / RR, with D and S the shifted galaxies and randoms. Prints the contrast
-of the peak and writes OUT/shifted_peak.png. With --linear and pyrecon, it also prints the error on α that
-each catalogue allows, by the forecast of bao_forecast.py.
+of the peak and writes OUT/shifted_peak.png. Given the true linear field of a cubic box and its spectrum, it
+also prints the error on α that the shifted catalogues allow, by the forecast of bao_forecast.py.
 """
 
 import argparse
@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 
 import unevolve
 from common import command, print_table
+from unevolve.cosmology.power import PowerSpectrum
 from unevolve.report.style import BLUE, GREY
 
 EDGES = np.arange(50.0, 151.0, 5.0)
@@ -36,11 +37,24 @@ def contrast_of_peak(xi: np.ndarray) -> float:
     return xi[peak].mean() - xi[sides].mean()
 
 
+def allowed_error(options: argparse.Namespace, data: np.ndarray, size: float) -> float:
+    """The randoms are a lattice, which has no shot noise."""
+    from bao_forecast import Forecast, contrast
+
+    lattice, shifted = options.out / "lattice.npy", options.out / "lattice_shifted.npy"
+    np.save(lattice, (np.indices((128,) * 3).reshape(3, -1).T + 0.5) * (size / 128))
+    command("shift", options.run, "--at", lattice, "--to", shifted, "--randoms")
+    forecast = Forecast(np.load(options.linear), size, PowerSpectrum(*np.loadtxt(options.power).T))
+    return forecast(contrast(data.astype(float), size) - contrast(np.load(shifted), size))[1]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     for name in ("run", "galaxies", "out"):
         parser.add_argument(name, type=lambda path: Path(path).absolute())
     parser.add_argument("--randoms", type=int, default=3, help="how many for each galaxy")
+    parser.add_argument("--linear", type=Path)
+    parser.add_argument("--power", type=Path)
     options = parser.parse_args()
     out = options.out
     out.mkdir(parents=True, exist_ok=True)
@@ -51,6 +65,9 @@ def main() -> None:
     command("shift", options.run, "--at", options.galaxies, "--to", out / "D.npy")
     command("shift", options.run, "--at", out / "randoms.npy", "--to", out / "S.npy", "--randoms")
     data, shifted = (np.load(out / name).astype("f4") for name in ("D.npy", "S.npy"))
+
+    if options.linear:
+        print(f"The shifted catalogues allow σ_α = {allowed_error(options, data, size[0]):.2%}.")
 
     after = pair_fraction(data, data, size) - 2 * pair_fraction(data, shifted, size)
     after += pair_fraction(shifted, shifted, size)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-import numbers
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -271,12 +271,12 @@ class FieldLevelReconstruction:
         return points, shifts.astype(points.dtype)
 
     def _cosmo(self) -> tuple[float, float]:
-        f, bias = (np.asarray(each).item() if np.size(each) == 1 else None for each in (self.f, self.bias))
-        if not (isinstance(f, numbers.Real) and isinstance(bias, numbers.Real) and f >= 0 and bias > 0):
-            raise InputError(
-                f"f is {self.f!r} and bias is {self.bias!r}: give two numbers, f ≥ 0 and bias > 0"
-            )
-        return float(f), float(bias)
+        given: tuple[Any, Any] = self.f, self.bias
+        with suppress(TypeError, ValueError):
+            f, bias = map(float, given)
+            if f >= 0 and bias > 0:
+                return f, bias
+        raise InputError(f"f is {self.f!r} and bias is {self.bias!r}: give two numbers, f ≥ 0 and bias > 0")
 
     def _holds(self, root: int | None) -> bool:
         """Whether this rank gives positions and gets results."""

@@ -91,11 +91,13 @@ def _open(path: str, tracer: DataSection, randoms: bool, overrides: Sequence[str
     """A file as the run reads its data or its randoms, with every row and no weights."""
     asked = reading_keys(overrides, _KEYS)
     changed = {word: getattr(asked, word) for word in _KEYS if getattr(asked, word) is not None}
-    keys = replace(
-        tracer, weight="none", randoms_weight="none", keep=None, mass=None, groups=None, magnitude=None
-    )
-    keys = open_like(path, keys, h).keys if randoms and not changed.keys() & {"position", "dataset"} else keys
-    return open_catalog(path, replace(keys, **({"velocity": "none"} if randoms else {}) | changed), h)
+    keys = replace(tracer, weight="none", randoms_weight="none", keep=None)
+    keys = replace(keys, mass=None, groups=None, magnitude=None)
+    if randoms and changed.keys() & {"position", "dataset"}:
+        keys = replace(keys, velocity="none", dataset=None)
+    elif randoms:
+        keys = open_like(path, keys, h).keys
+    return open_catalog(path, replace(keys, **changed), h)
 
 
 def _moved(parts: Sequence[_Part], values: np.ndarray, rsd: bool, tally: Counter[str]) -> np.ndarray:

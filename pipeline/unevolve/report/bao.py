@@ -74,8 +74,8 @@ def _wiggles(methods: Sequence[Method], figure: Figure) -> str:
     for axes, ell in zip(panels[:, 0], ells, strict=True):
         axes.set_ylabel(rf"$\Delta P_{ell}\, /\, P_0^\mathrm{{smooth}}$")
     return (
-        "The power spectrum's multipoles less the fitted broadband, over the smooth monopole, with the best fit. "
-        "Every bin of the fit is drawn, joined in pairs."
+        "The power spectrum's multipoles less the fitted broadband, over the smooth monopole, with the best "
+        "fit. Every bin of the fit is drawn, joined in pairs."
     )
 
 
@@ -103,8 +103,8 @@ def _dilations(methods: Sequence[Method], figure: Figure) -> str:
     profile.set(xlabel=r"$\alpha$", ylabel=r"$\Delta\chi^2$", ylim=(0, None))
     figure.legend(loc="outside upper center", ncols=len(methods))
     caption = (
-        "Left: the regions that hold 68% and 95% of the posterior of the dilations along and across the line of "
-        "sight. The cross is the fiducial cosmology. Right: −2 ln of the posterior of the isotropic dilation."
+        "Left: the regions that hold 68% and 95% of the posterior of the dilations along and across the line "
+        "of sight. The cross is the fiducial cosmology. Right: −2 ln of the posterior of α."
     )
     return (
         "The BAO are not detected, so these mostly show the prior. " * (not methods[-1].bao["detected"])

@@ -88,13 +88,14 @@ def rewrite_fits(source: Path, draft: Path, columns: Sequence[Column], pieces: P
         unit = units[number]
         header = unit.header
         fields = {name: name.partition("/")[2] or None for name, _ in columns}
+        shape = tuple(header[f"NAXIS{axis}"] for axis in range(header["NAXIS"], 0, -1))
         if isinstance(unit, fits.BinTableHDU):
-            layout, shape = unit.columns.dtype.newbyteorder(">"), (header["NAXIS2"],)
+            layout, shape = unit.columns.dtype.newbyteorder(">"), shape[:1]
             plain = not any(
                 unit.columns[field].bscale or unit.columns[field].bzero for field in fields.values()
             )
         else:
-            layout, shape = np.dtype(f">f{abs(header['BITPIX']) // 8}"), getattr(unit, "shape", ())
+            layout = np.dtype(f">f{abs(header['BITPIX']) // 8}")
             plain = type(unit) in (fits.PrimaryHDU, fits.ImageHDU) and not header.get("BZERO")
             plain = plain and header.get("BSCALE", 1) == 1
         if not plain:
