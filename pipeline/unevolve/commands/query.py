@@ -143,11 +143,7 @@ class Maps:
     def targets(self, source: Any, overrides: Iterable[str] = (), marked_names: bool = True) -> Targets:
         frames = self.stored.meta.get("frames", {})
         with together(self.comm):
-<<<<<<< HEAD
-            return read_targets(source, reading_keys(overrides), self.stored.meta.get("frames", {}))
-=======
-            return read_targets(source, _reading_keys(overrides), frames, marked_names)
->>>>>>> main
+            return read_targets(source, reading_keys(overrides), frames, marked_names)
 
     def at(self, targets: Targets) -> tuple[Velocities, np.ndarray]:
         """Also the part of `vpec` that is an orbit within a group."""
