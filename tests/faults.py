@@ -23,7 +23,7 @@ import numpy as np
 from tiny import SAVE_ALWAYS, TOLERANCE, command, descendants, shift, unevolve, write_config
 from toy import HARMS
 from unevolve.store.rundir import RunDirectory
-from unevolve.workflow.task import STAGES
+from unevolve.workflow.registry import STAGES
 
 VALIDATED = (
     "--set",

@@ -157,6 +157,7 @@ CHANGES = [
     "estimator.mocks=2; estimator.row_mocks=2",
     "estimator.window=decorrelated",
     "estimator.iterations=1",
+    f"{_FULL}; cosmology.free=['sigma8']; estimator.statistics=['scores', 'monopole']",
     "estimator.mock_function=plugins.py:make",
     "estimator.mock_function=plugins.py:make; estimator.row_solver=truth",
     _LINEAR,

@@ -3,8 +3,9 @@
 import numpy as np
 
 from unevolve.config import config_from_dict
-from unevolve.estimator.ensemble import Layout, Mocks
-from unevolve.estimator.result import Fits, assemble
+from unevolve.estimator.fits import Fits
+from unevolve.estimator.layout import Layout, Mocks
+from unevolve.estimator.result import assemble
 from unevolve.estimator.settings import EstimatorSettings
 
 K_TABLE = np.geomspace(1e-4, 20, 2000)

@@ -15,9 +15,8 @@ import numpy as np
 
 from common import CELL, CONFIGS, command, print_table, write_survey
 from unevolve.commands.bench import bench_config
-from unevolve.config.calibration import SMALL_STAGES
 from unevolve.store.rundir import RunDirectory
-from unevolve.workflow import cost
+from unevolve.workflow import cost, registry
 from unevolve.workflow.graph import build_graph
 
 STAGES = "simulate", "calibrate", "reconstruct", "mock", "fisher", "assemble", "report"
@@ -92,7 +91,9 @@ def projection() -> Iterator[list[object]]:
         keys = [f"run.engine={engine}", f"calibration.size={128 * CELL}", "estimator.mocks=3"]
         config, ranks = bench_config(side, keys), nodes * cost.CORES_PER_NODE
         costs = {
-            task.name: cost.task_cost(config, task, 8 if task.stage in SMALL_STAGES else ranks)
+            task.name: cost.task_cost(
+                config, task, 8 if registry.STAGES[task.stage].in_calibration_box else ranks
+            )
             for task in build_graph(config, {})
         }
         yield [

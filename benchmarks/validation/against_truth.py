@@ -13,7 +13,7 @@ import numpy as np
 from mpi4py import MPI
 
 from finished import inference_of
-from unevolve.estimator.nuisance import amplitude_weights
+from unevolve.estimator.bandpowers.amplitude import amplitude_weights
 from unevolve.io.fields import open_field
 from unevolve.mesh.box import along
 from unevolve.mesh.protocol import Mesh

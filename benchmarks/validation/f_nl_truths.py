@@ -19,8 +19,9 @@ import unevolve
 from clusters import COSMOLOGY, COUNT, F_NL, LONG, SIZE, density_per_potential
 from finished import inference_of
 from unevolve.commands.inspect import config_for_files
-from unevolve.estimator.cosmology import estimates
-from unevolve.estimator.linearised import Linearised, vector_of
+from unevolve.estimator.cosmology.estimates import estimates
+from unevolve.estimator.cosmology.fit import fit_cosmology
+from unevolve.estimator.ensemble import Ensemble
 from unevolve.estimator.settings import EstimatorSettings
 from unevolve.mesh.box import Box
 from unevolve.mesh.engines.choice import create_mesh
@@ -38,15 +39,15 @@ class Estimator:
     def __init__(self, path: Path) -> None:
         run = RunDirectory(path)
         self.inference, self.settings = inference_of(run), EstimatorSettings.of(run.config())
-        self.model = Linearised.of(run.latest("assemble").meta["linear"]["cosmology"])
-        self.pivot = float(self.model.samples.fiducial[-1])
+        self.model = Ensemble.restored(run.latest("assemble").meta["linear"]["cosmology"])
+        self.pivot = self.model.point["f_nl"]
 
     def __call__(self, catalog: Path) -> dict[str, Any]:
         probes = self.inference.scene.probes
         sources = [probe.open(dataclasses.replace(probe.tracer, catalog=str(catalog))) for probe in probes]
         data = [p.mesh.r2c(measure(p, source, (0,))[0]) for p, source in zip(probes, sources, strict=True)]
         fit = self.inference.summary(self.inference.find_map(data, None), compared=False)
-        return estimates(self.settings, self.model, vector_of(fit))
+        return estimates(self.settings, fit_cosmology(self.settings, self.model, fit))
 
 
 def modes_of(catalog: Path) -> tuple[Mesh, np.ndarray]:

@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from unevolve.config import Config
-from unevolve.estimator.nuisance import corrected_scores
+from unevolve.estimator.bandpowers.amplitude import corrected_scores
 from unevolve.estimator.result import plain
 from unevolve.launch.run import Run
 from unevolve.mocks.universe import Universe
@@ -19,8 +19,8 @@ from unevolve.store.rundir import RunDirectory
 from unevolve.store.schemas import Calibration, Fit
 from unevolve.survey.measure import measure
 from unevolve.workflow.analysis import Analysis
-from unevolve.workflow.ensembles import moved_mocks
 from unevolve.workflow.inference import Inference
+from unevolve.workflow.passes import moved_mocks
 from unevolve.workflow.settings import TrialSettings
 
 
@@ -45,7 +45,8 @@ class Trials:
         directory = RunDirectory(folder)
         run = Run.from_record(directory.record(), directory)
         assembly = next(task for task in reversed(run.tasks) if task.stage == "assemble")
-        needed = assembly, assembly.needs["calibration"], *assembly.members("mock")[: moved_mocks(run.config)]
+        count = moved_mocks(run.config, run.config.estimator.mocks)
+        needed = assembly, assembly.needs["calibration"], *assembly.members("mock")[:count]
         stored, calibration, *self._mocks = (directory.open(task.checkpoint).meta for task in needed)
         self._stored, self.config = stored["linear"], run.config
         self.inference = Analysis(run.config, MPI.COMM_SELF).inference(cast(Calibration, calibration))

@@ -20,8 +20,8 @@ from finished import Trials, kept
 from foreign_galaxies import COSMOLOGIES, REDSHIFT, SAMPLES, cosmology_of, galaxies_of
 from unevolve.commands.inspect import config_for
 from unevolve.cosmology.model import Cosmology
+from unevolve.estimator.bandpowers.amplitude import amplitude_weights
 from unevolve.estimator.coverage import validate
-from unevolve.estimator.nuisance import amplitude_weights
 from unevolve.survey.arrays import measure_points
 
 NAMES = "sigma8", "omega_m", "f_sigma8"

@@ -20,7 +20,7 @@ from common import print_table
 from finished import inference_of
 from unevolve.config import config_from_dict
 from unevolve.cosmology.power import PowerSpectrum
-from unevolve.estimator.nuisance import amplitude_weights
+from unevolve.estimator.bandpowers.amplitude import amplitude_weights
 from unevolve.mesh.fourier import radial
 from unevolve.store.rundir import RunDirectory
 from unevolve.survey.measure import measure

@@ -19,7 +19,7 @@ from scipy.ndimage import gaussian_filter, map_coordinates
 import unevolve
 from unevolve.commands.inspect import config_for
 from unevolve.cosmology.model import Cosmology
-from unevolve.estimator.nuisance import amplitude_weights
+from unevolve.estimator.bandpowers.amplitude import amplitude_weights
 from unevolve.mesh.box import Block
 from unevolve.parallel import on_root
 from unevolve.store.rundir import RunDirectory

@@ -12,13 +12,15 @@ if TYPE_CHECKING:
     from unevolve.forward.observables.base import Observable
     from unevolve.library import Model, Posterior
     from unevolve.mocks.function import LinearField
+    from unevolve.statistics.base import Block, Field, Fields, Nuisance, Statistic
 
 __version__ = "0.1.0"
 __all__ = [
-    "InputError", "LinearField", "Model", "Observable", "Posterior", "Reconstruction", "Result",
-    "Velocities", "load_result", "query", "reconstruct", "run",
+    "Block", "Field", "Fields", "InputError", "LinearField", "Model", "Nuisance", "Observable", "Posterior",
+    "Reconstruction", "Result", "Statistic", "Velocities", "load_result", "query", "reconstruct", "run",
 ]  # fmt: skip
 _HOMES = {
+    **dict.fromkeys(["Block", "Field", "Fields", "Nuisance", "Statistic"], "statistics.base"),
     "LinearField": "mocks.function",
     "Model": "library",
     "Observable": "forward.observables.base",

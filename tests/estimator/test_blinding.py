@@ -5,6 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from unevolve.estimator.compression import Samples
+from unevolve.estimator.linearised import Linearised
 
 from score_models import CoupledBins
 from unevolve.config import config_from_dict
@@ -13,8 +15,6 @@ from unevolve.config.parameters import describe
 from unevolve.cosmology.model import Cosmology
 from unevolve.estimator import cosmology, tracers
 from unevolve.estimator.blinding import Secret, blinded
-from unevolve.estimator.compression import Samples
-from unevolve.estimator.linearised import Linearised
 from unevolve.estimator.result import cosmology_lines, plain
 from unevolve.estimator.settings import EstimatorSettings, Prior
 

@@ -7,10 +7,10 @@ import pytest
 
 from score_models import CoupledBins, smooth_power
 from unevolve.config import config_from_dict
+from unevolve.estimator.bandpowers.amplitude import corrected_scores
 from unevolve.estimator.comparison import causes
 from unevolve.estimator.coverage import validate
 from unevolve.estimator.likelihood import BandpowerLikelihood
-from unevolve.estimator.nuisance import corrected_scores
 from unevolve.estimator.settings import EstimatorSettings
 
 
@@ -49,6 +49,10 @@ def test_iteration_keeps_a_parameter_in_its_range(information, estimate, followi
     assert refit["values"]["omega_m"] == pytest.approx(following, abs=0.05 if information < 1 else 1e-9)
 
 
+def summaries(values):
+    return {"tracer_summaries": values}
+
+
 class Tracers:
     """Ten bins and eight summaries, which respond to three parameters of a tracer model.
 
@@ -68,7 +72,7 @@ class Tracers:
         self.slopes = 0.1 * self.rng.standard_normal((8, 14)) / np.append(theta, np.ones(3))
         changes = np.c_[response, self.effect]
         self.rows = [
-            {"column": c, "change": changes[:, c], "summaries": self.slopes[:, c], "injected": 1}
+            {"column": c, "change": changes[:, c], "blocks": summaries(self.slopes[:, c]), "injected": 1}
             | {"evaluations": 9, "converged": True}
             for c in range(14)
         ]
@@ -83,13 +87,13 @@ class Tracers:
             own = (fit["scores"] - model.bias - model.response @ cosmic) / np.sqrt(np.diag(model.residual))
             noise = np.sqrt(self.shared) * own[1:9] + np.sqrt(1 - self.shared) * self.rng.normal(size=8)
             fit["scores"] = fit["scores"] + self.effect @ step
-            fit["summaries"] = self.slopes @ np.append(cosmic, step) + 0.1 * noise
+            fit["blocks"] = summaries(self.slopes @ np.append(cosmic, step) + 0.1 * noise)
         return fits
 
     def assemble(self, data, mocks, *keys, halos=()):
         keys = "data.number_density=1e-3", f"parameters.fit={list(self.VALUES)}", *keys
         given = {"rows": self.rows, "values": self.VALUES, "finer": {"halo": halos}}
-        return self.model.assemble(data["scores"], mocks, *keys, summaries=data["summaries"], **given)[0]
+        return self.model.assemble(data["scores"], mocks, *keys, blocks=data["blocks"], **given)[0]
 
 
 @pytest.mark.parametrize(("shared", "count", "runs"), [(0, 16, 30), (0.9, 16, 30), (0.9, 400, 1)])
@@ -148,13 +152,13 @@ def test_halo_mocks_take_out_just_the_bias_that_the_expansion_lacks():
         fit
         | {
             "scores": fit["scores"] + tracers.model.response @ lacking,
-            "summaries": fit["summaries"] + tracers.slopes[:, :11] @ lacking,
+            "blocks": summaries(fit["blocks"]["tracer_summaries"] + tracers.slopes[:, :11] @ lacking),
         }
         for fit in tracers.draw(400)
     ]
     typical = {
         "scores": tracers.model.bias + tracers.model.response @ lacking,
-        "summaries": tracers.slopes[:, :11] @ lacking,
+        "blocks": summaries(tracers.slopes[:, :11] @ lacking),
     }
     without, result = (tracers.assemble(typical, mocks, key, halos=own) for own in ((), halos))
     before, after = (

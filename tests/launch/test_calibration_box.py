@@ -7,7 +7,9 @@ from unevolve.config.calibration import small_box
 from unevolve.errors import InputError
 from unevolve.launch.calibration_box import check_calibration_box
 from unevolve.mesh.random import white_modes
-from unevolve.survey.summaries import inner_power, of_map, spectra, summaries
+from unevolve.statistics.base import Fields
+from unevolve.statistics.registry import measured, statistics_named
+from unevolve.statistics.tracer_summaries import INNER
 from unevolve.workflow.analysis import Analysis
 
 TABLES = {
@@ -26,9 +28,12 @@ def config_of(size, free):
 
 
 def bins_of(config):
-    probe = Analysis(config, MPI.COMM_SELF).scene.probes[0]
-    kinds = (inner_power, summaries, *((spectra, of_map) if config.cosmology.free else ()))
-    return [kind(probe, white_modes(probe.mesh, (0,)), 0.12).k.round(6).tolist() for kind in kinds]
+    analysis = Analysis(config, MPI.COMM_SELF)
+    modes = white_modes(analysis.mesh, (0,))
+    fields = Fields([(analysis.scene.probes[0], modes)], 0.12, (), analysis.values, None, lambda: modes)
+    blocks = measured(statistics_named(analysis.settings.statistics), fields).values()
+    inner = fields.linear.log_power(fields.linear.bins(*INNER))
+    return [block.k.round(6).tolist() for block in (inner, *blocks)]
 
 
 @pytest.mark.parametrize("free", [[], ["sigma8"]])

@@ -12,14 +12,13 @@ from unevolve.config import config_from_dict, load_config
 from unevolve.config.cosmology import DILATIONS
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
-from unevolve.estimator.compression import Samples
-from unevolve.estimator.cosmology import headline, warnings
-from unevolve.estimator.linearised import Linearised
+from unevolve.estimator.cosmology.estimates import headline, warnings
+from unevolve.estimator.ensemble import Ensemble
 from unevolve.estimator.settings import EstimatorSettings
 from unevolve.launch.inheritance import inherited
 from unevolve.launch.run import Run
 from unevolve.store.rundir import RunDirectory
-from unevolve.workflow.builder import REVISIONS
+from unevolve.workflow.registry import STAGES
 
 MATTER = {
     "box": {"size": 480.0, "mesh": 24},
@@ -100,9 +99,13 @@ def test_an_estimate_beyond_its_limits_keeps_the_errors_of_what_follows():
     settings = replace(settings, free=("sigma8",), survey=True)
     names, fiducial = ("sigma8", *DILATIONS), np.array([0.8, 1, 1])
     noise = 0.1 * np.random.default_rng(0).standard_normal((200, 3))
-    slopes = [np.tile(unit, (8, 1)) for unit in np.eye(3)]
-    model = Linearised(Samples(names, fiducial, fiducial, noise, np.zeros((3, 3)), slopes, 200), np.eye(3))
-    inside, beyond = (headline(settings, model, np.array(x)) for x in (fiducial, [0.1, 0.6, 1.4]))
+    rows = [
+        {"column": i, "injected": 1, "change": unit} for i, unit in enumerate(np.eye(3)) for _ in range(8)
+    ]
+    mocks = [{"scores": x, "realised": []} for x in fiducial + noise - noise.mean(0)]
+    vector, point = tuple(("scores", i) for i in range(3)), dict(zip(names, fiducial, strict=True))
+    model = Ensemble.of(vector, mocks, rows, np.zeros(0), np.zeros((3, 0)), point)
+    inside, beyond = (headline(settings, model, {"scores": x}) for x in (fiducial, [0.1, 0.6, 1.4]))
     for name, own in inside["distances"]["parameters"].items():
         assert beyond["distances"]["parameters"][name]["error"] == pytest.approx(own["error"], rel=0.2)
 
@@ -158,7 +161,7 @@ def test_init_suits_the_cells_to_bins_that_end_sooner(tmp_path, goal):
 
 def test_fits_of_a_cosmology_with_earlier_statistics_are_made_again(tmp_path):
     run = Run.of(config_from_dict(MATTER), tmp_path)
-    record = run.record() | {"revisions": REVISIONS}
+    record = run.record() | {"revisions": {name: stage.revision for name, stage in STAGES.items()}}
     record["tasks"] = [task | {"checkpoint": f"{task['name']}-old"} for task in record["tasks"]]
     assert set(inherited(record, RunDirectory(tmp_path)).values()) == {
         "select-old",

@@ -13,7 +13,7 @@ from unevolve.errors import InputError
 from unevolve.io import painting
 from unevolve.launch.checks import check_inputs
 from unevolve.parallel import on_root
-from unevolve.stages import ingest
+from unevolve.stages.data import ingest
 from unevolve.workflow.analysis import Analysis
 from unevolve.workflow.graph import build_graph, input_files
 from unevolve.workflow.settings import IngestSettings
@@ -71,7 +71,7 @@ def analysis_of(comm, folder):
 
 def ingested(analysis):
     check_inputs(analysis.config, analysis.work)
-    product = ingest.run(SimpleNamespace(settings=IngestSettings.of(analysis.config)), analysis.work, None)
+    product = ingest(SimpleNamespace(settings=IngestSettings.of(analysis.config)), analysis.work, None)
     return gather(analysis.mesh, product.fields["data"]), " ".join(product.meta["warnings"])
 
 

@@ -16,7 +16,7 @@ from unevolve.config.resolution import resolution_doubts
 from unevolve.errors import InputError
 from unevolve.launch.progress import say, warn
 from unevolve.parallel import on_root
-from unevolve.workflow.task import STAGES
+from unevolve.workflow.registry import STAGES
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm

@@ -5,41 +5,19 @@ from typing import Any, NoReturn
 
 from unevolve import __version__
 from unevolve.errors import InputError, suggest
-from unevolve.workflow.task import STAGES
+from unevolve.workflow.registry import STAGES
 
 _GROUPS = {
     "what most people need": ("init", "run", "validate", "submit", "status"),
     "before a run": ("inspect", "plan", "bench"),
     "during and after": ("cancel", "unblind", "export", "query", "compare", "sample", "ics", "forward"),
-    "one stage of a run, by itself": STAGES,
+    "one stage of a run, by itself": tuple(STAGES),
     "for job scripts": ("job",),
 }
 _START = """start with:
   unevolve init --from FILE > a.toml
   unevolve run a.toml --out a -n all
 `unevolve COMMAND --help` gives a command's arguments."""
-_STAGE_HELP = {
-    "select": "find where and how densely the tracers were observed",
-    "small": "analyse mocks in the calibration box",
-    "pivot": "make a first estimate, at which the later mocks are drawn",
-    "simulate": "make data from a simulated truth",
-    "ingest": "read measured data",
-    "tracers": "fit the bias and stochasticity of halos or galaxies",
-    "calibrate": "measure the transfer function",
-    "reconstruct": "find the most probable initial field",
-    "mock": "analyse mocks, for the noise bias and covariance",
-    "refine": "repeat mocks at higher fidelity or with halos, to correct the noise bias",
-    "fisher": "measure the response by injection",
-    "assemble": "turn scores into bandpowers",
-    "trial": "analyse independent truths",
-    "resolution": "repeat mocks with a finer solver",
-    "coverage": "sum up the trials",
-    "draw": "make samples of the initial field",
-    "moments": "find the samples' mean and standard deviation",
-    "blind": "hide the result and the report behind a secret's offsets",
-    "maps": "evolve the MAP, find a survey's velocities and their errors, and draw them",
-    "report": "draw the figures and the page",
-}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -183,8 +161,8 @@ def build_parser() -> argparse.ArgumentParser:
     bench.add_argument("--mesh", type=_count, default=128, metavar="N", help="cells a side (default: 128)")
     bench.add_argument("--json", action="store_true", help="print JSON")
 
-    for stage in STAGES:
-        one = command(stage, _STAGE_HELP[stage], "config", "out", "set", "n")
+    for name, stage in STAGES.items():
+        one = command(name, stage.help, "config", "out", "set", "n")
         one.add_argument("--task", type=int, metavar="I", help="only this task of the stage, counted from 0")
     job = command("job", "what the scripts of submit call")
     job.add_argument("submission", metavar="SUBMISSION", help="a folder in DIR/slurm")

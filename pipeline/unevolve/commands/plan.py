@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from unevolve.config import Config
-from unevolve.config.calibration import SMALL_STAGES, small_box
+from unevolve.config.calibration import small_box
 from unevolve.config.data import DataSection
 from unevolve.errors import InputError
 from unevolve.io.catalog import open_catalog
@@ -23,6 +23,7 @@ from unevolve.parallel import thread_count
 from unevolve.store.parts import PartsDirectory
 from unevolve.workflow.cost import RESIDENT_BYTES, evaluations, ics_cost, task_cost
 from unevolve.workflow.graph import build_graph, input_files
+from unevolve.workflow.registry import in_calibration_box
 from unevolve.workflow.task import Task
 
 #: About the share of its box that a survey fills.
@@ -77,11 +78,7 @@ def _planned(config: Config, ranks: int | None, site: Site | None, out: str | No
     notes, disk, hours, nodes = [], 0.0, 0.0, 0.0
     for stage, members in stages.items():
         at_hand = size_of(stage, config, site)[0] if site else ranks
-        alike = [
-            task
-            for task in tasks
-            if small is config or (task.stage in SMALL_STAGES) == (stage in SMALL_STAGES)
-        ]
+        alike = [t for t in tasks if in_calibration_box(config, t.stage) == in_calibration_box(config, stage)]
         together = members[: site.stages[stage].tasks_per_job] if site else alike
         threads = site.stages[stage].threads if site else thread_count()
         each = at_hand // count_groups(config, at_hand, together, threads)
@@ -110,12 +107,13 @@ def _planned(config: Config, ranks: int | None, site: Site | None, out: str | No
     if (needed := evaluations(config, "reconstruct")) > config.optimizer.max_evaluations:
         notes.append(f"A MAP may need about {needed:.0f} evaluations: raise optimizer.max_evaluations.")
     if small is not config:
+        boxed = [stage for stage in stages if in_calibration_box(config, stage)]
         size, ratio = (
             [float(f"{side:.4g}") for side in small.box.size],
             math.prod(config.box.mesh) / math.prod(small.box.mesh),
         )
         notes.append(
-            f"{', '.join(stage for stage in stages if stage in SMALL_STAGES) or 'Nothing'}: in a calibration "
+            f"{', '.join(boxed) or 'Nothing'}: in a calibration "
             f"box of {size} Mpc/h and {list(small.box.mesh)} cells, 1/{ratio:.3g} of the volume."
         )
     if len(config.fidelities) > 1:

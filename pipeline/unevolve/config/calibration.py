@@ -6,9 +6,6 @@ from unevolve.config.fidelity import Shape, even_side
 from unevolve.config.sections import BoxSection, CalibrationSection, Config
 from unevolve.errors import InputError
 
-#: The stages that work in it.
-SMALL_STAGES = ("calibrate", "small", "refine", "fisher")
-
 
 def small_box(config: Config) -> Config:
     """The config of the calibration box; `config` itself if it has none.
@@ -40,11 +37,6 @@ def small_box(config: Config) -> Config:
         calibration=CalibrationSection(within=box),
         run=replace(config.run, ranks_per_task=None),
     )
-
-
-def config_of_stage(config: Config, stage: str | None) -> Config:
-    """That of the box in which a stage works."""
-    return small_box(config) if stage in SMALL_STAGES else config
 
 
 def check_calibration(config: Config) -> None:

@@ -20,7 +20,7 @@ from unevolve.config.keys import (
     positive,
     text,
 )
-from unevolve.config.plugins import reference
+from unevolve.config.plugins import name_or_reference
 from unevolve.errors import InputError
 
 DEFAULT_NOISE_POWER = 20.0
@@ -75,10 +75,6 @@ def _redshifts(value: Any, folder: Path) -> tuple[float, float]:
     raise ValueError("the least and the greatest redshift, from 0 to 8, such as [0.43, 0.7]")
 
 
-def _observable(value: Any, folder: Path) -> str:
-    return (reference if ":" in text(value, folder) else text)(value, folder)
-
-
 @dataclass(frozen=True, kw_only=True)
 class DataSection:
     #: The tracer's name; empty for [data].
@@ -126,7 +122,7 @@ class DataSection:
     selection_dataset: str | None = key(None, text)
 
     templates: tuple[str, ...] = key((), list_of(path("mean")))
-    observable: str = key("density", _observable)
+    observable: str = key("density", name_or_reference)
     kernel: str | None = key(None, path())
 
     @property

@@ -20,6 +20,7 @@ from unevolve.config.parameters import PARAMETERS, known_names, read_priors, rea
 from unevolve.config.run import RunSection
 from unevolve.config.sections import Config
 from unevolve.config.spectra import CosmologySection, FiducialSection
+from unevolve.config.statistics import check_statistics
 from unevolve.config.surveys import completed_survey
 from unevolve.config.text import read_text
 from unevolve.config.tracers import check_tracers
@@ -119,6 +120,7 @@ def config_from_dict(
     _check_parameters(config, known)
     check_mocks(config)
     check_cosmology(config)
+    check_statistics(config)
     check_background(config)
     check_calibration(config)
     check_blinding(config)

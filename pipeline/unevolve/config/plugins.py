@@ -9,6 +9,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from unevolve.config.keys import text
 from unevolve.errors import InputError
 
 OBSERVABLE_GROUP = "unevolve.observables"
@@ -62,11 +63,20 @@ def code_version(named: str, setting: str) -> str:
     return " ".join([named, digest, *versions])
 
 
+def name_or_reference(value: Any, folder: Path) -> str:
+    """The check of a key that names built-in code, an entry point, or the user's code outright."""
+    return (reference if ":" in text(value, folder) else text)(value, folder)
+
+
+def plugin_reference(name: str, group: str) -> str | None:
+    """The code behind a name: given outright, or by an installed package's entry point in this `group`."""
+    if ":" in name:
+        return name
+    return next((entry.value for entry in metadata.entry_points(group=group, name=name)), None)
+
+
 def observable_reference(name: str) -> str | None:
-    """The code behind a value of `observable`: named outright, or by an installed package's entry point."""
-    if ":" in name or name in ("density", "projection"):
-        return name if ":" in name else None
-    return next((entry.value for entry in metadata.entry_points(group=OBSERVABLE_GROUP, name=name)), None)
+    return None if name in ("density", "projection") else plugin_reference(name, OBSERVABLE_GROUP)
 
 
 def load(named: str, setting: str) -> Any:

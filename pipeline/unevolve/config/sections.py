@@ -25,7 +25,7 @@ from unevolve.config.keys import (
     text,
 )
 from unevolve.config.parameters import OF_NOISE, describe, kind_of
-from unevolve.config.plugins import reference
+from unevolve.config.plugins import name_or_reference, reference
 from unevolve.config.run import RunSection
 from unevolve.config.spectra import CosmologySection, FiducialSection, TableKeys
 
@@ -98,6 +98,7 @@ class EstimatorSection:
     row_mocks: int = key(1, integer(1, 1000))
     window: str = key("deconvolved", choice("deconvolved", "minimum_variance", "decorrelated"))
     iterations: int = key(0, integer(0, 10))
+    statistics: tuple[str, ...] | None = key(None, list_of(name_or_reference))
     mock_function: str | None = key(None, reference)
     row_solver: str = key("same", choice("same", "truth"))
     mock_linear: tuple[str, ...] | None = key(None, paths)

@@ -14,6 +14,7 @@ from unevolve.config.fidelity import Fidelity, Shape
 from unevolve.config.plugins import code_version, observable_reference
 from unevolve.config.sections import BinsSection, BoxSection, Config, OptimizerSection
 from unevolve.config.spectra import CosmologySection
+from unevolve.config.statistics import KEY, bandpower_statistics, block_name, cosmology_statistics, plugin_of
 
 #: Parameters by name, in a form that can be hashed.
 Values = tuple[tuple[str, float], ...]
@@ -66,7 +67,10 @@ class SceneSettings:
 
     @classmethod
     def of(cls, config: Config) -> SceneSettings:
-        tables, plugins = config.to_dict(), [v for k, v in code_versions(config).items() if "observable" in k]
+        tables, plugins = (
+            config.to_dict(),
+            [v for k, v in code_versions(config).items() if k.endswith(".observable")],
+        )
         plugins += [json.dumps(tables[name]) for name in ("model", "bins", "parameters") if plugins]
         as_read = bool(config.estimator.mock_function) or config.names("noise_amplitude")
         return cls(
@@ -82,6 +86,7 @@ def code_versions(config: Config) -> dict[str, str]:
     """What stands for each piece of the user's code in a fingerprint, by the key that names it."""
     named = {f"{t.section}.observable": observable_reference(t.observable) for t in config.tracers}
     named["estimator.mock_function"] = config.estimator.mock_function
+    named |= {f"{KEY} ({block_name(name)})": plugin_of(name) for name in config.estimator.statistics or ()}
     return {key: code_version(name, key) for key, name in named.items() if name}
 
 
@@ -172,10 +177,18 @@ class FitSettings:
     optimizer: OptimizerSection
     estimate: tuple[str, ...]
     fit: tuple[str, ...]
+    #: The parameters that an expansion point moves: those that are fitted, and then the cosmological ones.
+    moved: tuple[str, ...]
+    #: The statistics that are measured beside the scores, and the versions of those that are plug-ins.
+    statistics: tuple[str, ...]
+    plugins: tuple[str, ...]
+    #: Whether they are measured once the templates have been taken out of the data.
+    cleaned: bool
 
     @classmethod
     def of(cls, config: Config) -> FitSettings:
-        model = config.model
+        model, free = config.model, config.cosmology.free
+        statistics = *bandpower_statistics(config), *cosmology_statistics(config)
         return cls(
             scene=SceneSettings.of(config),
             dynamics=ModelDynamics.of(config),
@@ -188,6 +201,10 @@ class FitSettings:
             optimizer=replace(config.optimizer, row_tolerance=OptimizerSection.row_tolerance),
             estimate=config.parameters.estimate,
             fit=config.parameters.fit,
+            moved=(*config.parameters.fit, *free),
+            statistics=tuple(name for name in statistics if name != "scores"),
+            plugins=tuple(version for key, version in code_versions(config).items() if key.startswith(KEY)),
+            cleaned=bool(free or config.box.origin),
         )
 
     @property

@@ -1,6 +1,7 @@
-"""Private. From scores to bandpowers and parameters: response, covariance, windows, likelihoods.
+"""Private. From the named statistics of the data and of the mocks to estimates; plain numpy.
 
-`result.assemble` takes three steps on a `linear.LinearModel`: `moments.measure` builds it from mocks and
-injections, `ladder.corrected` moves it to better mocks, and `linear.solve` fits it, with the priors and the
-window that `solution.solution_of` chooses. `ensemble.Layout` names its statistics and its parameters.
+An `ensemble.Ensemble` has the mocks' mean, residuals and derivatives. `calibration_box` carries it to the
+data's box, `multifidelity` corrects it, and `expansion` moves it to a new point. Either covariance in
+`covariance/` makes a `linear.LinearModel` of it, which `linear.solve` fits: `bandpowers/` uses the pooled
+one, and `cosmology/` the cross-validated one.
 """

@@ -24,8 +24,8 @@ from unevolve.cosmology.power import PowerSpectrum
 from unevolve.errors import InputError
 from unevolve.estimator import dilation
 from unevolve.estimator.bao import fit_bao
+from unevolve.estimator.hod_prior import summed
 from unevolve.estimator.joint import f_sigma8
-from unevolve.estimator.occupations import summed
 from unevolve.estimator.result import Result, plain, weak_bao_notes
 from unevolve.estimator.tracers import prior_notes
 from unevolve.forward.potential_bias import bias_phi

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from unevolve.estimator.ensemble import Layout
+from unevolve.estimator.layout import Layout
 from unevolve.estimator.settings import EstimatorSettings, TracerSettings
 from unevolve.store.schemas import Fit
 

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import stats
 
 from unevolve.estimator import dilation, trust
+from unevolve.estimator.bandpowers.amplitude import amplitude_weights, corrected_scores
 from unevolve.estimator.bao import fit_bao
-from unevolve.estimator.ladder import step_covariance
 from unevolve.estimator.likelihood import Spectrum
 from unevolve.estimator.linear import whitening
-from unevolve.estimator.nuisance import amplitude_weights, corrected_scores
+from unevolve.estimator.multifidelity import step_covariance
 from unevolve.estimator.result import plain
 from unevolve.store.schemas import Fit, TrialFit
 

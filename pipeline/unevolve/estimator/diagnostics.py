@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from unevolve.estimator import trust
-from unevolve.estimator.ensemble import Mocks
+from unevolve.estimator.bandpowers.iteration import Correction
+from unevolve.estimator.bandpowers.solution import Solution
+from unevolve.estimator.layout import Mocks
 from unevolve.estimator.linear import balanced_inverse
-from unevolve.estimator.refit import Correction
 from unevolve.estimator.settings import EstimatorSettings
-from unevolve.estimator.solution import Solution
 from unevolve.mesh.bins import regular_edges
 from unevolve.store.schemas import Fit, Row
 
@@ -33,7 +33,7 @@ def expected_chi2(
     """
     values, bins = np.array([fit["chi2"] for fit in mocks.fits], float), slice(mocks.layout.bins)
     variance = max(2 * values.mean(), values.var(ddof=1) if len(values) > 1 else 0) * (1 + 1 / len(values))
-    steps = [0.0, *(rung.chi2 for rung in solution.ladder.values())]
+    steps = [0.0, *(rung.chi2 for rung in solution.finer.values())]
     useful = np.diag(solution.estimator.covariance)[bins] < mocks.layout.bandpowers[bins] ** 2
     gain = 2 * solution.estimator.model.mean[bins] * (estimate[bins] - mocks.realised.mean(0)[bins])
     mean = values.mean() + sum(steps) + (gain[useful].sum() if approximate else 0)

@@ -1,137 +1,175 @@
-"""What the estimator is built from: the layout of its two vectors, and the statistics of the mocks."""
+"""What mocks have measured of a vector of named statistics x, near an expansion point θ₀:
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+    x = mean + H (θ − θ₀) + noise
+
+The response H comes from finite differences at fixed phases. Most of a mock's noise is the cosmic variance of
+its own linear bandpowers Θ, which are known. So they serve as control variates: x − H (Θ − Θ₀) has the same
+mean as x, and far less scatter.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from unevolve.store.schemas import DataFit, Fit, MockFit
+from unevolve.config.parameters import Parameter, describe
+from unevolve.estimator.hod_prior import HodPrior
+from unevolve.store.schemas import Fit, MockFit, Occupied, Row
 
-#: A bin whose signal-to-noise ratio is below this is not measured at all: round-off, with a margin.
-_FAINTEST = 1e-6
+#: The label of each statistic: its block's name, and its place in that block.
+Vector = tuple[tuple[str, int], ...]
+
+
+def _blocks(record: Fit | Row) -> Mapping[str, Sequence[float]]:
+    """A row holds the changes of a fit's."""
+    own: Mapping = record
+    return {"scores": own["scores" if "scores" in own else "change"], **own.get("blocks", {})}
+
+
+def vector_of(fit: Fit, names: Iterable[str]) -> Vector:
+    """All the statistics of the blocks with these `names`."""
+    return tuple((name, place) for name in names for place in range(len(_blocks(fit)[name])))
+
+
+def values_of(vector: Vector, records: Sequence[Fit | Row]) -> np.ndarray:
+    """x, as [record, statistic]."""
+    values = [[blocks[name][place] for name, place in vector] for blocks in map(_blocks, records)]
+    return np.array(values, float).reshape(len(records), len(vector))
+
+
+def differences(vector: Vector, rows: Iterable[Row], column: int) -> tuple[np.ndarray, np.ndarray]:
+    """Δx, as [mock, statistic], and Δθ, as [mock, 1], of the `rows` that changed one bin or parameter."""
+    own = [row for row in rows if row["column"] == column]
+    return values_of(vector, own), np.reshape([row["injected"] for row in own], (-1, 1))
+
+
+def is_template(name: str) -> bool:
+    """Whether a parameter is a template's amplitude, named OWNER:NAME, and not a parameter of the mocks."""
+    return ":" in name
+
+
+def kind(name: str) -> Parameter:
+    """`describe`, for templates too."""
+    return Parameter(0.0, 0.1, -np.inf, np.inf) if is_template(name) else describe(name)
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
-    """The order of the parameters θ and of the statistics x.
+class Ensemble:
+    """The mean, residuals and derivatives of some mocks. Every estimate is made from one.
 
-    Both begin with the bins, the catch-all bin above them if there is one, and the estimated parameters:
-    each of these has a score. θ goes on with the tracer model's parameters, and x with the summaries.
+    Attributes:
+        bandpowers: Θ₀.
+        by_band: ∂x/∂Θ, as [statistic, bin].
+        point: The other parameters of θ₀.
+        derivatives: For each of those, as [mock, statistic]: measurements of its column of H.
+        anchors: The number of mocks behind `mean`, each of which has noise like `residuals`.
+        residuals: Draws of the noise at fixed bandpowers, as [mock, statistic], with a mean of zero.
+        known: The covariance of the noise that is not in `residuals`.
+        templates: For the parameters that are templates' amplitudes: the standard deviations of their priors.
     """
 
-    #: Mean k, mode count K and fiducial bandpower Θ, with the catch-all.
-    k: np.ndarray
-    modes: np.ndarray
+    vector: Vector
     bandpowers: np.ndarray
-    catch_all: bool = False
-    parameters: tuple[str, ...] = ()
-    values: tuple[float, ...] = ()
-    #: The share of the box that is not masked.
-    observed_fraction: float = 1.0
-    #: The tracer model's parameters, at their values in the mocks; and how many summaries fix them.
-    fitted: Mapping[str, float] = field(default_factory=dict)
-    summaries: int = 0
+    by_band: np.ndarray
+    point: Mapping[str, float]
+    derivatives: Mapping[str, np.ndarray]
+    mean: np.ndarray
+    anchors: int
+    residuals: np.ndarray
+    known: np.ndarray
+    templates: Mapping[str, float] = field(default_factory=dict)
+    hod_prior: HodPrior | None = None
 
     @classmethod
-    def of(cls, data: DataFit, fitted: Mapping[str, float]) -> "Layout":
-        bins, names, values = data["bins"], tuple(data["parameters"]), tuple(data["values"])
-        k, modes, power = np.array([bins["k"], bins["modes"], bins["fiducial"]], float)
-        rest = bins["observed_fraction"], fitted, len(data.get("summaries", []))
-        return cls(k, modes, power, bins["catch_all"], names, values, *rest)
+    def of(
+        cls,
+        vector: Vector,
+        mocks: Sequence[MockFit],
+        rows: Sequence[Row],
+        bandpowers: np.ndarray,
+        by_band: np.ndarray,
+        point: Mapping[str, float],
+    ) -> Ensemble:
+        """From `mocks` at the `point`. The columns of its parameters follow the bins' among the `rows`."""
+        columns = enumerate(point, len(bandpowers))
+        derivatives = {name: np.divide(*differences(vector, rows, column)) for column, name in columns}
+        carried = _carried(vector, by_band, bandpowers, mocks)
+        mean, known = carried.mean(0), np.zeros((len(vector),) * 2)
+        return cls(vector, bandpowers, by_band, point, derivatives, mean, len(mocks), carried - mean, known)
 
-    @property
-    def bands(self) -> int:
-        """The number of bins with the catch-all."""
-        return len(self.k)
-
-    @property
-    def bins(self) -> int:
-        return self.bands - self.catch_all
-
-    @property
-    def size(self) -> int:
-        """The number of scores."""
-        return self.bands + len(self.parameters)
+    @classmethod
+    def restored(cls, record: Mapping) -> Ensemble:
+        """The inverse of `dataclasses.asdict`, once that has been through JSON."""
+        arrays = {
+            name: np.array(record[name]) for name in ("bandpowers", "by_band", "mean", "residuals", "known")
+        }
+        return replace(
+            cls(**{**record, **arrays}),
+            vector=tuple(map(tuple, record["vector"])),
+            derivatives={name: np.array(record["derivatives"][name]) for name in record["point"]},
+            hod_prior=record["hod_prior"] and HodPrior(**record["hod_prior"]),
+        )
 
     @property
     def fiducial(self) -> np.ndarray:
-        return np.concatenate([self.bandpowers, self.values, list(self.fitted.values())])
+        """`point`, as a vector."""
+        return np.array(list(self.point.values()), float)
 
     @property
-    def labels(self) -> tuple[str, ...]:
-        bands = [*(f"power.{i}" for i in range(self.bins)), "catch_all"][: self.bands]
-        return *bands, *self.parameters, *self.fitted
+    def response(self) -> np.ndarray:
+        """The columns of H for the parameters of `point`."""
+        columns = [self.derivatives[name].mean(0) for name in self.point]
+        return np.reshape(columns, (len(self.point), len(self.vector))).T
 
-    @property
-    def statistics(self) -> tuple[str, ...]:
-        scores = (f"score.{label}" for label in self.labels[: self.size])
-        return *scores, *(f"summary.{i}" for i in range(self.summaries))
+    def values_of(self, fit: Fit) -> np.ndarray:
+        return values_of(self.vector, [fit])[0]
 
-    @property
-    def cosmic_variance(self) -> np.ndarray:
-        """The variance of a Gaussian field's own bandpowers."""
-        return 2 * self.bandpowers**2 / self.modes
+    def carried(self, mocks: Sequence[MockFit]) -> np.ndarray:
+        """x − H (Θ − Θ₀) of other mocks of this box: their statistics, had they had the bandpowers Θ₀."""
+        return _carried(self.vector, self.by_band, self.bandpowers, mocks)
+
+    def anchored(self, mocks: Sequence[MockFit]) -> Ensemble:
+        """With the mean of these mocks."""
+        return replace(self, mean=self.carried(mocks).mean(0), anchors=len(mocks))
+
+    def hod_steps(self, boxes: Sequence[Occupied]) -> np.ndarray:
+        """How far each HOD sample is from the mean, as [box, HOD, statistic]."""
+        samples = [[MockFit(**fit, realised=box["realised"]) for fit in box["occupations"]] for box in boxes]
+        return np.array([self.carried(each) for each in samples]) - self.mean
+
+    def only(self, wanted: Callable[[str, int], bool]) -> Ensemble:
+        """With the statistics that are `wanted`, by their block and place."""
+        kept = np.flatnonzero([wanted(*label) for label in self.vector])
+        return replace(
+            self,
+            vector=tuple(self.vector[i] for i in kept),
+            by_band=self.by_band[kept],
+            derivatives={name: each[:, kept] for name, each in self.derivatives.items()},
+            mean=self.mean[kept],
+            residuals=self.residuals[:, kept],
+            known=self.known[np.ix_(kept, kept)],
+        )
+
+    def holding(self, names: Collection[str]) -> Ensemble:
+        """With these parameters fixed at the expansion point."""
+        point = {name: value for name, value in self.point.items() if name not in names}
+        return replace(self, point=point, derivatives={name: self.derivatives[name] for name in point})
+
+    def with_templates(self, templates: Mapping[str, tuple[np.ndarray, float]]) -> Ensemble:
+        """With further nuisance parameters: each has its derivatives, and a prior's width about zero."""
+        return replace(
+            self,
+            point={**self.point, **dict.fromkeys(templates, 0.0)},
+            derivatives={**self.derivatives, **{name: own[0] for name, own in templates.items()}},
+            templates={**self.templates, **{name: own[1] for name, own in templates.items()}},
+        )
 
 
-def statistics_of(fits: Sequence[Fit]) -> np.ndarray:
-    """x, with a row for each of `fits`."""
-    return np.array([[*fit["scores"], *fit.get("summaries", [])] for fit in fits], float)
-
-
-@dataclass(frozen=True, eq=False)
-class Mocks:
-    """Mocks at the fiducial. Each array has one row for each."""
-
-    layout: Layout
-    fits: Sequence[MockFit]
-    #: Bandpowers of the true linear field, of its product with the MAP, and of the MAP.
-    realised: np.ndarray
-    cross: np.ndarray
-    auto: np.ndarray
-    #: False for fixed-amplitude mocks, whose scatter is not that of the data.
-    gaussian: bool = True
-    #: False for mocks that came without linear fields: `realised` is then the power of their ensemble.
-    own_power: bool = True
-
-    @classmethod
-    def of(cls, layout: Layout, fits: Sequence[MockFit], gaussian: bool) -> "Mocks":
-        realised, cross, auto = np.swapaxes([(f["realised"], f["cross"], f["auto"]) for f in fits], 0, 1)
-        return cls(layout, fits, realised, cross, auto, gaussian)
-
-    def like(self, files: Sequence[MockFit]) -> "Mocks":
-        """The user's mocks, whose MAPs are taken to follow their linear fields as these mocks' do."""
-        realised = np.array([fit.get("realised", fit["ensemble"]) for fit in files], float)
-        cross, auto = realised * self.propagator, realised * self.auto.sum(0) / self.realised.sum(0)
-        return Mocks(self.layout, files, realised, cross, auto, own_power="realised" in files[0])
-
-    def __len__(self) -> int:
-        return len(self.fits)
-
-    @property
-    def propagator(self) -> np.ndarray:
-        """The share of each true mode that the MAP recovers: their cross power over the true power."""
-        return self.cross.sum(0) / self.realised.sum(0)
-
-    @property
-    def correlation(self) -> np.ndarray:
-        """Of the MAP with the true linear field."""
-        return self.cross.sum(0) / np.sqrt(np.maximum(self.auto.sum(0) * self.realised.sum(0), 1e-300))
-
-    @property
-    def unmeasured(self) -> np.ndarray:
-        """Which bins the data say nothing about."""
-        return self.scatter * self.layout.bandpowers < 2 * _FAINTEST
-
-    @property
-    def scatter(self) -> np.ndarray:
-        """b √(2/K): the standard deviation of E if the MAP were Gaussian, and √H for a linear model."""
-        layout = self.layout
-        # The part of b that follows the mocks' own cosmic variance is put at its expected value.
-        excess = self.realised.mean(0) / layout.bandpowers - 1
-        bias = statistics_of(self.fits)[:, : layout.bands].mean(0) / (1 + self.correlation**2 * excess)
-        return np.maximum(bias * np.sqrt(2 / layout.modes), _FAINTEST / layout.bandpowers)
-
-    @property
-    def variance(self) -> np.ndarray:
-        """The square of `scatter`, allowing for the modes that a mask hides."""
-        return self.scatter**2 / self.layout.observed_fraction
+def _carried(
+    vector: Vector, by_band: np.ndarray, bandpowers: np.ndarray, mocks: Sequence[MockFit]
+) -> np.ndarray:
+    # Of a mock that came without its linear field, only the spectrum that it was drawn from is known.
+    realised = [mock["realised"] if "realised" in mock else mock["ensemble"] for mock in mocks]
+    return values_of(vector, mocks) - (realised - bandpowers) @ by_band.T

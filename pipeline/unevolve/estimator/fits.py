@@ -3,24 +3,22 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from unevolve.estimator.ensemble import Layout
+from unevolve.estimator.expansion import Move
+from unevolve.estimator.layout import Layout
 from unevolve.estimator.settings import EstimatorSettings
-from unevolve.store.schemas import Calibration, DataFit, MockFit, Occupied, Row
-
-#: A mock, and the same made again at another pivot.
-Pair = tuple[MockFit, MockFit]
+from unevolve.store.schemas import Bins, Calibration, DataFit, MockFit, Occupied, Row
 
 
 @dataclass(frozen=True)
 class Fits:
-    """All that one round has fitted.
+    """All that one pass has fitted.
 
     Attributes:
         finer: The mocks of each higher fidelity, by its name.
         injected: Where `mocks` are the user's files, the mocks that the rows were made from.
         small: The mocks of a calibration box, from which `rows` and `finer` were then made.
-        occupied: The boxes whose halos were filled by many occupations.
-        moved: The first of `mocks` again, at a later pivot.
+        occupied: The boxes whose halos were filled by many HOD samples.
+        moved: The first of `mocks` again, at a later expansion point.
     """
 
     calibration: Calibration
@@ -34,8 +32,13 @@ class Fits:
     moved: Sequence[MockFit] = ()
 
     @property
-    def pairs(self) -> list[Pair]:
-        return list(zip(self.mocks, self.moved, strict=False))
+    def move(self) -> Move:
+        return Move(self.mocks, self.moved)
+
+    @property
+    def bins(self) -> Bins:
+        """Those of the `ensemble`'s box."""
+        return self.small[0]["bins"] if self.small else self.data["bins"]
 
     @property
     def ensemble(self) -> Sequence[MockFit]:

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import logsumexp
 
 from unevolve.errors import InputError, suggest
+from unevolve.estimator.bandpowers.windows import decorrelating
 from unevolve.estimator.linear import whitening
-from unevolve.estimator.windows import decorrelating
 
 if TYPE_CHECKING:
     from _typeshed import SupportsKeysAndGetItem

@@ -11,24 +11,20 @@ from scipy.linalg import block_diag
 from unevolve.config.keys import as_table
 from unevolve.config.sections import BoxSection
 from unevolve.cosmology.power import PowerSpectrum
-from unevolve.estimator import comparison, cosmology, diagnostics, tracers, trust
+from unevolve.estimator import comparison, diagnostics, tracers, trust
+from unevolve.estimator.bandpowers.amplitude import amplitude_weights
+from unevolve.estimator.bandpowers.estimate import estimate_bandpowers, transferred
+from unevolve.estimator.bandpowers.iteration import next_values, smooth_correction
+from unevolve.estimator.bandpowers.solution import Solution
 from unevolve.estimator.bao import fit_bao
-from unevolve.estimator.curvature import curvature
+from unevolve.estimator.cosmology import estimates as cosmology
+from unevolve.estimator.cosmology.fit import cosmology_ensemble
 from unevolve.estimator.dilation import fit_dilation
-from unevolve.estimator.ensemble import Mocks, statistics_of
 from unevolve.estimator.fits import Fits
-from unevolve.estimator.ladder import corrected, ladder_of
+from unevolve.estimator.layout import Mocks
 from unevolve.estimator.linear import balanced_inverse
-from unevolve.estimator.linearised import linearised, vector_of
-from unevolve.estimator.moments import measure
-from unevolve.estimator.nuisance import amplitude_weights, constraints
-from unevolve.estimator.occupations import learnt_from, nearest, steps_of
-from unevolve.estimator.pivot import anchored, pivot_of
-from unevolve.estimator.refit import next_values, smooth_correction
 from unevolve.estimator.settings import EstimatorSettings
-from unevolve.estimator.solution import Solution, solution_of
-from unevolve.estimator.transfer import Transfer, transferred
-from unevolve.store.schemas import Fit, Pivot, Refit, Table
+from unevolve.store.schemas import Fit, Refit
 
 FORMAT = 1
 #: The least significance of the BAO, in σ, at which distances mean something. A choice.
@@ -37,82 +33,39 @@ _DETECTED = 2.0
 Result = dict[str, Any]
 
 
-def first_estimate(settings: EstimatorSettings, fits: Fits) -> Pivot:
-    """The pivot, from a first pass through the ensemble."""
-    layout, data = fits.layout(settings), statistics_of([fits.data])[0]
-    _, model, ladder = transferred(
-        layout, fits.ensemble, fits.rows, fits.finer, settings.volume_ratio, settings.fix_bandpowers
-    )
-    if settings.free:
-        point = cosmology.following(
-            settings, linearised(settings, fits, layout, ladder), vector_of(fits.data)
-        )
-        power = point.power()
-        table = Table(k=power.k.tolist(), power=power.power.tolist())
-        return Pivot(power=table, values=dict(point.values), response=model.response.tolist())
-    return pivot_of(settings, layout, corrected(model, ladder), data, fits.calibration["fiducial"])
-
-
 def assemble(settings: EstimatorSettings, fits: Fits) -> tuple[Result, Refit, dict[str, Any]]:
     """The result but for its provenance; the fiducial for another round; and what a trial is refitted by."""
-    values, layout, data = fits.values, fits.layout(settings), statistics_of([fits.data])[0]
-    mocks = Mocks.of(layout, fits.injected or fits.mocks, settings.gaussian_mocks)
-    mocks = mocks.like(fits.mocks) if fits.injected else mocks
-
+    boxes = transferred(settings, fits) if "pivot" in fits.calibration else None
     found, amplitude, stored = None, None, {}
-    # The ensemble is what the covariance comes from.
-    if settings.small_box or settings.free:
-        ensemble, model, ladder = transferred(
-            layout, fits.ensemble, fits.rows, fits.finer, settings.volume_ratio, settings.fix_bandpowers
-        )
-        if settings.free:
-            whole = linearised(settings, replace(fits, moved=()), layout, ladder)
-            found = cosmology.described(settings, whole.moved(fits.pairs), fits.data)
-            stored["cosmology"] = whole.record()
-            if settings.amplitude_fixed_by == "fiducial":
-                amplitude = cosmology.amplitude_of(settings, found, fits.data["bins"]["quadrature"])
-            # The bandpowers are given about the spectrum that was estimated, whose amplitude is measured.
-            layout = replace(layout, bandpowers=np.array(fits.mocks[0]["ensemble"]))
-            mocks, model = replace(mocks, layout=layout), replace(model, fiducial=layout.fiducial)
-        data = data - curvature(layout, model.response, fits.pairs)
-        model, doubt = anchored(settings, model, ladder, mocks, fits.calibration["pivot"], data)
-    else:
-        ensemble, model = mocks, measure(mocks, fits.rows, settings.response, settings.fix_bandpowers)
-        ladder = ladder_of(model, mocks, fits.finer, settings.fix_bandpowers)
-    learnt = None
-    if fits.occupied:
-        own, priors = measure(ensemble, fits.rows), list(constraints(settings.fitted).values())
-        steps, noise = steps_of(own, ensemble, fits.occupied)
-        learnt = learnt_from(own, ensemble.layout, steps, noise, priors)
-    solution = solution_of(settings, layout, model, ladder, data, learnt, amplitude)
-    stored |= (
-        {"layout": asdict(layout), "model": asdict(corrected(model, solution.ladder))}
-        if layout.fitted
-        else {}
-    )
+    if boxes and settings.statistics:
+        whole = cosmology_ensemble(settings, fits, boxes[1].finer)
+        found = cosmology.described(settings, fits.move.expanded(whole), fits.data)
+        stored["cosmology"] = asdict(whole)
+        if settings.amplitude_fixed_by == "fiducial":
+            amplitude = cosmology.amplitude_of(settings, found, fits.data["bins"]["quadrature"])
+    own = estimate_bandpowers(settings, fits, boxes, amplitude)
+    solution, mocks, layout, data = own.solution, own.mocks, own.mocks.layout, own.data
+    if layout.fitted:
+        stored |= {"layout": asdict(layout), "model": asdict(own.model)}
 
     estimate = solution.estimator(data)
     refit = smooth_correction(solution, estimate)
     result = _described(settings, fits, mocks, solution, data)
-    if solution.learnt and solution.learnt["used"]:
-        bins = fits.small[0]["bins"] if fits.small else fits.data["bins"]
-        carry = Transfer(fits.layout(settings), bins, settings.volume_ratio).matrix
-        _add_occupations(
-            result, solution, carry @ nearest(steps, noise), carry @ noise @ carry.T, len(fits.occupied)
-        )
+    if own.hod_step and solution.hod and solution.hod["used"]:
+        _add_occupations(result, solution, *own.hod_step, len(fits.occupied))
     if found:
         result["cosmology"] = found
     if amplitude is not None:
         result["amplitude"] = tracers.amplitude("sigma8")
     away = refit
-    if settings.small_box:
+    if settings.small_box and own.transfer_error is not None:
         result["calibration"] = _calibration(
-            settings.small_box, fits, solution.estimator.spread(doubt)[: layout.bins]
+            settings.small_box, fits, solution.estimator.spread(own.transfer_error)[: layout.bins]
         )
         away = replace(
             refit, factor=refit.factor * (layout.bandpowers / fits.mocks[0]["ensemble"])[: layout.bins]
         )
-    causes = list(comparison.causes(settings, result["comparison"], layout, values))
+    causes = list(comparison.causes(settings, result["comparison"], layout, fits.values))
     chi2 = fits.data["chi2"], result["mocks"]["chi2"], result["mocks"]["chi2_error"]
     result["warnings"] = [
         *diagnostics.fit_warnings(
@@ -121,7 +74,7 @@ def assemble(settings: EstimatorSettings, fits: Fits) -> tuple[Result, Refit, di
         *causes,
         *diagnostics.chi2_warnings(settings, *chi2, explained=bool(causes)),
         *([] if causes or found else diagnostics.fiducial_warnings(away)),
-        *diagnostics.estimator_warnings(settings, ensemble, solution),
+        *diagnostics.estimator_warnings(settings, own.ensemble, solution),
         *(tracers.warnings(result["tracer_model"]) if layout.fitted else []),
     ]
     result["notes"] = [
@@ -156,7 +109,7 @@ def _described(
     """Every key but the warnings and the notes."""
     layout, fit, rows = mocks.layout, fits.data, fits.rows
     # A cosmology's mocks have the data's power already, whatever level its bandpowers are given at.
-    moved = settings.approximate and not settings.free
+    moved = settings.approximate and not settings.statistics
     chi2 = diagnostics.expected_chi2(mocks, solution, solution.estimator(data), moved)
     result: Result = {
         "format": FORMAT,
@@ -196,7 +149,7 @@ def _described(
             "relative_bias": solution.halo_bias,
             "shift": None,
         }
-    if solution.ladder:
+    if solution.finer:
         _add_ladder(result, settings, solution)
     table = fits.calibration["cosmology"]
     template = PowerSpectrum(np.array(table["k"]), np.array(table["power"]))
@@ -220,7 +173,7 @@ def _add_ladder(result: Result, settings: EstimatorSettings, solution: Solution)
     estimator, layout, ladder, bins = (
         solution.estimator,
         solution.layout,
-        solution.ladder,
+        solution.finer,
         solution.layout.bins,
     )
     top = [*ladder.values()][-1]
@@ -253,8 +206,8 @@ def _add_occupations(
     miss = estimator(estimator.model.mean + step)[bins] - fiducial
     miss -= fiducial * (amplitude_weights(fiducial, result["covariance"]) @ miss)
     shift, doubt = miss / error, estimator.spread(noise)[bins] / error
-    assert solution.learnt
-    relative = np.mean(solution.learnt["biases"]) / solution.learnt["bias"]
+    assert solution.hod
+    relative = np.mean(solution.hod["biases"]) / solution.hod["bias"]
     result["tracer_model"]["halos"] = {
         "count": count,
         "relative_bias": relative,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -12,7 +13,9 @@ from unevolve.config.data import DataSection
 from unevolve.config.fidelity import Fidelity
 from unevolve.config.parameters import kind_of
 from unevolve.config.sections import BinsSection, BoxSection
+from unevolve.config.statistics import block_name, cosmology_statistics
 from unevolve.cosmology.model import Cosmology
+from unevolve.estimator.linear import Constraint
 
 #: What sets the level of the bandpowers, given that a higher bias looks like more power.
 FixedBy = Literal["fiducial", "prior", "estimate", "bias", "sigma8"]
@@ -25,6 +28,11 @@ class Prior:
     name: str
     mean: float
     deviation: float
+
+
+def constraints(priors: Sequence[Prior], centres: Mapping[str, float] | None = None) -> dict[str, Constraint]:
+    """Each prior by name, about its own mean or the one in `centres`."""
+    return {p.name: Constraint({p.name: 1}, (centres or {}).get(p.name, p.mean), p.deviation) for p in priors}
 
 
 @dataclass(frozen=True)
@@ -61,6 +69,8 @@ class EstimatorSettings:
     #: The names of `cosmology.free`, and the priors that some may have.
     free: tuple[str, ...]
     free_priors: tuple[Prior, ...]
+    #: The blocks that they are estimated from.
+    statistics: tuple[str, ...]
 
     #: Who makes the mocks, and whether their amplitudes are random.
     mock_source: Literal["truth", "model", "function", "files"]
@@ -107,6 +117,7 @@ class EstimatorSettings:
             free_priors=tuple(
                 Prior(n, *own) for n, own in parameters.priors.items() if n in config.cosmology.free
             ),
+            statistics=tuple(map(block_name, cosmology_statistics(config))),
             amplitude_fixed_by=_amplitude_fixed_by(config),
             mock_source="files" if config.mock_files else "function" if estimator.mock_function else source,
             gaussian_mocks=estimator.mock_kind == "gaussian",

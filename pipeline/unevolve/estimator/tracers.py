@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from unevolve.estimator import occupations
-from unevolve.estimator.occupations import summed
+from unevolve.estimator.bandpowers.solution import Solution
+from unevolve.estimator.hod_prior import summed
 from unevolve.estimator.settings import FixedBy
-from unevolve.estimator.solution import Solution
 
 #: The chance of a warning if the summaries' covariance is even twice too small. A choice.
 _FALSE_ALARM = 1e-4
@@ -46,7 +45,7 @@ def tracer_model(solution: Solution, data: np.ndarray) -> dict[str, Any]:
             for i, (name, value) in enumerate(solution.layout.fitted.items(), size)
         },
         "prior_shares": {name: np.median(each) for name, each in summed(solution.priors, shares).items()},
-        "learnt": solution.learnt,
+        "learnt": solution.hod,
         "chi2": estimator.chi2(data),
         "summaries": len(data) - size,
         "correction": {
@@ -72,7 +71,7 @@ def notes(result: Mapping[str, Any]) -> Iterator[str]:
     model = result["tracer_model"]
     halos, cosmology = model["halos"], result.get("cosmology")
     if learnt := (cosmology or model)["learnt"]:
-        yield occupations.note(learnt)
+        yield _hod_note(learnt)
     yield from prior_notes(result)
     if halos and halos["shift"] is None:
         yield (
@@ -90,3 +89,17 @@ def prior_notes(result: Mapping[str, Any]) -> Iterator[str]:
             f"{prior} ({own[prior]:.0%})" for prior in sorted(own, key=own.get)[::-1] if own[prior] > _MATTERS
         ]:
             yield f"These priors give much of the variance of {name}: {', '.join(large)}."
+
+
+def _hod_note(found: Mapping[str, Any]) -> str:
+    low, high = found["biases"]
+    if found["used"]:
+        return (
+            "The errors rest in part on a prior that was learnt from halo occupations. Remove [halos] to do "
+            "without it."
+        )
+    return (
+        f"The data are unlike the halo occupations, so only [priors] were used: their bias is "
+        f"{found['bias']:.2f} against {low:.2f} to {high:.2f}, and the rest of the tracer model is off by "
+        f"χ² = {found['chi2']:.0f} for {found['degrees_of_freedom']}."
+    )

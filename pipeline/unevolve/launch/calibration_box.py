@@ -6,9 +6,12 @@ import numpy as np
 
 from unevolve.config import Config
 from unevolve.config.calibration import small_box
+from unevolve.config.views import FitSettings
 from unevolve.errors import InputError
 from unevolve.mesh.bins import occupied_bins, regular_edges
 from unevolve.mesh.box import Box
+from unevolve.statistics.base import reach
+from unevolve.statistics.registry import statistics_named
 
 
 def check_calibration_box(config: Config) -> None:
@@ -35,12 +38,7 @@ def check_calibration_box(config: Config) -> None:
 def _occupied(config: Config) -> list[list[bool]]:
     """Which bins have modes, of those that both boxes must share. Bandpowers' bins are merged as needed."""
     box, k_max = Box(config.box.size, config.box.mesh), config.bins.k_max
-    reach, redshift_space = min(k_max, 0.8 * box.nyquist), config.model.redshift_space
     edges = [regular_edges(config.bins.width, k_max)[[0, -1]]]
-    if config.parameters.fit:
-        edges += [reach * np.array([0, 0.4, 0.7, 1]), reach * np.array([0, 0.5, 1])]
-        edges += [np.array([0, *np.linspace(reach, box.nyquist, 4)])]
-    if config.parameters.fit and config.cosmology.free:
-        edges += [reach * np.array([0, *np.linspace(0.2, 1, 9)])]
-        edges += [reach * np.array([0, 0.35, 0.55, 0.8, 1])] if redshift_space else []
+    for statistic in statistics_named(FitSettings.of(config).statistics).values():
+        edges += statistic.bin_edges(reach(box, k_max), box.nyquist)
     return [occupied_bins(box, each).tolist() for each in edges]

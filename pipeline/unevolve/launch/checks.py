@@ -11,6 +11,7 @@ from unevolve.mesh.algebra import mean
 from unevolve.mesh.engines.choice import require_stack
 from unevolve.mocks.universe import Stream
 from unevolve.parallel import on_root, together
+from unevolve.statistics.registry import statistics_named
 from unevolve.store.checkpoint import Checkpoint
 from unevolve.survey.checks import check_data, check_data_headers
 from unevolve.survey.measure import measure
@@ -28,6 +29,7 @@ def check_headers(config: Config) -> None:
         require_stack("fastpm", 'truth.solver = "fastpm"')
     if config.estimator.mock_function:
         plugins.load(config.estimator.mock_function, "estimator.mock_function")
+    statistics_named(FitSettings.of(config).statistics)
     check_calibration_box(config)
     bin_edges(config)
     frame = Frame.of(config)

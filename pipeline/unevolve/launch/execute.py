@@ -4,13 +4,14 @@ import importlib
 
 from unevolve.mesh import memory
 from unevolve.workflow.context import Host, Product
+from unevolve.workflow.registry import STAGES
 from unevolve.workflow.task import Task
 from unevolve.workflow.workspace import Workspace
 
 
 def execute(task: Task, work: Workspace, host: Host) -> Product:
-    stage = "mock" if task.stage in ("small", "refine", "resolution") else task.stage
+    module, _, function = STAGES[task.stage].code.partition(":")
     try:
-        return importlib.import_module(f"unevolve.stages.{stage}").run(task, work, host)
+        return getattr(importlib.import_module(f"unevolve.stages.{module}"), function)(task, work, host)
     finally:
         memory.release()

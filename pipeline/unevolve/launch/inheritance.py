@@ -14,8 +14,8 @@ from unevolve.config.views import FromHalos, code_versions
 from unevolve.errors import InputError
 from unevolve.store.checkpoint import Checkpoint, DamagedCheckpoint
 from unevolve.store.rundir import RunDirectory
-from unevolve.workflow.builder import revisions_of
 from unevolve.workflow.graph import build_graph
+from unevolve.workflow.settings import revisions_of
 from unevolve.workflow.task import Task
 
 #: Since this revision, `assemble` has stored the same linear models, which are all that a trial reads of it.

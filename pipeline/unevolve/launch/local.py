@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from unevolve.config import Config
-from unevolve.config.calibration import SMALL_STAGES, config_of_stage, small_box
+from unevolve.config.calibration import small_box
 from unevolve.errors import InputError, UnevolveError
 from unevolve.launch import world
 from unevolve.launch.board import Board
@@ -32,6 +32,7 @@ from unevolve.mesh.box import split
 from unevolve.parallel import on_root, thread_count, together
 from unevolve.store.checkpoint import DamagedCheckpoint
 from unevolve.store.claims import Claim
+from unevolve.workflow.registry import config_of_stage, in_calibration_box
 from unevolve.workflow.task import Task
 
 if TYPE_CHECKING:
@@ -58,7 +59,7 @@ def count_groups(config: Config, ranks: int, tasks: Sequence[Task], threads: int
     for task in tasks:
         depth[task.name] = 1 + max((depth.get(need.name, 0) for need in task.needs.values()), default=0)
     stages = {task.stage for task in tasks}
-    config = small_box(config) if stages <= set(SMALL_STAGES) else config
+    config = small_box(config) if all(in_calibration_box(config, stage) for stage in stages) else config
     each = ranks_per_task(config, stages.pop() if len(stages) == 1 else None, threads)
     return max(1, min(ranks // each, max(Counter(depth.values()).values())))
 
@@ -137,9 +138,7 @@ def compute(
 def _phases(config: Config, tasks: Sequence[Task], comm: Intracomm) -> list[tuple[list[Task], int]]:
     """Runs of tasks, each with its number of groups: a calibration box needs fewer ranks. Collective."""
     phases: list[tuple[list[Task], int]] = []
-    for _, run in itertools.groupby(
-        tasks, lambda t: bool(config.calibration.size) and t.stage in SMALL_STAGES
-    ):
+    for _, run in itertools.groupby(tasks, lambda t: in_calibration_box(config, t.stage)):
         alike = list(run)
         groups = groups_that_fit(config, alike, comm, count_groups(config, comm.size, alike))
         phases.append((phases.pop()[0] + alike if phases and phases[-1][1] == groups else alike, groups))

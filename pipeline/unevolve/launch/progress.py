@@ -9,17 +9,11 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
 
-from unevolve.config.calibration import SMALL_STAGES
+from unevolve.workflow.registry import STAGES
 
 #: Under mpiexec standard error is a pipe, so the command that started it says what is at the far end.
 TERMINAL_WIDTH = "UNEVOLVE_TERMINAL_WIDTH"
-#: The relative cost of one task of each stage. It orders tasks, and stands in until one has been timed.
-WEIGHTS = {
-    "simulate": 1.0, "ingest": 0.3, "calibrate": 2.0, "reconstruct": 2.0, "mock": 3.0, "fisher": 1.5,
-    "tracers": 6.0, "assemble": 0.1, "trial": 3.0, "resolution": 12.0, "refine": 18.0,
-    "coverage": 0.1, "draw": 4.0, "moments": 1.0, "report": 2.0, "select": 0.3, "small": 0.5, "pivot": 0.1,
-    "maps": 3.0, "blind": 2.0,
-}  # fmt: skip
+WEIGHTS = {name: stage.weight for name, stage in STAGES.items()}
 #: About the evaluations of the fit that `reconstruct` is weighed by. A step of a chain is one.
 _FIT_EVALUATIONS = 80
 _NOTE_SECONDS = 20.0
@@ -112,7 +106,8 @@ class Progress:
         # The stages that fit nothing say little about the pace of those that do.
         if not self._left or all(weights[stage] <= WEIGHTS["assemble"] for stage in typical):
             return None
-        small = SMALL_STAGES if "small" in (*self._left, *typical) else ()
+        boxed = "small" in (*self._left, *typical)
+        small = [name for name, stage in STAGES.items() if boxed and stage.in_calibration_box]
 
         def guess(stage: str) -> float:
             """From the best timed stage of the same box."""

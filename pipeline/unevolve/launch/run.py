@@ -24,8 +24,10 @@ from unevolve.store.claims import reserving
 from unevolve.store.digest import Inputs, digest_inputs
 from unevolve.store.parts import PartsDirectory
 from unevolve.store.rundir import RunDirectory
-from unevolve.workflow.builder import by_content, revisions_of
+from unevolve.workflow.builder import by_content
 from unevolve.workflow.graph import build_graph, input_files
+from unevolve.workflow.registry import STAGES
+from unevolve.workflow.settings import revisions_of
 from unevolve.workflow.task import Task
 
 if TYPE_CHECKING:
@@ -207,7 +209,7 @@ class Run:
         """What a stage command should do: one task, or the stage up to its first unfinished round."""
         tasks = [task for task in self.tasks if task.stage == stage]
         if not tasks:
-            why = _WHY_ABSENT.get(stage, "sampling.only leaves it out")
+            why = STAGES[stage].absent
             raise InputError(f"this config has no {stage} stage: {why}")
         if index is not None:
             if not 0 <= index < len(tasks):
@@ -242,25 +244,6 @@ class Run:
                 f"{waiting[0].stage} needs {by_stage(stages)}, not yet in {self.directory.path} for these "
                 f"settings: first do {commands}, or use `unevolve run`"
             )
-
-
-_WHY_ABSENT = {
-    "simulate": "its data are measured, and `unevolve ingest` reads them",
-    "ingest": "it names no data file, so `unevolve simulate` makes its data",
-    "select": "only a survey, or a run with calibration.size, has one",
-    "small": "set calibration.size",
-    "pivot": "set calibration.size",
-    "tracers": "set parameters.fit",
-    "blind": "set blinding.secret",
-    "draw": "use `unevolve sample`, or set sampling.count",
-    "moments": "use `unevolve sample`, or set sampling.count",
-    "maps": "use `unevolve sample`, or set sampling.count",
-    "refine": "set truth.converge = true, or halos.particles",
-    "fisher": 'only estimator.response = "injection" has one',
-    "trial": "set validation.trials, or use `unevolve validate`",
-    "coverage": "set validation.trials, or use `unevolve validate`",
-    "resolution": "it needs validation.trials, validation.resolution_pairs and mocks from an N-body solver",
-}
 
 
 def _key_of(tables: dict[str, Any], message: str) -> str:

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import unevolve
 from unevolve.config.resolution import beyond_nyquist
-from unevolve.estimator.result import Fits, assemble, bandpower_table
+from unevolve.estimator.result import assemble, bandpower_table
 from unevolve.parallel import on_root
+from unevolve.stages.pivot import fits_of
 from unevolve.workflow.context import Host, Product
 from unevolve.workflow.task import Task
 
@@ -35,20 +36,6 @@ def run(task: Task, work: Workspace, host: Host) -> Product:
     return Product(
         {"result": result, "refit": refit, "linear": linear}, files=files if task.publishes else {}
     )
-
-
-def fits_of(task: Task, host: Host) -> Fits:
-    calibration: Any = host.open(task.needs["calibration"]).meta
-    data: Any = host.open(task.needs["reconstruction"]).meta
-    mocks, rows, injected, small = (metas(task, host, role) for role in ("mock", "row", "injected", "small"))
-    finer = {kind: metas(task, host, kind) for kind in ("fine", "finest", "halo")}
-    occupied = finer.pop("halo") if any("occupations" in box for box in finer["halo"]) else []
-    return Fits(calibration, data, mocks, rows, finer, injected, small, occupied, metas(task, host, "moved"))
-
-
-def metas(task: Task, host: Host, role: str) -> list[Any]:
-    """The metas of the numbered tasks that play one role, such as "mock"."""
-    return [host.open(need).meta for need in task.members(role)]
 
 
 def json_file(content: dict[str, Any]) -> bytes:

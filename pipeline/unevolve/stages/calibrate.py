@@ -16,9 +16,7 @@ from unevolve.mocks.universe import Stream, Universe
 from unevolve.store.schemas import Calibration, Table, Transfer
 from unevolve.workflow.context import Host, Product
 from unevolve.workflow.powers import as_meta, cosmology_power, fiducial_power, wiggle_slope
-from unevolve.workflow.settings import (
-    CalibrateSettings,
-)
+from unevolve.workflow.settings import CalibrateSettings
 from unevolve.workflow.task import Task
 from unevolve.workflow.workspace import Workspace
 

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.estimator.coverage import validate
 from unevolve.parallel import on_root
-from unevolve.stages.assemble import json_file, metas
+from unevolve.stages.assemble import json_file
+from unevolve.store.released_fits import with_blocks
 from unevolve.workflow.context import Host, Product
 from unevolve.workflow.task import Task
 
@@ -16,9 +17,14 @@ if TYPE_CHECKING:
 
 
 def run(task: Task, work: Workspace, host: Host) -> Product:
-    result, trials = host.open(task.needs["assembly"]).meta["result"], metas(task, host, "trial")
-    finer = [need for role, need in task.needs.items() if role.startswith("pair.")]
-    pairs: list[Any] = [(host.open(need.needs["mock"]).meta, host.open(need).meta) for need in finer]
+    assembly = task.needs["assembly"]
+
+    def fit_of(need: Task) -> Any:
+        return with_blocks(host.open(need).meta, assembly.needs["reconstruction"].settings)
+
+    result = host.open(assembly).meta["result"]
+    trials = [fit_of(need) for need in task.members("trial")]
+    pairs = [(fit_of(need.needs["mock"]), fit_of(need)) for need in task.members("pair")]
     refinement = task.settings.refinement
     template = PowerSpectrum(**host.open(task.needs["assembly"].needs["calibration"]).meta["cosmology"])
     spectra = template, task.settings.cosmology.no_wiggle(template)

@@ -7,9 +7,7 @@ from unevolve.forward.evolved import evolved_fields
 from unevolve.mocks.universe import Stream
 from unevolve.workflow import sampling
 from unevolve.workflow.context import Host, Product
-from unevolve.workflow.settings import (
-    DrawSettings,
-)
+from unevolve.workflow.settings import DrawSettings
 from unevolve.workflow.task import Task
 from unevolve.workflow.workspace import Workspace
 

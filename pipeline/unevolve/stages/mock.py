@@ -16,10 +16,7 @@ from unevolve.store.schemas import MockFit, Occupied
 from unevolve.survey.measure import measure
 from unevolve.workflow.context import Host, Product
 from unevolve.workflow.inference import Inference
-from unevolve.workflow.settings import (
-    MockFileSettings,
-    MockSettings,
-)
+from unevolve.workflow.settings import MockFileSettings, MockSettings
 from unevolve.workflow.task import Task
 from unevolve.workflow.workspace import Workspace
 
@@ -55,8 +52,8 @@ def mock_fit(
         posterior.measure(*pair).tolist() for pair in ((true, true), (true, found), (found, found))
     )
     fit["ensemble"] = posterior.bandpowers_of(power or inference.power).tolist()
-    fit["values"] = {name: universe.values[name] for name in (*inference.settings.fit, *frame.cosmology.free)}
-    if frame.within or frame.cosmology.free:
+    fit["values"] = {name: universe.values[name] for name in inference.settings.moved}
+    if frame.within:
         fit["bins"] = describe_bins(posterior)
     return fit, end
 

@@ -20,7 +20,7 @@ def run(task: Task[FitSettings], work: Workspace, host: Host) -> Product:
 
     search = inference.find_map(scene.data(host.open(task.needs["data"])), host)
     fit = DataFit(
-        **inference.summary(search),
+        **inference.summary(search, labelled=True),
         history=search.history,
         bins=describe_bins(posterior),
         parameters=names,

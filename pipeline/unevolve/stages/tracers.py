@@ -13,15 +13,13 @@ from scipy.optimize import least_squares
 
 from unevolve.config.parameters import describe, kind_of
 from unevolve.mocks.universe import Stream, Universe
+from unevolve.statistics.base import Block, Fields, joined
+from unevolve.statistics.tracer_summaries import INNER, shared_noise, summaries, tapered
 from unevolve.store.schemas import TracerFit
-from unevolve.survey.long_waves import in_common, shares_noise
-from unevolve.survey.summaries import inner_power, summaries
 from unevolve.workflow.context import Host, Product
 from unevolve.workflow.powers import fiducial_power
 from unevolve.workflow.scene import Scene
-from unevolve.workflow.settings import (
-    TracersSettings,
-)
+from unevolve.workflow.settings import TracersSettings
 from unevolve.workflow.task import Task
 from unevolve.workflow.workspace import Workspace, selection_of
 
@@ -52,27 +50,23 @@ def fit_tracers(
     universe = Universe((Stream.TRACER_FIT,), fiducial, scene.values, fixed=True)
     source = scene.source(settings.source, shared=name)
 
-    def measure(where: Scene, data: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        values, errors = [], []
-        for probe, modes in zip(where.probes, data, strict=True):
-            for kind, floor in ((inner_power, _FIDUCIAL_ERROR), (summaries, _MODEL_ERROR)):
-                found = kind(probe, modes, settings.k_max)
-                values.append(found.values)
-                errors.append(np.hypot(found.errors, floor))
-        if shares_noise(names):
-            found = in_common(list(zip(where.probes, data, strict=True)), settings.k_max)
-            values.append(found.values)
-            errors.append(np.hypot(found.errors, _MODEL_ERROR))
-        return np.concatenate(values), np.concatenate(errors)
+    def measure(where: Scene, data: list[np.ndarray]) -> Block:
+        tracers = list(zip(where.probes, data, strict=True))
+        fields, blocks = Fields(tracers, settings.k_max, names, scene.values, fiducial), []
+        for field in tapered(fields):
+            inner = field.log_power(field.bins(*INNER))
+            blocks += [(inner, _FIDUCIAL_ERROR), (summaries(field), _MODEL_ERROR)]
+        blocks += [(block, _MODEL_ERROR) for block in shared_noise(fields)]
+        return joined(block._replace(errors=np.hypot(block.errors, floor)) for block, floor in blocks)
 
-    target = measure(of_data, data)[0]
+    target = measure(of_data, data).values
 
     @functools.cache
     def pulls(*point: float) -> np.ndarray:
         values = scene.values.updated(dict(zip(names, map(float, point), strict=True)))
-        mock, errors = measure(scene, source(dataclasses.replace(universe, values=values)))
+        mock = measure(scene, source(dataclasses.replace(universe, values=values)))
         progress(f"{pulls.cache_info().currsize + 1} trials of the tracer model")
-        return np.concatenate([(mock - target) / errors, (point - centre) / width])
+        return np.concatenate([(mock.values - target) / mock.errors, (point - centre) / width])
 
     def slopes(point: np.ndarray) -> np.ndarray:
         steps = np.diag([kind.step for kind in kinds])

@@ -54,20 +54,26 @@ class Calibration(TypedDict):
     pivot: NotRequired[Pivot]
 
 
+class BlockLabels(TypedDict):
+    """What a `Statistic` declares of its block."""
+
+    k: list[float]
+    reads_map: bool
+    needs_hod: bool
+    replaces_below: float
+    #: The template of each of its parameters, and the standard deviation of that parameter's prior.
+    nuisance: dict[str, tuple[list[float], float]]
+
+
 class Fit(TypedDict):
     """What is kept of every MAP."""
 
     #: E for each bin, then G for each estimated parameter.
     scores: list[float]
-    #: With `parameters.fit`: the statistics of the data vector that fix the tracer model.
-    summaries: NotRequired[list[float]]
-    #: With `cosmology.free` too: the data vector's multipoles and skew spectra, and the MAP's.
-    spectra: NotRequired[list[float]]
-    field: NotRequired[list[float]]
-    #: The k at which each of those two's bins ends.
-    reach: NotRequired[list[float]]
-    #: The places among those two of the statistics that only halo occupations describe.
-    fragile: NotRequired[list[int]]
+    #: The values of each other statistic. A release stored them unnamed: see `released_fits`.
+    blocks: dict[str, list[float]]
+    #: The data's fit says what those are.
+    labels: NotRequired[dict[str, BlockLabels]]
     #: For the report: each tracer's multipoles and counts in cells, or None for a map.
     statistics: NotRequired[list[dict[str, Any] | None]]
     #: The best amplitude of each template.
@@ -104,7 +110,7 @@ class MockFit(Fit):
     auto: NotRequired[list[float]]
     #: The bandpowers of the spectrum that it was drawn from.
     ensemble: NotRequired[list[float]]
-    #: In a calibration box, or with `cosmology.free`: its own box's.
+    #: Those of a calibration box.
     bins: NotRequired[Bins]
     #: The parameters that a pivot can move.
     values: NotRequired[dict[str, float]]
@@ -137,11 +143,7 @@ class Row(TypedDict):
     injected: float
     #: The changes of the scores and of the other statistics.
     change: list[float]
-    summaries: NotRequired[list[float]]
-    spectra: NotRequired[list[float]]
-    field: NotRequired[list[float]]
-    #: The k at which each of those two's bins ends.
-    reach: NotRequired[list[float]]
+    blocks: dict[str, list[float]]
     #: For a cosmological parameter: the change of the ensemble's bandpowers.
     ensemble: NotRequired[list[float]]
     evaluations: int

@@ -1,5 +1,6 @@
 """Names tasks, and gives each the fingerprint of its settings and of the tasks that it needs."""
 
+import copy
 import dataclasses
 import functools
 import hashlib
@@ -7,23 +8,10 @@ import json
 from collections.abc import Hashable, Mapping
 from typing import Any
 
-from unevolve.config import Config
 from unevolve.config.keys import InputPath
 from unevolve.config.plugins import CodePath
-from unevolve.store.mended import mended_stages
+from unevolve.workflow.registry import STAGES
 from unevolve.workflow.task import Task
-
-#: A stage's is raised when a change to its code alters its results. Its old checkpoints are then not used.
-REVISIONS = {"pivot": 2, "assemble": 4, "coverage": 3, "report": 3, "maps": 2}
-#: The same for changes that leave other runs alone: to those with `cosmology.free`, and with magnitudes.
-_OF_COSMOLOGY = {"simulate": 2, "reconstruct": 2, "mock": 2, "small": 2, "refine": 2}
-_OF_MAGNITUDES = {"select": 2, "ingest": 2}
-
-
-def revisions_of(config: Config) -> dict[str, int]:
-    own = _OF_MAGNITUDES if any(tracer.magnitude for tracer in config.tracers) else {}
-    revisions = REVISIONS | own | (_OF_COSMOLOGY if config.cosmology.free else {})
-    return revisions | {stage: revisions.get(stage, 1) + 1 for stage in mended_stages(config)}
 
 
 def numbered(role: str, tasks: list[Task]) -> dict[str, Task]:
@@ -35,10 +23,19 @@ class Builder:
         self, revisions: Mapping[str, int], digests: Mapping[str, str], inherited: Mapping[str, str]
     ) -> None:
         self.tasks: list[Task] = []
-        self.round, self.prefix = 0, ""
+        self._prefix = ""
         self._revisions, self._digests, self._inherited = revisions, digests, inherited
         self._counts: dict[str, int] = {}
         self._digest = functools.cache(self._digest_of)
+
+    def renamed(self, prefix: str) -> "Builder":
+        """A builder of the same graph, whose tasks' names begin with `prefix`."""
+        other = copy.copy(self)
+        other._prefix = prefix
+        return other
+
+    def within(self, prefix: str) -> "Builder":
+        return self.renamed(self._prefix + prefix)
 
     def add(
         self,
@@ -54,11 +51,13 @@ class Builder:
             [stage, self._revisions.get(stage, 1), self._digest(settings), member, inputs, publishes]
         )
         words = [stage, *(str(member[word]) for word in ("kind", "column", "number") if word in member)]
-        name = self.prefix + "-".join(words).replace(".", "-").replace("_", "-")
+        name = self._prefix + "-".join(words).replace(".", "-").replace("_", "-")
         checkpoint = self._inherited.get(f"{name}-{fingerprint}", f"{name}-{fingerprint}")
         index = self._counts[stage] = self._counts.get(stage, -1) + 1
+        last = self.tasks[-1] if self.tasks else None
+        round_ = last.round + (STAGES[last.stage].estimates and not last.publishes) if last else 0
         self.tasks.append(
-            Task(stage, name, index, self.round, fingerprint, checkpoint, settings, needs, member, publishes)
+            Task(stage, name, index, round_, fingerprint, checkpoint, settings, needs, member, publishes)
         )
         return self.tasks[-1]
 

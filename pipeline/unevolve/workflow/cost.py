@@ -10,10 +10,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from unevolve.config import Config
-from unevolve.config.calibration import config_of_stage, small_box
+from unevolve.config.calibration import small_box
 from unevolve.config.fidelity import Fidelity
 from unevolve.config.parameters import kind_of
 from unevolve.mesh.box import Shape, rank_grid
+from unevolve.workflow.registry import STAGES, config_of_stage
 from unevolve.workflow.task import Task
 
 CORES_PER_NODE = 128
@@ -216,7 +217,7 @@ def fidelity_of(config: Config, task: Task) -> Fidelity | None:
 
 
 def task_cost(config: Config, task: Task, ranks: int, threads: int = 1) -> Cost:
-    if task.stage in ("pivot", "assemble", "coverage"):
+    if STAGES[task.stage].job == "serial":
         return Cost(0.3 * ranks * threads, 0.0, 2e5)
     config = config_of_stage(config, task.stage)
     mesh, tracers, fidelity = config.box.mesh, len(config.tracers), fidelity_of(config, task)

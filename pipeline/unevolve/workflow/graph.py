@@ -7,21 +7,29 @@ import numpy as np
 from unevolve.config import Config
 from unevolve.config.calibration import small_box
 from unevolve.config.keys import InputPath, flatten
-from unevolve.config.views import FitSettings, Frame
+from unevolve.config.views import FitSettings, Frame, FromFunction, Simulated, SourceSettings, source_of
 from unevolve.estimator.settings import CoverageSettings, EstimatorSettings
 from unevolve.mesh.bins import edges_of
-from unevolve.workflow.builder import Builder, numbered, revisions_of
-from unevolve.workflow.ensembles import add_ensemble, add_full_size, add_moved, add_pivot, add_trials
+from unevolve.workflow.builder import Builder, numbered
+from unevolve.workflow.passes import Pass, main_pass, moved_mocks, pilot_pass
 from unevolve.workflow.settings import (
     CalibrateSettings,
     DrawSettings,
     IngestSettings,
+    MockFileSettings,
+    MockSettings,
     MomentsSettings,
     ReportSettings,
+    RowSettings,
     SimulateSettings,
     TracersSettings,
+    TrialSettings,
+    revisions_of,
 )
 from unevolve.workflow.task import Task
+
+#: Tasks, by the role that they play for one that needs them.
+Roles = dict[str, Task]
 
 
 def bin_edges(config: Config) -> np.ndarray:
@@ -44,56 +52,142 @@ def build_graph(
         digests: A checksum for each of `input_files`.
         inherited: The checkpoints of an earlier version, by the names that they would have now.
     """
-    graph, fitting = Builder(revisions_of(config), digests, inherited or {}), FitSettings.of(config)
-    small, observed = small_box(config), {}
-    if config.box.origin or config.calibration.size:
-        observed["selection"] = graph.add("select", fitting.scene)
-    if config.measured:
-        data = graph.add("ingest", IngestSettings.of(config))
-    else:
-        data = graph.add("simulate", SimulateSettings.of(config), observed)
-
-    previous: dict[str, Task] = {}
+    graph = Builder(revisions_of(config), digests, inherited or {})
+    data = _add_data(graph, config)
+    start = {}
     if config.parameters.fit:
-        previous["tracers"] = graph.add("tracers", TracersSettings.of(config), {**observed, "data": data})
-    for iteration in range(config.estimator.iterations + 1):
-        graph.prefix = f"round{iteration}-" if iteration else ""
-        final = iteration == config.estimator.iterations
-        calibration = graph.add("calibrate", CalibrateSettings.of(small), previous)
-        base = mocking = {**observed, "calibration": calibration}
-        fit = graph.add("reconstruct", fitting, {**base, "data": data})
-        if config.sampling.only:
-            _add_samples(graph, config, {**base, "data": data, "reconstruction": fit})
-            return graph.tasks
-        if config.calibration.size or config.cosmology.free:
-            mocking = base | {"calibration": add_pivot(graph, config, base, fit)}
-        ensemble = add_ensemble(graph, small, mocking) | add_full_size(graph, config, mocking)
-        needs = {"calibration": mocking["calibration"], "reconstruction": fit, **ensemble}
-        needs |= add_moved(graph, config, base, needs) if config.cosmology.free else {}
-        assembly = graph.add("assemble", EstimatorSettings.of(config, final), needs, publishes=final)
-        previous = {"previous": assembly, "previous_calibration": calibration}
-        graph.round += 0 if final else 1
-
-    given = {**base, "data": data, "reconstruction": fit}
-    shown = {**given, "assembly": assembly}
-    if config.validation.trials:
-        needs = {"assembly": assembly, **add_trials(graph, config, mocking, ensemble, assembly)}
-        shown["coverage"] = graph.add("coverage", CoverageSettings.of(config), needs, publishes=True)
-    if config.sampling.count:
-        shown["moments"] = _add_samples(graph, config, given)
-    report = graph.add("report", ReportSettings(fitting.scene, config.bins.width), shown, publishes=True)
-    if config.blinding.secret:
-        graph.add("blind", config.blinding, {**shown, "report": report}, publishes=True)
+        start["tracers"] = graph.add("tracers", TracersSettings.of(config), data)
+    if config.sampling.only:
+        _add_samples(graph, config, _add_fit(graph, config, data, start))
+    else:
+        _add_estimate(graph, config, data, start)
     return graph.tasks
 
 
-def _add_samples(graph: Builder, config: Config, given: Mapping[str, Task]) -> Task:
+def _add_estimate(graph: Builder, config: Config, data: Roles, start: Roles) -> None:
+    """Bandpowers and parameters. Each iteration's estimate is the next one's fiducial."""
+    for iteration in range(config.estimator.iterations + 1):
+        graph = graph.renamed(f"round{iteration}-" if iteration else "")
+        final = iteration == config.estimator.iterations
+        fitted = _add_fit(graph, config, data, start)
+        point = _only(fitted, "selection", "calibration")
+        if pilot := pilot_pass(config):
+            first = graph.within("pilot-")
+            found = _add_pass(first, config, pilot, point, fitted["reconstruction"])
+            point["calibration"] = first.add("pivot", EstimatorSettings.of(config, final=False), found)
+        found = _add_pass(graph, config, main_pass(config), point, fitted["reconstruction"])
+        assembly = graph.add("assemble", EstimatorSettings.of(config, final), found, publishes=final)
+        start = {"previous": assembly, "previous_calibration": fitted["calibration"]}
+
+    shown = fitted | {"assembly": assembly}
+    if config.validation.trials:
+        shown["coverage"] = _add_validation(graph, config, point, found, assembly)
+    if config.sampling.count:
+        shown["moments"] = _add_samples(graph, config, fitted)
+    _add_report(graph, config, shown)
+
+
+def _add_data(graph: Builder, config: Config) -> Roles:
+    """The "data", and their "selection" where mocks need one."""
+    roles = {}
+    if config.box.origin or config.calibration.size:
+        roles["selection"] = graph.add("select", FitSettings.of(config).scene)
+    if config.measured:
+        return roles | {"data": graph.add("ingest", IngestSettings.of(config))}
+    return roles | {"data": graph.add("simulate", SimulateSettings.of(config), roles)}
+
+
+def _add_fit(graph: Builder, config: Config, data: Roles, start: Roles) -> Roles:
+    """`data`, with the model's "calibration" from `start`, and the MAP, their "reconstruction"."""
+    roles = data | {"calibration": graph.add("calibrate", CalibrateSettings.of(small_box(config)), start)}
+    return roles | {"reconstruction": graph.add("reconstruct", FitSettings.of(config), roles)}
+
+
+def _add_pass(graph: Builder, config: Config, plan: Pass, point: Roles, fit: Task) -> Roles:
+    """All that an estimate needs, with mocks at the expansion `point`."""
+    roles = {"calibration": point["calibration"], "reconstruction": fit}
+    roles |= _add_ensemble(graph, small_box(config), plan, point)
+    settings = MockSettings.of(config, source_of(config), plan.seed)
+    roles |= numbered("mock", [graph.add("mock", settings, point, number=i) for i in range(plan.full_size)])
+    if plan.moved:
+        graph = graph.within("moved-")
+        point = point | {"calibration": graph.add("pivot", EstimatorSettings.of(config, final=False), roles)}
+        roles |= numbered("moved", [graph.add("mock", settings, point, number=i) for i in range(plan.moved)])
+    return roles
+
+
+def _add_ensemble(graph: Builder, config: Config, plan: Pass, point: Roles) -> Roles:
+    """The mocks at each fidelity, and their derivatives. `config` is that of their box."""
+    stage = "small" if config.calibration.within else "mock"
+    roles: Roles = {}
+    for kind, count in plan.finer.items():
+        settings = MockSettings.of(config, source_of(config, kind), plan.seed)
+        finer = [graph.add("refine", settings, point, kind=kind, number=i) for i in range(count)]
+        roles |= numbered(kind, finer)
+
+    def add(count: int, kept: int, source: SourceSettings) -> list[Task]:
+        settings = MockSettings.of(config, source, plan.seed)
+        kind = {"kind": "function"} if isinstance(source, FromFunction) else {}
+        return [
+            graph.add(stage, settings, point, False, number=i, keep=i < kept, **kind) for i in range(count)
+        ]
+
+    count = max((each.mocks for each in plan.derivatives), default=config.estimator.row_mocks)
+    # The user's own mocks may not be able to take injections.
+    apart = config.mock_files or config.estimator.row_solver == "truth"
+    mocks = [
+        graph.add("mock", MockFileSettings.of(config, i), point, number=i, kind="file")
+        for i in range(config.mock_files)
+    ] or add(plan.mocks, 0 if apart else count, source_of(config))
+    injected = add(count, count, Simulated.of(config)) if apart else mocks[:count]
+    rows = []
+    for i, mock in enumerate(injected):
+        for each in (each for each in plan.derivatives if i < each.mocks):
+            step = RowSettings(mock.settings, each.injection, config.optimizer.row_tolerance)
+            rows.append(graph.add("fisher", step, point | {"mock": mock}, column=each.column, number=i))
+    roles |= numbered(stage, mocks) | numbered("row", rows)
+    return roles | (numbered("injected", injected) if config.mock_files else {})
+
+
+def _add_validation(graph: Builder, config: Config, point: Roles, mocks: Roles, assembly: Task) -> Task:
+    """Independent truths; and, where no finer mocks are made anyway, some mocks at a finer resolution."""
+    section, estimator, settings = config.validation, config.estimator, TrialSettings.of(config)
+    needs = point | ({"assembly": assembly} if settings.estimator else {})
+    if settings.mocks:
+        needs |= _only(mocks, *(f"mock.{i}" for i in range(moved_mocks(config, estimator.mocks))))
+    trials = [graph.add("trial", settings, needs, number=i) for i in range(section.trials)]
+    roles = {"assembly": assembly} | numbered("trial", trials)
+    nbody = config.truth.solver != "model" and estimator.mock_solver == "truth" and not config.user_mocks
+    if nbody and len(config.fidelities) == 1:
+        source = Simulated.of(config, config.fidelities["cheap"].refined(section.refinement))
+        finer = MockSettings.of(config, source, estimator.seed)
+        for i in range(min(section.resolution_pairs, estimator.mocks)):
+            roles[f"pair.{i}"] = graph.add(
+                "resolution", finer, point | {"mock": mocks[f"mock.{i}"]}, number=i
+            )
+    return graph.add("coverage", CoverageSettings.of(config), roles, publishes=True)
+
+
+def _add_samples(graph: Builder, config: Config, fitted: Roles) -> Task:
     """The samples, their moments, which are returned, and the maps."""
     drawing, scene = DrawSettings.of(config), FitSettings.of(config).scene
-    draws = [graph.add("draw", drawing, given, number=i) for i in range(config.sampling.count)]
-    base = {role: given[role] for role in ("selection", "calibration") if role in given}
-    samples, settings = numbered("sample", draws), MomentsSettings(scene.frame, config.sampling.method)
-    moments = graph.add("moments", settings, base | samples, publishes=True)
-    needs = {**given, **samples, "moments": moments}
+    draws = [graph.add("draw", drawing, fitted, number=i) for i in range(config.sampling.count)]
+    samples = numbered("sample", draws)
+    needs = _only(fitted, "selection", "calibration") | samples
+    moments = graph.add(
+        "moments", MomentsSettings(scene.frame, config.sampling.method), needs, publishes=True
+    )
+    needs = fitted | samples | {"moments": moments}
     graph.add("maps", ReportSettings(scene, 0.0), needs, publishes=True, alone=config.sampling.only)
     return moments
+
+
+def _add_report(graph: Builder, config: Config, shown: Roles) -> None:
+    settings = ReportSettings(FitSettings.of(config).scene, config.bins.width)
+    report = graph.add("report", settings, shown, publishes=True)
+    if config.blinding.secret:
+        graph.add("blind", config.blinding, shown | {"report": report}, publishes=True)
+
+
+def _only(roles: Roles, *names: str) -> Roles:
+    return {name: roles[name] for name in names if name in roles}

@@ -18,11 +18,11 @@ from unevolve.mesh.spectra import Binning
 from unevolve.mocks.universe import Simulation, Source, Universe
 from unevolve.solve.posterior import Objective, Posterior
 from unevolve.solve.search import Search
+from unevolve.statistics.base import Fields
+from unevolve.statistics.registry import labels_of, measured, statistics_named
 from unevolve.store.checkpoint import Checkpoint
 from unevolve.store.schemas import Calibration, Fit, Transfer
-from unevolve.survey.long_waves import in_common, of_potential, shares_noise
 from unevolve.survey.statistics import statistics
-from unevolve.survey.summaries import joined, of_map, spectra, summaries
 from unevolve.workflow.context import Host, Product
 from unevolve.workflow.scene import Scene
 
@@ -50,10 +50,11 @@ def predicted(mesh: Mesh, model: np.ndarray, table: Transfer) -> np.ndarray:
 class Inference:
     def __init__(self, scene: Scene, settings: FitSettings, calibration: Calibration) -> None:
         self.scene, self.settings, self.calibration, self.mesh = scene, settings, calibration, scene.mesh
+        self.statistics = statistics_named(settings.statistics)
         self.fiducial = PowerSpectrum.of(calibration["fiducial"])
         values, pivot = Parameters(scene.frame, calibration["values"]), calibration.get("pivot")
         #: The spectrum and the parameters of the mocks.
-        first = calibration["cosmology" if scene.frame.cosmology.free else "fiducial"]
+        first = calibration["fiducial" if settings.moved == settings.fit else "cosmology"]
         self.power = PowerSpectrum.of(pivot["power"] if pivot else first)
         self.values = values.updated(pivot["values"] if pivot else {})
         values = values.of_model(settings.fit)
@@ -76,8 +77,10 @@ class Inference:
     def levels(self, seed: tuple[int, ...], fixed: bool = False) -> np.ndarray | None:
         """The factor for each bin that gives a universe the pivot's bandpowers, if it is to have them."""
         frame, pivot = self.scene.frame, self.calibration.get("pivot")
-        # The error of f_NL is the cosmic variance of a few waves, which the mocks must then have.
-        if not pivot or frame.within or "f_nl" in frame.cosmology.free:
+        keep_variance = any(
+            each.replaces_below(self.settings.bins.k_max) for each in self.statistics.values()
+        )
+        if not pivot or frame.within or keep_variance:
             return None
         linear = Universe(seed, self.power, self.values, fixed).linear(self.mesh)
         wanted = pivot.get("bandpowers") or self.posterior.bandpowers_of(self.power)
@@ -144,38 +147,39 @@ class Inference:
                     host.save(Product(*search.state(), mesh=mesh))
         return search
 
-    def summary(self, search: Search, compared: bool = True) -> Fit:
-        """What is stored of a MAP. What is `compared` with the data has the report's statistics too."""
-        tracers, k_max = (
-            list(zip(self.scene.probes, search.objective.data, strict=True)),
-            self.settings.bins.k_max,
+    def summary(self, search: Search, compared: bool = True, labelled: bool = False) -> Fit:
+        """What is stored of a MAP.
+
+        Args:
+            compared: Whether it is set beside the data in the report, and so needs the report's statistics.
+            labelled: Whether the labels of its blocks are wanted too, as they are of the data's.
+        """
+        settings, posterior, point = self.settings, self.posterior, search.current.point
+        data = search.objective.data
+        if settings.cleaned:
+            data = [noise.cleaned(modes) for noise, modes in zip(posterior.noises, data, strict=True)]
+        fields = Fields(
+            list(zip(self.scene.probes, data, strict=True)),
+            settings.bins.k_max,
+            settings.fit,
+            Parameters(self.scene.frame, self.calibration["values"]),
+            PowerSpectrum.of(self.calibration["cosmology"]),
+            partial(posterior.linear, point),
         )
+        blocks = measured(self.statistics, fields)
         fit = Fit(
             scores=search.scores().tolist(),
-            templates=search.objective.template_amplitudes(search.current.point),
+            blocks={name: np.asarray(block.values, float).tolist() for name, block in blocks.items()},
+            templates=search.objective.template_amplitudes(point),
             chi2=search.current.cold_chi2,
             evaluations=search.objective.evaluations,
             converged=bool(search.converged),
         )
-        frame, free = self.scene.frame, self.scene.frame.cosmology.free
-        if free or frame.box.origin:
-            tracers = [(p, n.cleaned(d)) for (p, d), n in zip(tracers, self.posterior.noises, strict=True)]
-        shared = [in_common(tracers, k_max)] if shares_noise(self.settings.fit) else []
-        if self.settings.fit:
-            fit["summaries"] = joined([*(summaries(*p, k_max) for p in tracers), *shared]).values.tolist()
-        if "f_nl" in free:
-            first = Parameters(frame, self.calibration["values"])
-            shared.append(
-                of_potential(tracers, first, PowerSpectrum.of(self.calibration["cosmology"]), k_max)
-            )
-        if free and (self.settings.fit or shared):
-            standard = joined([*(spectra(*pair, k_max) for pair in tracers), *shared])
-            own = of_map(self.scene.probes[0], self.posterior.linear(search.current.point), k_max)
-            fit["spectra"], fit["field"] = standard.values.tolist(), own.values.tolist()
-            fit["reach"] = [*standard.k.tolist(), *own.k.tolist()]
-            fit["fragile"] = np.flatnonzero(joined([standard, own]).fragile).tolist()
+        if labelled:
+            pairs = self.statistics.items()
+            fit["labels"] = {name: labels_of(name, each, blocks[name], fields.k_max) for name, each in pairs}
         if compared:
-            fit["statistics"] = [statistics(*pair) for pair in tracers]
+            fit["statistics"] = [statistics(*pair) for pair in fields.tracers]
         return fit
 
     def _one_minimum(self) -> bool:

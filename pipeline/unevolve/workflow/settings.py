@@ -8,6 +8,7 @@ from unevolve.config import Config
 from unevolve.config.calibration import small_box
 from unevolve.config.data import DataSection
 from unevolve.config.spectra import FiducialSection, TableKeys
+from unevolve.config.statistics import cosmology_statistics
 from unevolve.config.views import (
     FitSettings,
     Frame,
@@ -22,6 +23,20 @@ from unevolve.config.views import (
     source_of,
 )
 from unevolve.estimator.settings import EstimatorSettings
+from unevolve.store.mended import mended_stages
+from unevolve.workflow.registry import STAGES
+
+#: Revisions of stages that touch only some runs: those with `cosmology.free`, and those with magnitudes.
+_OF_COSMOLOGY = {"simulate": 2, "reconstruct": 2, "mock": 2, "small": 2, "refine": 2}
+_OF_MAGNITUDES = {"select": 2, "ingest": 2}
+
+
+def revisions_of(config: Config) -> dict[str, int]:
+    """Those of the stages whose results have changed for this config since the first release."""
+    revisions = {name: stage.revision for name, stage in STAGES.items() if stage.revision > 1}
+    revisions |= _OF_MAGNITUDES if any(tracer.magnitude for tracer in config.tracers) else {}
+    revisions |= _OF_COSMOLOGY if cosmology_statistics(config) else {}
+    return revisions | {stage: revisions.get(stage, 1) + 1 for stage in mended_stages(config)}
 
 
 def nature_of(config: Config) -> Simulated | FromHalos | FromFunction:
@@ -109,10 +124,10 @@ class MockSettings:
     fixed: bool
 
     @classmethod
-    def of(cls, config: Config, source: SourceSettings) -> MockSettings:
+    def of(cls, config: Config, source: SourceSettings, seed: int) -> MockSettings:
         estimator = config.estimator
         source = FromModel() if estimator.mock_solver == "model" else source
-        return cls(FitSettings.of(config), source, estimator.seed, estimator.mock_kind == "fixed")
+        return cls(FitSettings.of(config), source, seed, estimator.mock_kind == "fixed")
 
 
 @dataclass(frozen=True)
@@ -134,15 +149,9 @@ class MockFileSettings:
 @dataclass(frozen=True)
 class RowSettings:
     mock: MockSettings
-    #: The share by which a bin's power is raised.
+    #: The fraction by which a bin's power is raised.
     injection: float
     tolerance: float
-
-    @classmethod
-    def of(cls, config: Config, mock: MockSettings, column: int | str) -> RowSettings:
-        # A survey's longest waves are linear and move the scores little, so they take a large injection.
-        injection = 1.0 if config.box.origin and column == 0 else config.estimator.injection
-        return cls(mock, injection, config.optimizer.row_tolerance)
 
 
 @dataclass(frozen=True)
@@ -168,7 +177,7 @@ class TrialSettings:
         table = TableKeys(**{key.name: getattr(section, key.name) for key in fields(TableKeys)})
         values = tuple(config.truth.parameters.items())
         unlike = section.vary or section.hod or config.halos.occupations or (values and config.measured)
-        moves = unlike and (config.parameters.fit or config.cosmology.free) and not config.mock_files
+        moves = unlike and FitSettings.of(config).moved and not config.mock_files
         return cls(
             FitSettings.of(config),
             source,
@@ -177,8 +186,8 @@ class TrialSettings:
             section.truth_power,
             table,
             section.vary,
-            EstimatorSettings.of(config) if moves or config.cosmology.free else None,
-            MockSettings.of(config, source_of(config)) if moves else None,
+            EstimatorSettings.of(config) if moves or cosmology_statistics(config) else None,
+            MockSettings.of(config, source_of(config), config.estimator.seed) if moves else None,
         )
 
 

@@ -7,11 +7,6 @@ from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 S = TypeVar("S")
-#: In an order in which they can run.
-STAGES = (
-    "select", "simulate", "ingest", "tracers", "calibrate", "reconstruct", "small", "pivot", "refine", "mock",
-    "fisher", "assemble", "trial", "resolution", "coverage", "draw", "moments", "maps", "report", "blind",
-)  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,12 +6,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from unevolve.config import Config
-from unevolve.config.calibration import SMALL_STAGES
 from unevolve.launch.local import ranks_per_task
-from unevolve.launch.slurm.site import SERIAL_STAGES, Resources, Site
+from unevolve.launch.slurm.site import Resources, Site
+from unevolve.workflow.registry import STAGES, in_calibration_box
 from unevolve.workflow.task import Task
 
-_ARRAY_STAGES = ("mock", "small", "refine", "fisher", "trial", "resolution", "draw")
 _MOST_NAMED_ELEMENTS = 200
 
 
@@ -38,8 +37,8 @@ def size_of(stage: str, config: Config, site: Site) -> tuple[int, int | None]:
     """The ranks of one job, and its nodes if they are not left to SLURM."""
     wanted = site.stages[stage]
     per_node = site.ranks_per_node and site.ranks_per_node // wanted.threads
-    needed = 1 if stage in SERIAL_STAGES else ranks_per_task(config, stage, wanted.threads)
-    if config.calibration.size and stage in SMALL_STAGES and not wanted.sized:
+    needed = 1 if STAGES[stage].job == "serial" else ranks_per_task(config, stage, wanted.threads)
+    if in_calibration_box(config, stage) and not wanted.sized:
         wanted = replace(wanted, nodes=None, ranks=None)  # the site's own are for the data's box
     if wanted.nodes:
         return wanted.ranks or (
@@ -58,7 +57,7 @@ def pack(tasks: Iterable[Task], config: Config, site: Site, max_array_size: int)
     for (round_, stage), members in groups.items():
         resources, stem = site.stages[stage], f"round{round_}-{stage}" if round_ else stage
         parts = _chunks(_chunks(members, resources.tasks_per_job), max(1, max_array_size))
-        array = stage in _ARRAY_STAGES and max_array_size > 0  # 0 turns arrays off
+        array = STAGES[stage].job == "array" and max_array_size > 0  # 0 turns arrays off
         for number, elements in enumerate(parts):
             name = f"{stem}-part{number}" if len(parts) > 1 else stem
             follows = batches[-1].name if number and resources.throttle else None

@@ -15,10 +15,8 @@ from unevolve.config.load import apply_override
 from unevolve.config.text import read_text
 from unevolve.errors import InputError, suggest
 from unevolve.launch import shipped
-from unevolve.workflow.task import STAGES
+from unevolve.workflow.registry import STAGES
 
-#: These work on stored numbers alone, and get one rank unless their own section says otherwise.
-SERIAL_STAGES = ("pivot", "assemble", "coverage")
 # SLURM's forms: M, M:S, H:M:S, D-H, D-H:M and D-H:M:S.
 _TIME = re.compile(r"(?:([0-9]+)-)?([0-9]+(?::[0-9]+){0,2})")
 #: A folder that starts with a variable of the job's, such as $SCRATCH/kernels.
@@ -152,10 +150,11 @@ def _read_site(table: dict[str, Any], folder: Path) -> Site:
     resources = {}
     for stage in STAGES:
         own = _table(f"stages.{stage}", stages.get(stage, {}))
+        serial = STAGES[stage].job == "serial"  # it gets one rank, unless its own section says otherwise
         # A stage's own size or QOS replaces the common one in either spelling.
-        sized = own.keys() & {"nodes", "ranks"} or stage in SERIAL_STAGES
+        sized = own.keys() & {"nodes", "ranks"} or serial
         replaced = {"nodes", "ranks"} if sized else set()
-        replaced |= {"threads"} if stage in SERIAL_STAGES else set()
+        replaced |= {"threads"} if serial else set()
         replaced |= {"shared_qos"} if "qos" in own else set()
         merged = {word: value for word, value in common.items() if word not in replaced} | own
         resources[stage] = found = read_section(

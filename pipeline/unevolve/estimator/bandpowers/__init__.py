@@ -1,0 +1,1 @@
+"""Bandpowers and parameters, by generalised least squares with a pooled covariance."""

@@ -1,0 +1,1 @@
+"""Cosmological parameters, by MOPED compression with a cross-validated covariance."""
