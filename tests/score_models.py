@@ -3,12 +3,28 @@
 import numpy as np
 
 from unevolve.config import config_from_dict
+from unevolve.estimator.checks import coverage
 from unevolve.estimator.fits import Fits
 from unevolve.estimator.layout import Layout, Mocks
-from unevolve.estimator.result import assemble
 from unevolve.estimator.settings import EstimatorSettings
+from unevolve.estimator.summary import bao, dilation
+from unevolve.estimator.summary.result import assemble
+from unevolve.results import files
+from unevolve.results.record import plain
+from unevolve.results.run import Result
 
 K_TABLE = np.geomspace(1e-4, 20, 2000)
+
+
+def on_json(function):
+    """The same function, from the content of a result.json and to JSON."""
+    return lambda content, *others: plain(function(Result.from_json(content), *others))
+
+
+validate = on_json(coverage.validate)
+fit_bao = on_json(bao.fit_bao)
+fit_dilation = on_json(dilation.fit_dilation)
+bandpower_table = on_json(files.bandpower_table)
 
 
 def smooth_power(k):
@@ -111,9 +127,11 @@ class CoupledBins:
         calibration = {"cosmology": {"k": K_TABLE, "power": wiggly_power(K_TABLE)}, "values": values or {}}
         config, fit = config_from_dict(box, overrides=settings), self.fit(scores, **changes)
         rows = self.rows() if rows is None else rows
-        return assemble(
-            EstimatorSettings.of(config), Fits(calibration, fit, mocks, rows, finer or {}, injected)
-        )[:2]
+        return plain(
+            assemble(
+                EstimatorSettings.of(config), Fits(calibration, fit, mocks, rows, finer or {}, injected)
+            )[:2]
+        )
 
     def noiseless(self, truth, *settings, count=200):
         """The result for data whose scores lie just where `truth` puts them."""

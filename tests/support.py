@@ -24,3 +24,11 @@ def gather(mesh, local):
     for slices, part in mesh.comm.allgather((block.slices, local)):
         whole[slices] = part
     return whole
+
+
+def leaves(content, path=""):
+    """Each value of some JSON, by its path."""
+    if not isinstance(content, dict | list):
+        return {path: content}
+    items = content.items() if isinstance(content, dict) else enumerate(content)
+    return {name: leaf for key, item in items for name, leaf in leaves(item, f"{path}.{key}").items()}

@@ -18,7 +18,7 @@ from mpi4py import MPI
 from finished import estimate_of, inference_of
 from unevolve.cosmology.model import Cosmology
 from unevolve.cosmology.power import PowerSpectrum
-from unevolve.estimator.bao import BROADBAND_TERMS
+from unevolve.estimator.summary.bao import BROADBAND_TERMS
 from unevolve.mesh.fourier import cell_window, over_k2, radial
 from unevolve.mesh.protocol import Particles
 from unevolve.mesh.spectra import Binning

@@ -19,7 +19,8 @@ from common import print_table
 from finished import Trials, kept
 from hod_cones import truth_of
 from unevolve.commands.inspect import config_for
-from unevolve.estimator.coverage import validate
+from unevolve.estimator.checks.coverage import validate
+from unevolve.results.run import Result
 
 K_MAX = 0.16
 
@@ -43,7 +44,8 @@ def main() -> None:
 
     numbers = range(1, len(list(cones.glob("[0-9]*.fits"))))
     records: list[Any] = [kept(out / f"{number}.json", partial(trial, number)) for number in numbers]
-    found = validate(json.loads((out / "run" / "result.json").read_text()), records, [], 2.0)
+    result = Result.from_json(json.loads((out / "run" / "result.json").read_text()))
+    found = validate(result, records, [], 2.0).to_json()
     whole, pulls = found["bandpowers"], np.array(found["pulls"])
     rows = [["bandpowers", "", f"{pulls.mean():+.2f}", f"{whole['rms']:.2f}", f"{whole['least_rms']:.2f}"]]
     for name, own in found["parameters"].items():

@@ -17,7 +17,7 @@ from common import print_table
 from linear_theory import RADII, linear_predictions
 from unevolve.commands.query import Maps
 from unevolve.cosmology.model import LIGHT_SPEED
-from unevolve.estimator.distance_fit import fit_distances
+from unevolve.estimator.flows.distance_fit import fit_distances
 
 #: Galactic l and b, and cz in the frame of the CMB.
 CLUSTERS = {

@@ -47,7 +47,7 @@ class Estimator:
         sources = [probe.open(dataclasses.replace(probe.tracer, catalog=str(catalog))) for probe in probes]
         data = [p.mesh.r2c(measure(p, source, (0,))[0]) for p, source in zip(probes, sources, strict=True)]
         fit = self.inference.summary(self.inference.find_map(data, None), compared=False)
-        return estimates(self.settings, fit_cosmology(self.settings, self.model, fit))
+        return estimates(self.settings, fit_cosmology(self.settings, self.model, fit)).to_json()
 
 
 def modes_of(catalog: Path) -> tuple[Mesh, np.ndarray]:
@@ -152,9 +152,8 @@ def main() -> None:
         alone = np.array([from_power(options.clusters / f"{box}.npy", k_max, terms) for box in boxes])
         report(f"P(k) to {k_max}, k² terms 0 ± {terms:.0f}", truths, alone)
         for box, each in zip(options.runs, estimators, strict=True):
-            ours = estimates(each.settings, each.model, each.model.samples.mean)["parameters"]["f_nl"][
-                "error"
-            ]
+            fit = found[boxes.index(box)]
+            ours = fit["parameters"]["f_nl"]["error"] / fit["inflation"]
             theirs = from_power(options.clusters / f"{box}.npy", k_max, terms, each.pivot)[1]
             print(f"  box {box}, at f_NL = {each.pivot:.0f}: its error is {theirs:.1f}, and ours {ours:.1f}")
 

@@ -10,10 +10,11 @@ import numpy as np
 from mpi4py import MPI
 
 from unevolve.config import Config
-from unevolve.estimator.bandpowers.amplitude import corrected_scores
-from unevolve.estimator.result import plain
+from unevolve.estimator.checks.coverage import estimated
 from unevolve.launch.run import Run
 from unevolve.mocks.universe import Universe
+from unevolve.results.record import plain
+from unevolve.results.run import Result
 from unevolve.stages.trial import judged
 from unevolve.store.rundir import RunDirectory
 from unevolve.store.schemas import Calibration, Fit
@@ -33,9 +34,7 @@ def inference_of(
 
 def estimate_of(result: dict[str, Any], fit: Fit) -> np.ndarray:
     """The bandpowers and then the parameters that a result's estimator gives for another fit."""
-    joint, scores = result["joint"], corrected_scores(result.get("tracer_model", {}).get("correction"), fit)
-    shift = np.dot(joint["weights"], scores - joint["noise_bias"]) + joint.get("prior_offset", 0)
-    return joint["fiducial"] + shift
+    return estimated(Result.from_json(result), [fit])[0]
 
 
 class Trials:

@@ -21,7 +21,8 @@ from foreign_galaxies import COSMOLOGIES, REDSHIFT, SAMPLES, cosmology_of, galax
 from unevolve.commands.inspect import config_for
 from unevolve.cosmology.model import Cosmology
 from unevolve.estimator.bandpowers.amplitude import amplitude_weights
-from unevolve.estimator.coverage import validate
+from unevolve.estimator.checks.coverage import validate
+from unevolve.results.run import Result
 from unevolve.survey.arrays import measure_points
 
 NAMES = "sigma8", "omega_m", "f_sigma8"
@@ -80,7 +81,7 @@ def report(out: Path, stem: str) -> None:
         for key, pull in own_pulls(result, int(name.removeprefix(stem))).items():
             pulls[key].append(pull)
         if trials := [json.loads(each.read_text()) for each in sorted(out.glob(f"{name}-trial-*.json"))]:
-            found = validate(result, trials, [], 2.0)
+            found = validate(Result.from_json(result), trials, [], 2.0).to_json()
             for key, own in (found["parameter_pulls"] | {"bandpowers": found["pulls"]}).items():
                 pulls[key] += own
     print("\n| | truths | mean pull | pull rms |\n|---|---|---|---|")

@@ -25,7 +25,7 @@ from velocileptors.EPT.ept_fullresum_fftw import REPT
 from foreign_galaxies import COSMOLOGIES, REDSHIFT, SAMPLES, cosmology_of, galaxies_of, halos_of
 from unevolve.cosmology.model import Cosmology
 from unevolve.estimator.bandpowers.amplitude import amplitude_weights
-from unevolve.estimator.bao import BROADBAND_TERMS
+from unevolve.estimator.summary.bao import BROADBAND_TERMS
 from unevolve.mesh.box import Box
 from unevolve.mesh.engines.choice import create_mesh
 from unevolve.mesh.paint.points import paint_points

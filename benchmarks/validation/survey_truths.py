@@ -22,15 +22,16 @@ from unevolve.commands.inspect import config_for
 from unevolve.config import config_from_dict, load_config
 from unevolve.cosmology.model import Cosmology
 from unevolve.cosmology.power import PowerSpectrum
-from unevolve.estimator.bao import fit_bao
-from unevolve.estimator.coverage import validate
-from unevolve.estimator.dilation import NAMES, fit_dilation
+from unevolve.estimator.checks.coverage import validate
+from unevolve.estimator.summary.bao import fit_bao
+from unevolve.estimator.summary.dilation import NAMES, fit_dilation
 from unevolve.forward.cone import to_redshift_space
 from unevolve.forward.pm import ParticleMesh
 from unevolve.io.sky.coordinates import angles
 from unevolve.io.sky.masks import read_mask
 from unevolve.mocks.universe import Universe
 from unevolve.parallel import on_root
+from unevolve.results.run import Result
 from unevolve.store.rundir import RunDirectory
 from unevolve.store.schemas import TrialFit
 from unevolve.survey.measure import measure
@@ -122,7 +123,7 @@ def report(out: Path, trials: list[TrialFit], power: PowerSpectrum) -> None:
         json.loads((out / "run" / "result.json").read_text()),
         load_config(out / "a.toml").cosmology,
     )
-    halves = [validate(result, trials[start::2], [], 2.0) for start in (0, 1)]
+    halves = [validate(Result.from_json(result), trials[start::2], [], 2.0).to_json() for start in (0, 1)]
     print("bandpowers: pull rms", np.sqrt(np.mean([h["bandpowers"]["rms"] ** 2 for h in halves])).round(2))
     print("  mean", np.round([h["mean_pull"] for h in halves], 2), [h["parameters"] for h in halves])
     smooth, found = Cosmology.of(cosmology).no_wiggle(power), []
@@ -130,9 +131,10 @@ def report(out: Path, trials: list[TrialFit], power: PowerSpectrum) -> None:
         estimate = estimate_of(result, trial)
         own = result | {"power": estimate[: len(result["k"])]}
         own["parameters"] = {"anisotropy": result["parameters"]["anisotropy"] | {"value": estimate[-1]}}
-        fit = fit_dilation(own | {"bao": fit_bao(own, power, smooth)}, Cosmology.of(cosmology))
+        moved = Result.from_json(own)
+        fit = fit_dilation(moved.replace(bao=fit_bao(moved, power, smooth)), Cosmology.of(cosmology))
         assert fit
-        found.append([[fit[name][word] for name in NAMES] for word in ("value", "error")])
+        found.append([[fit.to_json()[name][word] for name in NAMES] for word in ("value", "error")])
     values, errors = np.swapaxes(found, 0, 1)
     truth = np.array([true_dilations(number, cosmology.redshift) for number in range(len(trials))])
     print(

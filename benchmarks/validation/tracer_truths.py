@@ -25,8 +25,8 @@ from unevolve.config import config_from_dict
 from unevolve.config.fidelity import halo_fidelity
 from unevolve.config.views import NBody
 from unevolve.cosmology.model import Cosmology
-from unevolve.estimator.bao import BROADBAND_TERMS
-from unevolve.estimator.coverage import validate
+from unevolve.estimator.checks.coverage import validate
+from unevolve.estimator.summary.bao import BROADBAND_TERMS
 from unevolve.mesh.fourier import mu_squared, over_k2, radial
 from unevolve.mesh.paint.points import paint_points
 from unevolve.mesh.protocol import GRADIENT
@@ -34,6 +34,7 @@ from unevolve.mesh.spectra import Binning
 from unevolve.mocks.halos import find_halos, select
 from unevolve.mocks.universe import Universe
 from unevolve.parallel import on_root
+from unevolve.results.run import Result
 from unevolve.store.rundir import RunDirectory
 from unevolve.survey.arrays import measure_points
 from unevolve.workflow.analysis import Analysis
@@ -115,7 +116,7 @@ def alphas(result: dict, spectra: np.ndarray, gain: np.ndarray, covariance: np.n
 
 
 def report(kind: str, result: dict, trials: list[Any]) -> None:
-    halves = [validate(result, trials[start::2], [], 2.0) for start in (0, 1)]
+    halves = [validate(Result.from_json(result), trials[start::2], [], 2.0).to_json() for start in (0, 1)]
     rms = [half["bandpowers"]["rms"] for half in halves]
     mean = np.mean([half["mean_pull"] for half in halves], 0)
     print(

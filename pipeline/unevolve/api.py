@@ -129,6 +129,7 @@ def run(
     from unevolve.launch.parts import Whole, join_parts, run_parts
     from unevolve.launch.progress import warn
     from unevolve.launch.run import Run
+    from unevolve.results.record import plain
 
     comm = world.start(comm)
     with world.ending_together(comm):
@@ -140,7 +141,7 @@ def run(
         else:
             whole = Whole.of(configs, out, comm)
             run_parts(whole, list(configs), comm)
-            content = on_root(comm, lambda: join_parts(whole.directory) or {"parts": list(configs)})
+            content = on_root(comm, lambda: plain(join_parts(whole.directory)) or {"parts": list(configs)})
     for warning in content.get("warnings", ()) if comm.rank == 0 else ():
         warn(warning)
     return _result(content)

@@ -10,8 +10,9 @@ from scipy.interpolate import CubicSpline
 
 from unevolve.config.text import read_text
 from unevolve.errors import InputError, suggest
+from unevolve.estimator.checks.validity import Doubt, Validity, cosmology_in
 from unevolve.estimator.likelihood import BandpowerLikelihood
-from unevolve.estimator.validity import Doubt, Validity, cosmology_in
+from unevolve.results.run import Result
 
 try:
     from cobaya.likelihood import Likelihood
@@ -58,21 +59,21 @@ class Bandpowers(Likelihood):
             self._bandpowers = BandpowerLikelihood(result, kind=self.kind, k_max=self.k_max, warn=self._warn)
         except InputError as error:
             raise LoggedError(self.log, "%s", str(error)) from None
-        if result.get("amplitude", {}).get("free"):
+        if not result.has_amplitude:
             self.log.warning(
                 "The amplitude of %s is free, as its bias was fitted: a chain returns its prior for sigma8 "
                 "or As. To measure that, use `unevolve init --for cosmology`.",
                 self.run,
             )
-        cosmology = result["provenance"]["config"]["cosmology"]
+        cosmology = result.provenance.config["cosmology"]
         self._redshift, self._distances, self._anisotropic = cosmology["redshift"], None, False
         self._pair, self._validity = (_MATTER[self.matter],) * 2, Validity(result, self._bandpowers.precision)
-        if "geometry" in result:
+        if result.geometry is not None:
             fiducial = cosmology_in(cosmology)
             self._distances = np.array(
                 [of(self._redshift) for of in (fiducial.hubble_distance, fiducial.comoving_distance)]
             )
-            self._anisotropic = bool(result["parameters"].get("anisotropy", {}).get("error"))
+            self._anisotropic = result.has_estimate("anisotropy")
 
     def get_requirements(self) -> dict[str, Any]:
         reach = max(_LARGEST_H * _MOST_DILATION * float(np.max(self._bandpowers.k_needed)), _LEAST_REACH)
@@ -125,7 +126,7 @@ class Bandpowers(Likelihood):
             self.log.warning("%s", sentence)
 
 
-def _read_result(run: str) -> dict[str, Any]:
+def _read_result(run: str) -> Result:
     if not run:
         raise InputError("the option run is missing: set it to the directory of a finished run")
     path = Path(run).expanduser()
@@ -138,4 +139,4 @@ def _read_result(run: str) -> dict[str, Any]:
         raise InputError(
             f"{path} is not the result.json of a run: set run to the directory of a finished one"
         )
-    return result
+    return Result.from_json(result)

@@ -3,9 +3,7 @@ from functools import partial
 import numpy as np
 import pytest
 
-from score_models import CoupledBins, smooth_power, wiggly_power
-from unevolve.estimator.bao import fit_bao
-from unevolve.estimator.coverage import validate
+from score_models import CoupledBins, fit_bao, smooth_power, validate, wiggly_power
 
 
 def box_of(side, bins=40):

@@ -1,22 +1,25 @@
 """What a blinded result shows follows from the blinded estimates, and tells nothing more of the true ones."""
 
-import json
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from unevolve.estimator.compression import Samples
-from unevolve.estimator.linearised import Linearised
 
 from score_models import CoupledBins
+from support import leaves
 from unevolve.config import config_from_dict
 from unevolve.config.cosmology import DILATIONS
 from unevolve.config.parameters import describe
 from unevolve.cosmology.model import Cosmology
-from unevolve.estimator import cosmology, tracers
-from unevolve.estimator.blinding import Secret, blinded
-from unevolve.estimator.result import cosmology_lines, plain
+from unevolve.estimator.cosmology import estimates
+from unevolve.estimator.ensemble import Ensemble
 from unevolve.estimator.settings import EstimatorSettings, Prior
+from unevolve.estimator.summary.blinding import Secret, blinded
+from unevolve.estimator.summary.result import derived_notes
+from unevolve.results.cosmology import Constraints
+from unevolve.results.files import bandpower_table
+from unevolve.results.record import plain
+from unevolve.results.run import Result
 
 START, REDSHIFT = Cosmology(), 0.5
 FREE = ("sigma8", "omega_m", "growth_rate", "f_nl")
@@ -41,6 +44,22 @@ def distances(omega_m):
     return np.array([own.hubble_distance(REDSHIFT), own.comoving_distance(REDSHIFT)]) / own.sound_horizon
 
 
+def ensemble_of(point, response, noise, vector):
+    derivatives = {name: np.tile(column, (8, 1)) for name, column in zip(point, response.T, strict=True)}
+    zero = np.zeros(len(vector))
+    return Ensemble(
+        tuple(vector),
+        np.zeros(0),
+        np.zeros((len(zero), 0)),
+        point,
+        derivatives,
+        zero,
+        len(noise),
+        noise,
+        np.diag(zero),
+    )
+
+
 def model_at(truth):
     """Its statistics are σ8, Ω_m, f_NL, each λ σ8ⁿ and the two distances, with the same noise always."""
     values = np.array(list(truth.values()))
@@ -51,19 +70,24 @@ def model_at(truth):
     rng = np.random.default_rng(0)
     noise = rng.standard_normal((400, 9)) @ (np.eye(9) + 0.2 * rng.standard_normal((9, 9)))
     noise *= [0.03, 0.01, 0.03, 20, 0.02, 0.1, 0.3, 0.4, 0.3]
-    slopes = [np.tile(column, (8, 1)) for column in response.T]
-    return Linearised(
-        Samples(tuple(truth), values, np.zeros(9), noise, np.zeros((9, 9)), slopes, 400), np.eye(9)
-    )
+    return ensemble_of(truth, response, noise, [("scores", i) for i in range(9)])
 
 
 def result_at(truth, prior_width=1e4):
     """With the bandpowers of that cosmology, and one solve in the place of each variant."""
     settings, model = settings_with(prior_width), model_at(truth)
-    both = cosmology.headline(settings, model, np.zeros(9))
-    found = cosmology.headline(replace(settings, survey=False), model.only(np.arange(9) < 7), np.zeros(7))
-    variant = {key: found[key] for key in ("parameters", "covariance", "marginalised")}
-    found |= {"distances": both["distances"], "standard": variant, "by_k_max": [variant | {"k_max": 0.1}]}
+    fit = {"scores": np.zeros(9)}
+    labels = {"scores": {"k": np.ones(9)}}
+    found = estimates.headline(
+        replace(settings, survey=False), model.only(lambda _, place: place < 7), fit, labels
+    )
+    variant = Constraints.from_json(found.to_json())
+    found = found.replace(
+        distances=estimates.headline(settings, model, fit).distances,
+        standard=variant,
+        by_k_max=[variant.replace(k_max=0.1)],
+        pivot={name: -30 * truth[name] for name in FREE},
+    )
 
     bins = CoupledBins(4)
     result = bins.noiseless(bins.layout.fiducial, count=20)[0]
@@ -76,19 +100,14 @@ def result_at(truth, prior_width=1e4):
     result["joint"]["covariance"] *= np.outer(*[np.append(scale, 1)] * 2)
     fitted = {"bias": {"value": truth["bias"], "error": truth["bias"] / 50, "last_step": 0.0}}
     model = {"parameters": fitted, "prior_shares": {}, "chi2": 3.0, "summaries": 3, "halos": None}
-    result |= {"cosmology": found, "tracer_model": model, "redshift": REDSHIFT}
-    result["notes"] += tracers.prior_notes(result)
-    result["warnings"] += cosmology.warnings(
-        found | {"pivot": {name: -truth[name] * 30 for name in FREE}}, FREE
-    )
-    return plain(result | {"provenance": {"config": CONFIG}})
-
-
-def leaves(content, path=""):
-    if not isinstance(content, dict | list):
-        return {path: content}
-    items = content.items() if isinstance(content, dict) else enumerate(content)
-    return {name: leaf for key, item in items for name, leaf in leaves(item, f"{path}.{key}").items()}
+    result |= {
+        "cosmology": found,
+        "tracer_model": model,
+        "redshift": REDSHIFT,
+        "provenance": {"config": CONFIG},
+    }
+    result = Result.from_json(plain(result))
+    return result.having(*estimates.warnings(found), *derived_notes(result))
 
 
 def shown(truth, secret):
@@ -106,12 +125,12 @@ def test_two_truths_whose_blinded_estimates_agree_show_the_same():
     assert abs(other["sigma8"] - TRUTH["sigma8"]) > 0.1 and abs(other["omega_m"] - TRUTH["omega_m"]) > 0.01
 
     results = shown(TRUTH, first), shown(other, second)
-    assert cosmology_lines(results[0]) == cosmology_lines(results[1])
-    assert "(blinded)" in json.dumps(results[0]["warnings"])
-    one, two = map(leaves, results)
+    assert bandpower_table(results[0]).split("k_high")[0] == bandpower_table(results[1]).split("k_high")[0]
+    assert "(blinded)" in bandpower_table(results[0])
+    one, two = (leaves(result.to_json()) for result in results)
     assert one.keys() == two.keys()
     for path, value in one.items():
-        tiny = 1e-3 if "prior" in path else 0  # these priors are too wide to add anything
+        tiny = 1e-3 if "prior" in path or "residual" in path else 0  # both are nearly zero here
         assert two[path] == (
             pytest.approx(value, rel=3e-3, abs=tiny) if isinstance(value, float) else value
         ), path
@@ -120,8 +139,8 @@ def test_two_truths_whose_blinded_estimates_agree_show_the_same():
 def test_without_offsets_all_that_is_derived_again_is_as_it_was():
     true = result_at(TRUTH, prior_width=0.1)
     again = blinded(true, Secret("one", 0.0), START, START.rough_power(REDSHIFT))
-    assert again["notes"] == true["notes"] and "These priors" in true["notes"][-1]
-    before, after = leaves(true["cosmology"]), leaves(again["cosmology"])
+    assert again.notes == true.notes and "These priors" in true.notes[-1]
+    before, after = leaves(true.cosmology.to_json()), leaves(again.cosmology.to_json())
     after = {path: value for path, value in after.items() if isinstance(value, float)}
     assert after == pytest.approx({path: before[path] for path in after}, rel=1e-4, abs=1e-9)
     assert ".by_prior.bias.5" in after and ".distances.parameters.alpha_parallel.error" in after
@@ -131,12 +150,13 @@ def test_the_standard_statistics_are_not_widened_by_their_own_worse_fit():
     """Each of 20 statistics measures σ8 alike, so half of them give √2 times the error."""
     settings = replace(settings_with(1.0), free=("sigma8",), fitted=(), survey=False)
     noise = 0.1 * np.random.default_rng(0).standard_normal((2000, 20))
-    samples = Samples(
-        ("sigma8",), np.array([0.8]), np.zeros(20), noise, np.zeros((20, 20)), [np.ones((8, 20))], 2000
+    blocks = {"scores": [0.0] * 10, "monopole": [0.3, -0.3] * 5}
+    ensemble = ensemble_of(
+        {"sigma8": 0.8}, np.ones((20, 1)), noise, [(name, i) for name in blocks for i in range(10)]
     )
-    fit = {"scores": [0.0] * 2, "spectra": [0.3, -0.3] * 5, "field": [0.0] * 8, "reach": [0.2] * 18}
-    fit["bins"] = {"k": [0.05, 0.15], "edges": [0, 0.1, 0.2]}
-    found = cosmology.described(settings, Linearised(samples, np.eye(20)), fit)
-    errors = [each["parameters"]["sigma8"]["error"] for each in (found["standard"], found)]
-    assert errors[0] / errors[1] == pytest.approx(np.sqrt(2), rel=0.05)
-    assert found["standard"]["inflation"] == found["inflation"] > 2
+    fit = {"scores": blocks["scores"], "blocks": blocks, "bins": {"edges": np.linspace(0, 0.2, 11)}}
+    fit["labels"] = {"monopole": {"k": [0.2] * 10, "reads_map": False}}
+    found = estimates.described(settings, ensemble, fit)
+    ratio = found.standard.parameters["sigma8"].error / found.parameters["sigma8"].error
+    assert ratio == pytest.approx(np.sqrt(2), rel=0.05)
+    assert found.standard.inflation == found.inflation > 2

@@ -4,8 +4,7 @@ import json
 import numpy as np
 import pytest
 
-from score_models import CoupledBins, wiggly_power
-from unevolve.estimator.coverage import validate
+from score_models import CoupledBins, validate, wiggly_power
 
 
 def analysed(model, seed, *settings, mocks=64, trials=300):

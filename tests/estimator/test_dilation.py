@@ -5,12 +5,11 @@ import pytest
 from mpi4py import MPI
 
 from problems import analysis_of
-from score_models import CoupledBins, smooth_power, wiggly_power
+from score_models import CoupledBins, fit_dilation, smooth_power, validate, wiggly_power
 from unevolve.config.spectra import CosmologySection
 from unevolve.cosmology.model import Cosmology
-from unevolve.estimator.coverage import validate
-from unevolve.estimator.dilation import NAMES, fit_dilation
 from unevolve.estimator.likelihood import BandpowerLikelihood
+from unevolve.estimator.summary.dilation import NAMES
 from unevolve.forward.primordial import Primordial
 from unevolve.mesh.fourier import mu_squared, radial
 

@@ -3,12 +3,14 @@
 import numpy as np
 import pytest
 
-from score_models import K_TABLE, CoupledBins, wiggly_power
+from score_models import K_TABLE, CoupledBins, fit_dilation, on_json, wiggly_power
 from unevolve.cosmology.model import Cosmology
 from unevolve.cosmology.power import PowerSpectrum
-from unevolve.estimator import dilation
-from unevolve.estimator.blinding import Secret, blinded
-from unevolve.estimator.joint import join, weighted_mean
+from unevolve.estimator.summary import dilation
+from unevolve.estimator.summary.blinding import Secret, blinded
+from unevolve.estimator.summary.joint import join, weighted_mean
+from unevolve.results.cosmology import Estimates
+from unevolve.results.run import Result
 
 TEMPLATE = PowerSpectrum(K_TABLE, wiggly_power(K_TABLE))
 
@@ -16,7 +18,9 @@ TEMPLATE = PowerSpectrum(K_TABLE, wiggly_power(K_TABLE))
 def block(values, noise, shifts):
     covariance = noise + sum(np.outer(each, each) for each in shifts.values())
     parameters = {name: {"value": value} for name, value in zip("ab", values, strict=True)}
-    return {"names": ["a", "b"], "parameters": parameters, "covariance": covariance, "by_prior": shifts}
+    return Estimates.from_json(
+        {"names": ["a", "b"], "parameters": parameters, "covariance": covariance, "by_prior": shifts}
+    )
 
 
 def test_what_a_prior_adds_does_not_average_down():
@@ -55,11 +59,12 @@ def survey(rng, side, alpha=1.02, tilt=0.0, count=1):
         result = model.assemble(trial["scores"], mocks)[0] | {"redshift": 0.5}
         result["parameters"]["anisotropy"]["value"] -= 1  # the model's parameters start from 1
         result["provenance"] = {"config": {"cosmology": {"free": []}}}
-        yield result | {"dilation": dilation.fit_dilation(result, Cosmology())}
+        yield result | {"dilation": fit_dilation(result, Cosmology())}
 
 
 def joined(*results):
-    return join(dict(zip("abcdef", results, strict=False)), dict.fromkeys("abcdef", TEMPLATE), Cosmology())
+    parts = dict(zip("abcdef", map(Result.from_json, results), strict=False))
+    return join(parts, dict.fromkeys(parts, TEMPLATE), Cosmology()).to_json()
 
 
 def test_joint_distances_cover_and_parts_of_one_universe_agree():
@@ -86,7 +91,7 @@ def test_a_part_that_differs_is_found(change, test):
 def test_parts_without_bao_do_not_add_up_to_a_distance():
     results = list(survey(np.random.default_rng(2), 120.0, count=6))
     each = np.mean([result["dilation"]["alpha_perpendicular"]["error"] for result in results])
-    assert dilation.joined(results)[0]["alpha_perpendicular"]["error"] > 0.7 * each
+    assert dilation.joined([*map(Result.from_json, results)])[0].alpha_perpendicular.error > 0.7 * each
 
 
 @pytest.mark.parametrize("phrase", ["one", "two", "three"])
@@ -94,7 +99,7 @@ def test_blinding_moves_the_distances_by_its_offsets_and_parts_still_agree(phras
     rng, secret = np.random.default_rng(3), Secret(phrase)
     config = {"cosmology": {"free": []}, "estimator": {"iterations": 0}}
     true = [next(survey(rng, side)) | {"provenance": {"config": config}} for side in (2500.0, 2000.0)]
-    joints = joined(*true), joined(*(blinded(each, secret, Cosmology(), TEMPLATE) for each in true))
+    joints = joined(*true), joined(*(on_json(blinded)(each, secret, Cosmology(), TEMPLATE) for each in true))
     before, after = (
         [j["distances"]["bins"][0]["parameters"][name]["value"] for name in dilation.NAMES] for j in joints
     )

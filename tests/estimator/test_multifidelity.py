@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from score_models import CoupledBins
-from unevolve.estimator.result import bandpower_table
+from score_models import CoupledBins, bandpower_table
 
 MODEL = CoupledBins(bins=15, coupling=0.1)
 SIGMA = np.sqrt(np.diag(MODEL.covariance))

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from score_models import CoupledBins, smooth_power
+from score_models import CoupledBins, smooth_power, validate
 from unevolve.config import config_from_dict
 from unevolve.estimator.bandpowers.amplitude import corrected_scores
-from unevolve.estimator.comparison import causes
-from unevolve.estimator.coverage import validate
+from unevolve.estimator.checks.comparison import causes
 from unevolve.estimator.likelihood import BandpowerLikelihood
 from unevolve.estimator.settings import EstimatorSettings
+from unevolve.results.sections import Comparison
 
 
 def model_with(name, information):
@@ -203,9 +203,12 @@ def test_too_much_power_has_a_remedy_that_is_not_in_use_already(layout, said):
         "scatter": scatter,
     }
     (warning,) = causes(
-        EstimatorSettings.of(config), {"data": found}, replace(CoupledBins().layout, **layout), {}
+        EstimatorSettings.of(config),
+        {"data": Comparison.from_json(found)},
+        replace(CoupledBins().layout, **layout),
+        {},
     )
-    assert said in warning and ("parameters.fit" in warning) == (not layout)
+    assert said in str(warning) and ("parameters.fit" in str(warning)) == (not layout)
 
 
 @pytest.mark.parametrize("kind", ["gaussian", "inverse_wishart"])

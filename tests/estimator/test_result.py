@@ -4,8 +4,7 @@ import json
 import numpy as np
 import pytest
 
-from score_models import CoupledBins, smooth_power, wiggly_power
-from unevolve.estimator.result import bandpower_table
+from score_models import CoupledBins, bandpower_table, smooth_power, wiggly_power
 
 WINDOWS = ["deconvolved", "minimum_variance", "decorrelated"]
 

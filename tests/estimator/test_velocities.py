@@ -6,8 +6,8 @@ from astropy.cosmology import FlatLambdaCDM
 
 from unevolve.cosmology.model import LIGHT_SPEED, Cosmology
 from unevolve.cosmology.power import PowerSpectrum
-from unevolve.estimator.distance_fit import fit_distances
-from unevolve.estimator.velocities import correlations, fit_shares, linear_speed, membership, orbit_of
+from unevolve.estimator.flows.distance_fit import fit_distances
+from unevolve.estimator.flows.velocities import correlations, fit_shares, linear_speed, membership, orbit_of
 from unevolve.io.sky.coordinates import directions
 from unevolve.io.sky.groups import Groups
 

@@ -17,6 +17,7 @@ from unevolve.estimator.ensemble import Ensemble
 from unevolve.estimator.settings import EstimatorSettings
 from unevolve.launch.inheritance import inherited
 from unevolve.launch.run import Run
+from unevolve.results.cosmology import Constraints
 from unevolve.store.rundir import RunDirectory
 from unevolve.workflow.registry import STAGES
 
@@ -106,14 +107,15 @@ def test_an_estimate_beyond_its_limits_keeps_the_errors_of_what_follows():
     vector, point = tuple(("scores", i) for i in range(3)), dict(zip(names, fiducial, strict=True))
     model = Ensemble.of(vector, mocks, rows, np.zeros(0), np.zeros((3, 0)), point)
     inside, beyond = (headline(settings, model, {"scores": x}) for x in (fiducial, [0.1, 0.6, 1.4]))
-    for name, own in inside["distances"]["parameters"].items():
-        assert beyond["distances"]["parameters"][name]["error"] == pytest.approx(own["error"], rel=0.2)
+    for name, own in inside.distances.parameters.items():
+        assert beyond.distances.parameters[name].error == pytest.approx(own.error, rel=0.2)
 
 
 def test_an_unmeasured_parameter_draws_a_warning():
     def said(error):
         own = {"parameters": {"sigma8": {"value": 0.8, "error": error}}, "pivot": {"sigma8": 0.8}}
-        return warnings(own | {"chi2": 20, "degrees_of_freedom": 20}, ["sigma8"])
+        own |= {"names": ["sigma8"], "chi2": 20, "degrees_of_freedom": 20}
+        return list(map(str, warnings(Constraints.from_json(own))))
 
     assert said(0.1) == [] and "hardly measure sigma8" in said(0.6)[0]
 

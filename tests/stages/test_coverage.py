@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 import unevolve
-from score_models import K_TABLE, smooth_power, wiggly_power
-from unevolve.estimator.coverage import validate
+from score_models import K_TABLE, smooth_power, validate, wiggly_power
 from unevolve.store.rundir import RunDirectory
 
 TRIALS = 120

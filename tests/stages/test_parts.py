@@ -13,7 +13,7 @@ from stack_support import common_folder
 from unevolve.cli.main import main
 from unevolve.config.parts import as_parts
 from unevolve.cosmology.model import Cosmology
-from unevolve.estimator.blinding import Secret
+from unevolve.estimator.summary.blinding import Secret
 from unevolve.launch.parts import Whole
 from unevolve.launch.run import Run
 from unevolve.parallel import on_root

@@ -11,6 +11,7 @@ from support import make_mesh, scatter
 from unevolve.parallel import on_root
 from unevolve.report.contents import Contents
 from unevolve.report.page import _bandpowers, _headlines
+from unevolve.results.run import Result
 from unevolve.stages import report
 from unevolve.stages.report import View
 
@@ -80,10 +81,11 @@ def test_chi2_has_a_verdict_even_without_a_warning_and_so_has_each_bin(sigmas, s
     result = model.noiseless(model.layout.fiducial)[0]
     result["reconstruction"]["chi2"] += sigmas * result["mocks"]["chi2_error"]
     result |= {"k_trusted": 0.2, "trust": ["trusted", "trusted", "undetermined", "untrusted"]}
-    text = " ".join(_headlines(Contents(result, *[None] * 10)))
+    contents = Contents(Result.from_json(result), *[None] * 10)
+    text = " ".join(_headlines(contents))
     assert said in text
     assert "Trusted up to k = 0.2; undetermined from k = 0.2 to 0.3; untrusted from k = 0.3 to 0.4" in text
-    assert [row[0][0] for row in _bandpowers(result, result["trust"]).rows] == ["0", "0", "?", "†"]
+    assert [row[0][0] for row in _bandpowers(contents).tables[0].rows] == ["0", "0", "?", "†"]
 
 
 @pytest.mark.mpi

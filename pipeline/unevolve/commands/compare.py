@@ -14,7 +14,7 @@ from unevolve.commands.export import check_destination
 from unevolve.commands.query import Maps
 from unevolve.cosmology.model import LIGHT_SPEED
 from unevolve.errors import InputError
-from unevolve.estimator.distance_fit import fit_distances
+from unevolve.estimator.flows.distance_fit import fit_distances
 from unevolve.io.drafts import replacing
 from unevolve.io.sky.frames import axes_of
 from unevolve.io.table_files import require_suffix

@@ -15,7 +15,7 @@ from unevolve.config.keys import read_section
 from unevolve.config.load import apply_override
 from unevolve.cosmology.model import LIGHT_SPEED, Cosmology
 from unevolve.errors import InputError
-from unevolve.estimator.velocities import correlations, counterparts, membership, orbit_of
+from unevolve.estimator.flows.velocities import correlations, counterparts, membership, orbit_of
 from unevolve.io.drafts import check_target, replacing
 from unevolve.io.sky.coordinates import angles
 from unevolve.io.sky.groups import Galaxies, Groups, unpacked_groups

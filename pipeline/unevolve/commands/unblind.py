@@ -2,7 +2,7 @@
 
 from unevolve.config.blinding import read_secret
 from unevolve.errors import InputError
-from unevolve.estimator.blinding import Secret
+from unevolve.estimator.summary.blinding import Secret
 from unevolve.launch.parts import show_joint
 from unevolve.launch.progress import say, warn
 from unevolve.store.parts import PartsDirectory

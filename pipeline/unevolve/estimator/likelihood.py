@@ -12,6 +12,7 @@ from scipy.special import logsumexp
 from unevolve.errors import InputError, suggest
 from unevolve.estimator.bandpowers.windows import decorrelating
 from unevolve.estimator.linear import whitening
+from unevolve.results.run import Result
 
 if TYPE_CHECKING:
     from _typeshed import SupportsKeysAndGetItem
@@ -43,39 +44,39 @@ class BandpowerLikelihood:
 
     def __init__(
         self,
-        result: SupportsKeysAndGetItem[str, Any],
+        result: Result | SupportsKeysAndGetItem[str, Any],
         kind: str = "gaussian",
         k_max: float | None = None,
         warn: Callable[[str, str], None] | None = None,
     ) -> None:
         if kind not in KINDS:
             raise InputError(f"unknown likelihood '{kind}': {suggest(kind, KINDS)}")
-        result = dict(result)
-        if "parts" in result:
-            raise InputError("a joint result holds no bandpowers: give that of one part, under parts/")
-        if not np.any(result["window"]):
+        if not isinstance(result, Result):
+            if "parts" in (content := dict(result)):
+                raise InputError("a joint result holds no bandpowers: give that of one part, under parts/")
+            result = Result.from_json(content)
+        if not result.has_bandpowers:
             raise InputError(
                 "this result holds no bandpowers: run without parameters.fix_bandpowers and sampling.only"
             )
-        k, window = np.array(result["k"], float), np.array(result["window"], float)
+        k, window, fiducial = result.k, result.window, result.fiducial
         rows = k <= (np.inf if k_max is None else k_max)
         if not rows.any():
             raise InputError(f"k_max = {k_max} leaves no bandpower: the first is at k = {k[0]:.3g} h/Mpc")
-        self.kind, self._free = kind, result.get("amplitude", {}).get("free", False)
+        self.kind, self._free = kind, not result.has_amplitude
         #: The mean k of the bins that are used.
         self.k: np.ndarray = k[rows]
 
         columns = window[rows].any(0)
-        nodes = np.array(result["quadrature"]["k"], float)[columns]
-        self._weights = np.array(result["quadrature"]["weight"], float)[columns]
+        nodes = result.quadrature.k[columns]
+        self._weights = result.quadrature.weight[columns]
         needed, self._places = np.unique(
             np.where(self._weights != 0, nodes, nodes.max()), return_inverse=True
         )
         #: The increasing wavenumbers, in h/Mpc, at which a theory is evaluated.
         self.k_needed: np.ndarray = needed
 
-        fiducial = np.array(result["fiducial"], float)
-        covariance = np.array(result["covariance"], float)[np.ix_(rows, rows)]
+        covariance = result.covariance[np.ix_(rows, rows)]
         if kind == "gaussian":
             rotation = whitening(covariance)
         else:
@@ -84,9 +85,9 @@ class BandpowerLikelihood:
         self._rotation = rotation
         self._window = rotation @ window[np.ix_(rows, columns)]
         self._signal = self._window @ fiducial[columns]
-        self._excess = rotation @ (np.array(result["power"], float) - fiducial)[rows]
+        self._excess = rotation @ (result.power - fiducial)[rows]
         # Signal plus noise is √(K/2) errors for K observed modes; the noise cannot be negative.
-        modes = np.array(result["modes"], float)[rows] * result.get("observed_fraction", 1.0)
+        modes = result.modes[rows] * (result.observed_fraction or 1.0)
         self._total = np.maximum(np.sqrt(modes / 2), self._signal)
         self._result, self._rows = result, np.flatnonzero(rows)
         self._fiducial, self._warn = fiducial[columns], warn or self._warn_once
@@ -125,7 +126,7 @@ class BandpowerLikelihood:
 
     def _check(self, ratios: np.ndarray) -> None:
         """Warn of untrusted bins, and of a theory whose `ratios` to the fiducial are far from 1."""
-        if (trusted := self._result.get("k_trusted")) is not None and self.k[-1] > trusted:
+        if (trusted := self._result.k_trusted) is not None and self.k[-1] > trusted:
             self._warn(
                 "k_trusted",
                 f"The likelihood uses bins up to k = {self.k[-1]:.3g} h/Mpc, and the run trusts its mocks "
@@ -151,14 +152,14 @@ class BandpowerLikelihood:
 
         With c their covariance with r, their mean is `values` + cᵀr, and their covariance is less by cᵀc.
         """
-        joint, known = self._result["joint"], self._result["parameters"]
+        joint, known = self._result.joint, self._result.parameters
         for name in values:
-            if not known.get(name, {}).get("error"):
+            if not self._result.has_estimate(name):
                 raise InputError(f"this result has no estimate of {name}: add it to parameters.estimate")
-        places = [joint["labels"].index(name) for name in values]
-        columns = np.transpose([joint["covariance"][place] for place in places])
+        places = [joint.labels.index(name) for name in values]
+        columns = joint.covariance[places].T
         cross = self._rotation @ columns[self._rows]
-        misses = [known[name]["value"] - value for name, value in values.items()]
+        misses = [known[name].value - value for name, value in values.items()]
         rest = misses - (self._excess + self._signal - theories) @ cross
         return -0.5 * np.sum((rest @ whitening(columns[places] - cross.T @ cross).T) ** 2, 1)
 

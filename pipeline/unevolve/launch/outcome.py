@@ -2,10 +2,10 @@
 
 import sys
 from collections.abc import Sequence
-from typing import Any
 
 from unevolve.launch.progress import warn
 from unevolve.launch.run import Run
+from unevolve.results.record import Json
 from unevolve.workflow.task import Task
 
 
@@ -15,7 +15,7 @@ def _assembly(run: Run) -> Task:
     return [task for task in run.tasks if task.stage in stages][-1]
 
 
-def result_of(run: Run) -> dict[str, Any]:
+def result_of(run: Run) -> Json:
     return run.directory.open(_assembly(run).checkpoint).meta["result"]
 
 

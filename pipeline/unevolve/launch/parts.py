@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -18,6 +17,8 @@ from unevolve.errors import InputError
 from unevolve.launch.progress import say, warn
 from unevolve.launch.run import Run, check_stays_blinded
 from unevolve.parallel import on_root
+from unevolve.results.joint import JointResult
+from unevolve.results.run import Result
 from unevolve.store.digest import contents_of
 from unevolve.store.parts import PartsDirectory
 
@@ -93,15 +94,15 @@ def has_only_maps(directory: PartsDirectory) -> bool:
     return next(iter(directory.parts().values())).config().sampling.only
 
 
-def join_parts(directory: PartsDirectory) -> dict[str, Any] | None:
+def join_parts(directory: PartsDirectory) -> JointResult | None:
     """Write the joint result and its report; None while a part is unfinished. It takes a few seconds."""
     if directory.unfinished() or has_only_maps(directory):
         return None
-    from unevolve.estimator.joint import join
+    from unevolve.estimator.summary.joint import join
     from unevolve.report.joint import joint_files
 
     parts = directory.parts()
-    results = {name: json.loads(own.latest("assemble").file("result.json")) for name, own in parts.items()}
+    results = {name: Result.from_json(own.latest("assemble").meta["result"]) for name, own in parts.items()}
     templates = {
         name: PowerSpectrum.of(own.latest("calibrate").meta["cosmology"]) for name, own in parts.items()
     }
@@ -119,6 +120,6 @@ def show_joint(directory: PartsDirectory) -> None:
     from unevolve.report.joint import summary
 
     print(summary(joint), flush=True)
-    for warning in joint["warnings"]:
+    for warning in joint.warnings:
         warn(warning)
     print(f"Report: {directory.path / 'report.html'}", flush=True)

@@ -7,7 +7,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from unevolve.estimator.trust import CONFIDENCE
 from unevolve.report.contents import Contents
 from unevolve.report.style import (
     BLUE,
@@ -19,17 +18,18 @@ from unevolve.report.style import (
     POWER_LABEL,
     RED,
     Picture,
-    arrays,
     legend_above,
     mark_untrusted,
     picture,
 )
+from unevolve.results.sections import Convergence
+from unevolve.results.trust import CONFIDENCE
 
 _MOST_ROWS = 10
 
 
 def answer_pictures(contents: Contents) -> Iterator[Picture]:
-    if np.any(contents.result["window"]):
+    if contents.result.has_bandpowers:
         yield picture("bandpowers", "Linear power spectrum", partial(_bandpowers, contents), 5.6)
         yield picture("bao", "Baryon acoustic oscillations", partial(_bao, contents), 4.6)
 
@@ -37,14 +37,18 @@ def answer_pictures(contents: Contents) -> Iterator[Picture]:
 def error_pictures(contents: Contents) -> Iterator[Picture]:
     yield picture("response", "Response to injected power", partial(_response, contents))
     yield picture("fisher", "Signal-to-noise ratio", partial(_fisher, contents))
-    if np.any(contents.result["window"]):
-        if "convergence" in contents.result:
-            yield picture("fidelity", "Convergence of the mocks", partial(_convergence, contents))
+    if contents.result.has_bandpowers:
+        if contents.result.convergence:
+            yield picture(
+                "fidelity",
+                "Convergence of the mocks",
+                partial(_convergence, contents, contents.result.convergence),
+            )
         yield picture("covariance", "Correlations and windows", partial(_matrices, contents), 3.9)
 
 
 def _windowed(contents: Contents, bandpowers: np.ndarray) -> np.ndarray:
-    fiducial, window = arrays(contents.result, "fiducial", "window")
+    fiducial, window = contents.result.fiducial, contents.result.window
     return fiducial + window @ (bandpowers[: len(fiducial)] - fiducial)
 
 
@@ -61,7 +65,8 @@ def _estimates(axes: Axes, k: np.ndarray, values: np.ndarray, errors: np.ndarray
 
 
 def _bandpowers(contents: Contents, figure: Figure) -> str:
-    k, power, error, fiducial = arrays(contents.result, "k", "power", "error", "fiducial")
+    result = contents.result
+    k, power, error, fiducial = result.k, result.power, result.error, result.fiducial
     upper, lower = figure.subplots(2, sharex=True)
     shown = (power > 0) & (error < fiducial)
     upper.plot(k, fiducial, color=GREY, lw=1, label="fiducial")
@@ -80,22 +85,22 @@ def _bandpowers(contents: Contents, figure: Figure) -> str:
             axes.plot(k, own / unit, "x", color=BLUE, ms=8, label="this box's own power")
     seen = np.concatenate([fiducial, power[shown]])
     upper.set(yscale="log", ylabel=POWER_LABEL, ylim=(seen.min() / 2, seen.max() * 2))
-    lower.set(xlabel=K_LABEL, ylabel="over the fiducial", xlim=(0, contents.result["k_edges"][-1]))
+    lower.set(xlabel=K_LABEL, ylabel="over the fiducial", xlim=(0, contents.result.k_edges[-1]))
     for axes in (upper, lower):
         mark_untrusted(axes, contents.tested)
     legend_above(upper, 5)
-    window = contents.result["window_kind"].replace("_", "-")
+    window = contents.result.window_kind.replace("_", "-")
     return f"Bandpowers with the {window} window. The errors include cosmic variance.{hidden}"
 
 
 def _bao(contents: Contents, figure: Figure) -> str:
-    result, spectra, fit = contents.result, contents.spectra, contents.result["bao"]
-    k, power, error = arrays(result, "k", "power", "error")
-    nodes, weights = arrays(result["quadrature"], "k", "weight")
-    smooth = (np.interp(nodes, spectra["k"], spectra["without"]) * weights).sum(1)
+    result, spectra, fit = contents.result, contents.spectra, contents.result.bao
+    k, power, error = result.k, result.power, result.error
+    no_wiggle = partial(np.interp, xp=spectra["k"], fp=spectra["without"])
+    smooth = result.quadrature.average(no_wiggle)
     if fit:
         axes, profile = figure.subplots(1, 2, width_ratios=[3.2, 1])
-        profile.plot(*arrays(fit["profile"], "alpha", "delta_chi2"), color=BLUE)
+        profile.plot(fit.profile["alpha"], fit.profile["delta_chi2"], color=BLUE)
         profile.axhline(1, color=GREY, lw=0.8, ls=":")
         profile.set(xlabel="dilation α", ylabel="Δχ²", ylim=(0, None))
     else:
@@ -104,7 +109,7 @@ def _bao(contents: Contents, figure: Figure) -> str:
     reach = float(np.clip(2.5 * relative.min() + abs(np.average(ratio - 1, weights=relative**-2)), 0.2, 5))
     axes.fill_between(k, 1 - relative, 1 + relative, color=PALE, lw=0, label="±1σ", zorder=0.5)
     axes.plot(spectra["k"], spectra["with"] / spectra["without"], color=RED, lw=1.2, label="linear theory")
-    if not result.get("blinded"):  # its wiggles are where the data have them
+    if not result.blinded:  # its wiggles are where the data have them
         axes.plot(k, contents.linear.power[: len(k)] / smooth, ":", color=GREY, label="power of the MAP")
     if contents.linear.true_power is not None:
         axes.plot(
@@ -116,30 +121,28 @@ def _bao(contents: Contents, figure: Figure) -> str:
             label="this box's own power",
         )
     if fit:
-        fine, model = arrays(fit["model"], "k", "power")
-        axes.plot(
-            fine, model / np.interp(fine, spectra["k"], spectra["without"]), "--", color=BLUE, label="fit"
-        )
+        fine = fit.model["k"]
+        axes.plot(fine, fit.model["power"] / no_wiggle(fine), "--", color=BLUE, label="fit")
     hidden = _estimates(axes, k, ratio, relative, reach)
     last = k[relative < 2 * reach].max(initial=k[0]) + k[0]
-    axes.set(xlabel=K_LABEL, ylabel="over the no-wiggle power", xlim=(0, min(result["k_edges"][-1], last)))
+    axes.set(xlabel=K_LABEL, ylabel="over the no-wiggle power", xlim=(0, min(result.k_edges[-1], last)))
     mark_untrusted(axes, contents.tested, label=False)
     legend_above(axes)
     caption = "The MAP loses power to the noise; the estimator restores it."
     if fit:
         caption += (
-            f" The fit has a free dilation and cubic broadband, and χ² = {fit['chi2']:.1f} for "
-            f"{fit['degrees_of_freedom']} degrees of freedom."
+            f" The fit has a free dilation and cubic broadband, and χ² = {fit.chi2:.1f} for "
+            f"{fit.degrees_of_freedom} degrees of freedom."
         )
     return caption + hidden
 
 
 def _response(contents: Contents, figure: Figure) -> str:
     result, axes = contents.result, figure.subplots()
-    k, modes, fiducial, response = arrays(result, "k", "modes", "fiducial", "response")
+    k, modes, fiducial, response = result.k, result.modes, result.fiducial, result.response
     scale = fiducial * np.sqrt(2 / modes)
     normalised = response * np.outer(scale, scale)
-    columns = [column for column in result["rows"]["columns"] if column < len(k)]
+    columns = [column for column in result.rows.columns if column < len(k)]
     for place, column in enumerate(columns[:: len(columns) // (_MOST_ROWS + 1) + 1]):
         colour, line = [(BLUE, "-"), (ORANGE, "--")][place % 2]
         axes.plot(
@@ -155,17 +158,24 @@ def _response(contents: Contents, figure: Figure) -> str:
 
 
 def _fisher(contents: Contents, figure: Figure) -> str:
-    axes = figure.subplots()
-    k, modes, fiducial, response, score = arrays(
-        contents.result, "k", "modes", "fiducial", "response", "score"
-    )
+    result, axes = contents.result, figure.subplots()
+    k, modes, fiducial = result.k, result.modes, result.fiducial
     axes.plot(k, np.sqrt(modes / 2), "--", color=GREY, label="perfect data: $\\sqrt{K/2}$")
-    axes.plot(k, fiducial * score * np.sqrt(2 / modes), color=BLUE, label="shortcut: $ΘE\\sqrt{2/K}$")
-    axes.plot(k, fiducial * np.sqrt(np.diag(response)), "x", color=RED, ms=6, label="response: $Θ\\sqrt{H}$")
-    if np.any(contents.result["window"]):
-        error, fisher = arrays(contents.result, "error", "fisher_error")
-        axes.plot(k, fiducial / fisher, "s", color=GREEN, mfc="none", ms=7, label="Θ / error from $F^{-1}$")
-        axes.plot(k, fiducial / error, "o", color="black", label="Θ / quoted error")
+    axes.plot(k, fiducial * result.score * np.sqrt(2 / modes), color=BLUE, label="shortcut: $ΘE\\sqrt{2/K}$")
+    axes.plot(
+        k, fiducial * np.sqrt(np.diag(result.response)), "x", color=RED, ms=6, label="response: $Θ\\sqrt{H}$"
+    )
+    if contents.result.has_bandpowers:
+        axes.plot(
+            k,
+            fiducial / result.fisher_error,
+            "s",
+            color=GREEN,
+            mfc="none",
+            ms=7,
+            label="Θ / error from $F^{-1}$",
+        )
+        axes.plot(k, fiducial / result.error, "o", color="black", label="Θ / quoted error")
     top = 1.3 * np.nanmax(np.concatenate([line.get_ydata() for line in axes.lines[1:3]]))
     axes.set(xlabel=K_LABEL, ylabel="signal-to-noise ratio of a bin", xlim=(0, None), ylim=(0, top or 1))
     legend_above(axes)
@@ -175,26 +185,28 @@ def _fisher(contents: Contents, figure: Figure) -> str:
     )
 
 
-def _convergence(contents: Contents, figure: Figure) -> str:
-    axes, found, k = figure.subplots(), contents.result["convergence"], contents.result["k"]
-    whole, last, noise = arrays(found, "correction", "last_step", "step_noise")
-    allowed = np.maximum(found["limit"] - CONFIDENCE * noise, 0)
+def _convergence(contents: Contents, found: Convergence, figure: Figure) -> str:
+    axes, k = figure.subplots(), contents.result.k
+    allowed = np.maximum(found.limit - CONFIDENCE * found.step_noise, 0)
     axes.fill_between(k, -allowed, allowed, color=PALE, lw=0, label="settled", zorder=0.5)
-    axes.plot(k, whole, "--s", color=BLUE, label="cheap to finest: corrected")
-    axes.plot(k, last, "-o", color="black", label="fine to finest: added to the errors")
+    axes.plot(k, found.correction, "--s", color=BLUE, label="cheap to finest: corrected")
+    axes.plot(k, found.last_step, "-o", color="black", label="fine to finest: added to the errors")
     axes.axhline(0, color=GREY, lw=0.6)
     axes.set(
-        xlabel=K_LABEL, ylabel="shift of the mocks' bandpowers [σ]", xlim=(0, contents.result["k_edges"][-1])
+        xlabel=K_LABEL, ylabel="shift of the mocks' bandpowers [σ]", xlim=(0, contents.result.k_edges[-1])
     )
     mark_untrusted(axes, contents.tested, label=False)
     legend_above(axes)
-    sides = ", ".join(f"{max(each['particles'])} ({kind})" for kind, each in found["fidelities"].items())
+    sides = ", ".join(f"{np.max(each['particles'])} ({kind})" for kind, each in found.fidelities.items())
     return f"The same mocks, made again more finely. Particles a side: {sides}."
 
 
 def _matrices(contents: Contents, figure: Figure) -> str:
-    edges, covariance, error, window = arrays(contents.result, "k_edges", "covariance", "error", "window")
-    panels = {"Correlation": covariance / np.outer(error, error), "Window": window}
+    result, edges = contents.result, contents.result.k_edges
+    panels = {
+        "Correlation": result.covariance / np.outer(result.error, result.error),
+        "Window": result.window,
+    }
     row = figure.subplots(1, 2, sharey=True)
     for axes, (title, matrix) in zip(row, panels.items(), strict=True):
         shown = axes.pcolormesh(edges, edges, matrix, cmap="RdBu_r", vmin=-1, vmax=1)

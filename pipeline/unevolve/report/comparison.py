@@ -1,34 +1,34 @@
 """The figure that sets the data beside their mocks."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from unevolve.report.contents import Contents
-from unevolve.report.style import BLUE, GREEN, K_LABEL, PALE, RED, Picture, arrays, legend_above, picture
+from unevolve.report.style import BLUE, GREEN, K_LABEL, PALE, RED, Picture, legend_above, picture
+from unevolve.results.sections import Comparison
 
 _MULTIPOLES = {"monopole": (BLUE, "o"), "quadrupole": (RED, "s"), "hexadecapole": (GREEN, "^")}
 
 
 def comparison_pictures(contents: Contents) -> Iterator[Picture]:
-    anisotropic = contents.result["provenance"]["config"]["model"]["redshift_space"]
+    anisotropic = contents.result.provenance.config["model"]["redshift_space"]
     for tracer in contents.tracers:
-        if found := contents.result.get("comparison", {}).get(tracer.name or "data"):
+        if found := contents.result.comparison.get(tracer.name or "data"):
             suffix, of = (f"_{tracer.name}", f" of {tracer.name}") if tracer.name else ("", "")
             yield picture(
                 f"comparison{suffix}", f"Data and mocks{of}", partial(_draw, found, anisotropic), 5.2
             )
 
 
-def _draw(found: Mapping[str, Any], anisotropic: bool, figure: Figure) -> str:
+def _draw(found: Comparison, anisotropic: bool, figure: Figure) -> str:
     (spectra, cells), (misses, cell_misses) = figure.subplots(2, 2, sharex="col", height_ratios=(3, 1))
-    k, edges = arrays(found, "k", "density_edges")
+    k, edges = found.k, found.density_edges
 
     def sides(name: str) -> list[np.ndarray]:
-        return [np.array(found[side][name], float) for side in ("data", "mocks", "scatter")]
+        return [getattr(side, name) for side in (found.data, found.mocks, found.scatter)]
 
     for name, (colour, marker) in list(_MULTIPOLES.items())[: 3 if anisotropic else 1]:
         data, mean, scatter = (k * values for values in sides(name))
@@ -52,5 +52,5 @@ def _draw(found: Mapping[str, Any], anisotropic: bool, figure: Figure) -> str:
     legend_above(cells)
     return (
         "Points are the data as they were fitted, and bands hold 95% of the mocks. On the right, the "
-        f"counts in Gaussian cells of radius {found['radius']:.3g} Mpc/h."
+        f"counts in Gaussian cells of radius {found.radius:.3g} Mpc/h."
     )

@@ -1,10 +1,13 @@
-"""What a report is drawn from: plain values and arrays, small enough for one rank."""
+"""What a report is drawn from: plain values and small enough for one rank."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+
+from unevolve.results.run import Result
+from unevolve.results.trust import Binned
+from unevolve.results.validation import Validation
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +59,8 @@ class Tracer:
 
 @dataclass(frozen=True, eq=False)
 class Contents:
-    #: The contents of result.json and validation.json.
-    result: Mapping[str, Any]
-    validation: Mapping[str, Any] | None
+    result: Result
+    validation: Validation | None
     #: `chi2` and `evaluations` at each iteration of the data's MAP.
     history: Mapping[str, Sequence[float]]
     #: The images' two axes, their lengths, and the thickness of the slab that they average, in Mpc/h.
@@ -77,7 +79,7 @@ class Contents:
     samples: tuple[str, Mapping[str, tuple[np.ndarray, np.ndarray]]] | None = None
 
     @property
-    def tested(self) -> Mapping[str, Any]:
+    def tested(self) -> Binned:
         """Whichever has the last word on `k_trusted` and `trust`."""
         return self.validation or self.result
 
@@ -128,8 +130,7 @@ class BoxSlices:
 
 @dataclass(frozen=True, eq=False)
 class MapContents:
-    #: What result.json holds in a run without bandpowers.
-    result: Mapping[str, Any]
+    result: Result
     headlines: Sequence[str]
     box: BoxSlices
     #: For a survey.

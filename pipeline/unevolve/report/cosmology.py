@@ -1,79 +1,119 @@
-"""The cosmological parameters: their contours, and how they depend on the small scales."""
+"""The cosmological parameters: their contours, their drift with k_max, and each statistic's fit."""
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from scipy.stats import chi2
 
 from unevolve.report.contents import Contents
-from unevolve.report.style import BLUE, GREY, K_LABEL, ORANGE, Picture, picture
+from unevolve.report.layout import Section, Table, measured
+from unevolve.report.style import BLUE, GREY, K_LABEL, ORANGE, PALE, Picture, picture
+from unevolve.results.cosmology import BlockFit, Constraints, CosmologyResult, Estimates
+from unevolve.results.run import Result
 
 _LABELS = {
     "sigma8": r"$\sigma_8$", "omega_m": r"$\Omega_m$", "h": "$h$", "n_s": "$n_s$", "omega_b": r"$\Omega_b$",
-    "growth_rate": "$f$", "f_sigma8": r"$f\sigma_8(z)$",
+    "growth_rate": "$f$", "f_sigma8": r"$f\sigma_8(z)$", "DM_over_rd": "$D_M/r_d$", "DH_over_rd": "$D_H/r_d$",
     "w0": "$w_0$", "wa": "$w_a$", "m_nu": r"$\sum m_\nu$ [eV]", "f_nl": r"$f_\mathrm{NL}$",
     "b_phi_f_nl": r"$b_\phi f_\mathrm{NL}$",
 }  # fmt: skip
 
 
-def _label(name: str) -> str:
+def label_of(name: str) -> str:
     tracer, _, kind = name.rpartition(".")
     return _LABELS[kind] + (f" of {tracer}" if tracer else "")
 
 
+def contour(found: Estimates, names: Sequence[str], probability: float) -> np.ndarray:
+    """[2, point]: the ellipse that holds this much of the Gaussian of two parameters."""
+    places, angle = [found.names.index(name) for name in names], np.linspace(0, 2 * np.pi, 200)
+    variances, directions = np.linalg.eigh(found.covariance[np.ix_(places, places)])
+    axes = directions * np.sqrt(np.maximum(variances, 0) * chi2.ppf(probability, 2))
+    return axes @ [np.cos(angle), np.sin(angle)] + [[found.parameters[name].value] for name in names]
+
+
+def cosmology_tables(result: Result) -> Iterator[Table]:
+    if found := result.cosmology:
+        rows = []
+        for name, estimate in found.parameters.items():
+            standard = measured(found.standard.parameters[name]) if found.standard else "–"
+            priors = (
+                f"{prior} {share:.0%}" for prior, share in found.prior_shares[name].items() if share > 0.05
+            )
+            rows.append((name, measured(estimate), standard, ", ".join(priors) or "–"))
+        yield Table(("cosmology", "estimate", "standard statistics alone", "variance from priors"), rows)
+
+
 def cosmology_pictures(contents: Contents) -> Iterator[Picture]:
-    if found := contents.result.get("cosmology"):
-        start = contents.result["provenance"]["config"]["cosmology"]
-        yield picture("cosmology", "Cosmological parameters", partial(_draw, found, start), 3.6)
-        if found["by_k_max"]:
-            cuts = [*found["by_k_max"], {**found, "k_max": contents.result["k_edges"][-1]}]
+    if found := contents.result.cosmology:
+        start = contents.result.provenance.config["cosmology"]
+        yield picture("cosmology", "Cosmological parameters", partial(_contours, found, start), 3.6)
+        if found.by_k_max:
+            cuts = [*found.by_k_max, found.replace(k_max=contents.result.k_edges[-1])]
             yield picture("cosmology_k_max", "Against the smallest scale", partial(_by_k_max, cuts), 3.0)
 
 
-def _by_k_max(cuts: Sequence[Mapping[str, Any]], figure: Figure) -> str:
-    names, k = cuts[-1]["names"], [cut["k_max"] for cut in cuts]
+def statistics_section(contents: Contents) -> Section:
+    blocks = contents.result.cosmology.statistics if contents.result.cosmology else {}
+    if not blocks:
+        return Section("Statistics")
+    rows = []
+    for name, own in blocks.items():
+        nuisance = ", ".join(f"{word} = {measured(each)}" for word, each in (own.nuisance or {}).items())
+        rows.append((name, str(len(own.k)), f"{np.sqrt(np.mean(own.residual**2)):.2f}", nuisance or "–"))
+    table = Table(("statistic", "values", "rms residual [σ]", "its nuisance parameters"), rows)
+    residuals = picture("statistics", "Statistics", partial(_residuals, blocks), 0.9 + 0.3 * len(blocks))
+    return Section("Statistics", tables=[table], pictures=[residuals])
+
+
+def _residuals(blocks: Mapping[str, BlockFit], figure: Figure) -> str:
+    axes = figure.subplots()
+    axes.axvspan(-2, 2, color=PALE, lw=0)
+    for row, own in enumerate(blocks.values()):
+        axes.plot(own.residual, np.full(len(own.k), row), "o", color="black", mfc="none")
+    axes.set_yticks(range(len(blocks)), list(blocks), parse_math=False)
+    axes.set(xlabel="data − best fit [σ]", ylim=(len(blocks) - 0.5, -0.5))
+    return "Each point is one value of a statistic. The band is ±2σ, and the values are correlated."
+
+
+def _by_k_max(cuts: Sequence[Constraints], figure: Figure) -> str:
+    names, k = cuts[-1].names, [cut.k_max for cut in cuts]
     for axes, name in zip(figure.subplots(1, len(names)), names, strict=True):
-        values, errors = ([cut["parameters"][name][key] for cut in cuts] for key in ("value", "error"))
+        values = [cut.parameters[name].value for cut in cuts]
+        errors = [cut.parameters[name].error for cut in cuts]
         axes.axhspan(values[-1] - errors[-1], values[-1] + errors[-1], color=BLUE, alpha=0.15, lw=0)
         axes.errorbar(k, values, errors, fmt="o", color=BLUE)
-        axes.set(xlabel="largest " + K_LABEL, ylabel=_label(name))
+        axes.set(xlabel="largest " + K_LABEL, ylabel=label_of(name))
     return (
         "Each point uses the statistics up to that k, of the same fits and mocks. The band is the result. "
         "A drift beyond the errors means that the mocks fail on small scales."
     )
 
 
-def _draw(found: Mapping[str, Any], start: Mapping[str, Any], figure: Figure) -> str:
-    names = found["names"]
+def _contours(found: CosmologyResult, start: Mapping[str, float], figure: Figure) -> str:
     # fσ8 follows from the others, and is shown only beside a single one.
-    pairs = list(itertools.combinations(range(max(len(names) - 1, 2)), 2))
-    columns, angle = min(len(pairs), 3), np.linspace(0, 2 * np.pi, 200)
-    figure.set_size_inches(9, 3.6 * -(-len(pairs) // columns))
+    pairs = list(itertools.combinations(found.names[: max(len(found.names) - 1, 2)], 2))
+    columns = min(len(pairs), 3)
+    rows = -(-len(pairs) // columns)
+    figure.set_size_inches(9, 3.6 * rows)
+    solves = [(found.standard, ORANGE, "--", "standard statistics"), (found, BLUE, "-", "all statistics")]
     for place, (y, x) in enumerate(pairs, 1):
-        axes = figure.add_subplot(-(-len(pairs) // columns), columns, place)
-        for each, colour, label in (
-            (found["standard"], ORANGE, "standard statistics"),
-            (found, BLUE, "all statistics"),
-        ):
-            if not each:
-                continue
-            centre = [[each["parameters"][names[i]]["value"]] for i in (x, y)]
-            variances, directions = np.linalg.eigh(np.array(each["covariance"])[np.ix_([x, y], [x, y])])
-            circle = directions * np.sqrt(np.maximum(variances, 0)) @ [np.cos(angle), np.sin(angle)]
-            for share, name in ((0.95, None), (0.68, label)):
-                outline = centre + np.sqrt(chi2.ppf(share, 2)) * circle
-                axes.fill(*outline, color=colour, alpha=0.25, lw=0)
-                axes.plot(*outline, "-" if each is found else "--", color=colour, lw=1, label=name)
-        if names[x] in start and names[y] in start:
-            axes.plot(start[names[x]], start[names[y]], "+", color=GREY, ms=10, label="where it started")
-        axes.set(xlabel=_label(names[x]), ylabel=_label(names[y]), box_aspect=1)
+        axes = figure.add_subplot(rows, columns, place)
+        for solve, colour, line, label in solves:
+            if solve:
+                for probability, name in ((0.95, None), (0.68, label)):
+                    outline = contour(solve, (x, y), probability)
+                    axes.fill(*outline, color=colour, alpha=0.25, lw=0)
+                    axes.plot(*outline, line, color=colour, lw=1, label=name)
+        if x in start and y in start:
+            axes.plot(start[x], start[y], "+", color=GREY, ms=10, label="where it started")
+        axes.set(xlabel=label_of(x), ylabel=label_of(y), box_aspect=1)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3)
     standard = (
-        " The standard statistics are the data's multipoles and skew spectra, judged by the same mocks. "
-        f"Both sets of contours are widened by the same factor, {found['inflation']:.2f}."
+        " The standard statistics are those that do not use the fitted field, judged by the same mocks. Both "
+        f"sets of contours are widened by the same factor, {found.inflation:.2f}."
     )
-    return "Contours hold 68% and 95%." + (standard if found["standard"] else "")
+    return "Contours hold 68% and 95%." + (standard if found.standard else "")

@@ -16,7 +16,6 @@ from unevolve.report.style import (
     POWER_LABEL,
     RED,
     Picture,
-    arrays,
     legend_above,
     picture,
 )
@@ -149,7 +148,7 @@ def _recovery(contents: Contents, figure: Figure) -> str:
             axes.plot(
                 contents.k, ratio, "--", color=colour, marker=marker, mfc="w", label=f"{name}: amplitude"
             )
-    (k,), (correlation,) = arrays(contents.result, "k"), arrays(contents.result["mocks"], "correlation")
+    k, correlation = contents.result.k, contents.result.mocks.correlation
     axes.plot(k, correlation, ":", color="black", label="initial, in the mocks: correlation")
     axes.set(xlabel=K_LABEL, ylabel="reconstruction against truth", ylim=(0, 1.1), xlim=(0, None))
     legend_above(axes)
@@ -162,17 +161,17 @@ def _recovery(contents: Contents, figure: Figure) -> str:
 
 
 def _convergence(contents: Contents, figure: Figure) -> str:
-    axes, fit = figure.subplots(), contents.result["reconstruction"]
-    (chi2,) = arrays(contents.history, "chi2")
-    excess = chi2 - chi2.min(initial=fit["chi2"])
+    axes, fit = figure.subplots(), contents.result.reconstruction
+    chi2 = np.array(contents.history["chi2"], float)
+    excess = chi2 - chi2.min(initial=fit.chi2)
     if (above := excess > 0).any():
         axes.semilogy(np.flatnonzero(above), excess[above], color=BLUE, marker=".")
     else:
         axes.text(0.5, 0.5, "solved in one step", color=GREY, ha="center", transform=axes.transAxes)
     axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     axes.set(xlabel="iteration", ylabel="χ² above its final value")
-    state = "stopped when the scores were stable" if fit["converged"] else "did NOT converge"
+    state = "stopped when the scores were stable" if fit.converged else "did NOT converge"
     return (
-        f"The optimiser {state}, after {fit['evaluations']} evaluations of the model and its gradient. "
+        f"The optimiser {state}, after {fit.evaluations} evaluations of the model and its gradient. "
         "A nonlinear fit is annealed, so χ² first falls in steps."
     )

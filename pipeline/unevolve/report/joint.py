@@ -1,121 +1,91 @@
 """The files of a config with parts: each part's result, the joint one, and whether they agree."""
 
 import itertools
-import json
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy.stats import chi2
 
 from unevolve.cosmology.power import PowerSpectrum
-from unevolve.estimator.exchange import bao_files
-from unevolve.estimator.joint import agreement_line
-from unevolve.report.page import TEMPLATES, Table, measured
-from unevolve.report.style import (
-    BLUE,
-    GREEN,
-    GREY,
-    K_LABEL,
-    ORANGE,
-    PURPLE,
-    RED,
-    SKY,
-    Picture,
-    arrays,
-    picture,
-)
+from unevolve.report.cosmology import contour, label_of
+from unevolve.report.layout import Section, Table, measured, page_files
+from unevolve.report.style import BLUE, GREEN, GREY, K_LABEL, ORANGE, PURPLE, RED, SKY, picture
+from unevolve.results.cosmology import Estimates
+from unevolve.results.files import bao_files, json_file
+from unevolve.results.joint import JointResult, RedshiftBin
+from unevolve.results.run import Result
 
-Meta = Mapping[str, Any]
 _LOOKS = [*zip((BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY), "osD^v<>", strict=True)]
-_LABELS = {
-    "DM_over_rd": "$D_M/r_d$", "DH_over_rd": "$D_H/r_d$", "f_sigma8": r"$f\sigma_8$", "sigma8": r"$\sigma_8$",
-    "omega_m": r"$\Omega_m$",
-}  # fmt: skip
+#: The colour and the marker of each part.
+Looks = Mapping[str, tuple[str, str]]
 
 
 def joint_files(
-    joint: Meta, results: Mapping[str, Meta], templates: Mapping[str, PowerSpectrum]
+    joint: JointResult, results: Mapping[str, Result], templates: Mapping[str, PowerSpectrum]
 ) -> dict[str, bytes]:
     """By their paths at the top of the run directory."""
-    pictures = list(_pictures(joint, results, templates))
-    page = TEMPLATES.get_template("joint.html").render(
-        warnings=joint["warnings"],
-        headlines=[agreement_line(joint["agreement"]), *joint["notes"]],
-        tables=dict(_tables(joint)),
-        pictures=pictures,
-        parts=joint["parts"],
+    looks, pictures = dict(zip(results, itertools.cycle(_LOOKS))), []
+    files = {"result.json": json_file(joint)}
+    if joint.cosmology and len(joint.cosmology.names) > 2:
+        draw = partial(_contours, joint, joint.cosmology, looks)
+        pictures.append(picture("cosmology", "Cosmological parameters", draw, 4.6))
+    if found := joint.distances:
+        pictures.append(picture("distances", "Distances", partial(_distances, joint, found.bins, looks), 3.6))
+        files |= bao_files(found.bins, found.covariance, joint)
+    if all(result.has_bandpowers for result in results.values()):
+        pictures.append(
+            picture("bandpowers", "Linear power spectra", partial(_spectra, results, templates, looks))
+        )
+    answer = Section("Answer", [str(joint.agreement), *joint.notes], list(_tables(joint)), pictures)
+    parts = Section(
+        "Each part",
+        ["Their own reports have the fields, the checks of each fit and all settings."],
+        links=[(name, f"parts/{name}/report.html") for name in joint.parts],
     )
-    files = {
-        "report.html": page.encode(errors="replace"),
-        "result.json": (json.dumps(joint, indent=1, allow_nan=False) + "\n").encode(),
-        **{f"figures/{each.name}.png": each.png for each in pictures if each.png},
-    }
-    found = joint.get("distances")
-    return files | (bao_files(found["bins"], found["covariance"], joint) if found else {})
+    setting = f"{len(joint.parts)} parts that share one cosmology"
+    return files | page_files("unevolve report", setting, joint.warnings, [answer, parts])
 
 
-def summary(joint: Meta) -> str:
+def summary(joint: JointResult) -> str:
     lines = []
-    for title, table in _tables(joint):
+    for table in _tables(joint):
         rows = [table.head, *table.rows]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines += [title, *("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows), ""]
-    return "\n".join([*lines, agreement_line(joint["agreement"]), *joint["notes"]])
+        lines += [table.title, *("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows), ""]
+    return "\n".join([*lines, str(joint.agreement), *joint.notes])
 
 
-def _tables(joint: Meta) -> Iterator[tuple[str, Table]]:
-    parts = joint["parts"]
+def _tables(joint: JointResult) -> Iterator[Table]:
+    def cells(block: Estimates | None, names: Sequence[str]) -> list[str]:
+        return [measured(block.parameters[name]) for name in names if block]
 
-    def cells(block: Meta, names: Sequence[str]) -> list[str]:
-        return [measured(block["parameters"][name]) for name in names]
-
-    if (found := joint.get("cosmology")) and found["names"]:
-        names = [name for name in found["names"] if name != "f_sigma8"]
-        rows = [[name, *cells(part["cosmology"], names)] for name, part in parts.items()]
-        yield "Cosmology", Table(["", *names], [*rows, ["joint", *cells(found, names)]])
-    if found := joint.get("distances"):
-        names, rows = found["bins"][0]["names"], []
-        for own in found["bins"]:
-            blocks = {name: parts[name]["distances"] for name in own["parts"]}
+    if joint.cosmology and (names := [name for name in joint.cosmology.names if name != "f_sigma8"]):
+        rows = [[name, *cells(part.cosmology, names)] for name, part in joint.parts.items()]
+        yield Table(["", *names], [*rows, ["joint", *cells(joint.cosmology, names)]], "Cosmology")
+    if joint.distances:
+        names, rows = joint.distances.bins[0].names, []
+        for own in joint.distances.bins:
+            blocks = {name: joint.parts[name].distances for name in own.parts}
             blocks |= {"joint": own} if len(blocks) > 1 else {}
-            rows += [[name, f"{own['redshift']:g}", *cells(block, names)] for name, block in blocks.items()]
-        yield "Distances", Table(["", "z", *names], rows)
-
-    def shown(value: float | None, form: str) -> str:
-        return "-" if value is None else format(value, form)
-
+            rows += [[name, f"{own.redshift:g}", *cells(block, names)] for name, block in blocks.items()]
+        yield Table(["", "z", *names], rows, "Distances")
     rows = [
         [
             name,
-            f"{part['redshift']:g}",
-            f"{part['k_max']:.3g}",
-            shown(part["k_trusted"], ".3g"),
-            shown(part["bao_significance"], ".1f"),
-            "{chi2:.0f} / {degrees_of_freedom}".format(**part["cosmology"]) if part["cosmology"] else "-",
-            str(len(part["warnings"])),
+            f"{part.redshift:g}",
+            f"{part.k_max:.3g}",
+            "-" if part.k_trusted is None else f"{part.k_trusted:.3g}",
+            "-" if part.bao_significance is None else f"{part.bao_significance:.1f}",
+            f"{part.cosmology.chi2:.0f} / {part.cosmology.degrees_of_freedom}" if part.cosmology else "-",
+            str(len(part.warnings)),
         ]
-        for name, part in parts.items()
+        for name, part in joint.parts.items()
     ]
-    yield (
-        "Parts",
-        Table(["", "z", "k_max", "k_trusted", "BAO [sigma]", "chi2 of the cosmology", "warnings"], rows),
+    yield Table(
+        ["", "z", "k_max", "k_trusted", "BAO [sigma]", "chi2 of the cosmology", "warnings"], rows, "Parts"
     )
-
-
-def _pictures(
-    joint: Meta, results: Mapping[str, Meta], templates: Mapping[str, PowerSpectrum]
-) -> Iterator[Picture]:
-    looks = dict(zip(results, itertools.cycle(_LOOKS)))
-    if len(joint.get("cosmology", {}).get("names", ())) > 2:
-        yield picture("cosmology", "Cosmological parameters", partial(_contours, joint, looks), 4.6)
-    if "distances" in joint:
-        yield picture("distances", "Distances", partial(_distances, joint, looks), 3.6)
-    if all(np.any(result["window"]) for result in results.values()):
-        yield picture("bandpowers", "Linear power spectra", partial(_spectra, results, templates, looks))
 
 
 def _legend(figure: Figure, axes: Axes) -> None:
@@ -124,64 +94,50 @@ def _legend(figure: Figure, axes: Axes) -> None:
     figure.legend(once.values(), once.keys(), loc="outside upper center", ncols=min(len(once), 7))
 
 
-def _contours(joint: Meta, looks: Mapping[str, tuple[str, str]], figure: Figure) -> str:
-    axes, angle, names = figure.subplots(), np.linspace(0, 2 * np.pi, 200), joint["cosmology"]["names"][1::-1]
-
-    def outline(block: Meta, share: float) -> np.ndarray:
-        places = [block["names"].index(name) for name in names]
-        root = np.linalg.cholesky(np.array(block["covariance"])[np.ix_(places, places)] * chi2.ppf(share, 2))
-        return root @ [np.cos(angle), np.sin(angle)] + [
-            [block["parameters"][name]["value"]] for name in names
-        ]
-
+def _contours(joint: JointResult, whole: Estimates, looks: Looks, figure: Figure) -> str:
+    axes, names = figure.subplots(), whole.names[1::-1]
     for name, (colour, marker) in looks.items():
-        own = outline(joint["parts"][name]["cosmology"], 0.68)
-        axes.plot(*own, color=colour, lw=1, marker=marker, markevery=25, label=name)
-    for share, label in ((0.95, None), (0.68, "joint")):
-        axes.fill(*outline(joint["cosmology"], share), color="black", alpha=0.25, lw=0, label=label)
-    axes.set(xlabel=_LABELS.get(names[0], names[0]), ylabel=_LABELS.get(names[1], names[1]))
+        if own := joint.parts[name].cosmology:
+            axes.plot(*contour(own, names, 0.68), color=colour, lw=1, marker=marker, markevery=25, label=name)
+    for probability, label in ((0.95, None), (0.68, "joint")):
+        axes.fill(*contour(whole, names, probability), color="black", alpha=0.25, lw=0, label=label)
+    axes.set(xlabel=label_of(names[0]), ylabel=label_of(names[1]))
     _legend(figure, axes)
     return "Each part's contour holds 68%, and the joint ones 68% and 95%."
 
 
-def _distances(joint: Meta, looks: Mapping[str, tuple[str, str]], figure: Figure) -> str:
-    bins = joint["distances"]["bins"]
-    step = 0.04 * max(np.ptp([own["redshift"] for own in bins]), 0.1 * bins[0]["redshift"])
-    for axes, name in zip(figure.subplots(1, len(bins[0]["names"])), bins[0]["names"], strict=True):
+def _distances(joint: JointResult, bins: Sequence[RedshiftBin], looks: Looks, figure: Figure) -> str:
+    step = 0.04 * max(np.ptp([own.redshift for own in bins]), 0.1 * bins[0].redshift)
+    for axes, name in zip(figure.subplots(1, len(bins[0].names)), bins[0].names, strict=True):
         for own in bins:
-            points = [(part, joint["parts"][part]["distances"], looks[part]) for part in own["parts"]]
-            for place, (label, block, (colour, marker)) in enumerate(
-                [("joint", own, ("black", "o")), *points]
-            ):
-                value, error = (block["parameters"][name][word] for word in ("value", "error"))
-                look = {
-                    "color": colour,
-                    "fmt": marker,
-                    "mfc": "none" if place else colour,
-                    "lw": 1 if place else 2,
-                }
-                axes.errorbar(own["redshift"] + place * step, value, error, label=label, **look)
-        axes.set(xlabel="$z$", ylabel=_LABELS[name])
+            whole = own.parameters[name]
+            axes.errorbar(own.redshift, whole.value, whole.error, fmt="o", color="black", lw=2, label="joint")
+            for place, part in enumerate(own.parts, 1):
+                if found := joint.parts[part].distances:
+                    z, each, (colour, marker) = (
+                        own.redshift + place * step,
+                        found.parameters[name],
+                        looks[part],
+                    )
+                    axes.errorbar(
+                        z, each.value, each.error, fmt=marker, color=colour, mfc="none", lw=1, label=part
+                    )
+        axes.set(xlabel="$z$", ylabel=label_of(name))
     _legend(figure, axes)
     return "The parts are drawn a little to the right of their redshift. bao_mean.txt holds the joint points."
 
 
 def _spectra(
-    results: Mapping[str, Meta],
-    templates: Mapping[str, PowerSpectrum],
-    looks: Mapping[str, tuple[str, str]],
-    figure: Figure,
+    results: Mapping[str, Result], templates: Mapping[str, PowerSpectrum], looks: Looks, figure: Figure
 ) -> str:
     axes, spread = figure.subplots(), []
     for place, (name, result) in enumerate(results.items()):
-        (k, power, error), (nodes, weights) = (
-            arrays(result, "k", "power", "error"),
-            arrays(result["quadrature"], "k", "weight"),
+        theory, (colour, marker) = result.quadrature.average(templates[name]), looks[name]
+        k = result.k + 0.5 * result.k_edges[1] * (place / len(results) - 0.5)
+        axes.errorbar(
+            k, result.power / theory, result.error / theory, fmt=marker, color=colour, lw=1, label=name
         )
-        theory, (colour, marker) = np.sum(templates[name](nodes) * weights, 1), looks[name]
-        aside = 0.5 * result["k_edges"][1] * (place / len(results) - 0.5)
-        axes.errorbar(k + aside, power / theory, error / theory, fmt=marker, color=colour, lw=1, label=name)
-        spread += list(np.abs(power / theory - 1) + error / theory)
+        spread += list(np.abs(result.power / theory - 1) + result.error / theory)
     reach = float(np.clip(1.5 * np.nanquantile(spread, 0.75), 0.1, 3))
     axes.axhline(1, color=GREY, lw=0.6, zorder=1)
     axes.set(xlabel=K_LABEL, ylabel="over the config's spectrum", xlim=(0, None), ylim=(1 - reach, 1 + reach))

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 from matplotlib import colormaps, patheffects
@@ -12,7 +11,7 @@ from matplotlib.figure import Figure
 
 from unevolve.report.contents import LocalView, MapContents, Slice
 from unevolve.report.fields import samples_picture, slab_picture
-from unevolve.report.page import TEMPLATES, _settings
+from unevolve.report.layout import Section, box_line, page_files, provenance_section
 from unevolve.report.style import Picture, picture
 
 _DENSITY = "$\\log_{10}(1 + δ)$"
@@ -24,31 +23,17 @@ _OUTLINE = [patheffects.withStroke(linewidth=2.5, foreground="white")]
 
 def map_files(contents: MapContents) -> dict[str, bytes]:
     """The page is the report too, until a run with bandpowers has its own."""
-    result, provenance, pictures = contents.result, contents.result["provenance"], list(_pictures(contents))
-    box, fit = provenance["config"]["box"], result["reconstruction"]
-    size, mesh = (" × ".join(f"{side:g}" for side in box[word]) for word in ("size", "mesh"))
+    result = contents.result
     # After an iteration these are estimates, and this page is shown beside the blinded report.
-    parameters = (
-        {} if provenance["config"].get("blinding", {}).get("secret") else result["maps"]["parameters"]
-    )
+    blinded = result.provenance.config.get("blinding", {}).get("secret")
+    parameters = result.maps.parameters if result.maps and not blinded else {}
     values = ", ".join(f"{name} = {value:.3g}" for name, value in parameters.items())
-    page = TEMPLATES.get_template("maps.html").render(
-        setting=f"Box of {size} (Mpc/h)³ on {mesh} cells at z = {result['redshift']:g}",
-        warnings=result["warnings"],
-        headlines=[
-            f"The fit took {fit['evaluations']} evaluations" + (f", with {values}." if values else "."),
-            *contents.headlines,
-            *result["notes"],
-        ],
-        pictures=pictures,
-        provenance=[
-            ", ".join(f"{name} {version}" for name, version in provenance["versions"].items()),
-            *(f"{path}: {digest}" for path, digest in provenance["checksums"].items()),
-        ],
-        settings=_settings(provenance["config"]),
+    fit = f"The fit took {result.reconstruction.evaluations} evaluations" + (
+        f", with {values}." if values else "."
     )
-    figures = {f"figures/{each.name}.png": each.png for each in pictures if each.png}
-    return dict.fromkeys(["maps.html", "report.html"], page.encode(errors="replace")) | figures
+    maps = Section("Maps", [fit, *contents.headlines, *result.notes], pictures=list(_pictures(contents)))
+    files = page_files("unevolve maps", box_line(result), result.warnings, [maps, provenance_section(result)])
+    return files | {"maps.html": files["report.html"]}
 
 
 def _pictures(contents: MapContents) -> Iterator[Picture]:
@@ -116,8 +101,10 @@ def _flow(view: LocalView, plane: Slice, reach: float | None, figure: Figure) ->
             at = tuple(place[list(plane.axes)])
             axes.plot(*at, "o", mfc="none", mec="black", ms=11)
             side = -1 if at[0] < -0.5 * np.linalg.norm(place) else 1  # away from the crowded middle
-            style: dict[str, Any] = {"ha": "left" if side > 0 else "right", "path_effects": _OUTLINE}
-            axes.annotate(name, at, (8 * side, 7), textcoords="offset points", **style)
+            align = "left" if side > 0 else "right"
+            axes.annotate(
+                name, at, (8 * side, 7), textcoords="offset points", ha=align, path_effects=_OUTLINE
+            )
     figure.colorbar(shown, label=_DENSITY, shrink=0.7)
     figure.set_layout_engine("compressed")
     return (

@@ -1,195 +1,121 @@
-"""The report: one self-contained HTML page, which opens with the warnings and the answer."""
+"""The report of a run. To show a new key of the result, add a section to `SECTIONS`."""
 
-import base64
-import json
-import math
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
 
-import jinja2
+import numpy as np
 
-from unevolve.estimator.diagnostics import chi2_verdict
-from unevolve.estimator.exchange import exchange_files
-from unevolve.estimator.result import cosmology_lines
-from unevolve.estimator.trust import verdicts
+from unevolve.estimator.checks.diagnostics import chi2_verdict
 from unevolve.report.bandpowers import answer_pictures, error_pictures
 from unevolve.report.comparison import comparison_pictures
 from unevolve.report.contents import Contents
-from unevolve.report.cosmology import cosmology_pictures
+from unevolve.report.cosmology import cosmology_pictures, cosmology_tables, statistics_section
 from unevolve.report.fields import field_pictures
+from unevolve.report.layout import Section, Table, box_line, measured, page_files, provenance_section
 from unevolve.report.survey import survey_pictures
-from unevolve.report.validation import trust_line, validation_lines, validation_picture
-
-Meta = Mapping[str, Any]
-TEMPLATES = jinja2.Environment(
-    loader=jinja2.PackageLoader("unevolve.report", "."),
-    autoescape=True,
-    undefined=jinja2.StrictUndefined,
-    trim_blocks=True,
-    lstrip_blocks=True,
-)
-TEMPLATES.filters["base64"] = lambda raw: base64.b64encode(raw).decode()
-
-
-class Table(NamedTuple):
-    head: Sequence[str]
-    rows: Sequence[Sequence[str]]
+from unevolve.report.validation import trust_line, validation_section
+from unevolve.results.cosmology import Estimate
+from unevolve.results.files import bao_files, cosmology_lines
+from unevolve.results.run import Result
 
 
 def report_files(contents: Contents) -> dict[str, bytes]:
-    """report.html, its figures and a survey's distances, by path. The validation publishes its own figure."""
-    result, validation, provenance = contents.result, contents.validation, contents.result["provenance"]
-    answer, fields, errors = (
-        list(kind(contents)) for kind in (answer_pictures, field_pictures, error_pictures)
-    )
-    answer[:0] = cosmology_pictures(contents)
-    fields[:0] = survey_pictures(contents)
-    errors[:0] = comparison_pictures(contents)
-    page = TEMPLATES.get_template("page.html").render(
-        setting=_setting(result),
-        warnings=[*result["warnings"], *(validation["warnings"] if validation else [])],
-        headlines=_headlines(contents),
-        parameters=_parameters(result),
-        validation=validation
-        and {"lines": validation_lines(validation), "picture": validation_picture(validation)},
-        answer=answer,
-        fields=fields,
-        errors=errors,
-        bandpowers=_bandpowers(result, verdicts(contents.tested)),
-        provenance=[
-            ", ".join(f"{name} {version}" for name, version in provenance["versions"].items()),
-            *(f"{path}: {digest}" for path, digest in provenance["checksums"].items()),
-        ],
-        settings=_settings(provenance["config"]),
-    )
-    figures = {
-        f"figures/{picture.name}.png": picture.png for picture in (*answer, *fields, *errors) if picture.png
-    }
-    return {"report.html": page.encode(errors="replace"), **figures, **exchange_files(result)}
+    """report.html, its figures and a survey's distances, by path."""
+    result, validation, small = contents.result, contents.validation, contents.result.calibration
+    dynamics = result.provenance.config["model"]["dynamics"]
+    setting = f"{box_line(result)} · {dynamics} model · {result.mocks.count} mocks"
+    setting += f", and {small.mocks} in 1/{small.volume_ratio:.3g} of the volume" if small else ""
+    warnings = [*result.warnings, *(validation.warnings if validation else [])]
+    files = page_files("unevolve report", setting, warnings, (section(contents) for section in SECTIONS))
+    distances = result.distances()
+    return files | (bao_files([distances], distances.covariance, result) if distances else {})
 
 
-def _setting(result: Meta) -> str:
-    config, small = result["provenance"]["config"], result.get("calibration")
-    size, mesh = (
-        f"{sides[0]:g}³" if len(set(sides)) == 1 else " × ".join(f"{side:g}" for side in sides)
-        for sides in (config["box"]["size"], config["box"]["mesh"])
-    )
-    return (
-        f"Box of {size} (Mpc/h)³ on {mesh} cells at z = {config['cosmology']['redshift']:g} · "
-        f"{config['model']['dynamics']} model · {result['mocks']['count']} mocks"
-        + (f", and {small['mocks']} in 1/{small['volume_ratio']:.3g} of the volume" if small else "")
-    )
+def _answer(contents: Contents) -> Section:
+    tables = [*cosmology_tables(contents.result), *_parameters(contents.result)]
+    pictures = [*cosmology_pictures(contents), *answer_pictures(contents)]
+    return Section("Answer", list(_headlines(contents)), tables, pictures)
 
 
 def _headlines(contents: Contents) -> Iterator[str]:
     result = contents.result
     yield from cosmology_lines(result)
-    if any(result["error"]):
-        relative = [
-            error / fiducial for error, fiducial in zip(result["error"], result["fiducial"], strict=True)
-        ]
-        best = relative.index(min(relative))
+    if result.has_bandpowers:
+        relative = result.error / result.fiducial
         yield (
-            f"{len(relative)} linear bandpowers up to k = {result['k_edges'][-1]:.3g} h/Mpc. The best is "
-            f"measured to {relative[best]:.1%}, at k = {result['k'][best]:.3g}."
+            f"{len(relative)} linear bandpowers up to k = {result.k_edges[-1]:.3g} h/Mpc. The best is "
+            f"measured to {relative.min():.1%}, at k = {result.k[relative.argmin()]:.3g}."
         )
-    if bao := result["bao"]:
-        amplitude = f"amplitude {measured(bao['amplitude'])} of the linear one"
-        if bao["alpha"]["value"] is None:
-            yield f"The BAO scale is not located ({bao['significance']:.1f}σ; {amplitude})."
-        else:
-            yield f"BAO at {bao['significance']:.1f}σ: dilation α = {measured(bao['alpha'])}, {amplitude}."
-        if bao["significance"] < 3 and (ends := bao["alpha"].get("interval_95")):
+    if bao := result.bao:
+        yield (
+            f"BAO at {bao.significance:.1f}σ: dilation α = {measured(bao.alpha)}, amplitude "
+            f"{measured(bao.amplitude)} of the linear one."
+        )
+        if bao.significance < 3 and (ends := bao.alpha.interval_95) is not None:
             yield (
-                f"The BAO are weak, so α is far from Gaussian and leans on its prior, 0.8 to 1.2. Its 95% "
+                "The BAO are weak, so α is far from Gaussian and leans on its prior, 0.8 to 1.2. Its 95% "
                 f"interval is {ends[0]:.3f} to {ends[1]:.3f}."
             )
-    if found := result.get("dilation"):
+    if found := result.dilation:
         yield (
-            f"At z = {found['redshift']:g}: α∥ = {measured(found['alpha_parallel'])} and α⊥ = "
-            f"{measured(found['alpha_perpendicular'])}, so D_H/r_d = {measured(found['DH_over_rd'])} and "
-            f"D_M/r_d = {measured(found['DM_over_rd'])}."
+            f"At z = {found.redshift:g}: α∥ = {measured(found.alpha_parallel)} and α⊥ = "
+            f"{measured(found.alpha_perpendicular)}, so D_H/r_d = {measured(found.DH_over_rd)} and "
+            f"D_M/r_d = {measured(found.DM_over_rd)}."
         )
-    if found := (result.get("cosmology") or {}).get("distances"):
-        across, along, growth = (measured(found["parameters"][name]) for name in found["names"])
+    if result.cosmology and (distances := result.cosmology.distances):
+        across, along, growth = (measured(distances.parameters[name]) for name in distances.names)
         yield (
-            f"With both distances free, at z = {found['redshift']:g}: "
+            f"With both distances free, at z = {distances.redshift:g}: "
             f"D_M/r_d = {across}, D_H/r_d = {along} and fσ8 = {growth}."
         )
-    fit, mocks = result["reconstruction"], result["mocks"]
+    fit, mocks = result.reconstruction, result.mocks
     yield (
-        f"The reconstruction {'converged' if fit['converged'] else 'did NOT converge'} in "
-        f"{fit['evaluations']} evaluations. Its χ² is {fit['chi2']:.0f}, against {mocks['chi2']:.0f} ± "
-        f"{mocks['chi2_error']:.0f} in the mocks. "
-        + chi2_verdict(fit["chi2"], mocks["chi2"], mocks["chi2_error"])
+        f"The reconstruction {'converged' if fit.converged else 'did NOT converge'} in {fit.evaluations} "
+        f"evaluations. Its χ² is {fit.chi2:.0f}, against {mocks.chi2:.0f} ± {mocks.chi2_error:.0f} in the "
+        f"mocks. {chi2_verdict(result)}"
     )
     if contents.validation is None:
         yield "Not validated yet: “unevolve validate” tests the bias, errors and resolution."
-    if trust := verdicts(contents.tested):
-        marks = (
-            ""
-            if set(trust) == {"trusted"}
-            else " Undetermined bins are dotted or marked ?, and untrusted ones hatched or marked †."
-        )
-        yield trust_line(contents.tested) + marks
-    yield from result["notes"]
+    if verdicts := contents.tested.verdicts:
+        marks = " Undetermined bins are dotted or marked ?, and untrusted ones hatched or marked †."
+        yield trust_line(contents.tested) + ("" if set(verdicts) == {"trusted"} else marks)
+    yield from result.notes
 
 
-def measured(entry: Meta) -> str:
-    value, error = entry["value"], entry["error"]
-    if value is None or not error:
-        return "degenerate" if value is None else f"{value:.4g}"
-    digits = max(1 - math.floor(math.log10(error)), 0)
-    return f"{value:.{digits}f} ± {error:.{digits}f}"
-
-
-def _parameters(result: Meta) -> Iterator[Table]:
-    if found := result.get("cosmology"):
-        standard, shares = found["standard"], found["prior_shares"]
-        lines = [
-            (
-                name,
-                measured(entry),
-                measured(standard["parameters"][name]) if standard else "–",
-                ", ".join(f"{prior} {share:.0%}" for prior, share in shares[name].items() if share > 0.05)
-                or "–",
-            )
-            for name, entry in found["parameters"].items()
-        ]
-        yield Table(("cosmology", "estimate", "standard statistics alone", "variance from priors"), lines)
-    if parameters := result["parameters"]:
-        rows = [(name, measured(entry), f"{entry['fiducial']:.4g}") for name, entry in parameters.items()]
+def _parameters(result: Result) -> Iterator[Table]:
+    if rows := [(name, measured(own), f"{own.fiducial:.4g}") for name, own in result.parameters.items()]:
         yield Table(("parameter", "estimate", "fiducial"), rows)
-    if fitted := result.get("tracer_model", {}).get("parameters"):
-        rows = [(name, measured(entry), f"{entry['last_step']:+.2g}") for name, entry in fitted.items()]
+    if model := result.tracer_model:
+        rows = [(name, measured(own), f"{own.last_step:+.2g}") for name, own in model.parameters.items()]
         yield Table(("tracer model", "in the mocks", "last step"), rows)
-    found = result["templates"].items()
-    if rows := [(tracer, name, measured(own[name])) for tracer, own in found for name in own]:
+    if rows := [
+        (tracer, name, measured(own[name])) for tracer, own in result.templates.items() for name in own
+    ]:
         yield Table(("added to", "template", "amplitude"), rows)
 
 
-def _bandpowers(result: Meta, trust: Sequence[str]) -> Table | None:
-    if not any(result["error"]):
-        return None
-    marks = [{"undetermined": "? ", "untrusted": "† "}.get(each, "") for each in trust or result["k"]]
-    rows = [
-        (
-            marks[i] + f"{k:.4f}",
-            str(result["modes"][i]),
-            *(f"{value:.5g}" if value else "–" for value in values),
-            measured({"value": values[0] / values[-1], "error": values[1] / values[-1]}),
+def _bandpowers(contents: Contents) -> Section:
+    result, rows = contents.result, []
+    if not result.has_bandpowers:
+        return Section("Bandpowers")
+    columns = np.transpose([result.power, result.error, result.fisher_error, result.fiducial])
+    for i, verdict in enumerate(contents.tested.verdicts or [""] * len(result.k)):
+        mark = {"undetermined": "? ", "untrusted": "† "}.get(verdict, "")
+        cells = (f"{value:.5g}" if abs(value) > 0 else "–" for value in columns[i])
+        ratio = Estimate(
+            value=result.power[i] / result.fiducial[i], error=result.error[i] / result.fiducial[i]
         )
-        for i, (k, *values) in enumerate(
-            zip(*(result[name] for name in ("k", "power", "error", "fisher_error", "fiducial")), strict=True)
-        )
-    ]
+        rows.append((f"{mark}{result.k[i]:.4f}", str(result.modes[i]), *cells, measured(ratio)))
     head = ("k [h/Mpc]", "modes", "power", "error", "error from F⁻¹", "fiducial", "over the fiducial")
-    return Table(head, rows)
+    lines = ["Power is in (Mpc/h)³. result.json holds the covariance and the window."]
+    return Section("Bandpowers", lines, [Table(head, rows)])
 
 
-def _settings(config: Meta) -> str:
-    return "\n\n".join(
-        f"[{name}]\n"
-        + "\n".join(f"{word} = {json.dumps(v, ensure_ascii=False)}" for word, v in table.items())
-        for name, table in config.items()
-    )
+SECTIONS: tuple[Callable[[Contents], Section], ...] = (
+    _answer,
+    statistics_section,
+    validation_section,
+    lambda contents: Section("Fields", pictures=[*survey_pictures(contents), *field_pictures(contents)]),
+    lambda contents: Section("Errors", pictures=[*comparison_pictures(contents), *error_pictures(contents)]),
+    _bandpowers,
+    lambda contents: provenance_section(contents.result),
+)

@@ -1,16 +1,15 @@
 """The look of the figures. The palette is Okabe and Ito's, and no two curves differ by colour alone."""
 
 import io
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from unevolve.estimator.trust import span
+from unevolve.results.trust import Binned
 
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"
 GREY, PALE = "#666666", "#E4E4E4"
@@ -52,20 +51,15 @@ def picture(name: str, title: str, draw: Callable[[Figure], str], height: float 
     return Picture(name, title, caption, buffer.getvalue())
 
 
-def arrays(source: Mapping[str, Any], *names: str) -> list[np.ndarray]:
-    """Stored lists as arrays, with NaN for None."""
-    return [np.array(source[name], float) for name in names]
-
-
 def legend_above(axes: Axes, columns: int = 3) -> None:
     axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns)
 
 
-def mark_untrusted(axes: Axes, tested: Mapping[str, Any], label: bool = True) -> None:
+def mark_untrusted(axes: Axes, tested: Binned, label: bool = True) -> None:
     """Hatch the wavenumbers at which better mocks matter, and dot those at which that is undetermined."""
     low, high = axes.get_xlim()
     for verdict, hatch in (("undetermined", "."), ("untrusted", "//")):
-        if (ends := span(tested, verdict)) and ends[0] < high * 0.999:
+        if (ends := tested.span(verdict)) and ends[0] < high * 0.999:
             name = verdict if label else None
             axes.axvspan(*ends, fill=False, hatch=hatch, color="#C8C8C8", lw=0, zorder=0.7, label=name)
     axes.set_xlim(low, high)

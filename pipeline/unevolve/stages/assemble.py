@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
-import json
 import platform
+from contextlib import suppress
 from importlib import metadata
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import unevolve
 from unevolve.config.resolution import beyond_nyquist
-from unevolve.estimator.result import assemble, bandpower_table
+from unevolve.estimator.summary.result import assemble
 from unevolve.parallel import on_root
+from unevolve.results.files import result_files
+from unevolve.results.findings import Finding, note, warning
+from unevolve.results.sections import Provenance
 from unevolve.stages.pivot import fits_of
 from unevolve.workflow.context import Host, Product
 from unevolve.workflow.task import Task
 
 if TYPE_CHECKING:
+    from unevolve.store.checkpoint import Checkpoint
     from unevolve.workflow.workspace import Workspace
 
 _PACKAGES = ("numpy", "scipy", "numba", "pyfftw", "mpi4py", "camb", "pmesh", "fastpm")
@@ -24,31 +28,25 @@ _PACKAGES = ("numpy", "scipy", "numba", "pyfftw", "mpi4py", "camb", "pmesh", "fa
 def run(task: Task, work: Workspace, host: Host) -> Product:
     fits = fits_of(task, host)  # all ranks take part in opening a checkpoint
     result, refit, linear = on_root(work.comm, lambda: assemble(task.settings, fits))
-    result["notes"] += host.open(task.needs["reconstruction"].needs["data"]).meta.get("warnings", [])
-    box = task.needs["reconstruction"].settings.scene.frame.box
-    result["warnings"] += beyond_nyquist(box.size, box.mesh, result["k_edges"][-1])
-    result["provenance"] = {
-        "versions": _versions(),
-        **host.provenance,
-        "ranks": work.comm.size,
-    }
-    files = {"result.json": json_file(result), "bandpowers.txt": bandpower_table(result).encode()}
-    return Product(
-        {"result": result, "refit": refit, "linear": linear}, files=files if task.publishes else {}
-    )
+    fit = task.needs["reconstruction"]
+    box = fit.settings.scene.frame.box
+    aliased = beyond_nyquist(box.size, box.mesh, result.k_edges[-1])
+    result = result.having(
+        *input_notes(host.open(fit.needs["data"])),
+        *(warning("beyond_nyquist", "{text}", text=t) for t in aliased),
+    ).replace(provenance=provenance(host, work.comm.size))
+    files = result_files(result) if task.publishes else {}
+    return Product({"result": result.to_json(), "refit": refit, "linear": linear}, files=files)
 
 
-def json_file(content: dict[str, Any]) -> bytes:
-    """Strict JSON, with one line for each key."""
-    lines = (f" {json.dumps(name)}: {json.dumps(value, allow_nan=False)}" for name, value in content.items())
-    return ("{\n" + ",\n".join(lines) + "\n}\n").encode()
+def input_notes(data: Checkpoint) -> list[Finding]:
+    """What was noticed when the files were read."""
+    return [note("input", "{text}", text=text) for text in data.meta.get("warnings", ())]
 
 
-def _versions() -> dict[str, str]:
+def provenance(host: Host, ranks: int) -> Provenance:
     versions = {"unevolve": unevolve.__version__, "python": platform.python_version()}
     for package in _PACKAGES:
-        try:
+        with suppress(metadata.PackageNotFoundError):
             versions[package] = metadata.version(package)
-        except metadata.PackageNotFoundError:
-            continue
-    return versions
+    return Provenance(versions=versions, **host.provenance, ranks=ranks)

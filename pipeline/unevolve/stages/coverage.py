@@ -5,9 +5,11 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from unevolve.cosmology.power import PowerSpectrum
-from unevolve.estimator.coverage import validate
+from unevolve.estimator.checks.coverage import validate
 from unevolve.parallel import on_root
-from unevolve.stages.assemble import json_file
+from unevolve.results.files import json_file
+from unevolve.results.run import Result
+from unevolve.results.validation import Validation
 from unevolve.store.released_fits import with_blocks
 from unevolve.workflow.context import Host, Product
 from unevolve.workflow.task import Task
@@ -22,7 +24,7 @@ def run(task: Task, work: Workspace, host: Host) -> Product:
     def fit_of(need: Task) -> Any:
         return with_blocks(host.open(need).meta, assembly.needs["reconstruction"].settings)
 
-    result = host.open(assembly).meta["result"]
+    result = Result.from_json(host.open(assembly).meta["result"])
     trials = [fit_of(need) for need in task.members("trial")]
     pairs = [(fit_of(need.needs["mock"]), fit_of(need)) for need in task.members("pair")]
     refinement = task.settings.refinement
@@ -31,12 +33,12 @@ def run(task: Task, work: Workspace, host: Host) -> Product:
     return on_root(work.comm, lambda: _product(validate(result, trials, pairs, refinement, spectra)))
 
 
-def _product(validation: dict[str, Any]) -> Product:
+def _product(validation: Validation) -> Product:
     from unevolve.report.validation import validation_lines, validation_picture  # matplotlib, on one rank
 
-    meta = {"summary": "\n".join(validation_lines(validation)), "warnings": validation["warnings"]}
+    meta = {"summary": "\n".join(validation_lines(validation)), "warnings": validation.warnings}
     files = {
         "validation.json": json_file(validation),
         "figures/validation.png": validation_picture(validation).png,
     }
-    return Product({"validation": validation, **meta}, files=files)
+    return Product({"validation": validation.to_json(), **meta}, files=files)

@@ -1,14 +1,12 @@
 """Maps: what the MAP evolves into, a survey's velocities with their errors, and a page that shows them."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from unevolve.config.keys import as_table
 from unevolve.config.surveys import ENOUGH_FOR_MAPS
 from unevolve.cosmology.power import PowerSpectrum
-from unevolve.estimator.result import plain
 from unevolve.forward.evolved import evolved_fields
 from unevolve.io.rows import label
 from unevolve.io.sky.flux_limited import refined
@@ -16,8 +14,12 @@ from unevolve.io.sky.groups import packed_groups
 from unevolve.mesh.paint.points import read_points
 from unevolve.parallel import together
 from unevolve.report.contents import MapContents
-from unevolve.stages.assemble import _versions as versions
-from unevolve.stages.assemble import json_file
+from unevolve.results.files import json_file
+from unevolve.results.findings import warning
+from unevolve.results.record import Json
+from unevolve.results.run import Result
+from unevolve.results.sections import MapSummary, Reconstruction
+from unevolve.stages.assemble import input_notes, provenance
 from unevolve.stages.report import box_slices
 from unevolve.survey.probe import Probe
 from unevolve.survey.source import CatalogSource
@@ -32,12 +34,6 @@ from unevolve.workflow.settings import ReportSettings
 from unevolve.workflow.task import Task
 from unevolve.workflow.workspace import Workspace, selection_of
 
-#: Those of a result with bandpowers, which readers of result.json expect.
-_NO_BANDPOWERS = (
-    "k_edges", "k", "modes", "fiducial", "power", "error", "covariance", "window", "score", "noise_bias",
-    "response",
-)  # fmt: skip
-
 
 def run(task: Task[ReportSettings], work: Workspace, host: Host) -> Product:
     scene = work.scene(task.settings.scene, selection_of(task, host))
@@ -47,7 +43,7 @@ def run(task: Task[ReportSettings], work: Workspace, host: Host) -> Product:
     mesh, probe, values = scene.mesh, scene.probes[0], scene.values.updated(calibration.meta["values"])
     found, a = mesh.r2c(fit.read("linear_map", mesh)), values.geometry.a
     power = PowerSpectrum.of(calibration.meta["fiducial"])
-    if scene.frame.box.origin:
+    if probe.sky:
         found = with_linear_long_waves(found, scene.data(data), scene.probes, values, power)
     evolved = evolved_fields(mesh, found, values.cosmology, a)
     fields = {f"{name}_map": field for name, field in evolved.items()}
@@ -63,12 +59,12 @@ def run(task: Task[ReportSettings], work: Workspace, host: Host) -> Product:
             else:
                 yield mesh.r2c(sample.read("linear", mesh)), found
 
-    about: dict[str, Any] = {
-        "samples": len(task.members("sample")),
-        "parameters": calibration.meta["values"],
-        "f_sigma8": values.cosmology.growth_rate(a) * power.sigma8(),
-    }
-    meta: dict[str, Any] = {}
+    about = MapSummary(
+        samples=len(task.members("sample")),
+        parameters=calibration.meta["values"],
+        f_sigma8=values.cosmology.growth_rate(a) * power.sigma8(),
+    )
+    meta: Json = {}
     files: dict[str, bytes] = {}
     lines, view = [moments.meta["summary"]], None
     if probe.sky:
@@ -78,23 +74,22 @@ def run(task: Task[ReportSettings], work: Workspace, host: Host) -> Product:
         if probe.sky.near < max(mesh.box.cell_size):
             here = probe.sky.placement.to_box(np.zeros((1, 3)))
             motion = np.ravel([read_points(mesh, evolved[f"velocity_{axis}"], here) for axis in "xyz"])
-            about["observer_velocity"] = motion @ probe.sky.placement.axes
-            lines.append(motion_line("The flow at the observer", about["observer_velocity"]))
+            about = about.replace(observer_velocity=motion @ probe.sky.placement.axes)
+            lines.append(motion_line("The flow at the observer", about.observer_velocity))
 
-    warnings = list(moments.meta["warnings"])
+    warnings = [warning("samples", "{text}", text=text) for text in moments.meta["warnings"]]
     if not (fit.meta["converged"] or (probe.sky and fit.meta["evaluations"] >= ENOUGH_FOR_MAPS)):
-        warnings.append("The fit did not converge: raise optimizer.max_evaluations.")
-    result = plain({
-        "format": 1,
-        "warnings": warnings,
-        "notes": data.meta.get("warnings", []),
-        "redshift": scene.frame.cosmology.redshift,
-        **({"geometry": as_table(scene.frame.box)} if probe.sky else {}),
-        "maps": about,
-        "reconstruction": {word: fit.meta[word] for word in ("chi2", "evaluations", "converged")},
-        **{name: [] for name in _NO_BANDPOWERS},
-        "provenance": {"versions": versions(), **host.provenance, "ranks": work.comm.size},
-    })  # fmt: skip
+        warnings.append(
+            warning("data_unconverged", "The fit did not converge: raise optimizer.max_evaluations.")
+        )
+    result = Result(
+        findings=[*warnings, *input_notes(data)],
+        redshift=scene.frame.cosmology.redshift,
+        geometry=as_table(scene.frame.box) if probe.sky else None,
+        maps=about,
+        reconstruction=Reconstruction.from_json(fit.meta),
+        provenance=provenance(host, work.comm.size),
+    )
     contents = MapContents(result, lines, box_slices(scene, data, fit, moments, evolved), view)
     files |= {"result.json": json_file(result)} if task.member["alone"] else {}
     with together(mesh.comm):
@@ -102,7 +97,7 @@ def run(task: Task[ReportSettings], work: Workspace, host: Host) -> Product:
             from unevolve.report.maps import map_files  # matplotlib, on one rank
 
             files |= map_files(contents)
-    return Product(meta | {"result": result, "summary": "\n".join(lines[1:])}, fields, files, mesh)
+    return Product(meta | {"result": result.to_json(), "summary": "\n".join(lines[1:])}, fields, files, mesh)
 
 
 def _of_catalog(probe: Probe) -> tuple[dict[str, str], dict[str, bytes]]:

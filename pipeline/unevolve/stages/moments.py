@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from unevolve.estimator.result import plain
-from unevolve.stages.assemble import json_file
+from unevolve.results.files import json_file
 from unevolve.workflow.context import Host, Product
 from unevolve.workflow.settings import (
     MomentsSettings,
@@ -48,5 +47,5 @@ def run(task: Task[MomentsSettings], work: Workspace, host: Host) -> Product:
         )
     summary = f"Samples by {method}: {len(metas)}, at {cost:.0f} evaluations for each effective one."
     return Product(
-        {"summary": summary, "warnings": warnings}, fields, {"samples.json": json_file(plain(found))}, mesh
+        {"summary": summary, "warnings": warnings}, fields, {"samples.json": json_file(found)}, mesh
     )

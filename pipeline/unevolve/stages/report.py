@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,11 +17,11 @@ from unevolve.mesh.protocol import Mesh
 from unevolve.mesh.spectra import Binning
 from unevolve.parallel import together
 from unevolve.report.contents import BoxSlices, Contents, FieldPair, Tracer
+from unevolve.results.run import Result
+from unevolve.results.validation import Validation
 from unevolve.workflow.context import Host, Product
 from unevolve.workflow.scene import Scene, field_name
-from unevolve.workflow.settings import (
-    ReportSettings,
-)
+from unevolve.workflow.settings import ReportSettings
 from unevolve.workflow.sky_view import sky_view
 from unevolve.workflow.task import Task
 from unevolve.workflow.workspace import Workspace
@@ -37,19 +37,25 @@ _MOST_EXTRA_BINS = 60
 
 
 def run(task: Task[ReportSettings], work: Workspace, host: Host) -> Product:
+    result = Result.from_json(host.open(task.needs["assembly"]).meta["result"])
+    return Product({}, files=drawn(result, task, work, host))
+
+
+def drawn(result: Result, task: Task[ReportSettings], work: Workspace, host: Host) -> dict[str, bytes]:
+    """The files of the report on `result`, on the first rank."""
     scene = work.scene(task.settings.scene)
     mesh, probes = scene.mesh, scene.probes
     data, fit, calibration = (
         host.open(task.needs[role]) for role in ("data", "reconstruction", "calibration")
     )
-    result = host.open(task.needs["assembly"]).meta["result"]
     validation = host.open(task.needs["coverage"]).meta["validation"] if "coverage" in task.needs else None
-    view = View(mesh, _edges(mesh, task.settings.bin_width, result["k_edges"]), _slab_axis(probes))
+    view = View(mesh, _edges(mesh, task.settings.bin_width, result.k_edges), _slab_axis(probes))
     view.move_to(probes[0].footprint.observed)
 
+    truth = data.meta.get("power")
     contents = Contents(
         result=result,
-        validation=validation,
+        validation=validation and Validation.from_json(validation),
         history=fit.meta["history"],
         axes=("xyz"[view.plane[0]], "xyz"[view.plane[1]]),
         extent=(mesh.box.size[view.plane[0]], mesh.box.size[view.plane[1]]),
@@ -57,8 +63,8 @@ def run(task: Task[ReportSettings], work: Workspace, host: Host) -> Product:
         k=view.binning.k[:-1],
         linear=_linear(view, fit, data),
         tracers=[_tracer(view, probe, fit, data) for probe in probes],
-        true_bandpowers=_true_bandpowers(result, data.meta),
-        spectra=_spectra(Cosmology.of(scene.frame.cosmology), calibration.meta, result["k_edges"][-1]),
+        true_bandpowers=result.quadrature.average(PowerSpectrum.of(truth)) if truth else None,
+        spectra=_spectra(Cosmology.of(scene.frame.cosmology), calibration, result.k_edges[-1]),
         samples=_samples(view, host.open(task.needs["moments"])) if "moments" in task.needs else None,
     )
     files = {}
@@ -67,7 +73,7 @@ def run(task: Task[ReportSettings], work: Workspace, host: Host) -> Product:
             from unevolve.report.page import report_files  # matplotlib, on one rank
 
             files = report_files(contents)
-    return Product({}, files=files)
+    return files
 
 
 class View:
@@ -135,7 +141,7 @@ def _field(checkpoint: Checkpoint, name: str, mesh: Mesh) -> np.ndarray:
     return mesh.c2r(stored) if np.iscomplexobj(stored) else stored
 
 
-def _samples(view: View, moments: Checkpoint) -> tuple[str, dict[str, Any]]:
+def _samples(view: View, moments: Checkpoint) -> tuple[str, dict[str, tuple]]:
     """One layer of cells, since errors do not average as fields do."""
     thin = copy.copy(view)
     thin.first, thin.layers = view.first + view.layers // 2, 1
@@ -207,19 +213,12 @@ def _slab_axis(probes: Sequence[Probe]) -> int:
     return min(axes, key=lambda axis: frame.box.size[axis])
 
 
-def _edges(mesh: Mesh, width: float, edges: list[float]) -> np.ndarray:
+def _edges(mesh: Mesh, width: float, edges: np.ndarray) -> np.ndarray:
     width = max(width, (mesh.box.nyquist - edges[-1]) / _MOST_EXTRA_BINS)
     return np.concatenate([edges, np.arange(edges[-1] + width, mesh.box.nyquist, width)])
 
 
-def _true_bandpowers(result: Mapping[str, Any], data: Mapping[str, Any]) -> np.ndarray | None:
-    if not data.get("power"):
-        return None
-    power = PowerSpectrum(data["power"]["k"], data["power"]["power"])
-    return (power(result["quadrature"]["k"]) * result["quadrature"]["weight"]).sum(1)
-
-
-def _spectra(cosmology: Cosmology, calibration: Mapping[str, Any], k_max: float) -> dict[str, np.ndarray]:
-    power = PowerSpectrum(calibration["cosmology"]["k"], calibration["cosmology"]["power"])
+def _spectra(cosmology: Cosmology, calibration: Checkpoint, k_max: float) -> dict[str, np.ndarray]:
+    power = PowerSpectrum.of(calibration.meta["cosmology"])
     k = np.linspace(0, k_max, 1001)[1:]
     return {"k": k, "with": power(k), "without": cosmology.no_wiggle(power)(k)}

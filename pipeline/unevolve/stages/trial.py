@@ -17,11 +17,11 @@ from unevolve.estimator.cosmology.estimates import against, headline
 from unevolve.estimator.cosmology.point import Point
 from unevolve.estimator.expansion import Move
 from unevolve.estimator.refitting import Refitting
-from unevolve.estimator.result import plain
 from unevolve.forward.parameters import Parameters
 from unevolve.mocks.hod import drawn
 from unevolve.mocks.universe import Stream, Universe
 from unevolve.parallel import on_root
+from unevolve.results.record import plain
 from unevolve.stages.mock import mock_fit
 from unevolve.stages.pivot import fits_in
 from unevolve.store.schemas import Fit, MockFit, TrialFit

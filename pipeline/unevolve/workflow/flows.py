@@ -12,7 +12,7 @@ from typing import TypedDict
 import numpy as np
 
 from unevolve.cosmology.power import PowerSpectrum
-from unevolve.estimator.velocities import fit_shares, linear_speed
+from unevolve.estimator.flows.velocities import fit_shares, linear_speed
 from unevolve.forward.dynamics import Epoch
 from unevolve.forward.sighted import along_sight, blurred, sight_lines, sighted
 from unevolve.io.sky.coordinates import directions
@@ -45,7 +45,7 @@ class Flows(TypedDict):
     external: float
     prior_speed: float
     prior_delta: float
-    #: Of `estimator.velocities.correlations`, and the share of the variance at each.
+    #: Of `estimator.flows.velocities.correlations`, and the share of the variance at each.
     lengths: list[float]
     shares: list[float]
     #: The mean number of galaxies in a (Mpc/h)³ where the field `selection` is 1.

@@ -51,16 +51,3 @@ class Point:
         step = describe(name).step
         up, down = (self.shifted(name, each).bandpowers(quadrature) for each in (step, -step))
         return (up - down) / (2 * step * self.bandpowers(quadrature))
-
-    def f_sigma8(self) -> float:
-        return self.cosmology.f_sigma8(self.settings.redshift, self.values.get("growth_rate"))
-
-    def transverse_distance(self) -> float:
-        """D_M / r_d."""
-        distance = float(self.cosmology.comoving_distance(self.settings.redshift))
-        return self["alpha_perpendicular"] * distance / self.cosmology.sound_horizon
-
-    def radial_distance(self) -> float:
-        """D_H / r_d."""
-        distance = self.cosmology.hubble_distance(self.settings.redshift)
-        return self["alpha_parallel"] * distance / self.cosmology.sound_horizon

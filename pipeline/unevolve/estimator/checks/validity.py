@@ -1,12 +1,12 @@
 """Whether a theory's growth and distances are near enough to the mocks' for a run's bandpowers to hold."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import fields
-from typing import Any
 
 import numpy as np
 
 from unevolve.cosmology.model import Cosmology
+from unevolve.results.run import Result
 
 #: A cause, and what to say of it.
 Doubt = tuple[str, str]
@@ -24,7 +24,7 @@ _CURVATURE = 1e-3
 _AGAIN = " If such theories fit, run again with one of them under [cosmology], or use cosmology.free."
 
 
-def cosmology_in(values: Mapping[str, Any]) -> Cosmology:
+def cosmology_in(values: dict[str, float]) -> Cosmology:
     """From a table of a result, which may be older than some of the parameters."""
     return Cosmology(**{each.name: values[each.name] for each in fields(Cosmology) if each.name in values})
 
@@ -32,16 +32,14 @@ def cosmology_in(values: Mapping[str, Any]) -> Cosmology:
 class Validity:
     """`precision` is the relative error of the bandpowers' amplitude, or None if that is free."""
 
-    def __init__(self, result: Mapping[str, Any], precision: float | None) -> None:
-        config = result["provenance"]["config"]
-        values = config["parameters"] | result.get("cosmology", {}).get("pivot", {})
-        self._mocks, self._redshift = (
-            cosmology_in(config["cosmology"] | values),
-            config["cosmology"]["redshift"],
-        )
+    def __init__(self, result: Result, precision: float | None) -> None:
+        config = result.provenance.config
+        values = config["parameters"] | ((result.cosmology and result.cosmology.pivot) or {})
+        self._mocks = cosmology_in(config["cosmology"] | values)
+        self._redshift = config["cosmology"]["redshift"]
         self._precision, self._bias = precision, values.get("bias", 1.0)
         self._given_rate = values.get("growth_rate")
-        measured = (*config["parameters"].get("estimate", ()), *config["cosmology"].get("free", ()))
+        measured = (*config["parameters"].get("estimate", ()), *result.provenance.estimated)
         self._assumes_rate = config["model"]["redshift_space"] and "growth_rate" not in measured
 
     def of_growth(self, growth: np.ndarray, step: float) -> Iterator[Doubt]:

@@ -7,13 +7,13 @@ a free polynomial. The bandpowers are linear ones, so there is no damping term.
 prior says so: with A free, noise that happens to look like strong wiggles would narrow its own interval.
 """
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 from scipy.special import logsumexp, ndtr, softmax
 
 from unevolve.estimator.likelihood import BandpowerLikelihood, Spectrum
+from unevolve.results.cosmology import Estimate
+from unevolve.results.distances import Alpha, Bao
+from unevolve.results.run import Result
 
 #: The range of α's flat prior, and the terms of B. These and the prior on A are choices.
 ALPHAS = np.linspace(0.8, 1.2, 401)
@@ -21,8 +21,6 @@ BROADBAND_TERMS = 4
 #: A over the broadband's level has a Gaussian prior of this width about 1, but for a share that is flat.
 _AMPLITUDE_WIDTH, _FLAT_SHARE = 0.15, 0.02
 _AMPLITUDES = np.linspace(0, 3, 301)
-#: The cumulative probabilities at the ends of the 68% and 95% intervals.
-_INTERVALS = {"interval_68": ndtr([-1, 1]), "interval_95": [0.025, 0.975]}
 #: A template whose wiggles are below this has no BAO. Real ones reach about 0.07.
 _LEAST_WIGGLE = 1e-3
 
@@ -38,19 +36,15 @@ def wiggles(k: np.ndarray, template: Spectrum, smooth: Spectrum, alphas: np.ndar
     return (template(shifted) / smooth(shifted) - 1) * smooth(k)
 
 
-def fit_bao(
-    result: Mapping[str, Any], template: Spectrum, smooth: Spectrum, k_max: float = 0.4
-) -> dict[str, Any] | None:
+def fit_bao(result: Result, template: Spectrum, smooth: Spectrum, k_max: float = 0.4) -> Bao | None:
     """The fit to the bandpowers of a result; None if they are too few or the template has no BAO.
 
     Args:
-        result: The content of result.json.
         template: The linear power with its BAO.
         smooth: The same without them, P_nw.
         k_max: Bins above this, in h/Mpc, are left out.
     """
-    used = np.array(result["k"]) <= k_max
-    if used.sum() < BROADBAND_TERMS + 4 or not np.any(result["window"]):
+    if np.sum(result.k <= k_max) < BROADBAND_TERMS + 4 or not result.has_bandpowers:
         return None
     likelihood = BandpowerLikelihood(result, k_max=k_max)
     k = likelihood.k_needed
@@ -70,26 +64,23 @@ def fit_bao(
     best = int(log_posterior.argmax())
     terms = np.linalg.lstsq(free, data - amplitudes[best] * shapes[:, best], rcond=None)[0]
     fine = np.linspace(k[0], k[-1], 200)
-    smooth_part = terms @ broadband(fine, smooth)
-    return {
-        "alpha": {
-            **moments(softmax(log_posterior)),
-            "best_fit": ALPHAS[gain.argmax()] if gain.any() else None,
-            # How the fit leans on each bin, at α = 1 and up to a factor.
-            "weights": likelihood._rotation.T
-            @ (patterns[:, len(ALPHAS) // 2 + 1] - patterns[:, len(ALPHAS) // 2]),
-        },
-        "amplitude": {"value": amplitudes[best], "error": information[best] ** -0.5},
-        "significance": np.sqrt(gain[best]),
-        "chi2": rest @ rest - gain[best],
-        "degrees_of_freedom": len(rest) - BROADBAND_TERMS - 2,
-        "k_max": likelihood.k[-1],
-        "profile": {"alpha": ALPHAS[::4], "delta_chi2": 2 * (log_posterior[best] - log_posterior)[::4]},
-        "model": {
-            "k": fine,
-            "power": smooth_part + amplitudes[best] * wiggles(fine, template, smooth, ALPHAS[[best]])[0],
-        },
-    }
+    power = (
+        terms @ broadband(fine, smooth)
+        + amplitudes[best] * wiggles(fine, template, smooth, ALPHAS[[best]])[0]
+    )
+    slope = patterns[:, len(ALPHAS) // 2 + 1] - patterns[:, len(ALPHAS) // 2]
+    return Bao(
+        alpha=moments(softmax(log_posterior)).replace(
+            best_fit=ALPHAS[gain.argmax()] if gain.any() else None, weights=likelihood._rotation.T @ slope
+        ),
+        amplitude=Estimate(value=amplitudes[best], error=information[best] ** -0.5),
+        significance=np.sqrt(gain[best]),
+        chi2=rest @ rest - gain[best],
+        degrees_of_freedom=len(rest) - BROADBAND_TERMS - 2,
+        k_max=likelihood.k[-1],
+        profile={"alpha": ALPHAS[::4], "delta_chi2": 2 * (log_posterior[best] - log_posterior)[::4]},
+        model={"k": fine, "power": power},
+    )
 
 
 def _marginalised(overlap: np.ndarray, information: np.ndarray) -> np.ndarray:
@@ -100,11 +91,13 @@ def _marginalised(overlap: np.ndarray, information: np.ndarray) -> np.ndarray:
     return logsumexp(log, axis=1, b=prior)
 
 
-def moments(posterior: np.ndarray) -> dict[str, Any]:
+def moments(posterior: np.ndarray) -> Alpha:
     mean, step = posterior @ ALPHAS, ALPHAS[1] - ALPHAS[0]
     below = np.cumsum(posterior) - posterior / 2
-    return {
-        "value": mean,
-        "error": max(np.sqrt(posterior @ (ALPHAS - mean) ** 2), step / np.sqrt(12)),
-        **{name: np.interp(ends, below, ALPHAS) for name, ends in _INTERVALS.items()},
-    }
+    return Alpha(
+        value=mean,
+        error=max(np.sqrt(posterior @ (ALPHAS - mean) ** 2), step / np.sqrt(12)),
+        interval_68=np.interp(ndtr([-1, 1]), below, ALPHAS),
+        interval_95=np.interp([0.025, 0.975], below, ALPHAS),
+        best_fit=None,
+    )

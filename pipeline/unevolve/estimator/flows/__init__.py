@@ -1,0 +1,1 @@
+"""Peculiar velocities: their errors, and their fit to measured distances."""

@@ -1,0 +1,56 @@
+"""The keys `bao` and `dilation` of result.json. Blinding fits both again, to the blinded bandpowers."""
+
+import numpy as np
+
+from unevolve.results.cosmology import Estimate, Estimates
+from unevolve.results.record import ABSENT, Array, Derived, Record, Shown
+
+#: The least significance of the BAO, in σ, at which distances mean something. A choice.
+DETECTED = 2.0
+
+
+class Alpha(Estimate):
+    """The posterior mean and standard deviation of the isotropic dilation."""
+
+    interval_68: Derived[Array]
+    interval_95: Derived[Array]
+    best_fit: Derived[float | None]
+    #: How the fit leans on each bin, at α = 1 and up to a factor.
+    weights: Derived[Array] = ABSENT
+
+
+class Bao(Record):
+    alpha: Derived[Alpha]
+    amplitude: Derived[Estimate]
+    significance: Derived[float]
+    chi2: Derived[float]
+    degrees_of_freedom: Shown[int]
+    k_max: Shown[float]
+    #: `delta_chi2` at each `alpha`; and the best fit's `power` at each `k`.
+    profile: Derived[dict[str, Array]]
+    model: Derived[dict[str, Array]] = ABSENT
+
+
+class Dilation(Record):
+    """Both covariances have the direction along the line of sight first."""
+
+    redshift: Shown[float]
+    sound_horizon: Shown[float]
+    alpha_parallel: Derived[Estimate]
+    alpha_perpendicular: Derived[Estimate]
+    covariance: Derived[Array]
+    DH_over_rd: Derived[Estimate]
+    DM_over_rd: Derived[Estimate]
+    distance_covariance: Derived[Array]
+
+    def distances(self) -> Estimates:
+        """In the order of DESI's files."""
+        names = ["DM_over_rd", "DH_over_rd"]
+        return Estimates(
+            names=names,
+            parameters={
+                name: getattr(self, name) for name in (*names, "alpha_parallel", "alpha_perpendicular")
+            },
+            covariance=np.flip(self.distance_covariance),
+            redshift=self.redshift,
+        )
