@@ -60,8 +60,10 @@ def together(comm: Intracomm) -> Iterator[None]:
         raise first from (mine.__cause__ if mine else None)
 
 
-def on_root(comm: Intracomm, work: Callable[[], T]) -> T:
-    """The result of `work`, computed by rank 0 alone and known to all."""
+def on_root(comm: Intracomm | None, work: Callable[[], T]) -> T:
+    """The result of `work`, computed by rank 0 alone and known to all. Without MPI, `comm` is None."""
+    if comm is None:
+        return work()
     result = None
     with together(comm):
         if comm.rank == 0:

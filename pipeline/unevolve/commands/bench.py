@@ -34,7 +34,7 @@ _REPEATS = 9
 Clock = Callable[[], float]
 
 
-def benchmark(comm: Intracomm, mesh_side: int, overrides: Iterable[str] = ()) -> dict[str, Any]:
+def benchmark(comm: Intracomm, mesh_side: int, overrides: Iterable[str] = ()) -> dict[str, float | str]:
     overrides = list(overrides)
     config = bench_config(mesh_side, overrides)
     check_headers(config)

@@ -6,7 +6,7 @@ import json
 import math
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NotRequired, TypedDict
 
 import numpy as np
 
@@ -32,6 +32,26 @@ NEAREST = 2000.0
 _FEWEST = 20
 
 
+class Measured(TypedDict):
+    """Numbers, or vectors on Galactic axes."""
+
+    value: Any
+    error: Any
+
+
+class Comparison(TypedDict):
+    format: int
+    reading: str
+    rows: int
+    chi2: float
+    chi2_fall: float
+    amplitude: Measured
+    f_sigma8: Measured
+    hubble_constant: Measured
+    external_flow: Measured
+    observer_velocity: NotRequired[list[float]]
+
+
 def compare_distances(
     directory: str | Path,
     source: Any,
@@ -40,7 +60,7 @@ def compare_distances(
     columns: tuple[str | None, str | None] = (None, None),
     cz_range: tuple[float, float] | None = None,
     scatter: float | None = None,
-) -> dict[str, Any]:
+) -> Comparison:
     """`columns` name the moduli and their errors. `scatter`, in km/s, replaces the velocities' errors."""
     maps, (low, high) = Maps(directory, comm), cz_range or (NEAREST, math.inf)
     # Here a # before a row is how one leaves out an outlier.
@@ -88,7 +108,7 @@ def compare_distances(
         np.sqrt(np.diag(fit.covariance)),
     )
     hubble, flow = 100 * 10 ** (-fit.values[0] / 5), fit.values[1:4]
-    result = {
+    result: Comparison = {
         "format": FORMAT,
         "reading": targets.reading,
         "rows": int(used.sum()),
@@ -108,11 +128,11 @@ def compare_distances(
     return result
 
 
-def _measured(value: Any, error: Any) -> dict[str, Any]:
+def _measured(value: Any, error: Any) -> Measured:
     return {"value": np.asarray(value).tolist(), "error": np.asarray(error).tolist()}
 
 
-def show_comparison(result: dict[str, Any], directory: str, to: str | None, comm: Intracomm) -> None:
+def show_comparison(result: Comparison, directory: str, to: str | None, comm: Intracomm) -> None:
     on_root(comm, lambda: say(result["reading"]))
     on_root(comm, lambda: print("\n".join(_lines(result))))
     if to:
@@ -123,17 +143,17 @@ def show_comparison(result: dict[str, Any], directory: str, to: str | None, comm
             on_root(comm, lambda: draft.write_text(json.dumps(result, indent=1) + "\n"))
 
 
-def _lines(result: dict[str, Any]) -> list[str]:
-    def measured(name: str, digits: int) -> str:
-        return f"{result[name]['value']:.{digits}f} ± {result[name]['error']:.{digits}f}"
+def _lines(result: Comparison) -> list[str]:
+    def measured(found: Measured, digits: int) -> str:
+        return f"{found['value']:.{digits}f} ± {found['error']:.{digits}f}"
 
     flow, galactic = result["external_flow"], axes_of("galactic")
     parts = ", ".join(f"{v:z.0f} ± {e:.0f}" for v, e in zip(flow["value"], flow["error"], strict=True))
     lines = [
         f"χ² = {result['chi2']:.0f} for {result['rows']} distances. The velocities lower it by "
         f"{result['chi2_fall']:.1f}.",
-        f"Their amplitude is {measured('amplitude', 2)}, so fσ8 = {measured('f_sigma8', 3)}.",
-        f"The distances are on a scale of H₀ = {measured('hubble_constant', 1)} km/s/Mpc.",
+        f"Their amplitude is {measured(result['amplitude'], 2)}, so fσ8 = {measured(result['f_sigma8'], 3)}.",
+        f"The distances are on a scale of H₀ = {measured(result['hubble_constant'], 1)} km/s/Mpc.",
         motion_line("The external flow", flow["value"] @ galactic) + f" On Galactic axes: ({parts}).",
     ]
     if "observer_velocity" in result:

@@ -6,7 +6,6 @@ import time
 from collections import Counter, defaultdict
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
 
 from unevolve.errors import UnevolveError
 from unevolve.launch.progress import duration, warn
@@ -16,7 +15,7 @@ from unevolve.store import claims
 from unevolve.store.checkpoint import DamagedCheckpoint
 from unevolve.store.parts import PartsDirectory
 from unevolve.store.records import FORMAT, names_in, read_if_there
-from unevolve.store.rundir import RunDirectory
+from unevolve.store.rundir import RunDirectory, TaskRecord
 
 STATES = ("done", "running", "queued", "failed", "waiting")
 _MOST_LISTED = 10
@@ -60,7 +59,7 @@ def task_states(path: str) -> Status:
     owners = {name: claims.holder(directory.work / name) for name in names_in(directory.work)}
     present = directory.present()
 
-    def state_of(task: dict[str, Any]) -> TaskState:
+    def state_of(task: TaskRecord) -> TaskState:
         name = task["checkpoint"]
         job, log = jobs.get(name), logs.get(name)
         state, detail = _judge(directory, name, name in present, owners.get(name), job, log)
@@ -77,7 +76,7 @@ def _judge(
     directory: RunDirectory,
     checkpoint: str,
     present: bool,
-    owner: dict[str, Any] | None,
+    owner: claims.Owner | None,
     job: slurm.Job | None,
     log: Path | None,
 ) -> tuple[str, str]:

@@ -13,6 +13,8 @@ from unevolve.errors import InputError, suggest
 
 #: Takes a raw value and the folder that paths are relative to. A ValueError says what was expected.
 Check = Callable[[Any, Path], Any]
+#: A TOML table as it was parsed. `read_section` checks it, and makes a dataclass of it.
+TomlTable = dict[str, Any]
 S = TypeVar("S")
 
 

@@ -27,7 +27,7 @@ def _settings(cosmology: Cosmology) -> Iterator[Any]:
     import camb
 
     c = cosmology
-    more: dict[str, Any] = {"num_massive_neutrinos": 3} if c.m_nu else {}
+    more: dict[str, float | str] = {"num_massive_neutrinos": 3} if c.m_nu else {}
     if not c.has_lambda:
         # The parametrised post-Friedmann scheme lets w cross −1.
         more |= {"w": c.w0, "wa": c.wa, "dark_energy_model": "ppf"}

@@ -13,7 +13,7 @@ from unevolve.launch.progress import Progress, say
 from unevolve.launch.run import Run
 from unevolve.launch.stopping import ALARM, Stop, Stopped
 from unevolve.parallel import on_root
-from unevolve.store.checkpoint import Checkpoint, Draft
+from unevolve.store.checkpoint import Checkpoint, Draft, Origin
 from unevolve.store.claims import Claim
 from unevolve.store.records import names_in
 from unevolve.workflow.context import Product
@@ -80,11 +80,9 @@ class TaskHost:
                 block, mesh = field if isinstance(field, tuple) else (field, product.mesh)
                 assert mesh is not None
                 draft.add_field(name, block, mesh)
-            origin = {
-                "seconds": time.monotonic() - self._started,
-                "ranks": self._comm.size,
-                "version": __version__,
-            }
+            origin = Origin(
+                seconds=time.monotonic() - self._started, ranks=self._comm.size, version=__version__
+            )
             draft.commit(path, product.meta, product.files, origin, check)
 
     def _remove_states(self, keep: Path | None) -> bool:

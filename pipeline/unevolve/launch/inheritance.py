@@ -4,16 +4,14 @@ A directory's record has the config of its last run, and the checkpoint of each 
 the same tasks now, so those checkpoints are theirs: unless the stage has changed, or that version erred.
 """
 
-from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 from unevolve.config import Config, config_from_dict
 from unevolve.config.views import FromHalos, code_versions
 from unevolve.errors import InputError
 from unevolve.store.checkpoint import Checkpoint, DamagedCheckpoint
-from unevolve.store.rundir import RunDirectory
+from unevolve.store.rundir import RunDirectory, RunRecord
 from unevolve.workflow.graph import build_graph
 from unevolve.workflow.settings import revisions_of
 from unevolve.workflow.task import Task
@@ -22,7 +20,7 @@ from unevolve.workflow.task import Task
 _LINEAR_MODELS_UNCHANGED = 3
 
 
-def inherited(record: Mapping[str, Any], directory: RunDirectory, queued: bool = False) -> dict[str, str]:
+def inherited(record: RunRecord, directory: RunDirectory, queued: bool = False) -> dict[str, str]:
     """The checkpoints that are still right, by the names that they would have now.
 
     A job that is `queued` has yet to make its own, so a stage that only sums up may keep its name.
@@ -35,7 +33,7 @@ def inherited(record: Mapping[str, Any], directory: RunDirectory, queued: bool =
         ):
             return names
         tasks = build_graph(config, record["digests"])
-    except (InputError, KeyError):  # no record, or one whose code or keys are gone
+    except (InputError, KeyError):  # its code or its keys are gone
         return names
     recorded, revisions = {t["name"]: t["checkpoint"] for t in record["tasks"]}, record.get("revisions")
     wrong = set() if revisions else _wrong_in_releases(config, record, tasks, None if queued else directory)
@@ -81,7 +79,7 @@ def without_selection(tasks: list[Task]) -> list[Task]:
 
 
 def _wrong_in_releases(
-    config: Config, record: Mapping[str, Any], tasks: list[Task], directory: RunDirectory | None
+    config: Config, record: RunRecord, tasks: list[Task], directory: RunDirectory | None
 ) -> set[Task]:
     """The tasks that the releases of commits 78ad47f and 97980e3 got wrong, or may have left stale."""
     stages: set[str] = set()

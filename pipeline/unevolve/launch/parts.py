@@ -19,7 +19,7 @@ from unevolve.launch.run import Run, check_stays_blinded
 from unevolve.parallel import on_root
 from unevolve.results.joint import JointResult
 from unevolve.results.run import Result
-from unevolve.store.digest import contents_of
+from unevolve.store.digest import Seen, contents_of
 from unevolve.store.parts import PartsDirectory
 
 if TYPE_CHECKING:
@@ -46,21 +46,20 @@ class Whole:
         """Refuses any part's bad headers before the first is begun. Collective, given `comm`."""
         from unevolve.launch.checks import check_headers
 
-        directory, runs, seen = PartsDirectory(out), {}, dict[str, list[Any]]()
+        directory, runs, seen = PartsDirectory(out), {}, dict[str, Seen]()
 
         def look() -> None:
             directory.check_ours()
             check_stays_blinded(next(iter(configs.values())), directory)  # all parts share [blinding]
 
-        on_root(comm, look) if comm else look()
+        on_root(comm, look)
         for name, config in configs.items():
             with naming(name):
                 # The bins of a region share its files, which are then read once.
                 runs[name] = Run.of(config, directory.part(name).path, comm, seen)
                 seen |= runs[name].inputs.seen
-                on_root(comm, partial(check_headers, config)) if comm else check_headers(config)
-        independent = partial(check_independent, configs, cache(partial(contents_of, seen=seen)))
-        on_root(comm, independent) if comm else independent()
+                on_root(comm, partial(check_headers, config))
+        on_root(comm, lambda: check_independent(configs, cache(partial(contents_of, seen=seen))))
         return cls(directory, runs)
 
     @property

@@ -7,12 +7,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, cast
 
 from unevolve import __version__
 from unevolve.config import Config, config_from_dict
 from unevolve.config.blinding import read_secret
-from unevolve.config.keys import flatten
+from unevolve.config.keys import TomlTable, flatten
 from unevolve.config.views import code_versions
 from unevolve.errors import InputError
 from unevolve.launch.capacity import memory_of, within_memory
@@ -21,9 +21,9 @@ from unevolve.launch.progress import by_stage
 from unevolve.parallel import on_root
 from unevolve.store.checkpoint import Checkpoint, DamagedCheckpoint
 from unevolve.store.claims import reserving
-from unevolve.store.digest import Inputs, digest_inputs
+from unevolve.store.digest import Inputs, Seen, digest_inputs
 from unevolve.store.parts import PartsDirectory
-from unevolve.store.rundir import RunDirectory
+from unevolve.store.rundir import RunDirectory, RunRecord, TaskRecord
 from unevolve.workflow.builder import by_content
 from unevolve.workflow.graph import build_graph, input_files
 from unevolve.workflow.registry import STAGES
@@ -86,29 +86,30 @@ class Run:
         config: Config,
         out: str | Path,
         comm: Intracomm | None = None,
-        seen: Mapping[str, list[Any]] | None = None,
+        seen: Mapping[str, Seen] | None = None,
     ) -> Run:
         """Writes nothing. `seen` is that of another run's inputs. Collective, given `comm`."""
         directory = RunDirectory(out)
 
-        def look() -> tuple[dict[str, Any], dict[str, str], float]:
+        def look() -> tuple[RunRecord | None, dict[str, str], float]:
             directory.check_ours()
-            before = directory.stored_record() or {}
+            before = directory.stored_record()
             check_stays_blinded(config, PartsDirectory.above(directory) or directory)
-            return before, inherited(before, directory), time.time()
+            return before, inherited(before, directory) if before else {}, time.time()
 
-        before, names, now = on_root(comm, look) if comm else look()
-        limit = before.get("memory_limit") or (memory_of(comm) if comm else None)
+        before, names, now = on_root(comm, look)
+        limit = (before.get("memory_limit") if before else None) or (memory_of(comm) if comm else None)
+        seen = {**(before["seen"] if before else {}), **(seen or {})}
         asked, config = config, within_memory(config, limit) if limit else config
         try:
-            inputs = digest_inputs(input_files(config), {**before.get("seen", {}), **(seen or {})}, comm)
+            inputs = digest_inputs(input_files(config), seen, comm)
         except InputError as error:
             raise InputError(f"{_key_of(config.to_dict(), str(error))}{error}") from None
         tasks = build_graph(config, inputs.digests, names)
         return cls(config, inputs, tasks, directory, now, None if config is asked else limit, names)
 
     @classmethod
-    def from_record(cls, record: dict[str, Any], directory: RunDirectory) -> Run:
+    def from_record(cls, record: RunRecord, directory: RunDirectory) -> Run:
         """The run as it was recorded, whatever has become of its config file."""
         config, inputs = config_from_dict(record["config"]), Inputs(record["digests"], record["seen"])
         names = inherited(record, directory, queued=True)
@@ -123,8 +124,8 @@ class Run:
             )
         return cls(config, inputs, tasks, directory, record["created"], record.get("memory_limit"), names)
 
-    def record(self) -> dict[str, Any]:
-        words = ("name", "stage", "index", "round", "checkpoint", "publishes")
+    def record(self) -> RunRecord:
+        words = TaskRecord.__annotations__
         return {
             "version": __version__,
             "created": self.created,
@@ -135,7 +136,7 @@ class Run:
             "settings": code_versions(self.config),
             "revisions": revisions_of(self.config),
             "inherited": self.inheritance,
-            "tasks": [{word: getattr(task, word) for word in words} for task in self.tasks],
+            "tasks": [cast(TaskRecord, {word: getattr(task, word) for word in words}) for task in self.tasks],
         }
 
     def scan(self, tasks: Iterable[Task] | None = None) -> Scan:
@@ -162,15 +163,14 @@ class Run:
 
     def is_shown(self) -> bool:
         """False once other settings have been submitted to the directory."""
-        shown = self.directory.stored_record()
-        return not shown or shown["tasks"][-1]["checkpoint"] == self.tasks[-1].checkpoint
+        return self.directory.last_checkpoint() in (None, self.tasks[-1].checkpoint)
 
     def adopt(self) -> None:
         """Make this the run that the directory shows."""
         self.directory.create()
-        record, before = self.record(), self.directory.stored_record() or {}
+        record, before = self.record(), self.directory.stored_record()
         # A finished run can be shown again from a directory that is read-only or on a full disk.
-        unchanged = all(before.get(word) == record[word] for word in ("config", "tasks"))
+        unchanged = before and before["config"] == record["config"] and before["tasks"] == record["tasks"]
         try:
             self.directory.store_record(record)
         except OSError:
@@ -183,7 +183,7 @@ class Run:
         before = self.directory.stored_record()
         if not before or [t["checkpoint"] for t in before["tasks"]] == [t.checkpoint for t in self.tasks]:
             return []
-        old: dict[str, Any] = {}
+        old: dict[str, object] = {}
         with suppress(InputError):
             old = dict(flatten(by_content(config_from_dict(before["config"]).to_dict(), before["digests"])))
         new = dict(flatten(by_content(self.config.to_dict(), self.inputs.digests)))
@@ -246,7 +246,7 @@ class Run:
             )
 
 
-def _key_of(tables: dict[str, Any], message: str) -> str:
+def _key_of(tables: TomlTable, message: str) -> str:
     """ "data.field: ", if a message starts with the path that this key holds."""
     for key, value in flatten(tables):
         for item in value if isinstance(value, list) else [value]:

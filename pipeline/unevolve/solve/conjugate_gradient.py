@@ -1,12 +1,10 @@
 """Nonlinear conjugate gradients (Hestenes and Stiefel), which needs a third of L-BFGS's vectors."""
 
-from typing import Any
-
 import numpy as np
 
 from unevolve.mesh.algebra import combine
 from unevolve.solve.linesearch import line_search
-from unevolve.solve.optimizer import Optimizer, Reader, State
+from unevolve.solve.optimizer import Learnt, Optimizer, Reader, State
 
 #: Conjugacy needs a step to end where the slope is at most this share of its first value.
 _FLATNESS = 0.1
@@ -37,8 +35,8 @@ class ConjugateGradient(Optimizer):
 
     def state(self) -> State:
         fields = {} if self._direction is None else {"direction": self._direction}
-        return super().state()[0] | {"directed": bool(fields)}, fields
+        return Learnt(scale=self.scale, directed=bool(fields)), fields
 
-    def restore(self, meta: dict[str, Any], read: Reader) -> None:
+    def restore(self, meta: Learnt, read: Reader) -> None:
         super().restore(meta, read)
         self._direction = read("direction") if meta["directed"] else None

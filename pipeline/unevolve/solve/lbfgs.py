@@ -5,15 +5,13 @@ the history twice, and needs one reduction for all of its products. Each change 
 P y, so that the preconditioner P is applied once in an iteration, to g.
 """
 
-from typing import Any
-
 import numpy as np
 
 from unevolve.mesh import memory, threads
 from unevolve.mesh.algebra import combine, local_dot, numbers
 from unevolve.mesh.compiled import kernel, summing_kernel
 from unevolve.solve.linesearch import Step, line_search
-from unevolve.solve.optimizer import Operator, Optimizer, Reader, State
+from unevolve.solve.optimizer import Learnt, Operator, Optimizer, Reader, State
 from unevolve.solve.posterior import Objective
 
 _BLOCK = 4096  # numbers of one vector that stay in cache while the history passes by
@@ -48,12 +46,12 @@ class LBFGS(Optimizer):
         self._project()
 
     def state(self) -> State:
-        meta = super().state()[0] | {"order": self._order, "sy": self._sy.tolist(), "yy": self._yy.tolist()}
+        meta = Learnt(scale=self.scale, order=self._order, sy=self._sy.tolist(), yy=self._yy.tolist())
         return meta, {
             f"{kind}{slot}": self._pairs[slot, i] for slot in self._order for i, kind in enumerate("sy")
         }
 
-    def restore(self, meta: dict[str, Any], read: Reader) -> None:
+    def restore(self, meta: Learnt, read: Reader) -> None:
         super().restore(meta, read)
         self._order, self._sy, self._yy = list(meta["order"]), np.array(meta["sy"]), np.array(meta["yy"])
         for slot in self._order:

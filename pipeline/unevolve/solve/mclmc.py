@@ -6,13 +6,12 @@ size is tuned instead, so that the energy errs by too little to matter.
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from unevolve.mesh.algebra import combine, multiplicity, product
 from unevolve.mesh.random import Seed, white_modes
-from unevolve.solve.optimizer import Reader, State
+from unevolve.solve.optimizer import Reader
 from unevolve.solve.posterior import Objective
 
 #: The variance of one step's error in the energy, for each dimension. Variances then err by about 2%.
@@ -86,12 +85,12 @@ class Chain:
     def _normalised(self, vector: np.ndarray) -> np.ndarray:
         return combine([(self.objective.dot(vector, vector) ** -0.5, vector)])
 
-    def state(self) -> State:
+    def state(self) -> tuple[dict[str, float], dict[str, np.ndarray]]:
         meta = {"steps": self.steps, "size": self.size, "error": self._error}
         return meta, {"point": self.current.point, "direction": self.direction}
 
-    def restore(self, meta: dict[str, Any], read: Reader) -> None:
-        self.steps, self.size, self._error = meta["steps"], meta["size"], meta["error"]
+    def restore(self, meta: dict[str, float], read: Reader) -> None:
+        self.steps, self.size, self._error = int(meta["steps"]), meta["size"], meta["error"]
         self.direction = read("direction")
 
 

@@ -2,14 +2,27 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
 from unevolve.solve.posterior import Objective
 
-#: Plain values, and real fields or modes.
-State = tuple[dict[str, Any], dict[str, np.ndarray]]
+
+class Learnt(TypedDict, total=False):
+    """The plain values of an optimiser's state. Each method has some of these."""
+
+    scale: float
+    #: Of conjugate gradients: whether there is a direction.
+    directed: bool
+    #: Of L-BFGS: its pairs' slots from the oldest, and the products of their steps and changes of gradient.
+    order: list[int]
+    sy: list[list[float]]
+    yy: list[list[float]]
+
+
+#: With them, real fields or modes.
+State = tuple[Learnt, dict[str, np.ndarray]]
 Reader = Callable[[str], np.ndarray]
 #: Linear, symmetric and positive. It may return its argument.
 Operator = Callable[[np.ndarray], np.ndarray]
@@ -33,5 +46,5 @@ class Optimizer(ABC):
         """What has been learnt besides the current point."""
         return {"scale": self.scale}, {}
 
-    def restore(self, meta: dict[str, Any], read: Reader) -> None:
+    def restore(self, meta: Learnt, read: Reader) -> None:
         self.scale = meta["scale"]

@@ -12,7 +12,7 @@ from unevolve.mesh.algebra import mode_sum
 from unevolve.solve.conjugate_gradient import ConjugateGradient
 from unevolve.solve.gauss_newton import GaussNewton
 from unevolve.solve.lbfgs import LBFGS
-from unevolve.solve.optimizer import Optimizer, Reader, State
+from unevolve.solve.optimizer import Optimizer, Reader
 from unevolve.solve.posterior import Evaluation, Objective, Posterior
 from unevolve.solve.stiffness import Stiffness
 from unevolve.solve.stopping import Stability
@@ -67,7 +67,7 @@ class Search:
         self._temperatures = (
             temperatures(objective.posterior, settings.start == "data") if anneal and base is None else [1.0]
         )
-        self.history: dict[str, list[Any]] = {"chi2": [], "evaluations": []}
+        self.history: dict[str, list[float]] = {"chi2": [], "evaluations": []}
         if saved:
             self._restore(start, *saved)
         else:
@@ -115,7 +115,7 @@ class Search:
             [self.current.scores, self._rule.parameters if known else self._parameter_scores()[0]]
         )
 
-    def state(self) -> State:
+    def state(self) -> tuple[dict[str, object], dict[str, np.ndarray]]:
         """All that another search needs to go on from here, whatever its ranks."""
         meta, fields = self.optimizer.state()
         fields |= {f"stiffness{band}": field for band, field in enumerate(self._stiffness.fields)}

@@ -12,14 +12,14 @@ import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypedDict, cast
 
 import numpy as np
 
 from unevolve.errors import UnevolveError, suggest
 from unevolve.io.formats import bigfile
 from unevolve.io.slabs import redistribute, slab_of
-from unevolve.mesh.box import Block
+from unevolve.mesh.box import Block, Shape
 from unevolve.parallel import on_root, together
 from unevolve.store.records import checksum, read_if_there, seal, sync_folder, unseal, write_durably
 
@@ -30,6 +30,27 @@ if TYPE_CHECKING:
 
 # All attached files are stored end to end in one. No field can have this name.
 _ATTACHED = "+files"
+
+
+class Origin(TypedDict):
+    """How a checkpoint was made."""
+
+    seconds: float
+    ranks: int
+    version: str
+
+
+class _Field(TypedDict):
+    shape: Shape
+    dtype: str
+    crc: int
+    header: str
+
+
+class _File(TypedDict):
+    offset: int
+    length: int
+    sha256: str
 
 
 class DamagedCheckpoint(UnevolveError):
@@ -53,11 +74,10 @@ class Checkpoint:
         if record is None:
             raise self._damaged("it is missing" if raw is None else "it does not match its checksum")
         self.meta: dict[str, Any] = record["meta"]
-        #: How it was made: seconds, ranks, version.
-        self.origin: dict[str, Any] = record["origin"]
+        self.origin: Origin = record["origin"]
         self.folder: Path = path.with_name(record["folder"])
-        self._fields: dict[str, dict[str, Any]] = record["fields"]
-        self._files: dict[str, dict[str, Any]] = record["files"]
+        self._fields: dict[str, _Field] = record["fields"]
+        self._files: dict[str, _File] = record["files"]
 
     def __contains__(self, name: str) -> bool:
         return name in self._fields
@@ -89,7 +109,7 @@ class Checkpoint:
 
     def read_block(self, name: str, block: Block, comm: Intracomm) -> np.ndarray:
         """Any block of a field, in the stored precision, once the whole field is verified. Collective."""
-        shape = tuple(self._entry(name)["shape"])
+        shape = cast(Shape, tuple(self._entry(name)["shape"]))
         slab = slab_of(shape, comm)
         with together(comm), self._reading():
             planes = self._column(name).read_block(shape, slab)
@@ -131,7 +151,7 @@ class Checkpoint:
             column = self._column(name)
             return sum(_sum_of_crcs(column.read(x * size, (x + 1) * size)[None], x) for x in planes)
 
-    def _entry(self, name: str) -> dict[str, Any]:
+    def _entry(self, name: str) -> _Field:
         if name not in self._fields:
             raise UnevolveError(f"{self.path} holds no field '{name}': {suggest(name, self._fields)}")
         return self._fields[name]
@@ -167,7 +187,7 @@ class Draft:
 
     def __init__(self, scratch: Path, comm: Intracomm) -> None:
         self._comm, self._folder, self._manifest = comm, scratch / "draft", scratch / "draft.json"
-        self._fields: dict[str, dict[str, Any]] = {}
+        self._fields: dict[str, _Field] = {}
 
     def add_field(self, name: str, local: np.ndarray, mesh: Mesh) -> None:
         real = not np.iscomplexobj(local)
@@ -189,9 +209,9 @@ class Draft:
     def commit(
         self,
         path: Path,
-        meta: Mapping[str, Any],
+        meta: Mapping[str, object],
         files: Mapping[str, bytes],
-        origin: Mapping[str, Any],
+        origin: Origin,
         allow: Callable[[], None] = lambda: None,
     ) -> None:
         """Make the checkpoint appear at `path`, unless `allow`, called on rank 0 at the last moment, raises.
@@ -216,10 +236,10 @@ class Draft:
 
         on_root(self._comm, move_into_place)
 
-    def _attach(self, files: Mapping[str, bytes]) -> dict[str, dict[str, Any]]:
+    def _attach(self, files: Mapping[str, bytes]) -> dict[str, _File]:
         entries, offset = {}, 0
         for name, content in files.items():
-            entries[name] = {"offset": offset, "length": len(content), "sha256": checksum(content)}
+            entries[name] = _File(offset=offset, length=len(content), sha256=checksum(content))
             offset += len(content)
         if files:
             self._folder.mkdir(exist_ok=True)

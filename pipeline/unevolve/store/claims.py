@@ -18,7 +18,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import NotRequired, TypedDict
 
 from unevolve.errors import InputError, UnevolveError
 from unevolve.io.drafts import birth
@@ -29,6 +29,22 @@ LEASE_SECONDS = 120.0
 _HEARTBEAT_SECONDS = 10.0
 _OWNER = "owner.json"
 _RUNNER = ".runner-"
+
+
+class Owner(TypedDict):
+    """The process that holds a claim."""
+
+    format: int
+    host: str
+    #: Two processes that share these can see whether the other lives, by its `pid` and its `birth`.
+    machine: list[str]
+    pid: int
+    birth: str | None
+    #: SLURM's, and how often that has been requeued.
+    job: str | None
+    restart: int
+    since: float
+    runner: NotRequired[str]
 
 
 class Claim:
@@ -128,7 +144,7 @@ def reserving(folder: Path, config: str, out: Path) -> Iterator[None]:
             claim.finish()
 
 
-def holder(folder: Path) -> dict[str, Any] | None:
+def holder(folder: Path) -> Owner | None:
     """The live runner that has claimed a work folder: its host, pid, job and start time."""
     latest = _latest(folder)
     return _live_owner(latest, time.time()) if latest else None
@@ -158,7 +174,7 @@ def _latest(folder: Path) -> Path | None:
     return folder / f"claim-{highest}" if highest >= 0 else None
 
 
-def _live_owner(claim: Path, now: float) -> dict[str, Any] | None:
+def _live_owner(claim: Path, now: float) -> Owner | None:
     try:
         # Opening a file makes an NFS client fetch its present time stamp.
         with (claim / _OWNER).open("rb") as file:
@@ -175,7 +191,7 @@ def _live_owner(claim: Path, now: float) -> dict[str, Any] | None:
     return None if exited or requeued or silence > LEASE_SECONDS else owner
 
 
-def _this_process() -> dict[str, Any]:
+def _this_process() -> Owner:
     machine = [socket.gethostname(), str(os.getuid())]
     with suppress(OSError):  # containers may share a host name and not their process numbers
         machine += [Path("/proc/sys/kernel/random/boot_id").read_text(), os.readlink("/proc/self/ns/pid")]

@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 from unevolve.config.keys import split_column
 from unevolve.errors import InputError
@@ -23,12 +23,18 @@ if TYPE_CHECKING:
 _TICK_SECONDS = 2.0
 
 
+class Seen(NamedTuple):
+    """A file that keeps its size and time stamps is not read again. JSON stores this as a list."""
+
+    stamp: list[int] | None
+    sha256: str
+
+
 @dataclass(frozen=True)
 class Inputs:
     #: For each path in the config: a file's SHA-256, or the SHA-256 of a list of those of its files.
     digests: dict[str, str]
-    #: For each file, its size and time stamps and its SHA-256: a file that keeps the first is not read again.
-    seen: dict[str, list[Any]]
+    seen: dict[str, Seen]
 
     def refreshed(self) -> Inputs:
         """The same inputs, looked at again; an InputError if any has changed."""
@@ -41,15 +47,13 @@ class Inputs:
         return now
 
 
-def digest_inputs(
-    paths: Iterable[str], seen: Mapping[str, list[Any]], comm: Intracomm | None = None
-) -> Inputs:
+def digest_inputs(paths: Iterable[str], seen: Mapping[str, Seen], comm: Intracomm | None = None) -> Inputs:
     """The checksums of files and folders. Given `comm` it is collective, and the ranks share the files."""
 
     def list_files() -> dict[str, list[str]]:
         return {path: [str(file) for file in _files_of(Path(split_column(path)[0]))] for path in paths}
 
-    members = on_root(comm, list_files) if comm else list_files()
+    members = on_root(comm, list_files)
     files = sorted({file for group in members.values() for file in group})
     if comm is None:
         entries = {file: _digest_file(file, seen.get(file)) for file in files}
@@ -61,19 +65,19 @@ def digest_inputs(
     digests = {}
     for path, group in members.items():
         if group == [path]:
-            digests[path] = entries[path][1]
+            digests[path] = entries[path].sha256
             continue
         # Names count within a folder, but a snapshot's numbered files may be renamed.
         names = [file.removeprefix(path) if file.startswith(path + os.sep) else "" for file in group]
         if column := split_column(path)[1]:
             names = [f"{name}:{column}" for name in names]
         digests[path] = checksum(
-            repr([(n, entries[f][1]) for n, f in zip(names, group, strict=True)]).encode()
+            repr([(n, entries[f].sha256) for n, f in zip(names, group, strict=True)]).encode()
         )
     return Inputs(digests, entries)
 
 
-def contents_of(path: str, seen: Mapping[str, list[Any]]) -> set[str]:
+def contents_of(path: str, seen: Mapping[str, Seen]) -> set[str]:
     """A checksum for each match of a pattern, or for the one file or folder. Links and copies share it."""
     return set(digest_inputs(map(str, related_files(path)), seen).digests.values())
 
@@ -93,14 +97,14 @@ def _files_of(path: Path) -> list[Path]:
     return files
 
 
-def _digest_file(path: str, before: list[Any] | None) -> list[Any]:
+def _digest_file(path: str, before: Seen | None) -> Seen:
     try:
         with open(path, "rb") as file:
             status = os.fstat(file.fileno())
             stamp = [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
             if before and before[0] == stamp:
-                return before
+                return Seen(*before)
             settled = abs(time.time() - status.st_ctime) > _TICK_SECONDS
-            return [stamp if settled else None, hashlib.file_digest(file, "sha256").hexdigest()]
+            return Seen(stamp if settled else None, hashlib.file_digest(file, "sha256").hexdigest())
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}; check the path and its permissions") from None

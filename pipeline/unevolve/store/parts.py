@@ -71,11 +71,11 @@ class PartsDirectory:
                 self.publish({})
 
     def unfinished(self) -> list[str]:
-        def done(directory: RunDirectory, checkpoint: str) -> bool:
-            shown = (directory.stored_record() or {}).get("tasks", [{}])[-1].get("checkpoint")
-            return shown == checkpoint and directory.manifest(checkpoint).exists()
-
-        return [name for name, checkpoint in self.expected().items() if not done(self.part(name), checkpoint)]
+        return [
+            name
+            for name, last in self.expected().items()
+            if self.part(name).last_checkpoint() != last or not self.part(name).manifest(last).exists()
+        ]
 
     def publish(self, files: Mapping[str, bytes]) -> None:
         """Make the top show these files, and none that it was given before. The user's own edits stay."""

@@ -21,7 +21,7 @@ def checksum(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()
 
 
-def seal(record: Mapping[str, Any]) -> bytes:
+def seal(record: Mapping[str, object]) -> bytes:
     """JSON that holds the record, its format version and a checksum of both."""
     body = json.dumps({"format": FORMAT, **record}, default=lambda array: array.tolist()).encode()
     return b'{"sha256": "%s", "record":\n%s\n}\n' % (checksum(body).encode(), body)

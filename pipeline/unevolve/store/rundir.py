@@ -9,13 +9,15 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import NotRequired, TypedDict, cast
 
 from unevolve.config import Config
+from unevolve.config.keys import TomlTable
 from unevolve.config.load import config_from_dict
 from unevolve.errors import InputError
 from unevolve.store import claims
 from unevolve.store.checkpoint import Checkpoint, DamagedCheckpoint
+from unevolve.store.digest import Seen
 from unevolve.store.records import checksum, names_in, read_if_there, read_record, seal, write_atomically
 
 _RECORD = "unevolve.json"
@@ -29,6 +31,32 @@ _PUBLISHER = re.compile(r"(^|-)(assemble|coverage|moments|maps|report|blind)-")
 #: The stages whose files those of `blind` stand in for.
 _HIDDEN = ("assemble", "report")
 LITTER = {".DS_Store", ".gitkeep", "lost+found"}
+
+
+class TaskRecord(TypedDict):
+    name: str
+    stage: str
+    index: int
+    round: int
+    checkpoint: str
+    publishes: bool
+
+
+class RunRecord(TypedDict):
+    """The content of unevolve.json. `launch.run.Run` says what each key is."""
+
+    version: str
+    created: float
+    config: TomlTable
+    memory_limit: NotRequired[int | None]
+    digests: dict[str, str]
+    seen: dict[str, Seen]
+    #: The versions of the user's code. The first release had all settings here.
+    settings: Mapping[str, object]
+    revisions: NotRequired[dict[str, int]]
+    inherited: NotRequired[Mapping[str, str]]
+    #: In an order in which they can run.
+    tasks: list[TaskRecord]
 
 
 class RunDirectory:
@@ -65,10 +93,10 @@ class RunDirectory:
                 f"--out {self.path}: {error.strerror}; choose a directory that can be written"
             ) from None
 
-    def stored_record(self) -> dict[str, Any] | None:
-        return read_record(self.path / _RECORD)
+    def stored_record(self) -> RunRecord | None:
+        return cast(RunRecord | None, read_record(self.path / _RECORD))
 
-    def store_record(self, record: Mapping[str, Any]) -> None:
+    def store_record(self, record: RunRecord) -> None:
         mark, blinded = self.path / _BLINDED, record["tasks"][-1]["stage"] == "blind"
         if blinded:
             mark.touch()
@@ -76,7 +104,7 @@ class RunDirectory:
         if not blinded and mark.exists():
             mark.unlink(missing_ok=True)
 
-    def record(self) -> dict[str, Any]:
+    def record(self) -> RunRecord:
         """The config, inputs and tasks of the run that was last started or submitted here."""
         record = self.stored_record()
         if record is not None:
@@ -95,9 +123,13 @@ class RunDirectory:
     def config(self) -> Config:
         return config_from_dict(self.record()["config"])
 
-    def tasks(self) -> list[dict[str, Any]]:
-        """The name, stage, index, round and checkpoint of each task, in an order in which they can run."""
+    def tasks(self) -> list[TaskRecord]:
         return self.record()["tasks"]
+
+    def last_checkpoint(self) -> str | None:
+        """It depends on all the settings of the run that the directory shows, if there is one."""
+        record = self.stored_record()
+        return record["tasks"][-1]["checkpoint"] if record else None
 
     def blinded(self) -> bool:
         if record := self.stored_record():

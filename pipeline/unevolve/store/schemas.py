@@ -95,7 +95,7 @@ class Bins(TypedDict):
 
 
 class DataFit(Fit):
-    history: dict[str, list[Any]]
+    history: dict[str, list[float]]
     bins: Bins
     #: The estimated parameters, and their fiducial values.
     parameters: list[str]

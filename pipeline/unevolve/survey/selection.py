@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -41,7 +40,7 @@ class Census:
 
 def stored_form(
     name: str, mesh: Mesh, footprint: Footprint, window: Window | None, census: Census
-) -> tuple[dict[str, Any], dict[str, tuple[np.ndarray, Mesh]]]:
+) -> tuple[dict[str, object], dict[str, tuple[np.ndarray, Mesh]]]:
     """A tracer's record, and its fields with their meshes."""
     fields = {"observed": (footprint.observed, mesh), "selection": (footprint.selection, mesh)}
     if window:

@@ -1,7 +1,5 @@
 """What a report compares between the data and their mocks: power spectra and counts in cells."""
 
-from typing import Any
-
 import numpy as np
 
 from unevolve.mesh.algebra import mean, product
@@ -18,7 +16,7 @@ _RADIUS, _TRACERS_IN_CELL = 10.0, 10
 _EMPTY = 0.1
 
 
-def statistics(probe: Probe, data: np.ndarray) -> dict[str, Any] | None:
+def statistics(probe: Probe, data: np.ndarray) -> dict[str, object] | None:
     """Plain values, from the modes of a data vector; None for a map."""
     if probe.flat_axis is not None:
         return None
@@ -52,11 +50,13 @@ def statistics(probe: Probe, data: np.ndarray) -> dict[str, Any] | None:
     }
 
 
-def _thinnest_plane(probe: Probe, field: np.ndarray, observed: np.ndarray, axis: int) -> list[Any]:
+def _thinnest_plane(
+    probe: Probe, field: np.ndarray, observed: np.ndarray, axis: int
+) -> tuple[float, str, float]:
     """The least mean 1 + δ of the well-observed planes across an axis; the axis; and the plane's place."""
     mesh, others = probe.mesh, tuple(other for other in range(3) if other != axis)
     sums = np.zeros((2, mesh.box.shape[axis]))
     sums[:, mesh.cells.slices[axis]] = (field * observed).sum(others, float), observed.sum(others)
     total, cells = mesh.comm.allreduce(sums)
     means = np.where(cells > cells.max() / 2, 1 + total / np.maximum(cells, 1), np.inf)
-    return [float(means.min()), "xyz"[axis], float(means.argmin() * mesh.box.cell_size[axis])]
+    return float(means.min()), "xyz"[axis], float(means.argmin() * mesh.box.cell_size[axis])

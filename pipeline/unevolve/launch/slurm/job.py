@@ -5,18 +5,17 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from unevolve.errors import InputError, suggest
 from unevolve.launch import local, outcome
 from unevolve.launch.parts import show_joint
 from unevolve.launch.run import Run
-from unevolve.launch.slurm.submissions import RECORD
+from unevolve.launch.slurm.submissions import RECORD, Submission
 from unevolve.parallel import on_root
 from unevolve.store.digest import Inputs
 from unevolve.store.parts import PartsDirectory
-from unevolve.store.records import read_record
-from unevolve.store.rundir import RunDirectory
+from unevolve.store.rundir import RunDirectory, RunRecord
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -26,11 +25,11 @@ def run_job(submission: str, names: Sequence[str], comm: Intracomm) -> None:
     folder = Path(submission).absolute()
     directory = RunDirectory(folder.parent.parent)
 
-    def load() -> tuple[dict[str, Any], Inputs, bool]:
-        stored = read_record(folder / RECORD)
+    def load() -> tuple[RunRecord, Inputs, bool]:
+        stored = Submission.open(folder)
         if stored is None:
             raise InputError(f"{folder / RECORD} is missing or damaged: submit again")
-        record, shown = stored["run"], directory.stored_record()
+        record, shown = stored.record["run"], directory.stored_record()
         # Scripts from a dry run, sent by hand, are newer than what the directory shows.
         newest = shown is None or shown["created"] < record["created"]
         return record, Inputs(record["digests"], record["seen"]).refreshed(), newest

@@ -9,26 +9,43 @@ import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TypedDict, cast
 
 from unevolve.launch.slurm import client as slurm
 from unevolve.store.records import checksum, names_in, read_record, seal, write_atomically
-from unevolve.store.rundir import RunDirectory
+from unevolve.store.rundir import RunDirectory, RunRecord
 
 RECORD = "submission.json"
+
+
+class Script(TypedDict):
+    #: What its elements wait for one by one, and the checkpoints that each makes.
+    follows: str | None
+    elements: list[list[str]]
+
+
+class SubmissionRecord(TypedDict):
+    token: str
+    user: int
+    scripts: dict[str, Script]
+    run: RunRecord
 
 
 @dataclass(frozen=True)
 class Submission:
     folder: Path
-    #: "run": the run's record. "scripts": for each, "follows" and the checkpoints of its "elements".
-    record: dict[str, Any]
+    record: SubmissionRecord
 
     @classmethod
-    def create(cls, directory: RunDirectory, run: dict[str, Any], scripts: dict[str, Any]) -> "Submission":
+    def open(cls, folder: Path) -> "Submission | None":
+        record = read_record(folder / RECORD)
+        return cls(folder, cast(SubmissionRecord, record)) if record else None
+
+    @classmethod
+    def create(cls, directory: RunDirectory, run: RunRecord, scripts: dict[str, Script]) -> "Submission":
         folder = directory.slurm.resolve() / f"{max(map(int, _numbers(directory)), default=0) + 1:03d}"
         (folder / "logs").mkdir(parents=True)
-        record = {"token": secrets.token_hex(8), "user": os.getuid(), "scripts": scripts, "run": run}
+        record = SubmissionRecord(token=secrets.token_hex(8), user=os.getuid(), scripts=scripts, run=run)
         write_atomically(folder / RECORD, seal(record), directory.work)
         return cls(folder, record)
 
@@ -46,8 +63,11 @@ class Submission:
             for checkpoint in self.checkpoints(found[1], int(found[3] or 0))
         }
 
+    def script(self, name: str) -> Script:
+        return self.record["scripts"].get(name) or Script(follows=None, elements=[])
+
     def checkpoints(self, script: str, index: int) -> list[str]:
-        elements = self.record["scripts"].get(script, {}).get("elements", [])
+        elements = self.script(script)["elements"]
         return elements[index] if index < len(elements) else []
 
 
@@ -68,7 +88,7 @@ def _numbers(directory: RunDirectory) -> list[str]:
 def submissions(directory: RunDirectory) -> list[Submission]:
     """Oldest first."""
     folders = [directory.slurm.resolve() / name for name in _numbers(directory)]
-    return [Submission(folder, record) for folder in folders if (record := read_record(folder / RECORD))]
+    return list(filter(None, map(Submission.open, folders)))
 
 
 def queued(sent: Sequence[Submission]) -> list[Queued]:

@@ -16,7 +16,7 @@ from unevolve.launch.slurm import client as slurm
 from unevolve.launch.slurm import scripts
 from unevolve.launch.slurm.batches import Batch, dependency, pack
 from unevolve.launch.slurm.site import Site
-from unevolve.launch.slurm.submissions import Queued, Submission, queued, submissions
+from unevolve.launch.slurm.submissions import Queued, Script, Submission, queued, submissions
 from unevolve.store import claims
 from unevolve.store.checkpoint import identity_of
 from unevolve.store.records import write_durably
@@ -135,10 +135,10 @@ def _divide(run: Run, in_queue: Sequence[Queued]) -> tuple[list[Task], dict[str,
 
 def _write(run: Run, batches: Sequence[Batch], site: Site, jobs: dict[str, str]) -> Submission:
     content = {
-        batch.name: {
-            "elements": [[task.checkpoint for task in element] for element in batch.elements],
-            "follows": batch.follows,
-        }
+        batch.name: Script(
+            elements=[[task.checkpoint for task in element] for element in batch.elements],
+            follows=batch.follows,
+        )
         for batch in batches
     }
     submission = Submission.create(run.directory, run.record(), content)
@@ -209,7 +209,7 @@ def _redirect(run: Run, in_queue: Sequence[Queued], jobs: dict[str, str]) -> boo
         ]
         tasks = [by_checkpoint[name] for q in pending for name in q.checkpoints if name in by_checkpoint]
         first = entries[0]
-        follows = first.submission.record["scripts"].get(first.script, {}).get("follows")
+        follows = first.submission.script(first.script)["follows"] or ""
         after = dependency(tasks, jobs, ids.get((first.submission.label, follows)))
         if not pending or not (after or any(q.job.reason.startswith("Dependency") for q in pending)):
             continue
