@@ -7,9 +7,8 @@ from astropy.table import Table
 
 from score_models import K_TABLE, smooth_power
 from unevolve.config import Config
-from unevolve.config.cosmology import DILATIONS
 from unevolve.config.data import DataSection
-from unevolve.config.parameters import PARAMETERS
+from unevolve.config.parameters import DILATIONS, PARAMETERS
 
 _COMMON = {
     "cosmology": {"power": "power.txt", "power_redshift": 0},

@@ -8,7 +8,7 @@ import pytest
 from unevolve.config import config_from_dict, load_config
 from unevolve.config.data import DataSection
 from unevolve.config.parameters import PARAMETERS
-from unevolve.config.resolution import resolution_doubts
+from unevolve.config.rules.resolution import resolution_doubts
 from unevolve.errors import InputError
 from unevolve.launch import shipped
 from unevolve.launch.slurm.site import Site

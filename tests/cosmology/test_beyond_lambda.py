@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from unevolve.config import config_from_dict
-from unevolve.config.background import with_matter_era
+from unevolve.config.parameters import with_matter_era
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
 from unevolve.forward.dynamics import Epoch

@@ -8,8 +8,7 @@ import pytest
 from score_models import CoupledBins
 from support import leaves
 from unevolve.config import config_from_dict
-from unevolve.config.cosmology import DILATIONS
-from unevolve.config.parameters import describe
+from unevolve.config.parameters import DILATIONS, describe
 from unevolve.cosmology.model import Cosmology
 from unevolve.estimator.cosmology import estimates
 from unevolve.estimator.ensemble import Ensemble

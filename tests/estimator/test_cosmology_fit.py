@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 from unevolve.config import config_from_dict
-from unevolve.config.cosmology import DILATIONS
-from unevolve.config.parameters import describe
+from unevolve.config.parameters import DILATIONS, describe
 from unevolve.estimator.cosmology.fit import cosmology_ensemble, fit_cosmology, following
 from unevolve.estimator.ensemble import Ensemble
 from unevolve.estimator.fits import Fits

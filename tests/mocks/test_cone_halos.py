@@ -8,7 +8,7 @@ from mpi4py import MPI
 from problems import POWER, analysis_of
 from stack_support import common_folder
 from support import gather
-from unevolve.config.cosmology import DILATIONS
+from unevolve.config.parameters import DILATIONS
 from unevolve.config.views import source_of
 from unevolve.cosmology.model import Cosmology
 from unevolve.forward.dynamics import lattice

@@ -9,7 +9,7 @@ import pytest
 import unevolve
 from unevolve.commands.inspect import config_for
 from unevolve.config import config_from_dict, load_config
-from unevolve.config.cosmology import DILATIONS
+from unevolve.config.parameters import DILATIONS
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
 from unevolve.estimator.cosmology.estimates import headline, warnings

@@ -12,6 +12,7 @@ from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
 from unevolve.io.sky.coordinates import angles
 from unevolve.io.sky.masks import pixel_directions, pixels_of
+from unevolve.io.sky.placement import Placement
 from unevolve.mesh.box import Box
 from unevolve.mesh.engines.choice import create_mesh
 from unevolve.parallel import on_root
@@ -72,7 +73,7 @@ def doubts(folder, comm, catalog, box=None, **keys):
     box = box or {"size": 800.0, "mesh": 8, "origin": [-260.0] * 3}
     config = config_from_dict({"box": box, "bins": {"width": 0.01, "k_max": 0.02}, "data": data}, folder)
     mesh = create_mesh(Box(config.box.size, config.box.mesh), comm, "slab")
-    sky = Sky(mesh, Frame.of(config), config.tracers[0])
+    sky = Sky(mesh, Frame.of(config), config.tracers[0], Placement.of(config.box))
     source = CatalogSource(mesh, sky.frame, sky.tracer, None, sky.mask)
     return list(survey_doubts(sky, source.catalog, source.census))
 

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 from unevolve.config import Config
 from unevolve.config.parts import chosen, load_parts
-from unevolve.config.resolution import resolution_doubts
+from unevolve.config.rules.resolution import resolution_doubts
 from unevolve.errors import InputError
 from unevolve.launch.progress import say, warn
 from unevolve.parallel import on_root

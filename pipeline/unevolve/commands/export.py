@@ -12,13 +12,14 @@ import numpy as np
 
 from unevolve.commands.rotation import Regridding
 from unevolve.config import Config
+from unevolve.config.views import Frame
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError, suggest
+from unevolve.forward.geometry import geometry_of
 from unevolve.forward.observables.registry import observable_of
 from unevolve.io.drafts import replacing
 from unevolve.io.formats.binned_statistic import binned_statistic
 from unevolve.io.sky.frames import axes_of
-from unevolve.io.sky.placement import Placement
 from unevolve.io.slabs import slab_of
 from unevolve.io.writers import Legend, write_block
 from unevolve.mesh.algebra import combine
@@ -48,7 +49,8 @@ def export(
     with together(comm):
         config = run.config()
         check_destination(run, to_path)
-        if axes and (field == "bandpowers" or not config.box.origin):
+        placement = geometry_of(Frame.of(config)).placement
+        if axes and (field == "bandpowers" or not placement):
             raise InputError(
                 f"--axes is for the fields of a survey, not for {field} of {directory}: remove it"
             )
@@ -60,14 +62,14 @@ def export(
 
     with together(comm):
         checkpoint, stored, flat_axis = _stored(run, config, field)
-    box, placement = Box(config.box.size, config.box.mesh), Placement.of(config.box)
+    box = Box(config.box.size, config.box.mesh)
     legend = Legend(field, "km/s" if field.startswith("velocity") else "", config.cosmology.redshift)
-    if config.box.origin:
+    if placement:
         own = "box" if placement.rotation else "equatorial"
         legend = replace(
             legend, origin=placement.origin, axes=own, basis=placement.axes, rotation=placement.rotation
         )
-    if axes in (None, legend.axes):
+    if not placement or axes in (None, legend.axes):
         block = slab_of(box.shape, comm)
         values = checkpoint.read_block(stored, block, comm)
     else:

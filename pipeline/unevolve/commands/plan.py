@@ -145,7 +145,7 @@ def with_densities(config: Config) -> Config:
     """With each catalogue's number density, where its header tells: dense samples are slower to fit."""
 
     def counted(tracer: DataSection) -> DataSection:
-        volume = math.prod(config.box.size) * (_FILLED if config.box.origin else 1)
+        volume = math.prod(config.box.size) * (_FILLED if tracer.on_sky else 1)
         if tracer.catalog and tracer.counts_tracers and config.model.likelihood == "poisson":
             with suppress(InputError, OSError):
                 if count := open_catalog(tracer.catalog, tracer, config.cosmology.h).count:

@@ -11,15 +11,16 @@ import numpy as np
 
 from unevolve.commands.export import check_destination, stored_maps
 from unevolve.config.data import DataSection
-from unevolve.config.keys import read_section
+from unevolve.config.keys import TomlTable, read_section
 from unevolve.config.load import apply_override
+from unevolve.config.views import Frame
 from unevolve.cosmology.model import LIGHT_SPEED, Cosmology
 from unevolve.errors import InputError
 from unevolve.estimator.flows.velocities import correlations, counterparts, membership, orbit_of
+from unevolve.forward.geometry import geometry_of
 from unevolve.io.drafts import check_target, replacing
 from unevolve.io.sky.coordinates import angles
 from unevolve.io.sky.groups import Galaxies, Groups, unpacked_groups
-from unevolve.io.sky.placement import Placement
 from unevolve.io.sky.targets import Targets, read_targets
 from unevolve.io.table_files import MATRIX_SUFFIXES, TABLE_SUFFIXES, require_suffix, write_matrix, write_table
 from unevolve.mesh.box import Box
@@ -121,7 +122,7 @@ class Maps:
         self.run, self.comm = RunDirectory(directory), comm
         with together(comm):
             config = self.run.config()
-            if not config.box.origin:
+            if not (placement := geometry_of(Frame.of(config)).placement):
                 raise InputError(
                     f"{directory} holds a periodic box, which has no sky: `unevolve export` its fields"
                 )
@@ -129,7 +130,7 @@ class Maps:
             self.about: Flows = self.stored.meta["flows"]
             if self.about["format"] > FORMAT:
                 raise InputError(f"{directory} is from a later version of unevolve: upgrade")
-        self.cosmology, self.placement = Cosmology.of(config.cosmology), Placement.of(config.box)
+        self.cosmology, self.placement = Cosmology.of(config.cosmology), placement
         self.mesh = create_mesh(Box(config.box.size, config.box.mesh), comm, "slab")
         self._footprint = footprint_of(self.about)
         with together(comm):
@@ -232,7 +233,7 @@ class Maps:
 
 
 def _reading_keys(overrides: Iterable[str]) -> DataSection:
-    tables: dict[str, Any] = {}
+    tables: TomlTable = {}
     for override in [overrides] if isinstance(overrides, str) else overrides:
         apply_override(tables, override)
         section, _, word = override.partition("=")[0].strip().partition(".")

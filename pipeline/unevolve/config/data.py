@@ -131,6 +131,11 @@ class DataSection:
         return f"tracers.{self.name}" if self.name else "data"
 
     @property
+    def on_sky(self) -> bool:
+        """Whether its mask is angular and its density an n(z). A whole config fills that in for a survey."""
+        return self.nz is not None
+
+    @property
     def footprint_name(self) -> str:
         """What says where the data were observed, for messages."""
         for word in ("randoms", "selection", "mask"):

@@ -145,6 +145,13 @@ def checked(name: str, value: Any, check: Check, folder: Path) -> Any:
         raise InputError(f"{name} = {value!r} is not valid: it must be {expected}") from None
 
 
+def require(subject: str, needs: Mapping[str, object], fix: str) -> None:
+    """Refuse `subject` for the first of its `needs`, each a phrase with whether it is met, that is not."""
+    for need, met in needs.items():
+        if not met:
+            raise InputError(f"{subject} needs {need}: {fix}")
+
+
 def read_section(kind: type[S], name: str, table: Mapping[str, Any], folder: Path, /, **fixed: Any) -> S:
     """Build the dataclass `kind` from the TOML table `name`; `fixed` gives the fields that are not keys."""
     fields = {f.name: f for f in dataclasses.fields(kind) if "check" in f.metadata}  # type: ignore[arg-type]
@@ -158,7 +165,7 @@ def read_section(kind: type[S], name: str, table: Mapping[str, Any], folder: Pat
     return kind(**values, **fixed)
 
 
-def as_table(section: Any) -> dict[str, Any]:
+def as_table(section: Any) -> TomlTable:
     """The keys of a section that have a value: the inverse of `read_section`."""
     values = {f.name: getattr(section, f.name) for f in dataclasses.fields(section) if "check" in f.metadata}
     return {word: list(v) if isinstance(v, tuple) else v for word, v in values.items() if v is not None}

@@ -9,26 +9,23 @@ from pathlib import Path
 from typing import Any
 
 from unevolve.config import sections
-from unevolve.config.background import check_background
-from unevolve.config.blinding import BlindingSection, check_blinding
-from unevolve.config.calibration import check_calibration
-from unevolve.config.cosmology import check_cosmology
+from unevolve.config.blinding import BlindingSection
 from unevolve.config.data import DataSection
-from unevolve.config.keys import read_section
-from unevolve.config.mocks import check_mocks
+from unevolve.config.keys import TomlTable, read_section
 from unevolve.config.parameters import PARAMETERS, known_names, read_priors, read_values
-from unevolve.config.run import RunSection
+from unevolve.config.rules.analysis import check_analysis
+from unevolve.config.rules.cosmology import check_cosmology
+from unevolve.config.rules.mocks import check_calibration, check_mocks
+from unevolve.config.rules.surveys import completed_survey
+from unevolve.config.rules.tracers import check_tracers
 from unevolve.config.sections import Config
 from unevolve.config.spectra import CosmologySection, FiducialSection
 from unevolve.config.statistics import check_statistics
-from unevolve.config.surveys import completed_survey
 from unevolve.config.text import read_text
-from unevolve.config.tracers import check_tracers
 from unevolve.errors import InputError, suggest
 
 #: The path of a TOML file, or its sections as nested dictionaries, with paths from the working directory.
 Settings = str | Path | Mapping[str, Any]
-MAX_BINS = 2000
 #: Stands for the file where the data are an array in memory.
 ARRAY = "(the array)"
 _PLAIN: dict[str, type] = {
@@ -44,7 +41,7 @@ _PLAIN: dict[str, type] = {
     "sampling": sections.SamplingSection,
     "halos": sections.HalosSection,
     "blinding": BlindingSection,
-    "run": RunSection,
+    "run": sections.RunSection,
 }
 _SECTIONS = (*_PLAIN, "truth", "data", "tracers", "parameters", "priors")
 # A quoted Windows path, in which TOML would read each backslash as an escape.
@@ -62,7 +59,7 @@ def load_config(path: str | Path, overrides: Iterable[str] = ()) -> Config:
         raise InputError(f"{path}: {error}") from None
 
 
-def read_tables(path: str | Path) -> dict[str, Any]:
+def read_tables(path: str | Path) -> TomlTable:
     """A TOML file's sections, unchecked."""
     source = _BACKSLASHED.sub(r"'\1'", read_text(path))
     source = _QUOTED_OR_NO_BREAK.sub(lambda found: found[1] or " ", source)
@@ -116,16 +113,14 @@ def config_from_dict(
             priors=read_priors(tables.get("priors", {}), known),
         ),
     )
-    _check_analysis(config)
-    _check_parameters(config, known)
+    check_analysis(config, known)
     check_mocks(config)
     check_cosmology(config)
     check_statistics(config)
-    check_background(config)
+    config = completed_survey(config)
     check_calibration(config)
-    check_blinding(config)
     check_tracers(config, known)
-    return completed_survey(config)
+    return config
 
 
 def as_config(settings: Settings | Config, overrides: Iterable[str] = (), for_array: bool = False) -> Config:
@@ -147,7 +142,7 @@ def as_config(settings: Settings | Config, overrides: Iterable[str] = (), for_ar
     return config_from_dict(settings.to_dict() if isinstance(settings, Config) else settings, ".", overrides)
 
 
-def _with_defaults(optimizer: Mapping[str, Any], calibration_box: bool) -> dict[str, Any]:
+def _with_defaults(optimizer: Mapping[str, Any], calibration_box: bool) -> TomlTable:
     """A fit that starts from the data stops at 0.1σ, which adds 1% to a variance; and a row at 2%."""
     start = optimizer.get("start", "data" if calibration_box else "zero")
     return {
@@ -157,13 +152,13 @@ def _with_defaults(optimizer: Mapping[str, Any], calibration_box: bool) -> dict[
     }
 
 
-def _require_table(name: str, value: Any) -> dict[str, Any]:
+def _require_table(name: str, value: Any) -> TomlTable:
     if not isinstance(value, dict):
         raise InputError(f"{name} must be a section: write [{name}] on a line, and its keys below")
     return value
 
 
-def apply_override(tables: dict[str, Any], override: str) -> None:
+def apply_override(tables: TomlTable, override: str) -> None:
     """Set `section.key=value` in nested dictionaries, or with no value, remove the key."""
     name, equals, raw = override.partition("=")
     *parents, word = name.strip().split(".")
@@ -182,7 +177,7 @@ def apply_override(tables: dict[str, Any], override: str) -> None:
     tables.pop({"noise_power": "noise_variance", "noise_variance": "noise_power"}.get(word, ""), None)
 
 
-def _read_tracers(tables: Mapping[str, Any], values: dict[str, Any], folder: Path) -> tuple[DataSection, ...]:
+def _read_tracers(tables: Mapping[str, Any], values: TomlTable, folder: Path) -> tuple[DataSection, ...]:
     """The data sections. Parameter values found in them are moved to `values`."""
     named = tables.get("tracers", {})
     if named and tables.get("data"):
@@ -202,50 +197,3 @@ def _read_tracers(tables: Mapping[str, Any], values: dict[str, Any], folder: Pat
     if len({tracer.measured for tracer in tracers}) > 1:
         raise InputError("some tracers have a data file and some do not: give all of them one, or none")
     return tuple(tracers)
-
-
-def _check_analysis(config: Config) -> None:
-    bins, estimator = config.bins, config.estimator
-    if not 1 - 1e-9 <= bins.k_max / bins.width <= MAX_BINS:
-        raise InputError(
-            f"bins.k_max / bins.width = {bins.k_max / bins.width:.3g}: "
-            f"choose them to give 1 to {MAX_BINS} bins"
-        )
-    for tracer in config.tracers:
-        if tracer.noise_power == 0 and not config.model.error_power and config.model.likelihood != "poisson":
-            raise InputError(
-                f"{tracer.section}.noise_power = 0 leaves the likelihood without a weight: set "
-                "model.error_power to the power that the model may miss, as `unevolve init --from` does"
-            )
-    if config.cosmology.omega_b >= config.cosmology.omega_m:
-        raise InputError("cosmology.omega_b must be below cosmology.omega_m, which includes the baryons")
-    key, mocks = ("estimator.mocks", estimator.mocks) if config.mock_files else config.ensemble
-    if estimator.row_mocks > mocks:
-        raise InputError(f"estimator.row_mocks exceeds {key}: rows are made from mocks, so raise mocks")
-    integrates = config.truth.solver != "model" or config.model.dynamics == "pm"
-    if integrates and config.truth.start * (1 + config.cosmology.redshift) >= 1:
-        raise InputError(
-            f"truth.start = {config.truth.start} is not before cosmology.redshift = "
-            f"{config.cosmology.redshift}: set it below {1 / (1 + config.cosmology.redshift):.3g}"
-        )
-
-
-def _check_parameters(config: Config, known: list[str]) -> None:
-    estimate = config.parameters.estimate
-    for name in estimate:
-        if name not in known:
-            raise InputError(f"parameters.estimate holds the unknown name '{name}': {suggest(name, known)}")
-    if config.parameters.fix_bandpowers and not estimate:
-        raise InputError("parameters.fix_bandpowers leaves nothing to estimate: fill in parameters.estimate")
-    if "growth_rate" in estimate and not config.model.redshift_space:
-        raise InputError("growth_rate acts only in redshift space: set model.redshift_space = true")
-    if estimate and config.estimator.mock_kind == "fixed":
-        raise InputError('the errors of parameters come from scatter: set estimator.mock_kind = "gaussian"')
-    if estimate and config.ensemble[1] < len(estimate) + 3 and not config.mock_files:
-        raise InputError(
-            f"the errors of parameters come from mocks: set {config.ensemble[0]} >= {len(estimate) + 3}"
-        )
-    if estimate and config.estimator.response != "injection":
-        raise InputError('parameters need their measured response: set estimator.response = "injection"')
-    if estimate and config.estimator.row_stride > 1:
-        raise InputError("parameters need the response to every bin: set estimator.row_stride = 1")

@@ -74,6 +74,17 @@ OF_NOISE = (
 OF_POTENTIAL = ("bias_phi_excess", "bias_phi_delta_excess")
 #: These act only in redshift space, and in a periodic box.
 OF_SATELLITES = ("satellite_fraction", "stochasticity_mu2")
+#: In a survey: D_H and D_M at its redshift, over those of the universe's own cosmology.
+DILATIONS = ("alpha_parallel", "alpha_perpendicular")
+#: Where the dark energy is estimated, w0 + wa stays below this, so that derivatives keep an era of matter.
+EARLIEST_W = -0.5
+
+
+def with_matter_era(values: Mapping[str, float], w0: float, wa: float) -> dict[str, float]:
+    """An estimate's `values`, brought back to `EARLIEST_W` if need be. It may lack `w0` or `wa`."""
+    excess = values.get("w0", w0) + values.get("wa", wa) - EARLIEST_W
+    moved = [name for name in ("wa", "w0") if name in values and excess > 0]
+    return {**values, **{name: values[name] - excess for name in moved[:1]}}
 
 
 def kind_of(name: str) -> str:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from unevolve.config.data import DataSection
-from unevolve.config.keys import as_table
+from unevolve.config.keys import TomlTable, as_table
 from unevolve.config.load import Settings, as_config, config_from_dict, read_tables
 from unevolve.config.sections import Config
 from unevolve.errors import InputError, suggest
@@ -87,7 +87,7 @@ def chosen(configs: Mapping[str, Config], part: str | None) -> dict[str, Config]
     return {part: configs[part]} if part else dict(configs)
 
 
-def _merged(shared: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:
+def _merged(shared: Mapping[str, Any], own: Mapping[str, Any]) -> TomlTable:
     tables = {word: copy.deepcopy(value) for word, value in shared.items() if _EITHER.get(word) not in own}
     for word, value in own.items():
         nested = isinstance(value, dict) and isinstance(tables.get(word), dict)
@@ -109,13 +109,13 @@ def _seeded(config: Config, name: str) -> Config:
 def _check_pair(first: tuple[str, Config], second: tuple[str, Config]) -> None:
     (one, a), (other, b) = first, second
 
-    def shared(config: Config) -> dict[str, Any]:
+    def shared(config: Config) -> TomlTable:
         keys = {
             f"cosmology.{word}": v for word, v in as_table(config.cosmology).items() if word != "redshift"
         }
         keys |= {f"blinding.{word}": value for word, value in as_table(config.blinding).items()}
         keys["sampling.only"] = config.sampling.only
-        return keys | {f"priors.{name}": config.parameters.priors.get(name) for name in config.cosmology.free}
+        return keys | {f"priors.{name}": prior for name, prior in config.cosmological_priors.items()}
 
     for key in sorted(shared(a) | shared(b)):
         if shared(a).get(key) != shared(b).get(key):

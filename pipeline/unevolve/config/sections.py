@@ -9,8 +9,9 @@ from typing import Any
 
 from unevolve.config.blinding import BlindingSection
 from unevolve.config.data import DataSection
-from unevolve.config.fidelity import Fidelity, cheap_particles, finer_fidelities, halo_fidelity
+from unevolve.config.fidelity import Fidelity, Shape, cheap_particles, finer_fidelities, halo_fidelity
 from unevolve.config.keys import (
+    TomlTable,
     as_table,
     choice,
     flag,
@@ -26,10 +27,8 @@ from unevolve.config.keys import (
 )
 from unevolve.config.parameters import OF_NOISE, describe, kind_of
 from unevolve.config.plugins import name_or_reference, reference
-from unevolve.config.run import RunSection
 from unevolve.config.spectra import CosmologySection, FiducialSection, TableKeys
 
-Shape = tuple[int, int, int]
 _SIDES = per_axis(integer(2, 16384))
 
 
@@ -170,6 +169,16 @@ class ValidationSection(TableKeys):
 
 
 @dataclass(frozen=True, kw_only=True)
+class RunSection:
+    engine: str = key("auto", choice("auto", "slab", "pmesh"))
+    #: On the pmesh engine: unevolve's own transforms and painting, or PFFT's and pmesh's.
+    kernels: str = key("tuned", choice("tuned", "pmesh"))
+    precision: str = key("single", choice("single", "double"))
+    ranks_per_task: int | None = key(None, integer(1))
+    checkpoint_minutes: float = key(15.0, positive())
+
+
+@dataclass(frozen=True, kw_only=True)
 class Config:
     box: BoxSection
     cosmology: CosmologySection
@@ -246,6 +255,25 @@ class Config:
     def injected_parameters(self) -> tuple[str, ...]:
         return *self.parameters.estimate, *self.parameters.fit
 
+    @property
+    def inferred(self) -> tuple[str, ...]:
+        """Every parameter that is estimated or fitted, by whichever key."""
+        return *self.injected_parameters, *self.cosmology.free
+
+    def uses(self, name: str) -> bool:
+        """Whether a parameter is ever other than its default: in the fiducial, the truth or an estimate."""
+        own = getattr(self.cosmology, name, None) != getattr(CosmologySection, name, None)
+        return own or self.names(name) or name in self.inferred
+
+    @property
+    def cosmological_priors(self) -> dict[str, tuple[float, float]]:
+        return {name: prior for name, prior in self.parameters.priors.items() if name in self.cosmology.free}
+
+    @property
+    def moves_expansion_point(self) -> bool:
+        """Whether the mocks are made at a first estimate from the data, and not at the fiducial."""
+        return bool(self.cosmology.free or self.calibration.size)
+
     def prior(self, name: str) -> tuple[float, float]:
         """The mean and standard deviation of a parameter that is fitted."""
         return self.parameters.priors.get(name) or describe(name).prior or (0.0, math.inf)
@@ -266,7 +294,7 @@ class Config:
     def user_mocks(self) -> bool:
         return bool(self.mock_files or self.estimator.mock_function)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> TomlTable:
         """Plain values, with absolute paths, from which `config_from_dict` rebuilds this config."""
         tables = {name: as_table(section) for name, section in vars(self).items() if name != "tracers"}
         tables["truth"]["parameters"] = dict(self.truth.parameters)

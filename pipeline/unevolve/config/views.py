@@ -7,10 +7,13 @@ what its readers use: a key that is left out cannot be read, and one that is put
 from __future__ import annotations
 
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from unevolve.config.data import DataSection
 from unevolve.config.fidelity import Fidelity, Shape
+from unevolve.config.parameters import DILATIONS
 from unevolve.config.plugins import code_version, observable_reference
 from unevolve.config.sections import BinsSection, BoxSection, Config, OptimizerSection
 from unevolve.config.spectra import CosmologySection
@@ -51,6 +54,26 @@ class Frame:
             values=tuple(config.parameters.values.items()),
             tracer_model=config.tracer_model,
         )
+
+    @property
+    def varied(self) -> tuple[str, ...]:
+        """The cosmological parameters whose derivatives are measured: the free ones, and the dilations."""
+        return (*self.cosmology.free, *(DILATIONS if self.measures_distances else ()))
+
+    @property
+    def measures_distances(self) -> bool:
+        """Whether mocks are listed at the fiducial's distances, which may be wrong (Alcock–Paczyński)."""
+        return bool(self.cosmology.free and self.box.origin)
+
+    @property
+    def follows_potential(self) -> bool:
+        """Whether every tracer is biased toward the primordial potential, as where f_NL is measured."""
+        return "f_nl" in self.cosmology.free
+
+    def spectrum_at(self, values: Mapping[str, Any]) -> CosmologySection:
+        """The cosmology of the linear spectrum, which follows only those `values` that are free."""
+        moved = set(self.cosmology.free) & values.keys() & vars(self.cosmology).keys()
+        return replace(self.cosmology, **{name: values[name] for name in moved})
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,20 +1,16 @@
 """What CAMB gives: the linear power of the cold matter, fσ8, and the sound horizon."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from unevolve.cosmology.constants import Constants
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.errors import InputError
-
-if TYPE_CHECKING:
-    from unevolve.cosmology.model import Cosmology
 
 #: CAMB's cost grows quickly with k, and the spectrum is featureless beyond this.
 _COMPUTED = 1e-4, 10.0
@@ -22,7 +18,7 @@ _TABULATED = 1e-5, 1e3
 
 
 @contextmanager
-def _settings(cosmology: Cosmology) -> Iterator[Any]:
+def _settings(cosmology: Constants) -> Iterator[Any]:
     """CAMB's parameters; and its failures while they are in use, as ours."""
     import camb
 
@@ -43,7 +39,7 @@ def _settings(cosmology: Cosmology) -> Iterator[Any]:
 
 
 @lru_cache(maxsize=64)
-def camb_sound_horizon(cosmology: Cosmology) -> float:
+def camb_sound_horizon(cosmology: Constants) -> float:
     """At the drag epoch, in Mpc/h."""
     import camb
 
@@ -61,7 +57,7 @@ class LinearTheory(NamedTuple):
 
 
 @lru_cache(maxsize=32)
-def camb_theory(cosmology: Cosmology, redshift: float) -> LinearTheory:
+def camb_theory(cosmology: Constants, redshift: float) -> LinearTheory:
     import camb
 
     # Fine steps where the BAO are, since the table is interpolated linearly.

@@ -11,10 +11,11 @@ import numpy as np
 from scipy.integrate import OdeSolution
 from scipy.interpolate import CubicSpline
 
-from unevolve.config.spectra import NEUTRINO_MASS, CosmologySection
+from unevolve.config.spectra import CosmologySection
 from unevolve.cosmology.camb import camb_sound_horizon, camb_theory
+from unevolve.cosmology.constants import Constants
 from unevolve.cosmology.growth import EARLIEST, LATEST, growth_history
-from unevolve.cosmology.nowiggle import eisenstein_hu, without_wiggles
+from unevolve.cosmology.nowiggle import without_wiggles
 from unevolve.cosmology.power import PowerSpectrum
 
 #: A scale factor, or an array of them.
@@ -26,7 +27,7 @@ _REDSHIFTS = np.expm1(np.linspace(0, np.log(31), 600))
 
 
 @dataclass(frozen=True)
-class Cosmology:
+class Cosmology(Constants):
     """A flat universe, with lengths in Mpc/h, and dark energy of w = w₀ + wₐ (1 − a).
 
     Ω_m includes three neutrinos of equal mass. In the expansion they are matter. In the growth they are
@@ -36,29 +37,9 @@ class Cosmology:
     and of the sound horizon are continued there as odd functions of the mass.
     """
 
-    omega_m: float = CosmologySection.omega_m
-    omega_b: float = CosmologySection.omega_b
-    h: float = CosmologySection.h
-    n_s: float = CosmologySection.n_s
-    #: Of all matter, at z = 0.
-    sigma8: float = CosmologySection.sigma8
-    w0: float = CosmologySection.w0
-    wa: float = CosmologySection.wa
-    #: The sum of the masses, in eV.
-    m_nu: float = CosmologySection.m_nu
-
     @classmethod
     def of(cls, section: CosmologySection) -> Cosmology:
         return cls(**{field.name: getattr(section, field.name) for field in fields(cls)})
-
-    @property
-    def has_lambda(self) -> bool:
-        """Whether the dark energy is a cosmological constant."""
-        return self.w0 == -1 and self.wa == 0
-
-    @property
-    def omega_nu(self) -> float:
-        return self.m_nu / (NEUTRINO_MASS * self.h**2)
 
     def expansion(self, a: A) -> A:
         """E = H / H₀."""
@@ -112,10 +93,6 @@ class Cosmology:
         if self.m_nu < 0:
             return replace(self, m_nu=0.0).sound_horizon ** 2 / replace(self, m_nu=-self.m_nu).sound_horizon
         return camb_sound_horizon(replace(self, sigma8=1.0, n_s=1.0))
-
-    def transfer(self, k: np.ndarray) -> np.ndarray:
-        """T(k) without BAO."""
-        return eisenstein_hu(k, self.omega_m, self.omega_b, self.h)
 
     def power(self, redshift: float) -> PowerSpectrum:
         """The linear P(k) of the cold matter, from CAMB."""

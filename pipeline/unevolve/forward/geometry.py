@@ -1,7 +1,7 @@
 """What differs between a periodic box and a survey: the line of sight, and when a place is seen."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 
 import numpy as np
@@ -13,6 +13,7 @@ from unevolve.forward.cone import Cone
 from unevolve.forward.dynamics import Epoch
 from unevolve.forward.lpt import HESSIAN
 from unevolve.forward.memo import Memo
+from unevolve.io.sky.placement import Placement
 from unevolve.mesh.algebra import combine, product
 from unevolve.mesh.fourier import mu_squared, over_k2
 from unevolve.mesh.protocol import Mesh
@@ -23,6 +24,8 @@ class Geometry(ABC):
     #: The scale factor at which linear fields are given.
     a: float
     redshift_space: bool
+    #: Where the box lies on the sky, if it has an observer.
+    placement: Placement | None = field(default=None, kw_only=True)
 
     @abstractmethod
     def epoch(self, cosmology: Cosmology) -> Epoch:
@@ -100,8 +103,8 @@ class LightCone(Geometry):
             return axes[i] * axes[j] * inverse * (1 if i == j else 2)
 
         if adjoint:
-            field = mesh.c2r(modes)
-            hessian_bar = mesh.r2c_derivatives([field * pair(o) for o in HESSIAN], HESSIAN)
+            real = mesh.c2r(modes)
+            hessian_bar = mesh.r2c_derivatives([real * pair(o) for o in HESSIAN], HESSIAN)
             along_sight = over_k2(mesh, [(1.0, hessian_bar)])
         else:
             parts = zip(mesh.c2r_derivatives(over_k2(mesh, [(1.0, modes)]), HESSIAN), HESSIAN, strict=True)
@@ -124,4 +127,5 @@ def geometry_of(frame: Frame) -> Geometry:
     limits = fiducial.comoving_distance([each or (0, np.inf) for each in frame.redshift_ranges])
     corner = np.linalg.norm(np.maximum(np.abs(origin), np.abs(np.add(origin, frame.box.size))))
     near, far = float(limits.min()), float(min(limits.max(), corner))
-    return LightCone(a, frame.redshift_space, Cone(origin, fiducial, near, max(far, near + 1)))
+    cone = Cone(origin, fiducial, near, max(far, near + 1))
+    return LightCone(a, frame.redshift_space, cone, placement=Placement.of(frame.box))

@@ -105,7 +105,7 @@ class Model:
             return *expansion(seed, bias, self.memo), None
         first, back_to_seed = expansion(seed, Bias(bias.linear, slope=bias.slope), AFRESH)
         higher, back_from_higher = expansion(gaussian, bias._replace(linear=1.0, slope=0.0), self.memo)
-        to_potential = values["f_nl"] * self._primordial.factors(values)[1]
+        to_potential = self._primordial.potential_gain(values)
         own, back = potential_weights(
             mesh, gaussian, to_potential, bias, values.excess(tracer), self._band, epoch
         )

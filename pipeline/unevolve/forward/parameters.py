@@ -71,7 +71,7 @@ class Parameters:
     @property
     def follows_potential(self) -> bool:
         """Whether tracers are biased toward the potential. If not, f_NL acts on the matter alone."""
-        asked = "f_nl" in self.frame.cosmology.free or any(kind_of(n) in OF_POTENTIAL for n in self.given)
+        asked = self.frame.follows_potential or any(kind_of(n) in OF_POTENTIAL for n in self.given)
         return asked and self["f_nl"] != 0
 
     def excess(self, tracer: str) -> Excess:

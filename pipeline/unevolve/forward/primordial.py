@@ -9,7 +9,6 @@ distorts the rest too.
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -64,7 +63,7 @@ class Primordial:
     def non_gaussian(self, linear: np.ndarray, f_nl: float, values: Parameters | None = None) -> Step:
         if f_nl == 0:
             return linear, lambda bar: bar
-        mesh, (to_density, to_potential) = self._mesh, self.factors(values)
+        mesh, (to_density, to_potential) = self._mesh, self._factors(values)
         potential = mesh.c2r(product(linear, to_potential))
         quadratic = product(mesh.r2c(product(potential, potential)), to_density)
 
@@ -76,12 +75,13 @@ class Primordial:
 
         return combine([(1.0, linear), (f_nl, quadratic)]), pullback
 
-    def factors(self, values: Parameters | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """M and 1 / M for each mode. Like the spectrum, they follow the parameters of `cosmology.free`."""
-        section = self._cosmology
-        if values:
-            moved: dict[str, Any] = {name: values[name] for name in section.free if hasattr(section, name)}
-            section = replace(section, **moved)
+    def potential_gain(self, values: Parameters) -> np.ndarray:
+        """f_NL / M for each mode, which turns the Gaussian field into f_NL φ."""
+        return values["f_nl"] * self._factors(values)[1]
+
+    def _factors(self, values: Parameters | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """M and 1 / M for each mode. They follow the same parameters as the spectrum does."""
+        section = values.frame.spectrum_at(values.given) if values else self._cosmology
         if not self._last or self._last[0] != section:
             factor = radial(self._mesh, lambda k: density_per_potential(k, section))
             self._last = section, factor, np.divide(1, factor, out=np.zeros_like(factor), where=factor > 0)

@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from unevolve.config.cosmology import DILATIONS
+from unevolve.config.parameters import DILATIONS
 from unevolve.cosmology.model import Cosmology
 from unevolve.forward.parameters import Parameters
 from unevolve.mesh.algebra import mean
@@ -37,17 +37,14 @@ class Placing:
     @classmethod
     def of(cls, values: Parameters) -> Placing | None:
         """None where distances are the fiducial's, or are not among what is estimated."""
-        frame, truth = values.frame, values.cosmology
-        if frame.box.origin is None or not frame.cosmology.free:
+        frame, truth, placement = values.frame, values.cosmology, values.geometry.placement
+        if not placement or not frame.measures_distances:
             return None
         fiducial, (parallel, across) = Cosmology.of(frame.cosmology), (values[name] for name in DILATIONS)
         if (truth, parallel, across) == (fiducial, 1, 1):
             return None
-        origin, size, redshift = (
-            np.array(frame.box.origin),
-            np.array(frame.box.size),
-            frame.cosmology.redshift,
-        )
+        origin, size = np.array([placement.origin, frame.box.size])
+        redshift = frame.cosmology.redshift
         listed = np.linspace(0, 1.5 * np.linalg.norm(np.maximum(abs(origin), abs(origin + size))), _NODES)
         middle = float(truth.comoving_distance(redshift))
         true = across * middle + parallel * (truth.comoving_distance(fiducial.redshift_at(listed)) - middle)

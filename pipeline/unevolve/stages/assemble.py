@@ -8,7 +8,7 @@ from importlib import metadata
 from typing import TYPE_CHECKING
 
 import unevolve
-from unevolve.config.resolution import beyond_nyquist
+from unevolve.config.rules.resolution import beyond_nyquist
 from unevolve.estimator.summary.result import assemble
 from unevolve.parallel import on_root
 from unevolve.results.files import result_files

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from unevolve.config.surveys import ENOUGH_FOR_MAPS
+from unevolve.config.rules.surveys import ENOUGH_FOR_MAPS
 from unevolve.forward.evolved import evolved_fields
 from unevolve.mocks.universe import Stream
 from unevolve.workflow import sampling

@@ -4,8 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from unevolve.config.cosmology import DILATIONS
-from unevolve.config.parameters import describe
+from unevolve.config.parameters import DILATIONS, describe
 from unevolve.mocks.universe import Universe
 from unevolve.stages.mock import mock_universe
 from unevolve.store.released_fits import with_blocks

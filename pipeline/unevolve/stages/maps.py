@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from unevolve.config.keys import as_table
-from unevolve.config.surveys import ENOUGH_FOR_MAPS
+from unevolve.config.rules.surveys import ENOUGH_FOR_MAPS
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.forward.evolved import evolved_fields
 from unevolve.io.rows import label

@@ -5,16 +5,16 @@ from pathlib import Path
 
 from unevolve.config import Config
 from unevolve.config.keys import split_column
+from unevolve.config.statistics import cosmology_statistics
 from unevolve.errors import InputError
 
 
 def mended_stages(config: Config) -> set[str]:
     """All that needs one of these is renewed with it."""
-    stages, free = set(), config.cosmology.free
-    neutrinos = config.cosmology.m_nu or "m_nu" in free
-    if neutrinos and free:  # fσ8 was not CAMB's
+    stages, neutrinos = set(), config.uses("m_nu")
+    if neutrinos and cosmology_statistics(config):  # fσ8 was not CAMB's
         stages |= {"assemble", "trial"}
-    if neutrinos and (config.names("f_nl") or "f_nl" in free):  # M(k) lacked the neutrinos
+    if neutrinos and config.uses("f_nl"):  # M(k) lacked the neutrinos
         stages |= {"simulate", "tracers", "calibrate"}
     if any(_was_scrambled(path) for tracer in config.tracers for path in tracer.templates if path != "mean"):
         stages |= {"calibrate"}

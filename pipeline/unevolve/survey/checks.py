@@ -39,11 +39,11 @@ def check_data_headers(config: Config) -> None:
                 open_data_catalog(frame, each)
         if tracer.randoms:
             open_randoms(frame, tracer)
-        if config.box.origin and tracer.mask:
+        if tracer.on_sky and tracer.mask:
             open_mask(tracer.mask, tracer.mask_dataset)
-        for word in ("noise_variance",) if config.box.origin else ("mask", "selection", "noise_variance"):
+        for word in ("noise_variance",) if tracer.on_sky else ("mask", "selection", "noise_variance"):
             if isinstance(path := getattr(tracer, word), str):
                 check_field_header(box, path, getattr(tracer, f"{word}_dataset"), axis, finer=axis is None)
         for path in tracer.templates:
-            if path != "mean" and not (config.box.origin and open_sky_map(box, path)):
+            if path != "mean" and not (tracer.on_sky and open_sky_map(box, path)):
                 check_field_header(box, *split_column(path), axis)

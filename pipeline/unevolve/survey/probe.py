@@ -18,7 +18,6 @@ from unevolve.forward.observables.registry import observable_of
 from unevolve.forward.poisson import Poisson
 from unevolve.io.fields import read_field
 from unevolve.io.resample import noise_kept
-from unevolve.io.sky.placement import Placement
 from unevolve.mesh.algebra import mean, product
 from unevolve.mesh.box import along
 from unevolve.mesh.fourier import radial
@@ -67,7 +66,9 @@ class Probe:
         self.flat_axis = frame.axis if self.observable.flat else None
         self.window: Window | None = None
         if stored:
-            self.footprint, self.window, self.census = restored(stored, tracer.name, mesh, frame.box.origin)
+            self.footprint, self.window, self.census = restored(
+                stored, tracer.name, mesh, self.geometry.placement
+            )
         elif sky := self.sky:
             self.footprint, self.window = (
                 sky.footprint,
@@ -93,7 +94,8 @@ class Probe:
     @cached_property
     def sky(self) -> Sky | None:
         """A survey's mask and n(z), from its files. Collective."""
-        return Sky(self.mesh, self.frame, self.tracer) if self.frame.box.origin else None
+        placement = self.geometry.placement
+        return Sky(self.mesh, self.frame, self.tracer, placement) if placement else None
 
     @cached_property
     def source(self) -> MeshSource | CatalogSource | None:
@@ -302,11 +304,11 @@ class Probe:
 
     def template(self, path: str) -> np.ndarray:
         mesh, flat = self.mesh, self.flat_axis
-        if self.window and path != "mean":
+        if self.window and (placement := self.geometry.placement) and path != "mean":
             with together(mesh.comm):
                 pixels = open_sky_map(mesh.box, path)
             if pixels:
-                return self._imprint(in_cells(self.window, Placement.of(self.frame.box), pixels, path))
+                return self._imprint(in_cells(self.window, placement, pixels, path))
         if path == "mean":
             values = np.ones(mesh.cells.shape, mesh.dtype)
         else:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from unevolve.io.sky.placement import Placement
 from unevolve.mesh.box import refined
 from unevolve.mesh.protocol import Mesh, Particles
 from unevolve.store.checkpoint import Checkpoint
@@ -53,7 +54,7 @@ def stored_form(
 
 
 def restored(
-    stored: Checkpoint, name: str, mesh: Mesh, origin: tuple | None
+    stored: Checkpoint, name: str, mesh: Mesh, placement: Placement | None
 ) -> tuple[Footprint, Window | None, Census]:
     """The inverse of `stored_form`. Without fields, it holds for a box of any size. Collective."""
     record, window, name = stored.meta["tracers"][name], None, name or "data"
@@ -61,9 +62,9 @@ def restored(
         stored.read(f"{kind}.{name}", mesh) if f"{kind}.{name}" in stored else None
         for kind in ("observed", "selection")
     )
-    if origin:
+    if placement:
         fine = mesh.resized(refined(mesh.box.shape, 2))
         fields = stored.read(f"completeness.{name}", fine), stored.read(f"coverage.{name}", mesh)
-        window = Window(mesh, fine, np.array(origin), *fields)
+        window = Window(mesh, fine, np.array(placement.origin), *fields)
     footprint = Footprint(None if observed is None else observed > 0, selection, record["randoms"])
     return footprint, window, Census(**record["census"])

@@ -53,10 +53,10 @@ def survey_limits(mask: Mask, near: float, far: float) -> tuple[np.ndarray, np.n
 class Sky:
     """Making one is collective."""
 
-    def __init__(self, mesh: Mesh, frame: Frame, tracer: DataSection) -> None:
-        self.mesh, self.frame, self.tracer, self.origin = mesh, frame, tracer, np.array(frame.box.origin)
+    def __init__(self, mesh: Mesh, frame: Frame, tracer: DataSection, placement: Placement) -> None:
+        self.mesh, self.frame, self.tracer, self.origin = mesh, frame, tracer, np.array(placement.origin)
         #: Masks and the completeness are equatorial, and all that is on a mesh is along the box's axes.
-        self.placement = Placement.of(frame.box)
+        self.placement = placement
         #: What was decided on the way, for the user.
         self.notes: list[str] = []
         fiducial = Cosmology.of(frame.cosmology)

@@ -8,8 +8,9 @@ import numpy as np
 
 from unevolve.config import Config
 from unevolve.config.calibration import small_box
-from unevolve.config.cosmology import DILATIONS, FEWEST_MOCKS, FEWEST_ROW_MOCKS, varied
 from unevolve.config.fidelity import PAIRS
+from unevolve.config.parameters import DILATIONS
+from unevolve.config.rules.cosmology import FEWEST_MOCKS, FEWEST_ROW_MOCKS
 from unevolve.config.views import Frame
 from unevolve.mesh.bins import bin_of, edges_of
 from unevolve.mesh.box import Box
@@ -110,7 +111,7 @@ def _derivatives(config: Config, mocks: int, row_mocks: int, stride: int) -> tup
     """By every `stride` bins and then by each parameter, given the pass's `mocks`."""
     if config.estimator.response != "injection":
         return ()
-    cosmological, injection = varied(config.cosmology.free, config.box), config.estimator.injection
+    cosmological, injection = Frame.of(config).varied, config.estimator.injection
     counts: dict[int | str, int] = dict.fromkeys(_bins(small_box(config), stride), row_mocks)
     if cosmological:
         counts = dict.fromkeys(counts, _BAND_ROWS)

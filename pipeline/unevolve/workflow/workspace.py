@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, cast
 
-from unevolve.config.run import RunSection
+from unevolve.config.sections import RunSection
 from unevolve.config.views import FitSettings, Frame, SceneSettings
 from unevolve.mesh.box import Box
 from unevolve.mesh.engines.choice import create_mesh

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from unevolve.commands.init.settings import Settings, tables_of
 from unevolve.config import config_from_dict
-from unevolve.config.resolution import nyquist_of, resolution_doubts
+from unevolve.config.rules.resolution import nyquist_of, resolution_doubts
 from unevolve.errors import InputError
 from unevolve.launch.capacity import usable_memory
 from unevolve.launch.progress import size_text

@@ -13,8 +13,8 @@ from unevolve.commands.init.settings import (
     rounded,
 )
 from unevolve.commands.init.tracers import model_error
-from unevolve.config.cosmology import FEWEST_ROW_MOCKS
 from unevolve.config.fidelity import even_side
+from unevolve.config.rules.cosmology import FEWEST_ROW_MOCKS
 
 #: The covariance needs many mocks, and so a smaller box than bandpowers do: this many cells, and Mpc/h.
 _CELLS, _SHORTEST = 32, 260.0

@@ -8,8 +8,8 @@ import numpy as np
 from unevolve.commands.init.settings import Request, Settings, cosmology_of, per_axis, rounded
 from unevolve.commands.init.weights import linear_scales
 from unevolve.config.fidelity import even_side
+from unevolve.config.rules.surveys import ENOUGH_FOR_MAPS
 from unevolve.config.spectra import CosmologySection
-from unevolve.config.surveys import ENOUGH_FOR_MAPS
 from unevolve.cosmology.mass_function import heaviest_halos
 from unevolve.cosmology.model import Cosmology
 from unevolve.io.catalog import Catalog

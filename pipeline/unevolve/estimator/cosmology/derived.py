@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from unevolve.config.background import with_matter_era
-from unevolve.config.parameters import describe
+from unevolve.config.parameters import describe, with_matter_era
 from unevolve.cosmology.model import Cosmology
 from unevolve.estimator.hod_prior import summed
 from unevolve.forward.potential_bias import bias_phi

@@ -6,8 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.stats import chi2
 
-from unevolve.config.cosmology import DILATIONS
-from unevolve.config.parameters import describe
+from unevolve.config.parameters import DILATIONS, describe
 from unevolve.estimator.cosmology.derived import Theory
 from unevolve.estimator.cosmology.fit import ROUNDING, CosmologyFit, fit_cosmology, labels_of
 from unevolve.estimator.cosmology.point import Point

@@ -12,8 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from unevolve.config.cosmology import DILATIONS
-from unevolve.config.parameters import describe
+from unevolve.config.parameters import DILATIONS, describe
 from unevolve.errors import InputError
 from unevolve.estimator.calibration_box import Transfer
 from unevolve.estimator.cosmology.point import Point

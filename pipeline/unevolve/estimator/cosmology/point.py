@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from unevolve.config.background import with_matter_era
-from unevolve.config.parameters import describe
+from unevolve.config.parameters import describe, with_matter_era
 from unevolve.cosmology.model import Cosmology
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.estimator.settings import EstimatorSettings

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from unevolve.config.keys import checked, flag, integer, key, list_of, path, read_section
+from unevolve.config.keys import TomlTable, checked, flag, integer, key, list_of, path, read_section
 from unevolve.config.load import apply_override
 from unevolve.config.text import read_text
 from unevolve.errors import InputError, suggest
@@ -133,7 +133,7 @@ def load_site(name: str, overrides: Iterable[str] = ()) -> Site:
         raise InputError(f"{name}: {error}") from None
 
 
-def _read_site(table: dict[str, Any], folder: Path) -> Site:
+def _read_site(table: TomlTable, folder: Path) -> Site:
     environment = {}
     for name, value in _table("environment", table.pop("environment", {})).items():
         if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
@@ -167,7 +167,7 @@ def _read_site(table: dict[str, Any], folder: Path) -> Site:
     return dataclasses.replace(site, stages=resources)
 
 
-def _table(name: str, value: Any) -> dict[str, Any]:
+def _table(name: str, value: Any) -> TomlTable:
     if not isinstance(value, dict):
         raise InputError(f"site.{name} must be a section: write [{name}] on a line, and its keys below")
     return value

@@ -2,7 +2,8 @@
 
 import math
 
-from unevolve.config.sections import Config
+from unevolve.config.keys import require
+from unevolve.config.sections import CalibrationSection, Config
 from unevolve.errors import InputError
 
 
@@ -38,6 +39,8 @@ def _check_convergence(config: Config) -> None:
         raise InputError(
             'truth.converge refines N-body mocks: remove truth.solver = "model" and estimator.mock_solver'
         )
+    if config.halos.particles:
+        raise InputError("truth.converge and halos.particles both ask for finer mocks: keep one")
     cheap, fine, finest = (math.prod(each.particles) for each in config.fidelities.values())
     if not cheap < fine < finest:
         raise InputError(
@@ -70,3 +73,30 @@ def _check_files(config: Config) -> None:
             f"validation needs new truths like the mocks, which {files} cannot give: use "
             "estimator.mock_function, or analyse a mock that is left out as the data"
         )
+
+
+def check_calibration(config: Config) -> None:
+    size, estimator = config.calibration.size, config.estimator
+    if not size:
+        if config.calibration != CalibrationSection():
+            raise InputError("calibration.size is missing: give the side of the small box, in Mpc/h")
+        return
+    # A small periodic box has the data's response only where every place is observed alike.
+    uneven = []
+    for tracer in config.tracers:
+        words = [
+            word for word in ("mask", "randoms", "selection", "kernel", "mocks") if getattr(tracer, word)
+        ]
+        words += ["noise_variance"] if isinstance(tracer.noise_variance, str) else []
+        words += ["templates"] if set(tracer.templates) - {"mean"} else []
+        uneven += [f"{tracer.section}.{word}" for word in words]
+    for key in uneven:
+        raise InputError(
+            f"{key} belongs to the data's own box, and a small one cannot stand for it: remove [calibration]"
+        )
+    needs = {
+        'estimator.response = "injection"': estimator.response == "injection",
+        'estimator.mock_kind = "gaussian"': estimator.mock_kind == "gaussian",
+        "f_nl to be known, as the longest waves measure it": "f_nl" not in config.inferred,
+    }
+    require("calibration.size", needs, "change that, or remove [calibration]")

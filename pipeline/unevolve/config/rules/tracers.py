@@ -1,5 +1,6 @@
 """Checks that the keys for halos and galaxies go together."""
 
+from unevolve.config.keys import require
 from unevolve.config.parameters import OF_NOISE, OF_SATELLITES, describe, kind_of
 from unevolve.config.sections import Config
 from unevolve.errors import InputError, suggest
@@ -13,7 +14,7 @@ _FEWEST_OCCUPATIONS = 8
 def check_tracers(config: Config, known: list[str]) -> None:
     _check_fit(config, known)
     _check_halos(config)
-    for name in config.parameters.priors.keys() - {*config.injected_parameters, *config.cosmology.free}:
+    for name in config.parameters.priors.keys() - set(config.inferred):
         raise InputError(f"priors.{name} has no effect: add {name} to parameters.estimate or parameters.fit")
     for tracer in config.tracers if config.model.likelihood == "poisson" else ():
         where = tracer.section
@@ -53,8 +54,7 @@ def _check_fit(config: Config, known: list[str]) -> None:
         f"{_FEWEST_MOCKS} or more mocks": config.ensemble[1] >= _FEWEST_MOCKS,
         "sparse tracers: a catalog, counts or a number_density": all(t.sparse for t in config.tracers),
     }
-    for need in [need for need, met in needs.items() if not met]:
-        raise InputError(f"parameters.fit needs {need}: change that, or remove parameters.fit")
+    require("parameters.fit", needs, "change that, or remove parameters.fit")
 
 
 def _check_halos(config: Config) -> None:
@@ -67,8 +67,9 @@ def _check_halos(config: Config) -> None:
         "parameters.fit, which holds bias": "bias" in map(kind_of, config.parameters.fit),
         'an N-body truth.solver, "pm" or "fastpm"': config.truth.solver != "model",
         "the built-in mocks, not your own": not config.user_mocks,
-        "a survey, or an even density without randoms or a selection": config.box.origin
-        or not any(tracer.randoms or tracer.selection for tracer in config.tracers),
+        "a survey, or an even density without randoms or a selection": all(
+            tracer.on_sky or not (tracer.randoms or tracer.selection) for tracer in config.tracers
+        ),
     }
     if halos.occupations:
         needs |= {
@@ -80,5 +81,4 @@ def _check_halos(config: Config) -> None:
             and not config.tracers[0].mass,
             "only one of halos.hod and halos.occupations": not halos.hod,
         }
-    for need in [need for need, met in needs.items() if not met]:
-        raise InputError(f"[halos] needs {need}: change that, or remove the section")
+    require("[halos]", needs, "change that, or remove the section")

@@ -14,12 +14,12 @@ ENOUGH_FOR_MAPS = 100
 
 def completed_survey(config: Config) -> Config:
     """`config`, checked, and with the source of each tracer's n(z) filled in."""
-    _check_maps(config)
     if config.box.origin is None:
         _check_periodic(config)
         return config
     conflicts = {
         'truth.solver = "fastpm"': config.truth.solver == "fastpm",
+        "calibration.size": config.calibration.size,
         'model.dynamics = "linear"': config.model.dynamics == "linear",
         " or ".join(OF_SATELLITES): config.names(*OF_SATELLITES),
         "estimating fingers_of_god": "fingers_of_god" in map(kind_of, config.parameters.estimate),
@@ -27,22 +27,6 @@ def completed_survey(config: Config) -> Config:
     for conflict in filter(conflicts.get, conflicts):
         raise InputError(f"{conflict} is for a periodic box, and box.origin makes this a survey: remove it")
     return dataclasses.replace(config, tracers=tuple(map(_completed, config.tracers)))
-
-
-def _check_maps(config: Config) -> None:
-    if not config.sampling.only:
-        return
-    if not config.sampling.count:
-        raise InputError("sampling.only leaves nothing to do: set sampling.count, or remove it")
-    of_estimates = {
-        "validation.trials": config.validation.trials,
-        "estimator.iterations": config.estimator.iterations,
-        "parameters.estimate": config.parameters.estimate,
-        "cosmology.free": config.cosmology.free,
-        "blinding.secret": config.blinding.secret,
-    }
-    for name in filter(of_estimates.get, of_estimates):
-        raise InputError(f"{name} needs the estimator, which sampling.only leaves out: remove one of them")
 
 
 def _check_periodic(config: Config) -> None:

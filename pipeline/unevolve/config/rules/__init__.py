@@ -1,0 +1,1 @@
+"""Checks that the keys of different sections go together. `load` applies them in turn."""
