@@ -125,23 +125,12 @@ def run(
         >>> unevolve.load_result("small").k_edges.tolist()
         [0.0, 0.06, 0.12]
     """
-    from unevolve.launch import local, outcome
-    from unevolve.launch.parts import Whole, join_parts, run_parts
+    from unevolve.launch.parts import finish_config
     from unevolve.launch.progress import warn
-    from unevolve.launch.run import Run
-    from unevolve.results.record import plain
 
     comm = world.start(comm)
     with world.ending_together(comm):
-        configs = on_root(comm, lambda: as_parts(config, overrides))
-        if "" in configs:
-            this = Run.of(configs[""], out, comm)
-            local.run_here(this, comm)
-            content = on_root(comm, lambda: outcome.result_of(this))
-        else:
-            whole = Whole.of(configs, out, comm)
-            run_parts(whole, list(configs), comm)
-            content = on_root(comm, lambda: plain(join_parts(whole.directory)) or {"parts": list(configs)})
+        content = finish_config(on_root(comm, lambda: as_parts(config, overrides)), out, comm)
     for warning in content.get("warnings", ()) if comm.rank == 0 else ():
         warn(warning)
     return _result(content)

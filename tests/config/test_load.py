@@ -35,12 +35,13 @@ DOCS = Path(__file__).parents[2] / "docs"
         ("parameters.estimate=growth_rate", "model.redshift_space"),
         ("parameters.fix_bandpowers=true", "nothing to estimate"),
         ("truth.parameters.bais=2", "did you mean 'bias'"),
+        ("truth.converge=true halos.particles=32", "both ask for finer mocks"),
         ("smoothing", "section.key=value"),
     ],
 )
 def test_a_bad_setting_is_named_with_its_fix(override, message):
     with pytest.raises(InputError, match=re.escape(message)):
-        config_from_dict(BOX, overrides=[override])
+        config_from_dict(BOX, overrides=override.split())
 
 
 @pytest.mark.parametrize("name", shipped.names(shipped.CONFIGS))

@@ -109,33 +109,21 @@ def _inspect(options: Namespace) -> None:
 
 
 def _plan(options: Namespace) -> None:
-    from unevolve.commands.plan import plan, plan_parts
+    from unevolve.commands.plan import plan_parts
     from unevolve.launch.slurm.site import load_site
 
     if _site_overrides(options) and not options.site:
         raise InputError("--set site.KEY needs a site: add --site")
     site = load_site(options.site, _site_overrides(options)) if options.site else None
-    configs, given = chosen(_with_doubts(options), options.part), (options.planned_ranks, site, options.out)
-    print(plan(configs[""], *given) if "" in configs else plan_parts(configs, *given))
+    print(plan_parts(chosen(_with_doubts(options), options.part), options.planned_ranks, site, options.out))
 
 
 def _submit(options: Namespace) -> None:
-    from unevolve.launch.parts import Whole, naming, show_joint
+    from unevolve.launch.parts import submit_config
     from unevolve.launch.slurm.site import load_site
-    from unevolve.launch.slurm.submit import submit, submit_run
 
     configs, site = _with_doubts(options), load_site(options.site, _site_overrides(options))
-    if "" in configs:
-        return submit(configs[""], options.out, site, options.dry_run)
-    whole = Whole.of(configs, options.out)
-    if not (options.dry_run and whole.directory.exists()):
-        whole.adopt()
-    for name in chosen(configs, options.part):
-        print(f"== {name}", flush=True)
-        with naming(name):
-            submit_run(whole.runs[name], site, options.dry_run)
-    if not options.dry_run and not whole.directory.unfinished():
-        show_joint(whole.directory)
+    submit_config(configs, options.part, options.out, site, options.dry_run)
 
 
 def _status(options: Namespace) -> None:
@@ -157,19 +145,11 @@ def _unblind(options: Namespace) -> None:
 
 
 def _run(options: Namespace, comm: Intracomm) -> None:
-    from unevolve.launch import local, outcome
-    from unevolve.launch.parts import Whole, run_parts, show_joint
-    from unevolve.launch.run import Run
+    from unevolve.launch.parts import run_config
 
     configs = on_root(comm, lambda: _with_doubts(options))
     stage = options.command if options.command in (*STAGES, "sample") else None
-    if "" not in configs:
-        whole = Whole.of(configs, options.out, comm)
-        run_parts(whole, list(chosen(configs, options.part)), comm, stage, getattr(options, "task", None))
-        return on_root(comm, lambda: show_joint(whole.directory))
-    run = Run.of(configs[""], options.out, comm)
-    finished = local.run_here(run, comm, stage, getattr(options, "task", None))
-    on_root(comm, lambda: outcome.show(run, finished))
+    run_config(configs, options.part, options.out, comm, stage, getattr(options, "task", None))
 
 
 def _job(options: Namespace, comm: Intracomm) -> None:

@@ -46,6 +46,8 @@ def plan(config: Config, ranks: int | None, site: Site | None, out: str | None) 
 
 def plan_parts(configs: Mapping[str, Config], ranks: int | None, site: Site | None, out: str | None) -> str:
     """The same for each part, and their sum."""
+    if "" in configs:
+        return plan(configs[""], ranks, site, out)
     plans = {
         name: _planned(config, ranks, site, out and str(PartsDirectory(out).part(name).path))
         for name, config in configs.items()

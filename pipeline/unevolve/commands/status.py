@@ -121,7 +121,7 @@ def status(path: str, in_json: bool) -> str:
     texts = [f"== {name}\n{as_text(begun[name]) if name in begun else 'Not begun.'}" for name in parts]
     if waiting := whole.unfinished():
         return "\n\n".join([*texts, f"The joint result waits for {', '.join(waiting)}."])
-    if next(iter(parts.values())).config().sampling.only:
+    if whole.has_only_maps():
         return "\n\n".join(texts)
     report = whole.path / "report.html"
     end = (
@@ -167,8 +167,7 @@ def _counted(counts: Counter[str]) -> str:
 def cancel(path: str) -> str:
     """Cancel every job that was submitted from a directory, the last first so that none starts meanwhile."""
     whole = PartsDirectory(path)
-    directories = whole.parts().values() if whole.exists() else [RunDirectory(path)]
-    sent = [submission for directory in directories for submission in submissions(directory)]
+    sent = [submission for directory in whole.runs().values() for submission in submissions(directory)]
     if not sent and not whole.exists():
         RunDirectory(path).record()
     arrays = sorted({entry.job.array for entry in queued(sent)}, key=int, reverse=True)

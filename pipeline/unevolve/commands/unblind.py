@@ -14,7 +14,7 @@ def unblind(path: str, secret: str | None) -> None:
     whole = PartsDirectory(path)
     if above := PartsDirectory.above(RunDirectory(path)):
         raise InputError(f"{path} is one part, and all share their offsets: unblind {above.path}")
-    directories = whole.parts() if whole.exists() else {"": RunDirectory(path)}
+    directories = whole.runs()
     blinded = [directory for directory in directories.values() if directory.blinded()] or whole.blinded()
     if not blinded:
         for directory in directories.values():

@@ -1,4 +1,7 @@
-"""Runs a config's parts, each as a run of its own, and joins their results once the last is done."""
+"""Runs or submits a config. If it has parts, each is a run of its own, and their results are joined.
+
+A plain config is one part with an empty name. The ways in need not tell the two apart.
+"""
 
 from __future__ import annotations
 
@@ -7,17 +10,21 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from unevolve.config import Config
-from unevolve.config.parts import check_independent
+from unevolve.config.parts import check_independent, chosen
 from unevolve.cosmology.model import Cosmology
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.errors import InputError
+from unevolve.launch import local, outcome
 from unevolve.launch.progress import say, warn
 from unevolve.launch.run import Run, check_stays_blinded
+from unevolve.launch.slurm.site import Site
+from unevolve.launch.slurm.submit import submit
 from unevolve.parallel import on_root
 from unevolve.results.joint import JointResult
+from unevolve.results.record import Json, plain
 from unevolve.results.run import Result
 from unevolve.store.digest import Seen, contents_of
 from unevolve.store.parts import PartsDirectory
@@ -27,7 +34,7 @@ if TYPE_CHECKING:
 
 
 @contextmanager
-def naming(part: str) -> Iterator[None]:
+def _naming(part: str) -> Iterator[None]:
     """Bad input says which part has it."""
     try:
         yield
@@ -54,7 +61,7 @@ class Whole:
 
         on_root(comm, look)
         for name, config in configs.items():
-            with naming(name):
+            with _naming(name):
                 # The bins of a region share its files, which are then read once.
                 runs[name] = Run.of(config, directory.part(name).path, comm, seen)
                 seen |= runs[name].inputs.seen
@@ -66,36 +73,71 @@ class Whole:
     def last_checkpoints(self) -> dict[str, str]:
         return {name: run.tasks[-1].checkpoint for name, run in self.runs.items()}
 
-    def adopt(self) -> None:
-        self.directory.expect(self.last_checkpoints)
+
+def run_config(
+    configs: Mapping[str, Config],
+    part: str | None,
+    out: str,
+    comm: Intracomm,
+    stage: str | None,
+    index: int | None,
+) -> None:
+    """Do what is left of the run, of a stage or of one of its tasks, and show the outcome. Collective."""
+    if "" in configs:
+        run = Run.of(configs[""], out, comm)
+        finished = local.run_here(run, comm, stage, index)
+        return on_root(comm, lambda: outcome.show(run, finished))
+    whole = Whole.of(configs, out, comm)
+    _run_parts(whole, list(chosen(configs, part)), comm, stage, index)
+    on_root(comm, lambda: show_joint(whole.directory))
 
 
-def run_parts(
+def finish_config(configs: Mapping[str, Config], out: str | Path, comm: Intracomm) -> Json:
+    """Do what is left of the run, and return the content of its result.json. Collective."""
+    if "" in configs:
+        run = Run.of(configs[""], out, comm)
+        local.run_here(run, comm)
+        return on_root(comm, lambda: outcome.result_of(run))
+    whole = Whole.of(configs, out, comm)
+    _run_parts(whole, list(configs), comm)
+    return on_root(comm, lambda: plain(join_parts(whole.directory)) or {"parts": list(configs)})
+
+
+def submit_config(
+    configs: Mapping[str, Config], part: str | None, out: str, site: Site, dry_run: bool
+) -> None:
+    if "" in configs:
+        return submit(Run.of(configs[""], out), site, dry_run)
+    whole = Whole.of(configs, out)
+    if not (dry_run and whole.directory.exists()):
+        whole.directory.expect(whole.last_checkpoints)
+    for name in chosen(configs, part):
+        print(f"== {name}", flush=True)
+        with _naming(name):
+            submit(whole.runs[name], site, dry_run)
+    if not dry_run and not whole.directory.unfinished():
+        show_joint(whole.directory)
+
+
+def _run_parts(
     whole: Whole, names: list[str], comm: Intracomm, stage: str | None = None, index: int | None = None
 ) -> None:
     """As `run_here`, for each of the named parts in turn. Collective."""
-    from unevolve.launch import local, outcome
-
     with ExitStack() as held:
         on_root(comm, lambda: held.enter_context(whole.directory.reserved(whole.last_checkpoints)))
-        on_root(comm, whole.adopt)
+        on_root(comm, lambda: whole.directory.expect(whole.last_checkpoints))
         for number, name in enumerate(names, 1):
             run = whole.runs[name]
             on_root(comm, partial(say, f"== {name} ({number} of {len(names)})"))
-            with naming(name):
+            with _naming(name):
                 finished = local.run_here(run, comm, stage, index)
             table = len(names) == 1 or run.config.sampling.only
             on_root(comm, partial(outcome.show, run, finished, table=table))
 
 
-def has_only_maps(directory: PartsDirectory) -> bool:
-    """Then its parts, which must have begun, have nothing to join."""
-    return next(iter(directory.parts().values())).config().sampling.only
-
-
 def join_parts(directory: PartsDirectory) -> JointResult | None:
     """Write the joint result and its report; None while a part is unfinished. It takes a few seconds."""
-    if directory.unfinished() or has_only_maps(directory):
+    if directory.unfinished() or directory.has_only_maps():
         return None
     from unevolve.estimator.summary.joint import join
     from unevolve.report.joint import joint_files
@@ -112,7 +154,7 @@ def join_parts(directory: PartsDirectory) -> JointResult | None:
 
 def show_joint(directory: PartsDirectory) -> None:
     """The answer on standard output, and its warnings on standard error."""
-    if not directory.unfinished() and has_only_maps(directory):
+    if not directory.unfinished() and directory.has_only_maps():
         return print("\n".join(f"Report: {own.path / 'report.html'}" for own in directory.parts().values()))
     if not (joint := join_parts(directory)):
         return say(f"The joint result waits for {', '.join(directory.unfinished())}.")

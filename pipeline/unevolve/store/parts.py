@@ -25,6 +25,10 @@ class PartsDirectory:
         path = directory.path.absolute()
         return whole if path.parent.name == "parts" and (whole := cls(path.parent.parent)).exists() else None
 
+    def runs(self) -> dict[str, RunDirectory]:
+        """Its parts; or, if the path is that of a plain run, that run under an empty name."""
+        return self.parts() if self.exists() else {"": RunDirectory(self.path)}
+
     def exists(self) -> bool:
         return self._record.exists()
 
@@ -47,6 +51,10 @@ class PartsDirectory:
 
     def parts(self) -> dict[str, RunDirectory]:
         return {name: self.part(name) for name in self.expected()}
+
+    def has_only_maps(self) -> bool:
+        """Then its parts, which must have begun, have nothing to join."""
+        return next(iter(self.parts().values())).config().sampling.only
 
     def blinded(self) -> list[RunDirectory]:
         """The parts that are, of this config and of earlier ones."""

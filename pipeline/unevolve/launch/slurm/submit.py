@@ -27,11 +27,7 @@ _LOGIN_CELLS = 256**3
 _LOGIN_BYTES = 2**32
 
 
-def submit(config: Config, out: str, site: Site, dry_run: bool) -> None:
-    submit_run(Run.of(config, out), site, dry_run)
-
-
-def submit_run(run: Run, site: Site, dry_run: bool) -> None:
+def submit(run: Run, site: Site, dry_run: bool) -> None:
     scripts.check_directory(run.directory.path)
     if site.needs_account and not site.account and not os.environ.get("SBATCH_ACCOUNT"):
         advice = "this site needs the project to charge: add --set site.account=PROJECT"
