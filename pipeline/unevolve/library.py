@@ -1,10 +1,8 @@
 """The physics as a library: the forward model, and χ² with its gradient."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -16,14 +14,11 @@ from unevolve.launch import world
 from unevolve.mesh.algebra import product
 from unevolve.mesh.fourier import radial
 from unevolve.mocks.universe import Stream, Universe
-from unevolve.parallel import on_root, together
+from unevolve.parallel import Intracomm, on_root, together
 from unevolve.solve.posterior import Objective
 from unevolve.store.schemas import Calibration
 from unevolve.workflow.analysis import Analysis
 from unevolve.workflow.powers import fiducial_power
-
-if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
 
 
 class Model:

@@ -1,25 +1,19 @@
 """What each command calls. Imports are late, so that a command loads only what it uses."""
 
-from __future__ import annotations
-
 import json
 import os
 import re
 from argparse import Namespace
 from collections.abc import Callable
 from contextlib import suppress
-from typing import TYPE_CHECKING
 
 from unevolve.config import Config
 from unevolve.config.parts import chosen, load_parts
 from unevolve.config.rules.resolution import resolution_doubts
 from unevolve.errors import InputError
 from unevolve.launch.progress import say, warn
-from unevolve.parallel import on_root
+from unevolve.parallel import Intracomm, on_root
 from unevolve.workflow.registry import STAGES
-
-if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
 
 
 def read_configs(options: Namespace) -> dict[str, Config]:

@@ -1,13 +1,11 @@
 """Times one evaluation of χ² and its gradient, in units of a plain FFT that is timed in the same run."""
 
-from __future__ import annotations
-
 import resource
 import statistics
 import sys
 import time
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyfftw
@@ -18,14 +16,11 @@ from unevolve.launch.checks import check_headers
 from unevolve.mesh import traffic
 from unevolve.mesh.algebra import combine
 from unevolve.mocks.universe import Simulation, Stream, Universe
-from unevolve.parallel import thread_count
+from unevolve.parallel import Intracomm, thread_count
 from unevolve.solve.posterior import Objective
 from unevolve.store.schemas import Calibration
 from unevolve.workflow.analysis import Analysis
 from unevolve.workflow.powers import as_meta
-
-if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
 
 CELL_SIZE = 750 / 128
 #: Above this many cells one rank does not transform the whole mesh: the unit is scaled up by N log N.

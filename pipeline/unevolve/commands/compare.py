@@ -1,12 +1,10 @@
 """Compares a survey's velocities with measured distances, for the flow from outside it and for fσ8."""
 
-from __future__ import annotations
-
 import json
 import math
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NotRequired, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
@@ -19,12 +17,9 @@ from unevolve.io.drafts import replacing
 from unevolve.io.sky.frames import axes_of
 from unevolve.io.table_files import require_suffix
 from unevolve.launch.progress import say
-from unevolve.parallel import on_root, together
+from unevolve.parallel import Intracomm, on_root, together
 from unevolve.store.rundir import RunDirectory
 from unevolve.workflow.map_view import motion_line
-
-if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
 
 FORMAT = 1
 #: In km/s. Nearer than this, a velocity is too large a part of the redshift for the modulus to be linear.

@@ -1,12 +1,9 @@
 """Copies a run's fields and bandpowers out in other people's formats."""
 
-from __future__ import annotations
-
 import json
 import re
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -26,14 +23,10 @@ from unevolve.mesh.algebra import combine
 from unevolve.mesh.box import Box
 from unevolve.mesh.engines.choice import create_mesh
 from unevolve.mesh.protocol import Mesh
-from unevolve.parallel import on_root, together
+from unevolve.parallel import Intracomm, on_root, together
 from unevolve.store.checkpoint import Checkpoint
 from unevolve.store.parts import PartsDirectory
 from unevolve.store.rundir import RunDirectory
-
-if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
-
 
 _EVOLVED = re.compile(r"(linear|density|velocity_[xyz])_(mean|std|map|sample\.(\d+))")
 

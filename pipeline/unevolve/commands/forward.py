@@ -1,9 +1,6 @@
 """`unevolve forward`: the model of a linear field that a file holds."""
 
-from __future__ import annotations
-
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,11 +9,8 @@ from unevolve.config import Config
 from unevolve.errors import InputError
 from unevolve.forward.observables.registry import flat_axis
 from unevolve.io.fields import read_field, write_field
-from unevolve.parallel import together
+from unevolve.parallel import Intracomm, together
 from unevolve.workflow.analysis import Analysis
-
-if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
 
 
 def forward_file(config: Config, comm: Intracomm, linear_path: str | Path, to_path: str | Path) -> None:

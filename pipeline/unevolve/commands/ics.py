@@ -1,10 +1,7 @@
 """Initial conditions for a simulation: a sample's long waves, and shorter ones from the prior."""
 
-from __future__ import annotations
-
 import shutil
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -31,13 +28,9 @@ from unevolve.mesh.fourier import radial
 from unevolve.mesh.protocol import Mesh
 from unevolve.mesh.random import white_modes
 from unevolve.mocks.universe import Stream
-from unevolve.parallel import on_root, together
+from unevolve.parallel import Intracomm, on_root, together
 from unevolve.store.rundir import RunDirectory
 from unevolve.workflow.cost import ICS_BYTES, ICS_STORED_BYTES, RESIDENT_BYTES
-
-if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
-
 
 #: White noise alone takes this share of the memory.
 _NOISE_SHARE = 0.25

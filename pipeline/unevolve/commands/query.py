@@ -1,11 +1,9 @@
 """The peculiar velocity, density and distance at each row of a sky catalogue."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,12 +24,9 @@ from unevolve.io.table_files import MATRIX_SUFFIXES, TABLE_SUFFIXES, require_suf
 from unevolve.mesh.box import Box
 from unevolve.mesh.engines.choice import create_mesh
 from unevolve.mesh.paint.points import read_points
-from unevolve.parallel import on_root, together
+from unevolve.parallel import Intracomm, on_root, together
 from unevolve.store.rundir import RunDirectory
 from unevolve.workflow.flows import FORMAT, GROUPS_FILE, Flows, footprint_of
-
-if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
 
 _UNITS = {
     "ra": "deg", "dec": "deg", "z_cmb": "", "vpec": "km/s", "vpec_error": "km/s", "delta": "",

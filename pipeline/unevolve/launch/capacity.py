@@ -1,25 +1,19 @@
 """Fits work to the machines' memory, or refuses it, before any is allocated."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from unevolve.config import Config
 from unevolve.config.calibration import small_box
 from unevolve.config.fidelity import fast_side
 from unevolve.errors import InputError
 from unevolve.launch.progress import size_text
-from unevolve.parallel import together
+from unevolve.parallel import Intracomm, together
 from unevolve.workflow.cost import task_cost, truth_bytes
 from unevolve.workflow.task import Task
-
-if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
 
 #: The rest is left to the analysis mesh, the libraries and the system.
 _SHARE_FOR_NBODY = 0.7

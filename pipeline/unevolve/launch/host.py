@@ -1,26 +1,21 @@
 """The runner's side of one attempt at a task: its inputs, its saved states and its checkpoint."""
 
-from __future__ import annotations
-
 import shutil
 import time
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from unevolve import __version__
 from unevolve.launch.progress import Progress, say
 from unevolve.launch.run import Run
 from unevolve.launch.stopping import ALARM, Stop, Stopped
-from unevolve.parallel import on_root
+from unevolve.parallel import Intracomm, on_root
 from unevolve.store.checkpoint import Checkpoint, Draft, Origin
 from unevolve.store.claims import Claim
 from unevolve.store.records import names_in
 from unevolve.workflow.context import Product
 from unevolve.workflow.task import Task
-
-if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
 
 
 class TaskHost:

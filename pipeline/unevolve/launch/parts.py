@@ -10,7 +10,6 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from unevolve.config import Config
 from unevolve.config.parts import check_independent, chosen
@@ -22,15 +21,12 @@ from unevolve.launch.progress import say, warn
 from unevolve.launch.run import Run, check_stays_blinded
 from unevolve.launch.slurm.site import Site
 from unevolve.launch.slurm.submit import submit
-from unevolve.parallel import on_root
+from unevolve.parallel import Intracomm, on_root
 from unevolve.results.joint import JointResult
 from unevolve.results.record import Json, plain
 from unevolve.results.run import Result
 from unevolve.store.digest import Seen, contents_of
 from unevolve.store.parts import PartsDirectory
-
-if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
 
 
 @contextmanager

@@ -4,8 +4,6 @@ From a thread, each rank touches a file of its own and watches that of the next 
 the machines' clocks need not agree.
 """
 
-from __future__ import annotations
-
 import os
 import secrets
 import socket
@@ -14,12 +12,9 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from unevolve.launch.progress import warn
-
-if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
+from unevolve.parallel import Intracomm
 
 BEAT_SECONDS = 15.0
 _MISSED_BEATS = 4

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 from unevolve import __version__
 from unevolve.config import Config, config_from_dict
@@ -18,7 +18,7 @@ from unevolve.errors import InputError
 from unevolve.launch.capacity import memory_of, within_memory
 from unevolve.launch.inheritance import inherited, without_selection
 from unevolve.launch.progress import by_stage
-from unevolve.parallel import on_root
+from unevolve.parallel import Intracomm, on_root
 from unevolve.store.checkpoint import Checkpoint, DamagedCheckpoint
 from unevolve.store.claims import reserving
 from unevolve.store.digest import Inputs, Seen, digest_inputs
@@ -29,9 +29,6 @@ from unevolve.workflow.graph import build_graph, input_files
 from unevolve.workflow.registry import STAGES
 from unevolve.workflow.settings import revisions_of
 from unevolve.workflow.task import Task
-
-if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
 
 
 @dataclass

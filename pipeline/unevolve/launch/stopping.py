@@ -1,7 +1,5 @@
 """Stops all groups of a runner once their work is saved, on a signal or on one group's failure."""
 
-from __future__ import annotations
-
 import os
 import signal
 import threading
@@ -9,12 +7,9 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from types import FrameType
-from typing import TYPE_CHECKING
 
 from unevolve.errors import UnevolveError
-
-if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
+from unevolve.parallel import Intracomm
 
 #: The reason to stop that is not a signal's number.
 FAILURE = 1000

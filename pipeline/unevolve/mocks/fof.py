@@ -4,17 +4,13 @@ Each rank takes a slab along x, and copies of the particles just above it. It li
 thin columns. Pieces of one group on several ranks then agree on a name: the least id among its members.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from unevolve.mesh.compiled import inlined, kernel
 from unevolve.mesh.exchange import least_ids, passed, scatter_rows
-
-if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
+from unevolve.parallel import Intracomm
 
 
 class Groups(NamedTuple):

@@ -1,11 +1,9 @@
 """Mocks from the user's own function, which `estimator.mock_function` names."""
 
-from __future__ import annotations
-
 import traceback
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -15,11 +13,9 @@ from unevolve.config.views import FromFunction
 from unevolve.errors import InputError
 from unevolve.mesh.fourier import wavenumbers
 from unevolve.mocks.universe import Universe
+from unevolve.parallel import Intracomm
 from unevolve.survey.arrays import measure_array, measure_points
 from unevolve.survey.probe import Probe
-
-if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
 
 SETTING = "estimator.mock_function"
 

@@ -8,16 +8,13 @@ import time
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from unevolve.config.keys import split_column
 from unevolve.errors import InputError
 from unevolve.io.parts import related_files
-from unevolve.parallel import on_root, together
+from unevolve.parallel import Intracomm, on_root, together
 from unevolve.store.records import checksum
-
-if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
 
 # A file may change again within one tick of its filesystem's clock, and keep its time stamps.
 _TICK_SECONDS = 2.0

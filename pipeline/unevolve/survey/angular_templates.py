@@ -1,11 +1,8 @@
 """Maps of a survey's conditions on the sky, such as dust, seeing or stars, as templates for its data."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,11 +16,8 @@ from unevolve.io.sky.masks import FINEST_NSIDE, HealpixMask
 from unevolve.io.sky.placement import Placement
 from unevolve.mesh.algebra import mean
 from unevolve.mesh.box import Box
-from unevolve.parallel import together
+from unevolve.parallel import Intracomm, together
 from unevolve.survey.selection import Window
-
-if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
 
 #: HEALPix marks a pixel without a value by −1.6375e30.
 _UNSEEN = -1e29

@@ -1,24 +1,18 @@
 """What a batch script calls: some tasks of a submission, with the settings that they were submitted with."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from unevolve.errors import InputError, suggest
 from unevolve.launch import local, outcome
 from unevolve.launch.parts import show_joint
 from unevolve.launch.run import Run
 from unevolve.launch.slurm.submissions import RECORD, Submission
-from unevolve.parallel import on_root
+from unevolve.parallel import Intracomm, on_root
 from unevolve.store.digest import Inputs
 from unevolve.store.parts import PartsDirectory
 from unevolve.store.rundir import RunDirectory, RunRecord
-
-if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
 
 
 def run_job(submission: str, names: Sequence[str], comm: Intracomm) -> None:
