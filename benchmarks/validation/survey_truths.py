@@ -35,7 +35,7 @@ from unevolve.results.run import Result
 from unevolve.store.rundir import RunDirectory
 from unevolve.store.schemas import TrialFit
 from unevolve.survey.measure import measure
-from unevolve.survey.sky import survey_limits
+from unevolve.survey.sky import outline
 from unevolve.workflow.analysis import Analysis
 from unevolve.workflow.powers import cosmology_power
 
@@ -60,9 +60,8 @@ def true_omega_m(number: int) -> float:
 class Universes:
     def __init__(self, mask: str) -> None:
         self.mask = read_mask(mask)
-        low, high, _ = survey_limits(
-            self.mask, *Cosmology(ASSUMED).comoving_distance(REDSHIFTS) * [0.9, 1.01]
-        )
+        ends, _ = outline(self.mask, *Cosmology(ASSUMED).comoving_distance(REDSHIFTS) * [0.9, 1.01])
+        low, high = ends.min(0), ends.max(0)
         sides = 4 * np.ceil((high - low + 100) / SPACING / 20).astype(int) * 5
         box = {"size": (SPACING * sides).tolist(), "mesh": sides.tolist(), "origin": (low - 50).tolist()}
         data = {"number_density": DENSITY, "mask": mask, "nz": "unused", "redshift_range": [0.2, 0.45]}

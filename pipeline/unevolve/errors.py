@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
+from typing import Self
 
 
 class UnevolveError(Exception):
@@ -10,6 +11,11 @@ class UnevolveError(Exception):
     exit_status = 1
     #: True once every rank of the communicator is known to be raising this error.
     collective = False
+
+    def on_all_ranks(self) -> Self:
+        """This error, for a condition that every rank has found alike."""
+        self.collective = True
+        return self
 
 
 class InputError(UnevolveError, ValueError):

@@ -200,7 +200,7 @@ def test_ranks_change_neither_the_blinded_parts_nor_their_join(comm, tmp_path_fa
 def test_no_config_without_blinding_runs_in_a_blinded_directory(tmp_path, lost):
     write_survey(tmp_path, 2)
     whole = Whole.of(as_parts(tmp_path / "a.toml", ()), tmp_path / "run")
-    whole.adopt()
+    whole.directory.expect(whole.last_checkpoints)
     run = whole.runs["N1"]
     run.adopt()
     run.directory.manifest(run.tasks[-1].checkpoint).touch()

@@ -97,11 +97,9 @@ def compare_distances(
         ),
     )
 
-    about, galactic, sigma = (
-        maps.stored.meta["result"]["maps"],
-        axes_of("galactic"),
-        np.sqrt(np.diag(fit.covariance)),
-    )
+    about = maps.stored.meta["result"]["maps"]
+    galactic = axes_of("galactic")
+    sigma = np.sqrt(np.diag(fit.covariance))
     hubble, flow = 100 * 10 ** (-fit.values[0] / 5), fit.values[1:4]
     result: Comparison = {
         "format": FORMAT,

@@ -110,10 +110,8 @@ def _planned(config: Config, ranks: int | None, site: Site | None, out: str | No
         notes.append(f"A MAP may need about {needed:.0f} evaluations: raise optimizer.max_evaluations.")
     if small is not config:
         boxed = [stage for stage in stages if in_calibration_box(config, stage)]
-        size, ratio = (
-            [float(f"{side:.4g}") for side in small.box.size],
-            math.prod(config.box.mesh) / math.prod(small.box.mesh),
-        )
+        size = [float(f"{side:.4g}") for side in small.box.size]
+        ratio = math.prod(config.box.mesh) / math.prod(small.box.mesh)
         notes.append(
             f"{', '.join(boxed) or 'Nothing'}: in a calibration "
             f"box of {size} Mpc/h and {list(small.box.mesh)} cells, 1/{ratio:.3g} of the volume."

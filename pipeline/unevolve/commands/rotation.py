@@ -18,10 +18,8 @@ class Regridding:
         """`basis` has the new axes as rows of equatorial unit vectors. Collective."""
         cell, top = min(mesh.box.cell_size), np.subtract(mesh.box.size, mesh.box.cell_size)
         corners = placement.to_sky(np.array([*itertools.product((0, 1), repeat=3)]) * top) @ basis.T
-        low, high = (
-            np.floor(corners.min(0).clip(-reach) / cell),
-            np.ceil(corners.max(0).clip(None, reach) / cell),
-        )
+        low = np.floor(corners.min(0).clip(-reach) / cell)
+        high = np.ceil(corners.max(0).clip(None, reach) / cell)
         x, y, z = (int(side) for side in high - low + 1)
         self.origin = tuple((low * cell).tolist())
         self.target = create_mesh(Box((x * cell, y * cell, z * cell), (x, y, z)), mesh.comm, "slab")

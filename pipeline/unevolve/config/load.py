@@ -8,8 +8,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from unevolve.config import sections
-from unevolve.config.blinding import BlindingSection
 from unevolve.config.data import DataSection
 from unevolve.config.keys import TomlTable, read_section
 from unevolve.config.parameters import PARAMETERS, known_names, read_priors, read_values
@@ -18,8 +16,7 @@ from unevolve.config.rules.cosmology import check_cosmology
 from unevolve.config.rules.mocks import check_calibration, check_mocks
 from unevolve.config.rules.surveys import completed_survey
 from unevolve.config.rules.tracers import check_tracers
-from unevolve.config.sections import Config
-from unevolve.config.spectra import CosmologySection, FiducialSection
+from unevolve.config.sections import Config, ParametersSection, TruthSection
 from unevolve.config.statistics import check_statistics
 from unevolve.config.text import read_text
 from unevolve.errors import InputError, suggest
@@ -28,20 +25,11 @@ from unevolve.errors import InputError, suggest
 Settings = str | Path | Mapping[str, Any]
 #: Stands for the file where the data are an array in memory.
 ARRAY = "(the array)"
-_PLAIN: dict[str, type] = {
-    "box": sections.BoxSection,
-    "cosmology": CosmologySection,
-    "fiducial": FiducialSection,
-    "model": sections.ModelSection,
-    "bins": sections.BinsSection,
-    "estimator": sections.EstimatorSection,
-    "calibration": sections.CalibrationSection,
-    "optimizer": sections.OptimizerSection,
-    "validation": sections.ValidationSection,
-    "sampling": sections.SamplingSection,
-    "halos": sections.HalosSection,
-    "blinding": BlindingSection,
-    "run": sections.RunSection,
+#: The sections that hold only their own keys.
+_PLAIN = {
+    name: kind
+    for name, kind in Config.__annotations__.items()
+    if name not in ("truth", "tracers", "parameters")
 }
 _SECTIONS = (*_PLAIN, "truth", "data", "tracers", "parameters", "priors")
 # A quoted Windows path, in which TOML would read each backslash as an escape.
@@ -98,14 +86,14 @@ def config_from_dict(
         **{name: read_section(kind, name, tables.get(name, {}), folder) for name, kind in _PLAIN.items()},
         tracers=tracers,
         truth=read_section(
-            sections.TruthSection,
+            TruthSection,
             "truth",
             truth,
             folder,
             parameters=read_values("truth.parameters", true_values, known),
         ),
         parameters=read_section(
-            sections.ParametersSection,
+            ParametersSection,
             "parameters",
             options,
             folder,

@@ -90,10 +90,8 @@ class SceneSettings:
 
     @classmethod
     def of(cls, config: Config) -> SceneSettings:
-        tables, plugins = (
-            config.to_dict(),
-            [v for k, v in code_versions(config).items() if k.endswith(".observable")],
-        )
+        tables = config.to_dict()
+        plugins = [v for k, v in code_versions(config).items() if k.endswith(".observable")]
         plugins += [json.dumps(tables[name]) for name in ("model", "bins", "parameters") if plugins]
         as_read = bool(config.estimator.mock_function) or config.names("noise_amplitude")
         return cls(

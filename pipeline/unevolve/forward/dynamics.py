@@ -5,7 +5,8 @@ derivative at that point. A pullback can be called once, so it may work in the m
 that ends in `_bar` is the gradient with respect to the name before it.
 """
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple, Protocol
@@ -14,6 +15,7 @@ import numpy as np
 
 from unevolve.cosmology.model import Cosmology
 from unevolve.forward.cone import Cone
+from unevolve.mesh.box import along
 from unevolve.mesh.protocol import Mesh, Particles
 
 
@@ -60,3 +62,16 @@ def lattice(mesh: Mesh, displacement: list[np.ndarray]) -> Particles:
     """One particle from each node of the mesh."""
     origin = [mesh.cells.indices(axis) * cell for axis, cell in enumerate(mesh.box.cell_size)]
     return Particles(origin, displacement, mesh.box.cells)
+
+
+def sublattices(mesh: Mesh) -> Iterator[Particles]:
+    """Eight shifted lattices, which together have 2³ evenly spread points in each cell."""
+    for signs in itertools.product((-0.25, 0.25), repeat=3):
+        offsets = np.multiply(signs, mesh.box.cell_size)
+        yield lattice(mesh, [np.full(mesh.cells.shape, offset, mesh.dtype) for offset in offsets])
+
+
+def as_observed(particles: Particles, corner: np.ndarray) -> list[np.ndarray]:
+    """Their coordinates from an observer, who sees node (0, 0, 0) at `corner`."""
+    axes = enumerate(zip(particles.origin, particles.displacement, strict=True))
+    return [moved + along(axis, start + corner[axis]).astype(moved.dtype) for axis, (start, moved) in axes]

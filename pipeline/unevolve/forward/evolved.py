@@ -16,10 +16,8 @@ def displaced(
 ) -> list[list[np.ndarray]]:
     """Displacements in Mpc/h and peculiar velocities in km/s, from modes at another scale factor."""
     a = wanted_at
-    first, second = (
-        cosmology.growth(a) / cosmology.growth(given_at),
-        cosmology.growth2(a) / cosmology.growth(given_at) ** 2,
-    )
+    first = cosmology.growth(a) / cosmology.growth(given_at)
+    second = cosmology.growth2(a) / cosmology.growth(given_at) ** 2
     speed = cosmology.speed_per_length(a)
     rates = Flow(speed * cosmology.growth_rate(a) * first, speed * cosmology.growth_rate2(a) * second)
     return flows(mesh, linear, [Flow(first, second), rates])[0]

@@ -104,9 +104,7 @@ class Noise:
 def _invert(gram: np.ndarray) -> np.ndarray:
     norm = np.sqrt(np.abs(np.diag(gram)))
     if not (norm > 0).all() or np.linalg.eigvalsh(gram / np.outer(norm, norm)).min() < 1e-5:
-        error = InputError(
+        raise InputError(
             "one of the templates is zero, or a sum of the others, on the observed cells: remove it"
-        )
-        error.collective = True
-        raise error
+        ).on_all_ranks()
     return np.linalg.inv(gram / np.outer(norm, norm)) / np.outer(norm, norm)

@@ -110,12 +110,10 @@ def _level(mesh: Mesh, count: Callable[[float], float], wanted: float, limits: t
     """Where the sum over ranks of a falling `count` is `wanted`."""
     low, high = limits
     if (most := mesh.comm.allreduce(float(count(low)))) < wanted:
-        error = InputError(
+        raise InputError(
             f"the halo mocks resolve {most:.0f} objects, and the data's density asks for {wanted:.0f}: raise "
             "halos.particles, or remove [halos]"
-        )
-        error.collective = True
-        raise error
+        ).on_all_ranks()
     for _ in range(30):
         middle = (low + high) / 2
         low, high = (

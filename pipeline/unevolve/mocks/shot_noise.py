@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtri, pdtr
 
+from unevolve.forward.dynamics import as_observed
 from unevolve.forward.memo import AFRESH, Memo
 from unevolve.forward.parameters import Parameters
 from unevolve.mesh import memory, threads
@@ -123,10 +124,7 @@ def _within_survey(
     Fingers of God of this variance are three copies along the line of sight, as in Gauss–Hermite quadrature.
     """
     if fingers:
-        places = [
-            d + along(a, q + window.origin[a]).astype(d.dtype)
-            for a, (q, d) in enumerate(zip(particles.origin, particles.displacement, strict=True))
-        ]
+        places = as_observed(particles, window.origin)
         step = math.sqrt(3 * abs(fingers)) / np.sqrt(places[0] ** 2 + places[1] ** 2 + places[2] ** 2 + 1)
         share = math.copysign(1 / 6, fingers)
         painted = painted * (1 - 2 * share)

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
-from unevolve.forward.dynamics import lattice
+from unevolve.forward.dynamics import sublattices
 from unevolve.mesh.algebra import combine
 from unevolve.mesh.paint.points import paint_points, read_at_home
 from unevolve.mesh.random import Seed, uniform_items
@@ -49,9 +48,7 @@ class Thinning:
         level = window.completeness * np.interp(distance, (seen + 0.5) * step, counted[seen] / covered[seen])
         peak = max(mesh.comm.allgather(level.max(initial=0)))
         chance, painted = (level / peak).astype(mesh.dtype), []
-        for signs in itertools.product((-0.25, 0.25), repeat=3):
-            offsets = np.multiply(signs, fine.box.cell_size)
-            even = lattice(fine, [np.full(fine.cells.shape, offset, fine.dtype) for offset in offsets])
+        for even in sublattices(fine):
             painted.append((1 / 8, mesh.route(even, "cic").paint(fine.route(even, "cic").readout(chance))))
         return Thinning(probe, probe.count_density * float(peak), chance, combine(painted))
 

@@ -29,10 +29,8 @@ class Flow:
         self._from_linear = np.divide(1, self._to_linear, out=np.zeros_like(ratio), where=self._to_linear > 0)
         self._from_gradient = self._from_linear / multiplicity(mesh).astype(mesh.dtype)
         variance = posterior.variance * ratio / ((_WEAKEST + ratio) * (1 + ratio / _STRONGEST))
-        self._outside, self._inside = (
-            np.sqrt(_OUTSIDE * variance),
-            _INSIDE * variance / (1 + posterior.direct_ratio),
-        )
+        self._outside = np.sqrt(_OUTSIDE * variance)
+        self._inside = _INSIDE * variance / (1 + posterior.direct_ratio)
         blur = np.exp(self._k2 * np.float32(-(_BLUR**2) / 2))
         seen = mesh.c2r(product(mesh.r2c(np.minimum(weight * 3, 1).astype(mesh.dtype)), blur))
         self._hidden = np.clip(1 - 2 * seen, 0, 1) ** 2

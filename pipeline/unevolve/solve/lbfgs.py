@@ -101,11 +101,9 @@ class LBFGS(Optimizer):
     def _project(self) -> None:
         """Take the gradient's products with the history, and with P g."""
         used = len(self._order)
-        rows, gradient, products = (
-            self._rows[: 2 * used],
-            numbers(self.current.gradient),
-            np.empty(2 * used + 1),
-        )
+        rows = self._rows[: 2 * used]
+        gradient = numbers(self.current.gradient)
+        products = np.empty(2 * used + 1)
 
         def of_share(share: slice) -> np.ndarray:
             sums = np.zeros_like(products)

@@ -70,10 +70,8 @@ class Chain:
         strength, others = math.sqrt(self.objective.dot(self._force, self._force)), self._dimensions - 1
         if not strength:
             return 0.0
-        cosine, turn = (
-            self.objective.dot(self.direction, self._force) / strength,
-            self.size / 2 * strength / others,
-        )
+        cosine = self.objective.dot(self.direction, self._force) / strength
+        turn = self.size / 2 * strength / others
         fade = math.exp(-turn)
         toward = -math.expm1(-turn) * (1 + fade + cosine * (1 - fade)) / strength
         self.direction = self._normalised(combine([(toward, self._force), (2 * fade, self.direction)]))

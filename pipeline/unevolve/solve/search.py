@@ -74,9 +74,9 @@ class Search:
             self._begin_phase(start)
             self._record()
         if not math.isfinite(self.current.chi2):
-            error = UnevolveError("χ² is not finite: check the units of the data and of the noise")
-            error.collective = True
-            raise error
+            raise UnevolveError(
+                "χ² is not finite: check the units of the data and of the noise"
+            ).on_all_ranks()
 
     @property
     def current(self) -> Evaluation:
@@ -144,10 +144,8 @@ class Search:
 
     def _restore(self, start: np.ndarray, meta: dict[str, Any], read: Reader) -> None:
         phase, self.history = meta["phase"], meta["history"]
-        self._temperatures, fields = (
-            phase["temperatures"],
-            [read(f"stiffness{i}") for i in range(phase["bands"])],
-        )
+        self._temperatures = phase["temperatures"]
+        fields = [read(f"stiffness{i}") for i in range(phase["bands"])]
         carried = read("carried") if phase.get("carries") else None
         self._begin_phase(start, Stiffness(self.objective.posterior, self._temperatures[0], fields, carried))
         self.optimizer.restore(meta["optimizer"], read)

@@ -67,11 +67,9 @@ def _count(sky: Sky, catalog: Catalog, census: Census, edges: np.ndarray) -> tup
     expected = _by_pixel(sky, sky.randoms) if sky.randoms else sampled(sky.completeness, NSIDE)
     area = sampled(lambda vectors: sky.completeness(vectors) > 0, NSIDE)
     expected = expected / max(expected.sum(), 1e-30)
-    patches, found, cells = (
-        agreement.patches_of(expected),
-        np.zeros(len(expected)),
-        np.zeros((PATCHES, SHELLS)),
-    )
+    patches = agreement.patches_of(expected)
+    found = np.zeros(len(expected))
+    cells = np.zeros((PATCHES, SHELLS))
     chosen = [np.empty((0, 3))]
     for positions, weights in rounds(sky.mesh, catalog):
         positions = sky.placement.to_sky(positions)

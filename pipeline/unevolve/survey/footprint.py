@@ -61,9 +61,9 @@ def refuse_cells(mesh: Mesh, bad: np.ndarray, flat_axis: int | None, fault: str,
     if found:
         count = sum(count for _, count in found) // (1 if flat_axis is None else mesh.box.shape[flat_axis])
         place = [index for axis, index in enumerate(min(found)[0]) if axis != flat_axis]
-        error = InputError(f"{fault} in {count} cell(s) of the mesh, the first at {place}: {fix}")
-        error.collective = True
-        raise error
+        raise InputError(
+            f"{fault} in {count} cell(s) of the mesh, the first at {place}: {fix}"
+        ).on_all_ranks()
 
 
 def open_randoms(frame: Frame, tracer: DataSection) -> Catalog:

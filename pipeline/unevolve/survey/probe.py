@@ -70,10 +70,8 @@ class Probe:
                 stored, tracer.name, mesh, self.geometry.placement
             )
         elif sky := self.sky:
-            self.footprint, self.window = (
-                sky.footprint,
-                Window(mesh, sky.fine, sky.origin, sky.window, sky.coverage),
-            )
+            self.footprint = sky.footprint
+            self.window = Window(mesh, sky.fine, sky.origin, sky.window, sky.coverage)
         else:
             self.footprint = read_footprint(mesh, frame, tracer, self.flat_axis)
         observed = self.footprint.observed

@@ -16,11 +16,9 @@ _SPANS, _STIFFNESS = 5, 30.0
 #: A shell is at least half a cell thick, and is expected to hold this many tracers.
 _FEWEST_IN_SHELL = 200
 #: Patterns for an n(z) table's columns, without case or punctuation. Of each kind, the likeliest are first.
-_REDSHIFT, _LOW, _HIGH = (
-    ("z", "redshift", "z(cen|mid).*"),
-    ("z(min|low?|1|left)",),
-    ("z(max|hi(gh)?|2|right|up.*)",),
-)
+_REDSHIFT = ("z", "redshift", "z(cen|mid).*")
+_LOW = ("z(min|low?|1|left)",)
+_HIGH = ("z(max|hi(gh)?|2|right|up.*)",)
 _DENSITY = ("nbar", "nz", "n", "density", "nbarz", "numberdensity", "dndv")
 _PER_REDSHIFT = (".*dndz.*", "pz?", "pdf")
 _PER_BIN = (
@@ -56,10 +54,8 @@ class Profile:
         knots = near + (far - near) * np.arange(-3, _SPANS + 4) / _SPANS
         design, counts = BSpline.design_matrix(centres, knots, 3).toarray(), self.weight[used]
         bends = np.diff(np.eye(_SPANS + 3), 2, axis=0)
-        penalty, terms = (
-            _STIFFNESS * bends.T @ bends,
-            np.full(_SPANS + 3, np.log(counts.sum() / volumes.sum())),
-        )
+        penalty = _STIFFNESS * bends.T @ bends
+        terms = np.full(_SPANS + 3, np.log(counts.sum() / volumes.sum()))
         for _ in range(50):
             rate = volumes * np.exp(design @ terms)
             step = np.linalg.lstsq(

@@ -9,7 +9,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import ndtri
 
 from unevolve.cosmology.model import Cosmology
-from unevolve.mesh.box import along
+from unevolve.forward.dynamics import as_observed
 from unevolve.mesh.protocol import Particles
 from unevolve.mesh.random import Seed, uniform_items
 from unevolve.survey.probe import Probe
@@ -41,10 +41,7 @@ def copies(probe: Probe, particles: Particles) -> Iterator[tuple[float, Particle
     if not (probe.tracer.redshift_error and probe.window):
         yield 1.0, particles
         return
-    places = [
-        d + along(a, q + probe.window.origin[a]).astype(d.dtype)
-        for a, (q, d) in enumerate(zip(particles.origin, particles.displacement, strict=True))
-    ]
+    places = as_observed(particles, probe.window.origin)
     distance = np.sqrt(places[0] ** 2 + places[1] ** 2 + places[2] ** 2 + 1)
     step = (spread(probe, distance) / distance).astype(distance.dtype)
     # a H is least, and the step longest, near z = 0.6, where it is 0.87 of H₀ in ΛCDM.

@@ -1,6 +1,5 @@
 """A survey's selection, from randoms or from an angular mask and n(z)."""
 
-import itertools
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -10,7 +9,7 @@ from unevolve.config.data import DataSection
 from unevolve.config.views import Frame
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
-from unevolve.forward.dynamics import lattice
+from unevolve.forward.dynamics import as_observed, sublattices
 from unevolve.io.catalog import Catalog, open_catalog
 from unevolve.io.painting import paint_catalog, require_room, rounds
 from unevolve.io.sky.coordinates import Mask
@@ -19,7 +18,7 @@ from unevolve.io.sky.overlap import FEW_OUTSIDE, check_mask, count_within, elsew
 from unevolve.io.sky.placement import Placement
 from unevolve.io.sky.plane import PlaneCut, mask_of
 from unevolve.mesh.algebra import combine, mean
-from unevolve.mesh.box import along, refined
+from unevolve.mesh.box import refined
 from unevolve.mesh.protocol import Mesh, Particles
 from unevolve.parallel import together
 from unevolve.survey.flux_selection import nz_table
@@ -42,12 +41,6 @@ def outline(mask: Mask, near: float, far: float) -> tuple[np.ndarray, float]:
     return np.concatenate([pixels[seen] * distance for distance in (near, far)]), 4 * np.pi * float(
         seen.mean()
     )
-
-
-def survey_limits(mask: Mask, near: float, far: float) -> tuple[np.ndarray, np.ndarray, float]:
-    """The corners of the unturned box that just holds a survey; and its solid angle."""
-    ends, solid_angle = outline(mask, near, far)
-    return ends.min(0, initial=np.inf), ends.max(0, initial=-np.inf), solid_angle
 
 
 class Sky:
@@ -103,27 +96,19 @@ class Sky:
         #: The completeness about each node of a mesh that is twice as fine.
         self.window, expected = self._integrate(radial)
         #: What the same gives, when read at evenly spread particles and painted.
-        self.coverage = combine([(1 / 8, mesh.route(p, "cic").paint(self.seen(p))) for p in self._lattices()])
+        self.coverage = combine(
+            [(1 / 8, mesh.route(p, "cic").paint(self.seen(p))) for p in sublattices(self.fine)]
+        )
         self.footprint = self._footprint(density if randoms else expected, each_random)
 
     def seen(self, particles: Particles) -> np.ndarray:
         """The completeness at each particle. It changes smoothly as they move, which injections need."""
         return self.fine.route(particles, "cic").readout(self.window)
 
-    def _lattices(self) -> Iterator[Particles]:
-        """Together they have 4³ evenly spread points in each cell."""
-        fine = self.fine
-        for signs in itertools.product((-0.25, 0.25), repeat=3):
-            offsets = np.multiply(signs, fine.box.cell_size)
-            yield lattice(fine, [np.full(fine.cells.shape, offset, fine.dtype) for offset in offsets])
-
     def _integrate(self, radial: Callable[[np.ndarray], np.ndarray] | None) -> tuple[np.ndarray, np.ndarray]:
         window, expected = np.zeros(self.fine.cells.shape, self.mesh.dtype), np.zeros(self.mesh.cells.shape)
-        for part in self._lattices():
-            axes = [
-                d + along(a, q + self.origin[a]).astype(d.dtype)
-                for a, (q, d) in enumerate(zip(part.origin, part.displacement, strict=True))
-            ]
+        for part in sublattices(self.fine):
+            axes = as_observed(part, self.origin)
             distance = np.sqrt(axes[0] ** 2 + axes[1] ** 2 + axes[2] ** 2)
             inside, values = (distance > self.near) & (distance <= self.far), np.zeros_like(window)
             values[inside] = self.completeness(
