@@ -10,8 +10,6 @@ from unevolve.config.views import FitSettings
 from unevolve.errors import InputError
 from unevolve.mesh.bins import occupied_bins, regular_edges
 from unevolve.mesh.box import Box
-from unevolve.statistics.base import reach
-from unevolve.statistics.registry import statistics_named
 
 
 def check_calibration_box(config: Config) -> None:
@@ -37,6 +35,10 @@ def check_calibration_box(config: Config) -> None:
 
 def _occupied(config: Config) -> list[list[bool]]:
     """Which bins have modes, of those that both boxes must share. Bandpowers' bins are merged as needed."""
+    # Late, as they load the compiler, which `plan` does not otherwise need.
+    from unevolve.statistics.base import reach
+    from unevolve.statistics.registry import statistics_named
+
     box, k_max = Box(config.box.size, config.box.mesh), config.bins.k_max
     edges = [regular_edges(config.bins.width, k_max)[[0, -1]]]
     for statistic in statistics_named(FitSettings.of(config).statistics).values():
