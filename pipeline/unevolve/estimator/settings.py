@@ -114,9 +114,7 @@ class EstimatorSettings:
             fitted=tuple(Prior(name, *config.prior(name)) for name in parameters.fit),
             values=tuple(parameters.values.items()),
             free=config.cosmology.free,
-            free_priors=tuple(
-                Prior(n, *own) for n, own in parameters.priors.items() if n in config.cosmology.free
-            ),
+            free_priors=tuple(Prior(n, *own) for n, own in config.cosmological_priors.items()),
             statistics=tuple(map(block_name, cosmology_statistics(config))),
             amplitude_fixed_by=_amplitude_fixed_by(config),
             mock_source="files" if config.mock_files else "function" if estimator.mock_function else source,

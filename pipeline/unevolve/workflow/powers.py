@@ -35,7 +35,7 @@ def power_at(values: Parameters, otherwise: PowerSpectrum, comm: Intracomm) -> P
     section = values.frame.cosmology
     return (
         on_root(comm, functools.partial(values.cosmology.power, section.redshift))
-        if section.free
+        if values.frame.varied
         else otherwise
     )
 

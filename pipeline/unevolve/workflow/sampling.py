@@ -59,7 +59,7 @@ def with_mock(
     if inference.settings.approximate or posterior.model.moves:
         change = product(change, _gain(posterior, true, own))
     draw, scene = (combine([(1.0, true), (1.0, change)]), _cost(search)), inference.scene
-    if not scene.frame.box.origin:
+    if not scene.probes[0].window:
         return draw, {}
     best = with_linear_long_waves(own, data, scene.probes, inference.values, inference.fiducial)
     return draw, {name: scene.mesh.c2r(modes) for name, modes in zip(OF_MOCK, (true, best), strict=True)}
