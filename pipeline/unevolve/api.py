@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from unevolve.config.joint_config import as_parts
 from unevolve.config.load import Settings, as_config
-from unevolve.config.parts import as_parts
 from unevolve.errors import InputError
 from unevolve.launch import world
 from unevolve.parallel import on_root
@@ -125,7 +125,7 @@ def run(
         >>> unevolve.load_result("small").k_edges.tolist()
         [0.0, 0.06, 0.12]
     """
-    from unevolve.launch.parts import finish_config
+    from unevolve.launch.joint_run import finish_config
     from unevolve.launch.progress import warn
 
     comm = world.start(comm)

@@ -9,7 +9,7 @@ from astropy.table import Table
 from unevolve.cli.main import main
 from unevolve.commands.init import survey
 from unevolve.commands.init.regions import regions_of
-from unevolve.config.parts import load_parts
+from unevolve.config.joint_config import load_parts
 from unevolve.config.rules.resolution import nyquist_of
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError

@@ -6,8 +6,8 @@ import shlex
 import numpy as np
 
 from unevolve.cli.main import main
-from unevolve.config.parts import load_parts
-from unevolve.launch.parts import Whole
+from unevolve.config.joint_config import load_parts
+from unevolve.launch.joint_run import Whole
 
 CONFIG = """\
 box = {size = 560.0, mesh = 12, origin = [510.0, -280.0, -280.0]}
@@ -36,6 +36,6 @@ def test_the_command_advised_for_a_part_without_maps_is_accepted(tmp_path, monke
     advice = shlex.split(re.search(r"`unevolve (sample .*?)`", capsys.readouterr().err)[1])
 
     started = []
-    monkeypatch.setattr("unevolve.launch.parts.run_parts", lambda whole, names, *_: started.append(names))
+    monkeypatch.setattr("unevolve.launch.joint_run.run_parts", lambda whole, names, *_: started.append(names))
     assert not main(advice)
     assert started == [["north"]]

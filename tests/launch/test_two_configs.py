@@ -10,7 +10,7 @@ from unevolve.config import load_config
 from unevolve.errors import InputError
 from unevolve.launch.local import run_here
 from unevolve.launch.run import Run
-from unevolve.store.parts import PartsDirectory
+from unevolve.store.joint_directory import PartsDirectory
 
 
 def test_other_settings_are_refused_while_a_run_goes_on(tmp_path):

@@ -11,10 +11,10 @@ from mpi4py import MPI
 import unevolve
 from stack_support import common_folder
 from unevolve.cli.main import main
-from unevolve.config.parts import as_parts
+from unevolve.config.joint_config import as_parts
 from unevolve.cosmology.model import Cosmology
 from unevolve.estimator.summary.blinding import Secret
-from unevolve.launch.parts import Whole
+from unevolve.launch.joint_run import Whole
 from unevolve.launch.run import Run
 from unevolve.parallel import on_root
 from unevolve.store.rundir import RunDirectory

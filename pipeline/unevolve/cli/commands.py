@@ -8,7 +8,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from unevolve.config import Config
-from unevolve.config.parts import chosen, load_parts
+from unevolve.config.joint_config import chosen, load_parts
 from unevolve.config.rules.resolution import resolution_doubts
 from unevolve.errors import InputError
 from unevolve.launch.progress import say, warn
@@ -113,7 +113,7 @@ def _plan(options: Namespace) -> None:
 
 
 def _submit(options: Namespace) -> None:
-    from unevolve.launch.parts import submit_config
+    from unevolve.launch.joint_run import submit_config
     from unevolve.launch.slurm.site import load_site
 
     configs, site = _with_doubts(options), load_site(options.site, _site_overrides(options))
@@ -139,7 +139,7 @@ def _unblind(options: Namespace) -> None:
 
 
 def _run(options: Namespace, comm: Intracomm) -> None:
-    from unevolve.launch.parts import run_config
+    from unevolve.launch.joint_run import run_config
 
     configs = on_root(comm, lambda: _with_doubts(options))
     stage = options.command if options.command in (*STAGES, "sample") else None

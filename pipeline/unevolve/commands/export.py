@@ -25,7 +25,7 @@ from unevolve.mesh.engines.choice import create_mesh
 from unevolve.mesh.protocol import Mesh
 from unevolve.parallel import Intracomm, on_root, together
 from unevolve.store.checkpoint import Checkpoint
-from unevolve.store.parts import PartsDirectory
+from unevolve.store.joint_directory import PartsDirectory
 from unevolve.store.rundir import RunDirectory
 
 _EVOLVED = re.compile(r"(linear|density|velocity_[xyz])_(mean|std|map|sample\.(\d+))")

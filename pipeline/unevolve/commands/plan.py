@@ -20,7 +20,7 @@ from unevolve.launch.run import Run
 from unevolve.launch.slurm.batches import size_of
 from unevolve.launch.slurm.site import Site
 from unevolve.parallel import thread_count
-from unevolve.store.parts import PartsDirectory
+from unevolve.store.joint_directory import PartsDirectory
 from unevolve.workflow.cost import RESIDENT_BYTES, evaluations, ics_cost, task_cost
 from unevolve.workflow.graph import build_graph, input_files
 from unevolve.workflow.registry import in_calibration_box

@@ -13,7 +13,7 @@ from unevolve.launch.slurm import client as slurm
 from unevolve.launch.slurm.submissions import queued, submissions
 from unevolve.store import claims
 from unevolve.store.checkpoint import DamagedCheckpoint
-from unevolve.store.parts import PartsDirectory
+from unevolve.store.joint_directory import PartsDirectory
 from unevolve.store.records import FORMAT, names_in, read_if_there
 from unevolve.store.rundir import RunDirectory, TaskRecord
 

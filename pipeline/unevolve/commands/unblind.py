@@ -3,9 +3,9 @@
 from unevolve.config.blinding import read_secret
 from unevolve.errors import InputError
 from unevolve.estimator.summary.blinding import Secret
-from unevolve.launch.parts import show_joint
+from unevolve.launch.joint_run import show_joint
 from unevolve.launch.progress import say, warn
-from unevolve.store.parts import PartsDirectory
+from unevolve.store.joint_directory import PartsDirectory
 from unevolve.store.rundir import RunDirectory
 
 

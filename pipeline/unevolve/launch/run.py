@@ -22,7 +22,7 @@ from unevolve.parallel import Intracomm, on_root
 from unevolve.store.checkpoint import Checkpoint, DamagedCheckpoint
 from unevolve.store.claims import reserving
 from unevolve.store.digest import Inputs, Seen, digest_inputs
-from unevolve.store.parts import PartsDirectory
+from unevolve.store.joint_directory import PartsDirectory
 from unevolve.store.rundir import RunDirectory, RunRecord, TaskRecord
 from unevolve.workflow.builder import by_content
 from unevolve.workflow.graph import build_graph, input_files

@@ -6,12 +6,12 @@ from pathlib import Path
 
 from unevolve.errors import InputError, suggest
 from unevolve.launch import local, outcome
-from unevolve.launch.parts import show_joint
+from unevolve.launch.joint_run import show_joint
 from unevolve.launch.run import Run
 from unevolve.launch.slurm.submissions import RECORD, Submission
 from unevolve.parallel import Intracomm, on_root
 from unevolve.store.digest import Inputs
-from unevolve.store.parts import PartsDirectory
+from unevolve.store.joint_directory import PartsDirectory
 from unevolve.store.rundir import RunDirectory, RunRecord
 
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from unevolve.config import config_from_dict
-from unevolve.config.parts import parts_from_dict
+from unevolve.config.joint_config import parts_from_dict
 from unevolve.errors import InputError
-from unevolve.launch.parts import Whole
+from unevolve.launch.joint_run import Whole
 
 TABLES = {
     "box": {"size": 300.0, "mesh": 8, "origin": 0.0},

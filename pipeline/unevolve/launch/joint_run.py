@@ -12,7 +12,7 @@ from functools import cache, partial
 from pathlib import Path
 
 from unevolve.config import Config
-from unevolve.config.parts import check_independent, chosen
+from unevolve.config.joint_config import check_independent, chosen
 from unevolve.cosmology.model import Cosmology
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.errors import InputError
@@ -26,7 +26,7 @@ from unevolve.results.joint import JointResult
 from unevolve.results.record import Json, plain
 from unevolve.results.run import Result
 from unevolve.store.digest import Seen, contents_of
-from unevolve.store.parts import PartsDirectory
+from unevolve.store.joint_directory import PartsDirectory
 
 
 @contextmanager
