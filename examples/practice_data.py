@@ -22,7 +22,7 @@ from unevolve.config.views import NBody
 from unevolve.cosmology.mass_function import CRITICAL_DENSITY
 from unevolve.cosmology.model import Cosmology
 from unevolve.forward.dynamics import Epoch
-from unevolve.forward.pm import ParticleMesh
+from unevolve.forward.gravity.pm import ParticleMesh
 from unevolve.io.sky.coordinates import angles
 from unevolve.mesh.paint.points import paint_points
 from unevolve.mocks.fof import friends_of_friends

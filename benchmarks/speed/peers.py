@@ -22,9 +22,9 @@ from common import measured, print_table
 from unevolve.commands.bench import bench_config, fft_timer, in_turn
 from unevolve.cosmology.model import Cosmology
 from unevolve.forward.dynamics import Dynamics, Epoch, Motion
-from unevolve.forward.lpt import Flow, flows
+from unevolve.forward.gravity.lpt import Flow, flows
+from unevolve.forward.gravity.pm import ParticleMesh, leapfrog
 from unevolve.forward.model import Model
-from unevolve.forward.pm import ParticleMesh, leapfrog
 from unevolve.forward.transport import ParticleTransport
 from unevolve.mesh.fourier import radial
 from unevolve.mesh.protocol import Mesh

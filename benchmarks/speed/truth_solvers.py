@@ -17,8 +17,8 @@ from mpi4py import MPI
 from unevolve.config.spectra import CosmologySection
 from unevolve.cosmology.model import Cosmology
 from unevolve.forward.dynamics import Dynamics, Epoch, lattice
-from unevolve.forward.fastpm import FastPMDynamics
-from unevolve.forward.pm import ParticleMesh
+from unevolve.forward.gravity.fastpm import FastPMDynamics
+from unevolve.forward.gravity.pm import ParticleMesh
 from unevolve.mesh.bins import occupied_edges
 from unevolve.mesh.box import Box
 from unevolve.mesh.engines.choice import create_mesh

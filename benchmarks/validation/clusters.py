@@ -15,7 +15,7 @@ from mpi4py import MPI
 from unevolve.cosmology.mass_function import CRITICAL_DENSITY
 from unevolve.cosmology.model import HUBBLE_LENGTH, Cosmology
 from unevolve.forward.dynamics import Epoch, lattice
-from unevolve.forward.pm import ParticleMesh
+from unevolve.forward.gravity.pm import ParticleMesh
 from unevolve.mesh.box import Box, along
 from unevolve.mesh.engines.choice import create_mesh
 from unevolve.mesh.fourier import radial

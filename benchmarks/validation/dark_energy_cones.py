@@ -26,7 +26,7 @@ from unevolve.commands.inspect import config_for
 from unevolve.cosmology.model import Cosmology
 from unevolve.forward.cone import Cone, to_redshift_space
 from unevolve.forward.dynamics import Epoch
-from unevolve.forward.pm import ParticleMesh
+from unevolve.forward.gravity.pm import ParticleMesh
 from unevolve.io.sky.coordinates import angles
 from unevolve.mesh.box import Box
 from unevolve.mesh.engines.choice import create_mesh

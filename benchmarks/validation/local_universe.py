@@ -19,7 +19,7 @@ from unevolve.cosmology.mass_function import CRITICAL_DENSITY
 from unevolve.cosmology.model import LIGHT_SPEED, Cosmology
 from unevolve.forward.cone import Cone
 from unevolve.forward.dynamics import Epoch, lattice
-from unevolve.forward.pm import ParticleMesh
+from unevolve.forward.gravity.pm import ParticleMesh
 from unevolve.mesh.box import Box, along
 from unevolve.mesh.engines.choice import create_mesh
 from unevolve.mesh.fourier import radial

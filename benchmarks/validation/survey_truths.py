@@ -26,7 +26,7 @@ from unevolve.estimator.checks.coverage import validate
 from unevolve.estimator.summary.bao import fit_bao
 from unevolve.estimator.summary.dilation import NAMES, fit_dilation
 from unevolve.forward.cone import to_redshift_space
-from unevolve.forward.pm import ParticleMesh
+from unevolve.forward.gravity.pm import ParticleMesh
 from unevolve.io.sky.coordinates import angles
 from unevolve.io.sky.masks import read_mask
 from unevolve.mocks.universe import Universe

@@ -11,7 +11,7 @@ from unevolve.config.parameters import with_matter_era
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
 from unevolve.forward.dynamics import Epoch
-from unevolve.forward.pm import leapfrog
+from unevolve.forward.gravity.pm import leapfrog
 from unevolve.io.initial import Start
 from unevolve.io.initial_parameters import check_code, parameter_lines
 

@@ -9,9 +9,9 @@ from unevolve.config.spectra import CosmologySection
 from unevolve.cosmology.model import Cosmology
 from unevolve.forward.bias import Bias, weight_modes
 from unevolve.forward.dynamics import Epoch, Motion
-from unevolve.forward.lpt import LPT, second_order_source
+from unevolve.forward.gravity.lpt import LPT, second_order_source
+from unevolve.forward.gravity.pm import ParticleMesh
 from unevolve.forward.observables.registry import OBSERVABLES
-from unevolve.forward.pm import ParticleMesh
 from unevolve.forward.primordial import Primordial
 from unevolve.forward.transport import Kinematics, LinearTransport, ParticleTransport
 from unevolve.mesh.algebra import combine

@@ -14,8 +14,8 @@ from unevolve.forward.bias import Bias, weights_on_cone
 from unevolve.forward.cone import Cone
 from unevolve.forward.dynamics import Epoch
 from unevolve.forward.geometry import Periodic, geometry_of
-from unevolve.forward.lpt import LPT
-from unevolve.forward.pm import ParticleMesh
+from unevolve.forward.gravity.lpt import LPT
+from unevolve.forward.gravity.pm import ParticleMesh
 from unevolve.forward.primordial import Primordial
 from unevolve.forward.transport import Kinematics, ParticleTransport
 from unevolve.mesh.fourier import radial

@@ -6,7 +6,7 @@ import pytest
 from support import gather, make_mesh
 from unevolve.cosmology.model import Cosmology
 from unevolve.forward.dynamics import Epoch
-from unevolve.forward.pm import ParticleMesh
+from unevolve.forward.gravity.pm import ParticleMesh
 from unevolve.mesh.fourier import radial
 from unevolve.mesh.random import white_modes
 
@@ -14,7 +14,7 @@ pytestmark = pytest.mark.stack
 
 
 def fastpm(*settings):
-    from unevolve.forward.fastpm import FastPMDynamics
+    from unevolve.forward.gravity.fastpm import FastPMDynamics
 
     return FastPMDynamics(*settings)
 

@@ -11,8 +11,8 @@ from unevolve.config.spectra import CosmologySection
 from unevolve.cosmology.model import Cosmology
 from unevolve.forward.bias import Bias, weight_modes
 from unevolve.forward.dynamics import Epoch
-from unevolve.forward.lpt import LPT
-from unevolve.forward.pm import ParticleMesh
+from unevolve.forward.gravity.lpt import LPT
+from unevolve.forward.gravity.pm import ParticleMesh
 from unevolve.forward.primordial import Primordial, density_per_potential
 from unevolve.mesh import memory
 from unevolve.mesh.algebra import dot

@@ -7,7 +7,7 @@ from scipy import stats
 from problems import analysis_of, linear_modes
 from support import gather, make_mesh, scatter
 from unevolve.forward.bias import Bias, fingers_of_god, weight_field
-from unevolve.forward.poisson import Poisson
+from unevolve.forward.likelihoods.poisson import Poisson
 from unevolve.mesh.fourier import wavenumbers
 
 pytestmark = pytest.mark.mpi

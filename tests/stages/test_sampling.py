@@ -211,7 +211,7 @@ def test_other_codes_read_them_and_grow_the_datas_structures(folder):
     from nbodykit.source.catalog import BigFileCatalog
     from pmesh.pm import ParticleMesh
 
-    from unevolve.forward.fastpm import _MatterAndLambda
+    from unevolve.forward.gravity.fastpm import _MatterAndLambda
 
     run, comm = sample(folder, "again", MPI.COMM_SELF)[1], MPI.COMM_SELF
     for name in ("again.hdf5", "again-IC"):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unevolve.forward.dynamics import Epoch
-from unevolve.forward.lpt import growth_on_nodes, second_order_field
+from unevolve.forward.gravity.lpt import growth_on_nodes, second_order_field
 from unevolve.forward.memo import AFRESH, Memo
 from unevolve.mesh.algebra import add_to, combine, mean, product, total
 from unevolve.mesh.box import along

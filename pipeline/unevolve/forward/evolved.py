@@ -4,7 +4,7 @@ import numpy as np
 
 from unevolve.cosmology.model import Cosmology
 from unevolve.forward.dynamics import lattice
-from unevolve.forward.lpt import Flow, flows
+from unevolve.forward.gravity.lpt import Flow, flows
 from unevolve.mesh.protocol import Mesh
 
 #: Keeps the velocity of an empty cell finite.

@@ -11,7 +11,7 @@ from unevolve.cosmology.model import Cosmology
 from unevolve.forward.bias import Bias, Weights, fingers_of_god, weight_field, weights_on_cone
 from unevolve.forward.cone import Cone
 from unevolve.forward.dynamics import Epoch
-from unevolve.forward.lpt import HESSIAN
+from unevolve.forward.gravity.lpt import HESSIAN
 from unevolve.forward.memo import Memo
 from unevolve.io.sky.placement import Placement
 from unevolve.mesh.algebra import combine, product

@@ -11,7 +11,7 @@ import numpy as np
 
 from unevolve.forward.cone import to_redshift_space
 from unevolve.forward.dynamics import Epoch, lattice
-from unevolve.forward.lpt import LPT
+from unevolve.forward.gravity.lpt import LPT
 from unevolve.mesh.fourier import radial
 from unevolve.mesh.protocol import Mesh
 

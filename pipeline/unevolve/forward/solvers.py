@@ -2,9 +2,9 @@
 
 from unevolve.config.views import ModelDynamics, NBody
 from unevolve.forward.dynamics import Dynamics
-from unevolve.forward.lpt import LPT
+from unevolve.forward.gravity.lpt import LPT
+from unevolve.forward.gravity.pm import ParticleMesh
 from unevolve.forward.memo import Memo
-from unevolve.forward.pm import ParticleMesh
 from unevolve.forward.transport import LinearTransport, ParticleTransport, Transport
 from unevolve.mesh.engines.choice import require_stack
 from unevolve.mesh.protocol import Mesh
@@ -35,6 +35,6 @@ def nbody_dynamics(nbody: NBody) -> Dynamics:
     if nbody.solver != "fastpm":
         return ParticleMesh(*settings)
     require_stack("fastpm", 'truth.solver = "fastpm"')
-    from unevolve.forward.fastpm import FastPMDynamics
+    from unevolve.forward.gravity.fastpm import FastPMDynamics
 
     return FastPMDynamics(*settings)

@@ -10,7 +10,7 @@ from unevolve.config.views import FromHalos, NBody
 from unevolve.cosmology.mass_function import CRITICAL_DENSITY
 from unevolve.errors import InputError
 from unevolve.forward.dynamics import lattice
-from unevolve.forward.lpt import second_order_field
+from unevolve.forward.gravity.lpt import second_order_field
 from unevolve.forward.primordial import Primordial, WiggleSlope
 from unevolve.forward.solvers import nbody_dynamics
 from unevolve.mesh import memory

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from unevolve.config.parameters import describe
+from unevolve.forward.likelihoods.gaussian import Noise
 from unevolve.forward.model import Model
-from unevolve.forward.noise import Noise
 from unevolve.forward.parameters import Parameters
 from unevolve.mesh import memory
 from unevolve.mesh.algebra import add_to, combine, dot, local_dot, mode_sum, product, total

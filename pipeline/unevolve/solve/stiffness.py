@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unevolve.forward.dynamics import lattice
-from unevolve.forward.lpt import LPT
+from unevolve.forward.gravity.lpt import LPT
 from unevolve.mesh.algebra import add_to, combine, mean, mode_sum, multiplicity, product, total
 from unevolve.mesh.fourier import radial
 from unevolve.mesh.protocol import Mesh

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unevolve.cosmology.power import PowerSpectrum
-from unevolve.forward.lpt import second_order_source
+from unevolve.forward.gravity.lpt import second_order_source
 from unevolve.forward.parameters import Parameters
 from unevolve.mesh.algebra import product
 from unevolve.mesh.box import Box

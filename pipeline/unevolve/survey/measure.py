@@ -9,7 +9,7 @@ import numpy as np
 
 from unevolve.config.data import DataSection
 from unevolve.errors import InputError
-from unevolve.forward.noise import Noise
+from unevolve.forward.likelihoods.gaussian import Noise
 from unevolve.io.randoms import weight_doubts
 from unevolve.io.resample import noise_kept, window_correction
 from unevolve.io.summary import Summary

@@ -13,9 +13,9 @@ from unevolve.config.data import DataSection
 from unevolve.config.keys import split_column
 from unevolve.config.views import FitSettings, SceneSettings
 from unevolve.forward.geometry import geometry_of
-from unevolve.forward.noise import Noise
+from unevolve.forward.likelihoods.gaussian import Noise
+from unevolve.forward.likelihoods.poisson import Poisson
 from unevolve.forward.observables.registry import observable_of
-from unevolve.forward.poisson import Poisson
 from unevolve.io.fields import read_field
 from unevolve.io.resample import noise_kept
 from unevolve.mesh.algebra import mean, product

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from unevolve.forward.dynamics import Epoch, Motion, lattice
-from unevolve.forward.lpt import Flow, flows
+from unevolve.forward.gravity.lpt import Flow, flows
 from unevolve.mesh import memory
 from unevolve.mesh.algebra import add_to, combine, product
 from unevolve.mesh.box import Shape

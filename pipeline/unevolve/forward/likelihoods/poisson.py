@@ -6,7 +6,7 @@ then λ / weight, so a tracer in a void counts for more than one in a cluster.
 
 import numpy as np
 
-from unevolve.forward.noise import Noise
+from unevolve.forward.likelihoods.gaussian import Noise
 from unevolve.mesh import memory, threads
 from unevolve.mesh.algebra import local_dot, numbers
 from unevolve.mesh.compiled import kernel, summing_kernel

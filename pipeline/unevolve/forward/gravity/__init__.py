@@ -1,0 +1,1 @@
+"""The solvers of gravity: Lagrangian perturbation theory, and two particle-mesh integrators."""

@@ -1,0 +1,1 @@
+"""How one tracer's residuals are weighted."""
