@@ -35,7 +35,7 @@ from unevolve.results.run import Result
 from unevolve.store.rundir import RunDirectory
 from unevolve.store.schemas import TrialFit
 from unevolve.survey.measure import measure
-from unevolve.survey.sky import outline
+from unevolve.survey.sky.selection import outline
 from unevolve.workflow.analysis import Analysis
 from unevolve.workflow.powers import cosmology_power
 

@@ -22,7 +22,7 @@ from unevolve.io.sky.names import find_redshifts
 from unevolve.io.sky.plane import mask_of
 from unevolve.io.sky.targets import read_targets
 from unevolve.parallel import ALONE, on_root
-from unevolve.survey.flux_selection import flux_limit, selection_table
+from unevolve.survey.sky.flux_selection import flux_limit, selection_table
 
 C = 299792.458
 

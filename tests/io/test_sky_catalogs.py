@@ -20,7 +20,7 @@ from unevolve.io.catalog import open_catalog
 from unevolve.io.description import examine
 from unevolve.io.randoms import open_like, weight_doubts
 from unevolve.io.sky.doubts import angle_doubts, count_rows, row_doubts
-from unevolve.survey.radial import read_nz
+from unevolve.survey.sky.radial import read_nz
 
 COUNT = 150
 RA, DEC, Z = np.random.default_rng(0).uniform([100, -20, 0.02], [220, 40, 0.1], (COUNT, 3)).T

@@ -19,8 +19,8 @@ from unevolve.mesh.box import Box
 from unevolve.parallel import on_root
 from unevolve.store.digest import digest_inputs
 from unevolve.store.mended import mended_stages
-from unevolve.survey.angular_templates import _read, open_sky_map
 from unevolve.survey.checks import check_data_headers
+from unevolve.survey.sky.angular_templates import _read, open_sky_map
 from unevolve.workflow.analysis import Analysis
 
 AMPLITUDE = 0.002

@@ -16,8 +16,8 @@ from unevolve.io.sky.placement import Placement
 from unevolve.mesh.box import Box
 from unevolve.mesh.engines.choice import create_mesh
 from unevolve.parallel import on_root
-from unevolve.survey.audit import survey_doubts
-from unevolve.survey.sky import Sky
+from unevolve.survey.audit.sky import survey_doubts
+from unevolve.survey.sky.selection import Sky
 from unevolve.survey.source import CatalogSource
 
 RA, DEC = angles(pixel_directions(16))

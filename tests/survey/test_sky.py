@@ -26,7 +26,7 @@ from unevolve.io.sky.coordinates import directions
 from unevolve.io.sky.masks import read_mask
 from unevolve.mocks.universe import Universe
 from unevolve.parallel import on_root
-from unevolve.survey.radial import read_nz
+from unevolve.survey.sky.radial import read_nz
 from unevolve.workflow.analysis import Analysis
 
 BOX = {"size": [300.0, 320.0, 280.0], "mesh": [15, 16, 14], "origin": [-30.0, -160.0, -40.0]}

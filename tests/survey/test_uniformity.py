@@ -10,7 +10,7 @@ from unevolve.config import config_from_dict
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
 from unevolve.parallel import on_root
-from unevolve.survey.uniformity import find_gradient
+from unevolve.survey.audit.uniformity import find_gradient
 from unevolve.workflow.analysis import Analysis
 
 

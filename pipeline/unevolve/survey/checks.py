@@ -8,10 +8,10 @@ from unevolve.forward.observables.registry import flat_axis
 from unevolve.io.fields import check_field_header
 from unevolve.io.sky.masks import open_mask
 from unevolve.mesh.box import Box
-from unevolve.survey.angular_templates import open_sky_map
 from unevolve.survey.footprint import open_randoms
 from unevolve.survey.measure import quantity_of, summary_of
 from unevolve.survey.probe import Probe
+from unevolve.survey.sky.angular_templates import open_sky_map
 from unevolve.survey.source import CatalogSource, check_data_mesh, open_data_catalog
 
 

@@ -16,8 +16,8 @@ from unevolve.io.summary import Summary
 from unevolve.mesh.algebra import mean, product
 from unevolve.mesh.random import Seed
 from unevolve.parallel import together
-from unevolve.survey.audit import survey_doubts
-from unevolve.survey.emptiness import density_doubts
+from unevolve.survey.audit.emptiness import density_doubts
+from unevolve.survey.audit.sky import survey_doubts
 from unevolve.survey.footprint import open_randoms
 from unevolve.survey.probe import Probe
 from unevolve.survey.source import CatalogSource, MeshSource

@@ -25,11 +25,11 @@ from unevolve.mesh.protocol import Mesh
 from unevolve.mesh.random import Seed, white_cells
 from unevolve.parallel import together
 from unevolve.store.checkpoint import Checkpoint
-from unevolve.survey.angular_templates import in_cells, open_sky_map
 from unevolve.survey.footprint import read_cells, read_footprint, refuse_cells
-from unevolve.survey.radial import levelled, radial_shells
 from unevolve.survey.selection import Census, Window, restored
-from unevolve.survey.sky import Sky
+from unevolve.survey.sky.angular_templates import in_cells, open_sky_map
+from unevolve.survey.sky.radial import levelled, radial_shells
+from unevolve.survey.sky.selection import Sky
 from unevolve.survey.source import ArraySource, CatalogSource, MeshSource, open_source
 from unevolve.survey.unblurring import unblurred
 

@@ -21,7 +21,7 @@ from unevolve.mesh.algebra import mean
 from unevolve.mesh.paint.points import read_points
 from unevolve.mesh.protocol import Mesh
 from unevolve.survey.probe import Probe
-from unevolve.survey.sky import Sky
+from unevolve.survey.sky.selection import Sky
 
 FORMAT = 1
 GROUPS_FILE = "groups.npz"

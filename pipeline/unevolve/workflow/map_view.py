@@ -10,7 +10,7 @@ from unevolve.io.sky.frames import axes_of
 from unevolve.mesh.paint.points import read_points
 from unevolve.report.contents import LocalView, Shell, Slice
 from unevolve.survey.probe import Probe
-from unevolve.survey.sky import Sky
+from unevolve.survey.sky.selection import Sky
 from unevolve.workflow.flows import Flows
 
 #: Galactic l and b, and the distance in Mpc/h, of clusters by which readers find their way.

@@ -9,7 +9,7 @@ from unevolve.io.sky.coordinates import directions
 from unevolve.mesh.paint.points import read_points
 from unevolve.report.contents import SkyView, Wedge
 from unevolve.survey.probe import Probe
-from unevolve.survey.sky import Sky
+from unevolve.survey.sky.selection import Sky
 
 #: The shares of the footprint that lie south of each wedge.
 _WEDGES = (0.05, 0.4, 0.75)

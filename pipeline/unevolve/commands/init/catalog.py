@@ -21,7 +21,7 @@ from unevolve.io.catalog import is_complete_snapshot
 from unevolve.io.columns import mass_column
 from unevolve.io.description import CatalogDescription
 from unevolve.io.header import unit_name
-from unevolve.survey.uniformity import gradient_in
+from unevolve.survey.audit.uniformity import gradient_in
 
 
 def _enclosing(found: CatalogDescription) -> np.ndarray:

@@ -18,7 +18,7 @@ from unevolve.io.power import growth
 from unevolve.io.sky.coordinates import Observer
 from unevolve.io.sky.flux_limited import refined
 from unevolve.io.sky.masks import PixelCounts
-from unevolve.survey.flux_selection import flux_limit, selection_table
+from unevolve.survey.sky.flux_selection import flux_limit, selection_table
 
 _SAMPLES = 8
 #: A cell's side over the tracers' spacing; and the most cells, unless bandpowers would have more.

@@ -13,7 +13,7 @@ from unevolve.io.sky.flux_limited import MOST_ROWS
 from unevolve.io.sky.luminosity import real_magnitudes
 from unevolve.io.sky.names import find_group, find_magnitude, find_redshifts, names_rest_frame
 from unevolve.io.sky.reading import sample
-from unevolve.survey.flux_selection import flux_limit
+from unevolve.survey.sky.flux_selection import flux_limit
 
 
 def as_shipped(

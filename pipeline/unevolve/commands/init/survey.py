@@ -28,8 +28,8 @@ from unevolve.io.sky.masks import PixelCounts
 from unevolve.io.sky.names import names_frame
 from unevolve.io.sky.overlap import check_mask, count_within, elsewhere
 from unevolve.io.sky.plane import mask_of
-from unevolve.survey.radial import Profile
-from unevolve.survey.sky import outline
+from unevolve.survey.sky.radial import Profile
+from unevolve.survey.sky.selection import outline
 
 #: The survey ends where its density has fallen to this share of the usual.
 _FAINTEST = 0.1

@@ -21,9 +21,9 @@ from unevolve.mesh.algebra import combine, mean
 from unevolve.mesh.box import refined
 from unevolve.mesh.protocol import Mesh, Particles
 from unevolve.parallel import together
-from unevolve.survey.flux_selection import nz_table
 from unevolve.survey.footprint import Footprint, open_randoms, selected
-from unevolve.survey.radial import Profile
+from unevolve.survey.sky.flux_selection import nz_table
+from unevolve.survey.sky.radial import Profile
 
 #: A cell is left out if the survey covers less of it, or expects less in it, than these shares of the usual.
 _LEAST_COVERAGE, _LEAST_SELECTION = 0.15, 0.04

@@ -6,8 +6,8 @@ import numpy as np
 
 from unevolve.errors import InputError
 from unevolve.parallel import together
+from unevolve.survey.audit.uniformity import SLABS, find_gradient
 from unevolve.survey.probe import Probe
-from unevolve.survey.uniformity import SLABS, find_gradient
 
 #: A region is empty below this share of its expected density, if it should hold this many points.
 _EMPTY, _FEWEST = 0.02, 25

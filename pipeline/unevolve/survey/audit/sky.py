@@ -13,9 +13,9 @@ from unevolve.io.painting import Census, rounds
 from unevolve.io.sky.doubts import angle_doubts, count_rows, row_doubts, scale_doubts
 from unevolve.io.sky.masks import FINEST_NSIDE, pixels_of, sampled
 from unevolve.parallel import on_root, together
-from unevolve.survey import agreement
-from unevolve.survey.agreement import NSIDE, PATCHES, SHELLS, Counts
-from unevolve.survey.sky import Sky
+from unevolve.survey.audit import agreement
+from unevolve.survey.audit.agreement import NSIDE, PATCHES, SHELLS, Counts
+from unevolve.survey.sky.selection import Sky
 
 #: Repeats are looked for among about this many points, which fill scattered pixels.
 _SAMPLE = 2**17

@@ -15,7 +15,7 @@ from unevolve.errors import InputError
 from unevolve.io.catalog import Catalog
 from unevolve.io.sky.flux_limited import Refined, refined
 from unevolve.parallel import together
-from unevolve.survey.radial import Table, read_nz
+from unevolve.survey.sky.radial import Table, read_nz
 
 #: The fewest galaxies in all; and the fewest among which one that is lost counts in full.
 _FEWEST, _FEWEST_WATCHED = 2000, 30

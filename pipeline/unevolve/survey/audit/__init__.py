@@ -1,0 +1,1 @@
+"""Compares the data with their selection, and names what does not fit."""
