@@ -8,7 +8,7 @@ import pytest
 from _pytest._io import TerminalWriter
 from hypothesis import settings
 
-from unevolve.launch.world import launched
+from unevolve.launch.mpi.world import launched
 from unevolve.mesh.engines.choice import installed
 
 # Four ranks on two cores: a waiting rank must sleep rather than spin.

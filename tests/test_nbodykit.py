@@ -14,7 +14,7 @@ from stack_support import common_folder, small_settings
 from support import gather, make_mesh, scatter
 from unevolve.cli.main import main
 from unevolve.io.fields import write_field
-from unevolve.launch import world
+from unevolve.launch.mpi import world
 from unevolve.mesh.spectra import Binning
 
 COOKBOOK = Path(__file__).parents[1] / "docs" / "nbodykit.md"

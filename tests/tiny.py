@@ -6,7 +6,7 @@ import subprocess
 
 import numpy as np
 
-from unevolve.launch.mpiexec import own_command
+from unevolve.launch.mpi.mpiexec import own_command
 
 CONFIG = """\
 [box]

@@ -14,7 +14,7 @@ import numpy as np
 from unevolve.config.joint_config import as_parts
 from unevolve.config.load import Settings, as_config
 from unevolve.errors import InputError
-from unevolve.launch import world
+from unevolve.launch.mpi import world
 from unevolve.parallel import on_root
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ from unevolve.commands.reconstruct import calibration_of, ingest_arrays, ingest_
 from unevolve.config.load import Settings, as_config
 from unevolve.errors import InputError
 from unevolve.forward.model import Model as ForwardModel
-from unevolve.launch import world
+from unevolve.launch.mpi import world
 from unevolve.mesh.algebra import product
 from unevolve.mesh.fourier import radial
 from unevolve.mocks.universe import Stream, Universe

@@ -13,7 +13,7 @@ import numpy as np
 
 from unevolve.config import Config
 from unevolve.errors import InputError
-from unevolve.launch import world
+from unevolve.launch.mpi import world
 from unevolve.mesh.engines.choice import require_stack
 
 if TYPE_CHECKING:

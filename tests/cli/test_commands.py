@@ -14,7 +14,7 @@ import pytest
 from tiny import command, unevolve, write_config
 from unevolve.cli.commands import PARALLEL, SERIAL
 from unevolve.cli.main import main
-from unevolve.launch.mpiexec import find_mpiexec
+from unevolve.launch.mpi.mpiexec import find_mpiexec
 
 ROOT = Path(__file__).parents[2]
 CONTRACT = {
@@ -88,7 +88,7 @@ def test_a_crash_on_one_rank_ends_all_with_one_message(done, tmp_path):
         import sys
         from mpi4py import MPI
         from unevolve.cli.main import main
-        from unevolve.launch import world
+        from unevolve.launch.mpi import world
         from unevolve.mesh.engines.slab import SlabMesh
         world.PATIENCE_SECONDS = 0.5
         if MPI.COMM_WORLD.rank == 1:

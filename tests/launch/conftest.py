@@ -4,7 +4,7 @@ import pytest
 
 from tiny import unevolve, write_config
 from toy import Toy
-from unevolve.launch.stopping import ALARM
+from unevolve.launch.mpi.stopping import ALARM
 from unevolve.store.rundir import RunDirectory
 
 

@@ -11,7 +11,7 @@ from unevolve.commands.status import task_states
 from unevolve.config import config_from_dict
 from unevolve.errors import InputError, UnevolveError
 from unevolve.launch.local import count_groups
-from unevolve.launch.stopping import ALARM, Stopped
+from unevolve.launch.mpi.stopping import ALARM, Stopped
 from unevolve.parallel import on_root, together
 from unevolve.store import claims
 from unevolve.workflow.graph import build_graph

@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from unevolve.launch import pulse
+from unevolve.launch.mpi import pulse
 
 
 @pytest.mark.mpi(min_size=2)

@@ -11,9 +11,9 @@ from support import gather
 from unevolve.commands.reconstruct import calibration_of
 from unevolve.config import config_from_dict
 from unevolve.errors import UnevolveError
-from unevolve.launch import world
 from unevolve.launch.host import TaskHost
 from unevolve.launch.local import compute
+from unevolve.launch.mpi import world
 from unevolve.launch.run import Run
 from unevolve.mesh.random import white_modes
 from unevolve.parallel import on_root

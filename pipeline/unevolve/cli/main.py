@@ -10,9 +10,9 @@ from collections.abc import Sequence
 from unevolve.cli import commands
 from unevolve.cli.parser import build_parser
 from unevolve.errors import InputError, UnevolveError
-from unevolve.launch import mpiexec, world
+from unevolve.launch.mpi import mpiexec, world
+from unevolve.launch.mpi.stopping import ALARM, stopped_by
 from unevolve.launch.progress import say
-from unevolve.launch.stopping import ALARM, stopped_by
 from unevolve.parallel import THREADS, thread_count
 
 

@@ -14,7 +14,7 @@ from unevolve.errors import InputError
 from unevolve.io.catalog import open_catalog
 from unevolve.launch.calibration_box import check_calibration_box
 from unevolve.launch.local import count_groups
-from unevolve.launch.mpiexec import usable_cores
+from unevolve.launch.mpi.mpiexec import usable_cores
 from unevolve.launch.progress import duration, size_text
 from unevolve.launch.run import Run
 from unevolve.launch.slurm.batches import size_of

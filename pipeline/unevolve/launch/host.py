@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from unevolve import __version__
+from unevolve.launch.mpi.stopping import ALARM, Stop, Stopped
 from unevolve.launch.progress import Progress, say
 from unevolve.launch.run import Run
-from unevolve.launch.stopping import ALARM, Stop, Stopped
 from unevolve.parallel import Intracomm, on_root
 from unevolve.store.checkpoint import Checkpoint, Draft, Origin
 from unevolve.store.claims import Claim

@@ -17,16 +17,16 @@ import numpy as np
 from unevolve.config import Config
 from unevolve.config.calibration import small_box
 from unevolve.errors import InputError, UnevolveError
-from unevolve.launch import world
 from unevolve.launch.board import Board
 from unevolve.launch.capacity import groups_that_fit
 from unevolve.launch.host import TaskHost
 from unevolve.launch.inheritance import doubtful_ingest
+from unevolve.launch.mpi import world
+from unevolve.launch.mpi.pulse import watching
+from unevolve.launch.mpi.stopping import ALARM, FAILURE, Stop, Stopped, stopped_by
 from unevolve.launch.progress import Progress, say, warn
-from unevolve.launch.pulse import watching
 from unevolve.launch.run import Run, Scan
 from unevolve.launch.slurm.requeue import requeue
-from unevolve.launch.stopping import ALARM, FAILURE, Stop, Stopped, stopped_by
 from unevolve.mesh import memory
 from unevolve.mesh.box import split
 from unevolve.parallel import on_root, thread_count, together

@@ -9,12 +9,12 @@ from pathlib import Path
 
 from unevolve.errors import InputError
 from unevolve.launch import shipped
-from unevolve.launch.mpiexec import ONE_THREAD, own_command
+from unevolve.launch.mpi.mpiexec import ONE_THREAD, own_command
+from unevolve.launch.mpi.stopping import GRACE
 from unevolve.launch.slurm.batches import Batch, dependency
 from unevolve.launch.slurm.client import overriding
 from unevolve.launch.slurm.site import UNDER_VARIABLE, Site, is_plain
 from unevolve.launch.slurm.submissions import Submission
-from unevolve.launch.stopping import GRACE
 from unevolve.parallel import THREADS
 
 

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 
 from unevolve.config import Config
 from unevolve.errors import InputError, UnevolveError
-from unevolve.launch import world
+from unevolve.launch.mpi import world
 from unevolve.launch.progress import by_stage, say, warn
 from unevolve.launch.run import Run, Scan
 from unevolve.launch.slurm import client as slurm

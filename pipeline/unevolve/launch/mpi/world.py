@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
 from unevolve.errors import InputError, UnevolveError
-from unevolve.launch.mpiexec import report_status
+from unevolve.launch.mpi.mpiexec import report_status
 from unevolve.launch.progress import say
 
 if TYPE_CHECKING:
