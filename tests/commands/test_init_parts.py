@@ -7,7 +7,7 @@ import pytest
 from astropy.table import Table
 
 from unevolve.cli.main import main
-from unevolve.commands.init import survey
+from unevolve.commands.init.facts import survey
 from unevolve.commands.init.regions import regions_of
 from unevolve.config.joint_config import load_parts
 from unevolve.config.rules.resolution import nyquist_of
@@ -40,7 +40,7 @@ def names(path):
 def test_desis_files_give_its_caps_and_bins_each_with_the_bao_range(folder, tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(survey, "_PIECE", 1000)
     monkeypatch.setattr(survey, "_ENOUGH_RANDOMS", 2000)
-    monkeypatch.setattr("unevolve.commands.init.capacity.usable_memory", lambda: 4e9)
+    monkeypatch.setattr("unevolve.commands.init.compose.usable_memory", lambda: 4e9)
     assert main(["init", "--from", str(folder / "LRG_*_clustering.dat.fits")]) == 0
     said = capsys.readouterr()
     (tmp_path / "a.toml").write_text(said.out)

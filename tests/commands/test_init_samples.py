@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 from unevolve.commands.inspect import config_for_files
 from unevolve.config import load_config
+from unevolve.config.statistics import cosmology_statistics
 from unevolve.errors import InputError
 from unevolve.workflow.analysis import Analysis
 
@@ -67,3 +68,11 @@ def test_several_catalogues_become_tracers_of_one_box_without_halo_mocks(folder)
 def test_a_split_that_cannot_be_made_is_refused(folder, name, bins, message):
     with pytest.raises(InputError, match=message):
         config_of(folder, name, F_NL, mass_bins=bins)
+
+
+def test_the_statistics_that_init_shows_are_those_of_the_whole_config(folder):
+    config = config_of(folder, "halos.npz", F_NL, mass_bins=2)
+    text = (folder / "a.toml").read_text().replace("# statistics =", "statistics =")
+    (folder / "a.toml").write_text(text)
+    shown = load_config(folder / "a.toml").estimator.statistics
+    assert shown == cosmology_statistics(config) and {"cross_spectra", "potential"} <= set(shown)

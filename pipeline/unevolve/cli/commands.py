@@ -7,6 +7,7 @@ from argparse import Namespace
 from collections.abc import Callable
 from contextlib import suppress
 
+from unevolve.commands.init.goals import DEFAULT_GOAL
 from unevolve.config import Config
 from unevolve.config.joint_config import chosen, load_parts
 from unevolve.config.rules.resolution import resolution_doubts
@@ -74,11 +75,10 @@ def _init(options: Namespace) -> None:
 
         files = options.randoms, options.mask, _redshifts(options.redshifts), options.turn
         samples = options.others, options.mass_bins
-        text = config_for_files(options.source, options.set, options.goal or "bandpowers", *files, *samples)
+        text = config_for_files(options.source, options.set, options.goal or DEFAULT_GOAL, *files, *samples)
         # The config is seldom shown on the screen.
-        for doubt in dict.fromkeys(
-            re.findall(r"# CHECK: ((?:This run needs|bins.k_max|The mean density) .*)", text)
-        ):
+        grave = r"# CHECK: ((?:This run needs|bins.k_max|calibration.size|The mean density) .*)"
+        for doubt in dict.fromkeys(re.findall(grave, text)):
             warn(doubt)
     elif options.others or options.mass_bins is not None:
         raise InputError("init takes --with and --mass-bins only with --from: name the first catalogue there")

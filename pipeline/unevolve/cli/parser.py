@@ -4,6 +4,7 @@ import argparse
 from typing import Any, NoReturn
 
 from unevolve import __version__
+from unevolve.commands.init.goals import DEFAULT_GOAL, GOALS
 from unevolve.errors import InputError, suggest
 from unevolve.workflow.registry import STAGES
 
@@ -90,11 +91,9 @@ def build_parser() -> argparse.ArgumentParser:
     init.add_argument(
         "--from", dest="source", **several, help="fit the config to a data file, or to a survey's regions"
     )
+    goals = "; ".join(f"{name}, {what}" for name, what in GOALS.items())
     starting.add_argument(
-        "--for",
-        dest="goal",
-        choices=("bandpowers", "cosmology", "maps"),
-        help="what to measure (default: bandpowers)",
+        "--for", dest="goal", choices=GOALS, help=f"what to measure: {goals} (default: {DEFAULT_GOAL})"
     )
     init.add_argument("--site", metavar="NAME", help="print a site file instead: generic or perlmutter")
     init.add_argument("--list", action="store_true", help="name the examples")

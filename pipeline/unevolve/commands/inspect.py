@@ -4,13 +4,14 @@ import json
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
-from unevolve.commands.init import data_keys, settings_for
-from unevolve.commands.init.parts import merged, overrides_of, settings_of_parts
+from unevolve.commands.init.compose import reviewed, settings_for
+from unevolve.commands.init.draft import Settings
+from unevolve.commands.init.goals import DEFAULT_GOAL
 from unevolve.commands.init.regions import regions_of
+from unevolve.commands.init.request import Entry, Request
 from unevolve.commands.init.samples import for_samples
-from unevolve.commands.init.settings import Settings
+from unevolve.commands.init.survey_parts import merged, request_of, settings_of_parts
 from unevolve.errors import InputError
 from unevolve.io.description import CatalogDescription, MeshDescription, PowerDescription, examine
 from unevolve.io.header import Header, unit_name
@@ -39,22 +40,26 @@ def describe(path: str | Path) -> str:
         lines, section = list(_power(found)), "cosmology"
     else:
         lines, section = list(_mesh(found) if isinstance(found, MeshDescription) else _catalog(found)), "data"
-    keys = settings_for(path, found)[section]
+    keys = settings_for(path, found, Request(), DEFAULT_GOAL)[section]
     lines += [("read with", f"[{section}]"), *(("", line) for line in _toml_lines(keys))]
     return "\n".join(_printable(f"{word:<11}{text}") for word, text in [("file", str(path)), *lines]) + "\n"
 
 
 def config_for(
-    path: str | Path, overrides: Sequence[str] = (), goal: str = "bandpowers", turn: bool = False
+    path: str | Path, overrides: Sequence[str] = (), goal: str = DEFAULT_GOAL, turn: bool = False
 ) -> str:
     """The text of `unevolve init --from`, for one box."""
-    return _text([path], settings_for(path, examine(path, data_keys(overrides)), overrides, goal, turn))
+    return _for_one_box(path, Request(overrides, turn), goal)
+
+
+def _for_one_box(path: str | Path, request: Request, goal: str) -> str:
+    return _text([path], reviewed(settings_for(path, examine(path, request.data), request, goal)))
 
 
 def config_for_files(
     sources: Sequence[str],
     overrides: Sequence[str] = (),
-    goal: str = "bandpowers",
+    goal: str = DEFAULT_GOAL,
     randoms: Sequence[str] = (),
     masks: Sequence[str] = (),
     redshifts: Sequence[float] = (),
@@ -63,27 +68,27 @@ def config_for_files(
     mass_bins: int | None = None,
 ) -> str:
     """The same for any files. It has parts if they name several regions, or `redshifts` several bins."""
-    keys = data_keys(overrides)
+    request = Request(overrides, turn)
+    keys = request.data
     randoms, masks = randoms or [*filter(None, [keys.randoms])], masks or [*filter(None, [keys.mask])]
     if others or mass_bins is not None:
         if len(sources) > 1 or len(masks) > 1 or len(redshifts) > 2:
             raise InputError("--with and --mass-bins take one --from, one --mask and one bin of redshift")
-        more = [f"data.mask={json.dumps(mask)}" for mask in masks]
-        more += [f"data.redshift_range={list(redshifts)}"] if redshifts else []
+        cut = redshifts, "points outside it are left out"
+        request = request.implying({"data.mask": (next(iter(masks), ""), ""), "data.redshift_range": cut})
         paths = [*sources, *others]
-        return _text(paths, for_samples(paths, mass_bins, [*overrides, *more], goal, randoms, turn))
+        return _text(paths, for_samples(paths, mass_bins, request, goal, randoms))
     regions = regions_of(sources, randoms, masks, keys.mocks or ())
     if len(regions) > 1 or len(redshifts) > 2 or (redshifts and keys.redshift_range):
-        return _text(sources, merged(settings_of_parts(regions, redshifts, overrides, goal, turn)))
-    cut = [f"data.redshift_range={list(redshifts)}"] if redshifts else []
-    return config_for(regions[0].catalog, overrides_of(regions[0], [*overrides, *cut]), goal, turn)
+        return _text(sources, merged(settings_of_parts(regions, redshifts, request, goal)))
+    return _for_one_box(regions[0].catalog, request_of(regions[0], request, redshifts), goal)
 
 
 def _text(sources: Sequence[str | Path], settings: Settings) -> str:
     names = ", ".join(Path(path).name for path in sources)
     lines = [f"# Settings that fit {names}. Look over the lines marked CHECK before a long run."]
     for section, keys in settings.items():
-        lines += ["", f"[{section}]", *_toml_lines(keys)]
+        lines += ["", f"[{section}]", *_toml_lines(keys)] if keys else []
     return "\n".join(map(_printable, lines)) + "\n"
 
 
@@ -92,7 +97,7 @@ def _printable(line: str) -> str:
     return "".join(char if char.isprintable() else f"\\U{ord(char):08X}" for char in line)
 
 
-def _toml_lines(keys: dict[str, tuple[Any, str]]) -> Iterator[str]:
+def _toml_lines(keys: dict[str, Entry]) -> Iterator[str]:
     for word, (value, comment) in keys.items():
         if isinstance(value, dict):
             yield from _toml_lines({f"{word}.{name}": (item, comment) for name, item in value.items()})

@@ -56,15 +56,8 @@ def regions_of(
         beside = own if 0 < len(own) < len(_expanded(beside)) else beside
         if len(masks) > 1:
             raise InputError(f"--mask has {len(masks)} files for one region: give one")
-        return [
-            Region(
-                "",
-                catalog,
-                _one_path(beside, "--randoms") if beside else None,
-                next(iter(masks), None),
-                mocks,
-            )
-        ]
+        joined = _one_path(beside, "--randoms") if beside else None
+        return [Region("", catalog, joined, next(iter(masks), None), mocks)]
     if "" in names:
         named, other = (next(file for file in data if bool(_region(file)) == has) for has in (True, False))
         raise InputError(
@@ -72,9 +65,7 @@ def regions_of(
             "narrow --from"
         )
     if len(targets := {found["target"] for file in data if (found := _DESI.fullmatch(Path(file).name))}) > 1:
-        raise InputError(
-            f"--from has several samples, {' and '.join(sorted(targets))}: give the files of one"
-        )
+        raise InputError(f"--from has several samples, {' and '.join(sorted(targets))}: give those of one")
 
     def of(name: str, paths: Sequence[str], option: str, shared: bool = False) -> list[str]:
         files = _expanded(paths)
@@ -84,10 +75,7 @@ def regions_of(
             file for file in own if any(Path(file).name.startswith(f"{t}_{name}_") for t in targets)
         ] or own
         if files and not own and not (shared and len(files) == 1 and not _region(files[0])):
-            raise InputError(
-                f"no file of {option} has {name} in its name, as one of --from does: each region needs its "
-                "own"
-            )
+            raise InputError(f"no file of {option} has {name} in its name: each region needs its own")
         return own or files
 
     regions = []
@@ -97,11 +85,8 @@ def regions_of(
         if len(mask) > 1 or (mask and not beside and not _region(mask[0])):
             raise InputError(f"each region needs one footprint: give --randoms, or one --mask with {name}")
         joined = _one_path(beside, "--randoms") if beside else None
-        regions.append(
-            Region(
-                name, _one_path(own, "--from"), joined, next(iter(mask), None), of(name, mocks, "data.mocks")
-            )
-        )
+        own_mocks = of(name, mocks, "data.mocks")
+        regions.append(Region(name, _one_path(own, "--from"), joined, next(iter(mask), None), own_mocks))
     return regions
 
 

@@ -1,6 +1,5 @@
 """The settings for several samples in one volume: catalogues of their own, or one that is split by mass."""
 
-import json
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from unevolve.commands.init import data_keys, settings_for
-from unevolve.commands.init.settings import Settings, tables_of
+from unevolve.commands.init.compose import reviewed, settings_for
+from unevolve.commands.init.draft import Settings, tables_of
+from unevolve.commands.init.request import Entry, Request
 from unevolve.config import config_from_dict
 from unevolve.errors import InputError
 from unevolve.io.catalog import open_catalog
@@ -18,18 +18,11 @@ from unevolve.io.description import CatalogDescription, examine, stride
 
 #: Each sample adds a dozen parameters and twenty statistics.
 MOST_SAMPLES = 4
-#: Halo mocks keep the heaviest halos, which is only one of the samples.
-_NO_HALO_MOCKS = "halos.particles="
 _PIECE = 2**18
 
 
 def for_samples(
-    paths: Sequence[str],
-    mass_bins: int | None,
-    overrides: Sequence[str],
-    goal: str,
-    randoms: Sequence[str] = (),
-    turn: bool = False,
+    paths: Sequence[str], mass_bins: int | None, request: Request, goal: str, randoms: Sequence[str] = ()
 ) -> Settings:
     """`randoms` has one catalogue for all the `paths`, or one for each."""
     if mass_bins is not None and len(paths) > 1:
@@ -38,46 +31,40 @@ def for_samples(
         raise InputError(f"--with and --mass-bins make 2 to {MOST_SAMPLES} samples: change their number")
     if len(randoms) not in (0, 1, len(paths)):
         raise InputError("--randoms needs one catalogue for all samples, or one for each, in their order")
-    for override in overrides:
+    for override in request.overrides:
         if re.match(r"\s*(tracers|halos)\.", override):
-            raise InputError(
-                f"--set {override} cannot go with --with or --mass-bins: edit the config instead"
-            )
-    own = [[*overrides, *(f"data.randoms={json.dumps(r)}" for r in each)] for each in _spread(randoms, paths)]
-    found = [_described(path, keys) for path, keys in zip(paths, own, strict=True)]
+            raise InputError(f"--set {override} cannot go with --with or --mass-bins: edit the config")
+    # Halo mocks keep the heaviest halos, which is only one of the samples.
+    request = request.implying({}, "halos.particles=")
+    each_randoms = randoms if len(randoms) > 1 else [next(iter(randoms), "")] * len(paths)
+    own = [request.implying({"data.randoms": (path, "")}) for path in each_randoms]
+    found = [_described(path, asked) for path, asked in zip(paths, own, strict=True)]
     densest = max(range(len(paths)), key=lambda i: found[i].count)
-    settings = settings_for(paths[densest], found[densest], [*own[densest], _NO_HALO_MOCKS], goal, turn)
-    if "fit" not in settings.get("parameters", {}):
-        raise InputError(
-            f"{paths[densest]} is not a catalogue of halos or galaxies: leave out the other samples"
-        )
-    settings.pop("halos", None)
+    settings = settings_for(paths[densest], found[densest], own[densest], goal)
+    if "fit" not in settings["parameters"]:
+        raise InputError(f"{paths[densest]} holds no halos or galaxies: leave out the other samples")
     if mass_bins:
         cuts = _mass_cuts(found[0], mass_bins)
         kept = list(settings["data"].get("keep", [()])[0])
         sections = {
             f"mass{number}": _uncounted(settings["data"])
-            | {"keep": ([*kept, *cut], "an equal share of the points")}
+            | {"keep": ([*kept, *cut], "bins of mass with equal numbers")}
             for number, cut in enumerate(cuts, 1)
         }
     else:
         # The others are read into the densest one's volume.
-        frame = [f"box.size={json.dumps(settings['box']['size'][0])}"]
+        frame = {"box.size": settings["box"]["size"]}
         if "redshift_range" in settings["data"]:
-            frame = [f"data.redshift_range={list(settings['data']['redshift_range'][0])}"]
+            frame = {"data.redshift_range": settings["data"]["redshift_range"]}
         sections = {
-            name: settings_for(path, each, [*keys, *frame, _NO_HALO_MOCKS], goal, turn)["data"]
-            for name, path, each, keys in zip(_names(paths), paths, found, own, strict=True)
+            name: settings_for(path, each, asked.implying(frame), goal)["data"]
+            for name, path, each, asked in zip(_names(paths), paths, found, own, strict=True)
         }
-    return _with_tracers(settings, sections)
+    return reviewed(_with_tracers(settings, sections))
 
 
-def _spread(randoms: Sequence[str], paths: Sequence[str]) -> list[Sequence[str]]:
-    return [[each] for each in randoms] if len(randoms) > 1 else [randoms] * len(paths)
-
-
-def _described(path: str, overrides: Sequence[str]) -> CatalogDescription:
-    if not isinstance(found := examine(path, data_keys(overrides)), CatalogDescription):
+def _described(path: str, request: Request) -> CatalogDescription:
+    if not isinstance(found := examine(path, request.data), CatalogDescription):
         raise InputError(f"{path} is not a catalogue: write a [tracers.NAME] for each mesh by hand")
     return found
 
@@ -89,7 +76,7 @@ def _names(paths: Sequence[str]) -> list[str]:
     return names if usable else [f"sample{number}" for number in range(1, len(paths) + 1)]
 
 
-def _uncounted(keys: dict[str, tuple[object, str]]) -> dict[str, tuple[object, str]]:
+def _uncounted(keys: dict[str, Entry]) -> dict[str, Entry]:
     """Without the comments that describe the whole catalogue."""
     return keys | {word: (keys[word][0], "") for word in ("catalog", "shot_noise") if word in keys}
 
@@ -116,14 +103,15 @@ def _mass_cuts(found: CatalogDescription, bins: int) -> list[list[str]]:
     ]
 
 
-def _with_tracers(settings: Settings, sections: dict[str, dict]) -> Settings:
-    """Each tracer gets its own parameters and priors, and a share in the noise of the one before."""
+def _with_tracers(settings: Settings, sections: Settings) -> Settings:
+    """Each tracer gets its own parameters and priors, and noise that is correlated with the one before."""
     fit, why = settings["parameters"]["fit"]
-    names, priors = list(sections), settings.get("priors", {})
+    names, priors = list(sections), settings["priors"]
     fitted = [f"{name}.{word}" for name in names for word in fit]
     settings["parameters"]["fit"] = [*fitted, *(f"{name}.noise_correlation" for name in names[1:])], why
     own = {f"{name}.{word}": entry for name in names for word, entry in priors.items() if word in fit}
     settings["priors"] = own | {word: entry for word, entry in priors.items() if word.lstrip("# ") not in fit}
-    whole = {section: keys for section, keys in settings.items() if keys and section != "data"}
-    config_from_dict(tables_of(whole) | {"tracers": tables_of(sections)})
-    return whole | {f"tracers.{name}": keys for name, keys in sections.items()}
+    del settings["data"]
+    settings |= {f"tracers.{name}": keys for name, keys in sections.items()}
+    config_from_dict(tables_of(settings))
+    return settings

@@ -1,0 +1,1 @@
+"""Choices that several goals share. `usual_x` returns a value to adjust, and `write_x` writes keys."""
