@@ -13,7 +13,7 @@ from unevolve.bao.fit import fit_points
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError, suggest
 from unevolve.io.sky.coordinates import angles, directions
-from unevolve.launch import world
+from unevolve.launch.mpi import world
 from unevolve.mesh.box import Box
 from unevolve.mesh.engines.choice import create_mesh
 from unevolve.mesh.paint.points import paint_points

@@ -11,10 +11,10 @@ from mpi4py import MPI
 import unevolve
 from stack_support import common_folder
 from unevolve.cli.main import main
-from unevolve.config.parts import as_parts
+from unevolve.config.joint_config import as_parts
 from unevolve.cosmology.model import Cosmology
-from unevolve.estimator.blinding import Secret
-from unevolve.launch.parts import Whole
+from unevolve.estimator.summary.blinding import Secret
+from unevolve.launch.joint_run import Whole
 from unevolve.launch.run import Run
 from unevolve.parallel import on_root
 from unevolve.store.rundir import RunDirectory
@@ -200,7 +200,7 @@ def test_ranks_change_neither_the_blinded_parts_nor_their_join(comm, tmp_path_fa
 def test_no_config_without_blinding_runs_in_a_blinded_directory(tmp_path, lost):
     write_survey(tmp_path, 2)
     whole = Whole.of(as_parts(tmp_path / "a.toml", ()), tmp_path / "run")
-    whole.adopt()
+    whole.directory.expect(whole.last_checkpoints)
     run = whole.runs["N1"]
     run.adopt()
     run.directory.manifest(run.tasks[-1].checkpoint).touch()

@@ -9,9 +9,9 @@ import numpy as np
 from unevolve.bao import choices
 from unevolve.config import config_from_dict
 from unevolve.config.views import Frame, ModelDynamics
+from unevolve.forward.likelihoods.poisson import Poisson
 from unevolve.forward.model import Model
 from unevolve.forward.parameters import Parameters
-from unevolve.forward.poisson import Poisson
 from unevolve.forward.solvers import transport_of
 from unevolve.mesh.algebra import mean
 from unevolve.mesh.fourier import radial

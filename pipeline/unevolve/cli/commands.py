@@ -1,25 +1,20 @@
 """What each command calls. Imports are late, so that a command loads only what it uses."""
 
-from __future__ import annotations
-
 import json
 import os
 import re
 from argparse import Namespace
 from collections.abc import Callable
 from contextlib import suppress
-from typing import TYPE_CHECKING
 
+from unevolve.commands.init.goals import DEFAULT_GOAL
 from unevolve.config import Config
-from unevolve.config.parts import chosen, load_parts
-from unevolve.config.resolution import resolution_doubts
+from unevolve.config.joint_config import chosen, load_parts
+from unevolve.config.rules.resolution import resolution_doubts
 from unevolve.errors import InputError
 from unevolve.launch.progress import say, warn
-from unevolve.parallel import on_root
-from unevolve.workflow.task import STAGES
-
-if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
+from unevolve.parallel import Intracomm, on_root
+from unevolve.workflow.registry import STAGES
 
 
 def read_configs(options: Namespace) -> dict[str, Config]:
@@ -80,11 +75,10 @@ def _init(options: Namespace) -> None:
 
         files = options.randoms, options.mask, _redshifts(options.redshifts), options.turn
         samples = options.others, options.mass_bins
-        text = config_for_files(options.source, options.set, options.goal or "bandpowers", *files, *samples)
+        text = config_for_files(options.source, options.set, options.goal or DEFAULT_GOAL, *files, *samples)
         # The config is seldom shown on the screen.
-        for doubt in dict.fromkeys(
-            re.findall(r"# CHECK: ((?:This run needs|bins.k_max|The mean density) .*)", text)
-        ):
+        grave = r"# CHECK: ((?:This run needs|bins.k_max|calibration.size|The mean density) .*)"
+        for doubt in dict.fromkeys(re.findall(grave, text)):
             warn(doubt)
     elif options.others or options.mass_bins is not None:
         raise InputError("init takes --with and --mass-bins only with --from: name the first catalogue there")
@@ -109,33 +103,21 @@ def _inspect(options: Namespace) -> None:
 
 
 def _plan(options: Namespace) -> None:
-    from unevolve.commands.plan import plan, plan_parts
+    from unevolve.commands.plan import plan_parts
     from unevolve.launch.slurm.site import load_site
 
     if _site_overrides(options) and not options.site:
         raise InputError("--set site.KEY needs a site: add --site")
     site = load_site(options.site, _site_overrides(options)) if options.site else None
-    configs, given = chosen(_with_doubts(options), options.part), (options.planned_ranks, site, options.out)
-    print(plan(configs[""], *given) if "" in configs else plan_parts(configs, *given))
+    print(plan_parts(chosen(_with_doubts(options), options.part), options.planned_ranks, site, options.out))
 
 
 def _submit(options: Namespace) -> None:
-    from unevolve.launch.parts import Whole, naming, show_joint
+    from unevolve.launch.joint_run import submit_config
     from unevolve.launch.slurm.site import load_site
-    from unevolve.launch.slurm.submit import submit, submit_run
 
     configs, site = _with_doubts(options), load_site(options.site, _site_overrides(options))
-    if "" in configs:
-        return submit(configs[""], options.out, site, options.dry_run)
-    whole = Whole.of(configs, options.out)
-    if not (options.dry_run and whole.directory.exists()):
-        whole.adopt()
-    for name in chosen(configs, options.part):
-        print(f"== {name}", flush=True)
-        with naming(name):
-            submit_run(whole.runs[name], site, options.dry_run)
-    if not options.dry_run and not whole.directory.unfinished():
-        show_joint(whole.directory)
+    submit_config(configs, options.part, options.out, site, options.dry_run)
 
 
 def _status(options: Namespace) -> None:
@@ -157,19 +139,11 @@ def _unblind(options: Namespace) -> None:
 
 
 def _run(options: Namespace, comm: Intracomm) -> None:
-    from unevolve.launch import local, outcome
-    from unevolve.launch.parts import Whole, run_parts, show_joint
-    from unevolve.launch.run import Run
+    from unevolve.launch.joint_run import run_config
 
     configs = on_root(comm, lambda: _with_doubts(options))
     stage = options.command if options.command in (*STAGES, "sample") else None
-    if "" not in configs:
-        whole = Whole.of(configs, options.out, comm)
-        run_parts(whole, list(chosen(configs, options.part)), comm, stage, getattr(options, "task", None))
-        return on_root(comm, lambda: show_joint(whole.directory))
-    run = Run.of(configs[""], options.out, comm)
-    finished = local.run_here(run, comm, stage, getattr(options, "task", None))
-    on_root(comm, lambda: outcome.show(run, finished))
+    run_config(configs, options.part, options.out, comm, stage, getattr(options, "task", None))
 
 
 def _job(options: Namespace, comm: Intracomm) -> None:

@@ -1,12 +1,9 @@
 """Copies a run's fields and bandpowers out in other people's formats."""
 
-from __future__ import annotations
-
 import json
 import re
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -20,23 +17,18 @@ from unevolve.forward.observables.registry import observable_of
 from unevolve.io.drafts import replacing
 from unevolve.io.formats.binned_statistic import binned_statistic
 from unevolve.io.sky.frames import axes_of
-from unevolve.io.sky.placement import Placement
 from unevolve.io.slabs import slab_of
 from unevolve.io.writers import Legend, write_block
 from unevolve.mesh.algebra import combine
 from unevolve.mesh.box import Box
 from unevolve.mesh.engines.choice import create_mesh
 from unevolve.mesh.protocol import Mesh
-from unevolve.parallel import on_root, together
+from unevolve.parallel import Intracomm, on_root, together
 from unevolve.shifts.displacement import Displacement, LineOfSight
 from unevolve.shifts.fitted import fitted_displacement
 from unevolve.store.checkpoint import Checkpoint
-from unevolve.store.parts import PartsDirectory
+from unevolve.store.joint_directory import PartsDirectory
 from unevolve.store.rundir import RunDirectory
-
-if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
-
 
 _EVOLVED = re.compile(r"(linear|density|velocity_[xyz])_(mean|std|map|sample\.(\d+))")
 _DISPLACEMENT = ("displacement_x", "displacement_y", "displacement_z")
@@ -54,7 +46,8 @@ def export(
     with together(comm):
         config = run.config()
         check_destination(run, to_path)
-        if axes and (field == "bandpowers" or not config.box.origin):
+        placement = geometry_of(Frame.of(config)).placement
+        if axes and (field == "bandpowers" or not placement):
             raise InputError(
                 f"--axes is for the fields of a survey, not for {field} of {directory}: remove it"
             )
@@ -67,14 +60,14 @@ def export(
     psi = stored_displacement(run, comm).psi if field in _DISPLACEMENT else None
     with together(comm):
         checkpoint, stored, flat_axis = _stored(run, config, "linear_map" if psi else field)
-    box, placement = Box(config.box.size, config.box.mesh), Placement.of(config.box)
+    box = Box(config.box.size, config.box.mesh)
     legend = Legend(field, _UNITS.get(field.partition("_")[0], ""), config.cosmology.redshift)
-    if config.box.origin:
+    if placement:
         own = "box" if placement.rotation else "equatorial"
         legend = replace(
             legend, origin=placement.origin, axes=own, basis=placement.axes, rotation=placement.rotation
         )
-    if axes in (None, legend.axes):
+    if not placement or axes in (None, legend.axes):
         block = slab_of(box.shape, comm)
         values = psi[_DISPLACEMENT.index(field)] if psi else checkpoint.read_block(stored, block, comm)
     else:

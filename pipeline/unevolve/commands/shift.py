@@ -25,7 +25,7 @@ from unevolve.io.rewriting.files import check_rewritable, rewrite
 from unevolve.io.rows import label
 from unevolve.mesh.paint.points import read_own_points
 from unevolve.parallel import on_root, together
-from unevolve.store.parts import PartsDirectory
+from unevolve.store.joint_directory import PartsDirectory
 from unevolve.store.rundir import RunDirectory
 
 if TYPE_CHECKING:

@@ -2,10 +2,10 @@
 
 from unevolve.config.blinding import read_secret
 from unevolve.errors import InputError
-from unevolve.estimator.blinding import Secret
-from unevolve.launch.parts import show_joint
+from unevolve.estimator.summary.blinding import Secret
+from unevolve.launch.joint_run import show_joint
 from unevolve.launch.progress import say, warn
-from unevolve.store.parts import PartsDirectory
+from unevolve.store.joint_directory import PartsDirectory
 from unevolve.store.rundir import RunDirectory
 
 
@@ -14,7 +14,7 @@ def unblind(path: str, secret: str | None) -> None:
     whole = PartsDirectory(path)
     if above := PartsDirectory.above(RunDirectory(path)):
         raise InputError(f"{path} is one part, and all share their offsets: unblind {above.path}")
-    directories = whole.parts() if whole.exists() else {"": RunDirectory(path)}
+    directories = whole.runs()
     blinded = [directory for directory in directories.values() if directory.blinded()] or whole.blinded()
     if not blinded:
         for directory in directories.values():

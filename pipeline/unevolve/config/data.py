@@ -20,7 +20,7 @@ from unevolve.config.keys import (
     positive,
     text,
 )
-from unevolve.config.plugins import reference
+from unevolve.config.plugins import name_or_reference
 from unevolve.errors import InputError
 
 DEFAULT_NOISE_POWER = 20.0
@@ -75,10 +75,6 @@ def _redshifts(value: Any, folder: Path) -> tuple[float, float]:
     raise ValueError("the least and the greatest redshift, from 0 to 8, such as [0.43, 0.7]")
 
 
-def _observable(value: Any, folder: Path) -> str:
-    return (reference if ":" in text(value, folder) else text)(value, folder)
-
-
 @dataclass(frozen=True, kw_only=True)
 class DataSection:
     #: The tracer's name; empty for [data].
@@ -127,13 +123,18 @@ class DataSection:
     selection_dataset: str | None = key(None, text)
 
     templates: tuple[str, ...] = key((), list_of(path("mean")))
-    observable: str = key("density", _observable)
+    observable: str = key("density", name_or_reference)
     kernel: str | None = key(None, path())
 
     @property
     def section(self) -> str:
         """The section's name, for messages."""
         return f"tracers.{self.name}" if self.name else "data"
+
+    @property
+    def on_sky(self) -> bool:
+        """Whether its mask is angular and its density an n(z). A whole config fills that in for a survey."""
+        return self.nz is not None
 
     @property
     def footprint_name(self) -> str:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from unevolve.forward.dynamics import Epoch, lattice
-from unevolve.forward.lpt import LPT
+from unevolve.forward.gravity.lpt import LPT
 from unevolve.mesh.algebra import product
 from unevolve.mesh.fourier import cell_window
 from unevolve.mesh.protocol import Mesh

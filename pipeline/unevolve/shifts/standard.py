@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from unevolve.forward.lpt import HESSIAN
+from unevolve.forward.gravity.lpt import HESSIAN
 from unevolve.mesh.algebra import mean, product
 from unevolve.mesh.fourier import over_k2, radial
 from unevolve.mesh.protocol import GRADIENT, Mesh

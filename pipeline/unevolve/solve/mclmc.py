@@ -6,13 +6,12 @@ size is tuned instead, so that the energy errs by too little to matter.
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from unevolve.mesh.algebra import combine, multiplicity, product
 from unevolve.mesh.random import Seed, white_modes
-from unevolve.solve.optimizer import Reader, State
+from unevolve.solve.optimizer import Reader
 from unevolve.solve.posterior import Objective
 
 #: The variance of one step's error in the energy, for each dimension. Variances then err by about 2%.
@@ -71,10 +70,8 @@ class Chain:
         strength, others = math.sqrt(self.objective.dot(self._force, self._force)), self._dimensions - 1
         if not strength:
             return 0.0
-        cosine, turn = (
-            self.objective.dot(self.direction, self._force) / strength,
-            self.size / 2 * strength / others,
-        )
+        cosine = self.objective.dot(self.direction, self._force) / strength
+        turn = self.size / 2 * strength / others
         fade = math.exp(-turn)
         toward = -math.expm1(-turn) * (1 + fade + cosine * (1 - fade)) / strength
         self.direction = self._normalised(combine([(toward, self._force), (2 * fade, self.direction)]))
@@ -86,12 +83,12 @@ class Chain:
     def _normalised(self, vector: np.ndarray) -> np.ndarray:
         return combine([(self.objective.dot(vector, vector) ** -0.5, vector)])
 
-    def state(self) -> State:
+    def state(self) -> tuple[dict[str, float], dict[str, np.ndarray]]:
         meta = {"steps": self.steps, "size": self.size, "error": self._error}
         return meta, {"point": self.current.point, "direction": self.direction}
 
-    def restore(self, meta: dict[str, Any], read: Reader) -> None:
-        self.steps, self.size, self._error = meta["steps"], meta["size"], meta["error"]
+    def restore(self, meta: dict[str, float], read: Reader) -> None:
+        self.steps, self.size, self._error = int(meta["steps"]), meta["size"], meta["error"]
         self.direction = read("direction")
 
 

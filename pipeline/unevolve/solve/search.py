@@ -12,7 +12,7 @@ from unevolve.mesh.algebra import mode_sum
 from unevolve.solve.conjugate_gradient import ConjugateGradient
 from unevolve.solve.gauss_newton import GaussNewton
 from unevolve.solve.lbfgs import LBFGS
-from unevolve.solve.optimizer import Optimizer, Reader, State
+from unevolve.solve.optimizer import Optimizer, Reader
 from unevolve.solve.posterior import Evaluation, Objective, Posterior
 from unevolve.solve.stiffness import Stiffness
 from unevolve.solve.stopping import Stability
@@ -67,16 +67,16 @@ class Search:
         self._temperatures = (
             temperatures(objective.posterior, settings.start == "data") if anneal and base is None else [1.0]
         )
-        self.history: dict[str, list[Any]] = {"chi2": [], "evaluations": []}
+        self.history: dict[str, list[float]] = {"chi2": [], "evaluations": []}
         if saved:
             self._restore(start, *saved)
         else:
             self._begin_phase(start)
             self._record()
         if not math.isfinite(self.current.chi2):
-            error = UnevolveError("χ² is not finite: check the units of the data and of the noise")
-            error.collective = True
-            raise error
+            raise UnevolveError(
+                "χ² is not finite: check the units of the data and of the noise"
+            ).on_all_ranks()
 
     @property
     def current(self) -> Evaluation:
@@ -115,7 +115,7 @@ class Search:
             [self.current.scores, self._rule.parameters if known else self._parameter_scores()[0]]
         )
 
-    def state(self) -> State:
+    def state(self) -> tuple[dict[str, object], dict[str, np.ndarray]]:
         """All that another search needs to go on from here, whatever its ranks."""
         meta, fields = self.optimizer.state()
         fields |= {f"stiffness{band}": field for band, field in enumerate(self._stiffness.fields)}
@@ -144,10 +144,8 @@ class Search:
 
     def _restore(self, start: np.ndarray, meta: dict[str, Any], read: Reader) -> None:
         phase, self.history = meta["phase"], meta["history"]
-        self._temperatures, fields = (
-            phase["temperatures"],
-            [read(f"stiffness{i}") for i in range(phase["bands"])],
-        )
+        self._temperatures = phase["temperatures"]
+        fields = [read(f"stiffness{i}") for i in range(phase["bands"])]
         carried = read("carried") if phase.get("carries") else None
         self._begin_phase(start, Stiffness(self.objective.posterior, self._temperatures[0], fields, carried))
         self.optimizer.restore(meta["optimizer"], read)

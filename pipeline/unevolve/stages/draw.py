@@ -2,14 +2,12 @@
 
 import numpy as np
 
-from unevolve.config.surveys import ENOUGH_FOR_MAPS
+from unevolve.config.rules.surveys import ENOUGH_FOR_MAPS
 from unevolve.forward.evolved import evolved_fields
 from unevolve.mocks.universe import Stream
 from unevolve.workflow import sampling
 from unevolve.workflow.context import Host, Product
-from unevolve.workflow.settings import (
-    DrawSettings,
-)
+from unevolve.workflow.settings import DrawSettings
 from unevolve.workflow.task import Task
 from unevolve.workflow.workspace import Workspace
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from unevolve.config.data import DataSection
 from unevolve.errors import InputError
-from unevolve.forward.noise import Noise
+from unevolve.forward.likelihoods.gaussian import Noise
 from unevolve.io.randoms import weight_doubts
 from unevolve.io.resample import noise_kept, window_correction
 from unevolve.io.summary import Summary
@@ -17,8 +17,8 @@ from unevolve.mesh.algebra import mean, product
 from unevolve.mesh.paint.points import paint_points
 from unevolve.mesh.random import Seed
 from unevolve.parallel import together
-from unevolve.survey.audit import survey_doubts
-from unevolve.survey.emptiness import density_doubts
+from unevolve.survey.audit.emptiness import density_doubts
+from unevolve.survey.audit.sky import survey_doubts
 from unevolve.survey.footprint import open_randoms
 from unevolve.survey.neighbours import weighted_by_neighbours
 from unevolve.survey.probe import Probe

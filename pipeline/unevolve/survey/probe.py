@@ -13,12 +13,11 @@ from unevolve.config.data import DataSection
 from unevolve.config.keys import split_column
 from unevolve.config.views import FitSettings, SceneSettings
 from unevolve.forward.geometry import geometry_of
-from unevolve.forward.noise import Noise
+from unevolve.forward.likelihoods.gaussian import Noise
+from unevolve.forward.likelihoods.poisson import Poisson
 from unevolve.forward.observables.registry import observable_of
-from unevolve.forward.poisson import Poisson
 from unevolve.io.fields import read_field
 from unevolve.io.resample import noise_kept
-from unevolve.io.sky.placement import Placement
 from unevolve.mesh.algebra import mean, product
 from unevolve.mesh.box import along
 from unevolve.mesh.fourier import radial
@@ -26,11 +25,11 @@ from unevolve.mesh.protocol import Mesh
 from unevolve.mesh.random import Seed, white_cells
 from unevolve.parallel import together
 from unevolve.store.checkpoint import Checkpoint
-from unevolve.survey.angular_templates import in_cells, open_sky_map
 from unevolve.survey.footprint import read_cells, read_footprint, refuse_cells
-from unevolve.survey.radial import levelled, radial_shells
 from unevolve.survey.selection import Census, Window, restored
-from unevolve.survey.sky import Sky
+from unevolve.survey.sky.angular_templates import in_cells, open_sky_map
+from unevolve.survey.sky.radial import levelled, radial_shells
+from unevolve.survey.sky.selection import Sky
 from unevolve.survey.source import ArraySource, CatalogSource, MeshSource, open_source
 from unevolve.survey.unblurring import unblurred
 
@@ -67,12 +66,12 @@ class Probe:
         self.flat_axis = frame.axis if self.observable.flat else None
         self.window: Window | None = None
         if stored:
-            self.footprint, self.window, self.census = restored(stored, tracer.name, mesh, frame.box.origin)
-        elif sky := self.sky:
-            self.footprint, self.window = (
-                sky.footprint,
-                Window(mesh, sky.fine, sky.origin, sky.window, sky.coverage),
+            self.footprint, self.window, self.census = restored(
+                stored, tracer.name, mesh, self.geometry.placement
             )
+        elif sky := self.sky:
+            self.footprint = sky.footprint
+            self.window = Window(mesh, sky.fine, sky.origin, sky.window, sky.coverage)
         else:
             self.footprint = read_footprint(mesh, frame, tracer, self.flat_axis)
         observed = self.footprint.observed
@@ -93,7 +92,8 @@ class Probe:
     @cached_property
     def sky(self) -> Sky | None:
         """A survey's mask and n(z), from its files. Collective."""
-        return Sky(self.mesh, self.frame, self.tracer) if self.frame.box.origin else None
+        placement = self.geometry.placement
+        return Sky(self.mesh, self.frame, self.tracer, placement) if placement else None
 
     @cached_property
     def source(self) -> MeshSource | CatalogSource | None:
@@ -303,11 +303,11 @@ class Probe:
 
     def template(self, path: str) -> np.ndarray:
         mesh, flat = self.mesh, self.flat_axis
-        if self.window and path != "mean":
+        if self.window and (placement := self.geometry.placement) and path != "mean":
             with together(mesh.comm):
                 pixels = open_sky_map(mesh.box, path)
             if pixels:
-                return self._imprint(in_cells(self.window, Placement.of(self.frame.box), pixels, path))
+                return self._imprint(in_cells(self.window, placement, pixels, path))
         if path == "mean":
             values = np.ones(mesh.cells.shape, mesh.dtype)
         else:

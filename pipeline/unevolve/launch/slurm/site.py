@@ -10,15 +10,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from unevolve.config.keys import checked, flag, integer, key, list_of, path, read_section
+from unevolve.config.keys import TomlTable, checked, flag, integer, key, list_of, path, read_section
 from unevolve.config.load import apply_override
 from unevolve.config.text import read_text
 from unevolve.errors import InputError, suggest
 from unevolve.launch import shipped
-from unevolve.workflow.task import STAGES
+from unevolve.workflow.registry import STAGES
 
-#: These work on stored numbers alone, and get one rank unless their own section says otherwise.
-SERIAL_STAGES = ("pivot", "assemble", "coverage")
 # SLURM's forms: M, M:S, H:M:S, D-H, D-H:M and D-H:M:S.
 _TIME = re.compile(r"(?:([0-9]+)-)?([0-9]+(?::[0-9]+){0,2})")
 #: A folder that starts with a variable of the job's, such as $SCRATCH/kernels.
@@ -135,7 +133,7 @@ def load_site(name: str, overrides: Iterable[str] = ()) -> Site:
         raise InputError(f"{name}: {error}") from None
 
 
-def _read_site(table: dict[str, Any], folder: Path) -> Site:
+def _read_site(table: TomlTable, folder: Path) -> Site:
     environment = {}
     for name, value in _table("environment", table.pop("environment", {})).items():
         if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
@@ -152,10 +150,11 @@ def _read_site(table: dict[str, Any], folder: Path) -> Site:
     resources = {}
     for stage in STAGES:
         own = _table(f"stages.{stage}", stages.get(stage, {}))
+        serial = STAGES[stage].job == "serial"  # it gets one rank, unless its own section says otherwise
         # A stage's own size or QOS replaces the common one in either spelling.
-        sized = own.keys() & {"nodes", "ranks"} or stage in SERIAL_STAGES
+        sized = own.keys() & {"nodes", "ranks"} or serial
         replaced = {"nodes", "ranks"} if sized else set()
-        replaced |= {"threads"} if stage in SERIAL_STAGES else set()
+        replaced |= {"threads"} if serial else set()
         replaced |= {"shared_qos"} if "qos" in own else set()
         merged = {word: value for word, value in common.items() if word not in replaced} | own
         resources[stage] = found = read_section(
@@ -168,7 +167,7 @@ def _read_site(table: dict[str, Any], folder: Path) -> Site:
     return dataclasses.replace(site, stages=resources)
 
 
-def _table(name: str, value: Any) -> dict[str, Any]:
+def _table(name: str, value: Any) -> TomlTable:
     if not isinstance(value, dict):
         raise InputError(f"site.{name} must be a section: write [{name}] on a line, and its keys below")
     return value

@@ -9,14 +9,14 @@ from contextlib import contextmanager, suppress
 
 from unevolve.config import Config
 from unevolve.errors import InputError, UnevolveError
-from unevolve.launch import world
+from unevolve.launch.mpi import world
 from unevolve.launch.progress import by_stage, say, warn
 from unevolve.launch.run import Run, Scan
 from unevolve.launch.slurm import client as slurm
 from unevolve.launch.slurm import scripts
 from unevolve.launch.slurm.batches import Batch, dependency, pack
 from unevolve.launch.slurm.site import Site
-from unevolve.launch.slurm.submissions import Queued, Submission, queued, submissions
+from unevolve.launch.slurm.submissions import Queued, Script, Submission, queued, submissions
 from unevolve.store import claims
 from unevolve.store.checkpoint import identity_of
 from unevolve.store.records import write_durably
@@ -27,11 +27,7 @@ _LOGIN_CELLS = 256**3
 _LOGIN_BYTES = 2**32
 
 
-def submit(config: Config, out: str, site: Site, dry_run: bool) -> None:
-    submit_run(Run.of(config, out), site, dry_run)
-
-
-def submit_run(run: Run, site: Site, dry_run: bool) -> None:
+def submit(run: Run, site: Site, dry_run: bool) -> None:
     scripts.check_directory(run.directory.path)
     if site.needs_account and not site.account and not os.environ.get("SBATCH_ACCOUNT"):
         advice = "this site needs the project to charge: add --set site.account=PROJECT"
@@ -135,10 +131,10 @@ def _divide(run: Run, in_queue: Sequence[Queued]) -> tuple[list[Task], dict[str,
 
 def _write(run: Run, batches: Sequence[Batch], site: Site, jobs: dict[str, str]) -> Submission:
     content = {
-        batch.name: {
-            "elements": [[task.checkpoint for task in element] for element in batch.elements],
-            "follows": batch.follows,
-        }
+        batch.name: Script(
+            elements=[[task.checkpoint for task in element] for element in batch.elements],
+            follows=batch.follows,
+        )
         for batch in batches
     }
     submission = Submission.create(run.directory, run.record(), content)
@@ -209,7 +205,7 @@ def _redirect(run: Run, in_queue: Sequence[Queued], jobs: dict[str, str]) -> boo
         ]
         tasks = [by_checkpoint[name] for q in pending for name in q.checkpoints if name in by_checkpoint]
         first = entries[0]
-        follows = first.submission.record["scripts"].get(first.script, {}).get("follows")
+        follows = first.submission.script(first.script)["follows"] or ""
         after = dependency(tasks, jobs, ids.get((first.submission.label, follows)))
         if not pending or not (after or any(q.job.reason.startswith("Dependency") for q in pending)):
             continue
