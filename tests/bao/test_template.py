@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from scipy.special import eval_legendre, spherical_jn
 
+from unevolve.bao.bins import Range
 from unevolve.bao.posterior import ALPHA_APS, ALPHAS, Posterior
 from unevolve.bao.result import TemplateFit
-from unevolve.bao.template import Range, Response, fit_response, likelihood
+from unevolve.bao.template import Response, fit_response, likelihood
 from unevolve.bao.window import ELLS, SEPARATIONS, Window
 from unevolve.cosmology.power import PowerSpectrum
 
@@ -53,8 +54,8 @@ def test_the_dilations_are_found_under_another_broadband_and_amplitude(parallel,
     expected = parallel, across, np.cbrt(parallel * across**2), parallel / across
     np.testing.assert_allclose(fit.posterior.moments()[0], expected, atol=1.5e-3)
     found = fit.bao(SMOOTH)
-    assert found["amplitude"]["value"] == pytest.approx(1.2, abs=0.04) and found["detected"]
-    assert found["chi2"] < 0.1 * found["degrees_of_freedom"]
+    assert found.amplitude.value == pytest.approx(1.2, abs=0.04) and found.detected
+    assert found.chi2 < 0.1 * found.degrees_of_freedom
 
 
 @pytest.mark.parametrize("side", [700.0, 2000.0])
@@ -73,12 +74,12 @@ def test_the_errors_cover_the_truth_for_weak_and_strong_bao(side, monkeypatch):
 
 def test_a_spectrum_without_wiggles_gives_no_detection_and_no_measurement():
     found = fit_of(spectrum(amplitude=0.0), 1500.0).bao(SMOOTH)
-    assert not found["detected"] and found["alpha"]["error"] > 0.1
+    assert not found.detected and found.alpha.error > 0.1
 
 
 def test_pairs_of_mocks_give_the_response_and_their_shift_is_taken_off():
     raised, lowered = (spectrum(1.012, 1.003, sign) for sign in (1, -1))
-    response, _ = fit_response(box(1000.0), raised, lowered, wiggles, RANGE)
+    response = fit_response(box(1000.0), raised, lowered, wiggles, RANGE)
     np.testing.assert_allclose(response(K), RESPONSE(K), atol=0.02)
     means = fit_of(spectrum(1.012 * 0.97, 1.003 * 1.02), response=response).posterior.moments()[0]
     np.testing.assert_allclose(means[:2], [0.97, 1.02], atol=1e-3)
@@ -93,4 +94,4 @@ def test_the_acoustic_peak_is_at_the_sound_horizon_over_alpha():
     alpha = 105 / 96
     found = fit_of(spectrum(alpha, alpha)).multipoles(matrices=False)
     without = fit_of(spectrum(amplitude=0.0)).multipoles(matrices=False)
-    assert found["s"][np.argmax((found["xi"] - without["xi"])[0] * found["s"] ** 2)] == 96
+    assert found.s[np.argmax((found.xi - without.xi)[0] * found.s**2)] == 96

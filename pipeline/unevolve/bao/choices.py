@@ -16,6 +16,8 @@ _AFFORDABLE = 128**3
 #: In (h/Mpc)³: neighbour weights have their full strength below the first density, and none above the second.
 _SPARSE, _DENSE = 5e-4, 2e-3
 _FULL_STRENGTH = 0.5
+#: A galaxy weighs this power of its stellar mass or luminosity. A power of 1 adds as much noise as it saves.
+BRIGHTNESS_POWER = 0.5
 
 
 def cell_size(density: float, volume: float = 0.0) -> float:
@@ -28,13 +30,14 @@ def evaluations(density: float, uniform: bool) -> int:
     return 20 if uniform and density < _SPARSE else 30
 
 
-def stochasticity(density: float) -> float:
-    """The mocks' shot noise over Poisson's.
+def stochasticity(density: float, halo_masses: bool) -> float:
+    """The mocks' shot noise over 1 / n̄.
 
     The data cannot tell noise from clustering on small scales, so it is set such that mocks are as well
-    reconstructed as HOD galaxies: 0.8 / n̄, and 200 (Mpc/h)³ for what the mesh does not resolve.
+    reconstructed as HOD galaxies: 0.8 / n̄, and 200 (Mpc/h)³ for what the mesh does not resolve. Halos that
+    are weighted by their masses have less.
     """
-    return round(0.8 + 200 * density, 2)
+    return (0.45 if halo_masses else 0.8) + 200 * density
 
 
 def neighbour_weight(density: float) -> float:

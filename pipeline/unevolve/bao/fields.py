@@ -5,26 +5,27 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from unevolve.bao.bins import multipole_edges
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.forward.parameters import Parameters
+from unevolve.forward.sighted import blurred
 from unevolve.mesh.algebra import mean
-from unevolve.mesh.bins import occupied_edges
 from unevolve.mesh.protocol import Mesh
 from unevolve.mesh.spectra import Binning
 from unevolve.shifts.displacement import LineOfSight
 from unevolve.shifts.standard import smoothed_contrast, standard_displacement
 from unevolve.survey.probe import Probe
 
-#: In h/Mpc: the multipoles' bins, as DESI's. Twice the width would raise the error of α by 4%.
-_WIDTH, _K_MAX = 0.005, 0.4
 #: In h/Mpc: the FKP weights are the best at this k, where the BAO tell most.
 _FKP_K = 0.14
 #: In Mpc/h. With less smoothing, standard reconstruction of a dense sample follows its fingers of God.
 _LEAST_RADIUS = 5.0
+#: In Mpc/h.
+_BLUR = 10.0
 
 
 def bins_of(mesh: Mesh) -> Binning:
-    return Binning(mesh, occupied_edges(mesh.box, _WIDTH, min(_K_MAX, mesh.box.nyquist)))
+    return Binning(mesh, multipole_edges(mesh.box))
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +64,7 @@ class Sample:
 
     def window(self) -> np.ndarray | None:
         """W, with ⟨W²⟩ = 1; or None if it is uniform."""
-        if all(probe.selection is None for probe in self.probes):
+        if all(probe.footprint.observed is None for probe in self.probes):
             return None
         x = self.signal_to_noise()
         return x * self._fkp(x)
@@ -71,7 +72,7 @@ class Sample:
     def tuned_radius(self) -> float:
         """The smoothing, in Mpc/h, at which standard reconstruction does best: half the mean spacing."""
         density = self._sum(np.ones(len(self.probes)), [1.0] * len(self.probes))
-        typical = mean(self.mesh, density**2) / mean(self.mesh, density)
+        typical = mean(self.mesh, density * blurred(self.mesh, density, _BLUR)) / mean(self.mesh, density)
         return round(max(_LEAST_RADIUS, typical ** (-1 / 3) / 2), 1)
 
     def field(self, data: Sequence[np.ndarray], radius: float | None = None) -> np.ndarray:
@@ -94,12 +95,14 @@ class Sample:
         return standard_displacement(mesh, smoothed, self.sight, self.bias, rate).shifted_density(mesh, field)
 
     def _fkp(self, x: np.ndarray) -> np.ndarray:
-        return 1 / (1 + x) / mean(self.mesh, (x / (1 + x)) ** 2) ** 0.5
+        """1 / (1 + x), normalised. A cell has few randoms, and their noise must not get into the weights."""
+        weight = 1 / (1 + blurred(self.mesh, x, _BLUR))
+        return weight / mean(self.mesh, (x * weight) ** 2) ** 0.5
 
     def _sum(self, factors: np.ndarray, fields: Sequence[np.ndarray | float]) -> np.ndarray:
         """Σ factorᵢ n̄ᵢ fieldᵢ."""
         total = np.zeros(self.mesh.cells.shape, self.mesh.dtype)
         for probe, factor, field in zip(self.probes, factors, fields, strict=True):
-            selection = 1.0 if probe.selection is None else probe.selection
+            selection = probe.seen if probe.selection is None else probe.selection
             total += float(factor * probe.count_density) * selection * field
         return total

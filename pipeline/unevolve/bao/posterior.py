@@ -1,10 +1,11 @@
 """The posterior of the dilations, from the likelihood on a grid."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.interpolate import RectBivariateSpline
-from scipy.special import ndtr, softmax
+from scipy.special import softmax
 
 from unevolve.bao.template import along_and_across
 
@@ -21,7 +22,8 @@ class Posterior:
 
     alpha: np.ndarray
     alpha_ap: np.ndarray
-    probability: np.ndarray
+    #: −2 ln of the likelihood over that without BAO.
+    chi2: np.ndarray
 
     @classmethod
     def of(cls, chi2: np.ndarray) -> "Posterior":
@@ -31,12 +33,15 @@ class Posterior:
         """
         alpha = np.linspace(ALPHAS[0], ALPHAS[-1], _FINE[0])
         alpha_ap = np.linspace(ALPHA_APS[0], ALPHA_APS[-1], _FINE[1])
-        fine = RectBivariateSpline(ALPHAS, ALPHA_APS, chi2)(alpha, alpha_ap)
-        return cls(alpha, alpha_ap, softmax(np.logaddexp(-fine / 2, np.log(_WITHOUT / (1 - _WITHOUT)))))
+        return cls(alpha, alpha_ap, RectBivariateSpline(ALPHAS, ALPHA_APS, chi2)(alpha, alpha_ap))
+
+    @cached_property
+    def probability(self) -> np.ndarray:
+        return _normalised(self.chi2)
 
     @property
     def best(self) -> tuple[float, float]:
-        row, column = np.unravel_index(self.probability.argmax(), self.probability.shape)
+        row, column = np.unravel_index(self.chi2.argmin(), self.chi2.shape)
         return float(self.alpha[row]), float(self.alpha_ap[column])
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
@@ -46,7 +51,10 @@ class Posterior:
         weights = self.probability.ravel()
         return values @ weights, np.cov(values, aweights=weights, ddof=0)
 
-    def interval(self, sigmas: float) -> np.ndarray:
-        """α's central interval that holds as much as this many standard deviations of a Gaussian."""
-        marginal = self.probability.sum(axis=1)
-        return np.interp(ndtr([-sigmas, sigmas]), np.cumsum(marginal) - marginal / 2, self.alpha)
+    def isotropic(self) -> np.ndarray:
+        """The posterior of α where α_AP = 1, as surveys fit it when the BAO are too weak for both."""
+        return _normalised(self.chi2[:, len(self.alpha_ap) // 2])
+
+
+def _normalised(chi2: np.ndarray) -> np.ndarray:
+    return softmax(np.logaddexp(-chi2 / 2, np.log(_WITHOUT / (1 - _WITHOUT))))

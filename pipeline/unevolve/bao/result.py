@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NotRequired, TypedDict
 
 import numpy as np
+from scipy.special import ndtr
 
+from unevolve.bao.bins import Range
 from unevolve.bao.posterior import ALPHA_APS, ALPHAS, Posterior
 from unevolve.bao.template import (
     Likelihood,
-    Range,
     Response,
     Template,
     Wiggles,
@@ -21,67 +21,29 @@ from unevolve.bao.template import (
 )
 from unevolve.bao.window import ELLS, Window
 from unevolve.cosmology.power import PowerSpectrum
+from unevolve.errors import InputError
+from unevolve.results.cosmology import Estimate
+from unevolve.results.distances import Alpha, Bao, Multipoles
 
 #: The significance in σ from which the BAO count as detected. Noise alone passes 2σ somewhere in the prior's
 #: range in one catalogue of three, and 3σ in one of twenty.
 DETECTED = 3.0
-#: In Mpc/h: where ξ_ℓ is given.
-_SEPARATIONS = np.arange(24.0, 200.0, 8.0)
+#: In Mpc/h: where ξ_ℓ is given. Smaller separations, or closer ones, would need k above 0.4 h/Mpc.
+_SEPARATIONS = np.arange(40.0, 200.0, 8.0)
 #: The wiggles are shown in bins of this many of the multipoles'.
 _MERGED = 2
 _STEP = 1e-3
+#: Real wiggles reach about 0.07.
+_LEAST_WIGGLE = 1e-3
 NAMES = ("alpha_parallel", "alpha_perpendicular", "alpha", "alpha_ap")
 
 
-class Estimate(TypedDict):
-    value: float
-    error: float
-
-
-class Alpha(Estimate):
-    interval_68: np.ndarray
-    interval_95: np.ndarray
-    best_fit: float
-
-
-class Bao(TypedDict):
-    alpha: Alpha
-    amplitude: Estimate
-    significance: float
-    detected: bool
-    chi2: float
-    degrees_of_freedom: int
-    k_min: float
-    k_max: float
-    #: The Fisher errors of `NAMES`, for wiggles as strong as the mocks'.
-    expected: dict[str, float]
-    #: The mocks' `Response`.
-    response: dict[str, float]
-    profile: dict[str, np.ndarray]
-    surface: dict[str, np.ndarray]
-    wiggles: dict[str, np.ndarray]
-    peak: dict[str, np.ndarray]
-
-
-class Multipoles(TypedDict):
-    ells: tuple[int, ...]
-    k_edges: np.ndarray
-    k: np.ndarray
-    modes: np.ndarray
-    power: np.ndarray
-    error: np.ndarray
-    s: np.ndarray
-    xi: np.ndarray
-    xi_error: np.ndarray
-    covariance: NotRequired[np.ndarray]
-    xi_covariance: NotRequired[np.ndarray]
-    window: NotRequired[np.ndarray]
-
-
-def wiggles_of(power: PowerSpectrum, smooth: PowerSpectrum) -> Wiggles:
-    """O − 1, as a table that is quick to interpolate."""
+def wiggles_of(power: PowerSpectrum, smooth: PowerSpectrum, key: str) -> Wiggles:
+    """O − 1, as a table that is quick to interpolate. `key` names the spectrum in the config."""
     k = np.linspace(1e-3, 1, 4000)
     table = power(k) / smooth(k) - 1
+    if np.abs(table).max() < _LEAST_WIGGLE:
+        raise InputError(f"the spectrum of {key} has no BAO to look for: give one from a Boltzmann code")
     return lambda at: np.interp(at, k, table)
 
 
@@ -143,22 +105,16 @@ class TemplateFit:
     def bao(self, smooth: PowerSpectrum) -> Bao:
         """`smooth` is the linear power without wiggles, to which the acoustic peak is scaled."""
         posterior, template = self.posterior, self.template
-        best, (means, covariance) = self.at(*posterior.best), posterior.moments()
+        best, isotropic = self.at(*posterior.best), posterior.isotropic()
         model = best.terms @ self.shapes(*posterior.best)
         broadband = template.broadband(self.power.ravel() - model)
         significance = max(float(best.amplitude / best.amplitude_error), 0.0)
         slopes = self.slopes(1.0, 1.0)
         jacobian = np.array([[1, 2 / 3], [1, -1 / 3], [1, 0], [0, 1]])
         expected = np.sqrt(np.diag(jacobian @ np.linalg.inv(slopes @ slopes.T) @ jacobian.T))
-        marginal = -2 * np.log(posterior.probability.sum(axis=1)[::8] + 1e-300)
+        profile = -2 * np.log(isotropic[::8] + np.finfo(float).tiny)
         return Bao(
-            alpha=Alpha(
-                value=means[2],
-                error=np.sqrt(covariance[2, 2]),
-                interval_68=posterior.interval(1.0),
-                interval_95=posterior.interval(1.96),
-                best_fit=posterior.best[0],
-            ),
+            alpha=_alpha(posterior.alpha, isotropic),
             amplitude=Estimate(value=float(best.amplitude), error=float(best.amplitude_error)),
             significance=significance,
             detected=significance >= DETECTED,
@@ -168,7 +124,7 @@ class TemplateFit:
             k_max=self.fitted.k_max,
             expected=dict(zip(NAMES, expected.tolist(), strict=True)),
             response=self.response._asdict(),
-            profile={"alpha": posterior.alpha[::8], "delta_chi2": marginal - marginal.min()},
+            profile={"alpha": posterior.alpha[::8], "delta_chi2": profile - profile.min()},
             surface={"alpha": ALPHAS, "alpha_ap": ALPHA_APS, "chi2": self.surface},
             wiggles=self._wiggles(broadband, model),
             peak=self._peak(broadband, model, smooth),
@@ -179,7 +135,7 @@ class TemplateFit:
         hankel = window.hankel(_SEPARATIONS)
         xi_covariance = hankel @ covariance @ hankel.T
         found = Multipoles(
-            ells=ELLS,
+            ells=np.array(ELLS),
             k_edges=window.edges,
             k=window.k,
             modes=window.modes,
@@ -190,7 +146,7 @@ class TemplateFit:
             xi_error=_errors(xi_covariance),
         )
         if matrices:
-            found |= {"covariance": covariance, "xi_covariance": xi_covariance, "window": window.matrix}
+            return found.replace(covariance=covariance, xi_covariance=xi_covariance, window=window.matrix)
         return found
 
     def _wiggles(self, broadband: np.ndarray, model: np.ndarray) -> dict[str, np.ndarray]:
@@ -223,6 +179,17 @@ class TemplateFit:
             "error": np.sqrt(np.diag(matrix @ self.template.covariance[:bins, :bins] @ matrix.T)),
             "model": without + matrix @ model[:bins],
         }
+
+
+def _alpha(grid: np.ndarray, probability: np.ndarray) -> Alpha:
+    mean, below = probability @ grid, np.cumsum(probability) - probability / 2
+    return Alpha(
+        value=mean,
+        error=np.sqrt(probability @ (grid - mean) ** 2),
+        interval_68=np.interp(ndtr([-1, 1]), below, grid),
+        interval_95=np.interp([0.025, 0.975], below, grid),
+        best_fit=grid[probability.argmax()],
+    )
 
 
 def _by_ell(vector: np.ndarray) -> np.ndarray:

@@ -10,7 +10,6 @@ damping of R are linear parameters, and are marginalised analytically.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -18,26 +17,18 @@ from numpy.polynomial.legendre import legvander
 from scipy.interpolate import BSpline
 from scipy.optimize import least_squares
 
+from unevolve.bao.bins import Range
 from unevolve.bao.window import ELLS, MU, PROJECTION, Window
 
 #: O(k) − 1.
 Wiggles = Callable[[np.ndarray], np.ndarray]
 #: The widths of the Gaussian priors on A, about 1, and on each damping Σ², as a fraction of the mocks'.
 #: A ranges that widely among cosmologies; DESI allows the dampings as much or more.
-_AMPLITUDE_WIDTH, _DAMPING_WIDTH = 0.15, 0.25
+AMPLITUDE_WIDTH, _DAMPING_WIDTH = 0.15, 0.25
 #: The degree in √k of the terms of ln B with μ⁰, μ² and μ⁴; and the k, in h/Mpc, below which B is constant.
 _DEGREES, _LOWEST_K = (5, 2, 1), 0.02
 #: A combination of multipoles is dropped if its variance is below this, in units of the bins' own.
 _DEGENERATE = 1e-3
-
-
-@dataclass(frozen=True)
-class Range:
-    """The bins that are fitted, and the spacing of the broadband's knots. In h/Mpc."""
-
-    k_min: float
-    k_max: float
-    spacing: float
 
 
 class Response(NamedTuple):
@@ -156,7 +147,7 @@ def likelihood(residual: np.ndarray, shapes: np.ndarray) -> Likelihood:
         residual: d, the whitened multipoles less B's.
         shapes: T, the whitened `Template.shapes`. U is T times the widths of the priors.
     """
-    widths = np.array([_AMPLITUDE_WIDTH, _DAMPING_WIDTH, _DAMPING_WIDTH])
+    widths = np.array([AMPLITUDE_WIDTH, _DAMPING_WIDTH, _DAMPING_WIDTH])
     expected = shapes[..., 0, :]
     scaled = shapes * widths[:, None]
     fisher = np.eye(len(widths)) + scaled @ np.swapaxes(scaled, -1, -2)
@@ -171,11 +162,10 @@ def likelihood(residual: np.ndarray, shapes: np.ndarray) -> Likelihood:
 
 def fit_response(
     window: Window, raised: np.ndarray, lowered: np.ndarray, wiggles: Wiggles, fitted: Range
-) -> tuple[Response, Response]:
-    """R and the shift of α, with their Monte Carlo errors, from mocks that differ only in their wiggles.
+) -> Response:
+    """R and the shift of α, from mocks that differ only in their wiggles.
 
-    Half the difference of a pair is B R (O − 1), and has almost no cosmic variance. Its noise is measured
-    by the fit's own residuals.
+    Half the difference of a pair is B R (O − 1), and has almost no cosmic variance.
 
     Args:
         window: That of the field.
@@ -194,9 +184,7 @@ def fit_response(
     low = Response(0.01, -2, 0, 0, 0.95, 0.9)
     high = Response(3, 2, 1000, 1000, 1.05, 1.1)
     best = least_squares(residual, Response(), bounds=(low, high), x_scale="jac")
-    variance = 2 * best.cost / (len(difference) - len(best.x))
-    errors = np.sqrt(variance * np.diag(np.linalg.pinv(best.jac.T @ best.jac)))
-    return Response(*best.x.tolist()), Response(*errors.tolist())
+    return Response(*best.x.tolist())
 
 
 def _flat(spectra: np.ndarray) -> np.ndarray:
@@ -206,6 +194,5 @@ def _flat(spectra: np.ndarray) -> np.ndarray:
 
 def _splines(k: np.ndarray, fitted: Range) -> np.ndarray:
     """Cubic B-splines with evenly spaced knots, one in each column. They are constant beyond the range."""
-    spans = max(1, int(np.ceil((fitted.k_max - fitted.k_min) / fitted.spacing - 1e-9)))
-    knots = fitted.k_min + fitted.spacing * np.arange(-3, spans + 4)
+    knots = fitted.k_min + fitted.spacing * np.arange(-3, fitted.spans + 4)
     return BSpline.design_matrix(np.clip(k, fitted.k_min, knots[-4]), knots, 3).toarray()

@@ -5,8 +5,10 @@ Vectors run over the bins of the monopole, then of the quadrupole, then of the h
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.special import eval_legendre, spherical_jn
@@ -42,6 +44,11 @@ class Window:
     correlation: np.ndarray
     #: The mean of L_ℓ(μ) over each bin's modes for ℓ = 0, 2 … 8. On a mesh they are not evenly spread in μ.
     angles: np.ndarray
+
+    @classmethod
+    def of(cls, stored: Mapping[str, Any]) -> Window:
+        """From its `vars`, as JSON holds them."""
+        return cls(**{name: np.array(value)[()] for name, value in stored.items()})
 
     @cached_property
     def mixing(self) -> np.ndarray:

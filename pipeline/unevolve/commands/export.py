@@ -183,6 +183,10 @@ def _bandpowers(run: RunDirectory, config: Config, path: Path) -> str:
         raise InputError(
             f"{path}: bandpowers are exported as .json; their table is {run.path}/bandpowers.txt"
         )
+    if config.bao.pairs:
+        raise InputError(
+            f"{run.path} measures the BAO, and has no bandpowers: its multipoles are in result.json"
+        )
     if config.sampling.only:
         raise InputError(f"{run.path} has maps alone: for bandpowers, run it with --set sampling.only=false")
     return binned_statistic(json.loads(run.latest("assemble").file("result.json")), config)

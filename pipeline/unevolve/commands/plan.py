@@ -106,7 +106,8 @@ def _planned(config: Config, ranks: int | None, site: Site | None, out: str | No
                 f"One {stage} task outlasts its time limit: raise site.stages.{stage}.time or ranks."
             )
     rows.append(("total", str(len(tasks)), "", "", "", size_text(disk), _hours(hours)))
-    if (needed := evaluations(config, "reconstruct")) > config.optimizer.max_evaluations:
+    needed = evaluations(config, "reconstruct")
+    if needed > config.optimizer.max_evaluations and not config.bao.pairs:  # the BAO need no convergence
         notes.append(f"A MAP may need about {needed:.0f} evaluations: raise optimizer.max_evaluations.")
     if small is not config:
         boxed = [stage for stage in stages if in_calibration_box(config, stage)]

@@ -40,7 +40,8 @@ def unblind(path: str, secret: str | None) -> None:
         show_joint(whole)
     else:
         assembly = blinded[0].latest("assemble")
-        print(assembly.file("bandpowers.txt").decode().rstrip("\n"), flush=True)
+        table = assembly.meta.get("summary") or assembly.file("bandpowers.txt").decode()
+        print(table.rstrip("\n"), flush=True)
         for warning in assembly.meta["result"]["warnings"]:
             warn(warning)
         print(f"Report: {blinded[0].path / 'report.html'}", flush=True)

@@ -115,6 +115,8 @@ def _check_pair(first: tuple[str, Config], second: tuple[str, Config]) -> None:
         }
         keys |= {f"blinding.{word}": value for word, value in as_table(config.blinding).items()}
         keys["sampling.only"] = config.sampling.only
+        keys["whether it has [bao]"] = bool(config.bao.pairs)
+        keys["bao.template"] = config.bao.template
         return keys | {f"priors.{name}": prior for name, prior in config.cosmological_priors.items()}
 
     for key in sorted(shared(a) | shared(b)):

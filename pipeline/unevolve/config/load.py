@@ -12,6 +12,7 @@ from unevolve.config.data import DataSection
 from unevolve.config.keys import TomlTable, read_section
 from unevolve.config.parameters import PARAMETERS, known_names, read_priors, read_values
 from unevolve.config.rules.analysis import check_analysis
+from unevolve.config.rules.bao import check_bao
 from unevolve.config.rules.cosmology import check_cosmology
 from unevolve.config.rules.mocks import check_calibration, check_mocks
 from unevolve.config.rules.surveys import completed_survey
@@ -101,6 +102,7 @@ def config_from_dict(
             priors=read_priors(tables.get("priors", {}), known),
         ),
     )
+    check_bao(config)
     check_analysis(config, known)
     check_mocks(config)
     check_cosmology(config)

@@ -7,6 +7,7 @@ from dataclasses import MISSING, dataclass
 from pathlib import Path
 from typing import Any
 
+from unevolve.config.bao import BaoSection
 from unevolve.config.blinding import BlindingSection
 from unevolve.config.data import DataSection
 from unevolve.config.fidelity import Fidelity, Shape, cheap_particles, finer_fidelities, halo_fidelity
@@ -195,6 +196,7 @@ class Config:
     parameters: ParametersSection
     validation: ValidationSection
     sampling: SamplingSection
+    bao: BaoSection
     blinding: BlindingSection
     run: RunSection
 

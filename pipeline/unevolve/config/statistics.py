@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from unevolve.config.bao import METHODS
 from unevolve.config.parameters import kind_of
 from unevolve.config.plugins import plugin_reference
 from unevolve.config.sections import Config
@@ -23,6 +24,7 @@ BUILT_IN = {
     "map_anisotropic_skew_spectrum": "model.redshift_space = true",
     "map_quadrupole": "model.redshift_space = true",
 }
+_RESERVED = *BUILT_IN, "tracer_summaries", *METHODS.values()
 
 
 def shares_noise(fitted: Sequence[str], tracers: int) -> bool:
@@ -43,6 +45,13 @@ def cosmology_statistics(config: Config) -> tuple[str, ...]:
     )
 
 
+def measured_statistics(config: Config) -> tuple[str, ...]:
+    """All that each fit measures."""
+    if config.bao.pairs:
+        return tuple(METHODS.values())
+    return *bandpower_statistics(config), *cosmology_statistics(config)
+
+
 def block_name(name: str) -> str:
     """A plug-in's block is named after its class."""
     return name.rpartition(":")[2]
@@ -50,7 +59,7 @@ def block_name(name: str) -> str:
 
 def plugin_of(name: str) -> str | None:
     """The user's code behind a value of the key, if it is not built in."""
-    return None if name in (*BUILT_IN, "tracer_summaries") else plugin_reference(name, STATISTIC_GROUP)
+    return None if name in _RESERVED else plugin_reference(name, STATISTIC_GROUP)
 
 
 def check_statistics(config: Config) -> None:
@@ -66,7 +75,7 @@ def check_statistics(config: Config) -> None:
             raise InputError(f"{KEY} holds the unknown name '{name}': {suggest(name, BUILT_IN)}")
         if name in BUILT_IN and name not in _usable(config):
             raise InputError(f"{KEY} holds {name}, which needs {BUILT_IN[name]}: change one of them")
-        if name not in BUILT_IN and (block in (*BUILT_IN, "tracer_summaries") or blocks.count(block) > 1):
+        if name not in BUILT_IN and (block in _RESERVED or blocks.count(block) > 1):
             raise InputError(f"{KEY}: another statistic is also named {block}: rename the class")
 
 

@@ -17,7 +17,7 @@ from unevolve.config.parameters import DILATIONS
 from unevolve.config.plugins import code_version, observable_reference
 from unevolve.config.sections import BinsSection, BoxSection, Config, OptimizerSection
 from unevolve.config.spectra import CosmologySection
-from unevolve.config.statistics import KEY, bandpower_statistics, block_name, cosmology_statistics, plugin_of
+from unevolve.config.statistics import KEY, block_name, measured_statistics, plugin_of
 
 #: Parameters by name, in a form that can be hashed.
 Values = tuple[tuple[str, float], ...]
@@ -209,7 +209,7 @@ class FitSettings:
     @classmethod
     def of(cls, config: Config) -> FitSettings:
         model, free = config.model, config.cosmology.free
-        statistics = *bandpower_statistics(config), *cosmology_statistics(config)
+        statistics = measured_statistics(config)
         return cls(
             scene=SceneSettings.of(config),
             dynamics=ModelDynamics.of(config),

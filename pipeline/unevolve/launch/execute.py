@@ -10,7 +10,8 @@ from unevolve.workflow.workspace import Workspace
 
 
 def execute(task: Task, work: Workspace, host: Host) -> Product:
-    module, _, function = STAGES[task.stage].code.partition(":")
+    stage = STAGES[task.stage]
+    module, _, function = stage.kinds.get(task.member.get("kind", ""), stage.code).partition(":")
     try:
         return getattr(importlib.import_module(f"unevolve.stages.{module}"), function)(task, work, host)
     finally:

@@ -25,7 +25,9 @@ def show(run: Run, finished: Sequence[Task], table: bool = True) -> None:
     if run.config.blinding.secret:
         published = {stage: own for stage, own in published.items() if stage not in ("assemble", "report")}
         published |= dict.fromkeys(("assemble", "report"), published["blind"]) if "blind" in published else {}
-    if "assemble" in published and table:
+    # A run for the BAO has no table of bandpowers, and ends with a summary.
+    last = published["assemble"].meta.get("summary") if "assemble" in published and table else ""
+    if last is None:
         print(published["assemble"].file("bandpowers.txt").decode().rstrip("\n"))
     for stage in ("coverage", "moments", "maps"):
         if stage in published and published[stage].meta["summary"]:
@@ -41,3 +43,5 @@ def show(run: Run, finished: Sequence[Task], table: bool = True) -> None:
             warn(warning)
     if published.keys() & {"report", "maps"} and table:
         print(f"Report: {run.directory.path / 'report.html'}", flush=True)
+    if last:
+        print(last, end="", flush=True)

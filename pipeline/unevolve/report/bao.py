@@ -11,9 +11,13 @@ from scipy.interpolate import CubicSpline
 
 from unevolve.bao.posterior import Posterior
 from unevolve.bao.template import along_and_across
-from unevolve.report.style import BLUE, GREY, K_LABEL, ORANGE, Picture, arrays, picture
+from unevolve.report.style import BLUE, GREY, K_LABEL, ORANGE, Picture, picture
 
 Meta = Mapping[str, Any]
+
+
+def arrays(source: Meta, *names: str) -> list[np.ndarray]:
+    return [np.array(source[name], float) for name in names]
 
 
 class Method(NamedTuple):

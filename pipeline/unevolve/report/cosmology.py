@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from scipy.stats import chi2
 
 from unevolve.report.contents import Contents
-from unevolve.report.layout import Section, Table, measured
+from unevolve.report.layout import Section, Table
 from unevolve.report.style import BLUE, GREY, K_LABEL, ORANGE, PALE, Picture, picture
-from unevolve.results.cosmology import BlockFit, Constraints, CosmologyResult, Estimates
+from unevolve.results.cosmology import BlockFit, Constraints, CosmologyResult, Estimates, measured
 from unevolve.results.run import Result
 
 _LABELS = {

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.report.cosmology import contour, label_of
-from unevolve.report.layout import Section, Table, measured, page_files
+from unevolve.report.layout import Section, Table, page_files
 from unevolve.report.style import BLUE, GREEN, GREY, K_LABEL, ORANGE, PURPLE, RED, SKY, picture
-from unevolve.results.cosmology import Estimates
+from unevolve.results.cosmology import Estimates, measured
 from unevolve.results.files import bao_files, json_file
 from unevolve.results.joint import JointResult, RedshiftBin
 from unevolve.results.run import Result
@@ -49,12 +49,14 @@ def joint_files(
 
 
 def summary(joint: JointResult) -> str:
-    lines = []
+    """That the BAO are weak is said before any value."""
+    lines = [str(each) for each in joint.findings if each.code == "weak_bao"]
+    notes = [note for note in joint.notes if note not in lines]
     for table in _tables(joint):
         rows = [table.head, *table.rows]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines += [table.title, *("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows), ""]
-    return "\n".join([*lines, str(joint.agreement), *joint.notes])
+    return "\n".join([*lines, str(joint.agreement), *notes])
 
 
 def _tables(joint: JointResult) -> Iterator[Table]:
@@ -65,7 +67,7 @@ def _tables(joint: JointResult) -> Iterator[Table]:
         rows = [[name, *cells(part.cosmology, names)] for name, part in joint.parts.items()]
         yield Table(["", *names], [*rows, ["joint", *cells(joint.cosmology, names)]], "Cosmology")
     if joint.distances:
-        names, rows = joint.distances.bins[0].names, []
+        names, rows = list(joint.distances.bins[0].parameters), []
         for own in joint.distances.bins:
             blocks = {name: joint.parts[name].distances for name in own.parts}
             blocks |= {"joint": own} if len(blocks) > 1 else {}

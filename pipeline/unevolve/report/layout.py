@@ -2,16 +2,13 @@
 
 import base64
 import json
-import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import jinja2
 
 from unevolve.report.style import Picture
-from unevolve.results.cosmology import Estimate
 from unevolve.results.run import Result
-from unevolve.results.sections import TemplateAmplitude
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("unevolve.report", "."),
@@ -55,15 +52,6 @@ def page_files(
     )
     pictures = [picture for section in shown for picture in section.pictures if picture.png]
     return {"report.html": page.encode(errors="replace")} | {f"figures/{p.name}.png": p.png for p in pictures}
-
-
-def measured(estimate: Estimate | TemplateAmplitude) -> str:
-    """With two digits of the error."""
-    value, error = estimate.value, estimate.error
-    if not error > 0:
-        return "degenerate" if math.isnan(value) else f"{value:.4g}"
-    digits = max(1 - math.floor(math.log10(error)), 0)
-    return f"{value:.{digits}f} ± {error:.{digits}f}"
 
 
 def box_line(result: Result) -> str:

@@ -10,10 +10,10 @@ from unevolve.report.comparison import comparison_pictures
 from unevolve.report.contents import Contents
 from unevolve.report.cosmology import cosmology_pictures, cosmology_tables, statistics_section
 from unevolve.report.fields import field_pictures
-from unevolve.report.layout import Section, Table, box_line, measured, page_files, provenance_section
+from unevolve.report.layout import Section, Table, box_line, page_files, provenance_section
 from unevolve.report.survey import survey_pictures
 from unevolve.report.validation import trust_line, validation_section
-from unevolve.results.cosmology import Estimate
+from unevolve.results.cosmology import Estimate, measured
 from unevolve.results.files import bao_files, cosmology_lines
 from unevolve.results.run import Result
 

@@ -1,6 +1,8 @@
 """Estimates of parameters, and the key `cosmology` of result.json."""
 
+import math
 from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 
@@ -16,6 +18,22 @@ class Estimate(Record):
     last_step: Moved[float] = ABSENT
     fisher_error: Shown[float] = ABSENT
     degenerate: Shown[bool] = ABSENT
+
+
+class _WithError(Protocol):
+    @property
+    def value(self) -> float: ...
+    @property
+    def error(self) -> float: ...
+
+
+def measured(estimate: _WithError) -> str:
+    """With two digits of the error."""
+    value, error = estimate.value, estimate.error
+    if not error > 0:
+        return "degenerate" if math.isnan(value) else f"{value:.4g}"
+    digits = max(1 - math.floor(math.log10(error)), 0)
+    return f"{value:.{digits}f} ± {error:.{digits}f}"
 
 
 def estimates_of(

@@ -1,9 +1,9 @@
-"""The keys `bao` and `dilation` of result.json. Blinding fits both again, to the blinded bandpowers."""
+"""The keys of result.json on the BAO. Blinding fits them again, to the blinded bandpowers or multipoles."""
 
 import numpy as np
 
 from unevolve.results.cosmology import Estimate, Estimates
-from unevolve.results.record import ABSENT, Array, Derived, Record, Shown
+from unevolve.results.record import ABSENT, Array, Derived, Moved, Record, Shown
 
 #: The least significance of the BAO, in σ, at which distances mean something. A choice.
 DETECTED = 2.0
@@ -30,6 +30,16 @@ class Bao(Record):
     profile: Derived[dict[str, Array]]
     model: Derived[dict[str, Array]] = ABSENT
 
+    # Only a run for the BAO has the rest.
+    detected: Derived[bool] = ABSENT
+    k_min: Shown[float] = ABSENT
+    #: The Fisher error of each dilation, for wiggles as strong as the mocks'.
+    expected: Derived[dict[str, float]] = ABSENT
+    response: Shown[dict[str, float]] = ABSENT
+    surface: Derived[dict[str, Array]] = ABSENT
+    wiggles: Derived[dict[str, Array]] = ABSENT
+    peak: Derived[dict[str, Array]] = ABSENT
+
 
 class Dilation(Record):
     """Both covariances have the direction along the line of sight first."""
@@ -42,6 +52,9 @@ class Dilation(Record):
     DH_over_rd: Derived[Estimate]
     DM_over_rd: Derived[Estimate]
     distance_covariance: Derived[Array]
+    #: In a run for the BAO. This α is marginalised over α_AP, and that of `Bao` has α_AP = 1.
+    alpha: Derived[Estimate] = ABSENT
+    alpha_ap: Derived[Estimate] = ABSENT
 
     def distances(self) -> Estimates:
         """In the order of DESI's files."""
@@ -54,3 +67,29 @@ class Dilation(Record):
             covariance=np.flip(self.distance_covariance),
             redshift=self.redshift,
         )
+
+
+class Multipoles(Record):
+    """Values are [ℓ, bin]. Matrices run over the monopole's bins, then the quadrupole's, and so on."""
+
+    ells: Shown[Array]
+    k_edges: Shown[Array]
+    k: Shown[Array]
+    modes: Shown[Array]
+    power: Moved[Array]
+    error: Derived[Array]
+    s: Shown[Array]
+    xi: Derived[Array]
+    xi_error: Derived[Array]
+    covariance: Derived[Array] = ABSENT
+    xi_covariance: Derived[Array] = ABSENT
+    window: Shown[Array] = ABSENT
+
+
+class Method(Record):
+    """What the same fit finds in another field of the same galaxies."""
+
+    label: Shown[str]
+    bao: Derived[Bao]
+    dilation: Derived[Dilation]
+    multipoles: Moved[Multipoles]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from unevolve.results.cosmology import Estimates
+from unevolve.results.cosmology import Estimates, measured
 from unevolve.results.findings import Reported
 from unevolve.results.record import Array, Json, Record, plain
 from unevolve.results.run import Result
@@ -34,6 +34,43 @@ def cosmology_lines(result: Result) -> list[str]:
         ", ".join(f"{name} = {own.value:.4g} +/- {own.error:.2g}" for name, own in found.parameters.items()),
         f"Their fit leaves chi2 = {found.chi2:.0f} for {found.degrees_of_freedom} degrees of freedom.",
     ]
+
+
+def dilation_lines(result: Result) -> list[str]:
+    """The answer of a run for the BAO. Whether they are detected comes before any value."""
+    bao, found = result.bao, result.dilation
+    assert bao and found
+    seen = (
+        f"detected at {bao.significance:.1f}σ"
+        if bao.detected
+        else "NOT detected, so what follows is no measurement"
+    )
+    across, along = measured(found.DM_over_rd), measured(found.DH_over_rd)
+    distances = f"At z = {found.redshift:g}: D_M/r_d = {across} and D_H/r_d = {along}."
+    return [
+        f"The BAO are {seen}." + " These values are BLINDED." * bool(result.blinded),
+        f"The fit leaves χ² = {bao.chi2:.0f} for {bao.degrees_of_freedom} degrees of freedom.",
+        *[distances] * bool(found.redshift),
+    ]
+
+
+def method_rows(result: Result) -> list[list[str]]:
+    """A head, and the dilations by each method. The last row is the result's own."""
+    found = [(own.label, own.bao, own.dilation) for own in reversed(result.methods.values())]
+    rows = [["", "BAO at", "α, isotropic", "α∥", "α⊥", "α_AP"]]
+    for label, bao, dilation in [*found, ("the field-level fit", result.bao, result.dilation)]:
+        assert bao and dilation
+        seen = f"{bao.significance:.1f}σ" + ", not detected" * (not bao.detected)
+        values = bao.alpha, dilation.alpha_parallel, dilation.alpha_perpendicular, dilation.alpha_ap
+        rows.append([label, seen, *map(measured, values)])
+    return rows
+
+
+def bao_summary(result: Result) -> str:
+    rows = method_rows(result)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    table = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    return "\n".join([*dilation_lines(result), *table, ""])
 
 
 def bandpower_table(result: Result) -> str:

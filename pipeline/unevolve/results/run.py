@@ -2,7 +2,7 @@
 
 from unevolve.results import sections
 from unevolve.results.cosmology import CosmologyResult, Estimate, Estimates
-from unevolve.results.distances import Bao, Dilation
+from unevolve.results.distances import Bao, Dilation, Method, Multipoles
 from unevolve.results.record import ABSENT, Array, Derived, Moved, Shown, Withheld, default
 from unevolve.results.trust import EMPTY, Binned
 
@@ -43,6 +43,8 @@ class Result(Binned):
     calibration: Shown[sections.CalibrationBox | None] = None
     bao: Derived[Bao | None] = default(None)
     dilation: Derived[Dilation | None] = default(None)
+    multipoles: Moved[Multipoles] = ABSENT
+    methods: Moved[dict[str, Method]] = ABSENT
     cosmology: Moved[CosmologyResult | None] = None
     maps: Shown[sections.MapSummary | None] = None
     provenance: Shown[sections.Provenance] = ABSENT

@@ -3,8 +3,10 @@
 The stages `small`, `refine` and `resolution` are this one, in the calibration box or with a finer source.
 """
 
+from dataclasses import replace
 from typing import Any
 
+from unevolve.bao.result import wiggles_of
 from unevolve.config.views import FromHalos
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.mocks import files
@@ -27,6 +29,10 @@ def run(task: Task[MockSettings | MockFileSettings], work: Workspace, host: Host
     if isinstance(settings, MockFileSettings):
         return Product(_from_file(inference, settings, number, host))
     universe = mock_universe(inference, settings, number)
+    if sign := task.member.get("wiggles"):
+        power = PowerSpectrum.of(inference.calibration["cosmology"])
+        wiggles = wiggles_of(power, inference.fiducial, "cosmology.power")
+        universe = replace(universe, factor=lambda k: 1 + sign * wiggles(k))
     if isinstance(settings.source, FromHalos) and settings.source.occupations:
         return Product(_occupied(inference, settings.source, universe, host))
     fit, end = mock_fit(inference, inference.source(settings.source), universe, host)

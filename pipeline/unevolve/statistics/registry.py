@@ -7,7 +7,7 @@ import numpy as np
 from unevolve.config import plugins
 from unevolve.config.statistics import KEY, block_name, plugin_of
 from unevolve.errors import InputError
-from unevolve.statistics import spectra
+from unevolve.statistics import reconstructed, spectra
 from unevolve.statistics.base import Block, Fields, Statistic
 from unevolve.statistics.potential import Potential
 from unevolve.statistics.tracer_summaries import TracerSummaries
@@ -26,6 +26,10 @@ STATISTICS: dict[str, type[Statistic]] = {
     "map_skew_spectra": spectra.MapSkewSpectra,
     "map_anisotropic_skew_spectrum": spectra.MapAnisotropicSkewSpectrum,
     "map_quadrupole": spectra.MapQuadrupole,
+    "map_multipoles": reconstructed.MapMultipoles,
+    "standard_multipoles": reconstructed.StandardMultipoles,
+    "tuned_standard_multipoles": reconstructed.TunedStandardMultipoles,
+    "galaxy_multipoles": reconstructed.GalaxyMultipoles,
 }
 
 

@@ -8,9 +8,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from unevolve.forward.geometry import Geometry
-from unevolve.mesh.algebra import product
+from unevolve.forward.sighted import blurred
 from unevolve.mesh.exchange import passed, scatter_rows
-from unevolve.mesh.fourier import radial
 from unevolve.mesh.paint.points import read_at_home
 from unevolve.mesh.protocol import Mesh
 
@@ -87,8 +86,7 @@ def weighted_by_neighbours(
     rows = np.c_[rows, 1 - strength * count / (1 + count)]
     terms = np.ones((1, len(rows)))
     if selection is not None:
-        blur = radial(mesh, lambda k: np.exp(-((k * _BLUR) ** 2) / 2))
-        rows, density = read_at_home(mesh, mesh.c2r(product(mesh.r2c(selection), blur)), rows)
+        rows, density = read_at_home(mesh, blurred(mesh, selection, _BLUR), rows)
         terms = np.array([np.ones(len(rows)), density])
     weights, factors = rows[:, 3], rows[:, 4]
     normal = mesh.comm.allreduce(terms * weights @ terms.T)

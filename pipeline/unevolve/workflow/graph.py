@@ -1,18 +1,22 @@
 """The tasks of a run, and what each depends on. Needs neither MPI nor compiled code."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
+from unevolve.bao.bins import Range, require_bins
 from unevolve.config import Config
 from unevolve.config.calibration import small_box
 from unevolve.config.keys import InputPath, flatten
 from unevolve.config.views import FitSettings, Frame, FromFunction, Simulated, SourceSettings, source_of
 from unevolve.estimator.settings import CoverageSettings, EstimatorSettings
 from unevolve.mesh.bins import edges_of
+from unevolve.mesh.box import Box
 from unevolve.workflow.builder import Builder, numbered
 from unevolve.workflow.passes import Pass, main_pass, moved_mocks, pilot_pass
 from unevolve.workflow.settings import (
+    BaoSettings,
     CalibrateSettings,
     DrawSettings,
     IngestSettings,
@@ -59,9 +63,37 @@ def build_graph(
         start["tracers"] = graph.add("tracers", TracersSettings.of(config), data)
     if config.sampling.only:
         _add_samples(graph, config, _add_fit(graph, config, data, start))
+    elif config.bao.pairs:
+        _add_bao(graph, config, data, start)
     else:
         _add_estimate(graph, config, data, start)
     return graph.tasks
+
+
+def _add_bao(graph: Builder, config: Config, data: Roles, start: Roles) -> None:
+    """The MAP, pairs of mocks with opposite wiggles, and the template fit."""
+    fitting, keys = FitSettings.of(config), config.bao
+    require_bins(Box(config.box.size, config.box.mesh), Range(keys.k_min, keys.k_max, keys.broadband))
+    # The fit's amplitude does not matter, so its model needs no transfer function.
+    plain = replace(CalibrateSettings.of(config), source=Simulated(fitting.dynamics))
+    roles = data | {"calibration": graph.add("calibrate", plain, start)}
+    point = _only(roles, "selection", "calibration")
+    roles["reconstruction"] = graph.add("reconstruct", fitting, roles)
+    roles["window"] = graph.add("window", fitting.scene, point)
+    # Fixed amplitudes leave a pair's difference still less noise.
+    mocking = replace(MockSettings.of(config, source_of(config), config.estimator.seed), fixed=True)
+    mocks = [
+        graph.add("mock", mocking, point, kind=kind, number=pair, wiggles=sign)
+        for pair in range(keys.pairs)
+        for kind, sign in (("raised", 1), ("lowered", -1))
+    ]
+    roles |= numbered("mock", mocks)
+    shown = {
+        "assembly": graph.add("assemble", BaoSettings(fitting.scene.frame, keys), roles, True, kind="bao")
+    }
+    shown["report"] = graph.add("report", None, shown, publishes=True, kind="bao")
+    if config.blinding.secret:
+        graph.add("blind", config.blinding, roles | shown, publishes=True, kind="bao")
 
 
 def _add_estimate(graph: Builder, config: Config, data: Roles, start: Roles) -> None:

@@ -1,6 +1,7 @@
 """The stages of a run: all that the command line, the runners and the planner know of each."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Literal
 
 from unevolve.config import Config
@@ -20,16 +21,18 @@ class Stage:
         job: A "serial" task works on stored numbers alone, and an "array" task is one of many alike.
         in_calibration_box: Whether it works in the calibration box, where there is one.
         estimates: Whether it gives an estimate, at which a later pass can make its mocks.
+        kinds: For some kinds of its tasks, the function that takes the place of `code`.
     """
 
     code: str
     weight: float
     help: str
-    absent: str = "sampling.only leaves it out"
+    absent: str = "a run for maps or for the BAO has none"
     revision: int = 1
     job: Literal["serial", "parallel", "array"] = "parallel"
     in_calibration_box: bool = False
     estimates: bool = False
+    kinds: Mapping[str, str] = field(default_factory=dict)
 
 
 _SAMPLE = "use `unevolve sample`, or set sampling.count"
@@ -53,6 +56,7 @@ STAGES = {
     ),
     "calibrate": Stage("calibrate:run", 2.0, "measure the transfer function", in_calibration_box=True),
     "reconstruct": Stage("reconstruct:run", 2.0, "find the most probable initial field"),
+    "window": Stage("bao:window", 0.3, "find the window of the multipoles", "only a run with [bao] has one"),
     "small": Stage(
         "mock:run", 0.5, "analyse mocks in the calibration box", "set calibration.size",
         job="array", in_calibration_box=True,
@@ -71,7 +75,8 @@ STAGES = {
         'only estimator.response = "injection" has one', job="array", in_calibration_box=True,
     ),
     "assemble": Stage(
-        "assemble:run", 0.1, "turn the statistics into the result", revision=4, job="serial", estimates=True
+        "assemble:run", 0.1, "turn the statistics into the result", revision=4, job="serial", estimates=True,
+        kinds={"bao": "bao:assemble"},
     ),
     "trial": Stage("trial:run", 3.0, "analyse independent truths", _VALIDATE, job="array"),
     "resolution": Stage(
@@ -86,9 +91,12 @@ STAGES = {
         "maps:run", 3.0, "evolve the MAP, find a survey's velocities and their errors, and draw them",
         _SAMPLE, revision=2,
     ),
-    "report": Stage("report:run", 2.0, "draw the figures and the page", revision=3),
+    "report": Stage(
+        "report:run", 2.0, "draw the figures and the page", revision=3, kinds={"bao": "bao:report"}
+    ),
     "blind": Stage(
-        "blind:run", 2.0, "hide the result and the report behind a secret's offsets", "set blinding.secret"
+        "blind:run", 2.0, "hide the result and the report behind a secret's offsets", "set blinding.secret",
+        kinds={"bao": "bao:blind"},
     ),
 }  # fmt: skip
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, fields, replace
 
 from unevolve.config import Config
+from unevolve.config.bao import BaoSection
 from unevolve.config.calibration import small_box
 from unevolve.config.data import DataSection
 from unevolve.config.spectra import FiducialSection, TableKeys
@@ -206,6 +207,12 @@ class DrawSettings:
             return cls(fit, sampling.seed, source_of(config), None)
         steps = sampling.steps if sampling.method == "mclmc" else None
         return cls(replace(fit, prior_k_min=0.0), sampling.seed, None, steps)
+
+
+@dataclass(frozen=True)
+class BaoSettings:
+    frame: Frame
+    bao: BaoSection
 
 
 @dataclass(frozen=True)

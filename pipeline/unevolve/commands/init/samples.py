@@ -2,23 +2,21 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from unevolve.commands.init.compose import reviewed, settings_for
 from unevolve.commands.init.draft import Settings, tables_of
+from unevolve.commands.init.facts.masses import masses_of
 from unevolve.commands.init.request import Entry, Request
 from unevolve.config import config_from_dict
 from unevolve.errors import InputError
-from unevolve.io.catalog import open_catalog
 from unevolve.io.columns import mass_column
-from unevolve.io.description import CatalogDescription, examine, stride
+from unevolve.io.description import CatalogDescription, examine
 
 #: Each sample adds a dozen parameters and twenty statistics.
 MOST_SAMPLES = 4
-_PIECE = 2**18
 
 
 def for_samples(
@@ -89,9 +87,7 @@ def _mass_cuts(found: CatalogDescription, bins: int) -> list[list[str]]:
         raise InputError(
             f"--mass-bins needs a named column of masses in {catalog.path}: give --set data.mass=NAME"
         )
-    columns = open_catalog(catalog.path, replace(catalog.keys, mass=name), 1.0, catalog.rows).columns
-    pieces = catalog.rows.pieces(columns.mass, _PIECE, ())[:: stride(catalog)]
-    masses = np.concatenate([piece()[:, 0] for piece in pieces])
+    masses = masses_of(catalog, name)
     edges = [f"{edge:.6g}" for edge in np.nanquantile(masses, np.arange(1, bins) / bins)]
     if not np.histogram(masses, [-np.inf, *np.sort(np.array(edges, float)), np.inf])[0].all():
         raise InputError(

@@ -6,11 +6,12 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.special import softmax
 
+from unevolve.bao.posterior import Posterior
 from unevolve.cosmology.model import Cosmology
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.cosmology.ruler import sound_horizon_of
 from unevolve.estimator.summary.bao import ALPHAS, moments
-from unevolve.results.cosmology import Estimate
+from unevolve.results.cosmology import Estimate, estimates_of
 from unevolve.results.distances import DETECTED, Alpha, Dilation
 from unevolve.results.findings import Finding, note
 from unevolve.results.run import Result
@@ -72,6 +73,15 @@ def in_units_of(other: Dilation, values: np.ndarray, covariance: np.ndarray) -> 
     return in_units(values, covariance, fiducial, other.redshift, other.sound_horizon)
 
 
+def dilation_of(
+    posterior: Posterior, fiducial: np.ndarray, redshift: float, sound_horizon: float
+) -> Dilation:
+    """The moments of a template fit's posterior, in the units of `in_units`."""
+    means, covariance = posterior.moments()
+    found = in_units(means[:2], covariance[:2, :2], fiducial, redshift, sound_horizon)
+    return found.replace(**estimates_of(("alpha", "alpha_ap"), means[2:], covariance[2:, 2:]))
+
+
 def weak_bao_notes(result: Result) -> Iterator[Finding]:
     if result.dilation and result.bao and result.bao.significance < DETECTED:
         yield note(
@@ -90,6 +100,11 @@ def joined(results: Sequence[Result]) -> tuple[Dilation, float]:
     """
     profiles = [result.bao.profile for result in results if result.bao]
     parts = [result.dilation for result in results if result.dilation]
+    if surfaces := [result.bao.surface["chi2"] for result in results if result.bao and result.bao.surface]:
+        whole = Posterior.of(np.sum(surfaces, axis=0))
+        means, covariance = whole.moments()
+        chi2 = whole.chi2.min() - sum(Posterior.of(own).chi2.min() for own in surfaces)
+        return in_units_of(parts[0], means[:2], covariance[:2, :2]), chi2
     curves = np.array([CubicSpline(own["alpha"], own["delta_chi2"])(ALPHAS) for own in profiles])
     alpha, unmixing = moments(softmax(-curves.sum(0) / 2)), np.linalg.inv(MIXING)
     covariances = np.array([unmixing @ part.covariance @ unmixing.T for part in parts])

@@ -120,7 +120,7 @@ def join(
 def _part(result: Result) -> Part:
     return Part(
         redshift=result.redshift,
-        k_max=result.k_edges[-1],
+        k_max=result.bao.k_max if result.bao and result.multipoles else result.k_edges[-1],
         k_trusted=result.k_trusted,
         bao_significance=result.bao.significance if result.bao else None,
         cosmology=PartCosmology.from_json(result.cosmology.to_json()) if result.cosmology else None,

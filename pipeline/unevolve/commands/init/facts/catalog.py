@@ -81,4 +81,6 @@ def measure_catalog(draft: Draft, request: Request, path: str, found: CatalogDes
     if not footprint and (gradient := gradient_in(found, size.tolist(), length)):
         data["# randoms"] = "randoms.npy", f"CHECK: {gradient.sentence(path, request.data)}"
     density = found.count / float(np.prod(size))
-    return Tracers(request, cosmology, size, request.mesh, density=density, has_masses=bool(mass))
+    return Tracers(
+        request, cosmology, size, request.mesh, density=density, has_masses=bool(mass), catalog=catalog
+    )

@@ -7,6 +7,7 @@ import numpy as np
 
 from unevolve.commands.init.request import Request
 from unevolve.config.spectra import CosmologySection
+from unevolve.io.catalog import Catalog
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,8 @@ class Tracers(Facts):
     density: float
     has_masses: bool = False
     in_cells: bool = False
+    #: The points, unless they are `in_cells`.
+    catalog: Catalog | None = None
 
     @property
     def weighted_by_mass(self) -> bool:

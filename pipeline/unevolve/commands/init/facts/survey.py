@@ -163,5 +163,5 @@ def measure_survey(
     volume = solid_angle * (far**3 - near**3) / 3
     return Survey(
         request, cosmology, np.ptp(ends, axis=0), request.mesh, uniform=False, density=usual, outline=ends,
-        redshift_range=(low, high), depth=far - near, volume=volume, shells=shells,
+        redshift_range=(low, high), depth=far - near, volume=volume, shells=shells, catalog=catalog,
     )  # fmt: skip

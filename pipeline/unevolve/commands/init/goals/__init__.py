@@ -9,6 +9,7 @@ from types import ModuleType
 
 #: What each goal measures.
 GOALS = {
+    "bao": "the BAO scale, by reconstruction",
     "bandpowers": "the linear power spectrum",
     "cosmology": "cosmological parameters",
     "maps": "the density and velocity fields",
