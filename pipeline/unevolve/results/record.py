@@ -110,6 +110,8 @@ def plain(value: Any) -> Any:
     if isinstance(value, Record):
         return value.to_json()
     if isinstance(value, np.ndarray | np.generic):
+        if value.dtype.kind in "biuf" and np.isfinite(value).all():
+            return value.tolist()  # far quicker than a look at each number
         value = value.tolist()
     if isinstance(value, Mapping):
         return {name: plain(item) for name, item in value.items()}
