@@ -71,26 +71,23 @@ def build_parser() -> argparse.ArgumentParser:
         return new
 
     starting = command("init", "print a commented config, to fit your data file or as an example", "set")
-    several: dict[str, Any] = {
-        "action": "extend",
-        "nargs": "+",
-        "default": [],
-        "type": _path,
-        "metavar": "FILE",
-    }
-    starting.add_argument("--randoms", **several, help="with --from: random catalogues")
-    starting.add_argument("--mask", **several, help="with --from: a HEALPix map, a list of cells or a mesh")
+
+    def files(parser: argparse._ActionsContainer, flag: str, help: str, dest: str | None = None) -> None:
+        parser.add_argument(
+            flag, dest=dest, action="extend", nargs="+", default=[], type=_path, metavar="FILE", help=help
+        )
+
+    files(starting, "--randoms", "with --from: random catalogues")
+    files(starting, "--mask", "with --from: a HEALPix map, a list of cells or a mesh")
     starting.add_argument(
         "--redshifts", nargs="+", default=[], metavar="Z", help="with --from: the limits of a survey's bins"
     )
-    starting.add_argument("--with", dest="others", **several, help="with --from: more samples in its volume")
+    files(starting, "--with", "with --from: more samples in its volume", dest="others")
     starting.add_argument("--mass-bins", type=int, metavar="N", help="with --from: split its halos by mass")
     starting.add_argument("--turn", action="store_true", help="with --from: turn the box to fit the survey")
     init = starting.add_mutually_exclusive_group()
     init.add_argument("name", nargs="?", metavar="NAME", help="an example (default: demo)")
-    init.add_argument(
-        "--from", dest="source", **several, help="fit the config to a data file, or to a survey's regions"
-    )
+    files(init, "--from", "fit the config to a data file, or to a survey's regions", dest="source")
     goals = "; ".join(f"{name}, {what}" for name, what in GOALS.items())
     starting.add_argument(
         "--for", dest="goal", choices=GOALS, help=f"what to measure: {goals} (default: {DEFAULT_GOAL})"

@@ -180,8 +180,10 @@ class DataSection:
 
     def of_mock(self, number: int) -> "DataSection":
         """This section with one of `mocks` in the place of the data's file."""
-        file: dict[str, Any] = {"catalog" if self.catalog else "field": (self.mocks or ())[number]}
-        return dataclasses.replace(self, mocks=None, **file)
+        file = (self.mocks or ())[number]
+        return dataclasses.replace(
+            self, mocks=None, catalog=self.catalog and file, field=None if self.catalog else file
+        )
 
     def completed(self) -> "DataSection":
         """This section, checked as a whole and with the defaults that depend on other keys."""

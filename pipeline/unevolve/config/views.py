@@ -9,7 +9,6 @@ from __future__ import annotations
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 from unevolve.config.data import DataSection
 from unevolve.config.fidelity import Fidelity, Shape
@@ -70,10 +69,10 @@ class Frame:
         """Whether every tracer is biased toward the primordial potential, as where f_NL is measured."""
         return "f_nl" in self.cosmology.free
 
-    def spectrum_at(self, values: Mapping[str, Any]) -> CosmologySection:
+    def spectrum_at(self, values: Mapping[str, float]) -> CosmologySection:
         """The cosmology of the linear spectrum, which follows only those `values` that are free."""
         moved = set(self.cosmology.free) & values.keys() & vars(self.cosmology).keys()
-        return replace(self.cosmology, **{name: values[name] for name in moved})
+        return replace(self.cosmology, **{name: values[name] for name in moved})  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True, kw_only=True)

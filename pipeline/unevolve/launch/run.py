@@ -180,7 +180,7 @@ class Run:
         before = self.directory.stored_record()
         if not before or [t["checkpoint"] for t in before["tasks"]] == [t.checkpoint for t in self.tasks]:
             return []
-        old: dict[str, object] = {}
+        old = {}
         with suppress(InputError):
             old = dict(flatten(by_content(config_from_dict(before["config"]).to_dict(), before["digests"])))
         new = dict(flatten(by_content(self.config.to_dict(), self.inputs.digests)))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import NotRequired, TypedDict
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from unevolve.mesh.algebra import mode_sum
 from unevolve.solve.conjugate_gradient import ConjugateGradient
 from unevolve.solve.gauss_newton import GaussNewton
 from unevolve.solve.lbfgs import LBFGS
-from unevolve.solve.optimizer import Optimizer, Reader
+from unevolve.solve.optimizer import Learnt, Optimizer, Reader
 from unevolve.solve.posterior import Evaluation, Objective, Posterior
 from unevolve.solve.stiffness import Stiffness
 from unevolve.solve.stopping import Stability
@@ -42,6 +42,24 @@ def temperatures(posterior: Posterior, warm: bool = False) -> list[float]:
     return [*phases, 1.0] if posterior.model.moves else [1.0]
 
 
+class _Phase(TypedDict):
+    temperatures: list[float]
+    end: int
+    bands: int
+    carries: NotRequired[bool]
+
+
+class Saved(TypedDict):
+    """The plain values of a search's state."""
+
+    optimizer: Learnt
+    #: The attributes of its `Stability`.
+    rule: dict[str, list[float] | list[list[float]] | int]
+    phase: _Phase
+    evaluations: int
+    history: dict[str, list[float]]
+
+
 class Search:
     """The scores of `parameters` must settle too. `base` makes it a Fisher row: see `Stability`.
 
@@ -55,7 +73,7 @@ class Search:
         start: np.ndarray,
         parameters: Sequence[str] = (),
         base: np.ndarray | None = None,
-        saved: tuple[dict[str, Any], Reader] | None = None,
+        saved: tuple[Saved, Reader] | None = None,
         anneal: bool = True,
     ) -> None:
         self.objective, self._settings, self._parameters = objective, settings, parameters
@@ -115,23 +133,26 @@ class Search:
             [self.current.scores, self._rule.parameters if known else self._parameter_scores()[0]]
         )
 
-    def state(self) -> tuple[dict[str, object], dict[str, np.ndarray]]:
+    def state(self) -> tuple[Saved, dict[str, np.ndarray]]:
         """All that another search needs to go on from here, whatever its ranks."""
         meta, fields = self.optimizer.state()
         fields |= {f"stiffness{band}": field for band, field in enumerate(self._stiffness.fields)}
         fields |= {"carried": self._stiffness.flow.point} if self._stiffness.flow else {}
         rule = {name: getattr(self._rule, name) for name in ("history", "parameters", "parameters_iteration")}
-        progress = {"evaluations": self.objective.evaluations, "history": self.history}
-        phase = {
-            "temperatures": self._temperatures,
-            "end": self._phase_end,
-            "bands": len(self._stiffness.fields),
-            "carries": bool(self._stiffness.flow),
-        }
-        return {"optimizer": meta, "rule": rule, "phase": phase, **progress}, {
-            "point": self.current.point,
-            **fields,
-        }
+        phase = _Phase(
+            temperatures=self._temperatures,
+            end=self._phase_end,
+            bands=len(self._stiffness.fields),
+            carries=bool(self._stiffness.flow),
+        )
+        saved = Saved(
+            optimizer=meta,
+            rule=rule,
+            phase=phase,
+            evaluations=self.objective.evaluations,
+            history=self.history,
+        )
+        return saved, {"point": self.current.point, **fields}
 
     def _begin_phase(self, start: np.ndarray, stiffness: Stiffness | None = None) -> None:
         objective, settings = self.objective, self._settings
@@ -142,7 +163,7 @@ class Search:
         self._stiffness = stiffness or Stiffness.at(objective.posterior, objective.temperature, start)
         self.optimizer = OPTIMIZERS[settings.method](objective, start, settings.history, self._stiffness)
 
-    def _restore(self, start: np.ndarray, meta: dict[str, Any], read: Reader) -> None:
+    def _restore(self, start: np.ndarray, meta: Saved, read: Reader) -> None:
         phase, self.history = meta["phase"], meta["history"]
         self._temperatures = phase["temperatures"]
         fields = [read(f"stiffness{i}") for i in range(phase["bands"])]

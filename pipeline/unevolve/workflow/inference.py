@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from unevolve.mesh.protocol import Mesh
 from unevolve.mesh.spectra import Binning
 from unevolve.mocks.universe import Simulation, Source, Universe
 from unevolve.solve.posterior import Objective, Posterior
-from unevolve.solve.search import Search
+from unevolve.solve.search import Saved, Search
 from unevolve.statistics.base import Fields
 from unevolve.statistics.registry import labels_of, measured, statistics_named
 from unevolve.store.checkpoint import Checkpoint
@@ -131,7 +131,7 @@ class Inference:
             start.read("point", mesh) if start else posterior.origin() if guess is None else guess,
             self.settings.estimate,
             np.array(base.meta["scores"]) if base else None,
-            (saved.meta, partial(saved.read, mesh=mesh)) if saved else None,
+            (cast(Saved, saved.meta), partial(saved.read, mesh=mesh)) if saved else None,
             anneal=warm or guess is None,
         )
         del guess
