@@ -31,7 +31,7 @@ from unevolve.mocks.universe import Universe
 from unevolve.parallel import on_root
 from unevolve.solve.mclmc import effective_samples
 from unevolve.store.rundir import RunDirectory
-from unevolve.workflow import sampling
+from unevolve.workflow.maps import sampling
 
 
 @pytest.mark.parametrize("method", ["mocks", "optimisation", "mclmc"])
@@ -66,7 +66,7 @@ def test_samples_have_the_dense_posterior_under_a_mask(tmp_path, method):
     def draw(seed):
         universe = Universe((5, seed), POWER, posterior.values)
         if method == "mocks":
-            return sampling.by_mock(inference, found, universe, analysis.source(), None)
+            return sampling.by_mock(inference, found, universe, analysis.source(), None)[0]
         if method == "mclmc":
             return sampling.by_chain(posterior, data, found, universe, None, 60)
         return sampling.by_optimisation(inference, data, found, universe, None)

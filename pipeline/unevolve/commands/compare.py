@@ -19,7 +19,7 @@ from unevolve.io.table_files import require_suffix
 from unevolve.launch.progress import say
 from unevolve.parallel import Intracomm, on_root, together
 from unevolve.store.rundir import RunDirectory
-from unevolve.workflow.map_view import motion_line
+from unevolve.workflow.maps.view import motion_line
 
 FORMAT = 1
 #: In km/s. Nearer than this, a velocity is too large a part of the redshift for the modulus to be linear.

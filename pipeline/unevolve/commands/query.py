@@ -26,7 +26,7 @@ from unevolve.mesh.engines.choice import create_mesh
 from unevolve.mesh.paint.points import read_points
 from unevolve.parallel import Intracomm, on_root, together
 from unevolve.store.rundir import RunDirectory
-from unevolve.workflow.flows import FORMAT, GROUPS_FILE, Flows, footprint_of
+from unevolve.workflow.maps.flows import FORMAT, GROUPS_FILE, Flows, footprint_of
 
 _UNITS = {
     "ra": "deg", "dec": "deg", "z_cmb": "", "vpec": "km/s", "vpec_error": "km/s", "delta": "",

@@ -21,7 +21,7 @@ Spectrum = Callable[[np.ndarray], np.ndarray]
 KINDS = ("gaussian", "inverse_wishart")
 #: The nodes of the integral over a free amplitude, in its standard deviations.
 _STEPS = np.linspace(-8, 8, 25)
-#: The window is a slope at the fiducial, and is not tested for a spectrum this many times higher or lower.
+#: The window is a derivative at the fiducial, and is not tested for this many times more or less power.
 _FARTHEST = 2.0
 
 

@@ -5,8 +5,8 @@ import numpy as np
 from unevolve.config.rules.surveys import ENOUGH_FOR_MAPS
 from unevolve.forward.evolved import evolved_fields
 from unevolve.mocks.universe import Stream
-from unevolve.workflow import sampling
 from unevolve.workflow.context import Host, Product
+from unevolve.workflow.maps import sampling
 from unevolve.workflow.settings import DrawSettings
 from unevolve.workflow.task import Task
 from unevolve.workflow.workspace import Workspace
@@ -22,7 +22,7 @@ def run(task: Task[DrawSettings], work: Workspace, host: Host) -> Product:
     of_mock: dict[str, np.ndarray] = {}
     if settings.source:
         source = inference.source(settings.source)
-        (linear, meta), of_mock = sampling.with_mock(inference, found, universe, source, host)
+        (linear, meta), of_mock = sampling.by_mock(inference, found, universe, source, host)
     elif settings.steps:
         data = inference.scene.data(host.open(task.needs["data"]))
         linear, meta = sampling.by_chain(posterior, data, found, universe, host, settings.steps)

@@ -24,11 +24,11 @@ from unevolve.stages.report import box_slices
 from unevolve.survey.probe import Probe
 from unevolve.survey.source import CatalogSource
 from unevolve.workflow.context import Host, Product
-from unevolve.workflow.flows import GROUPS_FILE, flow_fields
 from unevolve.workflow.inference import predicted
-from unevolve.workflow.long_waves import with_linear_long_waves
-from unevolve.workflow.map_view import local_view, motion_line
-from unevolve.workflow.sampling import OF_MOCK
+from unevolve.workflow.maps.flows import GROUPS_FILE, flow_fields
+from unevolve.workflow.maps.large_scales import with_linear_large_scales
+from unevolve.workflow.maps.sampling import OF_MOCK
+from unevolve.workflow.maps.view import local_view, motion_line
 from unevolve.workflow.scene import field_name
 from unevolve.workflow.settings import ReportSettings
 from unevolve.workflow.task import Task
@@ -44,7 +44,7 @@ def run(task: Task[ReportSettings], work: Workspace, host: Host) -> Product:
     found, a = mesh.r2c(fit.read("linear_map", mesh)), values.geometry.a
     power = PowerSpectrum.of(calibration.meta["fiducial"])
     if probe.sky:
-        found = with_linear_long_waves(found, scene.data(data), scene.probes, values, power)
+        found = with_linear_large_scales(found, scene.data(data), scene.probes, values, power)
     evolved = evolved_fields(mesh, found, values.cosmology, a)
     fields = {f"{name}_map": field for name, field in evolved.items()}
     if task.member["alone"]:

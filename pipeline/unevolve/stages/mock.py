@@ -75,7 +75,7 @@ def _occupied(inference: Inference, settings: FromHalos, universe: Universe, hos
 
 
 def mock_universe(inference: Inference, settings: MockSettings, number: int) -> Universe:
-    """The same at every fidelity: it has the same long waves and noise."""
+    """The same at every fidelity: it has the same large-scale modes and noise."""
     return inference.universe((Stream.MOCK, settings.seed, number), settings.fixed)
 
 

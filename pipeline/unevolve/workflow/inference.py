@@ -68,14 +68,14 @@ class Inference:
         )
 
     def universe(self, seed: tuple[int, ...], fixed: bool = False) -> Universe:
-        """One that is like the data: drawn at the pivot if there is one, and else at the fiducial.
+        """One that is like the data: drawn at the expansion point if there is one, and else at the fiducial.
 
-        In the data's own box it has the pivot's bandpowers exactly, which leaves the response little to do.
+        In the data's own box it has that point's bandpowers exactly, which leaves the response little to do.
         """
         return self.with_factors(Universe(seed, self.power, self.values, fixed), self.levels(seed, fixed))
 
     def levels(self, seed: tuple[int, ...], fixed: bool = False) -> np.ndarray | None:
-        """The factor for each bin that gives a universe the pivot's bandpowers, if it is to have them."""
+        """The factor for each bin that gives a universe the expansion point's bandpowers, if it is to."""
         frame, pivot = self.scene.frame, self.calibration.get("pivot")
         keep_variance = any(
             each.replaces_below(self.settings.bins.k_max) for each in self.statistics.values()
@@ -91,7 +91,7 @@ class Inference:
         if factors is None:
             return universe
         edges = self.posterior.binning.edges
-        factors = np.append(factors, 1.0)  # for the waves of a finer lattice, if the mesh has no catch-all
+        factors = np.append(factors, 1.0)  # for the modes of a finer lattice, if the mesh has no catch-all
         return replace(universe, factor=lambda k: universe.factor(k) * factors[bin_of(edges, k)])
 
     def source(self, settings: SourceSettings, shared: str | None = None) -> Source:

@@ -20,7 +20,7 @@ _SAME_ANGLE, _SAME_SPEED = np.radians(1 / 60), 100.0
 
 
 def linear_speed(power: PowerSpectrum, speed: float, low: float = 1e-4, high: float = 1e2) -> float:
-    """The rms velocity along one axis from the waves between two wavenumbers. `speed` is a H f.
+    """The rms velocity along one axis from the modes between two wavenumbers. `speed` is a H f.
 
     σ² = (a H f)² / 6π² ∫ P dk.
     """

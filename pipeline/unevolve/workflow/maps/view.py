@@ -11,7 +11,7 @@ from unevolve.mesh.paint.points import read_points
 from unevolve.report.contents import LocalView, Shell, Slice
 from unevolve.survey.probe import Probe
 from unevolve.survey.sky.selection import Sky
-from unevolve.workflow.flows import Flows
+from unevolve.workflow.maps.flows import Flows
 
 #: Galactic l and b, and the distance in Mpc/h, of clusters by which readers find their way.
 LANDMARKS = {

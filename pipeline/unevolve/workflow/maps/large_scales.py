@@ -1,6 +1,6 @@
-"""A survey's longest waves, from linear theory in place of the MAP.
+"""A survey's largest scales, from linear theory in place of the MAP.
 
-The most probable field is not the mean one. On mocks its longest waves give a false infall toward the
+The most probable field is not the mean one. On mocks its largest scales give a false infall toward the
 observer and too weak a bulk flow, which a linear filter of the same data does not.
 """
 
@@ -19,7 +19,7 @@ from unevolve.survey.probe import Probe
 RADIUS = 20.0
 
 
-def with_linear_long_waves(
+def with_linear_large_scales(
     found: np.ndarray,
     data: Sequence[np.ndarray],
     probes: Sequence[Probe],

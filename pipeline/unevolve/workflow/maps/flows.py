@@ -40,7 +40,7 @@ class Flows(TypedDict):
     #: The survey's limits in Mpc/h.
     near: float
     far: float
-    #: From waves that are shorter than the mesh's, and longer than the box's; and from all.
+    #: From modes that are smaller than the mesh's cells, and larger than the box; and from all.
     unresolved: float
     external: float
     prior_speed: float

@@ -17,7 +17,7 @@ from unevolve.solve.search import Search
 from unevolve.solve.stiffness import Stiffness
 from unevolve.workflow.context import Host, Product
 from unevolve.workflow.inference import Inference
-from unevolve.workflow.long_waves import with_linear_long_waves
+from unevolve.workflow.maps.large_scales import with_linear_large_scales
 
 #: The sample's modes, and what it cost.
 Draw = tuple[np.ndarray, dict[str, Any]]
@@ -39,18 +39,12 @@ def _cost(search: Search) -> dict[str, Any]:
 
 def by_mock(
     inference: Inference, found: np.ndarray, universe: Universe, source: Source, host: Host | None
-) -> Draw:
-    """The data's MAP, `found`, plus what the MAP of a mock misses (Hoffman & Ribak 1991)."""
-    return with_mock(inference, found, universe, source, host)[0]
-
-
-def with_mock(
-    inference: Inference, found: np.ndarray, universe: Universe, source: Source, host: Host | None
 ) -> tuple[Draw, dict[str, np.ndarray]]:
-    """`by_mock`, and for a survey the fields `OF_MOCK`.
+    """The data's MAP, `found`, plus what the MAP of a mock misses (Hoffman & Ribak 1991).
 
-    The likelihood need not be honest, as the mock's error is a real one. But a MAP under other weights than
-    the noise's is not the best guess: it is first scaled by what the mock shows it to lack.
+    A survey also gets the fields `OF_MOCK`. The likelihood need not be honest, as the mock's error is a real
+    one. But a MAP under other weights than the noise's is not the best guess: it is first scaled by what the
+    mock shows it to lack.
     """
     posterior, data = inference.posterior, source(universe)
     search = inference.find_map(data, host, universe)
@@ -61,7 +55,7 @@ def with_mock(
     draw, scene = (combine([(1.0, true), (1.0, change)]), _cost(search)), inference.scene
     if not scene.probes[0].window:
         return draw, {}
-    best = with_linear_long_waves(own, data, scene.probes, inference.values, inference.fiducial)
+    best = with_linear_large_scales(own, data, scene.probes, inference.values, inference.fiducial)
     return draw, {name: scene.mesh.c2r(modes) for name, modes in zip(OF_MOCK, (true, best), strict=True)}
 
 

@@ -1,0 +1,1 @@
+"""Samples of the linear field, and the maps of density and velocity that follow from them."""
