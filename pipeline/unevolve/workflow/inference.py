@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from unevolve.mesh.protocol import Mesh
 from unevolve.mesh.spectra import Binning
 from unevolve.mocks.universe import Simulation, Source, Universe
 from unevolve.solve.posterior import Objective, Posterior
-from unevolve.solve.search import Search
+from unevolve.solve.search import Saved, Search
 from unevolve.statistics.base import Fields
 from unevolve.statistics.registry import labels_of, measured, statistics_named
 from unevolve.store.checkpoint import Checkpoint
@@ -68,14 +68,14 @@ class Inference:
         )
 
     def universe(self, seed: tuple[int, ...], fixed: bool = False) -> Universe:
-        """One that is like the data: drawn at the pivot if there is one, and else at the fiducial.
+        """One that is like the data: drawn at the expansion point if there is one, and else at the fiducial.
 
-        In the data's own box it has the pivot's bandpowers exactly, which leaves the response little to do.
+        In the data's own box it has that point's bandpowers exactly, which leaves the response little to do.
         """
         return self.with_factors(Universe(seed, self.power, self.values, fixed), self.levels(seed, fixed))
 
     def levels(self, seed: tuple[int, ...], fixed: bool = False) -> np.ndarray | None:
-        """The factor for each bin that gives a universe the pivot's bandpowers, if it is to have them."""
+        """The factor for each bin that gives a universe the expansion point's bandpowers, if it is to."""
         frame, pivot = self.scene.frame, self.calibration.get("pivot")
         keep_variance = any(
             each.replaces_below(self.settings.bins.k_max) for each in self.statistics.values()
@@ -91,7 +91,7 @@ class Inference:
         if factors is None:
             return universe
         edges = self.posterior.binning.edges
-        factors = np.append(factors, 1.0)  # for the waves of a finer lattice, if the mesh has no catch-all
+        factors = np.append(factors, 1.0)  # for the modes of a finer lattice, if the mesh has no catch-all
         return replace(universe, factor=lambda k: universe.factor(k) * factors[bin_of(edges, k)])
 
     def source(self, settings: SourceSettings, shared: str | None = None) -> Source:
@@ -131,7 +131,7 @@ class Inference:
             start.read("point", mesh) if start else posterior.origin() if guess is None else guess,
             self.settings.estimate,
             np.array(base.meta["scores"]) if base else None,
-            (saved.meta, partial(saved.read, mesh=mesh)) if saved else None,
+            (cast(Saved, saved.meta), partial(saved.read, mesh=mesh)) if saved else None,
             anneal=warm or guess is None,
         )
         del guess
