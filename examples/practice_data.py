@@ -2,10 +2,10 @@
 
     python examples/practice_data.py KIND
 
-The box has 48 cells of 6 Mpc/h a side, or as many as PRACTICE_SIDE says. All kinds but `galaxies` show one
-universe, whose linear field is written to truth.npy. With PRACTICE_STEP=0.4, its power is 40% lower below
-k = 0.17 h/Mpc and 40% higher above, for an analysis to find. This script runs on one rank, and uses private
-parts of the package.
+The box has 48 cells of 6 Mpc/h a side, or as many as PRACTICE_SIDE says. All kinds but `galaxies` and `bao`
+show one universe, whose linear field is written to truth.npy. With PRACTICE_STEP=0.4, its power is 40% lower
+below k = 0.17 h/Mpc and 40% higher above, for an analysis to find. This script runs on one rank, and uses
+private parts of the package.
 """
 
 import argparse
@@ -22,8 +22,11 @@ from unevolve.config.views import NBody
 from unevolve.cosmology.mass_function import CRITICAL_DENSITY
 from unevolve.cosmology.model import Cosmology
 from unevolve.forward.dynamics import Epoch
+from unevolve.forward.gravity.lpt import LPT
 from unevolve.forward.gravity.pm import ParticleMesh
 from unevolve.io.sky.coordinates import angles
+from unevolve.mesh.box import Box
+from unevolve.mesh.engines.choice import create_mesh
 from unevolve.mesh.paint.points import paint_points
 from unevolve.mocks.fof import friends_of_friends
 from unevolve.mocks.halos import find_halos, select
@@ -105,6 +108,21 @@ def galaxies() -> None:
     )
 
 
+def bao() -> None:
+    """Biased tracers of 2LPT in redshift space, in a large box. All lengths are divided by α = 1.03."""
+    size, rng, cosmology = 18.0 * SIDE, np.random.default_rng(0), Cosmology.of(COSMOLOGY)
+    mesh = create_mesh(Box((1.03 * size,) * 3, (3 * SIDE,) * 3), MPI.COMM_SELF)
+    linear = Universe((1,), POWER, ANALYSIS.values).linear(mesh)
+    motion, _ = LPT(2)(mesh, linear, Epoch(cosmology, A, axis=2))
+    positions = np.indices(mesh.box.shape) * mesh.box.cell_size[0] + motion.displacement
+    positions[2] += cosmology.growth_rate(A) * motion.velocity
+    chance = np.maximum(1 + mesh.c2r(linear), 0).ravel()
+    chosen = rng.random(len(chance)) < 4e-4 * size**3 * chance / chance.sum()
+    x, y, z = positions.reshape(3, -1)[:, chosen] / 1.03 % size
+    table = Table({"X": x, "Y": y, "Z": z}, meta={"BOXSIZE": size, "REDSHIFT": REDSHIFT})
+    table.write("lrg.fits", overwrite=True)
+
+
 def survey() -> None:
     """A pencil beam toward the north pole, so far away that z is nearly the line of sight."""
     (positions, velocities), rng = universe(2), np.random.default_rng(0)
@@ -128,7 +146,9 @@ def mocks() -> None:
 
 
 if __name__ == "__main__":
-    kinds = {function.__name__: function for function in (snapshot, mesh, halos, galaxies, survey, mocks)}
+    kinds = {
+        function.__name__: function for function in (snapshot, mesh, halos, galaxies, bao, survey, mocks)
+    }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("kind", choices=kinds)
     kinds[parser.parse_args().kind]()

@@ -31,11 +31,11 @@ BOX = 'box.size = 300.0\ndata.catalog = "box.fits"\n'
 SKY = """
 box.size = 480.0
 box.origin = [150.0, -240.0, -240.0]
-data = {catalog = "sky.fits", nz = "nz.txt", redshift_range = [0.1, 0.17]}
+data = {nz = "randoms", redshift_range = [0.1, 0.17]}
 parts.west.box.rotation = [0, 0, 20]
-parts.west.data.mask = "west.txt"
+parts.west.data = {catalog = "west.fits", randoms = "west-randoms.fits"}
 parts.east.box.rotation = [180, 0, 0]
-parts.east.data.mask = "east.txt"
+parts.east.data = {catalog = "east.fits", randoms = "east-randoms.fits"}
 """
 FIDUCIAL = Cosmology()
 
@@ -59,10 +59,10 @@ def folder(tmp_path_factory):
         Table({"RA": (ra + 180 * (np.arange(2400) >= 1200)) % 360, "DEC": dec, "Z": z}).write(
             folder / "sky.fits"
         )
-        for name, centre in (("west", 0), ("east", 180)):
-            cells = [((centre + a) % 360, b) for a in range(-15, 15) for b in range(-15, 15)]
-            np.savetxt(folder / f"{name}.txt", cells)
-        np.savetxt(folder / "nz.txt", [[0.05, 1e-4], [0.2, 1e-4]])
+        for name, centre, rows in (("west", 0, slice(1200)), ("east", 180, slice(1200, None))):
+            ra, dec, z = rng.uniform([-15, -15, 0.1], [15, 15, 0.17], (30_000, 3)).T
+            Table({"RA": (ra + centre) % 360, "DEC": dec, "Z": z}).write(folder / f"{name}-randoms.fits")
+            Table.read(folder / "sky.fits")[rows].write(folder / f"{name}.fits")
     comm.Barrier()
     fitted(folder, "box", BOX, [])
     fitted(folder, "sky", SKY, ["select"])
@@ -113,6 +113,11 @@ def test_each_row_of_a_survey_is_moved_by_its_own_part(folder, comm):
         rsd = FIDUCIAL.growth_rate(1.0) * np.sum(psi * sight, axis=1, keepdims=True) * sight
         assert psi.std() > 1
         np.testing.assert_allclose(moved[rows], seen[rows] - psi - rsd, atol=1e-3)
+
+
+def test_a_parts_own_file_is_moved_alike(folder, comm):
+    alone, whole = (shifted(folder / "sky", folder / name, comm)[0] for name in ("east.fits", "sky.fits"))
+    np.testing.assert_allclose(positions_of(alone), positions_of(whole[1200:]), atol=1e-3)
 
 
 def test_the_files_frame_and_units_are_kept(folder, comm):

@@ -146,7 +146,10 @@ def shift_file(
     with together(comm):
         runs = list(whole.parts().values()) if whole.exists() else [RunDirectory(directory)]
         _check_paths(runs, Path(at), to_path)
-    parts = [_Part(run, at, randoms, overrides, comm) for run in runs]
+        owners = [
+            run for run in runs if any(Path(at).resolve() in _files_of(t) for t in run.config().tracers)
+        ]
+    parts = [_Part(run, at, randoms, overrides, comm) for run in owners or runs]
     catalog, columns = parts[0].coordinates.catalog, parts[0].coordinates.columns
     on_root(comm, lambda: check_rewritable(catalog.rows, catalog.columns.position, to_path))
     catalog.verify(comm)
