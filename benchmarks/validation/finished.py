@@ -10,17 +10,18 @@ import numpy as np
 from mpi4py import MPI
 
 from unevolve.config import Config
-from unevolve.estimator.nuisance import corrected_scores
-from unevolve.estimator.result import plain
+from unevolve.estimator.checks.coverage import estimated
 from unevolve.launch.run import Run
 from unevolve.mocks.universe import Universe
+from unevolve.results.record import plain
+from unevolve.results.run import Result
 from unevolve.stages.trial import judged
 from unevolve.store.rundir import RunDirectory
 from unevolve.store.schemas import Calibration, Fit
 from unevolve.survey.measure import measure
 from unevolve.workflow.analysis import Analysis
-from unevolve.workflow.ensembles import moved_mocks
 from unevolve.workflow.inference import Inference
+from unevolve.workflow.passes import moved_mocks
 from unevolve.workflow.settings import TrialSettings
 
 
@@ -33,9 +34,7 @@ def inference_of(
 
 def estimate_of(result: dict[str, Any], fit: Fit) -> np.ndarray:
     """The bandpowers and then the parameters that a result's estimator gives for another fit."""
-    joint, scores = result["joint"], corrected_scores(result.get("tracer_model", {}).get("correction"), fit)
-    shift = np.dot(joint["weights"], scores - joint["noise_bias"]) + joint.get("prior_offset", 0)
-    return joint["fiducial"] + shift
+    return estimated(Result.from_json(result), [fit])[0]
 
 
 class Trials:
@@ -45,7 +44,8 @@ class Trials:
         directory = RunDirectory(folder)
         run = Run.from_record(directory.record(), directory)
         assembly = next(task for task in reversed(run.tasks) if task.stage == "assemble")
-        needed = assembly, assembly.needs["calibration"], *assembly.members("mock")[: moved_mocks(run.config)]
+        count = moved_mocks(run.config, run.config.estimator.mocks)
+        needed = assembly, assembly.needs["calibration"], *assembly.members("mock")[:count]
         stored, calibration, *self._mocks = (directory.open(task.checkpoint).meta for task in needed)
         self._stored, self.config = stored["linear"], run.config
         self.inference = Analysis(run.config, MPI.COMM_SELF).inference(cast(Calibration, calibration))

@@ -5,12 +5,14 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from unevolve.errors import InputError, UnevolveError
 
 if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
+    from mpi4py.MPI import Intracomm as Intracomm
+else:
+    Intracomm = Any  # for annotations: importing the class would start MPI
 
 T = TypeVar("T")
 #: Set by --threads and by job scripts.
@@ -60,8 +62,10 @@ def together(comm: Intracomm) -> Iterator[None]:
         raise first from (mine.__cause__ if mine else None)
 
 
-def on_root(comm: Intracomm, work: Callable[[], T]) -> T:
-    """The result of `work`, computed by rank 0 alone and known to all."""
+def on_root(comm: Intracomm | None, work: Callable[[], T]) -> T:
+    """The result of `work`, computed by rank 0 alone and known to all. Without MPI, `comm` is None."""
+    if comm is None:
+        return work()
     result = None
     with together(comm):
         if comm.rank == 0:

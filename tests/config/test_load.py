@@ -6,8 +6,9 @@ from pathlib import Path
 import pytest
 
 from unevolve.config import config_from_dict, load_config
+from unevolve.config.data import DataSection
 from unevolve.config.parameters import PARAMETERS
-from unevolve.config.resolution import resolution_doubts
+from unevolve.config.rules.resolution import resolution_doubts
 from unevolve.errors import InputError
 from unevolve.launch import shipped
 from unevolve.launch.slurm.site import Site
@@ -34,12 +35,13 @@ DOCS = Path(__file__).parents[2] / "docs"
         ("parameters.estimate=growth_rate", "model.redshift_space"),
         ("parameters.fix_bandpowers=true", "nothing to estimate"),
         ("truth.parameters.bais=2", "did you mean 'bias'"),
+        ("truth.converge=true halos.particles=32", "both ask for finer mocks"),
         ("smoothing", "section.key=value"),
     ],
 )
 def test_a_bad_setting_is_named_with_its_fix(override, message):
     with pytest.raises(InputError, match=re.escape(message)):
-        config_from_dict(BOX, overrides=[override])
+        config_from_dict(BOX, overrides=override.split())
 
 
 @pytest.mark.parametrize("name", shipped.names(shipped.CONFIGS))
@@ -73,3 +75,8 @@ def test_lattices_that_beat_within_the_mesh_draw_a_warning(forces, beats):
     tables = {"box": {"size": 1300.0, "mesh": 48}, "bins": {"k_max": 0.1}}
     config = config_from_dict(tables | {"truth": {"particles": 72, "force_mesh": forces}})
     assert ["beat" in doubt for doubt in resolution_doubts(config)] == [True] * beats
+
+
+def test_a_footprint_without_a_file_has_a_name():
+    assert DataSection(latitude_cut=0.0).footprint_name == "the sky beyond data.latitude_cut"
+    assert DataSection(mask="m.fits").footprint_name == "the mask m.fits"

@@ -4,42 +4,21 @@ import argparse
 from typing import Any, NoReturn
 
 from unevolve import __version__
+from unevolve.commands.init.goals import DEFAULT_GOAL, GOALS
 from unevolve.errors import InputError, suggest
-from unevolve.workflow.task import STAGES
+from unevolve.workflow.registry import STAGES
 
 _GROUPS = {
-    "what most people need": ("init", "run", "validate", "submit", "status"),
+    "what most people need": ("init", "run", "shift", "validate", "submit", "status"),
     "before a run": ("inspect", "plan", "bench"),
     "during and after": ("cancel", "unblind", "export", "query", "compare", "sample", "ics", "forward"),
-    "one stage of a run, by itself": STAGES,
+    "one stage of a run, by itself": tuple(STAGES),
     "for job scripts": ("job",),
 }
 _START = """start with:
   unevolve init --from FILE > a.toml
   unevolve run a.toml --out a -n all
 `unevolve COMMAND --help` gives a command's arguments."""
-_STAGE_HELP = {
-    "select": "find where and how densely the tracers were observed",
-    "small": "analyse mocks in the calibration box",
-    "pivot": "make a first estimate, at which the later mocks are drawn",
-    "simulate": "make data from a simulated truth",
-    "ingest": "read measured data",
-    "tracers": "fit the bias and stochasticity of halos or galaxies",
-    "calibrate": "measure the transfer function",
-    "reconstruct": "find the most probable initial field",
-    "mock": "analyse mocks, for the noise bias and covariance",
-    "refine": "repeat mocks at higher fidelity or with halos, to correct the noise bias",
-    "fisher": "measure the response by injection",
-    "assemble": "turn scores into bandpowers",
-    "trial": "analyse independent truths",
-    "resolution": "repeat mocks with a finer solver",
-    "coverage": "sum up the trials",
-    "draw": "make samples of the initial field",
-    "moments": "find the samples' mean and standard deviation",
-    "blind": "hide the result and the report behind a secret's offsets",
-    "maps": "evolve the MAP, find a survey's velocities and their errors, and draw them",
-    "report": "draw the figures and the page",
-}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -92,31 +71,26 @@ def build_parser() -> argparse.ArgumentParser:
         return new
 
     starting = command("init", "print a commented config, to fit your data file or as an example", "set")
-    several: dict[str, Any] = {
-        "action": "extend",
-        "nargs": "+",
-        "default": [],
-        "type": _path,
-        "metavar": "FILE",
-    }
-    starting.add_argument("--randoms", **several, help="with --from: random catalogues")
-    starting.add_argument("--mask", **several, help="with --from: a HEALPix map, a list of cells or a mesh")
+
+    def files(parser: argparse._ActionsContainer, flag: str, help: str, dest: str | None = None) -> None:
+        parser.add_argument(
+            flag, dest=dest, action="extend", nargs="+", default=[], type=_path, metavar="FILE", help=help
+        )
+
+    files(starting, "--randoms", "with --from: random catalogues")
+    files(starting, "--mask", "with --from: a HEALPix map, a list of cells or a mesh")
     starting.add_argument(
         "--redshifts", nargs="+", default=[], metavar="Z", help="with --from: the limits of a survey's bins"
     )
-    starting.add_argument("--with", dest="others", **several, help="with --from: more samples in its volume")
+    files(starting, "--with", "with --from: more samples in its volume", dest="others")
     starting.add_argument("--mass-bins", type=int, metavar="N", help="with --from: split its halos by mass")
     starting.add_argument("--turn", action="store_true", help="with --from: turn the box to fit the survey")
     init = starting.add_mutually_exclusive_group()
     init.add_argument("name", nargs="?", metavar="NAME", help="an example (default: demo)")
-    init.add_argument(
-        "--from", dest="source", **several, help="fit the config to a data file, or to a survey's regions"
-    )
+    files(init, "--from", "fit the config to a data file, or to a survey's regions", dest="source")
+    goals = "; ".join(f"{name}, {what}" for name, what in GOALS.items())
     starting.add_argument(
-        "--for",
-        dest="goal",
-        choices=("bandpowers", "cosmology", "maps"),
-        help="what to measure (default: bandpowers)",
+        "--for", dest="goal", choices=GOALS, help=f"what to measure: {goals} (default: {DEFAULT_GOAL})"
     )
     init.add_argument("--site", metavar="NAME", help="print a site file instead: generic or perlmutter")
     init.add_argument("--list", action="store_true", help="name the examples")
@@ -147,10 +121,23 @@ def build_parser() -> argparse.ArgumentParser:
     export.add_argument(
         "field",
         metavar="FIELD",
-        help="data, linear_map, model_map, linear_truth, bandpowers, linear_sample.0, linear_mean, ...",
+        help="data, linear_map, model_map, linear_truth, bandpowers, displacement_x, linear_mean, ...",
     )
     export.add_argument(
         "--axes", choices=("equatorial", "galactic", "supergalactic"), help="of a survey (default: its box's)"
+    )
+    shift = command("shift", "move a catalogue back by the fitted displacement", "directory", "set", "n")
+    shift.add_argument("--at", required=True, type=_path, metavar="FILE", help="the data, or randoms")
+    shift.add_argument(
+        "--to", required=True, type=_path, metavar="FILE", help="their copy, in the same format"
+    )
+    shift.add_argument("--randoms", action="store_true", help="the rows are randoms")
+    shift.add_argument(
+        "--convention",
+        type=str.lower,
+        choices=("recsym", "reciso"),
+        default="recsym",
+        help="reciso leaves the redshift-space term out of the randoms' shift (default: recsym)",
     )
     query = command(
         "query", "give the velocity, density and distance of each row", "directory", "at", "to", "set", "n"
@@ -183,8 +170,8 @@ def build_parser() -> argparse.ArgumentParser:
     bench.add_argument("--mesh", type=_count, default=128, metavar="N", help="cells a side (default: 128)")
     bench.add_argument("--json", action="store_true", help="print JSON")
 
-    for stage in STAGES:
-        one = command(stage, _STAGE_HELP[stage], "config", "out", "set", "n")
+    for name, stage in STAGES.items():
+        one = command(name, stage.help, "config", "out", "set", "n")
         one.add_argument("--task", type=int, metavar="I", help="only this task of the stage, counted from 0")
     job = command("job", "what the scripts of submit call")
     job.add_argument("submission", metavar="SUBMISSION", help="a folder in DIR/slurm")

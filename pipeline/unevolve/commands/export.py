@@ -1,39 +1,38 @@
 """Copies a run's fields and bandpowers out in other people's formats."""
 
-from __future__ import annotations
-
 import json
 import re
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from unevolve.commands.rotation import Regridding
 from unevolve.config import Config
+from unevolve.config.views import Frame
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError, suggest
+from unevolve.forward.geometry import geometry_of
 from unevolve.forward.observables.registry import observable_of
 from unevolve.io.drafts import replacing
 from unevolve.io.formats.binned_statistic import binned_statistic
 from unevolve.io.sky.frames import axes_of
-from unevolve.io.sky.placement import Placement
 from unevolve.io.slabs import slab_of
 from unevolve.io.writers import Legend, write_block
 from unevolve.mesh.algebra import combine
 from unevolve.mesh.box import Box
 from unevolve.mesh.engines.choice import create_mesh
 from unevolve.mesh.protocol import Mesh
-from unevolve.parallel import on_root, together
+from unevolve.parallel import Intracomm, on_root, together
+from unevolve.shifts.displacement import Displacement, LineOfSight
+from unevolve.shifts.fitted import fitted_displacement
 from unevolve.store.checkpoint import Checkpoint
+from unevolve.store.joint_directory import PartsDirectory
 from unevolve.store.rundir import RunDirectory
 
-if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
-
-
 _EVOLVED = re.compile(r"(linear|density|velocity_[xyz])_(mean|std|map|sample\.(\d+))")
+_DISPLACEMENT = ("displacement_x", "displacement_y", "displacement_z")
+_UNITS = {"velocity": "km/s", "displacement": "Mpc/h"}
 
 
 def export(
@@ -47,7 +46,8 @@ def export(
     with together(comm):
         config = run.config()
         check_destination(run, to_path)
-        if axes and (field == "bandpowers" or not config.box.origin):
+        placement = geometry_of(Frame.of(config)).placement
+        if axes and (field == "bandpowers" or not placement):
             raise InputError(
                 f"--axes is for the fields of a survey, not for {field} of {directory}: remove it"
             )
@@ -57,25 +57,31 @@ def export(
             on_root(comm, lambda: draft.write_text(text))
         return
 
+    psi = stored_displacement(run, comm).psi if field in _DISPLACEMENT else None
     with together(comm):
-        checkpoint, stored, flat_axis = _stored(run, config, field)
-    box, placement = Box(config.box.size, config.box.mesh), Placement.of(config.box)
-    legend = Legend(field, "km/s" if field.startswith("velocity") else "", config.cosmology.redshift)
-    if config.box.origin:
+        checkpoint, stored, flat_axis = _stored(run, config, "linear_map" if psi else field)
+    box = Box(config.box.size, config.box.mesh)
+    legend = Legend(field, _UNITS.get(field.partition("_")[0], ""), config.cosmology.redshift)
+    if placement:
         own = "box" if placement.rotation else "equatorial"
         legend = replace(
             legend, origin=placement.origin, axes=own, basis=placement.axes, rotation=placement.rotation
         )
-    if axes in (None, legend.axes):
+    if not placement or axes in (None, legend.axes):
         block = slab_of(box.shape, comm)
-        values = checkpoint.read_block(stored, block, comm)
+        values = psi[_DISPLACEMENT.index(field)] if psi else checkpoint.read_block(stored, block, comm)
     else:
         mesh, basis = create_mesh(box, comm, "slab", config.run.precision), axes_of(str(axes))
         reach = Cosmology.of(config.cosmology).comoving_distance(
             max((tracer.redshift_range or (0, np.inf))[1] for tracer in config.tracers)
         )
         grid = Regridding(mesh, placement, basis, 1.2 * float(reach))
-        values = _turned(run, checkpoint, stored, mesh, grid)
+        if psi:
+            values = grid(
+                combine(list(zip(grid.turn[_DISPLACEMENT.index(field)].tolist(), psi, strict=True)))
+            )
+        else:
+            values = _turned(run, checkpoint, stored, mesh, grid)
         box, block = grid.target.box, grid.target.cells
         legend = replace(legend, origin=grid.origin, axes=str(axes), basis=basis, rotation=None)
     write_block(box, block, values, to_path, comm, flat_axis, legend)
@@ -107,6 +113,17 @@ def _turned(run: RunDirectory, checkpoint: Checkpoint, name: str, mesh: Mesh, gr
     return grid(np.sqrt(squares / max(count - 1, 1)))
 
 
+def stored_displacement(run: RunDirectory, comm: Intracomm) -> Displacement:
+    """That of a run's fitted linear field. Collective."""
+    with together(comm):
+        frame, checkpoint = Frame.of(run.config()), run.latest("reconstruct")
+    mesh = create_mesh(Box(frame.box.size, frame.box.mesh), comm, "slab", frame.precision)
+    epoch = geometry_of(frame).epoch(Cosmology.of(frame.cosmology))
+    growth_rate = epoch.cosmology.growth_rate(epoch.a) if frame.redshift_space else 0.0
+    linear = mesh.r2c(checkpoint.read("linear_map", mesh))
+    return fitted_displacement(mesh, linear, epoch, LineOfSight.of(frame), growth_rate)
+
+
 def sample_of(run: RunDirectory, number: int) -> Checkpoint:
     draws = [task["checkpoint"] for task in run.tasks() if task["stage"] == "draw"]
     if not 0 <= number < len(draws) or draws[number] not in run.present():
@@ -118,8 +135,10 @@ def sample_of(run: RunDirectory, number: int) -> Checkpoint:
 
 def stored_maps(run: RunDirectory) -> Checkpoint:
     if not any(task["stage"] == "maps" for task in run.tasks()):
+        whole = PartsDirectory.above(run)
+        place = f"{whole.path} --part {run.path.name}" if whole else run.path
         raise InputError(
-            f"{run.path} has no maps: `unevolve sample CONFIG --out {run.path} --count 8` makes them, or "
+            f"{run.path} has no maps: `unevolve sample CONFIG --out {place} --count 8` makes them, or "
             "`init --for maps` and `run`"
         )
     return run.latest("maps")
@@ -153,6 +172,7 @@ def _source(config: Config, field: str) -> tuple[str, int | None]:
             "linear_std",
             "density_map",
             "velocity_x_map",
+            *_DISPLACEMENT,
         ]
         raise InputError(f"a run has no field {field!r}: {suggest(field, [*sources, *others])}")
     return sources[field]
@@ -162,6 +182,10 @@ def _bandpowers(run: RunDirectory, config: Config, path: Path) -> str:
     if path.suffix.lower() != ".json":
         raise InputError(
             f"{path}: bandpowers are exported as .json; their table is {run.path}/bandpowers.txt"
+        )
+    if config.bao.pairs:
+        raise InputError(
+            f"{run.path} measures the BAO, and has no bandpowers: its multipoles are in result.json"
         )
     if config.sampling.only:
         raise InputError(f"{run.path} has maps alone: for bandpowers, run it with --set sampling.only=false")

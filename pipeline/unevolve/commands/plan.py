@@ -8,20 +8,22 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from unevolve.config import Config
-from unevolve.config.calibration import SMALL_STAGES, small_box
+from unevolve.config.calibration import small_box
 from unevolve.config.data import DataSection
 from unevolve.errors import InputError
 from unevolve.io.catalog import open_catalog
+from unevolve.launch.calibration_box import check_calibration_box
 from unevolve.launch.local import count_groups
-from unevolve.launch.mpiexec import usable_cores
+from unevolve.launch.mpi.mpiexec import usable_cores
 from unevolve.launch.progress import duration, size_text
 from unevolve.launch.run import Run
 from unevolve.launch.slurm.batches import size_of
 from unevolve.launch.slurm.site import Site
 from unevolve.parallel import thread_count
-from unevolve.store.parts import PartsDirectory
+from unevolve.store.joint_directory import PartsDirectory
 from unevolve.workflow.cost import RESIDENT_BYTES, evaluations, ics_cost, task_cost
 from unevolve.workflow.graph import build_graph, input_files
+from unevolve.workflow.registry import in_calibration_box
 from unevolve.workflow.task import Task
 
 #: About the share of its box that a survey fills.
@@ -44,6 +46,8 @@ def plan(config: Config, ranks: int | None, site: Site | None, out: str | None) 
 
 def plan_parts(configs: Mapping[str, Config], ranks: int | None, site: Site | None, out: str | None) -> str:
     """The same for each part, and their sum."""
+    if "" in configs:
+        return plan(configs[""], ranks, site, out)
     plans = {
         name: _planned(config, ranks, site, out and str(PartsDirectory(out).part(name).path))
         for name, config in configs.items()
@@ -56,6 +60,7 @@ def plan_parts(configs: Mapping[str, Config], ranks: int | None, site: Site | No
 
 
 def _planned(config: Config, ranks: int | None, site: Site | None, out: str | None) -> _Plan:
+    check_calibration_box(config)
     if out:
         run = Run.of(config, out)
         done = run.scan().whole
@@ -75,11 +80,7 @@ def _planned(config: Config, ranks: int | None, site: Site | None, out: str | No
     notes, disk, hours, nodes = [], 0.0, 0.0, 0.0
     for stage, members in stages.items():
         at_hand = size_of(stage, config, site)[0] if site else ranks
-        alike = [
-            task
-            for task in tasks
-            if small is config or (task.stage in SMALL_STAGES) == (stage in SMALL_STAGES)
-        ]
+        alike = [t for t in tasks if in_calibration_box(config, t.stage) == in_calibration_box(config, stage)]
         together = members[: site.stages[stage].tasks_per_job] if site else alike
         threads = site.stages[stage].threads if site else thread_count()
         each = at_hand // count_groups(config, at_hand, together, threads)
@@ -105,15 +106,15 @@ def _planned(config: Config, ranks: int | None, site: Site | None, out: str | No
                 f"One {stage} task outlasts its time limit: raise site.stages.{stage}.time or ranks."
             )
     rows.append(("total", str(len(tasks)), "", "", "", size_text(disk), _hours(hours)))
-    if (needed := evaluations(config, "reconstruct")) > config.optimizer.max_evaluations:
+    needed = evaluations(config, "reconstruct")
+    if needed > config.optimizer.max_evaluations and not config.bao.pairs:  # the BAO need no convergence
         notes.append(f"A MAP may need about {needed:.0f} evaluations: raise optimizer.max_evaluations.")
     if small is not config:
-        size, ratio = (
-            [float(f"{side:.4g}") for side in small.box.size],
-            math.prod(config.box.mesh) / math.prod(small.box.mesh),
-        )
+        boxed = [stage for stage in stages if in_calibration_box(config, stage)]
+        size = [float(f"{side:.4g}") for side in small.box.size]
+        ratio = math.prod(config.box.mesh) / math.prod(small.box.mesh)
         notes.append(
-            f"{', '.join(stage for stage in stages if stage in SMALL_STAGES) or 'Nothing'}: in a calibration "
+            f"{', '.join(boxed) or 'Nothing'}: in a calibration "
             f"box of {size} Mpc/h and {list(small.box.mesh)} cells, 1/{ratio:.3g} of the volume."
         )
     if len(config.fidelities) > 1:
@@ -145,7 +146,7 @@ def with_densities(config: Config) -> Config:
     """With each catalogue's number density, where its header tells: dense samples are slower to fit."""
 
     def counted(tracer: DataSection) -> DataSection:
-        volume = math.prod(config.box.size) * (_FILLED if config.box.origin else 1)
+        volume = math.prod(config.box.size) * (_FILLED if tracer.on_sky else 1)
         if tracer.catalog and tracer.counts_tracers and config.model.likelihood == "poisson":
             with suppress(InputError, OSError):
                 if count := open_catalog(tracer.catalog, tracer, config.cosmology.h).count:

@@ -1,36 +1,32 @@
 """The peculiar velocity, density and distance at each row of a sky catalogue."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from unevolve.commands.export import check_destination, stored_maps
 from unevolve.config.data import DataSection
-from unevolve.config.keys import read_section
+from unevolve.config.keys import TomlTable, read_section
 from unevolve.config.load import apply_override
+from unevolve.config.views import Frame
 from unevolve.cosmology.model import LIGHT_SPEED, Cosmology
 from unevolve.errors import InputError
-from unevolve.estimator.velocities import correlations, counterparts, membership, orbit_of
+from unevolve.estimator.flows.velocities import correlations, counterparts, membership, orbit_of
+from unevolve.forward.geometry import geometry_of
 from unevolve.io.drafts import check_target, replacing
 from unevolve.io.sky.coordinates import angles
 from unevolve.io.sky.groups import Galaxies, Groups, unpacked_groups
-from unevolve.io.sky.placement import Placement
 from unevolve.io.sky.targets import Targets, read_targets
 from unevolve.io.table_files import MATRIX_SUFFIXES, TABLE_SUFFIXES, require_suffix, write_matrix, write_table
 from unevolve.mesh.box import Box
 from unevolve.mesh.engines.choice import create_mesh
 from unevolve.mesh.paint.points import read_points
-from unevolve.parallel import on_root, together
+from unevolve.parallel import Intracomm, on_root, together
 from unevolve.store.rundir import RunDirectory
-from unevolve.workflow.flows import FORMAT, GROUPS_FILE, Flows, footprint_of
-
-if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
+from unevolve.workflow.maps.flows import FORMAT, GROUPS_FILE, Flows, footprint_of
 
 _UNITS = {
     "ra": "deg", "dec": "deg", "z_cmb": "", "vpec": "km/s", "vpec_error": "km/s", "delta": "",
@@ -121,7 +117,7 @@ class Maps:
         self.run, self.comm = RunDirectory(directory), comm
         with together(comm):
             config = self.run.config()
-            if not config.box.origin:
+            if not (placement := geometry_of(Frame.of(config)).placement):
                 raise InputError(
                     f"{directory} holds a periodic box, which has no sky: `unevolve export` its fields"
                 )
@@ -129,7 +125,7 @@ class Maps:
             self.about: Flows = self.stored.meta["flows"]
             if self.about["format"] > FORMAT:
                 raise InputError(f"{directory} is from a later version of unevolve: upgrade")
-        self.cosmology, self.placement = Cosmology.of(config.cosmology), Placement.of(config.box)
+        self.cosmology, self.placement = Cosmology.of(config.cosmology), placement
         self.mesh = create_mesh(Box(config.box.size, config.box.mesh), comm, "slab")
         self._footprint = footprint_of(self.about)
         with together(comm):
@@ -140,9 +136,10 @@ class Maps:
         speed = self.cosmology.speed_per_length(1 / (1 + config.cosmology.redshift))
         self._orbits = 0.0 if self.groups else max(fingers, 0.0) * speed**2
 
-    def targets(self, source: Any, overrides: Iterable[str] = ()) -> Targets:
+    def targets(self, source: Any, overrides: Iterable[str] = (), marked_names: bool = True) -> Targets:
+        frames = self.stored.meta.get("frames", {})
         with together(self.comm):
-            return read_targets(source, _reading_keys(overrides), self.stored.meta.get("frames", {}))
+            return read_targets(source, reading_keys(overrides), frames, marked_names)
 
     def at(self, targets: Targets) -> tuple[Velocities, np.ndarray]:
         """Also the part of `vpec` that is an orbit within a group."""
@@ -230,13 +227,13 @@ class Maps:
         }
 
 
-def _reading_keys(overrides: Iterable[str]) -> DataSection:
-    tables: dict[str, Any] = {}
+def reading_keys(overrides: Iterable[str], allowed: tuple[str, ...] = _READING_KEYS) -> DataSection:
+    tables: TomlTable = {}
     for override in [overrides] if isinstance(overrides, str) else overrides:
         apply_override(tables, override)
         section, _, word = override.partition("=")[0].strip().partition(".")
-        if section != "data" or word not in _READING_KEYS:
-            known = ", ".join(f"data.{word}" for word in _READING_KEYS)
+        if section != "data" or word not in allowed:
+            known = ", ".join(f"data.{word}" for word in allowed)
             raise InputError(f"--set {override!r} does not say how the rows are read: those keys are {known}")
     return read_section(DataSection, "data", tables.get("data", {}), Path())
 

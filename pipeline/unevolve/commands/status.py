@@ -6,7 +6,6 @@ import time
 from collections import Counter, defaultdict
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
 
 from unevolve.errors import UnevolveError
 from unevolve.launch.progress import duration, warn
@@ -14,9 +13,9 @@ from unevolve.launch.slurm import client as slurm
 from unevolve.launch.slurm.submissions import queued, submissions
 from unevolve.store import claims
 from unevolve.store.checkpoint import DamagedCheckpoint
-from unevolve.store.parts import PartsDirectory
+from unevolve.store.joint_directory import PartsDirectory
 from unevolve.store.records import FORMAT, names_in, read_if_there
-from unevolve.store.rundir import RunDirectory
+from unevolve.store.rundir import RunDirectory, TaskRecord
 
 STATES = ("done", "running", "queued", "failed", "waiting")
 _MOST_LISTED = 10
@@ -60,7 +59,7 @@ def task_states(path: str) -> Status:
     owners = {name: claims.holder(directory.work / name) for name in names_in(directory.work)}
     present = directory.present()
 
-    def state_of(task: dict[str, Any]) -> TaskState:
+    def state_of(task: TaskRecord) -> TaskState:
         name = task["checkpoint"]
         job, log = jobs.get(name), logs.get(name)
         state, detail = _judge(directory, name, name in present, owners.get(name), job, log)
@@ -77,7 +76,7 @@ def _judge(
     directory: RunDirectory,
     checkpoint: str,
     present: bool,
-    owner: dict[str, Any] | None,
+    owner: claims.Owner | None,
     job: slurm.Job | None,
     log: Path | None,
 ) -> tuple[str, str]:
@@ -122,7 +121,7 @@ def status(path: str, in_json: bool) -> str:
     texts = [f"== {name}\n{as_text(begun[name]) if name in begun else 'Not begun.'}" for name in parts]
     if waiting := whole.unfinished():
         return "\n\n".join([*texts, f"The joint result waits for {', '.join(waiting)}."])
-    if next(iter(parts.values())).config().sampling.only:
+    if whole.has_only_maps():
         return "\n\n".join(texts)
     report = whole.path / "report.html"
     end = (
@@ -168,8 +167,7 @@ def _counted(counts: Counter[str]) -> str:
 def cancel(path: str) -> str:
     """Cancel every job that was submitted from a directory, the last first so that none starts meanwhile."""
     whole = PartsDirectory(path)
-    directories = whole.parts().values() if whole.exists() else [RunDirectory(path)]
-    sent = [submission for directory in directories for submission in submissions(directory)]
+    sent = [submission for directory in whole.runs().values() for submission in submissions(directory)]
     if not sent and not whole.exists():
         RunDirectory(path).record()
     arrays = sorted({entry.job.array for entry in queued(sent)}, key=int, reverse=True)

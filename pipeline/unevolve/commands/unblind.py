@@ -2,10 +2,10 @@
 
 from unevolve.config.blinding import read_secret
 from unevolve.errors import InputError
-from unevolve.estimator.blinding import Secret
-from unevolve.launch.parts import show_joint
+from unevolve.estimator.summary.blinding import Secret
+from unevolve.launch.joint_run import show_joint
 from unevolve.launch.progress import say, warn
-from unevolve.store.parts import PartsDirectory
+from unevolve.store.joint_directory import PartsDirectory
 from unevolve.store.rundir import RunDirectory
 
 
@@ -14,9 +14,11 @@ def unblind(path: str, secret: str | None) -> None:
     whole = PartsDirectory(path)
     if above := PartsDirectory.above(RunDirectory(path)):
         raise InputError(f"{path} is one part, and all share their offsets: unblind {above.path}")
-    directories = whole.parts() if whole.exists() else {"": RunDirectory(path)}
-    blinded = [directory for directory in directories.values() if directory.blinded()]
+    directories = whole.runs()
+    blinded = [directory for directory in directories.values() if directory.blinded()] or whole.blinded()
     if not blinded:
+        for directory in directories.values():
+            directory.record()  # says what is wrong with a path that has no run
         raise InputError(f"{path} is not blinded: its result is the true one")
     for directory in blinded:
         file = secret or str(directory.config().blinding.secret)
@@ -24,7 +26,8 @@ def unblind(path: str, secret: str | None) -> None:
             raise InputError(
                 f"{file} is not the secret that {path} was blinded with: give that with --secret"
             )
-    for directory in blinded:
+    # The parts of earlier configs too, which would otherwise keep the directory blinded.
+    for directory in whole.blinded() or blinded:
         record = directory.record()
         record["config"]["blinding"] = {}
         directory.store_record(
@@ -37,7 +40,8 @@ def unblind(path: str, secret: str | None) -> None:
         show_joint(whole)
     else:
         assembly = blinded[0].latest("assemble")
-        print(assembly.file("bandpowers.txt").decode().rstrip("\n"), flush=True)
+        table = assembly.meta.get("summary") or assembly.file("bandpowers.txt").decode()
+        print(table.rstrip("\n"), flush=True)
         for warning in assembly.meta["result"]["warnings"]:
             warn(warning)
         print(f"Report: {blinded[0].path / 'report.html'}", flush=True)

@@ -20,7 +20,7 @@ from unevolve.config.keys import (
     positive,
     text,
 )
-from unevolve.config.plugins import reference
+from unevolve.config.plugins import name_or_reference
 from unevolve.errors import InputError
 
 DEFAULT_NOISE_POWER = 20.0
@@ -31,7 +31,7 @@ _POINTS = (
     "position", "coordinates", "weight", "length_unit", "angle_unit", "keep", "randoms_weight", "frame",
 )  # fmt: skip
 CONDITION = re.compile(r"\s*([^\s=!<>]+)\s*([=!<>]=|<|>)\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*")
-_MASSES = ("mass", "mass_power")
+_WEIGHTINGS = ("mass", "mass_power", "neighbour_weight")
 DEFAULT_MASS_POWER = 0.8
 _FLUX_LIMITED = ("groups", "magnitude", "luminosity_power")
 #: Mocks of 2MRS prefer this to 0, and hardly tell it from 1, which leans more on light tracing mass.
@@ -75,10 +75,6 @@ def _redshifts(value: Any, folder: Path) -> tuple[float, float]:
     raise ValueError("the least and the greatest redshift, from 0 to 8, such as [0.43, 0.7]")
 
 
-def _observable(value: Any, folder: Path) -> str:
-    return (reference if ":" in text(value, folder) else text)(value, folder)
-
-
 @dataclass(frozen=True, kw_only=True)
 class DataSection:
     #: The tracer's name; empty for [data].
@@ -111,6 +107,7 @@ class DataSection:
     randoms_weight: str | int | tuple[str | int, ...] | None = key(None, _weights)
     mass: str | int | None = key(None, _columns(axes=False))
     mass_power: float | None = key(None, positive(2))
+    neighbour_weight: float | None = key(None, number(0, 0.9), hashed_if_unset=False)
     length_unit: str | None = key(None, choice("Mpc/h", "kpc/h", "Mpc", "kpc", "box"))
     velocity_unit: str | None = key(None, choice("km/s", "gadget", "momentum", "Mpc/h"))
 
@@ -126,13 +123,26 @@ class DataSection:
     selection_dataset: str | None = key(None, text)
 
     templates: tuple[str, ...] = key((), list_of(path("mean")))
-    observable: str = key("density", _observable)
+    observable: str = key("density", name_or_reference)
     kernel: str | None = key(None, path())
 
     @property
     def section(self) -> str:
         """The section's name, for messages."""
         return f"tracers.{self.name}" if self.name else "data"
+
+    @property
+    def on_sky(self) -> bool:
+        """Whether its mask is angular and its density an n(z). A whole config fills that in for a survey."""
+        return self.nz is not None
+
+    @property
+    def footprint_name(self) -> str:
+        """What says where the data were observed, for messages."""
+        for word in ("randoms", "selection", "mask"):
+            if path := getattr(self, word):
+                return f"the {word} {path}"
+        return "the whole box" if self.latitude_cut is None else f"the sky beyond {self.section}.latitude_cut"
 
     @property
     def measured(self) -> bool:
@@ -171,8 +181,10 @@ class DataSection:
 
     def of_mock(self, number: int) -> "DataSection":
         """This section with one of `mocks` in the place of the data's file."""
-        file: dict[str, Any] = {"catalog" if self.catalog else "field": (self.mocks or ())[number]}
-        return dataclasses.replace(self, mocks=None, **file)
+        file = (self.mocks or ())[number]
+        return dataclasses.replace(
+            self, mocks=None, catalog=self.catalog and file, field=None if self.catalog else file
+        )
 
     def completed(self) -> "DataSection":
         """This section, checked as a whole and with the defaults that depend on other keys."""
@@ -195,7 +207,7 @@ class DataSection:
         for one, other in [("noise_power", "noise_variance"), ("field", "catalog"), ("randoms", "selection")]:
             if getattr(self, one) is not None and getattr(self, other) is not None:
                 raise InputError(f"{where}.{one} and {where}.{other} are both set: keep one")
-        for word in (*_POINTS, *_MASSES, *_FLUX_LIMITED, "velocity", "velocity_unit"):
+        for word in (*_POINTS, *_WEIGHTINGS, *_FLUX_LIMITED, "velocity", "velocity_unit"):
             if getattr(self, word) is not None and not (self.catalog or (self.randoms and word in _POINTS)):
                 raise InputError(f"{where}.{word} describes a catalogue: set {where}.catalog, or remove it")
         if self.catalog and (self.quantity, self.assignment) != ("auto", "cic"):

@@ -3,6 +3,7 @@
 import dataclasses
 import glob
 import math
+import os
 import re
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -12,12 +13,17 @@ from unevolve.errors import InputError, suggest
 
 #: Takes a raw value and the folder that paths are relative to. A ValueError says what was expected.
 Check = Callable[[Any, Path], Any]
+#: A TOML table as it was parsed. `read_section` checks it, and makes a dataclass of it.
+TomlTable = dict[str, Any]
 S = TypeVar("S")
 
 
-def key(default: Any, check: Check) -> Any:
-    """A dataclass field that is a config key. `dataclasses.MISSING` makes it required."""
-    return dataclasses.field(default=default, metadata={"check": check})
+def key(default: Any, check: Check, hashed_if_unset: bool = True) -> Any:
+    """A dataclass field that is a config key. `dataclasses.MISSING` makes it required.
+
+    A new key that is not `hashed_if_unset` leaves the fingerprints of the configs without it as they were.
+    """
+    return dataclasses.field(default=default, metadata={"check": check, "hashed_if_unset": hashed_if_unset})
 
 
 def number(low: float = -math.inf, high: float = math.inf, *, above: bool = False) -> Check:
@@ -92,6 +98,12 @@ def path(*words: str) -> Check:
     return check
 
 
+def split_column(path: str) -> tuple[str, str | None]:
+    """The file and the column of `file:COLUMN`. A file that has the whole name has no column."""
+    file, _, column = path.rpartition(":")
+    return (file, column) if column and os.path.exists(file) and not os.path.exists(path) else (path, None)
+
+
 def paths(value: Any, folder: Path) -> tuple[str, ...]:
     """A list of paths, or one pattern with * that stands for its matches, with numbers in their order."""
     if isinstance(value, str) and "*" in value:
@@ -136,6 +148,13 @@ def checked(name: str, value: Any, check: Check, folder: Path) -> Any:
         raise InputError(f"{name} = {value!r} is not valid: it must be {expected}") from None
 
 
+def require(subject: str, needs: Mapping[str, object], fix: str) -> None:
+    """Refuse `subject` for the first of its `needs`, each a phrase with whether it is met, that is not."""
+    for need, met in needs.items():
+        if not met:
+            raise InputError(f"{subject} needs {need}: {fix}")
+
+
 def read_section(kind: type[S], name: str, table: Mapping[str, Any], folder: Path, /, **fixed: Any) -> S:
     """Build the dataclass `kind` from the TOML table `name`; `fixed` gives the fields that are not keys."""
     fields = {f.name: f for f in dataclasses.fields(kind) if "check" in f.metadata}  # type: ignore[arg-type]
@@ -149,7 +168,7 @@ def read_section(kind: type[S], name: str, table: Mapping[str, Any], folder: Pat
     return kind(**values, **fixed)
 
 
-def as_table(section: Any) -> dict[str, Any]:
+def as_table(section: Any) -> TomlTable:
     """The keys of a section that have a value: the inverse of `read_section`."""
     values = {f.name: getattr(section, f.name) for f in dataclasses.fields(section) if "check" in f.metadata}
     return {word: list(v) if isinstance(v, tuple) else v for word, v in values.items() if v is not None}

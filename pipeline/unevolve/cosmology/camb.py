@@ -1,20 +1,16 @@
-"""What CAMB gives: the linear power of the cold matter, and the sound horizon."""
-
-from __future__ import annotations
+"""What CAMB gives: the linear power of the cold matter, fσ8, and the sound horizon."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from unevolve.cosmology.constants import Constants
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.errors import InputError
-
-if TYPE_CHECKING:
-    from unevolve.cosmology.model import Cosmology
 
 #: CAMB's cost grows quickly with k, and the spectrum is featureless beyond this.
 _COMPUTED = 1e-4, 10.0
@@ -22,12 +18,12 @@ _TABULATED = 1e-5, 1e3
 
 
 @contextmanager
-def _settings(cosmology: Cosmology) -> Iterator[Any]:
+def _settings(cosmology: Constants) -> Iterator[Any]:
     """CAMB's parameters; and its failures while they are in use, as ours."""
     import camb
 
     c = cosmology
-    more: dict[str, Any] = {"num_massive_neutrinos": 3} if c.m_nu else {}
+    more: dict[str, float | str] = {"num_massive_neutrinos": 3} if c.m_nu else {}
     if not c.has_lambda:
         # The parametrised post-Friedmann scheme lets w cross −1.
         more |= {"w": c.w0, "wa": c.wa, "dark_energy_model": "ppf"}
@@ -43,7 +39,7 @@ def _settings(cosmology: Cosmology) -> Iterator[Any]:
 
 
 @lru_cache(maxsize=64)
-def camb_sound_horizon(cosmology: Cosmology) -> float:
+def camb_sound_horizon(cosmology: Constants) -> float:
     """At the drag epoch, in Mpc/h."""
     import camb
 
@@ -51,9 +47,17 @@ def camb_sound_horizon(cosmology: Cosmology) -> float:
         return cosmology.h * camb.get_background(settings).get_derived_params()["rdrag"]
 
 
+class LinearTheory(NamedTuple):
+    """At one redshift, where all matter has σ8 = 1 at z = 0."""
+
+    #: Of the dark matter and baryons.
+    power: PowerSpectrum
+    #: σ²_vδ / σ_δδ in spheres of 8 Mpc/h, which is what cobaya takes for fσ8.
+    f_sigma8: float
+
+
 @lru_cache(maxsize=32)
-def camb_power(cosmology: Cosmology, redshift: float) -> PowerSpectrum:
-    """That of the dark matter and baryons at `redshift`, where all matter has σ8 = 1 at z = 0."""
+def camb_theory(cosmology: Constants, redshift: float) -> LinearTheory:
     import camb
 
     # Fine steps where the BAO are, since the table is interpolated linearly.
@@ -81,4 +85,5 @@ def camb_power(cosmology: Cosmology, redshift: float) -> PowerSpectrum:
         return PowerSpectrum(k, computed * shape(k) / shape(inside))
 
     today, then = tabulated(whole[0]), tabulated(spectra[-1])
-    return then.scaled(today.sigma8() ** -2)
+    f_sigma8 = float(results.get_fsigma8()[0] / results.get_sigma8_0())
+    return LinearTheory(then.scaled(today.sigma8() ** -2), f_sigma8)

@@ -1,7 +1,7 @@
 """What differs between a periodic box and a survey: the line of sight, and when a place is seen."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 
 import numpy as np
@@ -11,8 +11,9 @@ from unevolve.cosmology.model import Cosmology
 from unevolve.forward.bias import Bias, Weights, fingers_of_god, weight_field, weights_on_cone
 from unevolve.forward.cone import Cone
 from unevolve.forward.dynamics import Epoch
-from unevolve.forward.lpt import HESSIAN
+from unevolve.forward.gravity.lpt import HESSIAN
 from unevolve.forward.memo import Memo
+from unevolve.io.sky.placement import Placement
 from unevolve.mesh.algebra import combine, product
 from unevolve.mesh.fourier import mu_squared, over_k2
 from unevolve.mesh.protocol import Mesh
@@ -23,6 +24,8 @@ class Geometry(ABC):
     #: The scale factor at which linear fields are given.
     a: float
     redshift_space: bool
+    #: Where the box lies on the sky, if it has an observer.
+    placement: Placement | None = field(default=None, kw_only=True)
 
     @abstractmethod
     def epoch(self, cosmology: Cosmology) -> Epoch:
@@ -41,6 +44,10 @@ class Geometry(ABC):
     @abstractmethod
     def mu_squared(self, mesh: Mesh) -> np.ndarray | float:
         """μ² of each mode, averaged over the box."""
+
+    @abstractmethod
+    def line_of_sight(self, positions: np.ndarray) -> np.ndarray:
+        """The unit vector at each of [n, 3] positions, which are measured from the first node."""
 
     def damping(self, mesh: Mesh, variance: float, fraction: float) -> np.ndarray | None:
         """What fingers of God multiply each mode by, where they can be put so."""
@@ -71,6 +78,9 @@ class Periodic(Geometry):
     def mu_squared(self, mesh: Mesh) -> np.ndarray:
         return mu_squared(mesh, self.axis)
 
+    def line_of_sight(self, positions: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(np.eye(3)[self.axis], positions.shape)
+
     def damping(self, mesh: Mesh, variance: float, fraction: float) -> np.ndarray | None:
         return (
             fingers_of_god(mesh, self.axis, variance, fraction) if variance and self.redshift_space else None
@@ -100,8 +110,8 @@ class LightCone(Geometry):
             return axes[i] * axes[j] * inverse * (1 if i == j else 2)
 
         if adjoint:
-            field = mesh.c2r(modes)
-            hessian_bar = mesh.r2c_derivatives([field * pair(o) for o in HESSIAN], HESSIAN)
+            real = mesh.c2r(modes)
+            hessian_bar = mesh.r2c_derivatives([real * pair(o) for o in HESSIAN], HESSIAN)
             along_sight = over_k2(mesh, [(1.0, hessian_bar)])
         else:
             parts = zip(mesh.c2r_derivatives(over_k2(mesh, [(1.0, modes)]), HESSIAN), HESSIAN, strict=True)
@@ -110,6 +120,10 @@ class LightCone(Geometry):
 
     def mu_squared(self, mesh: Mesh) -> float:
         return 1 / 3
+
+    def line_of_sight(self, positions: np.ndarray) -> np.ndarray:
+        seen = positions + self.cone.origin
+        return seen / np.maximum(np.linalg.norm(seen, axis=1, keepdims=True), 1e-3)
 
     def distance(self, mesh: Mesh) -> np.ndarray:
         return self.cone.positions(mesh)[1]
@@ -124,4 +138,5 @@ def geometry_of(frame: Frame) -> Geometry:
     limits = fiducial.comoving_distance([each or (0, np.inf) for each in frame.redshift_ranges])
     corner = np.linalg.norm(np.maximum(np.abs(origin), np.abs(np.add(origin, frame.box.size))))
     near, far = float(limits.min()), float(min(limits.max(), corner))
-    return LightCone(a, frame.redshift_space, Cone(origin, fiducial, near, max(far, near + 1)))
+    cone = Cone(origin, fiducial, near, max(far, near + 1))
+    return LightCone(a, frame.redshift_space, cone, placement=Placement.of(frame.box))

@@ -9,7 +9,6 @@ distorts the rest too.
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -27,11 +26,15 @@ Step = tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]
 
 
 def density_per_potential(k: np.ndarray, section: CosmologySection) -> np.ndarray:
-    """M(k) in s = M Φ: Poisson's equation, with the transfer function of Eisenstein & Hu without wiggles."""
-    # Neutrinos cluster with the rest on the scales where the potential matters.
-    cosmology, early = replace(Cosmology.of(section), m_nu=0.0), 1e-3
-    growth = early * cosmology.growth(1 / (1 + section.redshift)) / cosmology.growth(early)
-    transfer = cosmology.transfer(k)
+    """M(k) = 2 k² T(k) D / (3 Ω_m H₀²), in s = M Φ: Poisson's equation, with D = a in the matter era.
+
+    T is that of Eisenstein & Hu without wiggles, times the suppression by neutrinos. D is that of the largest
+    scales, on which neutrinos cluster with the rest.
+    """
+    cosmology, early = Cosmology.of(section), 1e-3
+    massless = replace(cosmology, m_nu=0.0)
+    growth = early * massless.growth(1 / (1 + section.redshift)) / massless.growth(early)
+    transfer = cosmology.transfer(k) * cosmology.neutrino_suppression(k, section.redshift)
     return 2 * (k * HUBBLE_LENGTH) ** 2 * transfer * growth / (3 * cosmology.omega_m)
 
 
@@ -60,7 +63,7 @@ class Primordial:
     def non_gaussian(self, linear: np.ndarray, f_nl: float, values: Parameters | None = None) -> Step:
         if f_nl == 0:
             return linear, lambda bar: bar
-        mesh, (to_density, to_potential) = self._mesh, self.factors(values)
+        mesh, (to_density, to_potential) = self._mesh, self._factors(values)
         potential = mesh.c2r(product(linear, to_potential))
         quadratic = product(mesh.r2c(product(potential, potential)), to_density)
 
@@ -72,12 +75,13 @@ class Primordial:
 
         return combine([(1.0, linear), (f_nl, quadratic)]), pullback
 
-    def factors(self, values: Parameters | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """M and 1 / M for each mode. Like the spectrum, they follow the parameters of `cosmology.free`."""
-        section = self._cosmology
-        if values:
-            moved: dict[str, Any] = {name: values[name] for name in section.free if hasattr(section, name)}
-            section = replace(section, **moved)
+    def potential_gain(self, values: Parameters) -> np.ndarray:
+        """f_NL / M for each mode, which turns the Gaussian field into f_NL φ."""
+        return values["f_nl"] * self._factors(values)[1]
+
+    def _factors(self, values: Parameters | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """M and 1 / M for each mode. They follow the same parameters as the spectrum does."""
+        section = values.frame.spectrum_at(values.given) if values else self._cosmology
         if not self._last or self._last[0] != section:
             factor = radial(self._mesh, lambda k: density_per_potential(k, section))
             self._last = section, factor, np.divide(1, factor, out=np.zeros_like(factor), where=factor > 0)

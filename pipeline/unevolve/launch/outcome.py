@@ -2,10 +2,10 @@
 
 import sys
 from collections.abc import Sequence
-from typing import Any
 
 from unevolve.launch.progress import warn
 from unevolve.launch.run import Run
+from unevolve.results.record import Json
 from unevolve.workflow.task import Task
 
 
@@ -15,7 +15,7 @@ def _assembly(run: Run) -> Task:
     return [task for task in run.tasks if task.stage in stages][-1]
 
 
-def result_of(run: Run) -> dict[str, Any]:
+def result_of(run: Run) -> Json:
     return run.directory.open(_assembly(run).checkpoint).meta["result"]
 
 
@@ -25,7 +25,9 @@ def show(run: Run, finished: Sequence[Task], table: bool = True) -> None:
     if run.config.blinding.secret:
         published = {stage: own for stage, own in published.items() if stage not in ("assemble", "report")}
         published |= dict.fromkeys(("assemble", "report"), published["blind"]) if "blind" in published else {}
-    if "assemble" in published and table:
+    # A run for the BAO has no table of bandpowers, and ends with a summary.
+    last = published["assemble"].meta.get("summary") if "assemble" in published and table else ""
+    if last is None:
         print(published["assemble"].file("bandpowers.txt").decode().rstrip("\n"))
     for stage in ("coverage", "moments", "maps"):
         if stage in published and published[stage].meta["summary"]:
@@ -41,3 +43,5 @@ def show(run: Run, finished: Sequence[Task], table: bool = True) -> None:
             warn(warning)
     if published.keys() & {"report", "maps"} and table:
         print(f"Report: {run.directory.path / 'report.html'}", flush=True)
+    if last:
+        print(last, end="", flush=True)

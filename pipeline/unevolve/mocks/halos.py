@@ -10,7 +10,7 @@ from unevolve.config.views import FromHalos, NBody
 from unevolve.cosmology.mass_function import CRITICAL_DENSITY
 from unevolve.errors import InputError
 from unevolve.forward.dynamics import lattice
-from unevolve.forward.lpt import second_order_field
+from unevolve.forward.gravity.lpt import second_order_field
 from unevolve.forward.primordial import Primordial, WiggleSlope
 from unevolve.forward.solvers import nbody_dynamics
 from unevolve.mesh import memory
@@ -110,12 +110,10 @@ def _level(mesh: Mesh, count: Callable[[float], float], wanted: float, limits: t
     """Where the sum over ranks of a falling `count` is `wanted`."""
     low, high = limits
     if (most := mesh.comm.allreduce(float(count(low)))) < wanted:
-        error = InputError(
+        raise InputError(
             f"the halo mocks resolve {most:.0f} objects, and the data's density asks for {wanted:.0f}: raise "
             "halos.particles, or remove [halos]"
-        )
-        error.collective = True
-        raise error
+        ).on_all_ranks()
     for _ in range(30):
         middle = (low + high) / 2
         low, high = (

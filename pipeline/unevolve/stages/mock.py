@@ -3,8 +3,10 @@
 The stages `small`, `refine` and `resolution` are this one, in the calibration box or with a finer source.
 """
 
+from dataclasses import replace
 from typing import Any
 
+from unevolve.bao.result import wiggles_of
 from unevolve.config.views import FromHalos
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.mocks import files
@@ -16,10 +18,7 @@ from unevolve.store.schemas import MockFit, Occupied
 from unevolve.survey.measure import measure
 from unevolve.workflow.context import Host, Product
 from unevolve.workflow.inference import Inference
-from unevolve.workflow.settings import (
-    MockFileSettings,
-    MockSettings,
-)
+from unevolve.workflow.settings import MockFileSettings, MockSettings
 from unevolve.workflow.task import Task
 from unevolve.workflow.workspace import Workspace
 
@@ -30,6 +29,10 @@ def run(task: Task[MockSettings | MockFileSettings], work: Workspace, host: Host
     if isinstance(settings, MockFileSettings):
         return Product(_from_file(inference, settings, number, host))
     universe = mock_universe(inference, settings, number)
+    if sign := task.member.get("wiggles"):
+        power = PowerSpectrum.of(inference.calibration["cosmology"])
+        wiggles = wiggles_of(power, inference.fiducial, "cosmology.power")
+        universe = replace(universe, factor=lambda k: 1 + sign * wiggles(k))
     if isinstance(settings.source, FromHalos) and settings.source.occupations:
         return Product(_occupied(inference, settings.source, universe, host))
     fit, end = mock_fit(inference, inference.source(settings.source), universe, host)
@@ -55,8 +58,8 @@ def mock_fit(
         posterior.measure(*pair).tolist() for pair in ((true, true), (true, found), (found, found))
     )
     fit["ensemble"] = posterior.bandpowers_of(power or inference.power).tolist()
-    fit["values"] = {name: universe.values[name] for name in (*inference.settings.fit, *frame.cosmology.free)}
-    if frame.within or frame.cosmology.free:
+    fit["values"] = {name: universe.values[name] for name in inference.settings.moved}
+    if frame.within:
         fit["bins"] = describe_bins(posterior)
     return fit, end
 
@@ -78,7 +81,7 @@ def _occupied(inference: Inference, settings: FromHalos, universe: Universe, hos
 
 
 def mock_universe(inference: Inference, settings: MockSettings, number: int) -> Universe:
-    """The same at every fidelity: it has the same long waves and noise."""
+    """The same at every fidelity: it has the same large-scale modes and noise."""
     return inference.universe((Stream.MOCK, settings.seed, number), settings.fixed)
 
 

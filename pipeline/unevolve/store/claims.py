@@ -15,18 +15,36 @@ import shutil
 import socket
 import threading
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import NotRequired, TypedDict
 
-from unevolve.errors import UnevolveError
+from unevolve.errors import InputError, UnevolveError
 from unevolve.io.drafts import birth
-from unevolve.store.records import FORMAT, names_in, read_if_there
+from unevolve.store.records import FORMAT, checksum, names_in, read_if_there
 
 #: A runner on another machine counts as dead once it has been silent for this long.
 LEASE_SECONDS = 120.0
 _HEARTBEAT_SECONDS = 10.0
 _OWNER = "owner.json"
+_RUNNER = ".runner-"
+
+
+class Owner(TypedDict):
+    """The process that holds a claim."""
+
+    format: int
+    host: str
+    #: Two processes that share these can see whether the other lives, by its `pid` and its `birth`.
+    machine: list[str]
+    pid: int
+    birth: str | None
+    #: SLURM's, and how often that has been requeued.
+    job: str | None
+    restart: int
+    since: float
+    runner: NotRequired[str]
 
 
 class Claim:
@@ -101,7 +119,32 @@ def acquire(folder: Path, runner: str = "") -> Claim | None:
     return claim
 
 
-def holder(folder: Path) -> dict[str, Any] | None:
+@contextmanager
+def reserving(folder: Path, config: str, out: Path) -> Iterator[None]:
+    """Keep a directory for the runners of one config, each of which holds a claim of its own in `folder`.
+
+    A runner claims before it looks, so two that start together cannot miss each other.
+    """
+    prefix, claim = f"{_RUNNER}{checksum(config.encode())[:16]}-", None
+    with suppress(OSError):  # a finished run can be shown from a directory that is read-only or full
+        claim = acquire(folder / (prefix + secrets.token_hex(6)))
+    try:
+        for name in (name for name in names_in(folder) if name.startswith(_RUNNER)):
+            if abandoned(folder / name):
+                with suppress(OSError):
+                    discard(folder / name)
+            elif not name.startswith(prefix) and (owner := holder(folder / name)):
+                raise InputError(
+                    f"{out} is in use for other settings, by process {owner['pid']} on {owner['host']}, and "
+                    "can show only one result: wait for that run to end, or choose another --out"
+                )
+        yield
+    finally:
+        if claim:
+            claim.finish()
+
+
+def holder(folder: Path) -> Owner | None:
     """The live runner that has claimed a work folder: its host, pid, job and start time."""
     latest = _latest(folder)
     return _live_owner(latest, time.time()) if latest else None
@@ -131,7 +174,7 @@ def _latest(folder: Path) -> Path | None:
     return folder / f"claim-{highest}" if highest >= 0 else None
 
 
-def _live_owner(claim: Path, now: float) -> dict[str, Any] | None:
+def _live_owner(claim: Path, now: float) -> Owner | None:
     try:
         # Opening a file makes an NFS client fetch its present time stamp.
         with (claim / _OWNER).open("rb") as file:
@@ -148,7 +191,7 @@ def _live_owner(claim: Path, now: float) -> dict[str, Any] | None:
     return None if exited or requeued or silence > LEASE_SECONDS else owner
 
 
-def _this_process() -> dict[str, Any]:
+def _this_process() -> Owner:
     machine = [socket.gethostname(), str(os.getuid())]
     with suppress(OSError):  # containers may share a host name and not their process numbers
         machine += [Path("/proc/sys/kernel/random/boot_id").read_text(), os.readlink("/proc/self/ns/pid")]

@@ -9,16 +9,18 @@ import numpy as np
 
 from unevolve.config.data import DataSection
 from unevolve.errors import InputError
-from unevolve.forward.noise import Noise
+from unevolve.forward.likelihoods.gaussian import Noise
 from unevolve.io.randoms import weight_doubts
 from unevolve.io.resample import noise_kept, window_correction
 from unevolve.io.summary import Summary
 from unevolve.mesh.algebra import mean, product
+from unevolve.mesh.paint.points import paint_points
 from unevolve.mesh.random import Seed
 from unevolve.parallel import together
-from unevolve.survey.audit import survey_doubts
-from unevolve.survey.emptiness import empty_regions
+from unevolve.survey.audit.emptiness import density_doubts
+from unevolve.survey.audit.sky import survey_doubts
 from unevolve.survey.footprint import open_randoms
+from unevolve.survey.neighbours import weighted_by_neighbours
 from unevolve.survey.probe import Probe
 from unevolve.survey.source import CatalogSource, MeshSource
 
@@ -27,7 +29,13 @@ def measure(probe: Probe, source: MeshSource | CatalogSource, seed: Seed) -> tup
     """The smoothed and noisy δ of the data or of a mock, zero where masked; and what had to be assumed."""
     values = source.read()
     if isinstance(source, CatalogSource):
-        return from_counts(probe, values, seed), list(_catalog_doubts(probe, source, values))
+        doubts = list(_catalog_doubts(probe, source, values))
+        if strength := source.tracer.neighbour_weight:
+            points = weighted_by_neighbours(
+                probe.mesh, probe.geometry, *source.points(), strength, probe.selection
+            )
+            values = paint_points(probe.mesh, *points) * probe.seen
+        return from_counts(probe, values, seed), doubts
     return from_mesh(probe, replace(source.tracer, assignment=source.assignment), values, source.shape, seed)
 
 
@@ -45,7 +53,7 @@ def from_mesh(
     doubts = list(_mesh_doubts(tracer, quantity, summary))
     if probe.flat_axis is None and not tracer.templates and summary.high > summary.low:
         count = probe.number_density * mesh.box.volume if probe.number_density else math.inf
-        doubts += empty_regions(probe, values + (quantity == "delta"), count, str(tracer.field))
+        doubts += density_doubts(probe, values + (quantity == "delta"), count, str(tracer.field))
     if quantity == "counts" and tracer.raw:
         field = probe.contrast_of_counts(values)
     else:
@@ -153,8 +161,8 @@ def _catalog_doubts(probe: Probe, source: CatalogSource, counts: np.ndarray) -> 
         yield from weight_doubts(source.catalog, randoms)
     lost = 1 - mean(mesh, counts) * mesh.box.cells / census.weight
     if probe.footprint.selection is not None and not tracer.mask and lost > 0.1:
-        yield f"{lost:.0%} of {path} lies outside {tracer.randoms or tracer.selection}, and is left out."
-    yield from empty_regions(probe, counts, census.effective_count * (1 - lost), path)
+        yield f"{lost:.0%} of {path} lies outside {tracer.footprint_name}, and is left out."
+    yield from density_doubts(probe, counts, census.effective_count * (1 - lost), path)
     hidden = 1 - probe.observed_fraction
     if tracer.mask and not probe.sky and lost > max(0.5, 1 - (1 - hidden) / 2):
         yield (

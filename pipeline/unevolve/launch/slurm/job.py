@@ -1,36 +1,29 @@
 """What a batch script calls: some tasks of a submission, with the settings that they were submitted with."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 from unevolve.errors import InputError, suggest
 from unevolve.launch import local, outcome
-from unevolve.launch.parts import show_joint
+from unevolve.launch.joint_run import show_joint
 from unevolve.launch.run import Run
-from unevolve.launch.slurm.submissions import RECORD
-from unevolve.parallel import on_root
+from unevolve.launch.slurm.submissions import RECORD, Submission
+from unevolve.parallel import Intracomm, on_root
 from unevolve.store.digest import Inputs
-from unevolve.store.parts import PartsDirectory
-from unevolve.store.records import read_record
-from unevolve.store.rundir import RunDirectory
-
-if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
+from unevolve.store.joint_directory import PartsDirectory
+from unevolve.store.rundir import RunDirectory, RunRecord
 
 
 def run_job(submission: str, names: Sequence[str], comm: Intracomm) -> None:
     folder = Path(submission).absolute()
     directory = RunDirectory(folder.parent.parent)
 
-    def load() -> tuple[dict[str, Any], Inputs, bool]:
-        stored = read_record(folder / RECORD)
+    def load() -> tuple[RunRecord, Inputs, bool]:
+        stored = Submission.open(folder)
         if stored is None:
             raise InputError(f"{folder / RECORD} is missing or damaged: submit again")
-        record, shown = stored["run"], directory.stored_record()
+        record, shown = stored.record["run"], directory.stored_record()
         # Scripts from a dry run, sent by hand, are newer than what the directory shows.
         newest = shown is None or shown["created"] < record["created"]
         return record, Inputs(record["digests"], record["seen"]).refreshed(), newest
