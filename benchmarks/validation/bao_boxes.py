@@ -17,7 +17,7 @@ from unevolve.cosmology.mass_function import CRITICAL_DENSITY
 from unevolve.cosmology.model import Cosmology
 from unevolve.forward.cone import Cone
 from unevolve.forward.dynamics import Epoch
-from unevolve.forward.pm import ParticleMesh
+from unevolve.forward.gravity.pm import ParticleMesh
 from unevolve.mesh import memory
 from unevolve.mesh.box import Box, along
 from unevolve.mesh.engines.choice import create_mesh
@@ -49,7 +49,9 @@ def simulate(box: int) -> dict[str, np.ndarray]:
     memory.release()
     spacing = SIZE / PARTICLES
     names = np.arange(PARTICLES**3)
-    groups = friends_of_friends(mesh.comm, rows.reshape(-1, 6), names, (SIZE,) * 3, 0.2 * spacing, FEWEST_MEMBERS)
+    groups = friends_of_friends(
+        mesh.comm, rows.reshape(-1, 6), names, (SIZE,) * 3, 0.2 * spacing, FEWEST_MEMBERS
+    )
     # A fraction of a particle breaks the ties among light halos.
     members = groups.members + np.random.default_rng(box).uniform(-0.5, 0.5, len(groups.members))
     modes = np.fft.rfftn(mesh.c2r(linear), norm="forward")
