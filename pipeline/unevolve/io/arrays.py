@@ -1,18 +1,21 @@
 """One view of every binary format: named arrays, of which any part can be read, and a header."""
 
-import importlib
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from unevolve.errors import InputError, suggest
 
+#: Of the meshes, tables and initial conditions that are written for other programs.
+FORMAT_VERSION = 1
+HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf")
+#: A header as other programs write it: any names, with text, numbers or arrays.
+Attributes = dict[str, Any]
 #: Slices with a start and a stop, for the leading axes.
 Part = tuple[slice, ...]
 #: Groups whose attributes describe the whole file. Later ones take precedence.
@@ -25,7 +28,7 @@ class Array:
     dtype: np.dtype
     #: Returns a copy, and keeps nothing of the file in memory.
     read: Callable[[Part], np.ndarray]
-    attrs: Mapping[str, Any] = field(default_factory=dict)
+    attrs: Attributes = field(default_factory=dict)
     #: Compares the values with their checksums, where the format has some. Takes a communicator; collective.
     verify: Callable[[Any], None] = lambda comm: None
 
@@ -34,7 +37,7 @@ class Array:
 
 
 #: A file's arrays by name, and its attributes.
-Contents = tuple[dict[str, Array], dict[str, Any]]
+Contents = tuple[dict[str, Array], Attributes]
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ class Container:
     format: str
     #: By their paths within the file. A table's columns are arrays of their own.
     arrays: Mapping[str, Array]
-    attrs: Mapping[str, Any] = field(default_factory=dict)
+    attrs: Attributes = field(default_factory=dict)
 
     def named(self, name: str, setting: str) -> Array:
         for known in (name.strip("/"), *(k for k in self.arrays if k.lower() == name.strip("/").lower())):
@@ -52,7 +55,7 @@ class Container:
         raise InputError(f"{self.path} has no {name!r}, which {setting} names: {suggest(name, self.arrays)}")
 
 
-def lookup(attrs: Mapping[str, Any], *names: str) -> np.ndarray | None:
+def lookup(attrs: Attributes, *names: str) -> np.ndarray | None:
     """The numbers under the first of `names` that a header has, in any letter case."""
     lowered = {str(name).lower(): value for name, value in attrs.items()}
     for name in names:
@@ -62,18 +65,14 @@ def lookup(attrs: Mapping[str, Any], *names: str) -> np.ndarray | None:
     return None
 
 
-def scalar(attrs: Mapping[str, Any], *names: str) -> float | None:
+def scalar(attrs: Attributes, *names: str) -> float | None:
     values = lookup(attrs, *names)
     return float(values[0]) if values is not None and np.isfinite(values[0]) else None
 
 
-def optional(package: str, purpose: str, source: str | None = None) -> ModuleType:
-    """Import a library that only some formats need."""
-    try:
-        return importlib.import_module(package)
-    except ImportError:
-        name = package.partition(".")[0]
-        raise InputError(f"{purpose} needs {name}: pip install {source or name}") from None
+def stated_unit(attrs: Attributes) -> str:
+    word = next((attrs[name] for name in ("unit", "units", "Unit", "Units") if name in attrs), "")
+    return word.decode(errors="replace") if isinstance(word, bytes) else str(word or "")
 
 
 @contextmanager

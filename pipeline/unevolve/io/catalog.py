@@ -15,13 +15,11 @@ from unevolve.config.sections import BoxSection
 from unevolve.config.spectra import CosmologySection
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
-from unevolve.io.columns import Choice, choose_columns
-from unevolve.io.formats import fastpm, gadget, swift
+from unevolve.io.columns import ChosenRows, choose_columns
 from unevolve.io.header import Header, read_header, unit_length, unit_name
 from unevolve.io.rows import Column, Piece, Rows, label, open_rows, share_of
-from unevolve.io.sky.coordinates import Mask, Observer, directions
+from unevolve.io.sky.coordinates import Mask, Observer, to_cmb
 from unevolve.io.sky.flux_limited import refined
-from unevolve.io.sky.frames import to_cmb
 from unevolve.io.sky.placement import Placement
 from unevolve.io.sky.reading import SkyReading, read_sky
 from unevolve.io.sky.weights import total_weight
@@ -38,11 +36,7 @@ Points = tuple[np.ndarray, np.ndarray | None]
 
 
 @dataclass(frozen=True)
-class Catalog:
-    path: str
-    keys: DataSection
-    rows: Rows
-    columns: Choice
+class Catalog(ChosenRows):
     header: Header
     #: The file's unit of length in Mpc/h, and whether the file or a key gives it.
     length: float
@@ -52,7 +46,6 @@ class Catalog:
     #: For a survey.
     observer: Observer | None = None
     placement: Placement = dataclasses.field(default_factory=Placement)
-    sky: SkyReading | None = None
 
     @property
     def on_sky(self) -> bool:
@@ -88,21 +81,19 @@ class Catalog:
 
     def velocity_unit(self) -> str | None:
         """One of the words of the key `velocity_unit`; None where the file's convention is in doubt."""
-        attrs, group = self.rows.attrs, self.columns.group
-        array = self.columns.velocity[0][0] if self.columns.velocity else group
+        array = self.columns.velocity[0][0] if self.columns.velocity else self.columns.group
         if self.keys.length_unit == "box":
             return self.keys.velocity_unit  # a file that has been rescaled may not follow its header
-        stated = self.keys.velocity_unit or fastpm.velocity_unit(attrs)
-        if unit := stated or swift.velocity_unit(attrs, group) or gadget.velocity_unit(array):
+        if unit := self.keys.velocity_unit or read_header(self.rows.attrs).velocity_unit(array):
             return unit
         return None if self.header.totals is not None and self.rows.format == "bigfile" else "km/s"
 
     def shift_per_velocity(self, cosmology: CosmologySection) -> float:
         """The displacement in redshift space, in Mpc/h, for one unit of the file's velocities."""
-        unit, attrs = self.velocity_unit(), self.rows.attrs
-        factor = fastpm.shift_per_velocity(attrs)
-        if factor and not self.keys.velocity_unit and self.keys.length_unit != "box":
-            return factor * self.length
+        unit = self.velocity_unit()
+        header = read_header(self.rows.attrs)
+        if header.shift_per_velocity and not self.keys.velocity_unit and self.keys.length_unit != "box":
+            return header.shift_per_velocity * self.length
         if unit is None:
             raise InputError(
                 f"{self.path} does not say what its velocities are: set {self.keys.section}.velocity_unit to "
@@ -111,18 +102,8 @@ class Catalog:
         if unit == "Mpc/h":
             return 1.0
         a = 1 / (1 + cosmology.redshift)
-        speed = (
-            1.0
-            if self.keys.velocity_unit
-            else swift.speed_in_km_per_s(attrs) or gadget.speed_in_km_per_s(attrs)
-        )
+        speed = 1.0 if self.keys.velocity_unit else header.speed
         return speed * a ** _SCALE_POWER[unit] / Cosmology.of(cosmology).speed_per_length(a)
-
-    def wanted(self, shift: tuple[int, float] | None = None) -> tuple[Column, ...]:
-        """The columns that a piece reads."""
-        columns = self.columns.position + self.columns.weight + self.columns.mass + self.columns.magnitude
-        columns += (self.columns.velocity[shift[0]],) if shift else ()
-        return columns + tuple(condition.column for condition in self.columns.keep)
 
     def pieces(
         self, rows: int, shift: tuple[int, float] | None = None, comm: Any = ALONE
@@ -179,23 +160,16 @@ class Catalog:
         return positions, weights
 
     def _from_sky(self, values: np.ndarray, sky: SkyReading) -> np.ndarray:
-        longitude, latitude = (values[:, :2] * sky.degrees).T
-        for name, angle, most in (("latitude", latitude, 90.001), ("longitude", longitude, 720)):
-            if np.abs(angle).max(initial=0) > most:
-                raise InputError(
-                    f"{self.path} has a {name} of {max(angle, key=abs):g}°: {self.keys.section}.position "
-                    "must name the longitude, the latitude and the redshift, in that order; remove any row "
-                    "of totals"
-                )
-        sight = directions(longitude, latitude, self.columns.frame)
+        sky.check_angles(values, self.path, self.keys.section)
+        sight = sky.sight(values, self.columns.frame)
         redshift = to_cmb(values[:, 2] / sky.per_redshift, sight, self.keys.frame)
         return sight * (self.observer or Observer()).fiducial.comoving_distance(redshift)[:, None]
 
     def placed(self, box: BoxSection, fiducial: Cosmology, mask: Mask | None = None) -> "Catalog":
         """This catalogue in a config's box: about the observer, if there is one."""
-        if box.origin:
-            observer = Observer(box.origin, fiducial, self.keys.redshift_range, mask)
-            return dataclasses.replace(self, observer=observer, placement=Placement.of(box))
+        if (placement := Placement.of(box)).has_observer:
+            observer = Observer(fiducial, self.keys.redshift_range, mask)
+            return dataclasses.replace(self, observer=observer, placement=placement)
         if self.on_sky:
             raise InputError(
                 f"{self.path} holds positions on the sky, and the config is for a periodic box: write one "
@@ -276,8 +250,9 @@ def _check_count(catalog: Catalog) -> None:
         )
     if count is None or kind is None or totals is None or not totals[kind]:
         return
-    subsampled = catalog.rows.format == "bigfile" and fastpm.may_be_subsample(catalog.rows.attrs)
-    if gadget.count_is_wrong(int(totals[kind]), count) and not subsampled:
+    # FastPM's subsamples keep the whole simulation's count, and not every writer keeps a count's upper bits.
+    subsampled = catalog.rows.format == "bigfile" and "LibFastPMVersion" in catalog.rows.attrs
+    if (int(totals[kind]) - count) % 2**32 and not subsampled:
         raise InputError(
             f"{catalog.path}: its header promises {int(totals[kind])} particles of type {kind}, and its "
             f"{files} file(s) hold {count}; check that all parts are there and whole"

@@ -1,7 +1,7 @@
 """Finds a catalogue's positions, velocities and weights among its columns."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 
 from unevolve.config.data import Columns, DataSection
@@ -9,7 +9,7 @@ from unevolve.errors import InputError, suggest
 from unevolve.io.rows import Column, Rows, label
 from unevolve.io.sky.flags import Condition, parts_of
 from unevolve.io.sky.names import find_angles, find_redshifts, is_longitude
-from unevolve.io.sky.reading import could_be_redshift
+from unevolve.io.sky.reading import SkyReading, could_be_redshift
 from unevolve.io.sky.weights import survey_weights, unused_weights
 
 _AXES = ("x", "y", "z")
@@ -50,6 +50,23 @@ class Choice:
     #: For a survey: the number of each galaxy's group, and its magnitude.
     groups: tuple[Column, ...] = ()
     magnitude: tuple[Column, ...] = ()
+
+
+@dataclass(frozen=True)
+class ChosenRows:
+    """A catalogue's table, and what its columns mean."""
+
+    path: str
+    keys: DataSection
+    rows: Rows
+    columns: Choice
+    sky: SkyReading | None = field(default=None, kw_only=True)
+
+    def wanted(self, shift: tuple[int, float] | None = None) -> tuple[Column, ...]:
+        """The columns that a piece reads."""
+        columns = self.columns.position + self.columns.weight + self.columns.mass + self.columns.magnitude
+        columns += (self.columns.velocity[shift[0]],) if shift else ()
+        return columns + tuple(condition.column for condition in self.columns.keep)
 
 
 class _Group:

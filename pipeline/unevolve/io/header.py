@@ -1,19 +1,26 @@
-"""What a file's header says of its simulation, whichever code wrote it."""
+"""What a file's header says of its simulation, whichever code wrote it. Most follow Gadget's conventions."""
 
 import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from unevolve.config.spectra import CosmologySection
 from unevolve.errors import InputError
-from unevolve.io.arrays import lookup, scalar
-from unevolve.io.formats import fastpm, gadget, swift
-from unevolve.io.units import stated_unit
+from unevolve.io.arrays import Attributes, lookup, scalar, stated_unit
+
+MPC_IN_CM = 3.085678e24
+#: In 10¹⁰ M☉/h for each (Mpc/h)³.
+_CRITICAL_DENSITY = 27.7537
+_SWIFT_LENGTH = "Unit length in cgs (U_L)"
+_TOTALS = {
+    "Group": ("Ngroups_Total",),
+    "Subhalo": ("Nsubhalos_Total", "Nsubgroups_Total"),
+    "FOFGroups": ("NumFOFGroupsTotal",),
+}
 
 
 def unit_length(unit: str, h: float) -> float:
@@ -43,6 +50,24 @@ class Header:
     files: int
     #: For each group of halos.
     group_totals: Mapping[str, int]
+    #: The unit of velocity, in km/s.
+    speed: float
+    #: FastPM's and MP-Gadget's velocities are peculiar, or else a times that.
+    peculiar: float | None
+    #: FastPM's displacement in redshift space for one unit of velocity, in the file's unit of length.
+    shift_per_velocity: float | None
+    is_swift: bool
+
+    def velocity_unit(self, array: str) -> str | None:
+        """A word of the key `velocity_unit`, for the array or group of this name.
+
+        Gadget's particles have the peculiar velocity over √a, groups have it times a, subhalos as it is.
+        """
+        if self.peculiar is not None:
+            return "km/s" if self.peculiar else "momentum"
+        if array.startswith("PartType"):
+            return "km/s" if self.is_swift else "gadget"
+        return "momentum" if array.endswith("GroupVel") else None
 
     def length_in(self, h: float) -> float | None:
         """The file's unit in Mpc/h. `h` serves if the header has none."""
@@ -56,40 +81,70 @@ class Header:
             )
 
 
-def box_size(attrs: Mapping[str, Any]) -> np.ndarray | None:
-    """The sides; a side of zero is how a simulation says that it has no box."""
-    sides = lookup(attrs, "BoxSize", "box_size", "Lbox")
-    return sides if sides is not None and sides.any() else None
-
-
-def read_header(attrs: Mapping[str, Any]) -> Header:
+def read_header(attrs: Attributes) -> Header:
     totals = lookup(attrs, "TotNumPart", "NumPart_Total")
+    masses = lookup(attrs, "MassTable")
     redshift = scalar(attrs, "Redshift")
-    a = fastpm.scale_factor(attrs) or gadget.scale_factor(attrs)
+    # Only a snapshot's Time is known to be the scale factor.
+    a = scalar(attrs, "ScalingFactor") or (scalar(attrs, "Time") if masses is not None else None)
     if redshift is None and a is not None and a > 0:
         redshift = 1 / a - 1
     if redshift is not None and abs(redshift) < 1e-6:
         redshift = 0.0
-    box, omega_m = box_size(attrs), scalar(attrs, "OmegaM", "Omega_m", "Omega0") or None
-    h = (scalar(attrs, "HubbleParam", "h") or 0) * gadget.h_in_units(attrs) or None
+    box = lookup(attrs, "BoxSize", "box_size", "Lbox")
+    box = box if box is not None and box.any() else None  # a side of zero says that there is no box
+    omega_m = scalar(attrs, "OmegaM", "Omega_m", "Omega0") or None
+    h = (scalar(attrs, "HubbleParam", "h") or 0) * _h_in_units(attrs) or None
+    groups = {group: scalar(attrs, *names) for group, names in _TOTALS.items()}
     return Header(
         box=box,
-        length=_stated_length(attrs, h) or gadget.length_by_mass(attrs, box, totals, omega_m),
+        length=_stated_length(attrs, h) or _length_by_mass(masses, totals, box, omega_m),
         redshift=redshift,
         omega_m=omega_m,
         omega_b=scalar(attrs, "OmegaB", "OmegaBaryon", "Omega_b") or None,
         h=h,
         totals=totals,
         files=int(scalar(attrs, "NumFilesPerSnapshot", "NumFiles") or 1),
-        group_totals=gadget.group_totals(attrs),
+        group_totals={group: int(total) for group, total in groups.items() if total is not None},
+        speed=_speed(attrs),
+        peculiar=scalar(attrs, "UsePeculiarVelocity"),
+        shift_per_velocity=scalar(attrs, "RSDFactor"),
+        is_swift=bool(scalar(attrs, _SWIFT_LENGTH)),
     )
 
 
-def _stated_length(attrs: Mapping[str, Any], h: float | None) -> float | str | None:
-    if centimetres := gadget.length_in_cm(attrs) or swift.length_in_cm(attrs, h):
-        length = centimetres / gadget.MPC_IN_CM
+def _speed(attrs: Attributes) -> float:
+    length = scalar(attrs, _SWIFT_LENGTH)
+    time = scalar(attrs, "Unit time in cgs (U_t)")
+    return (length / time if length and time else scalar(attrs, "UnitVelocity_in_cm_per_s") or 1e5) / 1e5
+
+
+def _h_in_units(attrs: Attributes) -> float:
+    """The h that Gadget-4 leaves out of its units with HubbleParam = 1 and another Hubble."""
+    hubble = scalar(attrs, "Hubble")
+    length = scalar(attrs, "UnitLength_in_cm")
+    if not hubble or not length or scalar(attrs, "HubbleParam") != 1:
+        return 1.0
+    return round(hubble * _speed(attrs) / (length / MPC_IN_CM) / 100, 5)
+
+
+def _stated_length(attrs: Attributes, h: float | None) -> float | str | None:
+    """Gadget's unit is in cm/h, and SWIFT's in cm."""
+    gadget = (scalar(attrs, "UnitLength_in_cm") or 0) * _h_in_units(attrs)
+    if centimetres := gadget or (scalar(attrs, _SWIFT_LENGTH) or 0) * (h or 0):
+        length = centimetres / MPC_IN_CM
         # Codes round the parsec differently.
         return next((round_ for round_ in (1.0, 1e-3) if math.isclose(length, round_, rel_tol=1e-3)), length)
     word = stated_unit(attrs).lower()
     prefix = re.search(r"(m|k)pc", word)
     return f"{'M' if prefix[1] == 'm' else 'k'}pc{'/h' * ('h' in word)}" if prefix else None
+
+
+def _length_by_mass(
+    masses: np.ndarray | None, totals: np.ndarray | None, box: np.ndarray | None, omega_m: float | None
+) -> float | None:
+    """The unit in which the particles' masses add up to Ω_m. The two usual ones differ in that by 10⁹."""
+    if box is None or totals is None or masses is None or not omega_m or masses.size != totals.size:
+        return None
+    fraction = masses @ totals / (_CRITICAL_DENSITY * omega_m * box[0] ** 3)
+    return next((length for length in (1.0, 1e-3) if 0.01 < fraction / length**3 < 2), None)

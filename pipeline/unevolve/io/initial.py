@@ -5,19 +5,18 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from unevolve.cosmology.mass_function import CRITICAL_DENSITY
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
-from unevolve.io import parts
-from unevolve.io.arrays import optional
+from unevolve.io.arrays import FORMAT_VERSION, HDF5_SUFFIXES, Attributes
 from unevolve.io.drafts import check_target, drafting, replacing
 from unevolve.io.formats import bigfile
-from unevolve.io.formats.gadget import MPC_IN_CM
-from unevolve.io.writers import FORMAT_VERSION, HDF5_SUFFIXES, SUFFIXES, allocate, write_rows
+from unevolve.io.header import MPC_IN_CM
+from unevolve.io.parts import related_files
+from unevolve.io.writers import SUFFIXES, allocate, write_rows
 from unevolve.mesh.box import split
 from unevolve.mesh.protocol import Mesh
 from unevolve.parallel import on_root, together
@@ -70,7 +69,7 @@ class Start:
     @property
     def superseded(self) -> list[Path]:
         """Files of this name in another number of parts, which the codes could read in the place of ours."""
-        found = [self.path, *parts.related_files(f"{self.stem}.0.hdf5")] if self.splits else []
+        found = [self.path, *related_files(f"{self.stem}.0.hdf5")] if self.splits else []
         return [path for path in found if path.is_file() and path not in self.files]
 
     def check(self) -> None:
@@ -99,7 +98,9 @@ def _is_our_bigfile(path: Path) -> bool:
 
 
 def _is_our_hdf5(path: Path) -> bool:
-    with suppress(OSError, KeyError), optional("h5py", "HDF5").File(path, "r", locking=False) as file:
+    import h5py
+
+    with suppress(OSError, KeyError), h5py.File(path, "r", locking=False) as file:
         return _MARK in file["Header"].attrs
     return False
 
@@ -108,7 +109,7 @@ def _by_type(value: float, dtype: str) -> np.ndarray:
     return np.array([0, value, 0, 0, 0, 0], dtype)
 
 
-def counts(start: Start, in_file: int) -> dict[str, Any]:
+def counts(start: Start, in_file: int) -> Attributes:
     """Gadget-4 reads the total as 64 bits and ignores the high word; AREPO and SWIFT join two words."""
     high, low = (0, start.count) if start.code == "gadget" else divmod(start.count, 2**32)
     return {
@@ -178,10 +179,12 @@ def _write_hdf5(
     arrays: Mapping[str, np.ndarray],
     first: int,
     rows: int,
-    groups: Mapping[str, Mapping[str, Any]],
+    groups: Mapping[str, Attributes],
 ) -> None:
     """Of `rows` in all, this rank has those from `first` on. Rank 0 only lays the files out."""
-    h5py, comm, files = optional("h5py", "writing HDF5"), mesh.comm, start.files
+    import h5py
+
+    comm, files = mesh.comm, start.files
     edges = split(rows, len(files)).tolist()
 
     def lay_out(path: Path, held: int) -> dict[str, int]:

@@ -1,14 +1,16 @@
 """The lines of each simulation code's parameter file that must agree with our initial conditions."""
 
 from collections.abc import Mapping
-from typing import Any
+from pathlib import Path
 
 from unevolve.errors import InputError
-from unevolve.io.formats.gadget import MPC_IN_CM
+from unevolve.io.header import MPC_IN_CM
 from unevolve.io.initial import UNITS, Start
 
 #: The softening, as a share of the particles' mean spacing; MP-Gadget's default.
 _SOFTENING = 1 / 30
+#: Lines of a parameter file, by their names.
+Parameters = Mapping[str, float | str | Path]
 
 
 def check_code(start: Start) -> None:
@@ -30,7 +32,7 @@ def parameter_lines(start: Start) -> str:
     return "\n".join(writers.get(start.code, _monofonic)(start)) + "\n"
 
 
-def _lines(values: Mapping[str, Any], form: str) -> list[str]:
+def _lines(values: Parameters, form: str) -> list[str]:
     return [form.format(name, f"{v:.10g}" if isinstance(v, float) else v) for name, v in values.items()]
 
 
@@ -54,7 +56,7 @@ def _gadget(start: Start) -> list[str]:
     if arepo:
         build = "NTYPES=6" + (" and LONGIDS" if many else "") + ", and without INPUT_IN_DOUBLEPRECISION"
         softenings = ("SofteningComovingType1", "SofteningMaxPhysType1")
-        own: dict[str, Any] = {"SofteningTypeOfPartType1": 1, "PeriodicBoundariesOn": 1, "OmegaBaryon": 0.0}
+        own: Parameters = {"SofteningTypeOfPartType1": 1, "PeriodicBoundariesOn": 1, "OmegaBaryon": 0.0}
     else:
         build = "PERIODIC, NTYPES=6" + (", IDS_64BIT" if many else "") + ", and without NGENIC"
         softenings = ("SofteningComovingClass0", "SofteningMaxPhysClass0")
@@ -65,7 +67,7 @@ def _gadget(start: Start) -> list[str]:
     ]
     if start.files == [start.path] and start.path.suffix != ".hdf5":
         notes.append(f"The code adds .hdf5 to InitCondFile: rename the file to {start.stem.name}.hdf5.")
-    values = {
+    values: Parameters = {
         "InitCondFile": start.stem.absolute(),
         "ICFormat": 3,
         "TimeBegin": start.a,
@@ -75,11 +77,11 @@ def _gadget(start: Start) -> list[str]:
         **UNITS,
         **dict.fromkeys(softenings, float(f"{1000 * _SOFTENING * start.size / start.side:.3g}")),
     }
-    return [f"% {note}" for note in notes] + _lines(values | own, "{:<26} {}")
+    return [f"% {note}" for note in notes] + _lines({**values, **own}, "{:<26} {}")
 
 
 def _mp_gadget(start: Start) -> list[str]:
-    values = {"InitCondFile": start.path.absolute(), **_densities(start)}
+    values: dict[str, float | Path] = {"InitCondFile": start.path.absolute(), **_densities(start)}
     if not (cosmology := start.cosmology).has_lambda:
         fluid = {"Omega_fld": 1 - cosmology.omega_m, "w0_fld": cosmology.w0, "wa_fld": cosmology.wa}
         values |= {"OmegaLambda": 0.0, **fluid}
@@ -92,7 +94,7 @@ def _mp_gadget(start: Start) -> list[str]:
 def _swift(start: Start) -> list[str]:
     cosmology = start.cosmology
     softening = float(f"{_SOFTENING * start.size / start.side / cosmology.h:.3g}")
-    sections: dict[str, dict[str, Any]] = {
+    sections: dict[str, Parameters] = {
         "InternalUnitSystem": {
             "UnitMass_in_cgs": UNITS["UnitMass_in_g"],
             "UnitLength_in_cgs": MPC_IN_CM,
@@ -126,7 +128,7 @@ def _swift(start: Start) -> list[str]:
 
 def _monofonic(start: Start) -> list[str]:
     cosmology = start.cosmology
-    sections: dict[str, dict[str, Any]] = {
+    sections: dict[str, Parameters] = {
         "setup": {
             "GridRes": start.side,
             "BoxLength": start.size,

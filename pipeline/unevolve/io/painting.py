@@ -100,8 +100,8 @@ def require_room(box: Box, low: np.ndarray, high: np.ndarray, path: str) -> None
     if (low < 0).any() or (high > np.subtract(box.size, 2 * np.array(box.cell_size))).any():
         raise InputError(
             f"the survey of {path} reaches from {low.round().tolist()} to {high.round().tolist()} Mpc/h "
-            f"beyond box.origin, so it would wrap around a box of {list(box.size)}: enlarge the box or "
-            "narrow redshift_range; `unevolve init --from` leaves a margin"
+            f"beyond the box's corner, so it would wrap around a box of {list(box.size)}: enlarge the box "
+            "or narrow redshift_range; `unevolve init --from` leaves a margin"
         )
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 from unevolve.config.data import Columns, DataSection
 from unevolve.errors import InputError
@@ -25,10 +24,11 @@ def open_like(path: str, data: DataSection, h: float) -> Catalog:
     keys = replace(data, dataset=None, velocity="none", mass=None, keep=keep, position=position)
     keys = replace(keys, weight=data.randoms_weight or weight, groups=None, magnitude=None)
 
-    unweighted: dict[str, Any] = {"weight": data.randoms_weight}
-    attempts = [{}, unweighted, *([{"position": None}, unweighted | {"position": None}] if on_sky else [])]
-    fitting = (each for each in (replace(keys, **fewer) for fewer in attempts) if _fits(rows, each))
-    keys = next(fitting, replace(keys, position=None, coordinates=None, **unweighted))
+    unweighted = replace(keys, weight=data.randoms_weight)
+    attempts = [keys, unweighted]
+    attempts += [replace(each, position=None) for each in attempts if on_sky]
+    fitting = (each for each in attempts if _fits(rows, each))
+    keys = next(fitting, replace(unweighted, position=None, coordinates=None))
     if keys.angle_unit:
         with suppress(InputError):
             return open_catalog(path, keys, h, rows)

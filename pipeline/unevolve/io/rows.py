@@ -12,16 +12,17 @@ import numpy as np
 
 from unevolve.config.text import text_of
 from unevolve.errors import InputError
-from unevolve.io import parts
-from unevolve.io.arrays import Array, Container, concatenated, reading
-from unevolve.io.formats import ahf, legend, rockstar
+from unevolve.io.arrays import Array, Attributes, Container, concatenated, reading, stated_unit
 from unevolve.io.formats.detect import format_of, open_container
 from unevolve.io.formats.gadget import open_gadget
+from unevolve.io.formats.legend import numbered_labels
+from unevolve.io.formats.rockstar import ahf_attributes, header_attributes, tree_attributes
 from unevolve.io.header import read_header
+from unevolve.io.parts import first_file, is_pattern, is_whole, numbered, related_files
 from unevolve.io.sexagesimal import as_angles, sexagesimal, unit_of
 from unevolve.io.sky.names import is_angle, is_longitude
 from unevolve.io.tables import Layout, account, find_layout, lines_of
-from unevolve.io.units import stated_unit, text_units, unit_named
+from unevolve.io.units import text_units, unit_named
 from unevolve.io.unpacked import as_utf8, unpacked
 from unevolve.mesh.box import split
 
@@ -39,7 +40,7 @@ _COUNTED_BYTES = 2**28
 class BinaryRows:
     files: Sequence[Path]
     format: str
-    attrs: Mapping[str, Any]
+    attrs: Attributes
     arrays: Mapping[str, Array]
 
     @property
@@ -139,13 +140,11 @@ class TextRows:
         self.files = files
         self._texts = [_TextFile(path, marked_names) for path in files]
         self.layout: Layout = self._texts[0].layout
-        for text in self._texts:
-            same_labels = not text.layout.labels or text.layout.labels[:1] == self.layout.labels[:1]
-            same_width = text.layout.width == self.layout.width or len(text.layout.example) == len(
-                self.layout.example
-            )
+        for other in (text.layout for text in self._texts):
+            same_labels = not other.labels or other.labels[:1] == self.layout.labels[:1]
+            same_width = other.width == self.layout.width or len(other.example) == len(self.layout.example)
             if not (same_width and same_labels):
-                raise InputError(f"{text.path} does not have the columns of {files[0]}; narrow the pattern")
+                raise InputError(f"{other.path} does not have the columns of {files[0]}; narrow the pattern")
         self.format = f"text, {self.layout.dialect}"
         self.members = {"": self.layout.width}
         self.arrays: dict[str, Array] = {}
@@ -154,15 +153,15 @@ class TextRows:
             self.layout.spellings,
             key=lambda names: not any(n.lower().endswith("x") or is_longitude(n) for n in names),
         )
-        names = legend.numbered_labels(self.layout.header, self.layout.width) or (lines[0] if lines else ())
+        names = numbered_labels(self.layout.header, self.layout.width) or (lines[0] if lines else ())
         # Of two columns with one name the first counts, unless it is a redshift and the other follows y.
         order = sorted(range(len(names)), key=lambda i: (names[i - 1].lower() == "y" and i > 0, -i))
         self._names = names
         self.labels = {names[i]: ("", i) for i in order}
-        self.attrs = rockstar.header_attributes("\n".join(self.layout.header))
-        self.attrs |= ahf.attributes(files[0], names)
+        self.attrs = header_attributes("\n".join(self.layout.header))
+        self.attrs |= ahf_attributes(files[0], names)
         if names and names[0].lower() == "scale":
-            self.attrs |= rockstar.tree_attributes(files[0], self.pieces([("", 0)], 1)[0]())
+            self.attrs |= tree_attributes(files[0], self.pieces([("", 0)], 1)[0]())
 
     def count(self, columns: Sequence[Column]) -> int | None:
         return None
@@ -228,18 +227,18 @@ def open_rows(path: str | Path, marked_names: bool = False) -> Rows:
     `marked_names` is that of a text table's `Layout`.
     """
     path = Path(path)
-    files = parts.related_files(path) if parts.is_whole(path) else [parts.first_file(path)]
+    files = related_files(path) if is_whole(path) else [first_file(path)]
     if format_of(files[0]) == "text":
         return TextRows(files, marked_names)
     first = _open(files[0])
     promised = read_header(first.attrs).files
-    if promised > 1 and not parts.is_pattern(path):
-        found = parts.related_files(files[0])[:promised]
+    if promised > 1 and not is_pattern(path):
+        found = related_files(files[0])[:promised]
         # A virtual dataset, or parts joined by a tool, keeps the old number of files in its header.
-        if len(found) < promised and parts.numbered(files[0], 0):
+        if len(found) < promised and numbered(files[0], 0):
             raise InputError(
                 f"{files[0]} is one of {promised} files by its header, and some are missing: put "
-                f"{parts.numbered(files[0], 0)} to {parts.numbered(files[0], promised - 1)} together"
+                f"{numbered(files[0], 0)} to {numbered(files[0], promised - 1)} together"
             )
         files = found
     containers = [first if file == first.path else _open(file) for file in files]

@@ -6,8 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from unevolve.errors import InputError
-from unevolve.io.arrays import optional
-from unevolve.io.writers import FORMAT_VERSION, HDF5_SUFFIXES
+from unevolve.io.arrays import FORMAT_VERSION, HDF5_SUFFIXES
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".dat": " "}
 TABLE_SUFFIXES = (*_SEPARATORS, ".ecsv", ".fits", ".npz", *HDF5_SUFFIXES)
@@ -29,7 +28,9 @@ def write_table(path: Path, suffix: str, columns: Mapping[str, np.ndarray], unit
         with path.open("wb") as file:
             np.savez(file, allow_pickle=False, **columns)
     elif suffix in HDF5_SUFFIXES:
-        with optional("h5py", "writing HDF5").File(path, "w", locking=False) as store:
+        import h5py
+
+        with h5py.File(path, "w", locking=False) as store:
             store.attrs["unevolve.format"] = FORMAT_VERSION
             for name, values in columns.items():
                 store.create_dataset(name, data=values).attrs["units"] = units.get(name, "")
@@ -51,4 +52,6 @@ def write_matrix(path: Path, suffix: str, matrix: np.ndarray) -> None:
         elif suffix == ".npy":
             np.save(file, matrix)
         else:
-            optional("astropy.io.fits", "writing FITS").writeto(file, matrix)
+            from astropy.io import fits
+
+            fits.writeto(file, matrix)

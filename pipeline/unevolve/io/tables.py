@@ -60,14 +60,14 @@ class Layout:
             return "blank" if is_blank(line) else "row"
         cells = self._cells(line)
         named = _MARKED_NAME.match(line) and not self.numeric[0] and len(cells) == len(self.example)
-        if not (named and self._holds_values(cells)):
+        if not (named and self.holds_values(cells)):
             return "comment"
         return "row" if self.marked_names else "marked"
 
     def _cells(self, line: str) -> list[str]:
         return self.dialect.cells(line, len(self.example))
 
-    def _holds_values(self, cells: Sequence[str]) -> bool:
+    def holds_values(self, cells: Sequence[str]) -> bool:
         """Whether at least half of what stands in the numeric columns is numbers, or marks of none."""
         filled = [cell for cell, numeric in zip(cells, self.numeric, strict=False) if numeric and cell]
         words = [cell for cell in filled if self.dialect.number(cell) is None and cell.lower() not in MISSING]
@@ -159,9 +159,8 @@ def account(counts: Counter[str]) -> str:
     """How many lines there are of each `Layout.kind`, and in the header."""
     shown = counts + Counter(comment=counts["marked"])
     text = ", ".join(f"{shown[kind]} {words}" for kind, words in _KINDS.items() if shown[kind])
-    return text + f"; {counts['marked']} of the comments would be rows without their mark" * bool(
-        counts["marked"]
-    )
+    marked = f"; {counts['marked']} of the comments would be rows without their mark"
+    return text + marked if counts["marked"] else text
 
 
 def find_layout(path: str | Path, lines: Sequence[str], marked_names: bool = False) -> Layout:
@@ -182,10 +181,8 @@ def find_layout(path: str | Path, lines: Sequence[str], marked_names: bool = Fal
     layout = Layout(str(path), dialect, usual, (), (), example, marked_names)
 
     below = [example, *(cells for i, cells in sample.items() if i > anchor)]
-    lengths = {
-        *range(dialect.extent(example), len(example) + 1),
-        *(map(len, below) if dialect.separator else ()),
-    }
+    lengths = set(range(dialect.extent(example), len(example) + 1))
+    lengths |= set(map(len, below)) if dialect.separator else set()
     labels = {i: dialect.labels(line) for i, line in enumerate(lines[:anchor]) if not is_blank(line)}
     labels = {i: names for i, names in labels.items() if len(names) in lengths}
     first = _first_row(layout, lines[:anchor], labels)
@@ -210,7 +207,7 @@ def _first_row(layout: Layout, above: Sequence[str], labels: dict[int, tuple[str
     """Where the rows begin, given the lines above a usual row, and those with a label for each column."""
     dialect, count = layout.dialect, len(layout.example)
     cells = {i: dialect.cells(line, count) for i, line in enumerate(above) if not is_blank(line)}
-    wordy = [i for i in labels if not layout._holds_values(labels[i]) and not is_decoration(labels[i])]
+    wordy = [i for i in labels if not layout.holds_values(labels[i]) and not is_decoration(labels[i])]
     bare = [i for i in wordy if not is_comment(above[i]) and all(labels[i][1:])]
     placed = [i for i in wordy if names_places(labels[i])]
     names = min([i for i in placed if i in bare] or placed or bare[-1:] or [-1])
@@ -219,12 +216,13 @@ def _first_row(layout: Layout, above: Sequence[str], labels: dict[int, tuple[str
     ]
 
     def is_row(i: int) -> bool:
-        if len(cells[i]) != count or "=" in cells[i]:
-            return False
+        if len(cells[i]) != count:  # a damaged row, unless it is a note such as "h = 0.7, z = 1"
+            return names >= 0 and sum(dialect.pattern(cells[i])) >= 2 and not re.search(r"=|:\s", above[i])
         values = [cell for cell, numeric in zip(cells[i], layout.numeric, strict=True) if numeric]
-        if names >= 0 and (any(dialect.pattern(values)) or not any(values)):
-            return True
-        return layout._holds_values(cells[i]) and (names >= 0 or not is_comment(above[i]))
+        if "=" in values or (names < 0 and is_comment(above[i])):
+            return False
+        only_words = any(values) and not any(dialect.pattern(values))
+        return layout.holds_values(cells[i]) or (names >= 0 and not only_words)
 
     first = next(filter(is_row, below), len(above))
     # A row that has lost or gained cells must not pass for a title. As a row, it is reported.

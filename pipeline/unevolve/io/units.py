@@ -1,8 +1,7 @@
 """The units that tables give their columns, and where a text table gives them."""
 
 import re
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 from unevolve.io.formats.astropy_meta import ecsv_units
 
@@ -24,11 +23,6 @@ def unit_named(text: str) -> str | None:
     """A key of `_SPELLINGS`."""
     text = re.sub(r"[\s\"'\[\]().*^{}]", "", text.lower())
     return next((unit for unit, pattern in _SPELLINGS.items() if re.fullmatch(pattern, text)), None)
-
-
-def stated_unit(attrs: Mapping[str, Any]) -> str:
-    word = next((attrs[name] for name in ("unit", "units", "Unit", "Units") if name in attrs), "")
-    return word.decode(errors="replace") if isinstance(word, bytes) else str(word or "")
 
 
 def is_decoration(cells: Sequence[str]) -> bool:

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from unevolve.errors import InputError
-from unevolve.io.arrays import optional
+from unevolve.io.arrays import FORMAT_VERSION, HDF5_SUFFIXES, Attributes
 from unevolve.io.drafts import replacing
 from unevolve.io.formats import bigfile
 from unevolve.io.sky.coordinates import angles
@@ -25,10 +25,8 @@ from unevolve.parallel import on_root, together
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
-FORMAT_VERSION = 1
 _FITS_RECORD = 2880
 _CHUNK_BYTES = 2**24
-HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf")
 
 
 @dataclass(frozen=True)
@@ -55,7 +53,7 @@ class _Header:
     axes: list[int]
     legend: Legend | None
 
-    def attributes(self) -> dict[str, Any]:
+    def attributes(self) -> Attributes:
         attrs = {
             "BoxSize": np.array(self.sides),
             "Nmesh": np.array(self.shape),
@@ -73,11 +71,11 @@ class _Header:
         attrs |= {"AxisVectors": legend.basis} if legend.basis is not None else {}
         return attrs | ({"Rotation": np.array(legend.rotation)} if legend.rotation else {})
 
-    def cards(self) -> dict[str, Any]:
+    def cards(self) -> Attributes:
         """A linear WCS. FITS counts axes from the fastest, and pixels from 1."""
         if not (legend := self.legend):
             return {}
-        cards: dict[str, Any] = {
+        cards: Attributes = {
             "BTYPE": legend.name,
             "BUNIT": legend.unit,
             "REDSHIFT": legend.redshift,
@@ -157,7 +155,8 @@ def write_rows(path: Path, offset: int, first: int, rows: np.ndarray, dtype: np.
 
 def allocate(file: Any, name: str, shape: tuple[int, ...], dtype: np.dtype) -> Any:
     """A contiguous HDF5 dataset whose place in the file is fixed, and not yet filled."""
-    h5py = optional("h5py", "writing HDF5")
+    import h5py
+
     options = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     options.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     options.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
@@ -187,14 +186,18 @@ def _lay_out_npy(path: Path, header: _Header, dtype: np.dtype) -> tuple[int, np.
 
 
 def _lay_out_hdf5(path: Path, header: _Header, dtype: np.dtype) -> tuple[int, np.dtype]:
-    with optional("h5py", "writing HDF5").File(path, "w", locking=False) as file:
+    import h5py
+
+    with h5py.File(path, "w", locking=False) as file:
         dataset = allocate(file, "Field", header.shape, dtype)
         dataset.attrs.update(header.attributes())
         return dataset.id.get_offset(), dtype
 
 
 def _lay_out_fits(path: Path, header: _Header, dtype: np.dtype) -> tuple[int, np.dtype]:
-    fits, shape = optional("astropy.io.fits", "writing FITS"), header.shape
+    from astropy.io import fits
+
+    shape = header.shape
     cards = fits.PrimaryHDU(np.zeros((1,) * len(shape), dtype)).header
     for axis, n in enumerate(reversed(shape), 1):  # FITS counts axes from the fastest
         cards[f"NAXIS{axis}"] = n

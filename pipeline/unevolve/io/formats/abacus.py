@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from unevolve.errors import InputError
-from unevolve.io.arrays import Array, Contents, optional, reading
+from unevolve.io.arrays import Array, Contents, reading
 
 #: Our name for each column, and the header's factor to Mpc/h, km/s or M☉/h.
 _COLUMNS = {
@@ -18,8 +18,14 @@ _COLUMNS = {
 
 
 def _open(path: Path) -> Any:
-    optional("abacusnbody", f"{path}, an Abacus catalogue,", "'unevolve[abacus]'")
-    return optional("asdf", f"{path}, an ASDF file,").open(path, lazy_load=True, memmap=False)
+    try:
+        import abacusnbody  # noqa: F401 (it brings Abacus's compression)
+        import asdf
+    except ImportError:
+        raise InputError(
+            f"{path} is ASDF, which needs Abacus's reader: pip install 'unevolve[abacus]'"
+        ) from None
+    return asdf.open(path, lazy_load=True, memmap=False)
 
 
 @lru_cache(maxsize=len(_COLUMNS))

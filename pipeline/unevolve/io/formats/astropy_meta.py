@@ -1,10 +1,11 @@
 """The YAML in which astropy keeps a table's units and keywords: in ECSV, Parquet and HDF5."""
 
 from collections.abc import Sequence
-from typing import Any
+
+from unevolve.io.arrays import Attributes
 
 
-def units_and_keywords(lines: Sequence[str]) -> tuple[dict[str, str], dict[str, Any]]:
+def units_and_keywords(lines: Sequence[str]) -> tuple[dict[str, str], Attributes]:
     from astropy.table.meta import YamlParseError, get_header_from_yaml
 
     try:

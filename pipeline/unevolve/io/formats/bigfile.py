@@ -10,7 +10,7 @@ import math
 import os
 import re
 import struct
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from unevolve.errors import InputError
+from unevolve.io.arrays import Attributes
 from unevolve.io.slabs import redistribute, slab_of
 from unevolve.mesh.box import Block, Box, Shape, split
 from unevolve.parallel import on_root, together
@@ -51,7 +52,7 @@ class Column:
     file_rows: tuple[int, ...]
     file_sums: tuple[int, ...]
     #: Text as str, and all else as one-dimensional arrays.
-    attrs: Mapping[str, Any]
+    attrs: Attributes
 
     @property
     def rows(self) -> int:
@@ -140,9 +141,9 @@ def open_column(path: str | Path) -> Column:
     return Column(path, dtype, members, rows_of, sums_of, read_attributes(path))
 
 
-def read_attributes(path: str | Path) -> dict[str, Any]:
+def read_attributes(path: str | Path) -> Attributes:
     """The attributes in a column's folder, or in a bigfile's top folder."""
-    attrs: dict[str, Any] = {}
+    attrs: Attributes = {}
     for name, parse in (("attr", _binary_attributes), ("attr-v2", _text_attributes)):
         file = Path(path) / name
         if not file.is_file():
@@ -182,7 +183,7 @@ def _attribute(code: str, count: int, raw: bytes) -> Any:
     return values.astype(values.dtype.newbyteorder("="))
 
 
-def write_attributes(path: str | Path, attrs: Mapping[str, Any]) -> None:
+def write_attributes(path: str | Path, attrs: Attributes) -> None:
     """Store text, numbers and arrays of numbers in a column's folder."""
     lines = []
     for name, value in sorted(attrs.items()):
@@ -197,13 +198,13 @@ def write_attributes(path: str | Path, attrs: Mapping[str, Any]) -> None:
     _write_text(Path(path) / "attr-v2", "".join(lines))
 
 
-def mesh_attributes(box: Box) -> dict[str, Any]:
+def mesh_attributes(box: Box) -> Attributes:
     """What nbodykit needs to open a column as a mesh, besides the shape that `write_mesh` adds."""
     return {"BoxSize": np.array(box.size, "f8"), "Nmesh": np.array(box.shape, "i8")}
 
 
 def write_mesh(
-    path: str | Path, local: np.ndarray, block: Block, shape: Shape, comm: Intracomm, attrs: Mapping[str, Any]
+    path: str | Path, local: np.ndarray, block: Block, shape: Shape, comm: Intracomm, attrs: Attributes
 ) -> None:
     """Write a mesh, of which this rank holds `block`, as the column `path`, such as "out/Field". Collective.
 
@@ -216,7 +217,7 @@ def write_mesh(
     )
 
 
-def write_header(path: Path, attrs: Mapping[str, Any]) -> None:
+def write_header(path: Path, attrs: Attributes) -> None:
     """A block that has attributes alone."""
     path.mkdir(parents=True)
     write_attributes(path, attrs)
@@ -224,7 +225,7 @@ def write_header(path: Path, attrs: Mapping[str, Any]) -> None:
 
 
 def write_column(
-    path: Path, values: np.ndarray, start: int, total: int, comm: Intracomm, attrs: Mapping[str, Any]
+    path: Path, values: np.ndarray, start: int, total: int, comm: Intracomm, attrs: Attributes
 ) -> None:
     """Write a column of `total` rows, of which this rank has those from `start` on. Collective."""
     members = math.prod(values.shape[1:])

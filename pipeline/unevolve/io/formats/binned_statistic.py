@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from unevolve.config import Config
-from unevolve.io.writers import FORMAT_VERSION
+from unevolve.io.arrays import FORMAT_VERSION
 
 _VARIABLES = {"k": "<f8", "power": "<f8", "error": "<f8", "fiducial": "<f8", "modes": "<i8"}
 

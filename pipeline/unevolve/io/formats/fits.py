@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from unevolve.io.arrays import Array, Contents, Part, optional, reading, require_bytes
+from unevolve.io.arrays import Array, Attributes, Contents, Part, reading, require_bytes
 
 
 def open_fits(path: Path) -> Contents:
-    fits = optional("astropy.io.fits", f"{path}, a FITS file,")
+    from astropy.io import fits
+
     arrays: dict[str, Array] = {}
-    attrs: dict[str, Any] = {}
+    attrs: Attributes = {}
 
     def reader(number: int, column: str | None) -> Any:
         def read(part: Part) -> np.ndarray:
@@ -31,7 +32,7 @@ def open_fits(path: Path) -> Contents:
             place = units.fileinfo(number)
             promised = place["datSpan"] - 2879 if compressed else unit.size
             require_bytes(path, promised, path.stat().st_size - place["datLoc"])
-            header: dict[str, Any] = {word: value for word, value in unit.header.items() if word}
+            header: Attributes = {word: value for word, value in unit.header.items() if word}
             sides = [header[f"BOXSIZE{axis}"] for axis in "XYZ" if f"BOXSIZE{axis}" in header]
             header |= {"BOXSIZE": sides} if sides else {}
             attrs = attrs if number else header

@@ -1,29 +1,15 @@
-"""Gadget: its binary formats 1 and 2, and the header conventions that many other codes have taken over."""
+"""Gadget's binary formats 1 and 2, and its friends-of-friends halos."""
 
 import re
 import struct
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from unevolve.errors import InputError
-from unevolve.io.arrays import (
-    Array,
-    Container,
-    Contents,
-    lookup,
-    mapped,
-    reading,
-    require_bytes,
-    scalar,
-)
+from unevolve.io.arrays import Array, Container, Contents, mapped, reading, require_bytes
 
 _BLOCKS = {b"POS ": "Coordinates", b"VEL ": "Velocities", b"MASS": "Masses"}
-#: In 10¹⁰ M☉/h for each (Mpc/h)³.
-_CRITICAL_DENSITY = 27.7537
-MPC_IN_CM = 3.085678e24
 #: The totals are the low words only: writers disagree on the high ones.
 _HEADER = np.dtype(
     [("counts", "u4", 6), ("MassTable", "f8", 6), ("time", "f8"), ("Redshift", "f8"), ("flags", "i4", 2),
@@ -31,11 +17,6 @@ _HEADER = np.dtype(
      ("Omega0", "f8"), ("omega_lambda", "f8"), ("HubbleParam", "f8")]
 )  # fmt: skip
 _MOST_RECORDS = 200
-_TOTALS = {
-    "Group": ("Ngroups_Total",),
-    "Subhalo": ("Nsubhalos_Total", "Nsubgroups_Total"),
-    "FOFGroups": ("NumFOFGroupsTotal",),
-}
 
 
 def open_gadget(path: Path) -> Container:
@@ -111,54 +92,3 @@ def open_group_tab(path: Path) -> Contents:
         "Group/GroupVel": mapped(path, 24 + 24 * count, (count, 3), real),
     }
     return arrays, {"NumFiles": files, "Ngroups_Total": total}
-
-
-def group_totals(attrs: Mapping[str, Any]) -> dict[str, int]:
-    """The number of rows that a header promises for each group of halos."""
-    found = {group: scalar(attrs, *names) for group, names in _TOTALS.items()}
-    return {group: int(total) for group, total in found.items() if total is not None}
-
-
-def h_in_units(attrs: Mapping[str, Any]) -> float:
-    """The h that Gadget-4 leaves out of its units with HubbleParam = 1 and another Hubble."""
-    hubble, length = scalar(attrs, "Hubble"), scalar(attrs, "UnitLength_in_cm")
-    if not hubble or not length or scalar(attrs, "HubbleParam") != 1:
-        return 1.0
-    return round(hubble * speed_in_km_per_s(attrs) / (length / MPC_IN_CM) / 100, 5)
-
-
-def scale_factor(attrs: Mapping[str, Any]) -> float | None:
-    """Only a snapshot's Time is known to be the scale factor."""
-    return scalar(attrs, "Time") if lookup(attrs, "MassTable") is not None else None
-
-
-def length_in_cm(attrs: Mapping[str, Any]) -> float | None:
-    """The unit of length, in cm/h."""
-    return (scalar(attrs, "UnitLength_in_cm") or 0) * h_in_units(attrs) or None
-
-
-def speed_in_km_per_s(attrs: Mapping[str, Any]) -> float:
-    return (scalar(attrs, "UnitVelocity_in_cm_per_s") or 1e5) / 1e5
-
-
-def velocity_unit(array: str) -> str | None:
-    """Particles have their peculiar velocity over √a, groups have it times a, and subhalos as it is."""
-    return "gadget" if array.startswith("PartType") else "momentum" if array.endswith("GroupVel") else None
-
-
-def count_is_wrong(promised: int, held: int) -> bool:
-    """The upper 32 bits of a count are kept elsewhere, and not by every writer."""
-    return bool((promised - held) % 2**32)
-
-
-def length_by_mass(
-    attrs: Mapping[str, Any], box: np.ndarray | None, totals: np.ndarray | None, omega_m: float | None
-) -> float | None:
-    """The unit in which the particles' masses add up to Ω_m. The two usual ones differ in that by 10⁹."""
-    masses = lookup(attrs, "MassTable")
-    if box is None or totals is None or masses is None or not omega_m or masses.size != totals.size:
-        return None
-    for length in (1.0, 1e-3):
-        if 0.01 < masses @ totals / (_CRITICAL_DENSITY * omega_m * (box[0] * length) ** 3) < 2:
-            return length
-    return None

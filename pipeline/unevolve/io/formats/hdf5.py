@@ -10,15 +10,16 @@ from typing import Any
 import numpy as np
 
 from unevolve.errors import InputError
-from unevolve.io.arrays import HEADER_GROUPS, Array, Contents, Part, optional, reading, with_columns
+from unevolve.io.arrays import HEADER_GROUPS, Array, Attributes, Contents, Part, reading, with_columns
 from unevolve.io.formats.astropy_meta import units_and_keywords
 
 _ASTROPY = ".__table_column_meta__"
 
 
 def open_hdf5(path: Path) -> Contents:
-    h5py = optional("h5py", f"{path}, an HDF5 file,")
-    optional("hdf5plugin", f"{path}, an HDF5 file,")  # registers Blosc and other filters
+    import h5py
+    import hdf5plugin  # noqa: F401 (it registers Blosc and other filters)
+
     arrays: dict[str, Array] = {}
 
     def reader(name: str) -> Any:
@@ -58,7 +59,7 @@ def open_hdf5(path: Path) -> Contents:
     return arrays, attrs
 
 
-def _bigfile_header(attrs: Any) -> dict[str, Any]:
+def _bigfile_header(attrs: Any) -> Attributes:
     """Catalogues that were converted from a bigfile keep its header as JSON."""
     with suppress(ValueError, TypeError):
         return dict(json.loads(attrs.get("bigfile_attrs", "{}")))

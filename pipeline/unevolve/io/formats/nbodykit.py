@@ -2,17 +2,11 @@
 
 import math
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from unevolve.errors import InputError
-from unevolve.io.arrays import (
-    HEADER_GROUPS,
-    Array,
-    Contents,
-    Part,
-)
+from unevolve.io.arrays import HEADER_GROUPS, Array, Attributes, Contents, Part
 from unevolve.io.formats import bigfile
 from unevolve.mesh.box import Block
 
@@ -37,7 +31,7 @@ def open_bigfile(path: Path) -> Contents:
     return arrays, attrs
 
 
-def inherited(attrs: dict[str, Any]) -> dict[str, Any]:
+def inherited(attrs: Attributes) -> Attributes:
     """A saved mesh keeps the header of the catalogue that it was painted from, under a prefix."""
     source = {name.removeprefix(_SOURCE): value for name, value in attrs.items() if name.startswith(_SOURCE)}
     if not np.array_equal(source.get("BoxSize", 0), attrs.get("BoxSize", 1)):
@@ -45,7 +39,7 @@ def inherited(attrs: dict[str, Any]) -> dict[str, Any]:
     return source | attrs
 
 
-def window(attrs: dict[str, Any]) -> tuple[str, bool, bool] | None:
+def window(attrs: Attributes) -> tuple[str, bool, bool] | None:
     """How a saved mesh was painted: its kernel, and whether it was compensated and interlaced."""
     if "compensated" not in attrs:
         return None
@@ -56,7 +50,7 @@ def window(attrs: dict[str, Any]) -> tuple[str, bool, bool] | None:
     return kernel, bool(np.any(attrs["compensated"])), bool(np.any(attrs.get("interlaced", False)))
 
 
-def _bigfile_array(column: bigfile.Column, attrs: dict[str, Any]) -> Array:
+def _bigfile_array(column: bigfile.Column, attrs: Attributes) -> Array:
     stated = column.attrs.get("ndarray.shape", column.attrs.get("Nmesh") if column.members == 1 else None)
     shape = tuple(int(n) for n in np.ravel(stated)) if stated is not None else ()
     if "ndarray.shape" not in column.attrs:

@@ -3,21 +3,14 @@
 import math
 import struct
 import zipfile
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 
 from unevolve.errors import InputError
-from unevolve.io.arrays import (
-    Array,
-    Contents,
-    Part,
-    mapped,
-    reading,
-    require_bytes,
-    with_columns,
-)
+from unevolve.io.arrays import Array, Contents, Part, mapped, reading, require_bytes, with_columns
 
 
 def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
@@ -67,21 +60,17 @@ def open_npz(path: Path) -> Contents:
     return arrays, {name: array.read(()) for name, array in small.items()}
 
 
+@dataclass
 class _Deflated:
     """Reads parts of a compressed member. It stays open, so that parts read in order take one pass."""
 
-    def __init__(
-        self,
-        path: Path,
-        member: zipfile.ZipInfo,
-        offset: int,
-        shape: tuple[int, ...],
-        dtype: np.dtype,
-        fortran: bool,
-    ) -> None:
-        self.path, self.member, self.offset = path, member, offset
-        self.shape, self.dtype, self.fortran = shape, dtype, fortran
-        self.file: IO[bytes] | None = None
+    path: Path
+    member: zipfile.ZipInfo
+    offset: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    fortran: bool
+    file: IO[bytes] | None = None
 
     def __call__(self, part: Part) -> np.ndarray:
         with reading(self.path, "npz"):

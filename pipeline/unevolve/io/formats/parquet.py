@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from unevolve.io.arrays import Array, Contents, Part, optional, reading
+from unevolve.io.arrays import Array, Contents, Part, reading
 from unevolve.io.formats.astropy_meta import units_and_keywords
 
 _BATCH = 2**16
 
 
 def open_parquet(path: Path) -> Contents:
-    parquet = optional("pyarrow.parquet", f"{path}, a Parquet file,")
+    from pyarrow import parquet
+
     with parquet.ParquetFile(path) as file:
         schema, metadata = file.schema_arrow, file.metadata
         first = next(file.iter_batches(1, use_threads=False), None)

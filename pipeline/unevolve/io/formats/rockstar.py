@@ -1,12 +1,13 @@
-"""The comment lines at the top of Rockstar's halo lists, and of text catalogues like them."""
+"""What the text lists of Rockstar, Consistent Trees and AHF say of their simulation, and others like them."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from unevolve.errors import InputError
+from unevolve.io.arrays import Attributes
 
 _TEXT_ATTRIBUTES = {
     "BoxSize": r"\b(?:box[ _]?size|lbox)",
@@ -17,9 +18,9 @@ _TEXT_ATTRIBUTES = {
 }
 
 
-def header_attributes(header: str) -> dict[str, Any]:
+def header_attributes(header: str) -> Attributes:
     """Lines such as Rockstar's "#Box size: 250.0 Mpc/h", and a unit beside the label of x."""
-    attrs: dict[str, Any] = {}
+    attrs: Attributes = {}
     for name, word in _TEXT_ATTRIBUTES.items():
         found = re.search(word + r" *[=:] *(\d+(?:[.,]\d+)?(?:e[+-]?\d+)?)", header, re.IGNORECASE)
         if found:
@@ -33,10 +34,18 @@ def header_attributes(header: str) -> dict[str, Any]:
     return attrs | ({"unit": unit[1]} if unit else {})
 
 
-def tree_attributes(path: Path, scales: np.ndarray) -> dict[str, Any]:
+def tree_attributes(path: Path, scales: np.ndarray) -> Attributes:
     """Consistent Trees gives the scale factor in each row."""
     if np.ptp(scales) > 0:
         raise InputError(
             f"{path} holds halos of several scale factors, as a merger tree does: give one hlist file"
         )
     return {"ScalingFactor": float(scales.flat[0])}
+
+
+def ahf_attributes(path: Path, labels: Sequence[str]) -> Attributes:
+    """AHF has Xc, Yc and Zc in kpc/h, and the redshift in the file's name."""
+    if not {"Xc", "VXc", "npart"} <= set(labels):
+        return {}
+    redshift = re.search(r"\.z(\d+\.\d+)\.AHF_halos", path.name)
+    return {"unit": "kpc/h"} | ({"Redshift": float(redshift[1])} if redshift else {})

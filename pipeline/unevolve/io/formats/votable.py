@@ -2,11 +2,12 @@
 
 import warnings
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 
 from unevolve.errors import InputError
-from unevolve.io.arrays import Contents, optional, reading
+from unevolve.io.arrays import Contents, reading
 from unevolve.io.formats.hdf5 import open_hdf5
 from unevolve.io.unpacked import copy_of
 
@@ -16,17 +17,18 @@ def is_votable(start: bytes) -> bool:
 
 
 def open_votable(path: Path) -> Contents:
+    import h5py
+    from astropy.io import votable
+
     def convert(to: Path) -> None:
-        votable = optional("astropy.io.votable", f"{path}, a VOTable,")
         with reading(path, "a VOTable"), warnings.catch_warnings(action="ignore"):
             # A STREAM with an address would be fetched.
-            tags = optional("xml.etree.ElementTree", "XML").iterparse(path)
-            for _, element in tags:
+            for _, element in ElementTree.iterparse(path):
                 if element.tag.endswith("STREAM") and "href" in element.attrib:
                     raise InputError(f"{path} only points to its rows, at {element.get('href')}: give those")
                 element.clear()
             table = votable.parse(path, verify="ignore").get_first_table()
-        with optional("h5py", "a VOTable").File(to, "w", locking=False) as file:
+        with h5py.File(to, "w", locking=False) as file:
             for field, name in zip(table.fields, table.array.dtype.names, strict=True):
                 values = table.array[name]
                 if values.dtype.kind in "biuf":

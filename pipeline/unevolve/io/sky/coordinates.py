@@ -6,17 +6,19 @@ from functools import cache
 
 import numpy as np
 
-from unevolve.cosmology.model import Cosmology
+from unevolve.cosmology.model import LIGHT_SPEED, Cosmology
 
 #: The completeness in each of the directions [n, 3], which need not be unit vectors.
 Mask = Callable[[np.ndarray], np.ndarray]
+#: Through the CMB, as km/s toward Galactic l and b (Planck 2018 I, table 3).
+_MOTIONS = {"heliocentric": (369.82, 264.021, 48.253), "local_group": (620.0, 271.9, 29.6)}
+AXES = ("equatorial", "galactic", "supergalactic")
 
 
 @dataclass(frozen=True)
 class Observer:
-    """How a survey's points are placed in the box, and which of them are kept."""
+    """How a survey's redshifts become distances, and which of its points are kept."""
 
-    origin: tuple[float, float, float] = (0.0, 0.0, 0.0)
     fiducial: Cosmology = field(default_factory=Cosmology)
     redshift_range: tuple[float, float] | None = None
     mask: Mask | None = None
@@ -35,7 +37,7 @@ def directions(longitude: np.ndarray, latitude: np.ndarray, frame: str = "equato
     """Equatorial unit vectors [n, 3], from angles in degrees."""
     lon, lat = np.radians(longitude), np.radians(latitude)
     vectors = np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
-    return vectors @ galactic_axes() if frame == "galactic" else vectors
+    return vectors @ axes_of("galactic") if frame == "galactic" else vectors
 
 
 def angles(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -51,12 +53,27 @@ def place_of(vectors: np.ndarray, weights: np.ndarray) -> str:
 
 
 @cache
-def galactic_axes() -> np.ndarray:
-    """Each row is an axis of the Galactic frame."""
+def axes_of(frame: str) -> np.ndarray:
+    """Each row is one of a frame's axes, as an equatorial unit vector."""
+    if frame not in ("galactic", "supergalactic"):
+        return np.eye(3)
     from astropy.coordinates import SkyCoord
 
-    axes = SkyCoord([0, 90, 0], [0, 0, 90], unit="deg", frame="galactic")
-    return axes.icrs.cartesian.xyz.value.T
+    return SkyCoord([0, 90, 0], [0, 0, 90], unit="deg", frame=frame).icrs.cartesian.xyz.value.T
+
+
+def motion_of(frame: str | None) -> np.ndarray:
+    """The velocity of a frame's observer through the CMB, in km/s on equatorial axes."""
+    speed, longitude, latitude = _MOTIONS.get(frame or "cmb", (0.0, 0.0, 0.0))
+    return speed * directions(np.array(longitude), np.array(latitude), "galactic") if speed else np.zeros(3)
+
+
+def to_cmb(redshift: np.ndarray, sight: np.ndarray, frame: str | None) -> np.ndarray:
+    """Redshifts as an observer at rest in the CMB would measure them, along the unit vectors `sight`."""
+    if frame not in _MOTIONS:
+        return redshift
+    beta = motion_of(frame) / LIGHT_SPEED
+    return (1 + redshift) * np.sqrt(1 - beta @ beta) / (1 - sight @ beta) - 1
 
 
 def could_be_angles(low: np.ndarray, high: np.ndarray) -> bool:

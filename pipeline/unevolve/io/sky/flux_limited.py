@@ -4,24 +4,19 @@ Each rank reads a share of the rows. A group's members are then sent to one rank
 whole catalogue is measured on an even sample of it.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from unevolve.cosmology.model import LIGHT_SPEED
 from unevolve.errors import InputError
+from unevolve.io.columns import ChosenRows
 from unevolve.io.rows import Column, label, share_of
-from unevolve.io.sky.coordinates import directions
-from unevolve.io.sky.frames import to_cmb
+from unevolve.io.sky.coordinates import to_cmb
 from unevolve.io.sky.groups import Galaxies, Groups, describe_groups, find_groups
 from unevolve.io.sky.luminosity import LightWeights, real_magnitudes
 from unevolve.mesh.exchange import scatter_rows
 from unevolve.parallel import ALONE, together
-
-if TYPE_CHECKING:
-    from unevolve.io.catalog import Catalog
 
 #: On one rank, which takes some 300 bytes for each while it finds groups.
 MOST_ROWS = 5_000_000
@@ -48,7 +43,7 @@ class Refined(NamedTuple):
 _last: dict[object, Refined] = {}
 
 
-def refined(catalog: Catalog, comm: Any = ALONE) -> Refined:
+def refined(catalog: ChosenRows, comm: Any = ALONE) -> Refined:
     """Collective."""
     with together(comm):
         stamps = tuple((path, (stat := path.stat()).st_mtime_ns, stat.st_size) for path in catalog.rows.files)
@@ -60,7 +55,7 @@ def refined(catalog: Catalog, comm: Any = ALONE) -> Refined:
     return _last[key]
 
 
-def _refine(catalog: Catalog, comm: Any) -> Refined:
+def _refine(catalog: ChosenRows, comm: Any) -> Refined:
     sky, keys, chosen = catalog.sky, catalog.keys, catalog.columns
     assert sky
     wanted = catalog.wanted()
@@ -79,8 +74,7 @@ def _refine(catalog: Catalog, comm: Any) -> Refined:
     ids, stride, groups = sum(counts[: comm.rank]) + np.arange(len(table)), -(-sum(counts) // SAMPLE), None
 
     def seen(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        longitude, latitude = (rows[:, :2] * sky.degrees).T
-        sight = directions(longitude, latitude, chosen.frame)
+        sight = sky.sight(rows, chosen.frame)
         return sight, to_cmb(rows[:, 2] / sky.per_redshift, sight, keys.frame)
 
     def sample(values: np.ndarray) -> np.ndarray:
@@ -111,7 +105,7 @@ def _refine(catalog: Catalog, comm: Any) -> Refined:
     return Refined(np.concatenate([table, others]), groups, depths, magnitude, weights(magnitude, depths))
 
 
-def _read(catalog: Catalog, columns: tuple[Column, ...], comm: Any) -> np.ndarray:
+def _read(catalog: ChosenRows, columns: tuple[Column, ...], comm: Any) -> np.ndarray:
     parts, count = [np.empty((0, len(columns)))], 0
     for piece in share_of(catalog.rows.pieces(columns, _PIECE, columns[2:]), comm):
         parts.append(piece())
@@ -124,7 +118,7 @@ def _read(catalog: Catalog, columns: tuple[Column, ...], comm: Any) -> np.ndarra
     return np.concatenate(parts)
 
 
-def _check_groups(catalog: Catalog, groups: Groups, comm: Any) -> None:
+def _check_groups(catalog: ChosenRows, groups: Groups, comm: Any) -> None:
     spurious = groups.members[(groups.radius > _WIDEST) | (groups.spread > _DEEPEST)]
     many = comm.allreduce(float(spurious.sum() - 0.1 * groups.members.sum())) > 0
     largest = max(comm.allgather(spurious.max(initial=0)))

@@ -10,7 +10,7 @@ import numpy as np
 
 from unevolve.errors import InputError
 from unevolve.io.formats.detect import format_of, open_container
-from unevolve.io.sky.coordinates import Mask, angles, galactic_axes
+from unevolve.io.sky.coordinates import Mask, angles, axes_of
 from unevolve.io.sky.healpix import Pixels, open_healpix
 from unevolve.io.sky.mangle import is_polygon_text, open_polygon_table, open_polygon_text
 from unevolve.io.tables import read_columns
@@ -49,7 +49,7 @@ class HealpixMask:
     galactic: bool = False
 
     def __call__(self, vectors: np.ndarray) -> np.ndarray:
-        vectors = vectors @ galactic_axes().T if self.galactic else vectors
+        vectors = vectors @ axes_of("galactic").T if self.galactic else vectors
         return self.values[pixels_of(vectors, math.isqrt(len(self.values) // 12), self.order)]
 
 

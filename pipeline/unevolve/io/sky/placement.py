@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -27,10 +27,12 @@ class Placement:
 
     origin: tuple[float, float, float] = (0.0, 0.0, 0.0)
     rotation: tuple[float, float, float] | None = None
+    #: A periodic box has none.
+    has_observer: bool = field(default=True, compare=False)
 
     @classmethod
     def of(cls, box: BoxSection) -> Placement:
-        return cls(box.origin or (0.0, 0.0, 0.0), box.rotation)
+        return cls(box.origin or (0.0, 0.0, 0.0), box.rotation, has_observer=bool(box.origin))
 
     @cached_property
     def axes(self) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from unevolve.config.data import DataSection
 from unevolve.config.spectra import CosmologySection
 from unevolve.io.catalog import open_catalog
-from unevolve.io.sky.coordinates import Mask, angles, galactic_axes
+from unevolve.io.sky.coordinates import Mask, angles, axes_of
 from unevolve.io.sky.masks import read_mask
 from unevolve.parallel import ALONE, together
 
@@ -35,7 +35,7 @@ class PlaneCut:
 
 
 def _sectors(vectors: np.ndarray) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
-    longitude, latitude = angles(vectors @ galactic_axes().T)
+    longitude, latitude = angles(vectors @ axes_of("galactic").T)
     return ((latitude > 0).astype(int), (longitude // _SECTOR).astype(int) % (360 // _SECTOR)), abs(latitude)
 
 

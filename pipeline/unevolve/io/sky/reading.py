@@ -10,6 +10,7 @@ from unevolve.config.data import DataSection
 from unevolve.cosmology.model import LIGHT_SPEED
 from unevolve.errors import InputError
 from unevolve.io.rows import Column, Rows, label
+from unevolve.io.sky.coordinates import directions
 from unevolve.io.sky.names import is_redshift, is_velocity, unit_in_name
 from unevolve.io.units import unit_named
 
@@ -35,6 +36,20 @@ class SkyReading:
     high: tuple[float, float]
     #: Whether the angles are rounded so far that different galaxies share them.
     coarse: bool
+
+    def sight(self, values: np.ndarray, frame: str) -> np.ndarray:
+        """Equatorial unit vectors for rows that begin with the two angles; NaN where one is missing."""
+        angles = np.where(np.isfinite(values[:, :2]), values[:, :2], np.nan) * self.degrees
+        return directions(angles[:, 0], angles[:, 1], frame)
+
+    def check_angles(self, values: np.ndarray, path: str, section: str) -> None:
+        for i, name, most in ((1, "latitude", 90.001), (0, "longitude", 720)):
+            angle = values[np.isfinite(values[:, i]), i] * self.degrees[i]
+            if np.abs(angle).max(initial=0) > most:
+                raise InputError(
+                    f"{path} has a {name} of {max(angle, key=abs):g}°: {section}.position must name the "
+                    "longitude, the latitude and the redshift, in that order; remove any row of totals"
+                )
 
     def has_redshift(self, values: np.ndarray) -> np.ndarray:
         possible = (values > 0) & (values <= LARGEST_REDSHIFT * self.per_redshift)

@@ -14,9 +14,8 @@ from unevolve.errors import InputError, suggest
 from unevolve.io.arrays import Array
 from unevolve.io.columns import choose_columns, single_columns, sky_frame
 from unevolve.io.rows import BinaryRows, Column, Rows, TextRows, label, open_rows
-from unevolve.io.sky.coordinates import directions
+from unevolve.io.sky.coordinates import to_cmb
 from unevolve.io.sky.flux_limited import BLUEST
-from unevolve.io.sky.frames import to_cmb
 from unevolve.io.sky.names import names_rest_frame
 from unevolve.io.sky.reading import read_sky
 
@@ -99,21 +98,14 @@ def read_targets(
     sky, values = read_sky(rows, chosen.position, chosen.frame, keys), _read(rows, *[chosen.position] * 2)
     if not len(values):
         raise InputError(f"{name} has no rows; check that it is the right file, and whole")
-    (longitude, latitude), redshift = (values[:, :2] * sky.degrees).T, values[:, 2] / sky.per_redshift
-    for word, angle, most in (("latitude", latitude, 90.001), ("longitude", longitude, 720)):
-        if (wrong := np.isfinite(angle) & (np.abs(angle) > most)).any():
-            raise InputError(
-                f"{name} has a {word} of {angle[wrong][0]:g}° in row {wrong.argmax() + 1}: --set "
-                "data.position must name the longitude, the latitude and the redshift, in that order; "
-                "remove any row of totals"
-            )
+    sky.check_angles(values, name, "--set data")
+    redshift = values[:, 2] / sky.per_redshift
     blue = (redshift < 0) & (redshift > -BLUEST / LIGHT_SPEED) & ~np.isin(values[:, 2], _PLACEHOLDERS)
     known = (sky.has_redshift(values[:, 2]) | blue) & np.isfinite(values).all(axis=1)
 
     column = label(rows, chosen.position[2:])
     frame = asked or names_rest_frame(column) or frames.get(column)
-    longitude, latitude = (np.where(np.isfinite(each), each, np.nan) for each in (longitude, latitude))
-    sight = directions(longitude, latitude, chosen.frame)
+    sight = sky.sight(values, chosen.frame)
     reading = f"{name}: {label(rows, chosen.position)} are read as {chosen.frame} angles and "
     reading += f'{"cz" if sky.per_redshift > 1 else "z"} in the frame "{frame or "cmb"}"'
     reading += "." if frame else "; --set data.frame=heliocentric changes that."

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import pdtrc
 
-from unevolve.io.sky.coordinates import galactic_axes, place_of
+from unevolve.io.sky.coordinates import axes_of, place_of
 from unevolve.io.sky.masks import pixel_directions
 
 #: Counts are kept in nested pixels of this nside, and in so many patches and shells of equal selection.
@@ -88,7 +88,7 @@ def density_step(counts: Counts) -> tuple[float, str, str] | None:
     vectors = pixel_directions(math.isqrt(len(found) // 12))[covered]
     found, expected, area = found[covered], expected[covered], area[covered] + 1e-9
     patches, best, result = patches_of(expected), 0.0, None
-    for axis in (*pixel_directions(2)[:24], np.array([0, 0, 1]), galactic_axes()[2]):
+    for axis in (*pixel_directions(2)[:24], np.array([0, 0, 1]), axes_of("galactic")[2]):
         order = np.argsort(vectors @ axis)
         rank = np.empty(len(order))
         rank[order] = np.cumsum(expected[order])

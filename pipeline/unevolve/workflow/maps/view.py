@@ -5,8 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from unevolve.forward.sighted import blurred
-from unevolve.io.sky.coordinates import angles, directions
-from unevolve.io.sky.frames import axes_of
+from unevolve.io.sky.coordinates import angles, axes_of, directions
 from unevolve.mesh.paint.points import read_points
 from unevolve.report.contents import LocalView, Shell, Slice
 from unevolve.survey.probe import Probe
