@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 
 import unevolve
 from score_models import K_TABLE, smooth_power
-from unevolve.io.fields import write_field
+from unevolve.io.meshes.fields import write_field
 from unevolve.parallel import on_root
 
 SHAPE = (8, 7, 6)

@@ -13,7 +13,7 @@ import unevolve
 from stack_support import common_folder, small_settings
 from support import gather, make_mesh, scatter
 from unevolve.cli.main import main
-from unevolve.io.fields import write_field
+from unevolve.io.meshes.fields import write_field
 from unevolve.launch.mpi import world
 from unevolve.mesh.spectra import Binning
 

@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 from finished import inference_of
 from unevolve.estimator.bandpowers.amplitude import amplitude_weights
-from unevolve.io.fields import open_field
+from unevolve.io.meshes.fields import open_field
 from unevolve.mesh.box import along
 from unevolve.mesh.protocol import Mesh
 from unevolve.store.rundir import RunDirectory

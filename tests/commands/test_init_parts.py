@@ -13,8 +13,8 @@ from unevolve.config.joint_config import load_parts
 from unevolve.config.rules.resolution import nyquist_of
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
+from unevolve.io.file_sets import related_files
 from unevolve.io.formats.fits import open_fits
-from unevolve.io.parts import related_files
 from unevolve.io.sky.coordinates import directions
 from unevolve.io.sky.placement import Placement
 

@@ -10,7 +10,7 @@ from catalog_files import COUNT, FORMATS, POSITIONS, SIZE
 from unevolve.commands.inspect import config_for, describe
 from unevolve.config import config_from_dict
 from unevolve.errors import InputError
-from unevolve.io.catalog import open_catalog
+from unevolve.io.catalogs.catalog import open_catalog
 from unevolve.io.formats.nbodykit import inherited
 from unevolve.io.header import read_header
 from unevolve.io.power import read_power

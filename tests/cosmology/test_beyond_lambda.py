@@ -12,8 +12,8 @@ from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
 from unevolve.forward.dynamics import Epoch
 from unevolve.forward.gravity.pm import leapfrog
-from unevolve.io.initial import Start
-from unevolve.io.initial_parameters import check_code, parameter_lines
+from unevolve.io.initial.parameters import check_code, parameter_lines
+from unevolve.io.initial.particles import Start
 
 REDSHIFTS = np.array([0.0, 0.5, 1.0, 2.0])
 THAWING, MASSIVE = Cosmology(w0=-0.7, wa=-1.0), Cosmology(m_nu=0.3)

@@ -10,7 +10,7 @@ from catalog_files import FORMATS, POSITIONS, REDSHIFT, SIZE, VELOCITIES, WEIGHT
 from support import gather
 from unevolve.config import config_from_dict
 from unevolve.errors import InputError
-from unevolve.io import painting
+from unevolve.io.catalogs import painting
 from unevolve.launch.checks import check_inputs
 from unevolve.parallel import on_root
 from unevolve.stages.data import ingest

@@ -21,7 +21,7 @@ from unevolve.config import config_from_dict, load_config
 from unevolve.config.data import DataSection
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
-from unevolve.io.catalog import open_catalog
+from unevolve.io.catalogs.catalog import open_catalog
 from unevolve.io.sky.coordinates import directions
 from unevolve.io.sky.masks import read_mask
 from unevolve.mocks.universe import Universe

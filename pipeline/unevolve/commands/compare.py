@@ -15,7 +15,7 @@ from unevolve.errors import InputError
 from unevolve.estimator.flows.distance_fit import fit_distances
 from unevolve.io.drafts import replacing
 from unevolve.io.sky.coordinates import axes_of
-from unevolve.io.table_files import require_suffix
+from unevolve.io.tables.writing import require_suffix
 from unevolve.launch.progress import say
 from unevolve.parallel import Intracomm, on_root, together
 from unevolve.store.rundir import RunDirectory

@@ -16,9 +16,9 @@ from unevolve.forward.geometry import geometry_of
 from unevolve.forward.observables.registry import observable_of
 from unevolve.io.drafts import replacing
 from unevolve.io.formats.binned_statistic import binned_statistic
+from unevolve.io.meshes.writers import Legend, write_block
 from unevolve.io.sky.coordinates import axes_of
 from unevolve.io.slabs import slab_of
-from unevolve.io.writers import Legend, write_block
 from unevolve.mesh.algebra import combine
 from unevolve.mesh.box import Box
 from unevolve.mesh.engines.choice import create_mesh

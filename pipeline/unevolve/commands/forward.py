@@ -8,7 +8,7 @@ from unevolve.commands.reconstruct import require_biases
 from unevolve.config import Config
 from unevolve.errors import InputError
 from unevolve.forward.observables.registry import flat_axis
-from unevolve.io.fields import read_field, write_field
+from unevolve.io.meshes.fields import read_field, write_field
 from unevolve.parallel import Intracomm, together
 from unevolve.workflow.analysis import Analysis
 

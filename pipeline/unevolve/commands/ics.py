@@ -13,10 +13,10 @@ from unevolve.forward.dynamics import lattice
 from unevolve.forward.evolved import displaced
 from unevolve.forward.parameters import Parameters
 from unevolve.forward.primordial import Primordial
-from unevolve.io import initial
 from unevolve.io.arrays import HDF5_SUFFIXES
 from unevolve.io.drafts import replacing
-from unevolve.io.initial_parameters import check_code, parameter_lines
+from unevolve.io.initial import particles as initial
+from unevolve.io.initial.parameters import check_code, parameter_lines
 from unevolve.io.slabs import slab_of
 from unevolve.launch.capacity import usable_memory
 from unevolve.launch.progress import size_text

@@ -15,7 +15,7 @@ from unevolve.commands.init.survey_parts import merged, request_of, settings_of_
 from unevolve.errors import InputError
 from unevolve.io.description import CatalogDescription, MeshDescription, PowerDescription, examine
 from unevolve.io.header import Header, unit_name
-from unevolve.io.rows import TextRows, label
+from unevolve.io.tables.rows import TextRows, label
 
 _QUANTITIES = {
     "delta": "the overdensity δ",

@@ -11,7 +11,7 @@ from unevolve.config import Config
 from unevolve.config.calibration import small_box
 from unevolve.config.data import DataSection
 from unevolve.errors import InputError
-from unevolve.io.catalog import open_catalog
+from unevolve.io.catalogs.catalog import open_catalog
 from unevolve.launch.calibration_box import check_calibration_box
 from unevolve.launch.local import count_groups
 from unevolve.launch.mpi.mpiexec import usable_cores

@@ -16,11 +16,17 @@ from unevolve.cosmology.model import LIGHT_SPEED, Cosmology
 from unevolve.errors import InputError
 from unevolve.estimator.flows.velocities import correlations, counterparts, membership, orbit_of
 from unevolve.forward.geometry import geometry_of
+from unevolve.io.catalogs.targets import Targets, read_targets
 from unevolve.io.drafts import check_target, replacing
 from unevolve.io.sky.coordinates import angles
 from unevolve.io.sky.groups import Galaxies, Groups, unpacked_groups
-from unevolve.io.sky.targets import Targets, read_targets
-from unevolve.io.table_files import MATRIX_SUFFIXES, TABLE_SUFFIXES, require_suffix, write_matrix, write_table
+from unevolve.io.tables.writing import (
+    MATRIX_SUFFIXES,
+    TABLE_SUFFIXES,
+    require_suffix,
+    write_matrix,
+    write_table,
+)
 from unevolve.mesh.box import Box
 from unevolve.mesh.engines.choice import create_mesh
 from unevolve.mesh.paint.points import read_points

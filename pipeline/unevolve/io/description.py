@@ -12,16 +12,16 @@ from unevolve.config.data import DataSection
 from unevolve.config.spectra import CosmologySection, TableKeys
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.errors import InputError
-from unevolve.io.catalog import Catalog, Points, open_catalog
-from unevolve.io.columns import USUAL_GROUPS, choose_columns, groups_of, sky_frame
-from unevolve.io.fields import StoredField, open_field
+from unevolve.io.catalogs.catalog import Catalog, Points, open_catalog
+from unevolve.io.catalogs.columns import USUAL_GROUPS, choose_columns, groups_of, sky_frame
+from unevolve.io.catalogs.sky_columns import sample
+from unevolve.io.meshes.fields import StoredField, open_field
+from unevolve.io.meshes.summary import Summary
 from unevolve.io.power import PowerTable, read_power_table
-from unevolve.io.rows import BinaryRows, Rows, TextRows, open_rows
 from unevolve.io.sky.coordinates import could_be_angles, looks_like_sky
 from unevolve.io.sky.masks import open_mask
-from unevolve.io.sky.names import find_angles
-from unevolve.io.sky.reading import sample
-from unevolve.io.summary import Summary
+from unevolve.io.tables.names import find_angles
+from unevolve.io.tables.rows import BinaryRows, Rows, TextRows, open_rows
 
 #: Of a larger file, evenly spread parts with about this many values are measured.
 SAMPLE = 2**26

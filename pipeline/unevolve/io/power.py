@@ -11,7 +11,7 @@ from unevolve.config.spectra import CosmologySection, TableKeys
 from unevolve.cosmology.model import Cosmology
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.errors import InputError
-from unevolve.io.tables import Layout, account, read_table
+from unevolve.io.tables.text import Layout, account, read_table
 
 #: A σ8 today that differs from cosmology.sigma8 by more than this factor is taken for a misreading.
 ABSURD = 2.5

@@ -5,7 +5,7 @@ import numpy as np
 from unevolve.cosmology.model import Cosmology
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.errors import InputError
-from unevolve.io.fields import open_checked
+from unevolve.io.meshes.fields import open_checked
 from unevolve.mesh.box import along
 from unevolve.mesh.fourier import radial
 from unevolve.mesh.spectra import Binning

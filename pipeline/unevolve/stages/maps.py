@@ -8,9 +8,9 @@ from unevolve.config.keys import as_table
 from unevolve.config.rules.surveys import ENOUGH_FOR_MAPS
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.forward.evolved import evolved_fields
-from unevolve.io.rows import label
-from unevolve.io.sky.flux_limited import refined
+from unevolve.io.catalogs.flux_limited import refined
 from unevolve.io.sky.groups import packed_groups
+from unevolve.io.tables.rows import label
 from unevolve.mesh.paint.points import read_points
 from unevolve.parallel import together
 from unevolve.report.contents import MapContents

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from unevolve.config.keys import split_column
 from unevolve.errors import InputError
-from unevolve.io.parts import related_files
+from unevolve.io.file_sets import related_files
 from unevolve.parallel import Intracomm, on_root, together
 from unevolve.store.records import checksum
 

@@ -5,7 +5,7 @@ from unevolve.config.data import DataSection
 from unevolve.config.keys import split_column
 from unevolve.config.views import Frame
 from unevolve.forward.observables.registry import flat_axis
-from unevolve.io.fields import check_field_header
+from unevolve.io.meshes.fields import check_field_header
 from unevolve.io.sky.masks import open_mask
 from unevolve.mesh.box import Box
 from unevolve.survey.footprint import open_randoms

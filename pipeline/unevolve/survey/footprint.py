@@ -10,11 +10,11 @@ from unevolve.config.data import DataSection
 from unevolve.config.views import Frame
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
-from unevolve.io.catalog import Catalog
-from unevolve.io.fields import open_checked
-from unevolve.io.painting import paint_catalog
-from unevolve.io.randoms import open_like
-from unevolve.io.resample import read_coarsened
+from unevolve.io.catalogs.catalog import Catalog
+from unevolve.io.catalogs.painting import paint_catalog
+from unevolve.io.catalogs.randoms import open_like
+from unevolve.io.meshes.fields import open_checked
+from unevolve.io.meshes.resample import read_coarsened
 from unevolve.mesh.algebra import mean
 from unevolve.mesh.protocol import Mesh
 from unevolve.parallel import together

@@ -10,9 +10,9 @@ import numpy as np
 from unevolve.config.data import DataSection
 from unevolve.errors import InputError
 from unevolve.forward.likelihoods.gaussian import Noise
-from unevolve.io.randoms import weight_doubts
-from unevolve.io.resample import noise_kept, window_correction
-from unevolve.io.summary import Summary
+from unevolve.io.catalogs.randoms import weight_doubts
+from unevolve.io.meshes.resample import noise_kept, window_correction
+from unevolve.io.meshes.summary import Summary
 from unevolve.mesh.algebra import mean, product
 from unevolve.mesh.random import Seed
 from unevolve.parallel import together

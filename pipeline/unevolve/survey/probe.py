@@ -16,8 +16,8 @@ from unevolve.forward.geometry import geometry_of
 from unevolve.forward.likelihoods.gaussian import Noise
 from unevolve.forward.likelihoods.poisson import Poisson
 from unevolve.forward.observables.registry import observable_of
-from unevolve.io.fields import read_field
-from unevolve.io.resample import noise_kept
+from unevolve.io.meshes.fields import read_field
+from unevolve.io.meshes.resample import noise_kept
 from unevolve.mesh.algebra import mean, product
 from unevolve.mesh.box import along
 from unevolve.mesh.fourier import radial

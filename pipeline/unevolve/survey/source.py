@@ -10,10 +10,10 @@ from unevolve.config.views import Frame
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
 from unevolve.io.arrays import Array, Container
-from unevolve.io.catalog import Catalog, is_complete_snapshot, open_catalog
-from unevolve.io.fields import StoredField, check_field_header
-from unevolve.io.painting import Census, paint_catalog, take_census
-from unevolve.io.resample import assignment_of, read_coarsened
+from unevolve.io.catalogs.catalog import Catalog, is_complete_snapshot, open_catalog
+from unevolve.io.catalogs.painting import Census, paint_catalog, take_census
+from unevolve.io.meshes.fields import StoredField, check_field_header
+from unevolve.io.meshes.resample import assignment_of, read_coarsened
 from unevolve.io.sky.coordinates import Mask
 from unevolve.mesh.algebra import mean
 from unevolve.mesh.box import Box

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from unevolve.errors import InputError
-from unevolve.io.parts import is_pattern, related_files
+from unevolve.io.file_sets import is_pattern, related_files
 
 #: How DESI, eBOSS and BOSS name their caps in a file's name, and DESI its photometric regions.
 _REGION = re.compile(r"(?<![A-Za-z0-9])((?i:NGC|SGC|North|South)|N|S)(?![A-Za-z0-9])")

@@ -12,8 +12,8 @@ from unevolve.commands.init.draft import Settings, tables_of
 from unevolve.commands.init.request import Entry, Request
 from unevolve.config import config_from_dict
 from unevolve.errors import InputError
-from unevolve.io.catalog import open_catalog
-from unevolve.io.columns import mass_column
+from unevolve.io.catalogs.catalog import open_catalog
+from unevolve.io.catalogs.columns import mass_column
 from unevolve.io.description import CatalogDescription, examine, stride
 
 #: Each sample adds a dozen parameters and twenty statistics.

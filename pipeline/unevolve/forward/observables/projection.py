@@ -8,7 +8,7 @@ from unevolve.config import Config
 from unevolve.config.data import DataSection
 from unevolve.errors import InputError
 from unevolve.forward.observables.base import Observable
-from unevolve.io.tables import read_columns
+from unevolve.io.tables.text import read_columns
 from unevolve.mesh.box import along
 from unevolve.mesh.protocol import Mesh
 from unevolve.parallel import on_root

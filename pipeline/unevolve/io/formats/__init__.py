@@ -1,1 +1,1 @@
-"""Private. One module for each outside format or code, with its units and quirks."""
+"""Binary formats, each opened as named arrays."""

@@ -1,1 +1,1 @@
-"""Coordinates, weights and masks on the sky."""
+"""Coordinates, masks and groups on the sky."""

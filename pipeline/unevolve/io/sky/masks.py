@@ -13,7 +13,7 @@ from unevolve.io.formats.detect import format_of, open_container
 from unevolve.io.sky.coordinates import Mask, angles, axes_of
 from unevolve.io.sky.healpix import Pixels, open_healpix
 from unevolve.io.sky.mangle import is_polygon_text, open_polygon_table, open_polygon_text
-from unevolve.io.tables import read_columns
+from unevolve.io.tables.text import read_columns
 from unevolve.io.unpacked import unpacked
 from unevolve.parallel import ALONE, together
 

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from unevolve.cosmology.model import Cosmology
-from unevolve.io.catalog import Catalog
-from unevolve.io.painting import Census, rounds
-from unevolve.io.sky.doubts import angle_doubts, count_rows, row_doubts, scale_doubts
+from unevolve.io.catalogs.catalog import Catalog
+from unevolve.io.catalogs.doubts import angle_doubts, count_rows, row_doubts, scale_doubts
+from unevolve.io.catalogs.painting import Census, rounds
 from unevolve.io.sky.masks import FINEST_NSIDE, pixels_of, sampled
 from unevolve.parallel import on_root, together
 from unevolve.survey.audit import agreement

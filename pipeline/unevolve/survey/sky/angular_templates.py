@@ -9,8 +9,8 @@ import numpy as np
 from unevolve.config.keys import split_column
 from unevolve.errors import InputError
 from unevolve.forward.dynamics import lattice
-from unevolve.io.fields import check_field_header
 from unevolve.io.formats.detect import open_container
+from unevolve.io.meshes.fields import check_field_header
 from unevolve.io.sky.healpix import Pixels, open_healpix
 from unevolve.io.sky.masks import FINEST_NSIDE, HealpixMask
 from unevolve.io.sky.placement import Placement

@@ -12,8 +12,8 @@ from scipy.optimize import brentq
 from unevolve.config.data import DataSection
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
-from unevolve.io.catalog import Catalog
-from unevolve.io.sky.flux_limited import Refined, refined
+from unevolve.io.catalogs.catalog import Catalog
+from unevolve.io.catalogs.flux_limited import Refined, refined
 from unevolve.parallel import together
 from unevolve.survey.sky.radial import Table, read_nz
 

@@ -9,7 +9,7 @@ from scipy.interpolate import BSpline
 
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
-from unevolve.io.tables import read_table
+from unevolve.io.tables.text import read_table
 from unevolve.mesh.protocol import Mesh
 
 _SPANS, _STIFFNESS = 5, 30.0

@@ -10,13 +10,13 @@ from unevolve.config.views import Frame
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
 from unevolve.forward.dynamics import as_observed, sublattices
-from unevolve.io.catalog import Catalog, open_catalog
-from unevolve.io.painting import paint_catalog, require_room, rounds
+from unevolve.io.catalogs.catalog import Catalog, open_catalog
+from unevolve.io.catalogs.overlap import FEW_OUTSIDE, check_mask, count_within, elsewhere
+from unevolve.io.catalogs.painting import paint_catalog, require_room, rounds
+from unevolve.io.catalogs.plane import PlaneCut, mask_of
 from unevolve.io.sky.coordinates import Mask
 from unevolve.io.sky.masks import CellMask, PixelCounts, pixel_directions, sampled
-from unevolve.io.sky.overlap import FEW_OUTSIDE, check_mask, count_within, elsewhere
 from unevolve.io.sky.placement import Placement
-from unevolve.io.sky.plane import PlaneCut, mask_of
 from unevolve.mesh.algebra import combine, mean
 from unevolve.mesh.box import refined
 from unevolve.mesh.protocol import Mesh, Particles

@@ -11,8 +11,8 @@ from unevolve.commands.init.facts.kinds import Facts, Matter, Tracers
 from unevolve.commands.init.request import Request
 from unevolve.commands.init.rules.scales import CELL, longest_side
 from unevolve.config.data import DEFAULT_MASS_POWER
-from unevolve.io.catalog import is_complete_snapshot
-from unevolve.io.columns import mass_column, sky_frame
+from unevolve.io.catalogs.catalog import is_complete_snapshot
+from unevolve.io.catalogs.columns import mass_column, sky_frame
 from unevolve.io.description import CatalogDescription
 from unevolve.io.header import unit_name
 from unevolve.survey.audit.uniformity import gradient_in

@@ -11,16 +11,16 @@ from unevolve.commands.init.request import Entry
 from unevolve.config.data import DEFAULT_LUMINOSITY_POWER
 from unevolve.config.spectra import CosmologySection
 from unevolve.cosmology.model import Cosmology
-from unevolve.io.catalog import Catalog, open_catalog
-from unevolve.io.columns import single_columns
+from unevolve.io.catalogs.catalog import Catalog, open_catalog
+from unevolve.io.catalogs.columns import single_columns
+from unevolve.io.catalogs.flux_limited import MOST_ROWS, refined
+from unevolve.io.catalogs.sky_columns import sample
 from unevolve.io.description import sample_of, stride
-from unevolve.io.rows import Column, label
 from unevolve.io.sky.coordinates import Observer
-from unevolve.io.sky.flux_limited import MOST_ROWS, refined
 from unevolve.io.sky.luminosity import real_magnitudes
 from unevolve.io.sky.masks import PixelCounts
-from unevolve.io.sky.names import find_group, find_magnitude, find_redshifts, names_rest_frame
-from unevolve.io.sky.reading import sample
+from unevolve.io.tables.names import find_group, find_magnitude, find_redshifts, names_rest_frame
+from unevolve.io.tables.rows import Column, label
 from unevolve.survey.sky.flux_selection import flux_limit, selection_table
 
 _SHELLS = 8

@@ -13,16 +13,16 @@ from unevolve.commands.init.facts.kinds import Reading, Survey
 from unevolve.commands.init.request import Request
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
-from unevolve.io.catalog import Catalog, open_catalog
+from unevolve.io.catalogs.catalog import Catalog, open_catalog
+from unevolve.io.catalogs.doubts import angle_doubts, count_rows, failed_flags, row_doubts, scale_doubts
+from unevolve.io.catalogs.overlap import check_mask, count_within, elsewhere
+from unevolve.io.catalogs.plane import mask_of
+from unevolve.io.catalogs.randoms import open_like, weight_doubts
 from unevolve.io.description import CatalogDescription, sample_of, stride
-from unevolve.io.randoms import open_like, weight_doubts
-from unevolve.io.rows import label
 from unevolve.io.sky.coordinates import Mask, Observer
-from unevolve.io.sky.doubts import angle_doubts, count_rows, failed_flags, row_doubts, scale_doubts
 from unevolve.io.sky.masks import PixelCounts
-from unevolve.io.sky.names import names_frame
-from unevolve.io.sky.overlap import check_mask, count_within, elsewhere
-from unevolve.io.sky.plane import mask_of
+from unevolve.io.tables.names import names_frame
+from unevolve.io.tables.rows import label
 from unevolve.survey.sky.radial import Profile
 from unevolve.survey.sky.selection import outline
 

@@ -1,0 +1,1 @@
+"""Initial conditions for simulation codes."""

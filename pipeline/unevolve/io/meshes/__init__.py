@@ -1,0 +1,1 @@
+"""Meshes in files: read, resampled and written by all ranks."""

@@ -1,0 +1,1 @@
+"""Any file as rows and columns, and the parsing of text tables."""
