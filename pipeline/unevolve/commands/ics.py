@@ -15,8 +15,8 @@ from unevolve.forward.parameters import Parameters
 from unevolve.forward.primordial import Primordial
 from unevolve.io.arrays import HDF5_SUFFIXES
 from unevolve.io.drafts import replacing
-from unevolve.io.initial import particles as initial
 from unevolve.io.initial.parameters import check_code, parameter_lines
+from unevolve.io.initial.particles import Start, write_particles, write_white_noise
 from unevolve.io.slabs import slab_of
 from unevolve.launch.capacity import usable_memory
 from unevolve.launch.progress import size_text
@@ -63,7 +63,7 @@ def write_initial_conditions(
     power = PowerSpectrum.of(calibration["cosmology"])
     values = Parameters(Frame.of(config), calibration["values"])
     cosmology, a, size = values.cosmology, 1 / (1 + redshift), config.box.size[0]
-    start = initial.Start(kind, path, cosmology, a, size, particles, files)
+    start = Start(kind, path, cosmology, a, size, particles, files)
     on_root(comm, lambda: check_code(start))
     on_root(comm, start.check)
     _require_room(start, config.run.precision, comm)
@@ -78,14 +78,14 @@ def write_initial_conditions(
 
     if kind == "monofonic":
         scale = np.divide(mesh.box.cells**-0.5, spread, out=np.zeros_like(spread), where=spread > 0)
-        initial.write_white_noise(start, mesh, mesh.c2r(product(linear, scale)))
+        write_white_noise(start, mesh, mesh.c2r(product(linear, scale)))
     else:
         displacement, velocity = displaced(mesh, linear, cosmology, 1 / (1 + config.cosmology.redshift), a)
         position = np.empty((*mesh.cells.shape, 3))
         for axis, origin in enumerate(lattice(mesh, []).origin):
             position[..., axis] = (displacement.pop(0) + along(axis, origin)) % size
         speeds = np.stack(velocity, -1, dtype="f4")
-        initial.write_particles(start, mesh, position.reshape(-1, 3), speeds.reshape(-1, 3))
+        write_particles(start, mesh, position.reshape(-1, 3), speeds.reshape(-1, 3))
 
     lines, beside = parameter_lines(start), Path(f"{path}.parameters.txt")
     with replacing(beside, comm) as draft:
@@ -94,7 +94,7 @@ def write_initial_conditions(
     return f"Wrote {written}. The simulation needs these lines, which are also in {beside}:", lines
 
 
-def _require_room(start: initial.Start, precision: str, comm: Intracomm) -> None:
+def _require_room(start: Start, precision: str, comm: Intracomm) -> None:
     """Refuse what would not fit in memory or on the disk. Collective."""
     from mpi4py import MPI
 

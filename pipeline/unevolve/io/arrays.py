@@ -80,7 +80,7 @@ def reading(path: str | Path, kind: str) -> Iterator[None]:
     """Turn whatever a library raises on a bad file into one line."""
     try:
         yield
-    except (InputError, MemoryError):
+    except (InputError, MemoryError, ImportError):
         raise
     except Exception as error:
         cause = " ".join(str(getattr(error, "strerror", None) or error).split())[:200]

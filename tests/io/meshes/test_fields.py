@@ -160,11 +160,11 @@ def test_a_dataset_is_chosen_by_name(tmp_path):
         check_field_header(BOX, tmp_path / "two.npz", "secnd")
 
 
-def test_a_missing_library_is_explained(tmp_path, monkeypatch):
-    save_hdf5(tmp_path / "a.h5", WHOLE)
-    monkeypatch.setitem(__import__("sys").modules, "h5py", None)
-    with pytest.raises(InputError, match="pip install h5py"):
-        check_field_header(BOX, tmp_path / "a.h5")
+def test_a_missing_extra_is_explained(tmp_path, monkeypatch):
+    (tmp_path / "a.asdf").write_text("#ASDF 1.0.0\n")
+    monkeypatch.setitem(sys.modules, "abacusnbody", None)
+    with pytest.raises(InputError, match=r"pip install 'unevolve\[abacus\]'"):
+        check_field_header(BOX, tmp_path / "a.asdf")
 
 
 @pytest.mark.stack

@@ -43,7 +43,8 @@ def window(attrs: Attributes) -> tuple[str, bool, bool] | None:
     """How a saved mesh was painted: its kernel, and whether it was compensated and interlaced."""
     if "compensated" not in attrs:
         return None
-    kernel = str(np.ravel(attrs.get("resampler", attrs.get("window", "cic")))[0]).lower()
+    stated = next((attrs[name] for name in ("resampler", "window") if name in attrs), "cic")
+    kernel = str(np.ravel(stated)[0]).lower()
     kernel = {"nnb": "ngp", "nearest": "ngp", "linear": "cic", "quadratic": "tsc", "cubic": "pcs"}.get(
         kernel, kernel
     )
