@@ -1,6 +1,7 @@
 """Meshes written by numpy, h5py and astropy are read in blocks, and the reverse."""
 
 import pickle
+import sys
 
 import h5py
 import numpy as np
