@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from unevolve.errors import InputError, suggest
+from unevolve.parallel import Intracomm
 
 #: Of the meshes, tables and initial conditions that are written for other programs.
 FORMAT_VERSION = 1
@@ -139,7 +140,7 @@ def concatenated(path: Path, pieces: list[Array]) -> Array:
         ]
         return np.concatenate(rows) if rows else np.empty((0, *first.shape[1:]), first.dtype)
 
-    def verify(comm: Any) -> None:
+    def verify(comm: Intracomm) -> None:
         for piece in pieces:
             piece.verify(comm)
 

@@ -1,7 +1,5 @@
 """Files that appear whole or not at all, and the removal of what killed processes leave."""
 
-from __future__ import annotations
-
 import os
 import re
 import shutil
@@ -13,13 +11,9 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from unevolve.errors import InputError
-from unevolve.parallel import on_root
-
-if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
+from unevolve.parallel import Intracomm, on_root
 
 HOST = f"{zlib.crc32(socket.gethostname().encode()):08x}"
 _DRAFT = re.compile(r"\.(?P<target>.+)\.[0-9a-f]{8}(-(?P<host>[0-9a-f]{8})-(?P<pid>\d{1,9}))?\.(part|old)")

@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -23,7 +22,7 @@ from unevolve.io.header import Header, read_header, unit_length, unit_name
 from unevolve.io.sky.coordinates import Mask, Observer, to_cmb
 from unevolve.io.sky.placement import Placement
 from unevolve.io.tables.rows import Column, Piece, Rows, label, open_rows, share_of
-from unevolve.parallel import ALONE
+from unevolve.parallel import ALONE, Intracomm
 
 #: A box of more than this is taken to be in kpc/h, where nothing else tells.
 _LARGEST_BOX = 2e4
@@ -106,7 +105,7 @@ class Catalog(ChosenRows):
         return speed * a ** _SCALE_POWER[unit] / Cosmology.of(cosmology).speed_per_length(a)
 
     def pieces(
-        self, rows: int, shift: tuple[int, float] | None = None, comm: Any = ALONE
+        self, rows: int, shift: tuple[int, float] | None = None, comm: Intracomm = ALONE
     ) -> list[Callable[[], Points]]:
         """This rank's readers, of about `rows` points each. `shift` is an axis and `shift_per_velocity`."""
         columns = self.wanted(shift)
@@ -187,7 +186,7 @@ class Catalog(ChosenRows):
             )
         return 10 ** (power * masses) if logarithm else masses**power
 
-    def verify(self, comm: Any) -> None:
+    def verify(self, comm: Intracomm) -> None:
         """Compare the columns in use with their checksums, if they have any. Collective."""
         for name in dict(self._used):
             if name in self.rows.arrays:

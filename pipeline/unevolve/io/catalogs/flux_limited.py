@@ -4,7 +4,7 @@ Each rank reads a share of the rows. A group's members are then sent to one rank
 whole catalogue is measured on an even sample of it.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from unevolve.io.sky.groups import Galaxies, Groups, describe_groups, find_group
 from unevolve.io.sky.luminosity import LightWeights, real_magnitudes
 from unevolve.io.tables.rows import Column, label, share_of
 from unevolve.mesh.exchange import scatter_rows
-from unevolve.parallel import ALONE, together
+from unevolve.parallel import ALONE, Intracomm, together
 
 #: On one rank, which takes some 300 bytes for each while it finds groups.
 MOST_ROWS = 5_000_000
@@ -43,7 +43,7 @@ class Refined(NamedTuple):
 _last: dict[object, Refined] = {}
 
 
-def refined(catalog: ChosenRows, comm: Any = ALONE) -> Refined:
+def refined(catalog: ChosenRows, comm: Intracomm = ALONE) -> Refined:
     """Collective."""
     with together(comm):
         stamps = tuple((path, (stat := path.stat()).st_mtime_ns, stat.st_size) for path in catalog.rows.files)
@@ -55,7 +55,7 @@ def refined(catalog: ChosenRows, comm: Any = ALONE) -> Refined:
     return _last[key]
 
 
-def _refine(catalog: ChosenRows, comm: Any) -> Refined:
+def _refine(catalog: ChosenRows, comm: Intracomm) -> Refined:
     sky, keys, chosen = catalog.sky, catalog.keys, catalog.columns
     assert sky
     wanted = catalog.wanted()
@@ -105,7 +105,7 @@ def _refine(catalog: ChosenRows, comm: Any) -> Refined:
     return Refined(np.concatenate([table, others]), groups, depths, magnitude, weights(magnitude, depths))
 
 
-def _read(catalog: ChosenRows, columns: tuple[Column, ...], comm: Any) -> np.ndarray:
+def _read(catalog: ChosenRows, columns: tuple[Column, ...], comm: Intracomm) -> np.ndarray:
     parts, count = [np.empty((0, len(columns)))], 0
     for piece in share_of(catalog.rows.pieces(columns, _PIECE, columns[2:]), comm):
         parts.append(piece())
@@ -118,7 +118,7 @@ def _read(catalog: ChosenRows, columns: tuple[Column, ...], comm: Any) -> np.nda
     return np.concatenate(parts)
 
 
-def _check_groups(catalog: ChosenRows, groups: Groups, comm: Any) -> None:
+def _check_groups(catalog: ChosenRows, groups: Groups, comm: Intracomm) -> None:
     spurious = groups.members[(groups.radius > _WIDEST) | (groups.spread > _DEEPEST)]
     many = comm.allreduce(float(spurious.sum() - 0.1 * groups.members.sum())) > 0
     largest = max(comm.allgather(spurious.max(initial=0)))

@@ -1,7 +1,6 @@
 """Refuses a mask or randoms that are not where the galaxies are, and says why that may be."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from unevolve.io.catalogs.catalog import Catalog
 from unevolve.io.catalogs.doubts import angle_doubts
 from unevolve.io.sky.coordinates import Mask, place_of
 from unevolve.io.sky.masks import other_readings, pixel_directions
-from unevolve.parallel import ALONE, together
+from unevolve.parallel import ALONE, Intracomm, together
 
 #: Gives this rank's pieces of the data, as the observer sees them.
 Points = Callable[[], Iterable[np.ndarray]]
@@ -18,7 +17,7 @@ Points = Callable[[], Iterable[np.ndarray]]
 FEW_OUTSIDE = 0.02
 
 
-def count_within(points: Points, masks: Sequence[Mask], comm: Any = ALONE) -> np.ndarray:
+def count_within(points: Points, masks: Sequence[Mask], comm: Intracomm = ALONE) -> np.ndarray:
     """The number of points, and then of those within each mask. Collective."""
     counts = np.zeros(1 + len(masks))
     for positions in points():
@@ -26,7 +25,7 @@ def count_within(points: Points, masks: Sequence[Mask], comm: Any = ALONE) -> np
     return comm.allreduce(counts)
 
 
-def check_mask(data: Catalog, points: Points, total: float, kept: float, comm: Any = ALONE) -> None:
+def check_mask(data: Catalog, points: Points, total: float, kept: float, comm: Intracomm = ALONE) -> None:
     """`kept` of the `total` points are within the mask of the data's keys. Collective."""
     keys, lost = data.keys, total - kept
     if lost <= FEW_OUTSIDE * total:

@@ -1,7 +1,6 @@
 """A cut in Galactic latitude, alone or on top of a mask."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from unevolve.config.spectra import CosmologySection
 from unevolve.io.catalogs.catalog import open_catalog
 from unevolve.io.sky.coordinates import Mask, angles, axes_of
 from unevolve.io.sky.masks import read_mask
-from unevolve.parallel import ALONE, together
+from unevolve.parallel import ALONE, Intracomm, together
 
 #: The cut is judged in sectors of longitude, on each side of the plane, and in steps of latitude; in degrees.
 _SECTOR, _STEP, _MOST_STEPS = 10, 0.5, 20
@@ -39,7 +38,7 @@ def _sectors(vectors: np.ndarray) -> tuple[tuple[np.ndarray, np.ndarray], np.nda
     return ((latitude > 0).astype(int), (longitude // _SECTOR).astype(int) % (360 // _SECTOR)), abs(latitude)
 
 
-def mask_of(keys: DataSection, comm: Any = ALONE) -> Mask | None:
+def mask_of(keys: DataSection, comm: Intracomm = ALONE) -> Mask | None:
     """What a survey's `mask` and `latitude_cut` leave of the sky. The ranks of `comm` share the reading."""
     mask = read_mask(keys.mask, keys.mask_dataset, comm) if keys.mask else None
     if keys.latitude_cut is None:
@@ -48,7 +47,7 @@ def mask_of(keys: DataSection, comm: Any = ALONE) -> Mask | None:
     return cut if mask or keys.randoms or not keys.catalog else _widened(cut, keys, comm)
 
 
-def _widened(cut: PlaneCut, keys: DataSection, comm: Any) -> PlaneCut:
+def _widened(cut: PlaneCut, keys: DataSection, comm: Intracomm) -> PlaneCut:
     """All-sky surveys keep further from the plane toward the bulge. That sky must not pass for a void."""
     edges = cut.limits[0, 0] + _STEP * np.arange(_MOST_STEPS + 1)
     counts = np.zeros((*cut.limits.shape, _MOST_STEPS + 2))

@@ -13,7 +13,7 @@ import struct
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -21,10 +21,7 @@ from unevolve.errors import InputError
 from unevolve.io.arrays import Attributes
 from unevolve.io.slabs import redistribute, slab_of
 from unevolve.mesh.box import Block, Box, Shape, split
-from unevolve.parallel import on_root, together
-
-if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
+from unevolve.parallel import Intracomm, on_root, together
 
 #: Large meshes are spread over files of about this size, and so over a parallel filesystem's servers.
 FILE_BYTES = 2**32

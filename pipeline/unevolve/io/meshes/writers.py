@@ -3,13 +3,11 @@
 Rank 0 lays out the file, and every rank then writes its own planes into it: no parallel HDF5 is needed.
 """
 
-from __future__ import annotations
-
 import math
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -20,10 +18,7 @@ from unevolve.io.formats import bigfile
 from unevolve.io.sky.coordinates import angles
 from unevolve.io.slabs import redistribute, slab_of
 from unevolve.mesh.box import Block, Box
-from unevolve.parallel import on_root, together
-
-if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
+from unevolve.parallel import Intracomm, on_root, together
 
 _FITS_RECORD = 2880
 _CHUNK_BYTES = 2**24

@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from unevolve.cosmology.model import HUBBLE_LENGTH
 from unevolve.io.sky.masks import PixelCounts
 from unevolve.mesh.exchange import least_ids, passed, scatter_rows
+from unevolve.parallel import Intracomm
 
 #: Friends are within 500 km/s along the line of sight, and across it within a radius at which a galaxy has
 #: this many by chance, up to a cluster's. Berlind et al. (2006) have 0.09, and Duarte & Mamon (2014) 0.02.
@@ -69,7 +70,7 @@ def find_groups(
     sight: np.ndarray,
     redshift: np.ndarray,
     sample: tuple[np.ndarray, int],
-    comm: Any,
+    comm: Intracomm,
     ids: np.ndarray,
     rows: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

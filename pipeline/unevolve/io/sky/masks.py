@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from unevolve.io.sky.healpix import Pixels, open_healpix
 from unevolve.io.sky.mangle import is_polygon_text, open_polygon_table, open_polygon_text
 from unevolve.io.tables.text import read_columns
 from unevolve.io.unpacked import unpacked
-from unevolve.parallel import ALONE, together
+from unevolve.parallel import ALONE, Intracomm, together
 
 #: Finer maps are averaged down to this, which is 7 arcminutes, as every rank holds the map.
 FINEST_NSIDE = 512
@@ -80,7 +79,7 @@ def open_mask(path: str, dataset: str | None = None) -> Pixels | CellMask:
     return open_polygon_text(unpacked(Path(path))) if polygons else _read_cells(path)
 
 
-def read_mask(path: str, dataset: str | None = None, comm: Any = ALONE) -> HealpixMask | CellMask:
+def read_mask(path: str, dataset: str | None = None, comm: Intracomm = ALONE) -> HealpixMask | CellMask:
     """The ranks of `comm` share the reading."""
     with together(comm):
         found = open_mask(path, dataset)
@@ -93,7 +92,7 @@ def read_mask(path: str, dataset: str | None = None, comm: Any = ALONE) -> Healp
     return mask
 
 
-def other_readings(path: str, dataset: str | None, comm: Any = ALONE) -> Iterator[tuple[str, Mask]]:
+def other_readings(path: str, dataset: str | None, comm: Intracomm = ALONE) -> Iterator[tuple[str, Mask]]:
     """The masks that a map would give under another header, each with what that would say. Collective."""
     with together(comm):
         found = open_mask(path, dataset)
@@ -109,7 +108,7 @@ def other_readings(path: str, dataset: str | None, comm: Any = ALONE) -> Iterato
         yield " and ".join([*ordering, frame]), replace(mask, galactic=not found.galactic)
 
 
-def averaged(found: Pixels, comm: Any = ALONE) -> HealpixMask:
+def averaged(found: Pixels, comm: Intracomm = ALONE) -> HealpixMask:
     """A map at `FINEST_NSIDE` or coarser. Collective."""
     from astropy_healpix import HEALPix
 
@@ -161,7 +160,7 @@ class PixelCounts:
             block = self._blocks.setdefault(number, np.zeros(_BLOCK, np.float32))
             block += np.bincount(own, minlength=_BLOCK)
 
-    def footprint(self, comm: Any = ALONE) -> HealpixMask:
+    def footprint(self, comm: Intracomm = ALONE) -> HealpixMask:
         """Where all the ranks' points are, as finely as leaves no holes by chance. Collective."""
         numbers, none = sorted(set().union(*comm.allgather(set(self._blocks)))), np.zeros(_BLOCK, np.float32)
         counts = comm.allreduce(np.array([self._blocks.get(number, none) for number in numbers]))

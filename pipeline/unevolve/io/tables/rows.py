@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from unevolve.io.tables.text import Layout, account, find_layout, lines_of
 from unevolve.io.tables.units import text_units, unit_named
 from unevolve.io.unpacked import as_utf8, unpacked
 from unevolve.mesh.box import split
+from unevolve.parallel import Intracomm
 
 #: An array's name, and a place along its second axis.
 Column = tuple[str, int]
@@ -207,7 +208,7 @@ def _mask_of(labels: Mapping[str, Column], column: Column) -> Column | None:
 Rows = BinaryRows | TextRows
 
 
-def share_of(pieces: Sequence[Piece], comm: Any) -> Sequence[Piece]:
+def share_of(pieces: Sequence[Piece], comm: Intracomm) -> Sequence[Piece]:
     """This rank's, in a run: neighbouring ones of a sorted file would all be sent to one rank at once."""
     return pieces[slice(*split(len(pieces), comm.size)[comm.rank : comm.rank + 2])]
 
