@@ -31,7 +31,7 @@ class _Alone:
         return value
 
 
-ALONE = _Alone()
+ALONE: Any = _Alone()
 
 
 def thread_count() -> int:

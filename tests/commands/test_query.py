@@ -30,12 +30,14 @@ def test_the_command_advised_for_a_part_without_maps_is_accepted(tmp_path, monke
     np.savetxt("cells.txt", [(ra, dec) for ra in range(-8, 8) for dec in range(-8, 8)])
     (tmp_path / "CONFIG").write_text(CONFIG)
     whole = Whole.of(load_parts("CONFIG"), "out")
-    whole.adopt()
+    whole.directory.expect(whole.last_checkpoints)
     whole.runs["north"].adopt()
     assert main(["query", "out/parts/north", "--at", "a.csv", "--to", "b.csv"])
     advice = shlex.split(re.search(r"`unevolve (sample .*?)`", capsys.readouterr().err)[1])
 
     started = []
-    monkeypatch.setattr("unevolve.launch.joint_run.run_parts", lambda whole, names, *_: started.append(names))
+    monkeypatch.setattr(
+        "unevolve.launch.joint_run._run_parts", lambda whole, names, *_: started.append(names)
+    )
     assert not main(advice)
     assert started == [["north"]]
