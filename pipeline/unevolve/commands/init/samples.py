@@ -12,7 +12,7 @@ from unevolve.commands.init.facts.masses import masses_of
 from unevolve.commands.init.request import Entry, Request
 from unevolve.config import config_from_dict
 from unevolve.errors import InputError
-from unevolve.io.columns import mass_column
+from unevolve.io.catalogs.columns import mass_column
 from unevolve.io.description import CatalogDescription, examine
 
 #: Each sample adds a dozen parameters and twenty statistics.

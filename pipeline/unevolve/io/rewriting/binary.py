@@ -13,7 +13,7 @@ import numpy as np
 
 from unevolve.errors import InputError
 from unevolve.io.formats import bigfile
-from unevolve.io.rows import Column
+from unevolve.io.tables.rows import Column
 
 Pieces = Iterable[np.ndarray]
 #: Opens an array for writing, and names the field if it is a table of records. A map of a file is made anew

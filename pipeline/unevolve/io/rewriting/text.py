@@ -10,7 +10,7 @@ import numpy as np
 
 from unevolve.config.text import open_text
 from unevolve.errors import InputError
-from unevolve.io.tables import Layout
+from unevolve.io.tables.text import Layout
 
 #: A number, without the blanks, quotes or comment that its cell may also hold.
 _NUMBER = re.compile(r'[^\s"#\ufeff]+')

@@ -7,7 +7,7 @@ import numpy as np
 
 from unevolve.commands.init.request import Request
 from unevolve.config.spectra import CosmologySection
-from unevolve.io.catalog import Catalog
+from unevolve.io.catalogs.catalog import Catalog
 
 
 @dataclass(frozen=True)

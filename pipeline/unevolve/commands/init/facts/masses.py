@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from unevolve.io.catalog import Catalog, open_catalog
-from unevolve.io.columns import label, single_columns
+from unevolve.io.catalogs.catalog import Catalog, open_catalog
+from unevolve.io.catalogs.columns import label, single_columns
 from unevolve.io.description import stride
 
 #: A stellar mass or a luminosity. A name with "log" holds log10 of it.

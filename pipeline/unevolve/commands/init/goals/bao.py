@@ -16,7 +16,7 @@ from unevolve.config.bao import BaoSection
 from unevolve.config.data import DEFAULT_MASS_POWER
 from unevolve.config.fidelity import even_side
 from unevolve.errors import InputError
-from unevolve.io.columns import mass_column
+from unevolve.io.catalogs.columns import mass_column
 
 READING = Reading()
 #: The parameters that give the mocks the galaxies' power spectrum, and where a fit of each starts.
