@@ -1,6 +1,7 @@
 """Run directories of every released format open whole. Each archive also has the field that it exported.
 
 format1 was written by commit 78ad47f. format1-survey, with a tracer fit and samples, by 97980e3.
+format1-cosmology, a survey's cosmology and maps, by 57f0f1f. Its figures are thumbnails, and it has no field.
 """
 
 import shutil
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 
 import unevolve
+from pins import moved, values_of
 from unevolve.cli.main import main
 from unevolve.config import load_config
 from unevolve.launch.run import Run
@@ -18,7 +20,7 @@ from unevolve.store.rundir import RunDirectory
 
 
 def unpack(name, folder):
-    shutil.unpack_archive(Path(__file__).with_name("runs") / f"{name}.tar.gz", folder)
+    shutil.unpack_archive(next(Path(__file__).with_name("runs").glob(f"{name}.tar.*")), folder)
     return RunDirectory(folder / "run")
 
 
@@ -35,6 +37,26 @@ def test_a_released_run_opens(tmp_path, name):
     )
     assert main(["export", str(run.path), "linear_map", "--to", str(tmp_path / "map.npy")]) == 0
     assert (np.load(tmp_path / "map.npy") == np.load(run.path / "linear_map.npy")).all()
+
+
+def test_a_released_cosmology_opens_whole_and_resumes_without_a_fit(tmp_path, no_figures):
+    run = unpack("format1-cosmology", tmp_path)
+    assert len(run.present()) == len(run.tasks())
+    for name in run.present():
+        run.open(name).verify()
+    released = values_of(run.path)
+    assert {"result.cosmology.distances.covariance", "maps.vpec"} <= released.keys()
+    files = {path: path.stat().st_mtime_ns for path in run.checkpoints.glob("*.json")}
+
+    unevolve.run(tmp_path / "survey.toml", run.path)
+    written = [path for path in run.checkpoints.glob("*.json") if files.get(path) != path.stat().st_mtime_ns]
+    # An upgrade makes the result and the pages again.
+    assert {path.name.split("-")[0] for path in written} <= {"assemble", "maps", "report"}
+    # That release did not widen the errors of the standard analysis by the headline's inflation.
+    mended = ("covariance", "parameters.sigma8.error", "parameters.f_sigma8.error")
+    assert moved(values_of(run.path), released, 1e-5).keys() == {
+        f"result.cosmology.standard.{key}" for key in mended
+    }
 
 
 def left_to_do(folder, *overrides):
