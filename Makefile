@@ -7,6 +7,8 @@ MPI ?= wheel
 RANKS ?= all
 
 export PATH := $(abspath $(VENV))/bin:$(PATH)
+# The tests start Python hundreds of times, and each start would compile the package again.
+unexport PYTHONDONTWRITEBYTECODE
 comma := ,
 MPI_EXTRA = $(if $(filter wheel,$(MPI)),$(comma)mpich)
 PIP = $(VENV)/bin/python -m pip --disable-pip-version-check
@@ -32,19 +34,22 @@ paper: $(VENV)/has-core $(if $(filter pm,$(SOLVER)),,stack)  ## the paper's 128Â
 stack: $(VENV)/has-all  ## build pmesh, fastpm and nbodykit into .venv
 	jobs/build-stack.sh $(VENV)
 
-PYTEST = -m pytest -q -p no:cacheprovider --with-mpi
-ALONE = $(CROWDED) $(VENV)/bin/python $(PYTEST) --numprocesses 2 --dist loadfile
-# mpi4py's runner ends all ranks when one fails.
+PYTEST = -m pytest -q -p no:cacheprovider --with-mpi --durations=10
+ALONE = $(CROWDED) $(VENV)/bin/python $(PYTEST) --numprocesses 2 --dist loadfile --no-loadscope-reorder
+# Each rank imports every file that it is given.
+MPI_TESTS = $$(grep -rl --include='test_*.py' 'mark\.mpi' tests | sort)
+# The ranks, and the marks to select. mpi4py's runner ends all ranks when one fails.
 TOGETHER = for ranks in $(1); do echo "On $$ranks ranks:"; \
-	$(CROWDED) mpiexec -n $$ranks $(VENV)/bin/python -m mpi4py $(PYTEST) -x -m mpi || exit; done
+	$(CROWDED) mpiexec -n $$ranks $(VENV)/bin/python -m mpi4py $(PYTEST) -x -m "$(2)" $(MPI_TESTS) || exit; done
 
 test: $(VENV)/has-test  ## the quick tests; those for MPI on 1 and 3 ranks
 	@$(ALONE) -m "not slow and not slurm"
-	@$(call TOGETHER,$(or $(TEST_RANKS),3))
+	@$(call TOGETHER,$(or $(TEST_RANKS),3),mpi and not slow)
 
-test-slow: $(VENV)/has-test  ## the rest: the manual's commands, SLURM, faults, and 2 and 4 ranks
+test-slow: $(VENV)/has-test  ## the rest: long runs, the manual's commands, SLURM, faults, and 2 and 4 ranks
 	@$(ALONE) -m "slow or slurm"
-	@$(call TOGETHER,$(or $(TEST_RANKS),2 4))
+	@$(call TOGETHER,$(or $(TEST_RANKS),2 4),mpi)
+	@$(call TOGETHER,$(if $(TEST_RANKS),,3),mpi and slow)
 
 docs: $(VENV)/has-docs  ## build the manual as a site, in site/
 	$(VENV)/bin/mkdocs build --strict

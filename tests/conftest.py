@@ -8,6 +8,7 @@ import pytest
 from _pytest._io import TerminalWriter
 from hypothesis import settings
 
+from tiny import without_figures
 from unevolve.launch.mpi.world import launched
 from unevolve.mesh.engines.choice import installed
 
@@ -16,8 +17,9 @@ os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
 os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-OUTSIDE_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
-
+TESTS = Path(__file__).parent
+OUTSIDE_DATA = TESTS.resolve().parents[1] / "shared" / "data"
+LONGEST_FIRST = ["test_manual.py", "workflow", "launch", "stages", "cli", "survey"]
 
 RANK = launched()[1]
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
@@ -31,6 +33,16 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "slow: left to `make test-slow`")
     config.addinivalue_line("markers", "stack: needs pmesh, fastpm, nbodykit and bigfile")
     config.addinivalue_line("markers", "slurm: needs the SLURM daemons")
+
+
+def pytest_collection_modifyitems(items):
+    """The files with long runs go first, so that parallel workers finish together."""
+
+    def rank(item):
+        top = item.path.relative_to(TESTS).parts[0]
+        return LONGEST_FIRST.index(top) if top in LONGEST_FIRST else len(LONGEST_FIRST)
+
+    items.sort(key=rank)
 
 
 def pytest_runtest_logreport(report):
@@ -65,9 +77,17 @@ def comm():
 
 
 @pytest.fixture
-def no_figures(monkeypatch):
-    monkeypatch.setattr("unevolve.report.page.report_files", lambda _: {"report.html": b""})
-    monkeypatch.setattr("unevolve.report.maps.map_files", lambda _: {})
+def no_figures():
+    with without_figures():
+        yield
+
+
+@pytest.fixture(scope="module")
+def blank_figures():
+    """The processes that a module's tests start build their pages, but render no figure."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PYTHONPATH", str(TESTS / "blank_figures"), prepend=os.pathsep)
+        yield
 
 
 @pytest.fixture(params=["slab", pytest.param("pmesh", marks=pytest.mark.stack)])

@@ -9,6 +9,7 @@ from astropy.cosmology import FlatLambdaCDM
 from scipy.linalg import block_diag
 
 import unevolve
+from tiny import without_figures
 from unevolve.cosmology.model import Cosmology
 from unevolve.estimator.likelihood import BandpowerLikelihood, ExtrapolationWarning
 
@@ -29,7 +30,8 @@ def run(tmp_path_factory):
         "bins": {"width": 0.03, "k_max": 0.15},
         "estimator": {"mocks": 24},
     }
-    unevolve.run(settings, folder / "run")
+    with without_figures():
+        unevolve.run(settings, folder / "run")
     return folder
 
 

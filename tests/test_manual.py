@@ -10,6 +10,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 ROOT = Path(__file__).parents[1]
 _, SNAPSHOT, GALAXIES = (ROOT / "docs" / "tutorial.md").read_text("utf-8").split("\n## ")
 RECIPES = {"tutorial": SNAPSHOT}

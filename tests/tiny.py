@@ -3,6 +3,8 @@
 import json
 import os
 import subprocess
+from contextlib import contextmanager
+from unittest import mock
 
 import numpy as np
 
@@ -35,6 +37,16 @@ def write_config(folder):
     np.savetxt(folder / "power.txt", np.c_[k, 3.2e6 * k / (1 + (k / 0.022) ** 1.4) ** 2])
     (folder / "tiny.toml").write_text(CONFIG)
     return folder / "tiny.toml"
+
+
+@contextmanager
+def without_figures():
+    """Runs in this process make no page and no figure, which would take most of their time."""
+    with (
+        mock.patch("unevolve.report.page.report_files", lambda _: {"report.html": b""}),
+        mock.patch("unevolve.report.maps.map_files", lambda _: {}),
+    ):
+        yield
 
 
 def command(*arguments):

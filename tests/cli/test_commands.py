@@ -56,9 +56,9 @@ def test_forward_of_the_exported_map_is_the_exported_model(done, tmp_path):
     ("setting", "message"),
     [
         ("data.field=holes.npy", "NaN"),
-        ("data.field=small.npy", "box.mesh"),
-        ("cosmology.power=short.txt", "short.txt"),
-        ("box.mesh=8192", "memory"),
+        pytest.param("data.field=small.npy", "box.mesh", marks=pytest.mark.slow),
+        pytest.param("cosmology.power=short.txt", "short.txt", marks=pytest.mark.slow),
+        pytest.param("box.mesh=8192", "memory", marks=pytest.mark.slow),
     ],
 )
 def test_bad_input_on_three_ranks_gives_one_message_and_writes_nothing(tmp_path, setting, message):
@@ -114,12 +114,14 @@ def test_help_status_and_plan_load_no_mpi_numba_or_camb(done):
         assert not loaded & {"mpi4py", "numba", "camb", "matplotlib"}
 
 
+@pytest.mark.slow
 def test_bench_gives_its_figures_as_json():
     figures = json.loads(unevolve("bench", "--mesh", 16, "--json", "-n", 2).stdout)
     assert figures["units"] == pytest.approx(figures["gradient_seconds"] / figures["fft_seconds"])
     assert figures["bytes_per_cell"] >= 0
 
 
+@pytest.mark.slow
 def test_a_wheel_holds_the_configs_and_job_template_and_runs_elsewhere(done, tmp_path):
     ignored = shutil.ignore_patterns(".*", "runs", "build", "*.egg-info", "__pycache__")
     source = shutil.copytree(ROOT, tmp_path / "source", symlinks=True, ignore=ignored)

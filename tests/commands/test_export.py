@@ -9,6 +9,7 @@ from astropy.io import fits
 
 import unevolve
 from stack_support import common_folder, small_settings
+from tiny import without_figures
 from unevolve.commands.export import export
 from unevolve.errors import InputError
 from unevolve.parallel import on_root
@@ -32,7 +33,8 @@ def folder(tmp_path_factory):
         truth={"solver": "model"},
         tracers={"halos": tracer, "lens": tracer | {"kernel": str(folder / "kernel.txt")}},
     )
-    unevolve.run(settings | {"data": {}}, folder / "a")
+    with without_figures():
+        unevolve.run(settings | {"data": {}}, folder / "a")
     return folder
 
 

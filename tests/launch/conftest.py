@@ -16,8 +16,8 @@ def toy(monkeypatch, comm, tmp_path):
     return Toy(monkeypatch, comm, comm.bcast(tmp_path))
 
 
-@pytest.fixture(scope="session")
-def reference(tmp_path_factory):
+@pytest.fixture(scope="module")
+def reference(tmp_path_factory, blank_figures):
     """The config of a real analysis, and the directory of its undisturbed run on one rank."""
     config = write_config(tmp_path_factory.mktemp("reference"))
     unevolve("run", config, "--out", config.parent / "run")

@@ -7,11 +7,11 @@ import pytest
 from faults import KINDS, Campaign
 from toy import HARMS
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("blank_figures")]
 
 
 @pytest.fixture(scope="module")
-def campaign(tmp_path_factory):
+def campaign(tmp_path_factory, blank_figures):
     return Campaign(tmp_path_factory.mktemp("faults"), seed=1)
 
 

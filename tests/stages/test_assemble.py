@@ -5,6 +5,7 @@ import pytest
 
 import unevolve
 from score_models import K_TABLE, smooth_power
+from tiny import without_figures
 from unevolve.store.rundir import RunDirectory
 
 SIZE, MESH, NOISE = 400.0, 16, 3000.0
@@ -25,8 +26,7 @@ def analyse(tmp_path_factory):
     }
 
     def run(*settings):
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("unevolve.report.page.report_files", lambda _: {"report.html": b""})
+        with without_figures():
             return unevolve.run(config, folder / "run", overrides=settings)
 
     run.directory = RunDirectory(folder / "run")

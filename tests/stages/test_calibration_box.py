@@ -74,10 +74,9 @@ def test_it_is_the_same_on_any_ranks_and_has_the_catalogues_density(comm, folder
     together = unevolve.run(
         config_in(folder, 12), folder / "together", overrides=[*keys, f"run.ranks_per_task={comm.size}"]
     )
-    alone = unevolve.run(
-        config_in(folder, 12), folder / f"alone{comm.rank}", overrides=keys, comm=MPI.COMM_SELF
-    )
-    assert np.abs((together.power - alone.power) / alone.error).max() < 0.05
+    if comm.size > 1 and comm.rank == 0:
+        alone = unevolve.run(config_in(folder, 12), folder / "alone", overrides=keys, comm=MPI.COMM_SELF)
+        assert np.abs((together.power - alone.power) / alone.error).max() < 0.05
     small, full = (
         RunDirectory(folder / "together").latest(stage).meta["statistics"][0] for stage in ("small", "mock")
     )

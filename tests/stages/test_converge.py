@@ -19,6 +19,8 @@ from unevolve.mocks.universe import Universe
 from unevolve.parallel import on_root
 from unevolve.workflow.cost import truth_bytes
 
+pytestmark = pytest.mark.usefixtures("no_figures")
+
 
 def config_in(folder):
     np.savetxt(folder / "power.txt", np.c_[K_TABLE, smooth_power(K_TABLE)])
@@ -34,11 +36,7 @@ def config_in(folder):
     }
 
 
-@pytest.fixture(autouse=True)
-def no_figures(monkeypatch):
-    monkeypatch.setattr("unevolve.report.page.report_files", lambda _: {"report.html": b""})
-
-
+@pytest.mark.slow
 def test_errors_cover_without_noise(tmp_path):
     unevolve.run(
         config_in(tmp_path), tmp_path / "run", overrides=["validation.trials=80", "estimator.row_mocks=3"]
@@ -48,6 +46,7 @@ def test_errors_cover_without_noise(tmp_path):
     assert validation["warnings"] == []
 
 
+@pytest.mark.slow
 def test_finer_mocks_take_out_the_bias_of_coarse_ones(tmp_path):
     config, path = config_in(tmp_path), tmp_path / "data.npy"
     analysis = analysis_of(
@@ -67,6 +66,7 @@ def test_finer_mocks_take_out_the_bias_of_coarse_ones(tmp_path):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_the_correction_is_the_same_on_any_ranks(comm, tmp_path):
     folder = comm.bcast(tmp_path)
     config = on_root(comm, lambda: config_in(folder))
@@ -75,11 +75,10 @@ def test_the_correction_is_the_same_on_any_ranks(comm, tmp_path):
     shared = unevolve.run(
         config, folder / "a", overrides=[*keys, f"run.ranks_per_task={comm.size}"], comm=comm
     )
-    alone = on_root(
-        comm, lambda: unevolve.run(config, folder / "b", overrides=keys, comm=MPI.COMM_SELF).convergence
-    )
-    assert shared.convergence["correction"] == pytest.approx(alone["correction"], abs=0.01)
-    assert np.abs(alone["correction"]).max() > 0.1
+    assert np.abs(shared.convergence["correction"]).max() > 0.1
+    if comm.size > 1 and comm.rank == 0:
+        alone = unevolve.run(config, folder / "b", overrides=keys, comm=MPI.COMM_SELF)
+        assert shared.convergence["correction"] == pytest.approx(alone.convergence["correction"], abs=0.01)
 
 
 @pytest.mark.mpi

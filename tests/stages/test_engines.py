@@ -74,10 +74,12 @@ def assert_same_result(found, expected):
     np.testing.assert_allclose(found.error, expected.error, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_whole_run_agrees(comm, folder, on_slabs):
     assert_same_result(bandpowers(comm, folder, "pencil", ENGINES[1]), on_slabs)
 
 
+@pytest.mark.slow
 def test_a_run_stopped_within_a_fit_goes_on_with_the_other_engine(comm, folder, on_slabs, monkeypatch, capfd):
     save, saves = TaskHost.save, itertools.count(1)
 
@@ -97,5 +99,6 @@ def test_a_run_stopped_within_a_fit_goes_on_with_the_other_engine(comm, folder, 
     assert "calibrate: started" not in log
 
 
+@pytest.mark.slow
 def test_fastpm_can_be_nature_for_a_whole_run(comm, folder, on_slabs):
     assert_same_result(bandpowers(comm, folder, "fastpm", ENGINES[0], solver="fastpm"), on_slabs)

@@ -153,8 +153,7 @@ def test_rows_outside_are_flagged_and_have_the_priors_error(folder):
     assert np.isnan(found.vpec[4])
 
 
-def test_the_estimate_does_not_depend_on_the_samples(folder, monkeypatch):
-    monkeypatch.setattr("unevolve.report.maps.map_files", lambda _: {})
+def test_the_estimate_does_not_depend_on_the_samples(folder, no_figures):
     unevolve.run(folder / "a.toml", folder / "one", overrides=["sampling.count=1", "sampling.seed=5"])
     one, three = (unevolve.query(folder / name, folder / "rows.csv") for name in ("one", "a"))
     np.testing.assert_allclose(one.vpec, three.vpec, atol=0.01)
@@ -217,8 +216,8 @@ def test_exports_place_the_same_velocity_at_the_same_point_on_any_axes(folder):
 
 
 @pytest.mark.mpi
-def test_ranks_change_nothing(comm, tmp_path_factory, monkeypatch):
-    monkeypatch.setattr("unevolve.report.maps.map_files", lambda _: {})
+@pytest.mark.slow
+def test_ranks_change_nothing(comm, tmp_path_factory, no_figures):
     folder, keys = common_folder(comm, tmp_path_factory), ["sampling.count=1", "optimizer.max_evaluations=4"]
     on_root(comm, lambda: write_universe(folder))
 
@@ -228,7 +227,8 @@ def test_ranks_change_nothing(comm, tmp_path_factory, monkeypatch):
         found = unevolve.query(folder / name, folder / "rows.csv", comm=ranks)
         return found.vpec, found.vpec_error, 100 * found.delta, np.load(folder / f"{name}.npy")
 
-    for alone, shared in zip(
-        on_root(comm, lambda: outputs("alone", MPI.COMM_SELF)), outputs("all", comm), strict=True
-    ):
-        np.testing.assert_allclose(shared, alone, atol=0.5)
+    together = outputs("all", comm)
+    assert all(np.isfinite(values).all() for values in together)
+    if comm.size > 1 and comm.rank == 0:
+        for shared, alone in zip(together, outputs("alone", MPI.COMM_SELF), strict=True):
+            np.testing.assert_allclose(shared, alone, atol=0.5)

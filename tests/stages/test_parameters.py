@@ -11,13 +11,10 @@ from unevolve.config.spectra import CosmologySection
 from unevolve.forward.primordial import density_per_potential
 from unevolve.launch import shipped
 
+pytestmark = pytest.mark.usefixtures("no_figures")
+
 SIZE, MESH = 600.0, 10
 MODES = MESH**3 - 1
-
-
-@pytest.fixture(autouse=True)
-def no_figures(monkeypatch):
-    monkeypatch.setattr("unevolve.report.page.report_files", lambda _: {"report.html": b""})
 
 
 @pytest.fixture
@@ -93,6 +90,7 @@ def test_a_template_at_ten_times_the_signal_is_marginalised(analyse, tmp_path):
 
 
 @pytest.mark.parametrize("name", sorted(set(shipped.names(shipped.CONFIGS)) - {"demo", "paper"}))
+@pytest.mark.slow
 def test_each_example_runs(name, tmp_path, table):
     fewer = ["estimator.mocks=6", "estimator.row_mocks=1", "truth.steps=2", f"cosmology.power={table}"]
     fewer += ["optimizer.tolerance=0.01", "optimizer.row_tolerance=0.02", "model.steps=2"]

@@ -177,6 +177,7 @@ def test_unblinding_computes_nothing_and_needs_the_secret(runs, capsys, tmp_path
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_ranks_change_neither_the_blinded_parts_nor_their_join(comm, tmp_path_factory, no_figures):
     folder, keys = (
         common_folder(comm, tmp_path_factory),
@@ -190,8 +191,9 @@ def test_ranks_change_neither_the_blinded_parts_nor_their_join(comm, tmp_path_fa
         assert part["blinded"] and list(joint["parts"]) == ["N1", "S1"]
         return np.divide(part["power"], part["error"])
 
-    alone = on_root(comm, lambda: outputs("alone", MPI.COMM_SELF))
-    assert outputs("all", comm) == pytest.approx(alone, abs=0.05)
+    shared = outputs("all", comm)
+    if comm.size > 1 and comm.rank == 0:
+        assert shared == pytest.approx(outputs("alone", MPI.COMM_SELF), abs=0.05)
 
 
 @pytest.mark.parametrize(

@@ -127,6 +127,7 @@ def exported(run, name, comm):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("method", ["mocks", "optimisation", "mclmc"])
+@pytest.mark.slow
 def test_samples_are_the_same_on_any_ranks_and_have_their_moments(comm, folder, method):
     run = sample(folder, f"together-{method}", comm, f"sampling.method={method}")[1]
     assert not list((run / "checkpoints").glob("mock-*"))
@@ -177,6 +178,7 @@ def test_the_report_shows_the_samples(folder):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_initial_conditions_hold_the_sample_and_the_priors_small_scales(comm, folder):
     run = sample(folder, "ics", comm)[1]
     for name, kind in (("noise.h5", "monofonic"), ("ics.hdf5", None), ("IC", None)):

@@ -52,16 +52,16 @@ def test_the_fit_finds_the_bias_and_its_errors_cover(folder, tmp_path):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_a_run_with_halos_is_the_same_on_any_ranks(comm, folder):
     keys = ["box.size=100", "box.mesh=8", "data.number_density=4e-5", "halos.particles=24", "halos.mocks=1"]
     keys += ['parameters.fit=["bias"]', "estimator.mocks=8", "run.precision=double", "bins.width=0.075"]
     keys += [f"run.ranks_per_task={comm.size}"]
     together = unevolve.run(config_in(folder), folder / "together", overrides=keys)
-    alone = unevolve.run(
-        config_in(folder), folder / f"alone{comm.rank}", overrides=keys[:-1], comm=MPI.COMM_SELF
-    )
     assert together.tracer_model["halos"]["count"] == 1
-    assert np.abs((together.power - alone.power) / alone.error).max() < 0.02
+    if comm.size > 1 and comm.rank == 0:
+        alone = unevolve.run(config_in(folder), folder / "alone", overrides=keys[:-1], comm=MPI.COMM_SELF)
+        assert np.abs((together.power - alone.power) / alone.error).max() < 0.02
 
 
 @pytest.fixture(scope="module")

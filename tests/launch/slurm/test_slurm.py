@@ -25,7 +25,7 @@ AWKWARD = """a b 'c' "d" $(touch x) `touch x` 100%j #e; é"""
 
 
 @pytest.fixture(scope="module", autouse=True)
-def cluster():
+def cluster(blank_figures):
     if obstacle := slurm_cluster.obstacle():
         pytest.skip(obstacle)
     if not needs_pmi2():
