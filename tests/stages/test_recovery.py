@@ -1,4 +1,4 @@
-"""Cosmological parameters are recovered far more precisely than the cosmic variance of one universe allows."""
+"""Cosmological parameters are recovered from data without cosmic variance, and distances from a survey."""
 
 import camb
 import numpy as np
