@@ -25,8 +25,9 @@ Wiggles = Callable[[np.ndarray], np.ndarray]
 #: The widths of the Gaussian priors on A, about 1, and on each damping Σ², as a fraction of the mocks'.
 #: A ranges that widely among cosmologies; DESI allows the dampings as much or more.
 AMPLITUDE_WIDTH, _DAMPING_WIDTH = 0.15, 0.25
-#: The degree in √k of the terms of ln B with μ⁰, μ² and μ⁴; and the k, in h/Mpc, below which B is constant.
-_DEGREES, _LOWEST_K = (5, 2, 1), 0.02
+#: In h/Mpc: B is constant below the first k, and ln B gains a degree in √k for each step of the second. With
+#: more it would follow the wiggles.
+_LOWEST_K, _K_PER_DEGREE = 0.02, 0.08
 #: A combination of multipoles is dropped if its variance is below this, in units of the bins' own.
 _DEGENERATE = 1e-3
 
@@ -63,12 +64,14 @@ def smooth_power(window: Window, power: np.ndarray) -> np.ndarray:
     """
     root = np.sqrt(np.maximum(window.k, _LOWEST_K))
     x = 2 * (root - root[0]) / np.ptp(root) - 1
+    most = round(window.edges[-1] / _K_PER_DEGREE)
+    degrees = most, most // 2, most // 4  # of the terms with μ⁰, μ² and μ⁴
     basis = np.concatenate(
-        [MU[:, None] ** (2 * n) * legvander(x, degree).T[:, None] for n, degree in enumerate(_DEGREES)]
+        [MU[:, None] ** (2 * n) * legvander(x, degree).T[:, None] for n, degree in enumerate(degrees)]
     )
     weight = np.sqrt(window.modes * (window.edges[1:] > _LOWEST_K) / 2)
     terms = np.zeros(len(basis))
-    first = slice(_DEGREES[0] + 1)
+    first = slice(most + 1)
     terms[first] = np.linalg.lstsq((basis[first, 0] * weight).T, np.log(power[0]) * weight)[0]
     for _ in range(8):
         smooth = np.exp(np.tensordot(terms, basis, 1))
