@@ -8,7 +8,6 @@ import numpy as np
 from unevolve.bao.bins import multipole_edges
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.forward.parameters import Parameters
-from unevolve.forward.sighted import blurred
 from unevolve.mesh.algebra import mean
 from unevolve.mesh.protocol import Mesh
 from unevolve.mesh.spectra import Binning
@@ -20,8 +19,6 @@ from unevolve.survey.probe import Probe
 _FKP_K = 0.14
 #: In Mpc/h. With less smoothing, standard reconstruction of a dense sample follows its fingers of God.
 _LEAST_RADIUS = 5.0
-#: In Mpc/h.
-_BLUR = 10.0
 
 
 def bins_of(mesh: Mesh) -> Binning:
@@ -72,7 +69,7 @@ class Sample:
     def tuned_radius(self) -> float:
         """The smoothing, in Mpc/h, at which standard reconstruction does best: half the mean spacing."""
         density = self._sum(np.ones(len(self.probes)), [1.0] * len(self.probes))
-        typical = mean(self.mesh, density * blurred(self.mesh, density, _BLUR)) / mean(self.mesh, density)
+        typical = mean(self.mesh, density**2) / mean(self.mesh, density)
         return round(max(_LEAST_RADIUS, typical ** (-1 / 3) / 2), 1)
 
     def field(self, data: Sequence[np.ndarray], radius: float | None = None) -> np.ndarray:
@@ -95,8 +92,7 @@ class Sample:
         return standard_displacement(mesh, smoothed, self.sight, self.bias, rate).shifted_density(mesh, field)
 
     def _fkp(self, x: np.ndarray) -> np.ndarray:
-        """1 / (1 + x), normalised. A cell has few randoms, and their noise must not get into the weights."""
-        weight = 1 / (1 + blurred(self.mesh, x, _BLUR))
+        weight = 1 / (1 + x)
         return weight / mean(self.mesh, (x * weight) ** 2) ** 0.5
 
     def _sum(self, factors: np.ndarray, fields: Sequence[np.ndarray | float]) -> np.ndarray:

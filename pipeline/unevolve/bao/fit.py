@@ -20,11 +20,12 @@ from unevolve.mesh.protocol import Mesh
 from unevolve.mesh.spectra import Binning
 from unevolve.solve.posterior import Objective, Posterior
 from unevolve.solve.search import Search
+from unevolve.survey.footprint import Footprint, selected, split_randoms
 from unevolve.survey.neighbours import weighted_by_neighbours
 from unevolve.survey.probe import WEIGHTED_NOISE
 
 #: A cell is fitted if the selection there is above this fraction of a typical galaxy's.
-_LEAST_SELECTION = 0.01
+_LEAST_SELECTION = 0.04
 
 
 class Fitted(NamedTuple):
@@ -77,27 +78,30 @@ def fit_points(
 
     weights = np.ones(len(positions)) if weights is None else weights
     total, squares = mesh.comm.allreduce(np.array([weights.sum(), weights @ weights]))
-    #: The number of galaxies, of equal weight, that each cell is expected to hold.
-    expected: float | np.ndarray = total**2 / squares / mesh.box.cells
-    typical = expected
+    footprint = Footprint(selection=np.ones(mesh.cells.shape, mesh.dtype))
     if selection is not None:
-        expected = (selection * (expected / mean(mesh, selection))).astype(mesh.dtype)
-        typical = mean(mesh, expected**2) / mean(mesh, expected)
-        expected *= expected > _LEAST_SELECTION * typical
-    density = typical * mesh.box.cells / mesh.box.volume
-    strength = choices.neighbour_weight(density)
-    if strength:
+        smooth, detail = split_randoms(mesh, selection, max(mesh.box.cell_size))
+        observed = smooth * mean(mesh, smooth) > _LEAST_SELECTION * mean(mesh, smooth**2)
+        footprint = selected(mesh, smooth, observed, None, "the randoms", detail)
+    shape = np.asarray(footprint.selection)
+    #: The number of galaxies, of equal weight, that each cell is expected to hold.
+    expected = (shape * (total**2 / squares / mesh.box.cells / mean(mesh, shape))).astype(mesh.dtype)
+    density = mean(mesh, expected**2) / mean(mesh, expected) * mesh.box.cells / mesh.box.volume
+    if strength := choices.neighbour_weight(density):
         positions, weights = weighted_by_neighbours(
             mesh, values.geometry, positions, weights, strength, selection
         )
-    counts = paint_points(mesh, positions, weights) * (np.asarray(expected) > 0)
-    counts *= mean(mesh, np.broadcast_to(expected, counts.shape)) / mean(mesh, counts)
-    data = [mesh.r2c(np.divide(counts - expected, expected, out=counts, where=np.asarray(expected) > 0))]
+    counts = footprint.without_detail(mesh, paint_points(mesh, positions, weights) * (shape > 0))
+    counts *= mean(mesh, shape) / mean(mesh, counts)
+    data = [mesh.r2c(np.divide(counts - shape, shape, out=counts, where=shape > 0).astype(mesh.dtype))]
+    precision = (expected if selection is not None else mean(mesh, expected)) / (
+        WEIGHTED_NOISE if strength else 1
+    )
 
     posterior = Posterior(
         Model(frame, transport_of(ModelDynamics.of(config), mesh)),
         values,
-        [Poisson(mesh, expected / (WEIGHTED_NOISE if strength else 1), bias)],
+        [Poisson(mesh, precision, bias)],
         radial(mesh, values.cosmology.rough_power(redshift)),
         Binning(mesh, np.array([0, mesh.box.nyquist / 2])),
     )

@@ -27,7 +27,7 @@ Wiggles = Callable[[np.ndarray], np.ndarray]
 AMPLITUDE_WIDTH, _DAMPING_WIDTH = 0.15, 0.25
 #: In h/Mpc: B is constant below the first k, and ln B gains a degree in √k for each step of the second. With
 #: more it would follow the wiggles.
-_LOWEST_K, _K_PER_DEGREE = 0.02, 0.08
+_LOWEST_K, _K_PER_DEGREE = 0.02, 0.1
 #: A combination of multipoles is dropped if its variance is below this, in units of the bins' own.
 _DEGENERATE = 1e-3
 

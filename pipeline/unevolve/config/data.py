@@ -31,7 +31,7 @@ _POINTS = (
     "position", "coordinates", "weight", "length_unit", "angle_unit", "keep", "randoms_weight", "frame",
 )  # fmt: skip
 CONDITION = re.compile(r"\s*([^\s=!<>]+)\s*([=!<>]=|<|>)\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*")
-_WEIGHTINGS = ("mass", "mass_power", "neighbour_weight")
+_OF_COUNTS = ("mass", "mass_power", "neighbour_weight", "randoms_smoothing")
 DEFAULT_MASS_POWER = 0.8
 _FLUX_LIMITED = ("groups", "magnitude", "luminosity_power")
 #: Mocks of 2MRS prefer this to 0, and hardly tell it from 1, which leans more on light tracing mass.
@@ -119,6 +119,8 @@ class DataSection:
     mask: str | None = key(None, path())
     mask_dataset: str | None = key(None, text)
     randoms: str | None = key(None, path())
+    #: In Mpc/h.
+    randoms_smoothing: float | None = key(None, positive(100), hashed_if_unset=False)
     selection: str | None = key(None, path())
     selection_dataset: str | None = key(None, text)
 
@@ -207,15 +209,16 @@ class DataSection:
         for one, other in [("noise_power", "noise_variance"), ("field", "catalog"), ("randoms", "selection")]:
             if getattr(self, one) is not None and getattr(self, other) is not None:
                 raise InputError(f"{where}.{one} and {where}.{other} are both set: keep one")
-        for word in (*_POINTS, *_WEIGHTINGS, *_FLUX_LIMITED, "velocity", "velocity_unit"):
+        for word in (*_POINTS, *_OF_COUNTS, *_FLUX_LIMITED, "velocity", "velocity_unit"):
             if getattr(self, word) is not None and not (self.catalog or (self.randoms and word in _POINTS)):
                 raise InputError(f"{where}.{word} describes a catalogue: set {where}.catalog, or remove it")
         if self.catalog and (self.quantity, self.assignment) != ("auto", "cic"):
             raise InputError(f"{where}.quantity and assignment describe a mesh, not a catalog: remove them")
         if self.shot_noise is False and self.number_density is not None:
             raise InputError(f"{where}.number_density sets the shot noise, which is turned off: keep one")
-        if self.randoms_weight and not self.randoms:
-            raise InputError(f"{where}.randoms_weight describes randoms: set {where}.randoms, or remove it")
+        for word in ("randoms_weight", "randoms_smoothing"):
+            if getattr(self, word) and not self.randoms:
+                raise InputError(f"{where}.{word} describes randoms: set {where}.randoms, or remove it")
         if self.mass_power and not self.mass:
             raise InputError(f"{where}.mass_power weights by mass: set {where}.mass to that column")
         if self.luminosity_power is not None and not self.magnitude:

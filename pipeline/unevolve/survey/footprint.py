@@ -10,6 +10,7 @@ from unevolve.config.data import DataSection
 from unevolve.config.views import Frame
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
+from unevolve.forward.sighted import blurred
 from unevolve.io.catalogs.catalog import Catalog
 from unevolve.io.catalogs.painting import paint_catalog
 from unevolve.io.catalogs.randoms import open_like
@@ -33,6 +34,18 @@ class Footprint:
     randoms: float | None = None
     #: How far they spread along each axis, in Mpc/h.
     spans: np.ndarray | None = None
+    #: Where `selection` is the smoothed randoms: what the randoms have beyond it, in the same units.
+    detail: np.ndarray | None = None
+
+    def without_detail(self, mesh: Mesh, counts: np.ndarray) -> np.ndarray:
+        """Counts n that give δ = (n − randoms) / selection.
+
+        A cell that holds a few randoms cannot be divided by them. Subtracting them is unbiased however few
+        they are, keeps the survey's sharp edges, and only adds their shot noise, which mocks are given too.
+        """
+        if self.detail is None:
+            return counts
+        return counts - self.detail * (mean(mesh, counts) / mean(mesh, self.selection + self.detail))
 
 
 def read_cells(
@@ -77,12 +90,13 @@ def read_footprint(mesh: Mesh, frame: Frame, tracer: DataSection, flat_axis: int
     if not (tracer.randoms or tracer.selection):
         return Footprint(observed)
 
-    each_random = None
+    each_random = detail = None
     if tracer.randoms:
         with together(mesh.comm):
             randoms = open_randoms(frame, tracer)
         density, census = paint_catalog(mesh, randoms)
         each_random = census.weight / census.effective_count
+        density, detail = split_randoms(mesh, density, tracer.randoms_smoothing)
     else:
         density = _read_selection(mesh, tracer, observed)
     density = density if observed is None else density * observed
@@ -92,19 +106,36 @@ def read_footprint(mesh: Mesh, frame: Frame, tracer: DataSection, flat_axis: int
         * mean(mesh, density**2)
         / mean(mesh, density)
     )
-    found = selected(mesh, density, density > least, each_random, tracer.footprint_name)
+    found = selected(mesh, density, density > least, each_random, tracer.footprint_name, detail)
     return dataclasses.replace(found, spans=np.subtract(census.high, census.low)) if tracer.randoms else found
 
 
+def split_randoms(
+    mesh: Mesh, randoms: np.ndarray, radius: float | None
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Painted randoms under a Gaussian, if it has a radius; and the detail that this takes from them."""
+    if not radius:
+        return randoms, None
+    smooth = blurred(mesh, randoms.astype(mesh.dtype), radius)
+    return smooth, randoms - smooth
+
+
 def selected(
-    mesh: Mesh, density: np.ndarray, observed: np.ndarray, each_random: float | None, name: str
+    mesh: Mesh,
+    density: np.ndarray,
+    observed: np.ndarray,
+    each_random: float | None,
+    name: str,
+    detail: np.ndarray | None = None,
 ) -> Footprint:
     """`density` is the expected one; if it is that of randoms, `each_random` is what one of them adds."""
     _require_cells(mesh, observed, name)
     density = density * observed
     kept = mean(mesh, density)
     count = None if each_random is None else kept * mesh.box.cells / each_random
-    return Footprint(observed, (density * (mean(mesh, observed) / kept)).astype(mesh.dtype), count)
+    scale = mean(mesh, observed) / kept
+    detail = None if detail is None else (detail * observed * scale).astype(mesh.dtype)
+    return Footprint(observed, (density * scale).astype(mesh.dtype), count, detail=detail)
 
 
 def _read_mask(mesh: Mesh, tracer: DataSection, flat_axis: int | None) -> np.ndarray:

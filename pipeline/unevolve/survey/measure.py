@@ -35,7 +35,7 @@ def measure(probe: Probe, source: MeshSource | CatalogSource, seed: Seed) -> tup
                 probe.mesh, probe.geometry, *source.points(), strength, probe.selection
             )
             values = paint_points(probe.mesh, *points) * probe.seen
-        return from_counts(probe, values, seed), doubts
+        return from_counts(probe, probe.footprint.without_detail(probe.mesh, values), seed), doubts
     return from_mesh(probe, replace(source.tracer, assignment=source.assignment), values, source.shape, seed)
 
 
@@ -178,8 +178,9 @@ def _catalog_doubts(probe: Probe, source: CatalogSource, counts: np.ndarray) -> 
                 "their units may differ: give both in one unit."
             )
     cells = probe.observed_fraction * mesh.box.cells
-    if probe.footprint.randoms and probe.footprint.randoms < 3 * cells:
+    if probe.footprint.randoms and probe.footprint.randoms < 3 * cells and not tracer.randoms_smoothing:
         yield (
             f"{tracer.randoms} has {probe.footprint.randoms / cells:.2g} points in a cell, which leaves "
-            "false holes in the footprint and can bias the result: use ten or more."
+            "false holes in the footprint and can bias the result: use ten or more, or set "
+            f"{where}.randoms_smoothing to the size of a cell."
         )

@@ -44,6 +44,7 @@ def stored_form(
 ) -> tuple[dict[str, object], dict[str, tuple[np.ndarray, Mesh]]]:
     """A tracer's record, and its fields with their meshes."""
     fields = {"observed": (footprint.observed, mesh), "selection": (footprint.selection, mesh)}
+    fields["detail"] = footprint.detail, mesh
     if window:
         fields |= {"coverage": (window.coverage, mesh), "completeness": (window.completeness, window.fine)}
     return {"randoms": footprint.randoms, "census": vars(census)}, {
@@ -58,13 +59,15 @@ def restored(
 ) -> tuple[Footprint, Window | None, Census]:
     """The inverse of `stored_form`. Without fields, it holds for a box of any size. Collective."""
     record, window, name = stored.meta["tracers"][name], None, name or "data"
-    observed, selection = (
+    observed, selection, detail = (
         stored.read(f"{kind}.{name}", mesh) if f"{kind}.{name}" in stored else None
-        for kind in ("observed", "selection")
+        for kind in ("observed", "selection", "detail")
     )
     if placement:
         fine = mesh.resized(refined(mesh.box.shape, 2))
         fields = stored.read(f"completeness.{name}", fine), stored.read(f"coverage.{name}", mesh)
         window = Window(mesh, fine, np.array(placement.origin), *fields)
-    footprint = Footprint(None if observed is None else observed > 0, selection, record["randoms"])
+    footprint = Footprint(
+        None if observed is None else observed > 0, selection, record["randoms"], detail=detail
+    )
     return footprint, window, Census(**record["census"])

@@ -21,7 +21,7 @@ from unevolve.mesh.algebra import combine, mean
 from unevolve.mesh.box import refined
 from unevolve.mesh.protocol import Mesh, Particles
 from unevolve.parallel import together
-from unevolve.survey.footprint import Footprint, open_randoms, selected
+from unevolve.survey.footprint import Footprint, open_randoms, selected, split_randoms
 from unevolve.survey.sky.flux_selection import nz_table
 from unevolve.survey.sky.radial import Profile
 
@@ -124,8 +124,9 @@ class Sky:
         def above(field: np.ndarray, share: float) -> np.ndarray:
             return field * mean(self.mesh, field) > share * mean(self.mesh, field**2)
 
+        density, detail = split_randoms(self.mesh, density, self.tracer.randoms_smoothing)
         observed = above(self.coverage, _LEAST_COVERAGE) & above(density, _LEAST_SELECTION)
-        return selected(self.mesh, density, observed, each_random, self.tracer.footprint_name)
+        return selected(self.mesh, density, observed, each_random, self.tracer.footprint_name, detail)
 
     def _seen_from_here(self, catalog: Catalog) -> Iterator[np.ndarray]:
         return (self.placement.to_sky(positions) for positions, _ in rounds(self.mesh, catalog))

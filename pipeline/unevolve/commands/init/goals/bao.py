@@ -51,6 +51,11 @@ def recipe(draft: Draft, facts: Facts) -> None:
     draft["optimizer"]["tolerance"] = choices.TOLERANCE, "so that the data and the mocks all take them"
     if not facts.in_cells and (strength := choices.neighbour_weight(facts.density)):
         draft["data"]["neighbour_weight"] = strength, "a galaxy with n neighbours weighs 1 - this n / (1 + n)"
+    if facts.catalog and (request.data.randoms or facts.catalog.keys.randoms):
+        draft["data"]["randoms_smoothing"] = rounded(grid.cell), "Mpc/h: a cell holds too few to divide by"
+    columns = facts.catalog.columns if facts.catalog and not isinstance(facts, Survey) else None
+    if columns and request.model.redshift_space and not (columns.velocity or columns.unexplained):
+        draft["data"]["velocity"] = "none", "the positions are in redshift space already"
     if not isinstance(facts, Survey) and "model.redshift_space" not in request.keys:
         draft["model"].doubt(
             "if the positions are in redshift space, give `init` --set model.redshift_space=true"
