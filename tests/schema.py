@@ -49,12 +49,23 @@ _FULL = "cosmology.power=camb; estimator.mocks=32; estimator.row_mocks=4"
 #: These are set under [cosmology], and not under [parameters].
 _OF_SPECTRUM = {"sigma8": 0.9, "h": 0.7, "n_s": 1.0, "omega_b": 0.04, "w0": -0.9, "wa": -0.3, "m_nu": 0.1}
 _TABLES = {"cosmology": "power", "fiducial": "power", "validation": "truth_power"}
+_BAO = (
+    "validation.trials=0; sampling.count=0; cosmology.power=camb; cosmology.power_redshift=; box.mesh=10; "
+    "bao.pairs=1; bao.k_max=0.19; bao.broadband=1"
+)
+_OF_BAO = (
+    "pairs=2", "k_min=0.05", "k_max=0.18", "broadband=0.1", "template=power.txt", "power_log10=false",
+    "power_k_unit='h/Mpc'", "power_redshift=0", "power_columns=[1, 3]",
+)  # fmt: skip
 #: Each ends with the change. What comes before a semicolon is what that key needs in order to act.
 CHANGES = [
     "box.size=410",
     "box.mesh=10",
     "box.origin=[-92, -150, -140]",
     "box.rotation=[2, 1, 3]",
+    *(f"{_BAO}; bao.{change}" for change in _OF_BAO),
+    "data.neighbour_weight=0.5",
+    "data.randoms=points.npz; data.randoms_smoothing=30",
     "blinding.secret=nz.txt",
     "blinding.secret=nz.txt; blinding.scale=2",
     "data.redshift_error=400",

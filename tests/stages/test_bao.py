@@ -124,6 +124,7 @@ def test_blinding_moves_every_method_by_the_secrets_offsets(finished, tmp_path):
     assert "BLINDED" in (tmp_path / "run" / "bao.txt").read_text()
 
 
+@pytest.mark.slow
 def test_parts_multiply_their_likelihoods(finished, tmp_path):
     _, config, first = finished
     write_galaxies(tmp_path / "south.npy", seed=1)
