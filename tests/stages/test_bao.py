@@ -69,10 +69,11 @@ def dilations(result):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_a_run_finds_the_dilations(comm, tmp_path):
     folder = comm.bcast(tmp_path)
     config = comm.bcast(prepare(folder) if comm.rank == 0 else None)
-    result = unevolve.run(config, folder / "run", comm=comm)
+    result = unevolve.run(config, folder / "run", overrides=[f"run.ranks_per_task={comm.size}"], comm=comm)
     for method in (result, *result["methods"].values()):
         values, errors = dilations(method)
         assert (errors < 0.03).all() and (np.abs(values - [PARALLEL, ACROSS]) < 3 * errors).all()
@@ -145,6 +146,13 @@ def test_init_and_run_say_first_that_a_poisson_sample_has_no_bao(finished, tmp_p
     lines = command(capsys, "run", tmp_path / "a.toml", "--out", tmp_path / "run").splitlines()
     assert "NOT detected" in next(line for line in lines if not line.startswith("Report"))
     assert lines[-1].startswith("the field-level fit") and lines[-1].count("±") == 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("override", ["model.redshift_space=false", "model.line_of_sight=x"])
+def test_a_wrong_line_of_sight_is_warned_of(finished, tmp_path, override):
+    result, _ = again(finished, tmp_path / "run", override, "optimizer.max_evaluations=2")
+    assert "bao_distortion" in [each["code"] for each in result["findings"]]
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import stats
 from scipy.linalg import block_diag
 
+from unevolve.bao import result as bao
 from unevolve.cosmology.model import Cosmology
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.estimator.cosmology.derived import Theory
@@ -230,7 +231,7 @@ def _warnings(results: Mapping[str, Result], agreement: Agreement) -> Iterator[F
 def _notes(results: Mapping[str, Result], joint: JointResult) -> Iterator[Finding]:
     for own in joint.distances.bins if joint.distances and not joint.cosmology else ():
         seen = float(np.linalg.norm([joint.parts[name].bao_significance or 0 for name in own.parts]))
-        if seen < DETECTED:
+        if seen < (bao.DETECTED if results[own.parts[0]].multipoles else DETECTED):
             yield note(
                 "weak_bao",
                 "At z = {redshift:g} the BAO are seen at no more than {significance:.1f}σ, so the distances "

@@ -35,7 +35,7 @@ def recipe(draft: Draft, facts: Facts) -> None:
         cell = choices.cell_size(facts.density, float(grid.size.prod()))
         grid = replace(grid, mesh=np.array([even_side(max(side, 16)) for side in grid.size / cell]))
     write_grid(draft, grid)
-    write_bins(draft, whole_bins(_WIDTH, _K_MAX))
+    write_bins(draft, whole_bins(_WIDTH, min(_K_MAX, 0.6 * np.pi / grid.cell)))
 
     draft["bao"]["pairs"] = 1, "of mocks with opposite wiggles, which give the field's response to them"
     draft["bao"]["k_min"] = BaoSection.k_min, "h/Mpc; changing these three repeats only the last step"
