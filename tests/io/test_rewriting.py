@@ -13,9 +13,9 @@ from pyarrow import parquet
 from catalog_files import ALL, COUNT, FORMATS, NAMES, POSITIONS
 from unevolve.config.data import DataSection
 from unevolve.errors import InputError
-from unevolve.io.columns import choose_columns
+from unevolve.io.catalogs.columns import choose_columns
 from unevolve.io.rewriting.files import check_rewritable, rewrite
-from unevolve.io.rows import open_rows
+from unevolve.io.tables.rows import open_rows
 
 TABLE = Table(ALL, names=NAMES, meta={"ORIGIN": "here"})
 WRITERS = {name: entry[0] for name, entry in FORMATS.items()} | {

@@ -15,14 +15,14 @@ from unevolve.commands.query import reading_keys
 from unevolve.config.data import DataSection
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
-from unevolve.io.catalog import Catalog, open_catalog
+from unevolve.io.catalogs.catalog import Catalog, open_catalog
+from unevolve.io.catalogs.randoms import open_like
 from unevolve.io.drafts import check_target, replacing
+from unevolve.io.file_sets import related_files
 from unevolve.io.formats.bigfile import list_columns
-from unevolve.io.parts import related_files
-from unevolve.io.randoms import open_like
 from unevolve.io.rewriting.coordinates import Coordinates
 from unevolve.io.rewriting.files import check_rewritable, rewrite
-from unevolve.io.rows import label
+from unevolve.io.tables.rows import label
 from unevolve.mesh.paint.points import read_own_points
 from unevolve.parallel import on_root, together
 from unevolve.store.joint_directory import PartsDirectory

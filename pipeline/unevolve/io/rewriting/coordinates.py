@@ -5,11 +5,10 @@ from functools import cached_property
 import numpy as np
 
 from unevolve.config.sections import BoxSection
-from unevolve.io.catalog import Catalog
-from unevolve.io.rows import Column
-from unevolve.io.sky.coordinates import angles, directions, galactic_axes
-from unevolve.io.sky.frames import to_cmb
-from unevolve.io.sky.reading import sample
+from unevolve.io.catalogs.catalog import Catalog
+from unevolve.io.catalogs.sky_columns import sample
+from unevolve.io.sky.coordinates import angles, axes_of, directions, to_cmb
+from unevolve.io.tables.rows import Column
 
 #: Points in redshift space stray from a periodic box by less than this fraction of its side.
 _STRAY = 0.1
@@ -57,7 +56,7 @@ class Coordinates:
         distance = np.linalg.norm(seen, axis=1)
         sight = seen / distance[:, None]
         longitude, latitude = angles(
-            sight @ galactic_axes().T if catalog.columns.frame == "galactic" else sight
+            sight @ axes_of("galactic").T if catalog.columns.frame == "galactic" else sight
         )
         if sky.low[0] < 0:
             longitude = (longitude + 180) % 360 - 180

@@ -13,7 +13,7 @@ import numpy as np
 from unevolve.errors import InputError
 from unevolve.io.rewriting import binary
 from unevolve.io.rewriting.text import rewrite_text
-from unevolve.io.rows import Column, Rows, TextRows, label
+from unevolve.io.tables.rows import Column, Rows, TextRows, label
 from unevolve.io.unpacked import unpacked
 
 _WRITERS = {

@@ -10,18 +10,18 @@ from unevolve.config.views import Frame
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
 from unevolve.forward.dynamics import as_observed, sublattices
-from unevolve.io.catalog import Catalog, open_catalog
-from unevolve.io.painting import paint_catalog, require_room, rounds
+from unevolve.io.catalogs.catalog import Catalog, open_catalog
+from unevolve.io.catalogs.overlap import FEW_OUTSIDE, check_mask, count_within, elsewhere
+from unevolve.io.catalogs.painting import paint_catalog, require_room, rounds
+from unevolve.io.catalogs.plane import PlaneCut, mask_of
 from unevolve.io.sky.coordinates import Mask
 from unevolve.io.sky.masks import CellMask, PixelCounts, pixel_directions, sampled
-from unevolve.io.sky.overlap import FEW_OUTSIDE, check_mask, count_within, elsewhere
 from unevolve.io.sky.placement import Placement
-from unevolve.io.sky.plane import PlaneCut, mask_of
 from unevolve.mesh.algebra import combine, mean
 from unevolve.mesh.box import refined
 from unevolve.mesh.protocol import Mesh, Particles
 from unevolve.parallel import together
-from unevolve.survey.footprint import Footprint, open_randoms, selected
+from unevolve.survey.footprint import Footprint, open_randoms, selected, split_randoms
 from unevolve.survey.sky.flux_selection import nz_table
 from unevolve.survey.sky.radial import Profile
 
@@ -124,8 +124,9 @@ class Sky:
         def above(field: np.ndarray, share: float) -> np.ndarray:
             return field * mean(self.mesh, field) > share * mean(self.mesh, field**2)
 
+        density, detail = split_randoms(self.mesh, density, self.tracer.randoms_smoothing)
         observed = above(self.coverage, _LEAST_COVERAGE) & above(density, _LEAST_SELECTION)
-        return selected(self.mesh, density, observed, each_random, self.tracer.footprint_name)
+        return selected(self.mesh, density, observed, each_random, self.tracer.footprint_name, detail)
 
     def _seen_from_here(self, catalog: Catalog) -> Iterator[np.ndarray]:
         return (self.placement.to_sky(positions) for positions, _ in rounds(self.mesh, catalog))

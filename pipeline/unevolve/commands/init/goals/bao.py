@@ -16,7 +16,7 @@ from unevolve.config.bao import BaoSection
 from unevolve.config.data import DEFAULT_MASS_POWER
 from unevolve.config.fidelity import even_side
 from unevolve.errors import InputError
-from unevolve.io.columns import mass_column
+from unevolve.io.catalogs.columns import mass_column
 
 READING = Reading()
 #: The parameters that give the mocks the galaxies' power spectrum, and where a fit of each starts.
@@ -35,7 +35,7 @@ def recipe(draft: Draft, facts: Facts) -> None:
         cell = choices.cell_size(facts.density, float(grid.size.prod()))
         grid = replace(grid, mesh=np.array([even_side(max(side, 16)) for side in grid.size / cell]))
     write_grid(draft, grid)
-    write_bins(draft, whole_bins(_WIDTH, _K_MAX))
+    write_bins(draft, whole_bins(_WIDTH, min(_K_MAX, 0.6 * np.pi / grid.cell)))
 
     draft["bao"]["pairs"] = 1, "of mocks with opposite wiggles, which give the field's response to them"
     draft["bao"]["k_min"] = BaoSection.k_min, "h/Mpc; changing these three repeats only the last step"
@@ -51,6 +51,11 @@ def recipe(draft: Draft, facts: Facts) -> None:
     draft["optimizer"]["tolerance"] = choices.TOLERANCE, "so that the data and the mocks all take them"
     if not facts.in_cells and (strength := choices.neighbour_weight(facts.density)):
         draft["data"]["neighbour_weight"] = strength, "a galaxy with n neighbours weighs 1 - this n / (1 + n)"
+    if facts.catalog and (request.data.randoms or facts.catalog.keys.randoms):
+        draft["data"]["randoms_smoothing"] = rounded(grid.cell), "Mpc/h: a cell holds too few to divide by"
+    columns = facts.catalog.columns if facts.catalog and not isinstance(facts, Survey) else None
+    if columns and request.model.redshift_space and not (columns.velocity or columns.unexplained):
+        draft["data"]["velocity"] = "none", "the positions are in redshift space already"
     if not isinstance(facts, Survey) and "model.redshift_space" not in request.keys:
         draft["model"].doubt(
             "if the positions are in redshift space, give `init` --set model.redshift_space=true"
