@@ -25,7 +25,7 @@ from unevolve.mesh.fourier import radial
 from unevolve.mesh.random import white_modes
 from unevolve.mocks.fof import friends_of_friends
 
-#: The side in Mpc/h; the sides of the particle lattice, of the force mesh and of the linear field that is kept.
+#: The side in Mpc/h; and those of the particle lattice, the force mesh and the linear field that is kept.
 SIZE, PARTICLES, FORCES, KEPT = 750.0, 288, 576, 96
 STEPS, FEWEST_MEMBERS, SEED = 8, 4, 34
 TUNING, HELD_OUT = range(2), range(2, 26)

@@ -1,12 +1,12 @@
 """The error on the BAO scale that a reconstructed field allows, beside that of pyrecon's fields.
 
-    python benchmarks/validation/bao_forecast.py OUT GALAXIES.npy LINEAR.npy --size 640 --bias 1.8 --growth-rate 0.72
+    python benchmarks/validation/bao_forecast.py OUT GALAXIES.npy LINEAR.npy --size L --bias B --growth-rate F
 
-A field whose correlation with the true linear one is r(k, μ) carries the BAO in a fraction r² of its power. So
+A field whose correlation with the true linear one is r(k, μ) has the BAO in a fraction r² of its power. So
 
     1 / σ_α² = ½ Σ_k [r² ∂ ln O / ∂ ln k]²
 
-over the modes of 0.03 < k < 0.3 h/Mpc, with O the linear spectrum over its no-wiggle form. The galaxies are in
+over the modes of 0.03 < k < 0.3 h/Mpc, with O the linear power over its no-wiggle form. The galaxies are in
 a periodic box, in redshift space along z. They go through `init --for bao` and `run`, which are told only the
 box's size and redshift. pyrecon, from github.com/cosmodesi/pyrecon, is given the true bias and growth rate.
 """
@@ -88,7 +88,9 @@ def by_pyrecon(points: np.ndarray, size: float, bias: float, growth_rate: float,
 def by_unevolve(out: Path, galaxies: Path, size: float, redshift: float) -> np.ndarray:
     known = [f"box.size={size}", f"cosmology.redshift={redshift}", "model.redshift_space=true"]
     if not (out / "run" / "result.json").exists():
-        (out / "a.toml").write_text(command("init", "--from", galaxies, "--for", "bao", settings=known).output)
+        (out / "a.toml").write_text(
+            command("init", "--from", galaxies, "--for", "bao", settings=known).output
+        )
         command("run", out / "a.toml", "--out", out / "run")
         usage = resource.getrusage(resource.RUSAGE_CHILDREN)
         print(f"init and run took {usage.ru_utime + usage.ru_stime:.0f} core-seconds.")
@@ -119,7 +121,10 @@ def main() -> None:
     desi, best = standard[15][1], min(error for _, error in standard.values())
     print_table(
         ["field", "r at k = 0.2", "σ_α", "over pyrecon's at 15 Mpc/h", "over its best"],
-        ([name, f"{r:.2f}", f"{e:.2%}", f"{e / desi:.3f}", f"{e / best:.3f}"] for name, (r, e) in found.items()),
+        (
+            [name, f"{r:.2f}", f"{e:.2%}", f"{e / desi:.3f}", f"{e / best:.3f}"]
+            for name, (r, e) in found.items()
+        ),
     )
 
 

@@ -1,7 +1,7 @@
 """Pulls, bias, slope and scatter of BAO fits to catalogues whose dilations are known.
 
-A quoted α is a posterior mean, which a weak detection draws toward 1. So the bias, the slope and the scatter are
-also given for an estimator that is linear in the power: one Newton step from the true dilations,
+A quoted α is a posterior mean, which a weak detection draws toward 1. So the bias, the slope and the scatter
+are also given for an estimator that is linear in the power: one Newton step from the true dilations,
 
     δα = −⟨H⟩⁻¹ g,
 
@@ -159,7 +159,32 @@ def report(records: Sequence[Mapping[str, Any]], ours: str, rivals: Sequence[str
 
     def ratios(rival: Fits) -> Iterator[list[str]]:
         for row, size in _SIZES.items():
-            yield [row, *jackknife(lambda a, b, size=size: size(a) / size(b), methods[ours], rival, form=".3f")]
+            yield [
+                row,
+                *jackknife(lambda a, b, size=size: size(a) / size(b), methods[ours], rival, form=".3f"),
+            ]
 
     for name in rivals:
         print_table([f"{ours} over {name}", *NAMES.values()], ratios(methods[name]))
+
+
+def agreement(records: Sequence[Mapping[str, Any]], result: Mapping[str, Any], rivals: Sequence[str]) -> None:
+    """How many of the catalogues have methods that differ in α as much as those of `result` do.
+
+    Differences are in units of the rival's Fisher error, so that surveys of other sizes can be compared.
+    """
+
+    def difference(methods: Mapping[str, Any], rival: str) -> float:
+        ours, theirs = methods["field"]["bao"], methods[rival]["bao"]
+        return (ours["alpha"]["value"] - theirs["alpha"]["value"]) / theirs["expected"]["alpha"]
+
+    methods = {"field": result} | result["methods"]
+    for rival in rivals:
+        own, unit = difference(methods, rival), methods[rival]["bao"]["expected"]["alpha"]
+        detected = [each["methods"] for each in records if each["methods"][rival]["bao"]["detected"]]
+        others = np.array([difference(each, rival) for each in detected])
+        print(
+            f"\nα differs from {rival}'s by {own * unit:+.4f}, and the mocks expect "
+            f"± {rms(others) * unit:.4f}. It differs more in {np.sum(np.abs(others) > abs(own))} of the "
+            f"{len(others)} that detect the BAO."
+        )

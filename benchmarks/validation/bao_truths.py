@@ -3,8 +3,8 @@
     python benchmarks/validation/bao_truths.py CATALOGUES OUT {box,cone} [--whole] [--set KEY=VALUE]
 
 CATALOGUES is the directory of `bao_catalogues.py`. Each catalogue goes through `init --for bao`, which is not
-told its cosmology. The first of each density and cosmology then goes through `run`. The others skip the mocks,
-and take the bias and the response to the wiggles from that run; with --whole, they too go through `run`.
+told its cosmology. The first of each density and cosmology then goes through `run`. The others skip the
+mocks, and take the bias and the response to the wiggles from that run; with --whole, all are run whole.
 Prints the tables of docs/bao-accuracy.md.
 """
 
@@ -21,7 +21,7 @@ from mpi4py import MPI
 import unevolve
 from bao_boxes import HELD_OUT, KEPT, SIZE
 from bao_catalogues import CONES_PER_BOX, DENSITIES, cone_dilations
-from bao_statistics import NAMES, cosmic_variance, report
+from bao_statistics import NAMES, agreement, cosmic_variance, report
 from finished import kept
 from foreign_galaxies import COSMOLOGIES, REDSHIFT, cosmology_of
 from unevolve.bao.bins import Range
@@ -40,6 +40,7 @@ from unevolve.results.record import plain
 from unevolve.store.rundir import RunDirectory
 
 Record = dict[str, Any]
+RIVALS = "standard", "standard_tuned"
 #: The fit's model has none of these, whose values in a config are for the mocks.
 _OF_MOCKS = "bias2", "bias_laplacian", "fingers_of_god"
 
@@ -65,6 +66,12 @@ def run_whole(config: Path) -> Record:
         "bias": RunDirectory(folder).latest("calibrate").meta["values"]["bias"],
         "methods": {name: {key: own[key] for key in ("bao", "dilation")} for name, own in methods.items()},
     }
+
+
+def held_at(like: Record | None) -> list[str]:
+    """Settings for `init` that take the bias from the whole run `like`, if there is one."""
+    held = ["fit=[]", f"bias={like['bias']}", *(f"{name}=0" for name in _OF_MOCKS)] if like else []
+    return [f"parameters.{each}" for each in held]
 
 
 def run_without_mocks(config: Path, like: Record) -> Record:
@@ -109,10 +116,7 @@ def controls(folder: Path, truth: Record) -> np.ndarray:
 
 def measure(catalogue: Path, out: Path, settings: list[str], like: Record | None) -> Record:
     truth = json.loads(catalogue.with_suffix(".json").read_text())
-    if like:
-        held = ["fit=[]", f"bias={like['bias']}", *(f"{name}=0" for name in _OF_MOCKS)]
-        settings = settings + [f"parameters.{each}" for each in held]
-    config = write_config(catalogue, truth, out, settings)
+    config = write_config(catalogue, truth, out, settings + held_at(like))
     found = run_without_mocks(config, like) if like else run_whole(config)
     if "size" in truth:
         true = truth["alpha_parallel"], truth["alpha_perpendicular"]
@@ -130,6 +134,7 @@ def main() -> None:
     parser.add_argument("--numbers", type=int, nargs="*", help="which of each box's catalogues")
     parser.add_argument("--whole", action="store_true", help="give every catalogue its own mocks")
     parser.add_argument("--set", action="append", default=[], help="for `init`")
+    parser.add_argument("--compare", type=Path, help="a run, whose methods' difference is judged by these")
     options = parser.parse_args()
     out, kind = options.out, options.kind
     out.mkdir(parents=True, exist_ok=True)
@@ -152,7 +157,9 @@ def main() -> None:
     records = every()
     boxes, whole = {each["box"] for each in records}, sum(each["whole"] for each in records)
     print(f"{len(records)} catalogues from {len(boxes)} N-body boxes; {whole} were run whole.")
-    report(records, "field", ["standard", "standard_tuned"])
+    report(records, "field", RIVALS)
+    if options.compare:
+        agreement(records, json.loads((options.compare / "result.json").read_text()), RIVALS)
 
 
 if __name__ == "__main__":

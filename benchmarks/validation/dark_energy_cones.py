@@ -1,11 +1,13 @@
 """Light cones with w₀ = −0.7 and wₐ = −1, analysed with ΛCDM distances: do they give the true ones?
 
-    python benchmarks/validation/dark_energy_cones.py OUT [--truths N]
+    python benchmarks/validation/dark_energy_cones.py OUT [--truths N] [--for bao]
 
 Galaxies are a Poisson sample of N-body particles with a lognormal bias, over the whole sky. The spectrum, the
 redshifts and the true values are CAMB's. One catalogue goes through `init --for cosmology` and `run`, on a
 mesh that is far coarser than `init` would choose, and the others are its trials. Each has a twin in ΛCDM with
 the same phases and the same chances, so that their difference has little noise.
+
+With `--for bao`, the same cones go through that goal, whose distances do not depend on the broadband.
 """
 
 import argparse
@@ -20,6 +22,7 @@ from astropy.table import Table
 from mpi4py import MPI
 
 import unevolve
+from bao_truths import held_at, run_whole, run_without_mocks
 from common import print_table
 from finished import Trials, kept
 from unevolve.commands.inspect import config_for
@@ -32,6 +35,7 @@ from unevolve.mesh.box import Box
 from unevolve.mesh.engines.choice import create_mesh
 from unevolve.mesh.fourier import radial
 from unevolve.mesh.random import white_modes
+from unevolve.results.record import plain
 
 TRUTH, ASSUMED = Cosmology(w0=-0.7, wa=-1.0), Cosmology()
 REDSHIFTS, DENSITY, SIZE, PARTICLES = (0.05, 0.2), 5e-4, 1280.0, 108
@@ -100,12 +104,41 @@ class Universes:
         )
 
 
+def mean(values: np.ndarray) -> str:
+    return f"{values.mean():.3f} ± {values.std(ddof=1) / np.sqrt(len(values)):.3f}"
+
+
+def by_bao(out: Path, count: int) -> None:
+    """The first cone is run whole, and the others take its bias and its response to the wiggles."""
+    universes = Universes(TRUTH)
+
+    def measure(number: int, like: dict[str, Any] | None) -> dict[str, Any]:
+        catalogue, config = out / f"bao-{number}.fits", out / f"bao-{number}.toml"
+        universes.catalogue(number).write(catalogue, overwrite=True)
+        config.write_text(config_for(catalogue, [*SETTINGS[:2], "box.mesh=96", *held_at(like)], "bao"))
+        return plain(run_without_mocks(config, like) if like else run_whole(config))
+
+    first = kept(out / "bao-1.json", partial(measure, 1, None))
+    found = [kept(out / f"bao-{n}.json", partial(measure, n, first)) for n in range(1, count + 1)]
+    truths = universes.values(first["redshift"]) / Universes(ASSUMED).values(first["redshift"])
+    rows = []
+    for name, truth in zip(("alpha_perpendicular", "alpha_parallel"), truths[:2], strict=True):
+        entries = [each["methods"]["field"]["dilation"][name] for each in found]
+        values, errors = (np.array([entry[key] for entry in entries]) for key in ("value", "error"))
+        rows.append([name, f"{truth:.3f}", mean(values), f"{np.median(errors):.3f}"])
+    print_table([f"z = {first['redshift']}", "truth", "mean estimate", "error of one"], rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("out", type=lambda path: Path(path).absolute())
     parser.add_argument("--truths", type=int, default=24)
-    options, universes = parser.parse_args(), {"w0wa": Universes(TRUTH), "lambda": Universes(ASSUMED)}
+    parser.add_argument("--for", dest="goal", default="cosmology", choices=["cosmology", "bao"])
+    options = parser.parse_args()
     (out := options.out).mkdir(parents=True, exist_ok=True)
+    if options.goal == "bao":
+        return by_bao(out, options.truths)
+    universes = {"w0wa": Universes(TRUTH), "lambda": Universes(ASSUMED)}
     if not (out / "run" / "result.json").exists():
         universes["w0wa"].catalogue(0).write(out / "0.fits", overwrite=True)
         (out / "a.toml").write_text(config_for(out / "0.fits", SETTINGS, "cosmology"))
@@ -121,9 +154,6 @@ def main() -> None:
         for number in range(1, options.truths + 1)
     ]
     truths = np.array([each.values(trials.config.cosmology.redshift) for each in universes.values()])
-
-    def mean(values: np.ndarray) -> str:
-        return f"{values.mean():.3f} ± {values.std(ddof=1) / np.sqrt(len(values)):.3f}"
 
     def rows(name: str, truth: np.ndarray) -> Iterator[list[object]]:
         entries = [[pair[kind]["cosmology"][f"distances.{name}"] for pair in found] for kind in universes]
