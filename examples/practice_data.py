@@ -112,7 +112,7 @@ def bao() -> None:
     """Biased tracers of 2LPT in redshift space, in a large box. All lengths are divided by α = 1.03."""
     size, rng, cosmology = 18.0 * SIDE, np.random.default_rng(0), Cosmology.of(COSMOLOGY)
     mesh = create_mesh(Box((1.03 * size,) * 3, (3 * SIDE,) * 3), MPI.COMM_SELF)
-    linear = Universe((1,), POWER, ANALYSIS.values).linear(mesh)
+    linear = Universe((3,), POWER, ANALYSIS.values).linear(mesh)
     motion, _ = LPT(2)(mesh, linear, Epoch(cosmology, A, axis=2))
     positions = np.indices(mesh.box.shape) * mesh.box.cell_size[0] + motion.displacement
     positions[2] += cosmology.growth_rate(A) * motion.velocity

@@ -9,11 +9,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from astropy.table import Table
 
 pytestmark = pytest.mark.usefixtures("blank_figures")
 
 ROOT = Path(__file__).parents[1]
-_, SNAPSHOT, GALAXIES = (ROOT / "docs" / "tutorial.md").read_text("utf-8").split("\n## ")
+_, BAO, SNAPSHOT, GALAXIES = (ROOT / "docs" / "tutorial.md").read_text("utf-8").split("\n## ")
 RECIPES = {"tutorial": SNAPSHOT}
 for recipe in (ROOT / "docs" / "cookbook.md").read_text("utf-8").split("\n## ")[1:]:
     RECIPES[re.sub(r"\W+", "-", recipe.partition("\n")[0].lower())] = recipe
@@ -44,6 +45,17 @@ def follow(text, folder, step=0):
             [*program, "-c", code], cwd=folder, env=environment, capture_output=True, text=True
         )
         assert done.returncode == 0, f"{code}\n{done.stdout}\n{done.stderr}"
+
+
+@pytest.mark.slow
+def test_the_tutorials_bao(tmp_path):
+    """So small a box cannot detect them, and must say so."""
+    follow(BAO.replace("-n all", "-n 1"), tmp_path)
+    bao = json.loads((tmp_path / "bao" / "result.json").read_text())["bao"]
+    assert not bao["detected"] and bao["chi2"] < 1.5 * bao["degrees_of_freedom"]
+    before, after = (Table.read(tmp_path / name) for name in ("lrg.fits", "lrg_shifted.fits"))
+    across, along = (np.median(np.abs(after[axis] - before[axis])) for axis in "XZ")
+    assert 1 < across < along < 8
 
 
 @pytest.mark.slow

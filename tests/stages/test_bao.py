@@ -6,6 +6,7 @@ import tomllib
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from mpi4py import MPI
 
 import unevolve
@@ -13,6 +14,10 @@ from unevolve.cli.main import main
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
 from unevolve.estimator.summary.blinding import Secret
+from unevolve.report.bao import bao_pictures
+from unevolve.report.bao_page import bao_page
+from unevolve.report.style import Picture
+from unevolve.results.run import Result
 
 SIZE, SIDE, REDSHIFT = 800.0, 48, 1.0
 PARALLEL, ACROSS = 1.07, 0.96
@@ -169,3 +174,32 @@ def test_keys_that_cannot_work_are_refused_at_once(finished, tmp_path, override,
     with pytest.raises(InputError, match=message):
         unevolve.run(finished[1], tmp_path / "run", overrides=[override], comm=MPI.COMM_SELF)
     assert not (tmp_path / "run" / "checkpoints").exists()
+
+
+def test_the_report_draws_every_point_and_says_first_what_is_not_detected(finished, monkeypatch):
+    content = json.loads((finished[0] / "run" / "result.json").read_text())
+    content["bao"] |= {"detected": False, "significance": 1.2}
+    content["bao"]["wiggles"]["data"][0][-1] = 7.0
+    result, figures = Result.from_json(content), {}
+
+    def picture(name, title, draw, height=4.0):
+        figures[name] = Figure()
+        return Picture(name, title, draw(figures[name]), b"png")
+
+    monkeypatch.setattr("unevolve.report.bao.picture", picture)
+    monkeypatch.setattr("unevolve.report.bao_page.bao_pictures", bao_pictures)
+    page = bao_page(result)["report.html"].decode()
+    assert page.index("NOT detected") < page.index("±") and "standard, 15 Mpc/h" in page
+
+    panels = np.reshape(figures["bao_wiggles"].axes, (3, 3))
+    wiggles = result.bao.wiggles
+    for axes, values in zip(panels[:, -1], wiggles["data"], strict=True):
+        drawn = axes.containers[0].lines[0].get_ydata().astype(float)
+        np.testing.assert_allclose(drawn, wiggles["k"] * values)
+        assert axes.get_ylim()[0] < drawn.min() and drawn.max() < axes.get_ylim()[1]
+    assert "not detected" in figures["bao_peak"].axes[-1].get_title()
+
+    # α⊥ runs along x, and α∥ along y.
+    filled = next(each for each in figures["bao_dilations"].axes[0].collections if each.filled)
+    assert filled.get_paths()[0].contains_point(dilations(content)[0][::-1])
+    assert not filled.get_paths()[0].contains_point(dilations(content)[0])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -37,7 +38,7 @@ _KEYS = ("position", "velocity", "coordinates", "angle_unit", "length_unit", "fr
 _FATES = {
     "lacking": "have no position or redshift, and were copied unchanged",
     "beyond": "lie outside the fitted box, and were copied unchanged",
-    "outside": "lie outside the fitted redshifts or footprint, and were shifted by a field that no data fix",
+    "outside": "lie outside the fitted redshifts or footprint, and were shifted by the fit's extrapolation",
     "shifted": "were shifted",
 }
 
@@ -178,7 +179,8 @@ def shift_file(
                 )
 
     kind = f"randoms, under {'RecSym' if rsd else 'RecIso'}" if randoms else "data"
-    lines = [f"Wrote {to}, with new {label(catalog.rows, catalog.columns.position)}. Of its rows of {kind}:"]
+    names = re.sub(r"[^ ]*/", "", label(catalog.rows, catalog.columns.position))
+    lines = [f"Wrote {to}, with new values in {names}. Of its rows of {kind}:"]
     lines += [f"  {tally[fate]} {text}" for fate, text in reversed(_FATES.items()) if tally[fate]]
     if parts[0].coordinates.shift:
         lines.append("The new positions start from redshift space: do not add the velocities to them again.")
