@@ -104,13 +104,14 @@ def _contours(axes: Axes, method: Curve, filled: bool) -> float:
 
 def _dilations(methods: Sequence[Curve], figure: Figure) -> str:
     plane, profile = figure.subplots(1, 2)
-    reach = 0.0
+    reaches = []
     for method in methods:
         if method is methods[-1] or method.bao.detected:
-            reach = max(reach, _contours(plane, method, filled=method is methods[-1]))
+            reaches.append(_contours(plane, method, filled=method is methods[-1]))
         alpha, delta = itemgetter("alpha", "delta_chi2")(method.bao.profile)
         label = method.label + " (not detected)" * (not method.bao.detected)
         profile.plot(alpha, delta, method.line, color=method.colour, label=label)
+    reach = max(reaches[-3:])  # of the reconstructed fields
     limits = 1 - 1.1 * reach, 1 + 1.1 * reach
     plane.plot(1, 1, "+", color="black", ms=9)
     plane.set(xlim=limits, ylim=limits, xlabel=r"$\alpha_\perp$", ylabel=r"$\alpha_\parallel$", aspect=1)
