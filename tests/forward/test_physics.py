@@ -89,21 +89,23 @@ def test_pm_has_the_second_order_of_2lpt(comm):
 
 
 def test_the_pm_adjoints_memory_does_not_grow_with_the_steps(comm):
-    mesh = make_mesh(comm, (24, 24, 24), (200.0,) * 3, precision="single")
+    mesh = make_mesh(comm, (24, 24, 24), (200.0,) * 3)
     linear = linear_modes(mesh)
+
+    def there_and_back(steps):
+        solver = ParticleMesh(steps, 0.1, mesh.box.shape, "tsc")
+        motion, pullback = solver(mesh, linear, Epoch(Cosmology(0.3), 1.0))
+        pullback(motion)
 
     def peak(steps):
         memory.release()
         tracemalloc.start()
-        motion, pullback = ParticleMesh(steps, 0.1, mesh.box.shape, "tsc")(
-            mesh, linear, Epoch(Cosmology(0.3), 1.0)
-        )
-        pullback(motion)
+        there_and_back(steps)
         most = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return most
 
-    peak(1)  # compiles
+    there_and_back(1)  # compiles, which tracing would slow down
     assert peak(16) < 1.1 * peak(2)
 
 

@@ -1,4 +1,4 @@
-"""Cosmological parameters are recovered from data without cosmic variance, and distances from a survey."""
+"""Cosmological parameters are recovered from data without cosmic variance."""
 
 import camb
 import numpy as np
@@ -22,7 +22,7 @@ BOX = {
 }
 
 
-def cold_power(k, sigma8=SIGMA8, omega_m=OMEGA_M, m_nu=0.0):
+def cold_power(k, sigma8=SIGMA8, omega_m=OMEGA_M, m_nu=0.0, w0=-1.0):
     """CAMB's linear power of the dark matter and baryons at REDSHIFT, with σ8 that of all matter today."""
     settings = camb.set_params(
         H0=100 * H,
@@ -31,6 +31,7 @@ def cold_power(k, sigma8=SIGMA8, omega_m=OMEGA_M, m_nu=0.0):
         mnu=m_nu,
         num_massive_neutrinos=3 if m_nu else 0,
         ns=N_S,
+        w=w0,
         redshifts=[REDSHIFT, 0],
         kmax=2.0,
         WantCls=False,
@@ -49,7 +50,11 @@ def fixed_amplitude_field(truth):
 
 @pytest.mark.parametrize(
     "truth",
-    [{"sigma8": 0.98, "omega_m": 0.25}, pytest.param({"m_nu": 0.5}, marks=pytest.mark.slow)],
+    [
+        {"sigma8": 0.98, "omega_m": 0.25},
+        pytest.param({"m_nu": 0.5}, marks=pytest.mark.slow),
+        pytest.param({"w0": -0.6}, marks=pytest.mark.slow),
+    ],
     ids=" and ".join,
 )
 def test_data_without_cosmic_variance_give_their_cosmology_to_a_fraction_of_its_error(tmp_path, truth):

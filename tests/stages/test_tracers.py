@@ -38,6 +38,31 @@ def config_in(folder, **sections):
     } | sections
 
 
+def test_a_shape_far_from_the_fiducials_is_recovered_with_the_bias(folder, tmp_path):
+    k, power = np.loadtxt(folder / "power.txt").T
+    np.savetxt(tmp_path / "tilted.txt", np.c_[k, power * (1 + 0.5 * np.tanh((k - 0.105) / 0.03))])
+    config = config_in(
+        folder,
+        fiducial={"power": str(tmp_path / "tilted.txt")},
+        truth={"steps": 2, "parameters": {"bias": 1.8, "bias2": 0.4, "stochasticity": 0.7}},
+        parameters={"fit": ["bias", "bias2", "stochasticity"]},
+        validation={"trials": 24, "resolution_pairs": 0},
+    )
+    result = unevolve.run(config, tmp_path / "run")
+    truth = np.sum(np.interp(result.quadrature["k"], k, power) * result.quadrature["weight"], 1)
+
+    def chi2(bandpowers):
+        """Against the truth, whose amplitude is left free as the bias takes it up."""
+        whiten = np.linalg.inv(np.linalg.cholesky(result.covariance))
+        return np.linalg.lstsq(whiten @ truth[:, None], whiten @ bandpowers)[1].item()
+
+    validation = json.loads((tmp_path / "run" / "validation.json").read_text())
+    assert chi2(result.power) < 6 and chi2(result.fiducial) > 25
+    assert "the fiducial spectrum has the wrong shape" in result.warnings[0]
+    assert np.abs(validation["mean_pull"]).max() < 0.6
+
+
+@pytest.mark.slow
 def test_the_fit_finds_the_bias_and_its_errors_cover(folder, tmp_path):
     truth = {"steps": 2, "parameters": {"bias": 1.8, "bias2": 0.4, "stochasticity": 0.7}}
     config = config_in(folder, truth=truth, parameters={"fit": ["bias", "bias2", "stochasticity"]})
