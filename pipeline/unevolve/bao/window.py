@@ -48,7 +48,8 @@ class Window:
     @classmethod
     def of(cls, stored: Mapping[str, Any]) -> Window:
         """From its `vars`, as JSON holds them."""
-        return cls(**{name: np.array(value)[()] for name, value in stored.items()})
+        arrays = {name: np.array(stored[name]) for name in ("edges", "k", "modes", "correlation", "angles")}
+        return cls(volume=stored["volume"], filling=stored["filling"], **arrays)
 
     @cached_property
     def mixing(self) -> np.ndarray:
