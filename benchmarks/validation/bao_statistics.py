@@ -62,6 +62,7 @@ class Fits(NamedTuple):
     #: The pull of `bao.alpha`, which holds α_AP at 1; and χ² over its degrees of freedom.
     isotropic_pull: np.ndarray
     reduced_chi2: np.ndarray
+    amplitude: np.ndarray
 
     @classmethod
     def of(cls, records: Sequence[Mapping[str, Any]], method: str) -> "Fits":
@@ -78,6 +79,11 @@ class Fits(NamedTuple):
     def steps(self) -> np.ndarray:
         """The linear estimator's error in each ln α."""
         return -np.linalg.solve(self.hessian.mean(0), self.gradient.T).T @ POWERS.T
+
+    @property
+    def curvature_errors(self) -> np.ndarray:
+        """The errors that the mean Hessian implies. No prior on the dilations enters them."""
+        return np.sqrt(2 * np.diag(POWERS @ np.linalg.inv(self.hessian.mean(0)) @ POWERS.T))
 
     def controlled(self, errors: np.ndarray) -> np.ndarray:
         """Less the part that the box's own linear field explains, by least squares."""
@@ -114,6 +120,7 @@ def _row(record: Mapping[str, Any], method: str) -> tuple[Any, ...]:
         record["box"],
         (bao["alpha"]["value"] - true[2]) / bao["alpha"]["error"],
         bao["chi2"] / bao["degrees_of_freedom"],
+        bao["amplitude"]["value"],
     )
 
 
@@ -132,6 +139,7 @@ def jackknife(statistic: Callable[..., np.ndarray], *methods: Fits, form: str) -
 _ALONE: dict[str, tuple[Callable[[Fits], np.ndarray], str]] = {
     "pull rms": (lambda fits: rms(fits.pulls), ".2f"),
     "pull rms where the BAO are detected": (lambda fits: rms(fits.pulls[fits.detected]), ".2f"),
+    "pull rms, linear estimator": (lambda fits: rms(fits.steps) / fits.curvature_errors, ".2f"),
     "mean pull": (lambda fits: fits.pulls.mean(0), "+.2f"),
     "within 1σ": (lambda fits: np.mean(np.abs(fits.pulls) < 1, 0), ".0%"),
     "slope, quoted values": (lambda fits: fits.slopes(np.log(fits.value / fits.true)), ".2f"),
@@ -156,6 +164,7 @@ def report(records: Sequence[Mapping[str, Any]], ours: str, rivals: Sequence[str
         print_table([f"{name}: detected in {fits.detected.sum()} of {len(records)}", *NAMES.values()], rows)
         print(f"\nThe isotropic fit's pull rms is {rms(fits.isotropic_pull):.2f}.")
         print(f"The mean χ² per degree of freedom is {fits.reduced_chi2.mean():.2f}.")
+        print(f"The wiggles' mean amplitude is {fits.amplitude.mean():.2f} of the mocks'.")
 
     def ratios(rival: Fits) -> Iterator[list[str]]:
         for row, size in _SIZES.items():
