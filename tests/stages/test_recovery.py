@@ -5,21 +5,28 @@ import numpy as np
 import pytest
 
 import unevolve
+from unevolve.cli.main import main
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 
 OMEGA_M, OMEGA_B, H, N_S, SIGMA8 = 0.3075, 0.0486, 0.6774, 0.9667, 0.8159
 SIZE, SIDE, NOISE, REDSHIFT = 400.0, 20, 30.0, 1.0
-BOX = {
-    "box": {"size": SIZE, "mesh": SIDE},
-    "cosmology": {"redshift": REDSHIFT},
-    "model": {"dynamics": "linear", "smoothing": 0.0},
-    "truth": {"solver": "model"},
-    "data": {"noise_power": NOISE, "quantity": "delta"},
-    "bins": {"width": 0.05, "k_max": 0.15},
-    "estimator": {"mocks": 4, "row_mocks": 4},
-    "calibration": {"size": 240.0, "mocks": 32},
-}
+#: What `init` cannot know of a linear field with white noise; and fewer bins and mocks than it would choose.
+SETTINGS = [
+    f"box.size={SIZE}",
+    f"cosmology.redshift={REDSHIFT}",
+    f"data.noise_power={NOISE}",
+    "data.raw=false",
+    "model.dynamics=linear",
+    "model.smoothing=0",
+    "truth.solver=model",
+    "bins.width=0.05",
+    "bins.k_max=0.15",
+    "estimator.mocks=4",
+    "estimator.row_mocks=4",
+    "calibration.size=240",
+    "calibration.mocks=32",
+]
 
 
 def cold_power(k, sigma8=SIGMA8, omega_m=OMEGA_M, m_nu=0.0, w0=-1.0):
@@ -57,10 +64,12 @@ def fixed_amplitude_field(truth):
     ],
     ids=" and ".join,
 )
-def test_data_without_cosmic_variance_give_their_cosmology_to_a_fraction_of_its_error(tmp_path, truth):
+def test_init_and_run_give_the_cosmology_to_a_fraction_of_its_error(tmp_path, capsys, truth):
     np.save(tmp_path / "delta.npy", fixed_amplitude_field(truth))
-    keys = [f"data.field={tmp_path / 'delta.npy'}", f"cosmology.free={list(truth)}"]
-    result = unevolve.run(BOX, tmp_path / "run", overrides=keys)
+    keys = [word for key in [*SETTINGS, f"cosmology.free={list(truth)}"] for word in ("--set", key)]
+    assert main(["init", "--from", str(tmp_path / "delta.npy"), "--for", "cosmology", *keys]) == 0
+    (tmp_path / "a.toml").write_text(capsys.readouterr().out)
+    result = unevolve.run(tmp_path / "a.toml", tmp_path / "run")
     for name, true in truth.items():
         found = result.cosmology["parameters"][name]
         step = true - result.provenance["config"]["cosmology"][name]
