@@ -1,5 +1,7 @@
 """Scripts for pyrecon, with the class changed."""
 
+import doctest
+
 import numpy as np
 import pytest
 from mpi4py.MPI import COMM_SELF
@@ -138,6 +140,13 @@ def test_a_survey_as_desi_runs_it(comm):
 def test_what_is_refused(changes, message):
     with pytest.raises(InputError, match=message):
         FieldLevelReconstruction(**BOX | changes)
+
+
+def test_the_example_in_the_docstring():
+    runner = doctest.DocTestRunner()
+    for test in doctest.DocTestFinder().find(FieldLevelReconstruction, globs={"np": np}):
+        runner.run(test)
+    assert runner.tries and not runner.failures
 
 
 def test_steps_out_of_order():

@@ -115,6 +115,19 @@ def test_each_row_of_a_survey_is_moved_by_its_own_part(folder, comm):
         np.testing.assert_allclose(moved[rows], seen[rows] - psi - rsd, atol=1e-3)
 
 
+def test_the_displacement_is_exported_on_other_axes(folder, comm):
+    run, axes = folder / "sky" / "parts" / "west", axes_of((0, 0, 20))
+    export(run, "displacement_z", folder / "turned.h5", comm, "equatorial")
+    with h5py.File(folder / "turned.h5", locking=False) as file:
+        (stored,) = file.values()
+        values, attrs = stored[...], {**file.attrs, **stored.attrs}
+    nodes = np.indices(values.shape).reshape(3, -1).T * 40.0 + attrs["Origin"]
+    inside = np.linalg.norm(nodes - [390, 0, 0], axis=1) < 150
+    psi = displacement_at(run, (nodes[inside] @ axes.T - [150, -240, -240]) / 40, comm) @ axes
+    assert attrs["Units"] == "Mpc/h"
+    np.testing.assert_allclose(values.ravel()[inside], psi[:, 2], atol=1e-3)
+
+
 def test_a_parts_own_file_is_moved_alike(folder, comm):
     alone, whole = (shifted(folder / "sky", folder / name, comm)[0] for name in ("east.fits", "sky.fits"))
     np.testing.assert_allclose(positions_of(alone), positions_of(whole[1200:]), atol=1e-3)

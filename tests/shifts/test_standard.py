@@ -5,7 +5,7 @@ import pytest
 
 from support import gather, make_mesh, scatter
 from unevolve.mesh.paint.points import paint_points
-from unevolve.shifts.displacement import Displacement, LineOfSight, reconstructed_contrast
+from unevolve.shifts.displacement import Displacement, LineOfSight
 from unevolve.shifts.standard import smoothed_contrast, standard_displacement
 
 pytestmark = pytest.mark.mpi
@@ -28,18 +28,15 @@ def test_a_wave_with_kaisers_factor_gives_zeldovichs_displacement(comm, engine, 
     np.testing.assert_allclose(found.at(points), psi + 0.8 * np.outer(psi @ SLANT, SLANT), atol=1e-5)
 
 
-@pytest.mark.parametrize("convention", ["recsym", "reciso"])
-def test_the_selection_is_shifted_as_randoms_are(comm, convention):
+def test_a_density_is_shifted_as_points_on_its_nodes_are(comm):
     mesh, rng = make_mesh(comm, SHAPE), np.random.default_rng(1)
     psi = [scatter(mesh, each) for each in 4 * rng.normal(size=(3, *SHAPE))]
     displacement = Displacement(mesh, psi, LineOfSight(None, (30.0, -50.0, 10.0)), 0.7)
-    selection = rng.random(SHAPE)
-    galaxies = (rng.random((500, 3)) * SIZE)[comm.rank :: comm.size]
-    found = reconstructed_contrast(displacement, galaxies, None, (mesh, scatter(mesh, selection)), convention)
+    density = rng.random(SHAPE)
+    found = displacement.shifted_density(mesh, scatter(mesh, density))
 
-    randoms, weights = (each[comm.rank :: comm.size] for each in (NODES.reshape(-1, 3), selection.ravel()))
-    expected = paint_points(mesh, galaxies - displacement.at(galaxies)) * selection.sum() / 500
-    expected -= paint_points(mesh, randoms - displacement.at(randoms, convention == "recsym"), weights)
+    points, weights = (each[comm.rank :: comm.size] for each in (NODES.reshape(-1, 3), density.ravel()))
+    expected = paint_points(mesh, points - displacement.at(points), weights)
     np.testing.assert_allclose(gather(mesh, found), gather(mesh, expected), atol=1e-9)
 
 

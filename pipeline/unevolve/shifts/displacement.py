@@ -10,12 +10,10 @@ import numpy as np
 from unevolve.config.views import Frame
 from unevolve.forward.dynamics import lattice
 from unevolve.mesh.box import along
-from unevolve.mesh.paint.points import paint_points, read_own_points
+from unevolve.mesh.paint.points import read_own_points
 from unevolve.mesh.protocol import Mesh, Particles
 
 Vectors = list[np.ndarray]
-#: Under RecSym the randoms take the redshift-space term, as the data do. Under RecIso they do not.
-CONVENTIONS = ("recsym", "reciso")
 
 
 @dataclass(frozen=True)
@@ -76,16 +74,16 @@ class Displacement:
         psi = read_own_points(self.mesh, self.psi, positions)
         return np.transpose(self._with_rsd(list(psi.T), list(positions.T), rsd))
 
-    def shifted_density(self, source: Mesh, density: np.ndarray | None, rsd: bool = True) -> np.ndarray:
-        """A density on the nodes of `source`, or a uniform one, shifted and painted with CIC.
+    def shifted_density(self, source: Mesh, density: np.ndarray) -> np.ndarray:
+        """A density on the nodes of `source`, shifted and painted with CIC.
 
-        With the selection for `density`, this stands for randoms without their shot noise. The mean is kept.
+        With the galaxies less the randoms for `density`, this is the reconstructed field under RecSym.
         """
         mesh = self.mesh
         rest = lattice(source, [np.zeros(source.cells.shape, mesh.dtype)] * 3)
         routed = mesh.route(rest, "cic")
         psi = [routed.readout(component) for component in self.psi]
-        shifts = self._with_rsd(psi, node_coordinates(source), rsd)
+        shifts = self._with_rsd(psi, node_coordinates(source), rsd=True)
         moved = Particles(rest.origin, [np.negative(each, out=each) for each in shifts], rest.count)
         return mesh.route(moved, "cic").paint(density)
 
@@ -94,29 +92,3 @@ class Displacement:
             return psi
         radial = self.sight.project(psi, coordinates)
         return [each + float(self.growth_rate) * part for each, part in zip(psi, radial, strict=True)]
-
-
-def reconstructed_contrast(
-    displacement: Displacement,
-    positions: np.ndarray,
-    weights: np.ndarray | None = None,
-    selection: tuple[Mesh, np.ndarray] | None = None,
-    convention: str = "recsym",
-) -> np.ndarray:
-    """The shifted galaxies less the shifted randoms, δ_d − δ_s, as a real field under the CIC window.
-
-    Args:
-        displacement: From either method.
-        positions: This rank's galaxies.
-        weights: Their weights.
-        selection: A mesh and the mean density of the weighted galaxies on it, in any unit. It is best twice
-            as fine as the displacement's, as a survey's completeness is. The result is then the selection
-            times δ. By default the selection is 1.
-        convention: One of `CONVENTIONS`.
-    """
-    mesh = displacement.mesh
-    source, density = selection or (mesh, None)
-    randoms = displacement.shifted_density(source, density, rsd=convention == "recsym")
-    galaxies = paint_points(mesh, positions - displacement.at(positions), weights)
-    totals = mesh.comm.allreduce(np.array([randoms.sum(dtype=float), galaxies.sum(dtype=float)]))
-    return galaxies * float(totals[0] / totals[1]) - randoms
