@@ -7,8 +7,8 @@ from scipy.special import eval_legendre, spherical_jn
 from unevolve.bao.bins import Range
 from unevolve.bao.posterior import ALPHA_APS, ALPHAS, Posterior
 from unevolve.bao.result import TemplateFit
-from unevolve.bao.template import Response, fit_response, likelihood
-from unevolve.bao.window import ELLS, SEPARATIONS, Window
+from unevolve.bao.template import Response, fit_response, likelihood, smooth_power
+from unevolve.bao.window import ELLS, MU, PROJECTION, SEPARATIONS, Window
 from unevolve.cosmology.power import PowerSpectrum
 
 RANGE, RESPONSE = Range(0.02, 0.3, 0.06), Response(0.95, 0.0, 20.0, 35.0)
@@ -75,6 +75,12 @@ def test_the_errors_cover_the_truth_for_weak_and_strong_bao(side, monkeypatch):
 def test_a_spectrum_without_wiggles_gives_no_detection_and_no_measurement():
     found = fit_of(spectrum(amplitude=0.0), 1500.0).bao(SMOOTH)
     assert not found.detected and found.alpha.error > 0.1
+
+
+def test_the_smooth_power_follows_a_hexadecapole_that_curves_with_k():
+    true = broadband(K, MU[:, None]) * np.exp(MU[:, None] ** 4 * (60 * (K - 0.15) ** 2 - 0.5))
+    found = smooth_power(box(1000.0), PROJECTION @ true)
+    np.testing.assert_allclose(found[:, K > 0.05], true[:, K > 0.05], rtol=0.05)
 
 
 def test_pairs_of_mocks_give_the_response_and_their_shift_is_taken_off():

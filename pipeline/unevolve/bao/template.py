@@ -64,14 +64,11 @@ def smooth_power(window: Window, power: np.ndarray) -> np.ndarray:
     """
     root = np.sqrt(np.maximum(window.k, _LOWEST_K))
     x = 2 * (root - root[0]) / np.ptp(root) - 1
-    most = round(window.edges[-1] / _K_PER_DEGREE)
-    degrees = most, most // 2, most // 4  # of the terms with μ⁰, μ² and μ⁴
-    basis = np.concatenate(
-        [MU[:, None] ** (2 * n) * legvander(x, degree).T[:, None] for n, degree in enumerate(degrees)]
-    )
+    degree = round(window.edges[-1] / _K_PER_DEGREE)
+    basis = np.concatenate([MU[:, None] ** n * legvander(x, degree).T[:, None] for n in ELLS])
     weight = np.sqrt(window.modes * (window.edges[1:] > _LOWEST_K) / 2)
     terms = np.zeros(len(basis))
-    first = slice(most + 1)
+    first = slice(degree + 1)
     terms[first] = np.linalg.lstsq((basis[first, 0] * weight).T, np.log(power[0]) * weight)[0]
     for _ in range(8):
         smooth = np.exp(np.tensordot(terms, basis, 1))
