@@ -8,6 +8,7 @@ import pytest
 
 from unevolve.config import config_from_dict
 from unevolve.config.parameters import DILATIONS, describe
+from unevolve.estimator.cosmology.estimates import headline
 from unevolve.estimator.cosmology.fit import cosmology_ensemble, fit_cosmology, following
 from unevolve.estimator.ensemble import Ensemble
 from unevolve.estimator.fits import Fits
@@ -154,3 +155,16 @@ def test_a_stored_ensemble_gives_the_same_estimate():
         for each in (ensemble, Ensemble.restored(stored))
     ]
     assert fits[1].scaled == pytest.approx(fits[0].scaled)
+
+
+def test_a_surveys_distances_are_those_of_the_true_cosmology_and_dilations():
+    settings, ensemble = world()
+    settings = replace(settings, survey=True, redshift=0.5)
+    found = headline(settings, ensemble, record(statistics(TRUTH))).distances.parameters
+    true = replace(settings.cosmology, omega_m=TRUTH["omega_m"], w0=TRUTH["w0"])
+    # E(z)² = Ω_m (1 + z)³ + (1 − Ω_m) (1 + z)^(3 + 3 w₀).
+    z = np.linspace(0, 0.5, 501)
+    radial = 2997.92458 / np.sqrt(0.28 * (1 + z) ** 3 + 0.72 * (1 + z) ** 0.45) / true.sound_horizon
+    assert found["DH_over_rd"].value == pytest.approx(TRUTH["alpha_parallel"] * radial[-1], rel=0.003)
+    across = TRUTH["alpha_perpendicular"] * np.trapezoid(radial, z)
+    assert found["DM_over_rd"].value == pytest.approx(across, rel=0.003)
