@@ -37,19 +37,21 @@ stack: $(VENV)/has-all  ## build pmesh, fastpm and nbodykit into .venv
 PYTEST = -m pytest -q -p no:cacheprovider --with-mpi --durations=10
 ALONE = $(CROWDED) $(VENV)/bin/python $(PYTEST) --numprocesses 2 --dist loadfile --no-loadscope-reorder
 # Each rank imports every file that it is given.
-MPI_TESTS = $$(grep -rl --include='test_*.py' 'mark\.mpi' tests | sort)
-# The ranks, and the marks to select. mpi4py's runner ends all ranks when one fails.
+MPI_TESTS = $(sort $(shell grep -rl --include='test_*.py' 'mark\.mpi' tests))
+# The mesh's operations, and one whole run.
+QUICK_MPI_TESTS = tests/mesh/test_conformance.py tests/stages/test_calibration_box.py
+# The ranks, and the files. mpi4py's runner ends all ranks when one fails.
 TOGETHER = for ranks in $(1); do echo "On $$ranks ranks:"; \
-	$(CROWDED) mpiexec -n $$ranks $(VENV)/bin/python -m mpi4py $(PYTEST) -x -m "$(2)" $(MPI_TESTS) || exit; done
+	$(CROWDED) mpiexec -n $$ranks $(VENV)/bin/python -m mpi4py $(PYTEST) -x -m mpi $(2) || exit; done
 
-test: $(VENV)/has-test  ## the quick tests; those for MPI on 1 and 3 ranks
+test: $(VENV)/has-test  ## the quick tests; the mesh and one run also on 3 ranks
 	@$(ALONE) -m "not slow and not slurm"
-	@$(call TOGETHER,$(or $(TEST_RANKS),3),mpi and not slow)
+	@$(call TOGETHER,$(or $(TEST_RANKS),3),$(QUICK_MPI_TESTS))
 
-test-slow: $(VENV)/has-test  ## the rest: long runs, the manual's commands, SLURM, faults, and 2 and 4 ranks
+test-slow: $(VENV)/has-test  ## the rest: long runs, the manual's commands, SLURM, faults, and 2 to 4 ranks
 	@$(ALONE) -m "slow or slurm"
-	@$(call TOGETHER,$(or $(TEST_RANKS),2 4),mpi)
-	@$(call TOGETHER,$(if $(TEST_RANKS),,3),mpi and slow)
+	@$(call TOGETHER,$(or $(TEST_RANKS),2 4),$(MPI_TESTS))
+	@$(call TOGETHER,$(if $(TEST_RANKS),,3),$(filter-out $(QUICK_MPI_TESTS),$(MPI_TESTS)))
 
 docs: $(VENV)/has-docs  ## build the manual as a site, in site/
 	$(VENV)/bin/mkdocs build --strict

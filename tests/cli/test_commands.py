@@ -41,6 +41,7 @@ def test_a_run_ends_with_its_table_and_report_and_a_repeat_computes_nothing(done
     assert again.stdout == first.stdout
 
 
+@pytest.mark.slow
 def test_forward_of_the_exported_map_is_the_exported_model(done, tmp_path):
     arguments = [str(done[0]), "--set", "truth.solver=model"]  # which has no transfer function
     for stage in ("simulate", "calibrate", "reconstruct"):
@@ -144,7 +145,7 @@ def test_a_wheel_holds_the_configs_and_job_template_and_runs_elsewhere(done, tmp
     assert "#SBATCH --array" in unevolve(*arguments, env=elsewhere).stdout
 
 
-def test_help_leads_with_five_commands_and_names_them_all():
+def test_help_leads_with_the_usual_commands_and_names_them_all():
     listed = re.findall(r"^  ([a-z]+)  ", unevolve("--help").stdout, re.MULTILINE)
-    assert listed[:5] == ["init", "run", "validate", "submit", "status"]
+    assert listed[:6] == ["init", "run", "shift", "validate", "submit", "status"]
     assert sorted(listed) == sorted([*SERIAL, *PARALLEL])

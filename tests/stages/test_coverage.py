@@ -10,6 +10,8 @@ import unevolve
 from score_models import K_TABLE, smooth_power, validate, wiggly_power
 from unevolve.store.rundir import RunDirectory
 
+pytestmark = pytest.mark.slow
+
 TRIALS = 120
 
 

@@ -49,6 +49,7 @@ def f_nl_information():
     return MESH**3 * np.sum(2 * covariance**2 * inverse + 4 * covariance * identity**2)
 
 
+@pytest.mark.slow
 def test_the_errors_of_bias_and_f_nl_are_their_fisher_values(analyse):
     estimate = 'parameters.estimate=["bias","f_nl"]', "parameters.fix_bandpowers=true"
     found = analyse(*estimate, "estimator.mocks=200", "estimator.row_mocks=80").parameters

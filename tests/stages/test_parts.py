@@ -108,6 +108,7 @@ def test_one_report_has_each_part_the_joint_result_and_their_agreement(runs, cap
     assert "parts/N1" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_cobayas_own_likelihood_reads_the_distances(runs, tmp_path):
     cobaya = pytest.importorskip("cobaya")
     # It looks for its download of other surveys' files, though it reads none of them.

@@ -60,6 +60,7 @@ def test_warnings_come_first_and_a_users_text_stays_text(tmp_path):
     assert "&lt;script&gt;$x^&amp;.npy" in page
 
 
+@pytest.mark.slow
 def test_tracers_a_projection_and_parameters_with_fixed_bandpowers(tmp_path):
     np.savetxt(tmp_path / "kernel.txt", [[0, 0.005], [160, 0.005]])
     page, figures = analysed(

@@ -34,7 +34,9 @@ from unevolve.store.rundir import RunDirectory
 from unevolve.workflow.maps import sampling
 
 
-@pytest.mark.parametrize("method", ["mocks", "optimisation", "mclmc"])
+@pytest.mark.parametrize(
+    "method", ["mocks", *(pytest.param(each, marks=pytest.mark.slow) for each in ("optimisation", "mclmc"))]
+)
 def test_samples_have_the_dense_posterior_under_a_mask(tmp_path, method):
     keys = [
         "model.dynamics=linear",
@@ -128,7 +130,7 @@ def exported(run, name, comm):
 @pytest.mark.mpi
 @pytest.mark.parametrize("method", ["mocks", "optimisation", "mclmc"])
 @pytest.mark.slow
-def test_samples_are_the_same_on_any_ranks_and_have_their_moments(comm, folder, method):
+def test_samples_are_the_same_on_any_ranks_and_have_their_moments(comm, folder, method, no_figures):
     run = sample(folder, f"together-{method}", comm, f"sampling.method={method}")[1]
     assert not list((run / "checkpoints").glob("mock-*"))
     first, second, mean, spread = (
@@ -151,7 +153,7 @@ def test_samples_are_the_same_on_any_ranks_and_have_their_moments(comm, folder, 
     assert comm.size == 1 or np.abs(on_root(comm, alone) - first).max() < 0.1 * spread.mean()
 
 
-def test_a_chain_goes_on_from_its_saved_state(folder, monkeypatch):
+def test_a_chain_goes_on_from_its_saved_state(folder, monkeypatch, no_figures):
     whole = sample(folder, "whole", MPI.COMM_SELF, "sampling.method=mclmc", "sampling.count=1")[1]
     keys, step = (
         ("sampling.method=mclmc", "sampling.count=1", "run.checkpoint_minutes=1e-9"),
@@ -169,6 +171,7 @@ def test_a_chain_goes_on_from_its_saved_state(folder, monkeypatch):
     assert len(taken) == 15 and json.loads((broken / "samples.json").read_text())["count"] == 1
 
 
+@pytest.mark.slow
 def test_the_report_shows_the_samples(folder):
     config, run = sample(folder, "report", MPI.COMM_SELF)
     unevolve.run(config, run, comm=MPI.COMM_SELF)
@@ -179,7 +182,7 @@ def test_the_report_shows_the_samples(folder):
 
 @pytest.mark.mpi
 @pytest.mark.slow
-def test_initial_conditions_hold_the_sample_and_the_priors_small_scales(comm, folder):
+def test_initial_conditions_hold_the_sample_and_the_priors_small_scales(comm, folder, no_figures):
     run = sample(folder, "ics", comm)[1]
     for name, kind in (("noise.h5", "monofonic"), ("ics.hdf5", None), ("IC", None)):
         write_initial_conditions(run, folder / f"{comm.size}{name}", comm, 1, 24, 49.0, kind)
@@ -207,7 +210,7 @@ def test_initial_conditions_hold_the_sample_and_the_priors_small_scales(comm, fo
 
 
 @pytest.mark.stack
-def test_other_codes_read_them_and_grow_the_datas_structures(folder):
+def test_other_codes_read_them_and_grow_the_datas_structures(folder, no_figures):
     import pynbody
     from fastpm.core import Solver, StateVector, leapfrog
     from nbodykit.source.catalog import BigFileCatalog

@@ -208,6 +208,7 @@ def test_init_holds_the_survey_with_a_margin(folder, tmp_path):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_a_run_is_the_same_on_any_ranks_and_outlives_a_broken_figure(comm, folder, monkeypatch):
     monkeypatch.setattr("unevolve.report.bandpowers._fisher", lambda *_: [][0])
     keys = ["data.mask=cells.txt", "data.nz=nz.txt", "data.number_density=1e-3", "estimator.mocks=4"]
