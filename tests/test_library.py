@@ -29,6 +29,7 @@ def config(comm, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["run", "reconstruct", "Model", "Posterior"])
+@pytest.mark.slow
 def test_the_examples_in_the_docstrings(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runner = doctest.DocTestRunner()

@@ -146,6 +146,7 @@ def test_a_painted_catalogue_is_smoothed_if_raw_and_its_window_is_checked(settin
 
 
 @pytest.mark.stack
+@pytest.mark.slow
 def test_the_cookbook(tmp_path, monkeypatch):
     from nbodykit.binned_statistic import BinnedStatistic
 

@@ -38,6 +38,7 @@ def test_strong_wiggles_have_errors_that_are_their_scatter():
     assert np.mean(pulls, 0) == pytest.approx(0, abs=0.25)
 
 
+@pytest.mark.slow
 def test_weak_wiggles_have_intervals_that_cover():
     truths = np.random.default_rng(2).uniform(0.8, 1.2, 400)
     found = [fit["alpha"] for fit in alphas(box_of(375.0, bins=20), truths)]

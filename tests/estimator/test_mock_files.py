@@ -7,6 +7,7 @@ from score_models import CoupledBins
 
 
 @pytest.mark.parametrize("with_linear", [False, True])
+@pytest.mark.slow
 def test_the_errors_cover(with_linear):
     model, rng, pulls = CoupledBins(bins=15, coupling=0.2, correlation=0.2), np.random.default_rng(0), []
     ensemble = model.layout.bandpowers * (1 + 0.05 * np.sin(np.arange(16)))

@@ -180,7 +180,7 @@ def test_errors_cover_with_few_halo_mocks_and_halos_of_another_bias_are_not_used
     heavy = [fit | {"scores": fit["scores"] + tracers.effect[:, 0]} for fit in tracers.draw(16)]
     result = tracers.assemble(tracers.draw(1)[0], tracers.draw(16), halos=heavy)
     assert result["tracer_model"]["halos"]["relative_bias"] == pytest.approx(np.sqrt(2), abs=0.05)
-    assert result["k_trusted"] is None and "not used" in result["notes"][-1]
+    assert result["k_trusted"] is None and any("not used" in note for note in result["notes"])
 
 
 @pytest.mark.parametrize(

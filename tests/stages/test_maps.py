@@ -24,6 +24,8 @@ from unevolve.mesh.box import Block
 from unevolve.parallel import on_root
 from unevolve.store.rundir import RunDirectory
 
+pytestmark = pytest.mark.slow
+
 SIZE, SIDE = 400.0, 64
 SUN = 369.82 * SkyCoord(264.021, 48.253, unit="deg", frame="galactic").icrs.cartesian.xyz.value
 
@@ -216,7 +218,6 @@ def test_exports_place_the_same_velocity_at_the_same_point_on_any_axes(folder):
 
 
 @pytest.mark.mpi
-@pytest.mark.slow
 def test_ranks_change_nothing(comm, tmp_path_factory, no_figures):
     folder, keys = common_folder(comm, tmp_path_factory), ["sampling.count=1", "optimizer.max_evaluations=4"]
     on_root(comm, lambda: write_universe(folder))

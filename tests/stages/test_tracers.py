@@ -107,6 +107,7 @@ def galaxies(folder):
     [(None, None), ("bias", "its bias is not 1"), ("slab", "A slab"), ("mask", "data.mask does not fit"),
      ("space", "model.redshift_space")],
 )  # fmt: skip
+@pytest.mark.slow
 def test_a_warning_names_the_cause(folder, galaxies, tmp_path, fault, named):
     counts, (x, y, _) = galaxies["true" if fault == "space" else "false"].copy(), np.indices((SIDE,) * 3)
     keys = [f"parameters.bias={1 if fault == 'bias' else 2}", "estimator.mocks=8", "data.quantity=counts"]

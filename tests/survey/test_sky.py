@@ -152,6 +152,7 @@ def test_named_columns_of_cells_and_of_nz_may_come_in_any_order(tmp_path):
 @pytest.mark.parametrize(
     "keys", [["mask=cells.txt"], ["mask=cells.txt", "nz=nz.txt"], ["randoms=randoms.fits", "nz=randoms"]]
 )
+@pytest.mark.slow
 def test_even_data_and_even_mocks_are_flat_out_to_the_edges(comm, folder, keys):
     # The mock's lattice must resolve the edge better than these data do, with 700 points in a cell.
     lattice = "truth.particles=[90, 96, 84]", "truth.force_mesh=[15, 16, 14]"
