@@ -69,7 +69,7 @@ def halos_of(folder: Path, box: int) -> dict[str, np.ndarray]:
     """The same, made only if `folder` does not hold them yet."""
     path = folder / f"halos{box}.npz"
     if not path.exists():
-        np.savez(path, **simulate(box))
+        np.savez(path, allow_pickle=False, **simulate(box))
     return dict(np.load(path))
 
 

@@ -81,7 +81,8 @@ def randoms() -> Table:
     rng, edge = np.random.default_rng(1), np.sin(np.radians(HALF))
     ra = rng.uniform(-HALF, HALF, _RANDOMS)
     dec = np.degrees(np.arcsin(rng.uniform(-edge, edge, _RANDOMS)))
-    distance = np.cbrt(rng.uniform(*FIDUCIAL.comoving_distance(REDSHIFTS) ** 3, _RANDOMS))
+    near, far = FIDUCIAL.comoving_distance(REDSHIFTS)
+    distance = np.cbrt(rng.uniform(near**3, far**3, _RANDOMS))
     return selected(ra, dec, FIDUCIAL.redshift_at(distance), rng)
 
 
