@@ -17,7 +17,7 @@ UNEVOLVE = $(VENV)/bin/unevolve
 CROWDED = MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 OMPI_MCA_mpi_yield_when_idle=1 OPENBLAS_NUM_THREADS=1 \
 	OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
 
-.PHONY: help install demo paper stack test test-slow docs lint faults bench
+.PHONY: help install demo paper stack test test-slow test-long docs lint faults bench
 
 help:  ## list these targets
 	@sed -n 's/^\([a-z-]*\):.*## /make \1\t/p' Makefile | expand -t 16
@@ -48,10 +48,13 @@ test: $(VENV)/has-test  ## the quick tests; the mesh and one run also on 3 ranks
 	@$(ALONE) -m "not slow and not slurm"
 	@$(call TOGETHER,$(or $(TEST_RANKS),3),$(QUICK_MPI_TESTS))
 
-test-slow: $(VENV)/has-test  ## the rest: long runs, the manual's commands, SLURM, faults, and 2 to 4 ranks
-	@$(ALONE) -m "slow or slurm"
+test-slow: $(VENV)/has-test  ## whole runs, the tutorial, SLURM, faults, and 2 to 4 ranks
+	@$(ALONE) -m "(slow or slurm) and not long"
 	@$(call TOGETHER,$(or $(TEST_RANKS),2 4),$(MPI_TESTS))
 	@$(call TOGETHER,$(if $(TEST_RANKS),,3),$(filter-out $(QUICK_MPI_TESTS),$(MPI_TESTS)))
+
+test-long: $(VENV)/has-test  ## what CI has no time for: the cookbook, and each key's effect on checkpoints
+	@$(ALONE) -m long
 
 docs: $(VENV)/has-docs  ## build the manual as a site, in site/
 	$(VENV)/bin/mkdocs build --strict

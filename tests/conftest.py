@@ -31,6 +31,7 @@ def pytest_configure(config):
     if RANK:  # the first rank speaks for all
         config.pluginmanager.get_plugin("terminalreporter")._tw = TerminalWriter(io.StringIO())
     config.addinivalue_line("markers", "slow: left to `make test-slow`")
+    config.addinivalue_line("markers", "long: slow, and left to `make test-long`, which CI does not run")
     config.addinivalue_line("markers", "stack: needs pmesh, fastpm, nbodykit and bigfile")
     config.addinivalue_line("markers", "slurm: needs the SLURM daemons")
 

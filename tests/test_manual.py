@@ -59,6 +59,7 @@ def test_the_tutorials_bao(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_tutorials_galaxies_give_their_cosmology(tmp_path):
     """So small a box measures little. Fewer mocks than `init` writes keep it quick."""
     fewer = (
@@ -76,7 +77,9 @@ def test_the_tutorials_galaxies_give_their_cosmology(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", RECIPES)
+@pytest.mark.parametrize(
+    "name", [name if name == "tutorial" else pytest.param(name, marks=pytest.mark.long) for name in RECIPES]
+)
 def test_a_recipe_runs_and_recovers_the_spectrum(name, tmp_path):
     # The data get a step in their spectrum that the fiducial lacks. So few tracers could not show one.
     step = 0 if re.search("practice_data.py (halos|survey)", RECIPES[name]) else 0.4

@@ -45,6 +45,7 @@ def fisher_errors(cosmology):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_cosmology_20_percent_away_is_found_with_fishers_errors_and_they_cover(tmp_path):
     result = unevolve.run(MATTER, tmp_path, overrides=["validation.trials=60"])
     found, truth = result.cosmology, Cosmology(0.27, sigma8=0.98)

@@ -97,6 +97,7 @@ def test_each_kind_of_data_runs(runs, base):
 
 @pytest.mark.parametrize("change", CHANGES)
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_checkpoint_that_is_reused_is_what_a_fresh_run_makes(runs, change):
     *context, last = change.split("; ")
     accepted = 0
