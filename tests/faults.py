@@ -57,7 +57,8 @@ FITTED = (
 SOURCES = dict.fromkeys(("ingest", "refine"), "measured") | dict.fromkeys(
     ("select", "tracers", "small", "pivot", "blind"), "fitted"
 )
-KINDS = (*STAGES, "state")
+#: These runs are judged by their bandpowers, so tests/stages/test_bao.py damages the window of a BAO run.
+KINDS = (*(stage for stage in STAGES if stage != "window"), "state")
 PATIENCE_SECONDS = 120
 
 

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from mpi4py import MPI
 
 import unevolve
+from toy import flip_byte
 from unevolve.cli.main import main
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
@@ -18,6 +19,7 @@ from unevolve.report.bao import bao_pictures
 from unevolve.report.bao_page import bao_page
 from unevolve.report.style import Picture
 from unevolve.results.run import Result
+from unevolve.store.rundir import RunDirectory
 
 SIZE, SIDE, REDSHIFT = 800.0, 48, 1.0
 PARALLEL, ACROSS = 1.07, 0.96
@@ -203,3 +205,15 @@ def test_the_report_draws_every_point_and_says_first_what_is_not_detected(finish
     filled = next(each for each in figures["bao_dilations"].axes[0].collections if each.filled)
     assert filled.get_paths()[0].contains_point(dilations(content)[0][::-1])
     assert not filled.get_paths()[0].contains_point(dilations(content)[0])
+
+
+@pytest.mark.slow
+def test_a_damaged_window_is_named_and_made_again(tmp_path, capfd):
+    tables, directory = prepare(tmp_path), RunDirectory(tmp_path / "run")
+    before = dilations(unevolve.run(tables, directory.path))
+    checkpoint = next(task["checkpoint"] for task in directory.tasks() if task["stage"] == "window")
+    flip_byte(directory.manifest(checkpoint))
+    capfd.readouterr()
+    np.testing.assert_allclose(dilations(unevolve.run(tables, directory.path)), before, rtol=1e-4)
+    said = "".join(capfd.readouterr())
+    assert checkpoint in said and "window: done" in said

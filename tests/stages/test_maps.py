@@ -229,7 +229,8 @@ def test_ranks_change_nothing(comm, tmp_path_factory, no_figures):
         return found.vpec, found.vpec_error, 100 * found.delta, np.load(folder / f"{name}.npy")
 
     together = outputs("all", comm)
-    assert all(np.isfinite(values).all() for values in together)
+    # The corners of the turned map lie outside the box.
+    assert np.isfinite(together[:3]).all() and np.isfinite(together[3]).mean() > 0.5
     if comm.size > 1 and comm.rank == 0:
         for shared, alone in zip(together, outputs("alone", MPI.COMM_SELF), strict=True):
             np.testing.assert_allclose(shared, alone, atol=0.5)
