@@ -7,6 +7,7 @@ from argparse import Namespace
 from collections.abc import Callable
 from contextlib import suppress
 
+from unevolve.cli import velocities
 from unevolve.commands.init.goals import DEFAULT_GOAL
 from unevolve.config import Config
 from unevolve.config.joint_config import chosen, load_parts
@@ -159,13 +160,6 @@ def _export(options: Namespace, comm: Intracomm) -> None:
     on_root(comm, lambda: say(f"Wrote {options.to}"))
 
 
-def _query(options: Namespace, comm: Intracomm) -> None:
-    from unevolve.commands.query import query_file
-
-    lines = query_file(options.directory, options.at, options.to, options.covariance, options.set, comm)
-    on_root(comm, lambda: say("\n".join(lines)))
-
-
 def _shift(options: Namespace, comm: Intracomm) -> None:
     from unevolve.commands.shift import shift_file
 
@@ -173,23 +167,6 @@ def _shift(options: Namespace, comm: Intracomm) -> None:
         options.directory, options.at, options.to, options.randoms, options.convention, options.set, comm
     )
     on_root(comm, lambda: say("\n".join(lines)))
-
-
-def _refuse_blinded() -> None:
-    raise InputError("compare would show fσ8, and this run is blinded: `unevolve unblind` it first")
-
-
-def _compare(options: Namespace, comm: Intracomm) -> None:
-    from unevolve.commands.compare import compare_distances, show_comparison
-    from unevolve.store.rundir import RunDirectory
-
-    if on_root(comm, RunDirectory(options.directory).blinded):
-        on_root(comm, _refuse_blinded)
-    columns = options.modulus, options.error
-    found = compare_distances(
-        options.directory, options.at, comm, options.set, columns, options.range, options.scatter
-    )
-    show_comparison(found, options.directory, options.to, comm)
 
 
 def _ics(options: Namespace, comm: Intracomm) -> None:
@@ -231,6 +208,6 @@ SERIAL: dict[str, Callable[[Namespace], None]] = {
 #: These save their work on a signal.
 RESUMABLE = {**dict.fromkeys(["run", "validate", "sample", *STAGES], _run), "job": _job}
 PARALLEL = {
-    **RESUMABLE, "export": _export, "query": _query, "compare": _compare, "ics": _ics, "forward": _forward,
-    "bench": _bench, "shift": _shift,
+    **RESUMABLE, "export": _export, "ics": _ics, "forward": _forward,
+    "bench": _bench, "shift": _shift, **velocities.PARALLEL,
 }  # fmt: skip

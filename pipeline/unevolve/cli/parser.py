@@ -4,6 +4,8 @@ import argparse
 from typing import Any, NoReturn
 
 from unevolve import __version__
+from unevolve.cli import velocities
+from unevolve.cli.arguments import count, path, ranks
 from unevolve.commands.init.goals import DEFAULT_GOAL, GOALS
 from unevolve.errors import InputError, suggest
 from unevolve.workflow.registry import STAGES
@@ -28,22 +30,6 @@ class _Parser(argparse.ArgumentParser):
     def _check_value(self, action: argparse.Action, value: Any) -> None:
         if action.choices is not None and value not in action.choices:
             self.error(f"unknown {action.dest} '{value}': {suggest(value, action.choices)}")
-
-
-def _count(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"'{text}' is not a whole number above 0")
-    return int(text)
-
-
-def _ranks(text: str) -> int | str:
-    return text if text == "all" else _count(text)
-
-
-def _path(text: str) -> str:
-    if not text:  # as from an unset shell variable; it would mean the working directory
-        raise argparse.ArgumentTypeError("the path is empty")
-    return text
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -74,7 +60,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     def files(parser: argparse._ActionsContainer, flag: str, help: str, dest: str | None = None) -> None:
         parser.add_argument(
-            flag, dest=dest, action="extend", nargs="+", default=[], type=_path, metavar="FILE", help=help
+            flag, dest=dest, action="extend", nargs="+", default=[], type=path, metavar="FILE", help=help
         )
 
     files(starting, "--randoms", "with --from: random catalogues")
@@ -99,9 +85,9 @@ def build_parser() -> argparse.ArgumentParser:
     plan = command(
         "plan", "estimate tasks, memory, disk and core-hours", "config", "set", "trials", "truth", "count"
     )
-    plan.add_argument("-n", dest="planned_ranks", type=_ranks, metavar="N", help="the ranks at hand")
+    plan.add_argument("-n", dest="planned_ranks", type=ranks, metavar="N", help="the ranks at hand")
     plan.add_argument("--site", metavar="SITE", help="plan the jobs that submit would send to this site")
-    plan.add_argument("--out", type=_path, metavar="DIR", help="leave out the tasks that are done there")
+    plan.add_argument("--out", type=path, metavar="DIR", help="leave out the tasks that are done there")
 
     command("run", "analyse the data, or go on where a run has stopped", "config", "out", "set", "n")
     command("validate", "run, and test bias and coverage on independent truths",
@@ -115,7 +101,7 @@ def build_parser() -> argparse.ArgumentParser:
     status.add_argument("--json", action="store_true", help="print each task's state as JSON")
     command("cancel", "cancel a run's SLURM jobs", "directory")
     unblind = command("unblind", "show the true result of a blinded run", "directory")
-    unblind.add_argument("--secret", type=_path, metavar="FILE", help="default: the config's blinding.secret")
+    unblind.add_argument("--secret", type=path, metavar="FILE", help="default: the config's blinding.secret")
 
     export = command("export", "write a stored field, or the bandpowers, to a file", "directory", "to", "n")
     export.add_argument(
@@ -127,9 +113,9 @@ def build_parser() -> argparse.ArgumentParser:
         "--axes", choices=("equatorial", "galactic", "supergalactic"), help="of a survey (default: its box's)"
     )
     shift = command("shift", "move a catalogue back by the fitted displacement", "directory", "set", "n")
-    shift.add_argument("--at", required=True, type=_path, metavar="FILE", help="the data, or randoms")
+    shift.add_argument("--at", required=True, type=path, metavar="FILE", help="the data, or randoms")
     shift.add_argument(
-        "--to", required=True, type=_path, metavar="FILE", help="their copy, in the same format"
+        "--to", required=True, type=path, metavar="FILE", help="their copy, in the same format"
     )
     shift.add_argument("--randoms", action="store_true", help="the rows are randoms")
     shift.add_argument(
@@ -139,35 +125,22 @@ def build_parser() -> argparse.ArgumentParser:
         default="recsym",
         help="reciso leaves the redshift-space term out of the randoms' shift (default: recsym)",
     )
-    query = command(
-        "query", "give the velocity, density and distance of each row", "directory", "at", "to", "set", "n"
-    )
-    query.add_argument("--covariance", type=_path, metavar="FILE", help="also write that of the velocities")
-    compare = command("compare", "fit the velocities to measured distances", "directory", "at", "set", "n")
-    compare.add_argument("--to", type=_path, metavar="FILE", help="also write the result as JSON")
-    compare.add_argument("--modulus", metavar="COLUMN", help="of distance moduli (default: found by name)")
-    compare.add_argument("--error", metavar="COLUMN", help="of their errors (default: found by name)")
-    compare.add_argument(
-        "--range", type=float, nargs=2, metavar="CZ", help="in km/s (default: from 2000, within the survey)"
-    )
-    compare.add_argument(
-        "--scatter", type=float, metavar="V", help="km/s, in place of the velocities' errors"
-    )
+    velocities.add_commands(command)
     command("sample", "draw posterior samples of the initial field", "config", "out", "count", "set", "n")
     ics = command("ics", "write initial conditions from a sample", "directory", "to", "n")
     ics.add_argument("--sample", type=int, default=0, metavar="I", help="which one (default: 0)")
-    ics.add_argument("--particles", type=_count, required=True, metavar="N", help="along each side")
+    ics.add_argument("--particles", type=count, required=True, metavar="N", help="along each side")
     ics.add_argument("--redshift", type=float, default=49.0, metavar="Z", help="of the start (default: 49)")
     ics.add_argument(
         "--format",
         choices=("gadget", "arepo", "swift", "mp-gadget", "monofonic"),
         help="default: gadget for .hdf5, else mp-gadget",
     )
-    ics.add_argument("--files", type=_count, metavar="N", help="for gadget and arepo (default: the fewest)")
+    ics.add_argument("--files", type=count, metavar="N", help="for gadget and arepo (default: the fewest)")
     forward = command("forward", "apply the noiseless model to a linear field", "config", "to", "set", "n")
-    forward.add_argument("--linear", required=True, type=_path, metavar="FILE", help="the linear field")
+    forward.add_argument("--linear", required=True, type=path, metavar="FILE", help="the linear field")
     bench = command("bench", "time one loss and gradient", "set", "n")
-    bench.add_argument("--mesh", type=_count, default=128, metavar="N", help="cells a side (default: 128)")
+    bench.add_argument("--mesh", type=count, default=128, metavar="N", help="cells a side (default: 128)")
     bench.add_argument("--json", action="store_true", help="print JSON")
 
     for name, stage in STAGES.items():
@@ -187,23 +160,23 @@ def build_parser() -> argparse.ArgumentParser:
 _SHARED: dict[str, tuple[str, dict[str, Any]]] = {
     "config": (
         "config",
-        {"type": _path, "metavar": "CONFIG", "help": "a TOML file, as from `unevolve init`"},
+        {"type": path, "metavar": "CONFIG", "help": "a TOML file, as from `unevolve init`"},
     ),
-    "directory": ("directory", {"type": _path, "metavar": "DIR", "help": "a run directory"}),
-    "out": ("--out", {"required": True, "type": _path, "metavar": "DIR", "help": "the run directory"}),
-    "at": ("--at", {"required": True, "type": _path, "metavar": "FILE", "help": "a catalogue on the sky"}),
-    "to": ("--to", {"required": True, "type": _path, "metavar": "FILE", "help": "its name gives the format"}),
+    "directory": ("directory", {"type": path, "metavar": "DIR", "help": "a run directory"}),
+    "out": ("--out", {"required": True, "type": path, "metavar": "DIR", "help": "the run directory"}),
+    "at": ("--at", {"required": True, "type": path, "metavar": "FILE", "help": "a catalogue on the sky"}),
+    "to": ("--to", {"required": True, "type": path, "metavar": "FILE", "help": "its name gives the format"}),
     "n": (
         "-n",
-        {"dest": "ranks", "type": _ranks, "metavar": "N", "help": "start N MPI ranks, or `all` cores"},
+        {"dest": "ranks", "type": ranks, "metavar": "N", "help": "start N MPI ranks, or `all` cores"},
     ),
     "part": ("--part", {"metavar": "NAME", "help": "only this one of the config's parts"}),
-    "threads": ("--threads", {"type": _count, "metavar": "N", "help": "threads in each rank (default: 1)"}),
-    "trials": ("--trials", {"type": _count, "metavar": "N", "help": "validate on N independent truths"}),
-    "count": ("--count", {"type": _count, "metavar": "N", "help": "draw N posterior samples"}),
+    "threads": ("--threads", {"type": count, "metavar": "N", "help": "threads in each rank (default: 1)"}),
+    "trials": ("--trials", {"type": count, "metavar": "N", "help": "validate on N independent truths"}),
+    "count": ("--count", {"type": count, "metavar": "N", "help": "draw N posterior samples"}),
     "truth": (
         "--truth-power",
-        {"type": _path, "metavar": "FILE", "help": "draw the trials from this P(k) table"},
+        {"type": path, "metavar": "FILE", "help": "draw the trials from this P(k) table"},
     ),
     "set": (
         "--set",
