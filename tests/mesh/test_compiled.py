@@ -22,7 +22,7 @@ def test_editing_a_shared_module_renames_every_kernels_cache(tmp_path, monkeypat
     assert names[0] != names[1]
 
 
-def test_a_start_with_the_kernels_cached_makes_no_file(tmp_path):
+def test_a_start_with_the_kernels_cached_makes_no_file_and_loads_no_compiler(tmp_path):
     script = """
 import os, sys
 made = []
@@ -30,12 +30,15 @@ sys.addaudithook(lambda event, a: event == "open" and a[2] & (os.O_WRONLY | os.O
 import numpy, unevolve.mesh.algebra as algebra
 algebra.local_dot(numpy.ones(3), numpy.ones(3))
 print(sum(str(path).startswith(os.environ["NUMBA_CACHE_DIR"]) for path in made))
+print(int("numba.np.linalg" in sys.modules))
 """
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     first, second = (
-        int(subprocess.check_output([sys.executable, "-c", script], env=environment)) for _ in "12"
+        list(map(int, subprocess.check_output([sys.executable, "-c", script], env=environment).split()))
+        for _ in "12"
     )
-    assert first > 0 == second
+    assert all(first)
+    assert second == [0, 0]
 
 
 def test_every_module_that_lends_pieces_is_listed():

@@ -1,6 +1,8 @@
 """Arguments in, exit status out: 0 done, 2 bad input, 1 anything else."""
 
 import argparse
+import atexit
+import gc
 import io
 import os
 import sys
@@ -15,9 +17,13 @@ from unevolve.launch.mpi.stopping import ALARM, stopped_by
 from unevolve.launch.progress import say
 from unevolve.parallel import THREADS, thread_count
 
+_OBJECTS_PER_COLLECTION = 20000
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    arguments = sys.argv[1:] if arguments is None else arguments
+    if arguments is None:
+        arguments = sys.argv[1:]
+        _collect_less()
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Configs are UTF-8 whatever the locale, and paths need not be text at all.
         sys.stdout.reconfigure(encoding="utf-8", errors="surrogateescape")
@@ -37,6 +43,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _report(UnevolveError("interrupted"))
     except Exception as error:
         return _report(world.explained(error))
+
+
+def _collect_less() -> None:
+    """Imports make 200000 objects that live to the end. Spare the garbage collector its searches of them."""
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    atexit.register(gc.freeze)
 
 
 def _share_cores(options: argparse.Namespace) -> None:

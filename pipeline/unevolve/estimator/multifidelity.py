@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import stats
+from scipy.special import chdtri
 
 from unevolve.estimator.covariance.pooled import with_parameters
 from unevolve.estimator.covariance.shrinkage import shrunk_covariance
@@ -85,7 +85,7 @@ def fidelity_steps(
     noise, shift = scatter / len(first), last.mean(0)
     # The last step scatters less than the first, and no more than if all of it were noise.
     size = len(last) * np.sum(shift[bands] ** 2 / np.diag(scatter)[bands])
-    share = min(size / stats.chi2.ppf(_RISK, layout.bands), 1)
+    share = min(size / chdtri(layout.bands, 1 - _RISK), 1)
     return {
         "fine": FidelityStep(len(first), first.mean(0), noise, scatter, noise, first_chi2),
         "finest": FidelityStep(

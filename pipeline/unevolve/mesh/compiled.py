@@ -1,8 +1,6 @@
 """How kernels are compiled."""
 
 import hashlib
-import os
-import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -10,39 +8,11 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import CompileResultCacheImpl, FunctionCache
+
+from unevolve.mesh.kernel_cache import KernelCache
 
 #: The modules whose pieces are compiled into kernels elsewhere.
 SHARED = ("compiled.py", "lanes.py", "paint/stencils.py")
-#: Ranks compile much the same kernels, so only the first few store theirs.
-_WRITERS = 4
-
-
-class _Unprobed:
-    """numba tries a folder by making a file in it: for every kernel, on every rank, at every start."""
-
-    get_cache_path: Callable[[], str]
-
-    def ensure_cache_path(self) -> None:
-        if not os.path.isdir(path := self.get_cache_path()):
-            os.makedirs(path, exist_ok=True)
-        if not os.access(path, os.W_OK):
-            raise PermissionError(path)
-
-
-class _Files(CompileResultCacheImpl):
-    _locator_classes: list[Any] = [  # noqa: RUF012
-        type(each.__name__, (_Unprobed, each), {}) for each in CompileResultCacheImpl._locator_classes
-    ]
-
-
-class _Cache(FunctionCache):
-    _impl_class = _Files
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        mpi = sys.modules.get("mpi4py.MPI")
-        if not (mpi and mpi.Is_initialized()) or mpi.COMM_WORLD.rank < _WRITERS:
-            super().save_overload(signature, compiled)
 
 
 @cache
@@ -60,7 +30,7 @@ def _compile(function: Callable[..., Any], **options: Any) -> Any:
     function.__qualname__ += f".{_version(function.__code__.co_filename)}"
     compiled = numba.njit(**options)(function)
     with suppress(RuntimeError):  # nowhere to keep a cache
-        compiled._cache = _Cache(function)
+        compiled._cache = KernelCache(function)
     return compiled
 
 

@@ -6,8 +6,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from scipy.special import erf, ndtri
-from scipy.stats import poisson, qmc
 
 from unevolve.cosmology.mass_function import CRITICAL_DENSITY
 from unevolve.forward.dynamics import Epoch
@@ -93,7 +93,7 @@ _LEAST = 13.0
 
 def drawn(number: int, seed: int = 0) -> Occupation:
     """One of a sequence of occupations that fills `RANGES` evenly."""
-    point = qmc.Halton(len(RANGES), rng=seed).fast_forward(number).random()[0]
+    point = scipy.stats.qmc.Halton(len(RANGES), rng=seed).fast_forward(number).random()[0]
     values = {
         name: low + u * (high - low) for u, (name, (low, high)) in zip(point, RANGES.items(), strict=True)
     }
@@ -106,7 +106,7 @@ def populate(halos: Halos, occupation: Occupation, epoch: Epoch, seed: Seed) -> 
     central = np.flatnonzero(uniform_items((*seed, 0), halos.name) < centrals)
     draw = uniform_items((*seed, 1), halos.name)
     hosts = np.flatnonzero(draw > np.exp(-satellites))
-    counts = poisson.ppf(draw[hosts], satellites[hosts]).astype(int)
+    counts = scipy.stats.poisson.ppf(draw[hosts], satellites[hosts]).astype(int)
     host = np.repeat(hosts, counts)
     items = (
         halos.name[host] * _MOST_SATELLITES

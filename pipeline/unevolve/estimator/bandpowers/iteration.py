@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.stats import truncnorm
+import scipy
 
 from unevolve.config.parameters import describe
 from unevolve.estimator.bandpowers.solution import Solution
@@ -55,6 +55,7 @@ def next_values(solution: Solution, estimate: np.ndarray) -> dict[str, float]:
     for i, name in enumerate(layout.parameters, layout.bands):
         kind, value, error = describe(name), estimate[i], np.sqrt(solution.estimator.covariance[i, i])
         if kind.inside(value) != value and error > 0:
-            value = truncnorm.mean((kind.low - value) / error, (kind.high - value) / error, value, error)
+            low, high = (kind.low - value) / error, (kind.high - value) / error
+            value = scipy.stats.truncnorm.mean(low, high, value, error)
         values[name] = kind.inside(float(value if np.isfinite(value) else estimate[i]))
     return values
