@@ -10,8 +10,13 @@ from unevolve.cosmology.model import LIGHT_SPEED, Cosmology
 
 #: The completeness in each of the directions [n, 3], which need not be unit vectors.
 Mask = Callable[[np.ndarray], np.ndarray]
-#: Through the CMB, as km/s toward Galactic l and b (Planck 2018 I, table 3).
-_MOTIONS = {"heliocentric": (369.82, 264.021, 48.253), "local_group": (620.0, 271.9, 29.6)}
+#: Through the CMB, as km/s toward Galactic l and b (Planck 2018 I, table 3; the Local Sheet's is from
+#: Tully et al. 2008).
+_MOTIONS = {
+    "heliocentric": (369.82, 264.021, 48.253),
+    "local_group": (620.0, 271.9, 29.6),
+    "local_sheet": (631.0, 270.0, 27.0),
+}
 AXES = ("equatorial", "galactic", "supergalactic")
 
 
@@ -26,18 +31,24 @@ class Observer:
     def keeps(self, positions: np.ndarray) -> np.ndarray:
         """`positions` are as seen from the observer."""
         near, far = self.fiducial.comoving_distance(self.redshift_range or (0, np.inf))
-        distance = np.linalg.norm(positions, axis=1)
+        distance = lengths(positions)
         kept = (distance > near) & (distance <= far * (1 + 1e-7))
         if self.mask:
             kept[kept] = self.mask(positions[kept]) > 0
         return kept
 
 
+def lengths(vectors: np.ndarray) -> np.ndarray:
+    """Those of [n, 3] vectors, in a third of the time that numpy's norm takes."""
+    return np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
+
+
 def directions(longitude: np.ndarray, latitude: np.ndarray, frame: str = "equatorial") -> np.ndarray:
     """Equatorial unit vectors [n, 3], from angles in degrees."""
     lon, lat = np.radians(longitude), np.radians(latitude)
-    vectors = np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
-    return vectors @ axes_of("galactic") if frame == "galactic" else vectors
+    across = np.cos(lat)
+    vectors = np.stack([across * np.cos(lon), across * np.sin(lon), np.sin(lat)], axis=-1)
+    return vectors @ axes_of(frame) if frame in ("galactic", "supergalactic") else vectors
 
 
 def angles(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
