@@ -27,6 +27,9 @@ class _Alone:
     def allgather(self, value: T) -> list[T]:
         return [value]
 
+    def bcast(self, value: T) -> T:
+        return value
+
     def allreduce(self, value: T) -> T:
         return value
 

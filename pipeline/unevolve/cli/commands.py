@@ -8,6 +8,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from unevolve.cli import velocities
+from unevolve.commands.apply.request import Request
 from unevolve.commands.init.goals import DEFAULT_GOAL
 from unevolve.config import Config
 from unevolve.config.joint_config import chosen, load_parts
@@ -169,6 +170,35 @@ def _shift(options: Namespace, comm: Intracomm) -> None:
     on_root(comm, lambda: say("\n".join(lines)))
 
 
+def request_of(options: Namespace) -> Request:
+    truth = {}
+    for item in options.truth:
+        name, _, text = item.partition("=")
+        try:
+            truth[name.strip()] = float(text)
+        except ValueError:
+            raise InputError(f"--truth {item}: give a column and a number, such as alpha=1.0") from None
+    return Request(
+        directory=options.directory,
+        files=options.files,
+        to=options.to,
+        randoms=options.randoms,
+        others=options.others,
+        shifted=options.shifted,
+        convention=options.convention,
+        standard=options.standard,
+        truth=truth,
+    ).absolute()
+
+
+def _apply(options: Namespace, comm: Intracomm) -> None:
+    from unevolve.commands.apply.call import apply_request
+
+    outcome = apply_request(on_root(comm, lambda: request_of(options)), comm)
+    on_root(comm, outcome.show)
+    on_root(comm, outcome.check)
+
+
 def _ics(options: Namespace, comm: Intracomm) -> None:
     from unevolve.commands.ics import write_initial_conditions
 
@@ -206,7 +236,7 @@ SERIAL: dict[str, Callable[[Namespace], None]] = {
     "status": _status, "cancel": _cancel, "unblind": _unblind,
 }  # fmt: skip
 #: These save their work on a signal.
-RESUMABLE = {**dict.fromkeys(["run", "validate", "sample", *STAGES], _run), "job": _job}
+RESUMABLE = {**dict.fromkeys(["run", "validate", "sample", *STAGES], _run), "job": _job, "apply": _apply}
 PARALLEL = {
     **RESUMABLE, "export": _export, "ics": _ics, "forward": _forward,
     "bench": _bench, "shift": _shift, **velocities.PARALLEL,

@@ -11,7 +11,7 @@ from unevolve.errors import InputError, suggest
 from unevolve.workflow.registry import STAGES
 
 _GROUPS = {
-    "what most people need": ("init", "run", "shift", "validate", "submit", "status"),
+    "what most people need": ("init", "run", "shift", "apply", "validate", "submit", "status"),
     "before a run": ("inspect", "plan", "bench"),
     "during and after": ("cancel", "unblind", "export", "query", "compare", "sample", "ics", "forward"),
     "one stage of a run, by itself": tuple(STAGES),
@@ -118,12 +118,23 @@ def build_parser() -> argparse.ArgumentParser:
         "--to", required=True, type=path, metavar="FILE", help="their copy, in the same format"
     )
     shift.add_argument("--randoms", action="store_true", help="the rows are randoms")
-    shift.add_argument(
-        "--convention",
-        type=str.lower,
-        choices=("recsym", "reciso"),
-        default="recsym",
-        help="reciso leaves the redshift-space term out of the randoms' shift (default: recsym)",
+    shift.add_argument("--convention", **_SHARED["convention"][1])
+    apply = command(
+        "apply",
+        "analyse more catalogues with a finished run's calibration",
+        "directory",
+        "to",
+        "convention",
+        "n",
+    )
+    apply.add_argument("files", nargs="+", type=path, metavar="FILE", help="catalogues like the run's own")
+    lists: dict[str, Any] = {"action": "append", "nargs": "+", "default": [], "type": path, "metavar": "FILE"}
+    apply.add_argument("--randoms", **lists, help="one for each catalogue (default: the run's randoms)")
+    apply.add_argument("--with", dest="others", **lists, help="the files of a further sample or region")
+    apply.add_argument("--shifted", type=path, metavar="FOLDER", help="also write the shifted catalogues")
+    apply.add_argument("--standard", action="store_true", help="also fit standard reconstruction's BAO")
+    apply.add_argument(
+        "--truth", action="append", default=[], metavar="NAME=VALUE", help="take the pulls about this value"
     )
     velocities.add_commands(command)
     command("sample", "draw posterior samples of the initial field", "config", "out", "count", "set", "n")
@@ -169,6 +180,15 @@ _SHARED: dict[str, tuple[str, dict[str, Any]]] = {
     "n": (
         "-n",
         {"dest": "ranks", "type": ranks, "metavar": "N", "help": "start N MPI ranks, or `all` cores"},
+    ),
+    "convention": (
+        "--convention",
+        {
+            "type": str.lower,
+            "choices": ("recsym", "reciso"),
+            "default": "recsym",
+            "help": "reciso leaves the redshift-space term out of the randoms' shift (default: recsym)",
+        },
     ),
     "part": ("--part", {"metavar": "NAME", "help": "only this one of the config's parts"}),
     "threads": ("--threads", {"type": count, "metavar": "N", "help": "threads in each rank (default: 1)"}),

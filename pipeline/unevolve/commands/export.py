@@ -118,9 +118,13 @@ def stored_displacement(run: RunDirectory, comm: Intracomm) -> Displacement:
     with together(comm):
         frame, checkpoint = Frame.of(run.config()), run.latest("reconstruct")
     mesh = create_mesh(Box(frame.box.size, frame.box.mesh), comm, "slab", frame.precision)
+    return displacement_of(frame, mesh, mesh.r2c(checkpoint.read("linear_map", mesh)))
+
+
+def displacement_of(frame: Frame, mesh: Mesh, linear: np.ndarray) -> Displacement:
+    """That of the modes of a fitted `linear` field. Collective."""
     epoch = geometry_of(frame).epoch(Cosmology.of(frame.cosmology))
     growth_rate = epoch.cosmology.growth_rate(epoch.a) if frame.redshift_space else 0.0
-    linear = mesh.r2c(checkpoint.read("linear_map", mesh))
     return fitted_displacement(mesh, linear, epoch, LineOfSight.of(frame), growth_rate)
 
 

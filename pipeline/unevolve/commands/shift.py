@@ -26,6 +26,7 @@ from unevolve.io.rewriting.files import check_rewritable, rewrite
 from unevolve.io.tables.rows import label
 from unevolve.mesh.paint.points import read_own_points
 from unevolve.parallel import on_root, together
+from unevolve.shifts.displacement import Displacement
 from unevolve.store.joint_directory import PartsDirectory
 from unevolve.store.rundir import RunDirectory
 
@@ -43,13 +44,19 @@ _FATES = {
 }
 
 
-class _Part:
+class Part:
     """One run's displacement, and a file's rows as that run would place them."""
 
     def __init__(
-        self, run: RunDirectory, path: str, randoms: bool, overrides: Sequence[str], comm: Intracomm
+        self,
+        run: RunDirectory,
+        displacement: Displacement,
+        path: str,
+        randoms: bool,
+        overrides: Sequence[str],
     ) -> None:
-        with together(comm):
+        self.displacement, mesh = displacement, displacement.mesh
+        with together(mesh.comm):
             config = run.config()
             tracers = config.tracers
             own = [tracer for tracer in tracers if Path(path).resolve() in _files_of(tracer)]
@@ -61,8 +68,6 @@ class _Part:
                 shift = config.model.axis, catalog.shift_per_velocity(config.cosmology)
             self.coordinates = Coordinates(catalog, config.box, shift)
             selected = run.latest("select") if catalog.observer else None
-        self.displacement = stored_displacement(run, comm)
-        mesh = self.displacement.mesh
         self._selections = [
             selected.read(f"selection.{tracer.name or 'data'}", mesh) for tracer in tracers if selected
         ]
@@ -101,7 +106,7 @@ def _open(path: str, tracer: DataSection, randoms: bool, overrides: Sequence[str
     return open_catalog(path, replace(keys, **changed), h)
 
 
-def _moved(parts: Sequence[_Part], values: np.ndarray, rsd: bool, tally: Counter[str]) -> np.ndarray:
+def _moved(parts: Sequence[Part], values: np.ndarray, rsd: bool, tally: Counter[str]) -> np.ndarray:
     """The new values of a piece's positions; NaN for rows that stay. Collective."""
     positions = [part.coordinates.positions(values) for part in parts]
     claims = np.array([part.claim(own) for part, own in zip(parts, positions, strict=True)])
@@ -139,18 +144,26 @@ def shift_file(
     overrides: Sequence[str],
     comm: Intracomm,
 ) -> list[str]:
-    """Write the shifted catalogue. Returns what to tell the user. Collective.
-
-    The first rank reads and writes the file, a piece at a time. All ranks hold the displacement.
-    """
-    whole, to_path = PartsDirectory(directory), Path(to)
+    """Write the shifted catalogue. Returns what to tell the user. Collective."""
+    whole = PartsDirectory(directory)
     with together(comm):
         runs = list(whole.parts().values()) if whole.exists() else [RunDirectory(directory)]
-        _check_paths(runs, Path(at), to_path)
+        _check_paths(runs, Path(at), Path(to))
         owners = [
             run for run in runs if any(Path(at).resolve() in _files_of(t) for t in run.config().tracers)
         ]
-    parts = [_Part(run, at, randoms, overrides, comm) for run in owners or runs]
+    parts = [Part(run, stored_displacement(run, comm), at, randoms, overrides) for run in owners or runs]
+    return write_shifted(parts, directory, at, to, randoms, convention)
+
+
+def write_shifted(
+    parts: Sequence[Part], directory: str, at: str, to: str, randoms: bool, convention: str
+) -> list[str]:
+    """As `shift_file`, with the displacements at hand. Collective.
+
+    The first rank reads and writes the file, a piece at a time. All ranks hold the displacement.
+    """
+    comm, to_path = parts[0].displacement.mesh.comm, Path(to)
     catalog, columns = parts[0].coordinates.catalog, parts[0].coordinates.columns
     on_root(comm, lambda: check_rewritable(catalog.rows, catalog.columns.position, to_path))
     catalog.verify(comm)

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from unevolve.bao.bins import Range
 from unevolve.bao.fields import Sample, bins_of
 from unevolve.bao.multipoles import window_of
 from unevolve.bao.result import wiggles_of
+from unevolve.bao.template import Wiggles
 from unevolve.bao.window import Window
 from unevolve.config.blinding import BlindingSection, read_secret
 from unevolve.config.keys import as_table
@@ -51,13 +55,32 @@ def report(task: Task, work: Workspace, host: Host) -> Product:
 def blind(task: Task[BlindingSection], work: Workspace, host: Host) -> Product:
     """The wiggles are moved in each field's multipoles, and all is then fitted again."""
     assembly = task.needs["assembly"]
-    secret = Secret(on_root(work.comm, lambda: read_secret(str(task.settings.secret))), task.settings.scale)
-    section = assembly.settings.frame.cosmology
-    moved = _estimate(assembly, work, host, secret.stretch(Cosmology.of(section), section.redshift))
+    secret = on_root(work.comm, lambda: secret_of(task))
+    moved = _estimate(assembly, work, host, offsets_of(secret, assembly.settings))
     true = Result.from_json(host.open(assembly).meta["result"])
     findings = [NOTICE, *(each.with_blinded() for each in moved.findings)]
     result = true.with_blinded(**vars(moved) | {"findings": findings}).replace(blinded=True)
     return _product(result, _page(result, work), seal=secret.digest("seal").hex())
+
+
+def secret_of(task: Task[BlindingSection]) -> Secret:
+    return Secret(read_secret(str(task.settings.secret)), task.settings.scale)
+
+
+def offsets_of(secret: Secret, settings: BaoSettings) -> np.ndarray:
+    """What blinding adds to α∥ and α⊥."""
+    section = settings.frame.cosmology
+    return secret.stretch(Cosmology.of(section), section.redshift)
+
+
+def template_of(settings: BaoSettings, calibration: Mapping[str, Any]) -> tuple[PowerSpectrum, Wiggles]:
+    """The linear power whose BAO are looked for, and its wiggles."""
+    keys, frame = settings.bao, settings.frame
+    if keys.template:
+        power = read_table(frame, keys.template, keys, "bao")
+        return power, wiggles_of(power, Cosmology.of(frame.cosmology).no_wiggle(power), "bao.template")
+    power = PowerSpectrum.of(calibration["cosmology"])
+    return power, wiggles_of(power, PowerSpectrum.of(calibration["fiducial"]), "cosmology.power")
 
 
 def _estimate(
@@ -79,11 +102,9 @@ def _estimate(
 
     def estimate() -> Result:
         cosmology, z = Cosmology.of(frame.cosmology), result.redshift
-        power, smooth = (PowerSpectrum.of(calibration[name]) for name in ("cosmology", "fiducial"))
-        wiggles = of_mocks = wiggles_of(power, smooth, "cosmology.power")
-        if keys.template:
-            power = read_table(frame, keys.template, keys, "bao")
-            wiggles = wiggles_of(power, cosmology.no_wiggle(power), "bao.template")
+        smooth = PowerSpectrum.of(calibration["fiducial"])
+        of_mocks = wiggles_of(PowerSpectrum.of(calibration["cosmology"]), smooth, "cosmology.power")
+        power, wiggles = template_of(task.settings, calibration)
         tabulated = keys.template or frame.cosmology.power != "camb"
         horizon = sound_horizon_of(power, cosmology) if tabulated else cosmology.sound_horizon
         distances = np.array([cosmology.hubble_distance(z), cosmology.comoving_distance(z)]) / horizon

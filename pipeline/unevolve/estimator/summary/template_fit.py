@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+from scipy.special import chdtrc
 
 from unevolve.bao.bins import Range
 from unevolve.bao.result import TemplateFit
@@ -54,10 +54,10 @@ def responses(
 def template_fits(
     window: Window, data: Blocks, kept: Mapping[str, Response], wiggles: Wiggles, fitted: Range
 ) -> dict[str, TemplateFit]:
-    """Each method's, given its response."""
+    """That of each method whose response is given."""
     return {
-        method: TemplateFit(window, np.reshape(data[name], (len(ELLS), -1)), kept[method], wiggles, fitted)
-        for method, name in METHODS.items()
+        method: TemplateFit(window, np.reshape(data[METHODS[method]], (len(ELLS), -1)), own, wiggles, fitted)
+        for method, own in kept.items()
     }
 
 
@@ -82,13 +82,13 @@ def with_fits(
     }
     own = methods.pop("field")
     distorted = result.provenance.config["model"]["redshift_space"]
-    findings = [*_doubts(own.bao), *_distortion(fits["before"], distorted), *result.findings]
+    findings = [*bao_doubts(own.bao), *_distortion(fits["before"], distorted), *result.findings]
     return result.replace(
         bao=own.bao, dilation=own.dilation, multipoles=own.multipoles, methods=methods, findings=findings
     )
 
 
-def _doubts(bao: Bao) -> Iterator[Finding]:
+def bao_doubts(bao: Bao) -> Iterator[Finding]:
     if not bao.detected:
         yield warning(
             "bao_not_detected",
@@ -108,7 +108,7 @@ def _doubts(bao: Bao) -> Iterator[Finding]:
             "bao_at_limit",
             "α is near the end of its prior, 0.8 to 1.2: check the units of the positions, and [cosmology].",
         )
-    if stats.chi2.sf(bao.chi2, bao.degrees_of_freedom) < _FALSE_ALARM:
+    if chdtrc(bao.degrees_of_freedom, bao.chi2) < _FALSE_ALARM:
         yield warning(
             "bao_chi2",
             "The BAO fit leaves χ² = {chi2:.0f} for {freedom} degrees of freedom, so its errors may be too "

@@ -1,0 +1,159 @@
+"""Gathers the records of a suite into its table, its statistics and its summary. Needs no MPI."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from unevolve.commands.apply.suite import Suite
+from unevolve.errors import InputError, suggest
+from unevolve.estimator.checks.scatter import Scatter, scatter_of, scatter_text
+from unevolve.io.drafts import replacing
+from unevolve.io.statistics import write_statistics
+from unevolve.io.tables.writing import write_table
+from unevolve.launch.progress import say, warn
+from unevolve.parallel import ALONE
+from unevolve.store.suite import Analysed
+
+_BLINDED = (
+    "BLINDED: every row is moved by the run's secret offsets. The mean of mocks whose cosmology is known would "
+    "give those away, so test the method on an unblinded run of one of the mocks."
+)
+
+
+@dataclass
+class Outcome:
+    columns: dict[str, np.ndarray] = field(default_factory=dict)
+    #: The scatter of each estimate. In a run with parts, the names begin with "PART.".
+    summary: dict[str, Scatter] = field(default_factory=dict)
+    #: For each catalogue that has no row, why not.
+    skipped: dict[str, str] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    written: list[str] = field(default_factory=list)
+
+    def warn(self) -> None:
+        for text in self.warnings:
+            warn(text)
+        for name, reason in self.skipped.items():
+            warn(f"{name} is skipped: {reason}")
+
+    def show(self) -> None:
+        """The summary on standard output, and all else on standard error."""
+        if self.summary:
+            print(scatter_text(self.summary), flush=True)
+        self.warn()
+        if self.written:
+            say(f"Wrote {', '.join(self.written)}")
+
+    def check(self) -> None:
+        """Raises the error that gives the exit status, if a catalogue has no row."""
+        if self.skipped:
+            names = list(self.skipped)
+            listed = ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
+            rest = "The table has the others" if self.columns else "No table was written"
+            raise InputError(
+                f"{len(names)} catalogue(s) could not be analysed: {listed}. {rest}; mend the files, and the "
+                "same command adds their rows"
+            )
+
+
+def gather(suite: Suite) -> Outcome:
+    """The rows are in the order of the files, however and whenever those were fitted."""
+    outcome, request = Outcome(), suite.request
+    parts = {part: _rows(suite, part, outcome) for part in suite.runs}
+    rows = [(part, name, row) for part, own in parts.items() for name, row in own]
+    if not rows:
+        return outcome
+    if any(run.directory.blinded() for run in suite.runs.values()):
+        outcome.warnings.insert(0, _BLINDED)
+    outcome.columns = _columns(rows)
+    if request.to:
+        table = Path(request.to)
+        _write(table, outcome, lambda draft: write_table(draft, table.suffix.lower(), outcome.columns, {}))
+    known = dict.fromkeys(name for *_, row in rows for name in row["estimates"])
+    for name in request.truth.keys() - known.keys():
+        raise InputError(f"--truth names {name}, which is not estimated: {suggest(name, known)}")
+    for part, own in parts.items():
+        if own:
+            _sum_up(suite, part, own, outcome)
+    return outcome
+
+
+def _rows(suite: Suite, part: str, outcome: Outcome) -> list[tuple[str, Analysed]]:
+    rows, notes = [], dict[str, list[str]]()
+    for number in range(len(suite)):
+        member = suite.member(part, number)
+        label = f"{member.name} (part {part})" if part else member.name
+        try:
+            entry = member.entry()
+        except InputError as error:
+            outcome.skipped[label] = str(error)
+            continue
+        if not member.is_done(entry):
+            outcome.skipped[label] = entry.get("error", "it has not been fitted yet, or has changed since")
+            continue
+        rows.append((member.name, entry["analysed"]))
+        outcome.warnings += [f"{label} is flagged. {text}" for text in entry["analysed"]["flags"].values()]
+        for text in entry["measured"]["notes"]:
+            pattern = text
+            for path in member.files.values():
+                pattern = pattern.replace(path, "")
+            notes.setdefault(pattern, []).append(text)
+    # What was assumed of a thousand files alike is said once.
+    for first, *more in notes.values():
+        outcome.warnings.append(first + (f" The same holds for {len(more)} more." if more else ""))
+    return rows
+
+
+def _columns(rows: Sequence[tuple[str, str, Analysed]]) -> dict[str, np.ndarray]:
+    parts, names, found = zip(*rows, strict=True)
+    columns = {"file": np.array(names)} | ({"part": np.array(parts)} if any(parts) else {})
+    for name in dict.fromkeys(name for row in found for name in row["estimates"]):
+        columns[name], columns[f"{name}_error"] = _estimates(found, name)
+    for name in dict.fromkeys(name for row in found for name in row["checks"]):
+        columns[name] = np.array([row["checks"].get(name, math.nan) for row in found])
+    columns["flagged"] = np.array([int(bool(row["flags"])) for row in found])
+    columns["flags"] = np.array(["+".join(row["flags"]) or "none" for row in found])
+    return columns
+
+
+def _estimates(rows: Sequence[Analysed], name: str) -> np.ndarray:
+    """The values, and their errors."""
+    return np.array([row["estimates"].get(name, (math.nan, math.nan)) for row in rows], float).T
+
+
+def _sum_up(suite: Suite, part: str, rows: Sequence[tuple[str, Analysed]], outcome: Outcome) -> None:
+    """Flagged catalogues count too: a cut on χ² would bias the very scatter that is to be tested."""
+    request, (names, found) = suite.request, zip(*rows, strict=True)
+    summary = {}
+    for name in found[0]["estimates"]:
+        values, errors = _estimates(found, name)
+        if scatter := scatter_of(values, errors, request.truth.get(name)):
+            summary[name] = scatter
+    outcome.summary |= {f"{part}.{name}" if part else name: own for name, own in summary.items()}
+    if not request.to:
+        return
+    blocks = {name: np.array([row["statistics"][name] for row in found]) for name in found[0]["statistics"]}
+    _write(
+        suite.beside(part, "statistics.npz"),
+        outcome,
+        lambda draft: write_statistics(draft, names, blocks, found[0]["k"]),
+    )
+    text, picture = suite.beside(part, "summary.txt"), suite.beside(part, "pulls.png")
+    if not summary:  # those of an earlier suite would pass for this one's
+        text.unlink(missing_ok=True)
+        picture.unlink(missing_ok=True)
+        return
+    from unevolve.report.suite import pulls_picture
+
+    notice = f"{_BLINDED}\n" if _BLINDED in outcome.warnings else ""
+    _write(text, outcome, lambda draft: draft.write_text(f"{notice}{scatter_text(summary)}\n", "utf-8"))
+    _write(picture, outcome, lambda draft: draft.write_bytes(pulls_picture(summary)))
+
+
+def _write(path: Path, outcome: Outcome, write: Callable[[Path], object]) -> None:
+    with replacing(path, ALONE) as draft:
+        write(draft)
+    outcome.written.append(str(path))
