@@ -15,7 +15,7 @@ def write_statistics(
     k: Mapping[str, Sequence[float]],
 ) -> None:
     """Each block is [catalogue, value], and comes with NAME_k, NAME_mean and the sample's NAME_covariance."""
-    arrays = {"format": np.array(FORMAT_VERSION), "file": np.array(files)}
+    arrays = {"format": np.array(FORMAT_VERSION), "files": np.array(files)}
     for name, values in blocks.items():
         arrays |= {name: values, f"{name}_mean": values.mean(0)}
         if name in k:

@@ -114,7 +114,7 @@ class Fitter:
 
 
 def with_randoms(probe: Probe, keys: DataSection) -> tuple[Probe, float]:
-    """The probe for a catalogue with randoms of its own; and the fraction of them that differs from the run's.
+    """The probe for a catalogue with its own randoms; and the fraction of them that differs from the run's.
 
     The contrast is δ = (n − r) / S. The randoms r are the catalogue's, so they carry its radial integral
     constraint. The selection S only weighs the cells, and stays the run's, as do the window and the mocks.

@@ -28,7 +28,7 @@ from unevolve.workflow.workspace import Workspace
 DENSITY_TOLERANCE = 0.1
 #: And if more than this fraction of a catalogue's own randoms lie elsewhere than the run's.
 _RANDOMS_TOLERANCE = 0.1
-#: And, in a run for the BAO, if the field's χ² differs from that of the run's data by more than this fraction.
+#: And, in a run for the BAO, if the field's χ² differs from the data's by more than this fraction.
 _CHI2_TOLERANCE = 0.25
 #: The warnings that are about one catalogue and not about the run, and the flag that each one raises.
 _FLAGS = {
@@ -83,8 +83,8 @@ class BaoEstimator:
         ratio = found["checks"]["field_chi2_ratio"] = fit["chi2"] / self._run.reconstruction.chi2
         if abs(ratio - 1) > _CHI2_TOLERANCE:
             found["flags"]["chi2"] = (
-                f"The χ² of its field-level fit is {ratio:.2f} times that of the run's data, so its bias, its "
-                "units or its footprint may differ."
+                f"The χ² of its field-level fit is {ratio:.2f} times that of the run's data, so its "
+                "bias, its units or its footprint may differ."
             )
         return found
 

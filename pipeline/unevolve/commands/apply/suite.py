@@ -1,4 +1,4 @@
-"""A suite of catalogues: which files take the place of the run's, and what is stored of each. Needs no MPI."""
+"""Which files of a suite take the place of the run's, and what is stored of each. Needs no MPI."""
 
 import os
 from collections import Counter
@@ -189,7 +189,7 @@ class Suite:
             check_target(Path(request.to))
             targets[request.to] += 1
         for part in self.runs if request.shifted else ():
-            targets.update(target for i in range(len(self)) for target in self.member(part, i).shifted.keys())
+            targets.update(target for i in range(len(self)) for target in self.member(part, i).shifted)
         for target, count in targets.items():
             path = Path(target).resolve()
             if kept.intersection([path, *path.parents]) or any(path.is_relative_to(p.resolve()) for p in own):
@@ -214,13 +214,13 @@ def _finished(directory: RunDirectory) -> Run:
     run = Run.from_record(directory.record(), directory)
     if run.config.sampling.only:
         raise InputError(
-            f"{directory.path} has maps alone, and no estimate to repeat: apply a run for the BAO, bandpowers "
-            "or cosmology"
+            f"{directory.path} has maps alone, and no estimate to repeat: apply a run for the BAO, "
+            "bandpowers or cosmology"
         )
     if not run.config.measured:
         raise InputError(
-            f"the data of {directory.path} were simulated, so it cannot read catalogues: make a run of one of "
-            "them, with `unevolve init --from FILE`"
+            f"the data of {directory.path} were simulated, so it cannot read catalogues: make a run of "
+            "one of them, with `unevolve init --from FILE`"
         )
     if last_task(run, "assemble", "blind").checkpoint not in directory.present():
         raise InputError(f"{directory.path} has no result yet: finish it with `unevolve run` or `submit`")
@@ -233,8 +233,8 @@ def _check_lists(request: Request, data: Sequence[str], randoms: Sequence[str]) 
         raise InputError("there is no catalogue to analyse: name one or more files")
     if len(request.others) != len(data) - 1:
         raise InputError(
-            f"{request.directory} reads its data from {', '.join(data)}, and each needs a list of files to take "
-            f"its place: give {len(data) - 1} further list(s), in that order, each after a --with"
+            f"{request.directory} reads its data from {', '.join(data)}, and each needs a list of files "
+            f"to take its place: give {len(data) - 1} further list(s), in that order, each after a --with"
         )
     if request.randoms and not (randoms or request.shifted):
         raise InputError(
@@ -249,8 +249,8 @@ def _check_lists(request: Request, data: Sequence[str], randoms: Sequence[str]) 
     for flag, lists in (("--with", request.others), ("--randoms", request.randoms)):
         for paths in (paths for paths in lists if len(paths) != len(request.files)):
             raise InputError(
-                f"{flag} names {len(paths)} file(s) for {len(request.files)} catalogue(s): give one for each, "
-                "in the same order"
+                f"{flag} names {len(paths)} file(s) for {len(request.files)} catalogue(s): give one for "
+                "each, in the same order"
             )
     for path, count in Counter(map(os.path.realpath, request.files)).items():
         if count > 1:
@@ -272,6 +272,6 @@ def _check_options(request: Request, tracers: Sequence[DataSection], run: Run) -
         )
     if request.truth and run.directory.blinded():
         raise InputError(
-            f"{request.directory} is blinded, and its estimates less the truth would be the secret offsets: drop "
-            "--truth, or apply an unblinded run of one of the mocks"
+            f"{request.directory} is blinded, and its estimates less the truth would be the secret "
+            "offsets: drop --truth, or apply an unblinded run of one of the mocks"
         )

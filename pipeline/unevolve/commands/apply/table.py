@@ -18,8 +18,8 @@ from unevolve.parallel import ALONE
 from unevolve.store.suite import Analysed
 
 _BLINDED = (
-    "BLINDED: every row is moved by the run's secret offsets. The mean of mocks whose cosmology is known would "
-    "give those away, so test the method on an unblinded run of one of the mocks."
+    "BLINDED: every row is moved by the run's secret offsets. The mean of mocks whose cosmology is known "
+    "would give those away, so test the method on an unblinded run of one of the mocks."
 )
 
 

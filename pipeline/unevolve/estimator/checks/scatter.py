@@ -25,8 +25,8 @@ class Scatter(TypedDict):
 def scatter_of(values: np.ndarray, errors: np.ndarray, truth: float | None = None) -> Scatter | None:
     """None without two estimates that have errors.
 
-    A pull is (x − truth) / σ. About the mean of N values it is (x − mean) / σ × √(N / (N − 1)), which has unit
-    variance too. The error of the ratio is that of a standard deviation s, with the sample's own kurtosis κ:
+    A pull is (x − truth) / σ. About the mean of N values it is (x − mean) / σ × √(N / (N − 1)), which has
+    unit variance too. The ratio's error is that of a standard deviation s, with the sample's kurtosis κ:
     δs / s = √((κ − (N − 3) / (N − 1)) / 4N). κ is at least 3, as a small sample misses its tails.
     """
     used = np.isfinite(values) & (errors > 0)
@@ -79,7 +79,7 @@ def scatter_text(summary: Mapping[str, Scatter]) -> str:
     return "\n".join(
         [
             *lines,
-            "The scatter is the standard deviation of the estimates, and the quoted error is the rms of their",
-            f"errors. A pull is an estimate's distance from {about}, over its error.",
+            "The scatter is the standard deviation of the estimates, and the quoted error is the rms of",
+            f"their errors. A pull is an estimate's distance from {about}, over its error.",
         ]
     )
