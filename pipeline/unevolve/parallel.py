@@ -27,7 +27,7 @@ class _Alone:
     def allgather(self, value: T) -> list[T]:
         return [value]
 
-    def bcast(self, value: T) -> T:
+    def bcast(self, value: T, root: int = 0) -> T:
         return value
 
     def allreduce(self, value: T) -> T:

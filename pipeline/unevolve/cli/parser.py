@@ -107,7 +107,7 @@ def build_parser() -> argparse.ArgumentParser:
     export.add_argument(
         "field",
         metavar="FIELD",
-        help="data, linear_map, model_map, linear_truth, bandpowers, displacement_x, linear_mean, ...",
+        help="data, linear_map, model_map, bandpowers, velocities, displacement_x, linear_mean, ...",
     )
     export.add_argument(
         "--axes", choices=("equatorial", "galactic", "supergalactic"), help="of a survey (default: its box's)"

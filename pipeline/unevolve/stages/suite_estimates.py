@@ -28,8 +28,10 @@ from unevolve.workflow.workspace import Workspace
 DENSITY_TOLERANCE = 0.1
 #: And if more than this fraction of a catalogue's own randoms lie elsewhere than the run's.
 _RANDOMS_TOLERANCE = 0.1
-#: And, in a run for the BAO, if the field's χ² differs from the data's by more than this fraction.
+#: In a run for the BAO, also if the field's χ² differs from the data's by more than this fraction; or if a
+#: multipole below `_LINEAR_K`, in h/Mpc, differs by that fraction of the monopole and by that many σ.
 _CHI2_TOLERANCE = 0.25
+_LINEAR_K, _POWER_TOLERANCE, _SIGNIFICANT = 0.1, 0.2, 4.0
 #: The warnings that are about one catalogue and not about the run, and the flag that each one raises.
 _FLAGS = {
     **dict.fromkeys(["bao_chi2", "chi2_far", "tracer_chi2", "cosmology_chi2"], "chi2"),
@@ -79,7 +81,7 @@ class BaoEstimator:
             found["statistics"][f"{prefix}multipoles"] = own.power.ravel().tolist()
             found["k"][f"{prefix}multipoles"] = np.tile(self._window.k, len(ELLS)).tolist()
             if not prefix:
-                found["flags"] |= _flags(list(bao_doubts(fitted)))
+                found["flags"] |= _flags(list(bao_doubts(fitted))) | self._clustering(own.power)
         ratio = found["checks"]["field_chi2_ratio"] = fit["chi2"] / self._run.reconstruction.chi2
         if abs(ratio - 1) > _CHI2_TOLERANCE:
             found["flags"]["chi2"] = (
@@ -87,6 +89,23 @@ class BaoEstimator:
                 "bias, its units or its footprint may differ."
             )
         return found
+
+    def _clustering(self, power: np.ndarray) -> dict[str, str]:
+        """The template's broadband is free, so its χ² does not notice another bias or line of sight."""
+        window, usual = self._window, self._run.multipoles.power
+        modes = window.modes * (window.k > self._range.k_min) * (window.k < _LINEAR_K)
+        if not modes.any():
+            return {}
+        differences = (power - usual) @ modes / (usual[0] @ modes)
+        # Both catalogues have cosmic variance.
+        variance = 2 * 2 * (usual[0] ** 2 @ modes) / (usual[0] @ modes) ** 2 / window.filling
+        for ell, name, difference in zip(ELLS, ("monopole", "quadrupole"), differences, strict=False):
+            if abs(difference) > max(_POWER_TOLERANCE, _SIGNIFICANT * np.sqrt((2 * ell + 1) * variance)):
+                return {
+                    "clustering": f"On large scales, its {name} differs from the run's by {difference:+.0%} of "
+                    "the monopole: check that it has the run's bias, redshift and line of sight."
+                }
+        return {}
 
 
 class ResultEstimator:
