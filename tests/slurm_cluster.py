@@ -94,8 +94,8 @@ def _daemon(folder, name, *arguments):
 
 
 @contextmanager
-def cluster(setenv):
-    """`setenv(name, value)` points SLURM's commands at the cluster."""
+def cluster(setenv, further=""):
+    """`setenv(name, value)` points SLURM's commands at the cluster. `further` are lines for slurm.conf."""
     with ExitStack() as stack:
         # Not pytest's folder: the path of a socket has to be short.
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="slurm-")))
@@ -111,7 +111,7 @@ def cluster(setenv):
         settings = _SETTINGS.format(
             folder=folder, user=getpass.getuser(), max_array_size=MAX_ARRAY_SIZE, **machine
         )
-        (folder / "slurm.conf").write_text(settings)
+        (folder / "slurm.conf").write_text(settings + further)
         setenv("SLURM_CONF", str(folder / "slurm.conf"))
         files = [f"--{kind}-file={folder}/munge.{kind}" for kind in ("key", "pid", "seed")]
         stack.enter_context(
@@ -121,12 +121,12 @@ def cluster(setenv):
         stack.enter_context(_daemon(folder, "slurmctld", "-D"))
         stack.enter_context(_daemon(folder, "slurmd", "-D", "-N", "node"))
         try:
-            wait_for(lambda: ask("sinfo", "--noheader", "--format=%T") == "idle", 60)
+            wait_for(lambda: ask("sinfo", "--noheader", "--partition=main", "--format=%T") == "idle", 60)
         except (AssertionError, subprocess.SubprocessError) as error:
             logs = "".join(path.read_text() for path in sorted(folder.glob("*.log")))
             raise RuntimeError(f"SLURM did not start:\n{logs}") from error
         try:
             yield folder
         finally:
-            ask("scancel", "--partition=main")
+            ask("scancel", f"--user={getpass.getuser()}")
             wait_for(lambda: not ask("squeue", "--noheader"), 60)

@@ -13,15 +13,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from common import print_table
-from unevolve.commands.plan import with_densities
 from unevolve.store.rundir import RunDirectory
-from unevolve.workflow.cost import task_cost
 from unevolve.workflow.graph import build_graph, input_files
+from unevolve.workflow.prices import Prices
 
 
 def rows(path: str) -> Iterator[list[object]]:
     folder = RunDirectory(path)
-    config, present, stages = with_densities(folder.config()), folder.present(), defaultdict(list)
+    config, present, stages = folder.config(), folder.present(), defaultdict(list)
+    prices = Prices(config)
     checkpoints = {
         task["name"]: task["checkpoint"] for task in folder.tasks() if task["checkpoint"] in present
     }
@@ -30,7 +30,7 @@ def rows(path: str) -> Iterator[list[object]]:
             continue
         done = folder.open(checkpoints[task.name])
         ranks = done.origin["ranks"]
-        planned = task_cost(config, task, ranks)
+        planned = prices.of(task, ranks)
         counts = done.meta.get("evaluations", 0), planned.evaluations
         stages[task.stage].append([*counts, done.origin["seconds"] * ranks, planned.core_seconds])
     for stage, tasks in [*stages.items(), ("all", [task for each in stages.values() for task in each])]:

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from unevolve.commands.bench import bench_config
-from unevolve.commands.plan import plan, with_densities
+from unevolve.commands.plan import plan
 from unevolve.workflow import cost
 from unevolve.workflow.graph import build_graph
+from unevolve.workflow.prices import with_densities
 
 
 def test_the_total_is_that_of_every_task():

@@ -14,7 +14,7 @@ from unevolve.config import config_from_dict, load_config
 from unevolve.config.calibration import small_box
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.errors import InputError
-from unevolve.launch.slurm.batches import size_of
+from unevolve.launch.slurm.packing import size_of
 from unevolve.launch.slurm.site import load_site
 from unevolve.store.rundir import RunDirectory
 

@@ -2,32 +2,28 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
-from contextlib import suppress
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from unevolve.config import Config
 from unevolve.config.calibration import small_box
-from unevolve.config.data import DataSection
-from unevolve.errors import InputError
-from unevolve.io.catalogs.catalog import open_catalog
 from unevolve.launch.calibration_box import check_calibration_box
 from unevolve.launch.local import count_groups
 from unevolve.launch.mpi.mpiexec import usable_cores
 from unevolve.launch.progress import duration, size_text
 from unevolve.launch.run import Run
-from unevolve.launch.slurm.batches import size_of
+from unevolve.launch.slurm.batches import Batch, count_jobs
+from unevolve.launch.slurm.limits import Limits
+from unevolve.launch.slurm.packing import Packer, shares_node, size_of
 from unevolve.launch.slurm.site import Site
 from unevolve.parallel import thread_count
 from unevolve.store.joint_directory import PartsDirectory
-from unevolve.workflow.cost import RESIDENT_BYTES, evaluations, ics_cost, task_cost
+from unevolve.workflow.cost import RESIDENT_BYTES, Cost, evaluations, ics_cost
 from unevolve.workflow.graph import build_graph, input_files
+from unevolve.workflow.prices import Prices
 from unevolve.workflow.registry import in_calibration_box
 from unevolve.workflow.task import Task
 
-#: About the share of its box that a survey fills.
-_FILLED = 0.25
 _CAVEAT = "These are estimates from a cost model, not measurements."
 
 
@@ -36,6 +32,21 @@ class _Plan(NamedTuple):
     core_hours: float
     node_hours: float
     disk_bytes: float
+    jobs: int
+
+
+class _Share(NamedTuple):
+    """A task, on the ranks that it gets."""
+
+    task: Task
+    ranks: int
+    threads: int
+    cost: Cost
+    node_seconds: float = 0.0
+
+    @property
+    def seconds(self) -> float:
+        return self.cost.core_seconds / (self.ranks * self.threads)
 
 
 def plan(config: Config, ranks: int | None, site: Site | None, out: str | None) -> str:
@@ -52,9 +63,10 @@ def plan_parts(configs: Mapping[str, Config], ranks: int | None, site: Site | No
         name: _planned(config, ranks, site, out and str(PartsDirectory(out).part(name).path))
         for name, config in configs.items()
     }
-    hours, nodes, disk = (sum(getattr(own, word) for own in plans.values()) for word in _Plan._fields[1:])
+    hours, nodes, disk, jobs = (sum(getattr(p, word) for p in plans.values()) for word in _Plan._fields[1:])
     total = f"All {len(plans)} parts: {_hours(hours)} core-hours"
     total += f", or {_hours(nodes)} node-hours" if nodes else ""
+    total += f", in {jobs} jobs" if jobs else ""
     texts = [f"== {name}\n{own.text}\n" for name, own in plans.items()]
     return "\n".join([*texts, f"{total}, and {size_text(disk)} of disk.", _CAVEAT])
 
@@ -68,44 +80,36 @@ def _planned(config: Config, ranks: int | None, site: Site | None, out: str | No
     else:  # the tasks do not depend on what the files hold, so a run can be planned before they exist
         tasks = build_graph(config, dict.fromkeys(input_files(config), ""))
     if not tasks:
-        return _Plan("Nothing is left to compute.", 0, 0, 0)
-    config = with_densities(config)
+        return _Plan("Nothing is left to compute.", 0, 0, 0, 0)
+    prices = Prices(config)
+    config, small = prices.config, small_box(prices.config)
     ranks = ranks or max(usable_cores() // thread_count(), 1)
-    stages: dict[str, list[Task]] = defaultdict(list)
-    for task in tasks:
-        stages[task.stage].append(task)
+    batches = Packer(prices, Limits.assumed(site)).pack(tasks) if site else []
+    shares = _in_jobs(batches, prices, site) if site else _here(tasks, prices, ranks)
+    stages: dict[str, list[_Share]] = defaultdict(list)
+    for share in shares:
+        stages[share.task.stage].append(share)
 
-    rows = [("stage", "tasks", "ranks each", "memory per rank", "time each", "disk", "core-hours")]
-    small = small_box(config)
-    notes, disk, hours, nodes = [], 0.0, 0.0, 0.0
-    for stage, members in stages.items():
-        at_hand = size_of(stage, config, site)[0] if site else ranks
-        alike = [t for t in tasks if in_calibration_box(config, t.stage) == in_calibration_box(config, stage)]
-        together = members[: site.stages[stage].tasks_per_job] if site else alike
-        threads = site.stages[stage].threads if site else thread_count()
-        each = at_hand // count_groups(config, at_hand, together, threads)
-        costs = [task_cost(config, task, each, threads) for task in members]
-        spent, stored = sum(c.core_seconds for c in costs) / 3600, sum(c.disk_bytes for c in costs)
-        seconds = max(cost.core_seconds for cost in costs) / (each * threads)
-        memory = size_text(RESIDENT_BYTES + max(cost.bytes_per_rank for cost in costs))
-        disk, hours = disk + stored, hours + spent
-        nodes += spent / (at_hand * threads) * _nodes_charged(stage, config, site) if site else 0
-        rows.append(
-            (
-                stage,
-                str(len(members)),
-                f"{each} × {threads}" if threads > 1 else str(each),
-                memory,
-                duration(seconds),
-                size_text(stored),
-                _hours(spent),
-            )
-        )
-        if site and seconds > site.stages[stage].time:
-            notes.append(
-                f"One {stage} task outlasts its time limit: raise site.stages.{stage}.time or ranks."
-            )
-    rows.append(("total", str(len(tasks)), "", "", "", size_text(disk), _hours(hours)))
+    disk = sum(share.cost.disk_bytes for share in shares)
+    hours = sum(share.cost.core_seconds for share in shares) / 3600
+    nodes = sum(share.node_seconds for share in shares) / 3600
+    rows = [["stage", "tasks", "ranks each", "memory per rank", "time each", "disk", "core-hours"]]
+    rows += [_row(stage, members) for stage, members in stages.items()]
+    rows.append(["total", str(len(tasks)), "", "", "", size_text(disk), _hours(hours)])
+    notes = []
+    if site:
+        own = [[batch for batch in batches if batch.tasks[0].stage == stage] for stage in stages]
+        limits = {
+            stage: max(batch.seconds for batch in each) for stage, each in zip(stages, own, strict=True)
+        }
+        jobs = ["jobs", *map(str, map(count_jobs, [*own, batches]))]
+        asked = ["time limit", *map(duration, limits.values()), ""]
+        rows = [[*row[:2], n, *row[2:5], t, *row[5:]] for row, n, t in zip(rows, jobs, asked, strict=True)]
+        notes += [
+            f"One {stage} task outlasts its time limit: raise site.stages.{stage}.time or ranks."
+            for stage, members in stages.items()
+            if max(share.seconds for share in members) > limits[stage]
+        ]
     needed = evaluations(config, "reconstruct")
     if needed > config.optimizer.max_evaluations and not config.bao.pairs:  # the BAO need no convergence
         notes.append(f"A MAP may need about {needed:.0f} evaluations: raise optimizer.max_evaluations.")
@@ -126,34 +130,57 @@ def _planned(config: Config, ranks: int | None, site: Site | None, out: str | No
         notes.append(_initial_conditions(config, size_of("draw", config, site)[0] if site else ranks))
     if nodes:
         notes.append(f"About {_hours(nodes)} node-hours at this site.")
-    if not site:
+    if site:
+        notes.append(f"`submit` sends {count_jobs(batches)} jobs, counting each element of an array as one.")
+    else:
         notes.append(
             f"About {duration(3600 * hours / (ranks * thread_count()))} on {ranks} ranks, if all stay busy."
         )
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     table = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
-    return _Plan("\n".join([*table, "", *notes]), hours, nodes, disk)
+    return _Plan("\n".join([*table, "", *notes]), hours, nodes, disk, count_jobs(batches))
 
 
-def _nodes_charged(stage: str, config: Config, site: Site) -> float:
+def _here(tasks: Sequence[Task], prices: Prices, ranks: int) -> list[_Share]:
+    config, threads, shares = prices.config, thread_count(), {}
+    for boxed in {in_calibration_box(config, task.stage) for task in tasks}:
+        alike = [task for task in tasks if in_calibration_box(config, task.stage) == boxed]
+        each = ranks // count_groups(config, ranks, alike, threads)
+        shares |= {task: _Share(task, each, threads, prices.of(task, each, threads)) for task in alike}
+    return [shares[task] for task in tasks]
+
+
+def _in_jobs(batches: Sequence[Batch], prices: Prices, site: Site) -> list[_Share]:
+    shares = []
+    for batch in batches:
+        threads = batch.resources.threads
+        nodes_per_core = _nodes_charged(batch, site) / (batch.ranks * threads)
+        for element in batch.elements:
+            each = batch.ranks // count_groups(prices.config, batch.ranks, element, threads)
+            for task in element:
+                cost = prices.of(task, each, threads)
+                shares.append(_Share(task, each, threads, cost, cost.core_seconds * nodes_per_core))
+    return shares
+
+
+def _row(stage: str, shares: Sequence[_Share]) -> list[str]:
+    ranks, threads = min((share.ranks, share.threads) for share in shares)
+    return [
+        stage,
+        str(len(shares)),
+        f"{ranks} × {threads}" if threads > 1 else str(ranks),
+        size_text(RESIDENT_BYTES + max(share.cost.bytes_per_rank for share in shares)),
+        duration(max(share.seconds for share in shares)),
+        size_text(sum(share.cost.disk_bytes for share in shares)),
+        _hours(sum(share.cost.core_seconds for share in shares) / 3600),
+    ]
+
+
+def _nodes_charged(batch: Batch, site: Site) -> float:
     """A job pays for whole nodes, unless it shares one. 0 where the site does not say how large they are."""
-    (ranks, nodes), wanted = size_of(stage, config, site), site.stages[stage]
-    share = ranks * wanted.threads / site.ranks_per_node if site.ranks_per_node else 1
-    return share if wanted.shared_qos and share <= 0.5 and nodes == 1 else nodes or 0
-
-
-def with_densities(config: Config) -> Config:
-    """With each catalogue's number density, where its header tells: dense samples are slower to fit."""
-
-    def counted(tracer: DataSection) -> DataSection:
-        volume = math.prod(config.box.size) * (_FILLED if tracer.on_sky else 1)
-        if tracer.catalog and tracer.counts_tracers and config.model.likelihood == "poisson":
-            with suppress(InputError, OSError):
-                if count := open_catalog(tracer.catalog, tracer, config.cosmology.h).count:
-                    return replace(tracer, number_density=count / volume)
-        return tracer
-
-    return replace(config, tracers=tuple(map(counted, config.tracers)))
+    if site.ranks_per_node and shares_node(batch.resources, batch.ranks, batch.nodes, site):
+        return batch.ranks * batch.resources.threads / site.ranks_per_node
+    return batch.nodes or 0
 
 
 def _initial_conditions(config: Config, ranks: int) -> str:

@@ -4,6 +4,7 @@ import json
 import re
 import time
 from collections import Counter, defaultdict
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
@@ -59,10 +60,15 @@ def task_states(path: str) -> Status:
     owners = {name: claims.holder(directory.work / name) for name in names_in(directory.work)}
     present = directory.present()
 
+    unfinished = [task["checkpoint"] for task in tasks if task["checkpoint"] not in present]
+    behind = _not_reached(unfinished, logs, owners.keys())
+
     def state_of(task: TaskRecord) -> TaskState:
         name = task["checkpoint"]
         job, log = jobs.get(name), logs.get(name)
         state, detail = _judge(directory, name, name in present, owners.get(name), job, log)
+        if name in behind and not (job and job.state == "PENDING"):
+            state, detail = "queued" if job else "waiting", ""
         if state == "failed" and not log and directory.failure(name).exists():
             log = directory.failure(name)
         return TaskState(
@@ -70,6 +76,17 @@ def task_states(path: str) -> Status:
         )
 
     return Status(directory, [state_of(task) for task in tasks])
+
+
+def _not_reached(unfinished: Sequence[str], logs: Mapping[str, Path], begun: Collection[str]) -> set[str]:
+    """The tasks that their job has not come to. Its state is that of those it began, or else of its first."""
+    by_log: dict[Path, list[str]] = defaultdict(list)
+    for name in filter(logs.__contains__, unfinished):
+        by_log[logs[name]].append(name)
+    found: set[str] = set()
+    for names in by_log.values():
+        found |= set(names).difference([name for name in names if name in begun] or names[:1])
+    return found
 
 
 def _judge(

@@ -107,10 +107,11 @@ def submit_config(
     whole = Whole.of(configs, out)
     if not (dry_run and whole.directory.exists()):
         whole.directory.expect(whole.last_checkpoints)
-    for name in chosen(configs, part):
+    names = list(chosen(configs, part))
+    for number, name in enumerate(names):
         print(f"== {name}", flush=True)
         with _naming(name):
-            submit(whole.runs[name], site, dry_run)
+            submit(whole.runs[name], site, dry_run, len(names) if dry_run else len(names) - number)
     if not dry_run and not whole.directory.unfinished():
         show_joint(whole.directory)
 

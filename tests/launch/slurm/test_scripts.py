@@ -12,6 +12,14 @@ from unevolve.cli.main import main
 AWKWARD = """a b 'c' "d" $(touch x) `touch x` 100%j #e; é"""
 
 
+@pytest.fixture(autouse=True)
+def no_cluster(monkeypatch, tmp_path_factory):
+    """SLURM's commands, where they are installed, fail at once on an empty slurm.conf."""
+    empty = tmp_path_factory.mktemp("slurm") / "slurm.conf"
+    empty.touch()
+    monkeypatch.setenv("SLURM_CONF", str(empty))
+
+
 def dry_run(folder, out, *settings):
     options = [word for setting in settings for word in ("--set", setting)]
     config = str(write_config(folder))
@@ -21,7 +29,10 @@ def dry_run(folder, out, *settings):
 def test_bash_hands_each_value_on_as_it_was_written(tmp_path):
     launcher = ["bash", "-c", 'printf "%s|" "$NOTE" "$@"', "launcher", AWKWARD]
     settings = f"site.launcher={json.dumps(launcher)}", f"site.environment.NOTE={json.dumps(AWKWARD)}"
-    assert dry_run(tmp_path, AWKWARD, *settings, f"site.account={json.dumps(AWKWARD)}") == 0
+    assert (
+        dry_run(tmp_path, AWKWARD, *settings, f"site.account={json.dumps(AWKWARD)}", "site.tasks_per_job=1")
+        == 0
+    )
     folder = tmp_path / AWKWARD / "slurm" / "001"
     environment = os.environ | {"SLURM_ARRAY_TASK_ID": "2"}
     ran = subprocess.run(["bash", "mock.sbatch"], cwd=folder, env=environment, capture_output=True, text=True)

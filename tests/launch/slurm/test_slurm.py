@@ -20,6 +20,7 @@ from unevolve.store.rundir import RunDirectory
 
 pytestmark = pytest.mark.slurm
 TWO_RANKS = ("--site", "generic", "--set", "site.ranks=2")
+ONE_EACH = ("--set", "site.tasks_per_job=1")
 HELD = ("--set", 'site.options=["--hold"]')
 AWKWARD = """a b 'c' "d" $(touch x) `touch x` 100%j #e; é"""
 
@@ -71,7 +72,8 @@ def logs(out, name="*"):
 def test_a_submitted_run_gives_the_local_result(reference, submit, tmp_path):
     config = shutil.copy(reference[0], reference[0].with_name("edited later.toml"))
     out = tmp_path / AWKWARD
-    jobs = submit(out, "--set", f"site.job_name={json.dumps(AWKWARD)}", config=config)
+    options = "--set", f"site.job_name={json.dumps(AWKWARD)}", "--set", "site.stages.mock.tasks_per_job=1"
+    jobs = submit(out, *options, config=config)
     config.write_text("no longer a config")
     assert {"mock-part0", "mock-part1"} <= jobs.keys()  # four mocks, and MaxArraySize is three
     assert ask("squeue", "--noheader", f"--jobs={jobs['report']}", "--format=%j") == f"{AWKWARD}-report"
@@ -79,10 +81,11 @@ def test_a_submitted_run_gives_the_local_result(reference, submit, tmp_path):
     drain()
     assert {task.state for task in states(out).values()} == {"done"}, logs(out)
     directory = RunDirectory(out)
-    assert {directory.latest(stage).origin["ranks"] for stage in ("reconstruct", "mock", "fisher")} == {2}
+    # The derivatives share one job, whose two ranks each take their own.
+    assert [directory.latest(s).origin["ranks"] for s in ("reconstruct", "mock", "fisher")] == [2, 2, 1]
     assert shift(out, reference[1]) < TOLERANCE
     assert "<html" in (out / "report.html").read_text()
-    assert len(list(out.glob("slurm/001/logs/*"))) == len(directory.tasks())
+    assert len(list(out.glob("slurm/001/logs/*"))) == len(jobs) + 2  # one array has three elements
     assert not list(tmp_path.rglob("x"))
 
 
@@ -102,7 +105,7 @@ def test_the_last_job_of_a_config_with_parts_joins_them(reference, submit, tmp_p
 
 def test_a_cancelled_array_task_is_sent_again_alone(reference, submit, redo):
     out = redo("mock-1", "mock-2")
-    jobs = submit(out, *HELD)
+    jobs = submit(out, *HELD, *ONE_EACH)
     ask("scancel", f"{jobs['mock']}_1")
     assert [states(out)[name].state for name in ("mock-1", "mock-2")] == ["queued", "waiting"]
     again = submit(out)
@@ -175,6 +178,22 @@ def test_scripts_sent_by_hand_fail_with_a_cause_and_leave_nothing_pending(submit
     assert [states(out)[name].state for name in ("assemble", "report")] == ["waiting", "waiting"]
 
 
+def test_a_crowded_cluster_gets_one_short_job_that_does_all(reference, submit, redo, capsys):
+    out = redo("mock-1", "mock-2", "report")
+    limits = "MaxJobCount=3\nPartitionName=brief Nodes=node MaxTime=7\nEnforcePartLimits=ALL\n"
+    options = "--set", "site.partition=brief", "--set", "site.ranks=1"
+    with pytest.MonkeyPatch.context() as patch, slurm_cluster.cluster(patch.setenv, limits):
+        assert main(["submit", str(reference[0]), "--out", str(out), *TWO_RANKS, *options, *ONE_EACH]) == 2
+        assert "MaxJobCount of 3 leaves room for 2" in capsys.readouterr().err and not queue()
+        assert list(submit(out, *options, *HELD)) == ["all"]
+        assert ask("squeue", "--noheader", "--format=%l") == "7:00"
+        assert submit(out, *options) == {}
+        ask("scontrol", "release", *queue())
+        drain()
+    assert {task.state for task in states(out).values()} == {"done"}, logs(out)
+    assert shift(out, reference[1]) < TOLERANCE
+
+
 def test_a_refusal_by_slurm_is_passed_on(reference, redo):
     arguments = ("submit", reference[0], "--out", redo(), *TWO_RANKS, "--set", "site.partition=nowhere")
     assert "invalid partition" in unevolve(*arguments, status=2).stderr
@@ -188,7 +207,7 @@ def test_sbatch_variables_do_not_beat_the_scripts(submit, redo, monkeypatch):
         "NO_REQUEUE": "1",
     }.items():
         monkeypatch.setenv(f"SBATCH_{name}", value)
-    options = *HELD, "--set", "site.partition=main"
+    options = *HELD, *ONE_EACH, "--set", "site.partition=main"
     out = redo("mock-1", "mock-2")
     jobs = submit(out, *options)
     shown = ask("scontrol", "show", "job", jobs["assemble"])

@@ -9,8 +9,7 @@ from pathlib import Path
 
 from unevolve.errors import InputError, UnevolveError
 
-DEFAULT_MAX_ARRAY_SIZE = 1001
-_TIMEOUT_SECONDS = 180
+TIMEOUT_SECONDS = 180
 # Settings that would filter or reshape what the commands print.
 _HIDDEN = ("SQUEUE_", "SCANCEL_")
 # sbatch lets SBATCH_* variables beat a script. These defeat any of ours; others only an option that it gives.
@@ -47,7 +46,7 @@ def overriding(script: str) -> list[str]:
     return [f"SBATCH_{name}" for name in dict.fromkeys([*_DEFEATING, *names])]
 
 
-def call(*command: str | Path, patience: float = _TIMEOUT_SECONDS, unset: Collection[str] = ()) -> str:
+def call(*command: str | Path, patience: float = TIMEOUT_SECONDS, unset: Collection[str] = ()) -> str:
     environment = {
         name: v for name, v in os.environ.items() if not name.startswith(_HIDDEN) and name not in unset
     }
@@ -99,13 +98,6 @@ def send(script: Path, dependency: str) -> str:
     if not found:
         raise SlurmError(f"sbatch gave no job id for {script}, but: {answer.strip()}")
     return found[1]
-
-
-def max_array_size(patience: float = _TIMEOUT_SECONDS) -> int:
-    """The most elements in one array. Sites may limit them further with max_array_tasks."""
-    settings = call("scontrol", "show", "config", patience=patience)
-    limits = re.findall(r"(?:^MaxArraySize\s*|\bmax_array_tasks)=\s*(\d+)", settings, re.MULTILINE)
-    return min(map(int, limits), default=DEFAULT_MAX_ARRAY_SIZE)
 
 
 def this_job() -> str | None:

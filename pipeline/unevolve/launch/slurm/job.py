@@ -8,7 +8,7 @@ from unevolve.errors import InputError, suggest
 from unevolve.launch import local, outcome
 from unevolve.launch.joint_run import show_joint
 from unevolve.launch.run import Run
-from unevolve.launch.slurm.submissions import RECORD, Submission
+from unevolve.launch.slurm.submissions import Submission
 from unevolve.parallel import Intracomm, on_root
 from unevolve.store.digest import Inputs
 from unevolve.store.joint_directory import PartsDirectory
@@ -20,10 +20,7 @@ def run_job(submission: str, names: Sequence[str], comm: Intracomm) -> None:
     directory = RunDirectory(folder.parent.parent)
 
     def load() -> tuple[RunRecord, Inputs, bool]:
-        stored = Submission.open(folder)
-        if stored is None:
-            raise InputError(f"{folder / RECORD} is missing or damaged: submit again")
-        record, shown = stored.record["run"], directory.stored_record()
+        record, shown = Submission.required(submission).record["run"], directory.stored_record()
         # Scripts from a dry run, sent by hand, are newer than what the directory shows.
         newest = shown is None or shown["created"] < record["created"]
         return record, Inputs(record["digests"], record["seen"]).refreshed(), newest

@@ -26,7 +26,7 @@ def requeue(directory: RunDirectory, tasks: Sequence[Task]) -> str | None:
         if _fruitless_attempts(directory, tasks, name) >= _MOST_FRUITLESS:
             return (
                 f"job {name} has saved nothing in {_MOST_FRUITLESS} attempts and is not requeued: "
-                "give it more time or more ranks, and submit again"
+                "give it more time (site.time) or more ranks, and submit again"
             )
         slurm.call("scontrol", "requeue", name)
     except UnevolveError as error:

@@ -32,7 +32,7 @@ def check_directory(path: Path) -> None:
 
 def job_script(batch: Batch, site: Site, submission: Submission) -> str:
     # A warning that is a large part of the limit would stop each attempt before it had done anything.
-    warning = min(site.warning_seconds, batch.resources.time // 4)
+    warning = min(site.warning_seconds, batch.seconds // 4)
     names = [shlex.quote(" ".join(task.name for task in element)) for element in batch.elements]
     setup = [shlex.join(["module", "load", module]) for module in site.modules]
     setup += [shlex.join(["source", site.source])] if site.source else []
@@ -50,7 +50,7 @@ def job_script(batch: Batch, site: Site, submission: Submission) -> str:
             + [f"export {name}={shlex.quote(value)}" for name, value in variables.items()]
         ),
         tasks=textwrap.fill(" ".join(names), 100, subsequent_indent=" " * 7, break_on_hyphens=False)
-        if batch.resources.tasks_per_job == 1
+        if len(batch.tasks) == len(batch.elements)
         else ("\n" + " " * 7).join(names),
         index="$SLURM_ARRAY_TASK_ID" if batch.array else "0",
         launcher=shlex.join(_launcher(batch, site)),
@@ -68,15 +68,12 @@ def _folder(path: str) -> str:
 
 def _directives(batch: Batch, site: Site, submission: Submission, warning: int) -> list[str]:
     wanted, folder = batch.resources, str(submission.folder)
-    shares_node = (
-        wanted.shared_qos and site.ranks_per_node and 2 * batch.ranks * wanted.threads <= site.ranks_per_node
-    )
     throttle = f"%{wanted.throttle}" if wanted.throttle else ""
-    minutes, seconds = divmod(wanted.time, 60)
+    minutes, seconds = divmod(batch.seconds, 60)
     values = {
         "job-name": f"{site.job_name}-{batch.name}",
         "account": site.account,
-        "qos": wanted.shared_qos if shares_node and batch.nodes == 1 else wanted.qos,
+        "qos": wanted.qos,
         "partition": wanted.partition,
         "constraint": wanted.constraint,
         "nodes": batch.nodes,

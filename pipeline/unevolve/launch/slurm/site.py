@@ -62,12 +62,17 @@ def _folder_in_job(value: Any, folder: Path) -> str:
     return text
 
 
+def seconds_in(text: str) -> int:
+    """A time in any of SLURM's forms. It is 0 for other text, such as UNLIMITED."""
+    if not (found := _TIME.fullmatch(text)):
+        return 0
+    parts = [int(part) for part in found[2].split(":")]
+    units = (3600, 60, 1) if len(parts) == 3 or found[1] else (60, 1)
+    return 86400 * int(found[1] or 0) + sum(part * unit for part, unit in zip(parts, units, strict=False))
+
+
 def _seconds(value: Any, _: Path) -> int:
-    found = _TIME.fullmatch(str(value)) if isinstance(value, str | int | datetime.time) else None
-    parts = [int(part) for part in found[2].split(":")] if found else []
-    units = (3600, 60, 1) if len(parts) == 3 or (found and found[1]) else (60, 1)
-    seconds = sum(part * unit for part, unit in zip(parts, units, strict=False))
-    seconds += 86400 * int(found[1] or 0) if found else 0
+    seconds = seconds_in(str(value)) if isinstance(value, str | int | datetime.time) else 0
     if seconds < 60:
         raise ValueError(
             'a time of at least a minute, such as 30 (minutes), "02:00:00" or "1-12" (days-hours)'
@@ -79,8 +84,8 @@ def _seconds(value: Any, _: Path) -> int:
 class Resources:
     """The keys that [stages.NAME] may set again. They describe one job, or one element of an array."""
 
-    #: In seconds.
-    time: int = key(3600, _seconds)
+    #: In seconds. This and `tasks_per_job` follow from the tasks' planned times, unless they are given.
+    time: int | None = key(None, _seconds)
     nodes: int | None = key(None, integer(1))
     ranks: int | None = key(None, integer(1))
     cpus_per_rank: int = key(1, integer(1))
@@ -91,7 +96,7 @@ class Resources:
     partition: str = key("", _line)
     constraint: str = key("", _line)
     throttle: int | None = key(None, integer(1))
-    tasks_per_job: int = key(1, integer(1))
+    tasks_per_job: int | None = key(None, integer(1))
     options: tuple[str, ...] = key((), list_of(_option))
     #: Whether the nodes or ranks were given for this very stage.
     sized: bool = False

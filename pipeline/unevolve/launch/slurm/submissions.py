@@ -9,9 +9,11 @@ import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypedDict, cast
+from typing import NotRequired, TypedDict, cast
 
+from unevolve.errors import InputError
 from unevolve.launch.slurm import client as slurm
+from unevolve.results.record import Json
 from unevolve.store.records import checksum, names_in, read_record, seal, write_atomically
 from unevolve.store.rundir import RunDirectory, RunRecord
 
@@ -29,6 +31,8 @@ class SubmissionRecord(TypedDict):
     user: int
     scripts: dict[str, Script]
     run: RunRecord
+    #: The request of `apply`, if the jobs analyse a suite of catalogues with that run.
+    suite: NotRequired[Json | None]
 
 
 @dataclass(frozen=True)
@@ -42,12 +46,27 @@ class Submission:
         return cls(folder, cast(SubmissionRecord, record)) if record else None
 
     @classmethod
-    def create(cls, directory: RunDirectory, run: RunRecord, scripts: dict[str, Script]) -> "Submission":
+    def required(cls, folder: str) -> "Submission":
+        """For a job of it."""
+        if found := cls.open(Path(folder).absolute()):
+            return found
+        raise InputError(f"{Path(folder).absolute() / RECORD} is missing or damaged: submit again")
+
+    @classmethod
+    def create(
+        cls, directory: RunDirectory, run: RunRecord, scripts: dict[str, Script], suite: Json | None
+    ) -> "Submission":
         folder = directory.slurm.resolve() / f"{max(map(int, _numbers(directory)), default=0) + 1:03d}"
         (folder / "logs").mkdir(parents=True)
-        record = SubmissionRecord(token=secrets.token_hex(8), user=os.getuid(), scripts=scripts, run=run)
+        record = SubmissionRecord(
+            token=secrets.token_hex(8), user=os.getuid(), scripts=scripts, run=run, suite=suite
+        )
         write_atomically(folder / RECORD, seal(record), directory.work)
         return cls(folder, record)
+
+    @property
+    def suite(self) -> Json | None:
+        return self.record.get("suite")
 
     @property
     def label(self) -> str:
