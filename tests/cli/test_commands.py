@@ -148,4 +148,6 @@ def test_a_wheel_holds_the_configs_and_job_template_and_runs_elsewhere(done, tmp
 def test_help_leads_with_the_usual_commands_and_names_them_all():
     listed = re.findall(r"^  ([a-z]+)  ", unevolve("--help").stdout, re.MULTILINE)
     assert listed[:7] == ["init", "run", "shift", "apply", "validate", "submit", "status"]
-    assert sorted(listed) == sorted([*SERIAL, *PARALLEL])
+    stages = re.findall(r"^  ([a-z]+)  ", unevolve("--help-stages").stdout, re.MULTILINE)
+    assert {"mock", "assemble", "job"} < set(stages)
+    assert sorted(listed + stages) == sorted([*SERIAL, *PARALLEL])

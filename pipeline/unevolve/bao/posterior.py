@@ -4,8 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.interpolate import RectBivariateSpline
-from scipy.special import softmax
+from scipy.interpolate import CubicSpline
 
 from unevolve.bao.template import along_and_across
 
@@ -33,7 +32,9 @@ class Posterior:
         """
         alpha = np.linspace(ALPHAS[0], ALPHAS[-1], _FINE[0])
         alpha_ap = np.linspace(ALPHA_APS[0], ALPHA_APS[-1], _FINE[1])
-        return cls(alpha, alpha_ap, RectBivariateSpline(ALPHAS, ALPHA_APS, chi2)(alpha, alpha_ap))
+        rows = CubicSpline(ALPHAS, np.eye(len(ALPHAS)))(alpha)
+        columns = CubicSpline(ALPHA_APS, np.eye(len(ALPHA_APS)))(alpha_ap)
+        return cls(alpha, alpha_ap, rows @ chi2 @ columns.T)
 
     @cached_property
     def probability(self) -> np.ndarray:
@@ -45,11 +46,16 @@ class Posterior:
         return float(self.alpha[row]), float(self.alpha_ap[column])
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
-        """The means and the covariance of α∥, α⊥, α and α_AP."""
-        alpha, alpha_ap = np.meshgrid(self.alpha, self.alpha_ap, indexing="ij")
-        values = np.reshape([*along_and_across(alpha, alpha_ap), alpha, alpha_ap], (4, -1))
-        weights = self.probability.ravel()
-        return values @ weights, np.cov(values, aweights=weights, ddof=0)
+        """The means and the covariance of α∥, α⊥, α and α_AP.
+
+        Each is a function of α times a function of α_AP, and so are their products.
+        """
+        one = np.ones_like(self.alpha_ap)
+        left = np.array([self.alpha, self.alpha, self.alpha, np.ones_like(self.alpha)])
+        right = np.array([*along_and_across(one, self.alpha_ap), one, self.alpha_ap])
+        means = np.sum(left @ self.probability * right, axis=-1)
+        squares = np.sum((left[:, None] * left) @ self.probability * (right[:, None] * right), axis=-1)
+        return means, squares - np.outer(means, means)
 
     def isotropic(self) -> np.ndarray:
         """The posterior of α where α_AP = 1, as surveys fit it when the BAO are too weak for both."""
@@ -57,4 +63,6 @@ class Posterior:
 
 
 def _normalised(chi2: np.ndarray) -> np.ndarray:
-    return softmax(np.logaddexp(-chi2 / 2, np.log(_WITHOUT / (1 - _WITHOUT))))
+    least = min(chi2.min(), 0.0)
+    density = np.exp((least - chi2) / 2) + np.exp(least / 2) * _WITHOUT / (1 - _WITHOUT)
+    return density / density.sum()

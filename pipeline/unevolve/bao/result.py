@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.special import ndtr
 
 from unevolve.bao.bins import Range
 from unevolve.bao.posterior import ALPHA_APS, ALPHAS, Posterior
+from unevolve.bao.sample_covariance import SampleCovariance
 from unevolve.bao.template import (
+    DILATIONS,
     Likelihood,
     Response,
     Template,
     Wiggles,
     along_and_across,
+    dilated_wiggles,
     likelihood,
     smooth_power,
 )
@@ -57,6 +60,7 @@ class TemplateFit:
         response: What mocks show that it keeps of the wiggles.
         wiggles: The template's O − 1.
         fitted: The bins and the splines of the fit.
+        sample: The covariance of a suite of catalogues, if that replaces the Gaussian one.
     """
 
     window: Window
@@ -64,10 +68,12 @@ class TemplateFit:
     response: Response
     wiggles: Wiggles
     fitted: Range
+    sample: SampleCovariance | None = None
 
     @cached_property
     def template(self) -> Template:
-        return Template(self.window, smooth_power(self.window, self.power), self.wiggles, self.fitted)
+        smooth = smooth_power(self.window, self.power)
+        return Template(self.window, smooth, self.wiggles, self.fitted, self.sample)
 
     @cached_property
     def residual(self) -> np.ndarray:
@@ -83,7 +89,8 @@ class TemplateFit:
     @cached_property
     def surface(self) -> np.ndarray:
         """−2 ln of the likelihood over that without BAO, at `ALPHAS` by `ALPHA_APS`."""
-        return self.at(ALPHAS[:, None], ALPHA_APS).chi2
+        wiggles = _on_grid(self.wiggles, self.window, self.response)
+        return likelihood(self.residual, self.template.whitened_shapes(self.response, wiggles)).chi2
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -118,8 +125,8 @@ class TemplateFit:
             amplitude=Estimate(value=float(best.amplitude), error=float(best.amplitude_error)),
             significance=significance,
             detected=significance >= DETECTED,
-            chi2=float(np.sum((self.residual - template.whiten(model)) ** 2)),
-            degrees_of_freedom=len(self.residual) - 2,
+            chi2=float(np.sum((self.residual - template.whiten(model)) ** 2)) * template.inflation,
+            degrees_of_freedom=len(self.residual) - DILATIONS,
             k_min=self.fitted.k_min,
             k_max=self.fitted.k_max,
             expected=dict(zip(NAMES, expected.tolist(), strict=True)),
@@ -179,6 +186,12 @@ class TemplateFit:
             "error": np.sqrt(np.diag(matrix @ self.template.covariance[:bins, :bins] @ matrix.T)),
             "model": without + matrix @ model[:bins],
         }
+
+
+@lru_cache(maxsize=4)
+def _on_grid(wiggles: Wiggles, window: Window, response: Response) -> np.ndarray:
+    """Kept for each method, since all catalogues of a suite share it."""
+    return dilated_wiggles(wiggles, window.k, response, ALPHAS[:, None], ALPHA_APS)
 
 
 def _alpha(grid: np.ndarray, probability: np.ndarray) -> Alpha:

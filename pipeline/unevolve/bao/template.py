@@ -18,6 +18,7 @@ from scipy.interpolate import BSpline
 from scipy.optimize import least_squares
 
 from unevolve.bao.bins import Range
+from unevolve.bao.sample_covariance import SampleCovariance, percival_factor
 from unevolve.bao.window import ELLS, MU, PROJECTION, Window
 
 #: O(k) − 1.
@@ -30,6 +31,8 @@ AMPLITUDE_WIDTH, _DAMPING_WIDTH = 0.15, 0.25
 _LOWEST_K, _K_PER_DEGREE = 0.02, 0.1
 #: A combination of multipoles is dropped if its variance is below this, in units of the bins' own.
 _DEGENERATE = 1e-3
+#: The parameters that the data set. Those of the splines are projected out, and priors hold the rest.
+DILATIONS = 2
 
 
 class Response(NamedTuple):
@@ -84,7 +87,14 @@ def smooth_power(window: Window, power: np.ndarray) -> np.ndarray:
 class Template:
     """The model of one field's multipoles. `whiten` projects out the splines and leaves unit variance."""
 
-    def __init__(self, window: Window, smooth: np.ndarray, wiggles: Wiggles, fitted: Range) -> None:
+    def __init__(
+        self,
+        window: Window,
+        smooth: np.ndarray,
+        wiggles: Wiggles,
+        fitted: Range,
+        sample: SampleCovariance | None = None,
+    ) -> None:
         self.window = window
         self.smooth = smooth
         self.wiggles = wiggles
@@ -106,6 +116,13 @@ class Template:
         self._decorrelation = (vectors[:, kept] / np.sqrt(variances[kept])).T @ chosen
         left, sizes, _ = np.linalg.svd(self._decorrelation @ self._splines)
         self._whitening = left[:, np.sum(sizes > 1e-9 * sizes[0]) :].T @ self._decorrelation
+        #: The factor by which `whiten` has raised the variance, for the noise of a sample covariance.
+        self.inflation = 1.0
+        if sample:
+            # The combinations that are free of the splines are the same under any covariance.
+            self._whitening = sample.whitening(self._whitening, DILATIONS)
+            self.inflation = percival_factor(sample.count, len(self._whitening), DILATIONS)
+            self.covariance = sample.matrix
 
     def whiten(self, multipoles: np.ndarray) -> np.ndarray:
         return multipoles @ self._whitening.T
@@ -118,14 +135,34 @@ class Template:
 
     def shapes(self, response: Response, alpha: np.ndarray, alpha_ap: np.ndarray) -> np.ndarray:
         """The wiggles' multipoles, and their derivatives by ln Σ⊥² and ln Σ∥², for each pair of dilations."""
+        wiggles = dilated_wiggles(self.wiggles, self.window.k, response, alpha, alpha_ap)
+        return self._shapes(response, wiggles, self.window.matrix)
+
+    def whitened_shapes(self, response: Response, wiggles: np.ndarray) -> np.ndarray:
+        """`shapes` after `whiten`, from the `dilated_wiggles`."""
+        return self._shapes(response, wiggles, self._whitening @ self.window.matrix)
+
+    def _shapes(self, response: Response, wiggles: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+        """Σ_μ of the wiggles times B R and its derivatives, for each ℓ and k; and `matrix` times that."""
         k = self.window.k
-        parallel, across = along_and_across(alpha * response.alpha, alpha_ap * response.alpha_ap)
-        stretch = np.hypot(
-            np.multiply.outer(1 / parallel, MU), np.multiply.outer(1 / across, np.sqrt(1 - MU**2))
+        factors = np.array([np.ones_like(self.smooth), *response.exponents(k)]) * self.smooth * response(k)
+        kernels = np.einsum("lm,fmk->kflm", PROJECTION, factors).reshape(len(k), -1, len(MU))
+        multipoles = (kernels @ wiggles.reshape(len(k), len(MU), -1)).reshape(
+            len(k), len(factors), len(ELLS), -1
         )
-        wiggles = self.wiggles(stretch[..., None] * k) * (self.smooth * response(k))
-        factors = [1.0, *response.exponents(k)]
-        return np.stack([_flat(wiggles * factor) for factor in factors], axis=-2) @ self.window.matrix.T
+        vectors = multipoles.transpose(3, 1, 2, 0).reshape(-1, matrix.shape[1])
+        return (vectors @ matrix.T).reshape(*wiggles.shape[2:], len(factors), -1)
+
+
+def dilated_wiggles(
+    wiggles: Wiggles, k: np.ndarray, response: Response, alpha: np.ndarray, alpha_ap: np.ndarray
+) -> np.ndarray:
+    """O(k') − 1, as [k, μ, each pair of dilations]. It does not depend on the data."""
+    parallel, across = along_and_across(alpha * response.alpha, alpha_ap * response.alpha_ap)
+    dilation = np.hypot(
+        np.multiply.outer(MU, 1 / parallel), np.multiply.outer(np.sqrt(1 - MU**2), 1 / across)
+    )
+    return wiggles(np.multiply.outer(k, dilation))
 
 
 class Likelihood(NamedTuple):

@@ -1,10 +1,13 @@
 """The file of a suite's statistics, which `apply` writes and from which a run can take its covariance."""
 
+import zipfile
+import zlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
+from unevolve.errors import InputError
 from unevolve.io.arrays import FORMAT_VERSION
 
 
@@ -24,3 +27,21 @@ def write_statistics(
             arrays[f"{name}_covariance"] = np.atleast_2d(np.cov(values, rowvar=False))
     with path.open("wb") as file:
         np.savez(file, allow_pickle=False, **arrays)
+
+
+def read_statistics(path: str, key: str) -> dict[str, np.ndarray]:
+    """The arrays of numbers in such a file. `key` is the config's that names it."""
+    remedy = "give the file NAME.statistics.npz that `unevolve apply --to NAME.csv` writes"
+    try:
+        with zipfile.ZipFile(path), np.load(path, allow_pickle=False) as archive:
+            arrays = dict(archive)
+    except (ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"{key}: {path} cannot be read ({error}): {remedy}") from None
+    if not {"format", "files"} <= arrays.keys():
+        raise InputError(f"{key}: {path} does not hold the statistics of a suite: {remedy}")
+    if arrays.pop("format") > FORMAT_VERSION:
+        raise InputError(f"{key}: {path} was written by a later version of unevolve: upgrade")
+    del arrays["files"]
+    for name in (name for name, values in arrays.items() if not np.isfinite(values).all()):
+        raise InputError(f"{key}: {name} of {path} is NaN or infinite: {remedy}")
+    return arrays

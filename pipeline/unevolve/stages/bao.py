@@ -11,16 +11,20 @@ from unevolve.bao.bins import Range
 from unevolve.bao.fields import Sample, bins_of
 from unevolve.bao.multipoles import window_of
 from unevolve.bao.result import wiggles_of
+from unevolve.bao.sample_covariance import SampleCovariance
 from unevolve.bao.template import Wiggles
-from unevolve.bao.window import Window
+from unevolve.bao.window import ELLS, Window
+from unevolve.config.bao import METHODS, BaoSection
 from unevolve.config.blinding import BlindingSection, read_secret
 from unevolve.config.keys import as_table
 from unevolve.config.views import SceneSettings
 from unevolve.cosmology.model import Cosmology
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.cosmology.ruler import sound_horizon_of
+from unevolve.errors import InputError
 from unevolve.estimator.summary.blinding import NOTICE, Secret
-from unevolve.estimator.summary.template_fit import Ruler, responses, template_fits, with_fits
+from unevolve.estimator.summary.template_fit import Blocks, Ruler, responses, template_fits, with_fits
+from unevolve.io.statistics import read_statistics
 from unevolve.parallel import on_root, together
 from unevolve.results.files import bao_summary, json_file
 from unevolve.results.run import Result
@@ -31,6 +35,9 @@ from unevolve.workflow.powers import read_table
 from unevolve.workflow.settings import BaoSettings
 from unevolve.workflow.task import Task
 from unevolve.workflow.workspace import Workspace, selection_of
+
+#: A suite's covariance is refused if its mean power differs from the data's by more than this factor.
+_ALIKE = 1.25
 
 
 def window(task: Task[SceneSettings], work: Workspace, host: Host) -> Product:
@@ -83,6 +90,39 @@ def template_of(settings: BaoSettings, calibration: Mapping[str, Any]) -> tuple[
     return power, wiggles_of(power, PowerSpectrum.of(calibration["fiducial"]), "cosmology.power")
 
 
+def block_of(method: str) -> str:
+    """The name of a method's multipoles among the statistics of a suite."""
+    return "multipoles" if method == "field" else f"{method}_multipoles"
+
+
+def covariances_of(keys: BaoSection, window: Window, data: Blocks) -> dict[str, SampleCovariance]:
+    """That of each method that the suite of `bao.covariance` has. `data` are the run's own multipoles."""
+    if not (path := keys.covariance):
+        return {}
+    blocks = read_statistics(path, "bao.covariance")
+    k = blocks.get("multipoles_k", np.empty(0))
+    if k.shape != (len(ELLS) * len(window.k),) or not np.allclose(k[: len(window.k)], window.k, rtol=1e-4):
+        raise InputError(
+            f"bao.covariance: {path} has no multipoles in this run's bins: give the statistics that `apply` "
+            "wrote for a BAO run with the same box and mesh"
+        )
+    modes = window.modes * (window.k >= keys.k_min) * (window.k <= keys.k_max)
+    monopole = slice(len(modes))
+    ratio = np.average(
+        blocks["multipoles"].mean(0)[monopole] / data[METHODS["field"]][monopole], weights=modes
+    )
+    if not 1 / _ALIKE < ratio < _ALIKE:
+        raise InputError(
+            f"bao.covariance: the catalogues of {path} have {ratio:.2f} times the power of the data, so "
+            "their covariance is not the data's: use mocks that are like the data, fitted with the same keys"
+        )
+    return {
+        name: SampleCovariance.of(blocks[block_of(name)], path)
+        for name in METHODS
+        if block_of(name) in blocks
+    }
+
+
 def _estimate(
     task: Task[BaoSettings], work: Workspace, host: Host, offsets: np.ndarray | None = None
 ) -> Result:
@@ -110,7 +150,8 @@ def _estimate(
         distances = np.array([cosmology.hubble_distance(z), cosmology.comoving_distance(z)]) / horizon
 
         seen, fitted = Window.of(stored["window"]), Range(keys.k_min, keys.k_max, keys.broadband)
-        fits = template_fits(seen, fit["blocks"], responses(seen, mocks, of_mocks, fitted), wiggles, fitted)
+        kept, samples = responses(seen, mocks, of_mocks, fitted), covariances_of(keys, seen, fit["blocks"])
+        fits = template_fits(seen, fit["blocks"], kept, wiggles, fitted, samples)
         if offsets is not None:
             fits = {name: own.dilated(*offsets) for name, own in fits.items()}
         return with_fits(result, fits, smooth, Ruler(distances, z, horizon), stored["radius"])

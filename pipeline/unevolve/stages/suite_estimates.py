@@ -58,6 +58,8 @@ class BaoEstimator:
         self._responses = {name: Response(**fitted[name].response) for name in methods}
         self._window = Window.of(host.open(assembly.needs["window"]).meta["window"])
         self._wiggles = bao.template_of(assembly.settings, calibration)[1]
+        data = host.open(assembly.needs["reconstruction"]).meta["blocks"]
+        self._samples = bao.covariances_of(keys, self._window, data)
         self._smooth = PowerSpectrum.of(calibration["fiducial"])
         self._range = Range(keys.k_min, keys.k_max, keys.broadband)
         distances = np.array([run.dilation.DH_over_rd.fiducial, run.dilation.DM_over_rd.fiducial])
@@ -66,7 +68,9 @@ class BaoEstimator:
 
     def __call__(self, measured: Measured) -> Analysed:
         found, fit = _begun(measured), measured["fit"]
-        fits = template_fits(self._window, fit["blocks"], self._responses, self._wiggles, self._range)
+        fits = template_fits(
+            self._window, fit["blocks"], self._responses, self._wiggles, self._range, self._samples
+        )
         for method, own in fits.items():
             own = own if self._offsets is None else own.dilated(*self._offsets)
             prefix = "" if method == "field" else f"{method}_"
@@ -78,8 +82,8 @@ class BaoEstimator:
                 f"{prefix}chi2": fitted.chi2,
                 f"{prefix}degrees_of_freedom": fitted.degrees_of_freedom,
             }
-            found["statistics"][f"{prefix}multipoles"] = own.power.ravel().tolist()
-            found["k"][f"{prefix}multipoles"] = np.tile(self._window.k, len(ELLS)).tolist()
+            found["statistics"][bao.block_of(method)] = own.power.ravel().tolist()
+            found["k"][bao.block_of(method)] = np.tile(self._window.k, len(ELLS)).tolist()
             if not prefix:
                 found["flags"] |= _flags(list(bao_doubts(fitted))) | self._clustering(own.power)
         ratio = found["checks"]["field_chi2_ratio"] = fit["chi2"] / self._run.reconstruction.chi2
@@ -102,8 +106,8 @@ class BaoEstimator:
         for ell, name, difference in zip(ELLS, ("monopole", "quadrupole"), differences, strict=False):
             if abs(difference) > max(_POWER_TOLERANCE, _SIGNIFICANT * np.sqrt((2 * ell + 1) * variance)):
                 return {
-                    "clustering": f"On large scales, its {name} differs from the run's by {difference:+.0%} of "
-                    "the monopole: check that it has the run's bias, redshift and line of sight."
+                    "clustering": f"On large scales, its {name} differs from the run's by {difference:+.0%} "
+                    "of the monopole: check that it has the run's bias, redshift and line of sight."
                 }
         return {}
 

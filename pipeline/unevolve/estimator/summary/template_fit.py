@@ -8,13 +8,14 @@ from scipy.special import chdtrc
 
 from unevolve.bao.bins import Range
 from unevolve.bao.result import TemplateFit
+from unevolve.bao.sample_covariance import SampleCovariance
 from unevolve.bao.template import AMPLITUDE_WIDTH, Response, Wiggles, fit_response
 from unevolve.bao.window import ELLS, Window
 from unevolve.config.bao import METHODS
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.estimator.summary.dilation import dilation_of
 from unevolve.results.distances import Bao, Method
-from unevolve.results.findings import Finding, warning
+from unevolve.results.findings import Finding, note, warning
 from unevolve.results.run import Result
 from unevolve.shifts.standard import DESI_RADIUS
 
@@ -52,11 +53,24 @@ def responses(
 
 
 def template_fits(
-    window: Window, data: Blocks, kept: Mapping[str, Response], wiggles: Wiggles, fitted: Range
+    window: Window,
+    data: Blocks,
+    kept: Mapping[str, Response],
+    wiggles: Wiggles,
+    fitted: Range,
+    samples: Mapping[str, SampleCovariance] | None = None,
 ) -> dict[str, TemplateFit]:
-    """That of each method whose response is given."""
+    """That of each method whose response is given. Those without `samples` have a Gaussian covariance."""
+    samples = samples or {}
     return {
-        method: TemplateFit(window, np.reshape(data[METHODS[method]], (len(ELLS), -1)), own, wiggles, fitted)
+        method: TemplateFit(
+            window,
+            np.reshape(data[METHODS[method]], (len(ELLS), -1)),
+            own,
+            wiggles,
+            fitted,
+            samples.get(method),
+        )
         for method, own in kept.items()
     }
 
@@ -82,7 +96,12 @@ def with_fits(
     }
     own = methods.pop("field")
     distorted = result.provenance.config["model"]["redshift_space"]
-    findings = [*bao_doubts(own.bao), *_distortion(fits["before"], distorted), *result.findings]
+    findings = [
+        *bao_doubts(own.bao),
+        *_distortion(fits["before"], distorted),
+        *_of_covariance(fits),
+        *result.findings,
+    ]
     return result.replace(
         bao=own.bao, dilation=own.dilation, multipoles=own.multipoles, methods=methods, findings=findings
     )
@@ -116,6 +135,19 @@ def bao_doubts(bao: Bao) -> Iterator[Finding]:
             chi2=bao.chi2,
             freedom=bao.degrees_of_freedom,
         )
+
+
+def _of_covariance(fits: Mapping[str, TemplateFit]) -> Iterator[Finding]:
+    if not (sample := fits["field"].sample):
+        return
+    others = "" if all(fit.sample for fit in fits.values()) else " The other methods keep the Gaussian one."
+    yield note(
+        "suite_covariance",
+        "The covariance is that of {count} catalogues, with the Hartlap and Percival corrections. Its noise "
+        "widens the errors by {widening:.0%}." + others,
+        count=sample.count,
+        widening=fits["field"].template.inflation ** 0.5 - 1,
+    )
 
 
 def _distortion(galaxies: TemplateFit, expected: bool) -> Iterator[Finding]:
