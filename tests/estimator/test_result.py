@@ -166,7 +166,7 @@ def test_the_refit_follows_the_broadband_but_not_the_wiggles(model):
 @pytest.mark.parametrize(
     ("count", "settings", "changes", "said"),
     [
-        (16, [], {"converged": False}, "MAP of the data did not converge"),
+        (16, [], {"converged": False}, "fit to the data did not converge"),
         (16, [], {"chi2": 1.05e5}, "noise is larger than data.noise_power"),
         (16, [], {"chi2": 0.95e5}, "noise is smaller"),
         (16, [], {"chi2": 1.015e5}, None),
@@ -174,7 +174,7 @@ def test_the_refit_follows_the_broadband_but_not_the_wiggles(model):
         (1, [], {}, "estimator.mocks = 1"),
         (1, ["estimator.mock_kind=fixed"], {}, "covariance is analytic"),
         (16, ["estimator.response=diagonal"], {}, "ignores the coupling"),
-        (16, ["estimator.mock_solver=model"], {}, "made by the model"),
+        (16, ["estimator.mock_solver=model"], {}, "own approximate gravity"),
     ],
 )
 def test_warnings(model, count, settings, changes, said):
@@ -195,7 +195,7 @@ def test_unconverged_mocks_and_rows_are_counted(model):
         meta["converged"] = False
     first, second = model.assemble(model.bias, mocks, rows=rows)[0]["warnings"]
     assert first.startswith("1 of 16 mocks")
-    assert second.startswith("2 of 21 response rows")
+    assert second.startswith("2 of 21 fits for the response matrix")
 
 
 def test_merged_and_dropped_bins_are_noted(model):

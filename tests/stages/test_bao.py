@@ -6,7 +6,6 @@ import tomllib
 
 import numpy as np
 import pytest
-from matplotlib.figure import Figure
 from mpi4py import MPI
 
 import unevolve
@@ -17,7 +16,6 @@ from unevolve.errors import InputError
 from unevolve.estimator.summary.blinding import Secret
 from unevolve.report.bao import bao_pictures
 from unevolve.report.bao_page import bao_page
-from unevolve.report.style import Picture
 from unevolve.results.run import Result
 from unevolve.store.rundir import RunDirectory
 
@@ -178,18 +176,12 @@ def test_keys_that_cannot_work_are_refused_at_once(finished, tmp_path, override,
     assert not (tmp_path / "run" / "checkpoints").exists()
 
 
-def test_the_report_draws_every_point_and_says_first_what_is_not_detected(finished, monkeypatch):
+def test_the_report_draws_every_point_and_says_first_what_is_not_detected(finished):
     content = json.loads((finished[0] / "run" / "result.json").read_text())
     content["bao"] |= {"detected": False, "significance": 1.2}
     content["bao"]["wiggles"]["data"][0][-1] = 7.0
-    result, figures = Result.from_json(content), {}
-
-    def picture(name, title, draw, height=4.0):
-        figures[name] = Figure()
-        return Picture(name, title, draw(figures[name]), b"png")
-
-    monkeypatch.setattr("unevolve.report.bao.picture", picture)
-    monkeypatch.setattr("unevolve.report.bao_page.bao_pictures", bao_pictures)
+    result = Result.from_json(content)
+    figures = {picture.name: picture.drawn()[0] for picture in bao_pictures(result)}
     page = bao_page(result)["report.html"].decode()
     assert page.index("NOT detected") < page.index("±") and "standard, 15 Mpc/h" in page
 

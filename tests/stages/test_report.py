@@ -10,7 +10,7 @@ from score_models import K_TABLE, CoupledBins, wiggly_power
 from support import make_mesh, scatter
 from unevolve.parallel import on_root
 from unevolve.report.contents import Contents
-from unevolve.report.page import _bandpowers, _headlines
+from unevolve.report.page import _bandpowers, _checks
 from unevolve.results.run import Result
 from unevolve.stages import report
 from unevolve.stages.report import View
@@ -32,7 +32,10 @@ def analysed(folder, **sections):
     }
     unevolve.run(config | sections, folder / "run")
     figures = {path.stem: path.read_bytes() for path in (folder / "run" / "figures").iterdir()}
-    return (folder / "run" / "report.html").read_text("utf-8"), figures
+    page = (folder / "run" / "report.html").read_text("utf-8")
+    assert page.count("<table>") == len(re.findall(r'class="caption"><small>\w', page)) > 0
+    assert page.count('class="verdict') == 1 and page.index('class="verdict') < page.index("<h2")
+    return page, figures
 
 
 def test_the_page_holds_every_figure_and_refers_to_nothing_outside(tmp_path):
@@ -55,7 +58,7 @@ def test_warnings_come_first_and_a_users_text_stays_text(tmp_path):
     page, _ = analysed(
         tmp_path, data={**files, "templates": [str(hostile)]}, optimizer={"max_evaluations": 3}
     )
-    assert page.index("The MAP of the data did not converge") < page.index("<h2")
+    assert page.index("Do not use this result") < page.index("did not converge in") < page.index("<h2")
     assert "<script" not in page
     assert "&lt;script&gt;$x^&amp;.npy" in page
 
@@ -71,19 +74,20 @@ def test_tracers_a_projection_and_parameters_with_fixed_bandpowers(tmp_path):
     )
     own = {f"{kind}_{name}" for kind in OF_EACH_TRACER for name in ("red", "lens")}
     assert set(figures) == EVERY_REPORT | own | {"validation", "comparison_red"}
-    assert re.search(r"<td>red.bias</td><td>[\d.]+ ± [\d.]+</td>", page)
+    assert re.search(r">red.bias</td>.*linear bias</td><td>[\d.]+ ± [\d.]+</td>", page)
 
 
 @pytest.mark.parametrize(
     ("sigmas", "said"), [(1, "They agree (+1.0σ)"), (4, "only roughly (+4.0σ)"), (18, "do NOT agree (+18σ")]
 )
-def test_chi2_has_a_verdict_even_without_a_warning_and_so_has_each_bin(sigmas, said):
+def test_chi2_has_a_verdict_even_without_a_warning_and_so_has_each_bin(sigmas, said, monkeypatch):
     model = CoupledBins(4)
     result = model.noiseless(model.layout.fiducial)[0]
     result["reconstruction"]["chi2"] += sigmas * result["mocks"]["chi2_error"]
     result |= {"k_trusted": 0.2, "trust": ["trusted", "trusted", "undetermined", "untrusted"]}
     contents = Contents(Result.from_json(result), *[None] * 10)
-    text = " ".join(_headlines(contents))
+    monkeypatch.setattr("unevolve.report.page.comparison_pictures", lambda _: [])
+    text = " ".join(_checks(contents).lines)
     assert said in text
     assert "Trusted up to k = 0.2; undetermined from k = 0.2 to 0.3; untrusted from k = 0.3 to 0.4" in text
     assert [row[0][0] for row in _bandpowers(contents).tables[0].rows] == ["0", "0", "?", "†"]

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
@@ -27,6 +28,7 @@ _VELOCITIES = {
     "km/s": "peculiar, in km/s",
     "gadget": "peculiar over √a, in km/s",
     "momentum": "peculiar times a, in km/s",
+    "comoving": "peculiar over a, in km/s",
     "Mpc/h": "as displacements in Mpc/h",
     None: "of an unstated kind: redshift space needs data.velocity_unit",
 }
@@ -49,11 +51,11 @@ def config_for(
     path: str | Path, overrides: Sequence[str] = (), goal: str = DEFAULT_GOAL, turn: bool = False
 ) -> str:
     """The text of `unevolve init --from`, for one box."""
-    return _for_one_box(path, Request(overrides, turn), goal)
+    return _text([path], _for_one_box(path, Request(overrides, turn), goal))
 
 
-def _for_one_box(path: str | Path, request: Request, goal: str) -> str:
-    return _text([path], reviewed(settings_for(path, examine(path, request.data), request, goal)))
+def _for_one_box(path: str | Path, request: Request, goal: str) -> Settings:
+    return reviewed(settings_for(path, examine(path, request.data), request, goal))
 
 
 def config_for_files(
@@ -67,7 +69,25 @@ def config_for_files(
     others: Sequence[str] = (),
     mass_bins: int | None = None,
 ) -> str:
-    """The same for any files. It has parts if they name several regions, or `redshifts` several bins."""
+    """The same for any files."""
+    settings = settings_for_files(
+        sources, overrides, goal, randoms, masks, redshifts, turn, others, mass_bins
+    )
+    return _text([*sources, *others], settings)
+
+
+def settings_for_files(
+    sources: Sequence[str],
+    overrides: Sequence[str],
+    goal: str,
+    randoms: Sequence[str],
+    masks: Sequence[str],
+    redshifts: Sequence[float],
+    turn: bool,
+    others: Sequence[str],
+    mass_bins: int | None,
+) -> Settings:
+    """They have parts if the files name several regions, or `redshifts` several bins."""
     request = Request(overrides, turn)
     keys = request.data
     randoms, masks = randoms or [*filter(None, [keys.randoms])], masks or [*filter(None, [keys.mask])]
@@ -76,17 +96,25 @@ def config_for_files(
             raise InputError("--with and --mass-bins take one --from, one --mask and one bin of redshift")
         cut = redshifts, "points outside it are left out"
         request = request.implying({"data.mask": (next(iter(masks), ""), ""), "data.redshift_range": cut})
-        paths = [*sources, *others]
-        return _text(paths, for_samples(paths, mass_bins, request, goal, randoms))
+        return for_samples([*sources, *others], mass_bins, request, goal, randoms)
     regions = regions_of(sources, randoms, masks, keys.mocks or ())
     if len(regions) > 1 or len(redshifts) > 2 or (redshifts and keys.redshift_range):
-        return _text(sources, merged(settings_of_parts(regions, redshifts, request, goal)))
+        return merged(settings_of_parts(regions, redshifts, request, goal))
     return _for_one_box(regions[0].catalog, request_of(regions[0], request, redshifts), goal)
 
 
+def grave_doubts(text: str) -> list[str]:
+    """The remarks in a config's text that are also warnings, since the config is seldom read at once."""
+    grave = r"# CHECK: ((?:This run needs|bins.k_max|calibration.size|The mean density) .*)"
+    return list(dict.fromkeys(re.findall(grave, text)))
+
+
 def _text(sources: Sequence[str | Path], settings: Settings) -> str:
-    names = ", ".join(Path(path).name for path in sources)
-    lines = [f"# Settings that fit {names}. Look over the lines marked CHECK before a long run."]
+    return config_text(f"Settings that fit {', '.join(Path(path).name for path in sources)}.", settings)
+
+
+def config_text(title: str, settings: Settings) -> str:
+    lines = [f"# {title} Look over the lines marked CHECK before a long run."]
     for section, keys in settings.items():
         lines += ["", f"[{section}]", *_toml_lines(keys)] if keys else []
     return "\n".join(map(_printable, lines)) + "\n"

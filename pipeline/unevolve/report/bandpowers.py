@@ -35,7 +35,7 @@ def answer_pictures(contents: Contents) -> Iterator[Picture]:
 
 
 def error_pictures(contents: Contents) -> Iterator[Picture]:
-    yield picture("response", "Response to injected power", partial(_response, contents))
+    yield picture("response", "The response matrix", partial(_response, contents))
     yield picture("fisher", "Signal-to-noise ratio", partial(_fisher, contents))
     if contents.result.has_bandpowers:
         if contents.result.convergence:
@@ -85,7 +85,7 @@ def _bandpowers(contents: Contents, figure: Figure) -> str:
             axes.plot(k, own / unit, "x", color=BLUE, ms=8, label="this box's own power")
     seen = np.concatenate([fiducial, power[shown]])
     upper.set(yscale="log", ylabel=POWER_LABEL, ylim=(seen.min() / 2, seen.max() * 2))
-    lower.set(xlabel=K_LABEL, ylabel="over the fiducial", xlim=(0, contents.result.k_edges[-1]))
+    lower.set(xlabel=K_LABEL, ylabel="$P$ / fiducial", xlim=(0, contents.result.k_edges[-1]))
     for axes in (upper, lower):
         mark_untrusted(axes, contents.tested)
     legend_above(upper, 5)
@@ -125,10 +125,12 @@ def _bao(contents: Contents, figure: Figure) -> str:
         axes.plot(fine, fit.model["power"] / no_wiggle(fine), "--", color=BLUE, label="fit")
     hidden = _estimates(axes, k, ratio, relative, reach)
     last = k[relative < 2 * reach].max(initial=k[0]) + k[0]
-    axes.set(xlabel=K_LABEL, ylabel="over the no-wiggle power", xlim=(0, min(result.k_edges[-1], last)))
+    axes.set(xlabel=K_LABEL, ylabel="$P$ / no-wiggle power", xlim=(0, min(result.k_edges[-1], last)))
     mark_untrusted(axes, contents.tested, label=False)
     legend_above(axes)
-    caption = "The MAP loses power to the noise; the estimator restores it."
+    caption = (
+        "The most probable field (MAP) lacks power where noise dominates. The bandpowers correct for it."
+    )
     if fit:
         caption += (
             f" The fit has a free dilation and cubic broadband, and χ² = {fit.chi2:.1f} for "
@@ -145,23 +147,26 @@ def _response(contents: Contents, figure: Figure) -> str:
     columns = [column for column in result.rows.columns if column < len(k)]
     for place, column in enumerate(columns[:: len(columns) // (_MOST_ROWS + 1) + 1]):
         colour, line = [(BLUE, "-"), (ORANGE, "--")][place % 2]
-        axes.plot(
-            k, normalised[:, column], line, color=colour, lw=1.2, label=None if place else "one injection"
-        )
+        axes.plot(k, normalised[:, column], line, color=colour, lw=1.2, label=None if place else "one column")
     axes.plot(k, np.diag(normalised), ":o", color="black", label="diagonal")
     axes.axhline(0, color=GREY, lw=0.6)
     axes.set(xlabel=K_LABEL, ylabel="$2ΘΘ'H / \\sqrt{KK'}$", xlim=(0, None))
     legend_above(axes)
     if not columns:
-        return "No power was injected: the response is approximated by its diagonal."
-    return "How every bin's score moves when one bin gains power. Perfect data would give spikes of height 1."
+        return "The response matrix was not measured. It is approximated by its diagonal."
+    return (
+        "Columns of the response matrix H: how the score of each bin changes with the power in one bin. Θ is "
+        "the fiducial power and K the number of modes. Perfect data would give spikes of height 1."
+    )
 
 
 def _fisher(contents: Contents, figure: Figure) -> str:
     result, axes = contents.result, figure.subplots()
     k, modes, fiducial = result.k, result.modes, result.fiducial
     axes.plot(k, np.sqrt(modes / 2), "--", color=GREY, label="perfect data: $\\sqrt{K/2}$")
-    axes.plot(k, fiducial * result.score * np.sqrt(2 / modes), color=BLUE, label="shortcut: $ΘE\\sqrt{2/K}$")
+    axes.plot(
+        k, fiducial * result.score * np.sqrt(2 / modes), color=BLUE, label="from the score: $ΘE\\sqrt{2/K}$"
+    )
     axes.plot(
         k, fiducial * np.sqrt(np.diag(result.response)), "x", color=RED, ms=6, label="response: $Θ\\sqrt{H}$"
     )
@@ -180,16 +185,17 @@ def _fisher(contents: Contents, figure: Figure) -> str:
     axes.set(xlabel=K_LABEL, ylabel="signal-to-noise ratio of a bin", xlim=(0, None), ylim=(0, top or 1))
     legend_above(axes)
     return (
-        "The diagonal of the Fisher matrix F, which is the response H, beside the quoted errors. Those "
-        "also count the scores' measured scatter and the coupling of bins."
+        "Estimates of each bin's signal-to-noise ratio. Θ is the fiducial power, K the number of modes, E "
+        "the score, and H the response matrix, which is also the Fisher matrix F. Only the quoted errors "
+        "include the covariance measured in the mocks."
     )
 
 
 def _convergence(contents: Contents, found: Convergence, figure: Figure) -> str:
     axes, k = figure.subplots(), contents.result.k
     allowed = np.maximum(found.limit - CONFIDENCE * found.step_noise, 0)
-    axes.fill_between(k, -allowed, allowed, color=PALE, lw=0, label="settled", zorder=0.5)
-    axes.plot(k, found.correction, "--s", color=BLUE, label="cheap to finest: corrected")
+    axes.fill_between(k, -allowed, allowed, color=PALE, lw=0, label="converged", zorder=0.5)
+    axes.plot(k, found.correction, "--s", color=BLUE, label="coarsest to finest: corrected for")
     axes.plot(k, found.last_step, "-o", color="black", label="fine to finest: added to the errors")
     axes.axhline(0, color=GREY, lw=0.6)
     axes.set(
@@ -198,7 +204,7 @@ def _convergence(contents: Contents, found: Convergence, figure: Figure) -> str:
     mark_untrusted(axes, contents.tested, label=False)
     legend_above(axes)
     sides = ", ".join(f"{np.max(each['particles'])} ({kind})" for kind, each in found.fidelities.items())
-    return f"The same mocks, made again more finely. Particles a side: {sides}."
+    return f"The multi-fidelity correction: the same mocks at higher resolution. Particles a side: {sides}."
 
 
 def _matrices(contents: Contents, figure: Figure) -> str:
@@ -215,4 +221,4 @@ def _matrices(contents: Contents, figure: Figure) -> str:
     row[0].set_ylabel(K_LABEL)
     figure.colorbar(shown, ax=row, shrink=0.8)
     figure.set_layout_engine("compressed")
-    return "The bandpowers' correlation matrix, and their windows: each row weights the true bandpowers."
+    return "The bandpowers' correlation matrix, and their window: each row weights the true bandpowers."

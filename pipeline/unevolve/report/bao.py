@@ -81,8 +81,8 @@ def _wiggles(methods: Sequence[Curve], figure: Figure) -> str:
     for axes, ell in zip(panels[:, 0], ells, strict=True):
         axes.set_ylabel(rf"$k\, \Delta P_{ell}\, /\, P_0^\mathrm{{smooth}}$ [$h$/Mpc]")
     return (
-        "The power spectrum's multipoles less the fitted broadband, over the smooth monopole, with the best "
-        "fit. The factor k makes the errors alike. Every bin of the fit is drawn, joined in pairs."
+        "The power spectrum's multipoles with the broadband subtracted, divided by the smooth monopole. The "
+        "curves are the best fit. All fitted bins are drawn, averaged in pairs."
     )
 
 

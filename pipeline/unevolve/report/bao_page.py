@@ -1,23 +1,35 @@
 """The report of a run for the BAO."""
 
+from unevolve.report.answer import answer_of
 from unevolve.report.bao import bao_pictures
 from unevolve.report.layout import Section, Table, box_line, page_files, provenance_section
-from unevolve.results.files import bao_files, dilation_lines, method_rows
+from unevolve.results.files import bao_files, method_rows
 from unevolve.results.run import Result
 
 
 def bao_page(result: Result) -> dict[str, bytes]:
     """report.html, its figures and the distances, by path."""
-    head, *rows = method_rows(result)
-    lines = [*dilation_lines(result), *result.notes]
-    answer = Section("Answer", lines, [Table(head, rows), _expected(result)], list(bao_pictures(result)))
-    files = page_files(
-        "unevolve report", box_line(result), result.warnings, [answer, provenance_section(result)]
-    )
+    sections = [
+        Section("The BAO fit", pictures=list(bao_pictures(result))),
+        Section("Comparison with standard reconstruction", tables=[_measured(result), _expected(result)]),
+        Section("Notes", result.notes),
+        provenance_section(result),
+    ]
+    files = page_files(answer_of(result), box_line(result), sections)
     distances = result.distances()
     return files | (
         bao_files([distances], distances.covariance, result) if distances and result.redshift else {}
     )
+
+
+def _measured(result: Result) -> Table:
+    head, *rows = method_rows(result)
+    caption = (
+        "The same template fit to each method's field. Standard reconstruction is labelled by its smoothing "
+        "radius. The columns are the significance of the BAO, the isotropic dilation, the dilations along "
+        "and across the line of sight, and their ratio. Each error is one standard deviation."
+    )
+    return Table(head, rows, "Measured dilations", caption)
 
 
 def _expected(result: Result) -> Table:
@@ -28,4 +40,8 @@ def _expected(result: Result) -> Table:
     }
     names = {"alpha": "α", "alpha_parallel": "α∥", "alpha_perpendicular": "α⊥", "alpha_ap": "α_AP"}
     rows = [[label, *(f"{bao.expected[name]:.3f}" for name in names)] for label, bao in fits.items()]
-    return Table(["", *names.values()], rows, "Fisher errors, for BAO as strong as in the mocks")
+    caption = (
+        "The Fisher error of each dilation, for BAO as strong as in the mocks. Compare the methods by these: "
+        "the measured errors also depend on how strong this catalogue's acoustic peak happens to be."
+    )
+    return Table(["method", *names.values()], rows, "Expected errors", caption)

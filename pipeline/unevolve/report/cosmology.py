@@ -6,13 +6,12 @@ from functools import partial
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy.stats import chi2
+from scipy.special import chdtri
 
 from unevolve.report.contents import Contents
 from unevolve.report.layout import Section, Table
 from unevolve.report.style import BLUE, GREY, K_LABEL, ORANGE, PALE, Picture, picture
 from unevolve.results.cosmology import BlockFit, Constraints, CosmologyResult, Estimates, measured
-from unevolve.results.run import Result
 
 _LABELS = {
     "sigma8": r"$\sigma_8$", "omega_m": r"$\Omega_m$", "h": "$h$", "n_s": "$n_s$", "omega_b": r"$\Omega_b$",
@@ -31,20 +30,25 @@ def contour(found: Estimates, names: Sequence[str], probability: float) -> np.nd
     """[2, point]: the ellipse that holds this much of the Gaussian of two parameters."""
     places, angle = [found.names.index(name) for name in names], np.linspace(0, 2 * np.pi, 200)
     variances, directions = np.linalg.eigh(found.covariance[np.ix_(places, places)])
-    axes = directions * np.sqrt(np.maximum(variances, 0) * chi2.ppf(probability, 2))
+    axes = directions * np.sqrt(np.maximum(variances, 0) * chdtri(2, 1 - probability))
     return axes @ [np.cos(angle), np.sin(angle)] + [[found.parameters[name].value] for name in names]
 
 
-def cosmology_tables(result: Result) -> Iterator[Table]:
-    if found := result.cosmology:
-        rows = []
-        for name, estimate in found.parameters.items():
-            standard = measured(found.standard.parameters[name]) if found.standard else "–"
-            priors = (
-                f"{prior} {share:.0%}" for prior, share in found.prior_shares[name].items() if share > 0.05
-            )
-            rows.append((name, measured(estimate), standard, ", ".join(priors) or "–"))
-        yield Table(("cosmology", "estimate", "standard statistics alone", "variance from priors"), rows)
+def cosmology_section(contents: Contents) -> Section:
+    if not (found := contents.result.cosmology):
+        return Section("Cosmology")
+    rows = []
+    for name, estimate in found.parameters.items():
+        standard = measured(found.standard.parameters[name]) if found.standard else "–"
+        priors = (f"{prior} {part:.0%}" for prior, part in found.prior_shares[name].items() if part > 0.05)
+        rows.append((name, measured(estimate), standard, ", ".join(priors) or "–"))
+    caption = (
+        "The result uses all statistics. The standard statistics are those that do not use the reconstructed "
+        "field. The last column gives the fraction of the result's variance that comes from each prior."
+    )
+    table = Table(("parameter", "all statistics", "standard statistics", "priors"), rows, caption=caption)
+    line = f"The best fit has χ² = {found.chi2:.0f} for {found.degrees_of_freedom} degrees of freedom."
+    return Section("Cosmology", [line], [table], list(cosmology_pictures(contents)))
 
 
 def cosmology_pictures(contents: Contents) -> Iterator[Picture]:
@@ -53,7 +57,7 @@ def cosmology_pictures(contents: Contents) -> Iterator[Picture]:
         yield picture("cosmology", "Cosmological parameters", partial(_contours, found, start), 3.6)
         if found.by_k_max:
             cuts = [*found.by_k_max, found.replace(k_max=contents.result.k_edges[-1])]
-            yield picture("cosmology_k_max", "Against the smallest scale", partial(_by_k_max, cuts), 3.0)
+            yield picture("cosmology_k_max", "Dependence on the scale cut", partial(_by_k_max, cuts), 3.0)
 
 
 def statistics_section(contents: Contents) -> Section:
@@ -64,7 +68,11 @@ def statistics_section(contents: Contents) -> Section:
     for name, own in blocks.items():
         nuisance = ", ".join(f"{word} = {measured(each)}" for word, each in (own.nuisance or {}).items())
         rows.append((name, str(len(own.k)), f"{np.sqrt(np.mean(own.residual**2)):.2f}", nuisance or "–"))
-    table = Table(("statistic", "values", "rms residual [σ]", "its nuisance parameters"), rows)
+    caption = (
+        "For each summary statistic: how many values it has, their rms difference from the best fit in "
+        "standard deviations, and any nuisance parameters that belong to it alone."
+    )
+    table = Table(("statistic", "values", "rms residual [σ]", "nuisance parameters"), rows, caption=caption)
     residuals = picture("statistics", "Statistics", partial(_residuals, blocks), 0.9 + 0.3 * len(blocks))
     return Section("Statistics", tables=[table], pictures=[residuals])
 
@@ -88,7 +96,7 @@ def _by_k_max(cuts: Sequence[Constraints], figure: Figure) -> str:
         axes.errorbar(k, values, errors, fmt="o", color=BLUE)
         axes.set(xlabel="largest " + K_LABEL, ylabel=label_of(name))
     return (
-        "Each point uses the statistics up to that k, of the same fits and mocks. The band is the result. "
+        "Each point uses only the statistics below that k. The band is the result and its error. "
         "A drift beyond the errors means that the mocks fail on small scales."
     )
 
@@ -109,11 +117,11 @@ def _contours(found: CosmologyResult, start: Mapping[str, float], figure: Figure
                     axes.fill(*outline, color=colour, alpha=0.25, lw=0)
                     axes.plot(*outline, line, color=colour, lw=1, label=name)
         if x in start and y in start:
-            axes.plot(start[x], start[y], "+", color=GREY, ms=10, label="where it started")
+            axes.plot(start[x], start[y], "+", color=GREY, ms=10, label="the config's cosmology")
         axes.set(xlabel=label_of(x), ylabel=label_of(y), box_aspect=1)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3)
     standard = (
-        " The standard statistics are those that do not use the fitted field, judged by the same mocks. Both "
-        f"sets of contours are widened by the same factor, {found.inflation:.2f}."
+        " The standard statistics are analysed with the same mocks. Both sets of contours are widened "
+        f"{found.inflation:.2f} times, to allow for the fit's χ²."
     )
-    return "Contours hold 68% and 95%." + (standard if found.standard else "")
+    return "The contours hold 68% and 95% of the probability." + (standard if found.standard else "")

@@ -33,14 +33,14 @@ def field_pictures(contents: Contents) -> Iterator[Picture]:
             contents, f"nonlinear_slices{suffix}", f"The evolved field{of}", *_model_panels(tracer)
         )
     yield picture("transfer", "How much is recovered", partial(_recovery, contents))
-    yield picture("convergence", "Convergence", partial(_convergence, contents), 3.4)
+    yield picture("convergence", "Convergence of the fit", partial(_convergence, contents), 3.4)
 
 
 Panels = tuple[dict[str, np.ndarray], str]
 
 
 def _linear_panels(field: FieldPair) -> Panels:
-    caption = "The most probable linear field. The prior draws modes that the noise hides toward zero."
+    caption = "The most probable linear field. The prior suppresses the modes that noise dominates."
     if field.true_image is None or field.filtered_image is None:
         return {"Reconstruction": field.image}, caption
     panels = {
@@ -48,7 +48,7 @@ def _linear_panels(field: FieldPair) -> Panels:
         "Truth, filtered": field.filtered_image,
         "Reconstruction": field.image,
     }
-    return panels, caption + " The middle panel gives the truth that same loss of power."
+    return panels, caption + " The middle panel is the true field, filtered to the same power."
 
 
 def _data_panels(tracer: Tracer) -> Panels:
@@ -170,8 +170,8 @@ def _convergence(contents: Contents, figure: Figure) -> str:
         axes.text(0.5, 0.5, "solved in one step", color=GREY, ha="center", transform=axes.transAxes)
     axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     axes.set(xlabel="iteration", ylabel="χ² above its final value")
-    state = "stopped when the scores were stable" if fit.converged else "did NOT converge"
+    state = "converged" if fit.converged else "did NOT converge"
     return (
-        f"The optimiser {state}, after {fit.evaluations} evaluations of the model and its gradient. "
-        "A nonlinear fit is annealed, so χ² first falls in steps."
+        f"The optimiser {state} in {fit.evaluations} evaluations of the model and its gradient. "
+        "A nonlinear fit adds smaller scales in stages, so χ² first falls in steps."
     )

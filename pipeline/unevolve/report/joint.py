@@ -9,9 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from unevolve.cosmology.power import PowerSpectrum
+from unevolve.report.answer import joint_answer, meanings
 from unevolve.report.cosmology import contour, label_of
 from unevolve.report.layout import Section, Table, page_files
-from unevolve.report.style import BLUE, GREEN, GREY, K_LABEL, ORANGE, PURPLE, RED, SKY, picture
+from unevolve.report.style import BLUE, GREEN, GREY, K_LABEL, ORANGE, PURPLE, RED, SKY, Picture, picture
 from unevolve.results.cosmology import Estimates, measured
 from unevolve.results.files import bao_files, json_file
 from unevolve.results.joint import JointResult, RedshiftBin
@@ -26,36 +27,40 @@ def joint_files(
     joint: JointResult, results: Mapping[str, Result], templates: Mapping[str, PowerSpectrum]
 ) -> dict[str, bytes]:
     """By their paths at the top of the run directory."""
-    looks, pictures = dict(zip(results, itertools.cycle(_LOOKS))), []
     files = {"result.json": json_file(joint)}
-    if joint.cosmology and len(joint.cosmology.names) > 2:
-        draw = partial(_contours, joint, joint.cosmology, looks)
-        pictures.append(picture("cosmology", "Cosmological parameters", draw, 4.6))
     if found := joint.distances:
-        pictures.append(picture("distances", "Distances", partial(_distances, joint, found.bins, looks), 3.6))
         files |= bao_files(found.bins, found.covariance, joint)
-    if all(result.has_bandpowers for result in results.values()):
-        pictures.append(
-            picture("bandpowers", "Linear power spectra", partial(_spectra, results, templates, looks))
-        )
-    answer = Section("Answer", [str(joint.agreement), *joint.notes], list(_tables(joint)), pictures)
+    pictures = list(joint_pictures(joint, results, templates))
+    compared = Section(
+        "The parts compared", [str(joint.agreement), *joint.notes], [*_tables(joint)], pictures
+    )
     parts = Section(
         "Each part",
-        ["Their own reports have the fields, the checks of each fit and all settings."],
+        ["A part's own report has its fields, the checks of its fit and all its settings."],
         links=[(name, f"parts/{name}/report.html") for name in joint.parts],
     )
     setting = f"{len(joint.parts)} parts that share one cosmology"
-    return files | page_files("unevolve report", setting, joint.warnings, [answer, parts])
+    return files | page_files(joint_answer(joint), setting, [compared, parts])
+
+
+def joint_pictures(
+    joint: JointResult, results: Mapping[str, Result], templates: Mapping[str, PowerSpectrum]
+) -> Iterator[Picture]:
+    looks = dict(zip(results, itertools.cycle(_LOOKS)))
+    if joint.cosmology and len(joint.cosmology.names) > 2:
+        draw = partial(_contours, joint, joint.cosmology, looks)
+        yield picture("cosmology", "Cosmological parameters", draw, 4.6)
+    if found := joint.distances:
+        yield picture("distances", "Distances", partial(_distances, joint, found.bins, looks), 3.6)
+    if all(result.has_bandpowers for result in results.values()):
+        yield picture("bandpowers", "Linear power spectra", partial(_spectra, results, templates, looks))
 
 
 def summary(joint: JointResult) -> str:
     """That the BAO are weak is said before any value."""
     lines = [str(each) for each in joint.findings if each.code == "weak_bao"]
     notes = [note for note in joint.notes if note not in lines]
-    for table in _tables(joint):
-        rows = [table.head, *table.rows]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines += [table.title, *("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows), ""]
+    lines += [f"{table}\n" for table in _tables(joint)]
     return "\n".join([*lines, str(joint.agreement), *notes])
 
 
@@ -65,14 +70,15 @@ def _tables(joint: JointResult) -> Iterator[Table]:
 
     if joint.cosmology and (names := [name for name in joint.cosmology.names if name != "f_sigma8"]):
         rows = [[name, *cells(part.cosmology, names)] for name, part in joint.parts.items()]
-        yield Table(["", *names], [*rows, ["joint", *cells(joint.cosmology, names)]], "Cosmology")
+        rows.append(["joint", *cells(joint.cosmology, names)])
+        yield Table(["part", *names], rows, "Cosmology", f"Each part alone, and all. {meanings(names)}")
     if joint.distances:
         names, rows = list(joint.distances.bins[0].parameters), []
         for own in joint.distances.bins:
             blocks = {name: joint.parts[name].distances for name in own.parts}
             blocks |= {"joint": own} if len(blocks) > 1 else {}
             rows += [[name, f"{own.redshift:g}", *cells(block, names)] for name, block in blocks.items()]
-        yield Table(["", "z", *names], rows, "Distances")
+        yield Table(["part", "z", *names], rows, "Distances", f"Each part, and each bin. {meanings(names)}")
     rows = [
         [
             name,
@@ -85,9 +91,13 @@ def _tables(joint: JointResult) -> Iterator[Table]:
         ]
         for name, part in joint.parts.items()
     ]
-    yield Table(
-        ["", "z", "k_max", "k_trusted", "BAO [sigma]", "chi2 of the cosmology", "warnings"], rows, "Parts"
+    caption = (
+        "For each part: its effective redshift; the largest wavenumber that is used, and that up to which "
+        "the mocks are shown to be accurate, in h/Mpc; the significance of its BAO; the χ² and degrees of "
+        "freedom of its cosmological fit; and its number of warnings."
     )
+    head = ["part", "z", "k_max", "k_trusted", "BAO [sigma]", "chi2 of the cosmology", "warnings"]
+    yield Table(head, rows, "Parts", caption)
 
 
 def _legend(figure: Figure, axes: Axes) -> None:
@@ -142,6 +152,6 @@ def _spectra(
         spread += list(np.abs(result.power / theory - 1) + result.error / theory)
     reach = float(np.clip(1.5 * np.nanquantile(spread, 0.75), 0.1, 3))
     axes.axhline(1, color=GREY, lw=0.6, zorder=1)
-    axes.set(xlabel=K_LABEL, ylabel="over the config's spectrum", xlim=(0, None), ylim=(1 - reach, 1 + reach))
+    axes.set(xlabel=K_LABEL, ylabel="$P$ / config's spectrum", xlim=(0, None), ylim=(1 - reach, 1 + reach))
     _legend(figure, axes)
     return "Each part's bandpowers, over the linear power of the config's cosmology at its redshift."

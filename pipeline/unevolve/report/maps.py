@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize, TwoSlopeNorm
 from matplotlib.figure import Figure
 
+from unevolve.report.answer import maps_answer
 from unevolve.report.contents import LocalView, MapContents, Slice
 from unevolve.report.fields import samples_picture, slab_picture
 from unevolve.report.layout import Section, box_line, page_files, provenance_section
@@ -24,19 +25,13 @@ _OUTLINE = [patheffects.withStroke(linewidth=2.5, foreground="white")]
 def map_files(contents: MapContents) -> dict[str, bytes]:
     """The page is the report too, until a run with bandpowers has its own."""
     result = contents.result
-    # After an iteration these are estimates, and this page is shown beside the blinded report.
-    blinded = result.provenance.config.get("blinding", {}).get("secret")
-    parameters = result.maps.parameters if result.maps and not blinded else {}
-    values = ", ".join(f"{name} = {value:.3g}" for name, value in parameters.items())
-    fit = f"The fit took {result.reconstruction.evaluations} evaluations" + (
-        f", with {values}." if values else "."
-    )
-    maps = Section("Maps", [fit, *contents.headlines, *result.notes], pictures=list(_pictures(contents)))
-    files = page_files("unevolve maps", box_line(result), result.warnings, [maps, provenance_section(result)])
+    lines = [f"The fit took {result.reconstruction.evaluations} evaluations.", *contents.headlines]
+    maps = Section("Maps", [*lines, *result.notes], pictures=list(map_pictures(contents)))
+    files = page_files(maps_answer(result), box_line(result), [maps, provenance_section(result)])
     return files | {"maps.html": files["report.html"]}
 
 
-def _pictures(contents: MapContents) -> Iterator[Picture]:
+def map_pictures(contents: MapContents) -> Iterator[Picture]:
     if view := contents.local:
         for number, plane in enumerate(view.slices):
             name, title = _plane_name(plane)
@@ -45,7 +40,7 @@ def _pictures(contents: MapContents) -> Iterator[Picture]:
                 yield picture(f"{name}_near", f"{title}, nearby", partial(_flow, view, plane, _CLOSE), 7.6)
         yield picture("shells", "Shells on the sky", partial(_shells, view), 2.3 * len(view.shells) + 0.8)
         if view.slices:
-            yield picture("velocity_errors", "The velocities' errors", partial(_errors, view), 3.6)
+            yield picture("velocity_errors", "Errors of the velocities", partial(_errors, view), 3.6)
     caption = "The data, the most probable linear field, and the matter that it evolves into, in real space."
     yield slab_picture(contents.box, "maps", "Along the box's axes", contents.box.images, caption)
     yield samples_picture(contents.box, *contents.box.samples)
@@ -147,5 +142,5 @@ def _errors(view: LocalView, figure: Figure) -> str:
     figure.colorbar(shown, ax=row, label="km/s", shrink=0.7)
     return (
         "The error of the radial velocity at an observed redshift, away from groups and collapsing "
-        "structures. It holds the motions that the mesh does not resolve, and the flow from beyond the box."
+        "structures. It includes motions that the mesh does not resolve, and the flow from beyond the box."
     )

@@ -1,8 +1,10 @@
 """The look of the figures. The palette is Okabe and Ito's, and no two curves differ by colour alone."""
 
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import matplotlib.style
 import numpy as np
@@ -28,27 +30,62 @@ _STYLE = {
 }
 
 
+class ShownFigure(Figure):
+    """A notebook shows it without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        return _png(self, 100)
+
+
+class Image(NamedTuple):
+    #: Empty if it could not be drawn.
+    png: bytes
+    caption: str
+
+
 @dataclass(frozen=True)
 class Picture:
+    """A figure that is yet to be drawn. The user's own matplotlib settings have no effect on it."""
+
     #: The file's name, without its suffix.
     name: str
     title: str
-    caption: str
-    #: Empty if it could not be drawn.
-    png: bytes
+    #: Fills the figure, and returns its caption.
+    draw: Callable[[Figure], str]
+    height: float = 4.2
 
+    def drawn(self) -> tuple[Figure, str]:
+        """The figure and its caption."""
+        with _styled():
+            figure = ShownFigure((9, self.height))
+            return figure, self.draw(figure)
 
-def picture(name: str, title: str, draw: Callable[[Figure], str], height: float = 4.2) -> Picture:
-    """`draw` fills the figure and returns its caption. The user's own matplotlib settings have no effect."""
-    with matplotlib.style.context(["default", _STYLE]), np.errstate(all="ignore"):
-        figure = Figure((9, height))
-        buffer = io.BytesIO()
+    def rendered(self) -> Image:
         try:
-            caption = draw(figure)
-            figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
-        except Exception as error:  # the table and the other figures are still worth having
-            return Picture(name, title, f"This figure could not be drawn ({error!r}).", b"")
-    return Picture(name, title, caption, buffer.getvalue())
+            figure, caption = self.drawn()
+            return Image(_png(figure, 130), caption)
+        except Exception as error:  # the tables and the other figures are still worth having
+            return Image(b"", f"This figure could not be drawn ({error!r}).")
+
+    @property
+    def png(self) -> bytes:
+        return self.rendered().png
+
+
+picture = Picture
+
+
+@contextmanager
+def _styled() -> Iterator[None]:
+    with matplotlib.style.context(["default", _STYLE]), np.errstate(all="ignore"):
+        yield
+
+
+def _png(figure: Figure, dpi: int) -> bytes:
+    buffer = io.BytesIO()
+    with _styled():
+        figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
+    return buffer.getvalue()
 
 
 def legend_above(axes: Axes, columns: int = 3) -> None:

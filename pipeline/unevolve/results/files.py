@@ -32,7 +32,7 @@ def cosmology_lines(result: Result) -> list[str]:
         return []
     return [
         ", ".join(f"{name} = {own.value:.4g} +/- {own.error:.2g}" for name, own in found.parameters.items()),
-        f"Their fit leaves chi2 = {found.chi2:.0f} for {found.degrees_of_freedom} degrees of freedom.",
+        f"The best fit has chi2 = {found.chi2:.0f} for {found.degrees_of_freedom} degrees of freedom.",
     ]
 
 
@@ -49,7 +49,7 @@ def dilation_lines(result: Result) -> list[str]:
     distances = f"At z = {found.redshift:g}: D_M/r_d = {across} and D_H/r_d = {along}."
     return [
         f"The BAO are {seen}." + " These values are BLINDED." * bool(result.blinded),
-        f"The fit leaves χ² = {bao.chi2:.0f} for {bao.degrees_of_freedom} degrees of freedom.",
+        f"The best fit has χ² = {bao.chi2:.0f} for {bao.degrees_of_freedom} degrees of freedom.",
         *[distances] * bool(found.redshift),
     ]
 
@@ -57,7 +57,7 @@ def dilation_lines(result: Result) -> list[str]:
 def method_rows(result: Result) -> list[list[str]]:
     """A head, and the dilations by each method. The last row is the result's own."""
     found = [(own.label, own.bao, own.dilation) for own in reversed(result.methods.values())]
-    rows = [["", "BAO at", "α, isotropic", "α∥", "α⊥", "α_AP"]]
+    rows = [["method", "BAO at", "α, isotropic", "α∥", "α⊥", "α_AP"]]
     for label, bao, dilation in [*found, ("the field-level fit", result.bao, result.dilation)]:
         assert bao and dilation
         seen = f"{bao.significance:.1f}σ" + ", not detected" * (not bao.detected)

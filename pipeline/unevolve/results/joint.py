@@ -45,7 +45,8 @@ class Agreement(Record):
         if self.agree is None:
             return "The parts measure nothing in common, so their agreement is not tested."
         tests = (
-            f"{name}: chi2 = {test.chi2:.1f} for {test.degrees_of_freedom} (p = {test.probability:.2g})"
+            f"{name}: chi2 = {test.chi2:.1f} for {test.degrees_of_freedom} degrees of freedom "
+            f"(p = {test.probability:.2g})"
             for name, test in self.tests.items()
         )
         return f"The parts {'agree' if self.agree else 'do NOT agree'}. In their {'; '.join(tests)}."

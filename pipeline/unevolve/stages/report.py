@@ -44,16 +44,27 @@ def run(task: Task[ReportSettings], work: Workspace, host: Host) -> Product:
 def drawn(result: Result, task: Task[ReportSettings], work: Workspace, host: Host) -> dict[str, bytes]:
     """The files of the report on `result`, on the first rank."""
     scene = work.scene(task.settings.scene)
+    roles = ("data", "reconstruction", "calibration", "coverage", "moments")
+    stored = {role: host.open(task.needs[role]) for role in roles if role in task.needs}
+    contents, files = contents_of(result, scene, task.settings.bin_width, stored), {}
+    with together(work.comm):
+        if work.comm.rank == 0:
+            from unevolve.report.page import report_files  # matplotlib, on one rank
+
+            files = report_files(contents)
+    return files
+
+
+def contents_of(result: Result, scene: Scene, bin_width: float, stored: Mapping[str, Checkpoint]) -> Contents:
+    """`stored` has the checkpoints that the report needs, by their roles. Collective."""
     mesh, probes = scene.mesh, scene.probes
-    data, fit, calibration = (
-        host.open(task.needs[role]) for role in ("data", "reconstruction", "calibration")
-    )
-    validation = host.open(task.needs["coverage"]).meta["validation"] if "coverage" in task.needs else None
-    view = View(mesh, _edges(mesh, task.settings.bin_width, result.k_edges), _slab_axis(probes))
+    data, fit, calibration = stored["data"], stored["reconstruction"], stored["calibration"]
+    validation = stored["coverage"].meta["validation"] if "coverage" in stored else None
+    view = View(mesh, _edges(mesh, bin_width, result.k_edges), _slab_axis(probes))
     view.move_to(probes[0].footprint.observed)
 
     truth = data.meta.get("power")
-    contents = Contents(
+    return Contents(
         result=result,
         validation=validation and Validation.from_json(validation),
         history=fit.meta["history"],
@@ -65,15 +76,8 @@ def drawn(result: Result, task: Task[ReportSettings], work: Workspace, host: Hos
         tracers=[_tracer(view, probe, fit, data) for probe in probes],
         true_bandpowers=result.quadrature.average(PowerSpectrum.of(truth)) if truth else None,
         spectra=_spectra(Cosmology.of(scene.frame.cosmology), calibration, result.k_edges[-1]),
-        samples=_samples(view, host.open(task.needs["moments"])) if "moments" in task.needs else None,
+        samples=_samples(view, stored["moments"]) if "moments" in stored else None,
     )
-    files = {}
-    with together(mesh.comm):
-        if mesh.comm.rank == 0:
-            from unevolve.report.page import report_files  # matplotlib, on one rank
-
-            files = report_files(contents)
-    return files
 
 
 class View:

@@ -35,8 +35,8 @@ _CHI2_CAUSES = {
     (
         True,
         True,
-    ): "the data hold noise that the mocks lack ({section}.noise_power, shot_noise), or are sharper "
-    "than they: check model.redshift_space, cosmology.redshift, box.size and truth.converge",
+    ): "the data hold noise that the mocks lack ({section}.noise_power, shot_noise), or have more "
+    "small-scale power: check model.redshift_space, cosmology.redshift, box.size and truth.converge",
     (
         True,
         False,
@@ -86,6 +86,10 @@ def _chi2_excess(result: Result) -> tuple[float, float]:
     return excess / result.mocks.chi2_error, excess / result.mocks.chi2
 
 
+def chi2_agrees(result: Result) -> bool:
+    return not abs(_chi2_excess(result)[0]) > _AGREES
+
+
 def chi2_verdict(result: Result) -> str:
     """Whether the data's χ² agrees with the mocks'. Every report says this."""
     sigmas, excess = _chi2_excess(result)
@@ -97,10 +101,10 @@ def chi2_verdict(result: Result) -> str:
 def _unconverged(fits: Fits) -> Iterator[Finding]:
     remedy = ": raise optimizer.max_evaluations, or model.smoothing if the optimiser stalls."
     if not fits.data["converged"]:
-        template = "The MAP of the data did not converge in {count} evaluations" + remedy
+        template = "The fit to the data did not converge in {count} evaluations" + remedy
         yield warning("data_unconverged", template, count=fits.data["evaluations"])
     mocks = [mock for group in (fits.mocks, fits.small, *fits.finer.values()) for mock in group]
-    for what, metas in (("mocks", mocks), ("response rows", fits.rows)):
+    for what, metas in (("mocks", mocks), ("fits for the response matrix", fits.rows)):
         if failed := sum(not meta["converged"] for meta in metas):
             template = "{failed} of {count} {what} did not converge" + remedy
             yield warning("mocks_unconverged", template, failed=failed, count=len(metas), what=what)
@@ -153,8 +157,8 @@ def _estimator_warnings(settings: EstimatorSettings, mocks: Mocks, solution: Sol
         fix = ", or set parameters.fix_bandpowers = true" if others and not settings.fitted else ""
         yield warning(
             "degenerate",
-            "Degenerate, and so held at the fiducial: {names}. The data cannot tell a change in them from "
-            f"one in the other parameters{others}, or from none: shorten parameters.estimate{fix}.",
+            "Degenerate, and so held at the fiducial: {names}. The data do not measure them, or cannot "
+            f"separate them from the other parameters{others}: shorten parameters.estimate{fix}.",
             names=", ".join(solution.degenerate),
         )
     if layout.parameters and len(mocks) < _ENOUGH_FOR_PARAMETERS:
@@ -168,14 +172,14 @@ def _estimator_warnings(settings: EstimatorSettings, mocks: Mocks, solution: Sol
     if not mocks.gaussian:
         yield warning(
             "fixed_amplitudes",
-            "Fixed-amplitude mocks do not scatter as data do, so the covariance is analytic and lacks most "
+            "Fixed-amplitude mocks lack cosmic variance, so the covariance is analytic and lacks most "
             'correlations between bins: for errors to publish, set estimator.mock_kind = "gaussian".',
         )
     elif len(mocks) < _ENOUGH_FOR_BANDPOWERS and not layout.parameters:
         yield warning(
             "few_mocks",
-            f"With {'{count} mock files' if files else key + ' = {count}'} the covariance rests mostly on an "
-            "analytic guess: for errors to publish, raise the number to 16 or more.",
+            f"With {'{count} mock files' if files else key + ' = {count}'} the covariance is mostly an "
+            "analytic approximation: for errors to publish, raise the number to 16 or more.",
             count=len(mocks),
         )
     if settings.response != "injection" and not (settings.wiener and layout.observed_fraction == 1):
@@ -188,8 +192,8 @@ def _estimator_warnings(settings: EstimatorSettings, mocks: Mocks, solution: Sol
     if settings.mocks_lack_dynamics:
         yield warning(
             "mocks_from_model",
-            "The mocks were made by the model, which biases the bandpowers where it differs from the data's "
-            'dynamics: for values to publish, set estimator.mock_solver = "truth".',
+            "The mocks use the fit's own approximate gravity, which biases the bandpowers on nonlinear "
+            'scales: for values to publish, set estimator.mock_solver = "truth".',
         )
     if (empty := mocks.unmeasured[: layout.bins]).any():
         template = "The data say nothing about the power in {bins}: lower bins.k_max."
@@ -224,8 +228,8 @@ def _mock_notes(settings: EstimatorSettings, mocks: Mocks, solution: Solution) -
     fewer = "" if mocks.own_power else " With their linear fields (estimator.mock_linear), fewer do."
     yield note(
         "mocks_needed",
-        "The noise in the mean of these {count} mocks widens the errors by up to {widening:.1%}. {needed} "
-        f"mocks keep that under {_SMALL_WIDENING:.0%} and settle the covariance.{fewer}",
+        "The Monte Carlo error of these {count} mocks widens the errors by up to {widening:.1%}. {needed} "
+        f"mocks keep that under {_SMALL_WIDENING:.0%}, and are enough for the covariance.{fewer}",
         count=len(mocks),
         widening=math.sqrt(1 + share) - 1,
         needed=max(least, math.ceil(share * len(mocks) / ((1 + _SMALL_WIDENING) ** 2 - 1))),
@@ -235,17 +239,18 @@ def _mock_notes(settings: EstimatorSettings, mocks: Mocks, solution: Solution) -
 def trust_findings(result: Result) -> Iterator[Finding]:
     """Where the step to the best mocks is not shown to be harmless."""
     if result.convergence:
-        test, remedy = "the last refinement of the mocks", "raise truth.finest_particles"
-        limit, then = trust.LAST_STEP, f"Its size is in the errors, but more may be left: {remedy}, or"
+        test, remedy = "the last increase in the mocks' resolution", "raise truth.finest_particles"
+        limit, then = trust.LAST_STEP, f"The errors include that shift, but more may be left: {remedy}, or"
         for name, step in result.convergence.parameter_last_step.items():
             if abs(step) >= 2 * limit:
-                template = "The last refinement moves {name} by {step:+.2f}σ. " + then + " lower bins.k_max."
+                template = "The last increase in the mocks' resolution moves {name} by {step:+.2f}σ. "
+                template += f"{then} lower bins.k_max."
                 yield warning("parameter_unconverged", template, name=name, step=step)
     else:
         test, remedy = "the step from the bias expansion to the halo mocks", "raise halos.mocks"
-        limit, then = trust.HALO_STEP, "That is corrected, which is right only if the data are such halos:"
+        limit, then = trust.HALO_STEP, "The correction for that holds only if the data are such halos:"
         if result.tracer_model and result.tracer_model.learnt:
-            then = "The tracer model does not describe galaxies there:"
+            then = "The bias expansion does not describe galaxies there:"
     if moved := result.span("untrusted"):
         template = "k_trusted = {trusted:.3g}, and above k = {k:.3g} "
         template += f"{test} moves bandpowers by over {limit:g}σ. {then} lower bins.k_max."
@@ -255,7 +260,7 @@ def trust_findings(result: Result) -> Iterator[Finding]:
         kind = warning if 2 * result.verdicts.count("undetermined") > len(result.k) else note
         template = "From k_trusted = {trusted:.3g} to k = {k:.3g} it is undetermined whether "
         template += (
-            f"{test} moves the bandpowers by under {limit:g}σ. No fault is shown; to decide, {remedy}."
+            f"{test} moves the bandpowers by under {limit:g}σ. No bias has been found. To decide, {remedy}."
         )
         yield kind("undetermined_bins", template, trusted=result.k_trusted, k=undetermined[1])
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import stats
+from scipy.special import chdtri
 
 from unevolve.estimator.bandpowers.solution import Solution
 from unevolve.estimator.hod_prior import summed
@@ -18,11 +18,11 @@ _FALSE_ALARM = 1e-4
 #: A prior is named where it gives over this fraction of a variance.
 _MATTERS = 0.15
 _AMPLITUDE_NOTES = {
-    "fiducial": "The linear bias was fitted so that the power is at the fiducial's level. The bandpowers "
-    "measure a shape, their errors leave the level out, and a fit must leave it free.",
-    "sigma8": "The bandpowers are at the estimated cosmology's level, and their errors hold that level's.",
+    "fiducial": "The linear bias was chosen to give the bandpowers the fiducial's amplitude. Their errors "
+    "leave out the amplitude's uncertainty, so a fit of a theory to them must leave the amplitude free.",
+    "sigma8": "The bandpowers have the amplitude of the estimated σ8, and their errors include its error.",
     "prior": "The prior on the linear bias fixes the amplitude.",
-    "estimate": "The linear bias is estimated with the rest.",
+    "estimate": "The linear bias is estimated together with the bandpowers.",
     "bias": "The linear bias is taken as known.",
 }
 
@@ -59,10 +59,10 @@ def tracer_model(solution: Solution, data: np.ndarray, halos: Halos | None) -> T
 def findings(result: Result) -> Iterator[Finding]:
     if not (model := result.tracer_model) or not result.amplitude:
         return
-    if model.chi2 > 2 * stats.chi2.isf(_FALSE_ALARM, model.summaries):
+    if model.chi2 > 2 * chdtri(model.summaries, _FALSE_ALARM):
         yield warning(
             "tracer_chi2",
-            "The tracer model does not fit the data (χ² = {chi2:.0f} for {count} summaries): check "
+            "The bias model does not fit the data (χ² = {chi2:.0f} for {count} summary statistics): check "
             "model.redshift_space and cosmology.redshift, widen [priors], or lower bins.k_max.",
             chi2=model.chi2,
             count=model.summaries,
@@ -71,15 +71,15 @@ def findings(result: Result) -> Iterator[Finding]:
     if (hod := (result.cosmology or model).learnt) and hod.used:
         yield note(
             "hod_prior_used",
-            "The errors rest in part on a prior that was learnt from halo occupations. Remove [halos] to do "
-            "without it.",
+            "The errors depend on an HOD-informed prior on the bias and nuisance parameters. Remove [halos] "
+            "to do without it.",
         )
     elif hod:
         yield note(
             "hod_prior_dropped",
-            "The data are unlike the halo occupations, so only [priors] were used: their bias is {bias:.2f} "
-            "against {low:.2f} to {high:.2f}, and the rest of the tracer model is off by χ² = {chi2:.0f} for "
-            "{freedom}.",
+            "The HOD-informed prior was dropped, because the data are unlike the HOD samples. The data's "
+            "linear bias is {bias:.2f}, against {low:.2f} to {high:.2f} in the samples, and the other "
+            "parameters differ by χ² = {chi2:.0f} for {freedom} degrees of freedom. Only [priors] were used.",
             secret={"bias": hod.bias, "low": hod.biases[0], "high": hod.biases[1]},
             chi2=hod.chi2,
             freedom=hod.degrees_of_freedom,

@@ -1,0 +1,1 @@
+"""The Python API. `unevolve` itself hands out its names."""
