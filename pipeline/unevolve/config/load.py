@@ -5,6 +5,7 @@ import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from unevolve.config.keys import TomlTable, read_section
 from unevolve.config.parameters import PARAMETERS, known_names, read_priors, read_values
 from unevolve.config.rules.analysis import check_analysis
 from unevolve.config.rules.bao import check_bao
-from unevolve.config.rules.cosmology import check_cosmology
+from unevolve.config.rules.cosmology import check_bao_fit, check_cosmology
 from unevolve.config.rules.mocks import check_calibration, check_mocks
 from unevolve.config.rules.surveys import completed_survey
 from unevolve.config.rules.tracers import check_tracers
@@ -30,9 +31,9 @@ ARRAY = "(the array)"
 _PLAIN = {
     name: kind
     for name, kind in Config.__annotations__.items()
-    if name not in ("truth", "tracers", "parameters")
+    if name not in ("truth", "tracers", "parameters", "bao_fit")
 }
-_SECTIONS = (*_PLAIN, "truth", "data", "tracers", "parameters", "priors")
+_SECTIONS = (*_PLAIN, "truth", "data", "tracers", "parameters", "priors", "bao_fit")
 # A quoted Windows path, in which TOML would read each backslash as an escape.
 _BACKSLASHED = re.compile(r'"((?:[^"\'\\\n]*\\(?![\\"]|u[0-9a-fA-F]{4}))+[^"\'\\\n]*)"')
 # Web pages and word processors put no-break spaces between words; inside quotes they are meant.
@@ -86,6 +87,7 @@ def config_from_dict(
     config = Config(
         **{name: read_section(kind, name, tables.get(name, {}), folder) for name, kind in _PLAIN.items()},
         tracers=tracers,
+        bao_fit={},
         truth=read_section(
             TruthSection,
             "truth",
@@ -110,7 +112,34 @@ def config_from_dict(
     config = completed_survey(config)
     check_calibration(config)
     check_tracers(config, known)
-    return config
+    return _with_bao_fit(config, tables["bao_fit"], folder) if tables.get("bao_fit") else config
+
+
+def bao_config(config: Config, folder: str | Path = ".") -> Config:
+    """The run for the BAO that [bao_fit] describes. It has the data and the cosmology of `config`."""
+    whole = config.to_dict()
+    tables = {name: whole[name] for name in ("box", "cosmology", "data", "run")}
+    tables["cosmology"].pop("free", None)
+    tables["model"] = {word: whole["model"][word] for word in ("redshift_space", "line_of_sight")}
+    tables["estimator"] = {"seed": config.estimator.seed}
+    for name, table in config.bao_fit.items():
+        tables[name] = tables.get(name, {}) | table
+    return config_from_dict(tables, folder)
+
+
+def _with_bao_fit(config: Config, tables: TomlTable, folder: Path) -> Config:
+    """With [bao_fit] checked, and with its paths made absolute."""
+    for name, table in tables.items():
+        _require_table(f"bao_fit.{name}", table)
+    check_bao_fit(config, tables)
+    try:
+        checked = bao_config(replace(config, bao_fit=tables), folder).to_dict()
+    except InputError as error:
+        raise InputError(f"[bao_fit]: {error}") from None
+    plain = {
+        name: {word: checked[name].get(word, v) for word, v in own.items()} for name, own in tables.items()
+    }
+    return replace(config, bao_fit=plain)
 
 
 def as_config(settings: Settings | Config, overrides: Iterable[str] = (), for_array: bool = False) -> Config:

@@ -99,6 +99,9 @@ class EstimatorSection:
     window: str = key("deconvolved", choice("deconvolved", "minimum_variance", "decorrelated"))
     iterations: int = key(0, integer(0, 10))
     statistics: tuple[str, ...] | None = key(None, list_of(name_or_reference))
+    #: For a cosmology: only so many mocks are fitted, for the bandpowers. By default all are.
+    fitted_mocks: int | None = key(None, integer(8, 100_000))
+    errors: str = key("conservative", choice("conservative", "calibrated"))
     mock_function: str | None = key(None, reference)
     row_solver: str = key("same", choice("same", "truth"))
     mock_linear: tuple[str, ...] | None = key(None, paths)
@@ -197,6 +200,8 @@ class Config:
     validation: ValidationSection
     sampling: SamplingSection
     bao: BaoSection
+    #: For a cosmology: the sections of a second fit, for the BAO, as far as they are not those above.
+    bao_fit: Mapping[str, TomlTable]
     blinding: BlindingSection
     run: RunSection
 
@@ -298,7 +303,10 @@ class Config:
 
     def to_dict(self) -> TomlTable:
         """Plain values, with absolute paths, from which `config_from_dict` rebuilds this config."""
-        tables = {name: as_table(section) for name, section in vars(self).items() if name != "tracers"}
+        nested = "tracers", "bao_fit"
+        tables = {name: as_table(section) for name, section in vars(self).items() if name not in nested}
+        if self.bao_fit:
+            tables["bao_fit"] = {name: dict(table) for name, table in self.bao_fit.items()}
         tables["truth"]["parameters"] = dict(self.truth.parameters)
         tables["parameters"].update(self.parameters.values)
         if self.parameters.priors:

@@ -9,6 +9,7 @@ from unevolve.config.sections import Config
 from unevolve.errors import InputError, suggest
 
 KEY = "estimator.statistics"
+FITTED_KEY = "estimator.fitted_mocks"
 STATISTIC_GROUP = "unevolve.statistics"
 #: Those that the key can name, in their usual order, each with what it needs of the config.
 BUILT_IN = {
@@ -24,6 +25,8 @@ BUILT_IN = {
     "map_anisotropic_skew_spectrum": "model.redshift_space = true",
     "map_quadrupole": "model.redshift_space = true",
 }
+#: These are measured of the MAP, and so need a fit of every mock.
+_OF_MAP = "scores", "map_skew_spectra", "map_anisotropic_skew_spectrum", "map_quadrupole"
 _RESERVED = *BUILT_IN, "tracer_summaries", *METHODS.values()
 
 
@@ -40,9 +43,11 @@ def cosmology_statistics(config: Config) -> tuple[str, ...]:
     if not config.cosmology.free:
         return ()
     usable = _usable(config)
-    return config.estimator.statistics or (
-        usable if config.parameters.fit or "potential" in usable else usable[:1]
-    )
+    if config.estimator.statistics:
+        return config.estimator.statistics
+    if config.estimator.fitted_mocks:
+        return tuple(name for name in usable if name not in _OF_MAP)
+    return usable if config.parameters.fit or "potential" in usable else usable[:1]
 
 
 def measured_statistics(config: Config) -> tuple[str, ...]:
@@ -75,6 +80,8 @@ def check_statistics(config: Config) -> None:
             raise InputError(f"{KEY} holds the unknown name '{name}': {suggest(name, BUILT_IN)}")
         if name in BUILT_IN and name not in _usable(config):
             raise InputError(f"{KEY} holds {name}, which needs {BUILT_IN[name]}: change one of them")
+        if name in _OF_MAP and config.estimator.fitted_mocks:
+            raise InputError(f"{KEY} holds {name}, which needs a fit of every mock: remove {FITTED_KEY}")
         if name not in BUILT_IN and (block in _RESERVED or blocks.count(block) > 1):
             raise InputError(f"{KEY}: another statistic is also named {block}: rename the class")
 

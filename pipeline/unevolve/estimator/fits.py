@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from unevolve.estimator.expansion import Move
 from unevolve.estimator.layout import Layout
@@ -50,6 +51,30 @@ class Fits:
         """The parameters of the mocks."""
         pivot = self.calibration.get("pivot")
         return self.calibration["values"] | (pivot["values"] if pivot else {})
+
+    def fitted(self) -> "Fits":
+        """Those that have a MAP. The bandpowers come from them alone."""
+        return replace(
+            self,
+            mocks=[mock for mock in self.mocks if mock["scores"]],
+            small=[mock for mock in self.small if mock["scores"]],
+            rows=[row for row in self.rows if row["change"]],
+            occupied=[box for box in self.occupied if box["occupations"][0]["scores"]],
+        )
+
+    def with_zero_scores(self) -> "Fits":
+        """With scores of zero in every record, so that all have the same vector whether fitted or not."""
+
+        def zeroed(records: Sequence[Any], key: str = "scores") -> list[Any]:
+            return [record | {key: [0.0] * len(self.bins["k"])} for record in records]
+
+        return replace(
+            self,
+            mocks=[mock | {"scores": [0.0] * len(self.data["scores"])} for mock in self.mocks],
+            small=zeroed(self.small),
+            rows=zeroed(self.rows, "change"),
+            occupied=[box | {"occupations": zeroed(box["occupations"])} for box in self.occupied],
+        )
 
     def layout(self, settings: EstimatorSettings) -> Layout:
         layout = Layout.of(self.data, {prior.name: self.values[prior.name] for prior in settings.fitted})

@@ -13,8 +13,8 @@ from dataclasses import dataclass, replace
 from typing import TypedDict
 
 import numpy as np
-from scipy import stats
 from scipy.linalg import null_space
+from scipy.special import chdtrc
 
 from unevolve.estimator.linear import Constraint, Estimator, whitening
 
@@ -74,7 +74,7 @@ class HodPrior:
         chi2 = float(miss @ np.linalg.solve(np.eye(len(rows)) + rows @ estimator.covariance @ rows.T, miss))
         near = (1 - _BEYOND) * self.biases[0] < bias < (1 + _BEYOND) * self.biases[1]
         return Verdict(
-            used=bool(near and stats.chi2.sf(chi2, len(rows)) > _FALSE_ALARM),
+            used=bool(near and chdtrc(len(rows), chi2) > _FALSE_ALARM),
             bias=bias,
             biases=list(self.biases),
             chi2=chi2,

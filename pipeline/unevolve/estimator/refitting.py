@@ -23,7 +23,7 @@ from unevolve.store.schemas import Fit, MockFit, Pivot, Table
 
 def first_estimate(settings: EstimatorSettings, fits: Fits) -> Pivot:
     """The next expansion point, from a pass at the last one."""
-    full = transferred(settings, fits)[1]
+    full = transferred(settings, fits.fitted())[1]
     if not settings.statistics:
         data, model = full.ensemble.values_of(fits.data), corrected(full.model, full.finer)
         return pivot_of(settings, fits.layout(settings), model, data, fits.calibration["fiducial"])

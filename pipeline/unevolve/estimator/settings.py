@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from unevolve.config import Config
@@ -98,6 +98,9 @@ class EstimatorSettings:
     #: Whether its power is a table's, and not CAMB's.
     tabulated: bool
     redshift: float
+    #: Whether `estimator.errors` is "calibrated", and whether some mocks have no fit. None stands for no.
+    calibrated: bool | None = field(default=None, metadata={"hashed_if_unset": False})
+    partly_fitted: bool | None = field(default=None, metadata={"hashed_if_unset": False})
 
     @classmethod
     def of(cls, config: Config, final: bool = True) -> EstimatorSettings:
@@ -136,6 +139,8 @@ class EstimatorSettings:
             cosmology=Cosmology.of(config.cosmology),
             tabulated=config.cosmology.power != "camb",
             redshift=config.cosmology.redshift,
+            calibrated=estimator.errors == "calibrated" or None,
+            partly_fitted=bool(estimator.fitted_mocks) or None,
         )
 
     @property

@@ -101,10 +101,20 @@ class BlockFit(Record):
     nuisance: Withheld[dict[str, Estimate]]
 
 
+class BaoBlock(Record):
+    """The BAO alone: the dilation α, and in a survey α_AP. `chi2` tests them against the other statistics."""
+
+    significance: Shown[float]
+    chi2: Shown[float]
+    degrees_of_freedom: Shown[int]
+    dilations: Withheld[dict[str, Estimate]]
+
+
 class CosmologyResult(Constraints):
     """The estimate, and the other solves that it is compared with."""
 
     statistics: Shown[dict[str, BlockFit]] = default({})
+    bao: Shown[BaoBlock | None] = ABSENT
     distances: Derived[Constraints | None] = default(None)
     standard: Derived[Constraints | None] = default(None)
     without_learnt: Derived[Constraints | None] = default(None)

@@ -39,12 +39,15 @@ def run(task: Task[RowSettings], work: Workspace, host: Host) -> Product:
         injected = settings.injection * before["realised"][column]
         universe = inference.with_factors(universe, 1 + settings.injection * np.eye(bands)[column])
 
-    search = inference.find_map(source(universe), host, row=(mock, settings.tolerance))
-    fit = inference.summary(search, compared=False)
+    if task.member.get("fit", True):
+        search = inference.find_map(source(universe), host, row=(mock, settings.tolerance))
+        fit = inference.summary(search, compared=False)
+    else:
+        fit = inference.without_fit(source(universe))
     row = Row(
         column=bands + names.index(column) if column in names else column,
         injected=injected,
-        change=np.subtract(fit["scores"], before["scores"]).tolist(),
+        change=np.subtract(fit["scores"], before["scores"]).tolist() if fit["scores"] else [],
         blocks={
             name: np.subtract(own, before["blocks"][name]).tolist() for name, own in fit["blocks"].items()
         },

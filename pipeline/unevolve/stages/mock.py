@@ -6,6 +6,8 @@ The stages `small`, `refine` and `resolution` are this one, in the calibration b
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from unevolve.bao.result import wiggles_of
 from unevolve.config.views import FromHalos
 from unevolve.cosmology.power import PowerSpectrum
@@ -33,8 +35,11 @@ def run(task: Task[MockSettings | MockFileSettings], work: Workspace, host: Host
         power = PowerSpectrum.of(inference.calibration["cosmology"])
         wiggles = wiggles_of(power, inference.fiducial, "cosmology.power")
         universe = replace(universe, factor=lambda k: 1 + sign * wiggles(k))
+    fitted = task.member.get("fit", True)
     if isinstance(settings.source, FromHalos) and settings.source.occupations:
-        return Product(_occupied(inference, settings.source, universe, host))
+        return Product(_occupied(inference, settings.source, universe, host, fitted))
+    if not fitted:
+        return Product(unfitted_mock(inference, inference.source(settings.source), universe))
     fit, end = mock_fit(inference, inference.source(settings.source), universe, host)
     fields = {"point": end.point, "gradient": end.gradient} if task.member.get("keep") else {}
     return Product(fit, fields, mesh=inference.mesh)
@@ -48,23 +53,40 @@ def mock_fit(
     power: PowerSpectrum | None = None,
 ) -> tuple[MockFit, Any]:
     """The record of a universe whose ensemble has this `power`, by default the mocks'; and its MAP."""
-    posterior, frame = inference.posterior, inference.scene.frame
+    posterior = inference.posterior
     search = inference.find_map(source(universe), host, universe)
     fit, end = MockFit(**inference.summary(search), scale=search.optimizer.scale), search.current
     del search
 
     true, found = universe.linear(inference.mesh), posterior.linear(end.point)
-    fit["realised"], fit["cross"], fit["auto"] = (
-        posterior.measure(*pair).tolist() for pair in ((true, true), (true, found), (found, found))
-    )
+    fit["cross"] = posterior.measure(true, found).tolist()
+    fit["auto"] = posterior.measure(found, found).tolist()
+    return _with_truth(fit, inference, universe, true, power), end
+
+
+def unfitted_mock(
+    inference: Inference, source: Source, universe: Universe, power: PowerSpectrum | None = None
+) -> MockFit:
+    """The same record without a MAP."""
+    fit = MockFit(**inference.without_fit(source(universe)))
+    return _with_truth(fit, inference, universe, universe.linear(inference.mesh), power)
+
+
+def _with_truth(
+    fit: MockFit, inference: Inference, universe: Universe, linear: np.ndarray, power: PowerSpectrum | None
+) -> MockFit:
+    posterior = inference.posterior
+    fit["realised"] = posterior.measure(linear, linear).tolist()
     fit["ensemble"] = posterior.bandpowers_of(power or inference.power).tolist()
     fit["values"] = {name: universe.values[name] for name in inference.settings.moved}
-    if frame.within:
+    if inference.scene.frame.within:
         fit["bins"] = describe_bins(posterior)
-    return fit, end
+    return fit
 
 
-def _occupied(inference: Inference, settings: FromHalos, universe: Universe, host: Host) -> Occupied:
+def _occupied(
+    inference: Inference, settings: FromHalos, universe: Universe, host: Host, fitted: bool
+) -> Occupied:
     """One set of halos, filled by each occupation in turn."""
     posterior, source = inference.posterior, inference.scene.simulation(settings)
     assert isinstance(source, HaloMocks)
@@ -72,7 +94,10 @@ def _occupied(inference: Inference, settings: FromHalos, universe: Universe, hos
     for number in range(settings.occupations):
         host.progress(f"occupation {number + 1} of {settings.occupations}")
         data = universe.data(source.observed(halos, universe, drawn(number)), source.probes)
-        fits.append(inference.summary(inference.find_map(data, None), compared=False))
+        if fitted:
+            fits.append(inference.summary(inference.find_map(data, None), compared=False))
+        else:
+            fits.append(inference.without_fit(data))
     return Occupied(
         realised=posterior.measure(linear, linear).tolist(),
         ensemble=posterior.bandpowers_of(inference.power).tolist(),

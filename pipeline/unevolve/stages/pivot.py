@@ -31,9 +31,12 @@ def fits_of(task: Task, host: Host) -> Fits:
     found = {role: fits_in(task, host, role, data.settings) for role in roles}
     like = (found["small"] or found["mock"])[0]
     with_hods = any("occupations" in box for box in found["halo"])
+    fit = with_blocks(host.open(data).meta, data.settings)
+    if "bao" in task.needs:
+        fit = fit | {"bao": host.open(task.needs["bao"]).meta["likelihood"]}
     return Fits(
         calibration=cast(Calibration, host.open(task.needs["calibration"]).meta),
-        data=with_blocks(host.open(data).meta, data.settings),
+        data=fit,
         mocks=found["mock"],
         rows=[with_blocks(host.open(row).meta, data.settings, like) for row in task.members("row")],
         finer={"fine": found["fine"], "finest": found["finest"], "halo": [] if with_hods else found["halo"]},

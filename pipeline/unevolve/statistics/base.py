@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unevolve.config.statistics import FITTED_KEY
 from unevolve.cosmology.power import PowerSpectrum
+from unevolve.errors import InputError
 from unevolve.forward.gravity.lpt import second_order_source
 from unevolve.forward.parameters import Parameters
 from unevolve.mesh.algebra import product
@@ -136,7 +138,10 @@ class Fields:
     @cached_property
     def linear(self) -> Field:
         """The MAP: the most probable linear field."""
-        assert self.find_linear
+        if not self.find_linear:
+            raise InputError(
+                f"a statistic reads the MAP, which needs a fit of every mock: remove {FITTED_KEY}"
+            )
         return Field(self.tracers[0][0], self.find_linear(), self.k_max)
 
 

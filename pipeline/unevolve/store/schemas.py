@@ -65,8 +65,21 @@ class BlockLabels(TypedDict):
     nuisance: dict[str, tuple[list[float], float]]
 
 
+class BaoLikelihood(TypedDict):
+    """What a cosmology takes from the template fit of [bao_fit]."""
+
+    #: −2 ln of the likelihood over that without BAO, at each of `alpha` by each of `alpha_ap`.
+    alpha: list[float]
+    alpha_ap: list[float]
+    chi2: list[list[float]]
+    #: The template's r_d, in Mpc/h.
+    sound_horizon: float
+    #: In σ.
+    significance: float
+
+
 class Fit(TypedDict):
-    """What is kept of every MAP."""
+    """What is kept of every MAP. A mock that was measured without a fit has no scores and no templates."""
 
     #: E for each bin, then G for each estimated parameter.
     scores: list[float]
@@ -74,6 +87,8 @@ class Fit(TypedDict):
     blocks: dict[str, list[float]]
     #: The data's fit says what those are.
     labels: NotRequired[dict[str, BlockLabels]]
+    #: That of the same galaxies' BAO, where they have had a second fit.
+    bao: NotRequired[BaoLikelihood]
     #: For the report: each tracer's multipoles and counts in cells, or None for a map.
     statistics: NotRequired[list[dict[str, Any] | None]]
     #: The best amplitude of each template.

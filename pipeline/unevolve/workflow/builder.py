@@ -24,7 +24,7 @@ class Builder:
     ) -> None:
         self.tasks: list[Task] = []
         self._prefix = ""
-        self._revisions, self._digests, self._inherited = revisions, digests, inherited
+        self._revisions, self.digests, self._inherited = revisions, digests, inherited
         self._counts: dict[str, int] = {}
         self._digest = functools.cache(self._digest_of)
 
@@ -62,7 +62,7 @@ class Builder:
         return self.tasks[-1]
 
     def _digest_of(self, settings: Hashable) -> str:
-        return _hash(by_content(settings, self._digests))
+        return _hash(by_content(settings, self.digests))
 
 
 def by_content(value: Any, digests: Mapping[str, str]) -> Any:

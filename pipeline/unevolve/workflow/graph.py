@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from unevolve.bao.bins import Range, require_bins
 from unevolve.config import Config
 from unevolve.config.calibration import small_box
 from unevolve.config.keys import InputPath, flatten
+from unevolve.config.load import bao_config
 from unevolve.config.views import FitSettings, Frame, FromFunction, Simulated, SourceSettings, source_of
 from unevolve.estimator.settings import CoverageSettings, EstimatorSettings
 from unevolve.mesh.bins import edges_of
@@ -16,6 +18,7 @@ from unevolve.mesh.box import Box
 from unevolve.workflow.builder import Builder, numbered
 from unevolve.workflow.passes import Pass, main_pass, moved_mocks, pilot_pass
 from unevolve.workflow.settings import (
+    BaoBlockSettings,
     BaoSettings,
     CalibrateSettings,
     DrawSettings,
@@ -98,16 +101,18 @@ def _add_bao(graph: Builder, config: Config, data: Roles, start: Roles) -> None:
 
 def _add_estimate(graph: Builder, config: Config, data: Roles, start: Roles) -> None:
     """Bandpowers and parameters. Each iteration's estimate is the next one's fiducial."""
+    bao = {"bao": graph.add("bao", _bao_block(graph, config))} if config.bao_fit else {}
     for iteration in range(config.estimator.iterations + 1):
         graph = graph.renamed(f"round{iteration}-" if iteration else "")
         final = iteration == config.estimator.iterations
         fitted = _add_fit(graph, config, data, start)
         point = _only(fitted, "selection", "calibration")
+        measured = _only(fitted, "reconstruction") | bao
         if pilot := pilot_pass(config):
             first = graph.within("pilot-")
-            found = _add_pass(first, config, pilot, point, fitted["reconstruction"])
+            found = _add_pass(first, config, pilot, point, measured)
             point["calibration"] = first.add("pivot", EstimatorSettings.of(config, final=False), found)
-        found = _add_pass(graph, config, main_pass(config), point, fitted["reconstruction"])
+        found = _add_pass(graph, config, main_pass(config), point, measured)
         assembly = graph.add("assemble", EstimatorSettings.of(config, final), found, publishes=final)
         start = {"previous": assembly, "previous_calibration": fitted["calibration"]}
 
@@ -117,6 +122,13 @@ def _add_estimate(graph: Builder, config: Config, data: Roles, start: Roles) -> 
     if config.sampling.count:
         shown["moments"] = _add_samples(graph, config, fitted)
     _add_report(graph, config, shown)
+
+
+def _bao_block(graph: Builder, config: Config) -> BaoBlockSettings:
+    """The steps of the run that [bao_fit] describes, up to its template fit."""
+    tasks = build_graph(bao_config(config), graph.digests)
+    steps = tuple(task for task in tasks if task.stage != "report")
+    return BaoBlockSettings(steps[-1].fingerprint, steps)
 
 
 def _add_data(graph: Builder, config: Config) -> Roles:
@@ -135,16 +147,21 @@ def _add_fit(graph: Builder, config: Config, data: Roles, start: Roles) -> Roles
     return roles | {"reconstruction": graph.add("reconstruct", FitSettings.of(config), roles)}
 
 
-def _add_pass(graph: Builder, config: Config, plan: Pass, point: Roles, fit: Task) -> Roles:
-    """All that an estimate needs, with mocks at the expansion `point`."""
-    roles = {"calibration": point["calibration"], "reconstruction": fit}
+def _add_pass(graph: Builder, config: Config, plan: Pass, point: Roles, measured: Roles) -> Roles:
+    """All that an estimate needs: what is `measured` of the data, and mocks at the expansion `point`."""
+    roles = _only(point, "calibration") | measured
     roles |= _add_ensemble(graph, small_box(config), plan, point)
     settings = MockSettings.of(config, source_of(config), plan.seed)
-    roles |= numbered("mock", [graph.add("mock", settings, point, number=i) for i in range(plan.full_size)])
+    flag = _fitted_if(plan.fits_full_size)
+
+    def mocks(count: int) -> list[Task]:
+        return [graph.add("mock", settings, point, number=i, **flag) for i in range(count)]
+
+    roles |= numbered("mock", mocks(plan.full_size))
     if plan.moved:
         graph = graph.within("moved-")
         point = point | {"calibration": graph.add("pivot", EstimatorSettings.of(config, final=False), roles)}
-        roles |= numbered("moved", [graph.add("mock", settings, point, number=i) for i in range(plan.moved)])
+        roles |= numbered("moved", mocks(plan.moved))
     return roles
 
 
@@ -154,29 +171,37 @@ def _add_ensemble(graph: Builder, config: Config, plan: Pass, point: Roles) -> R
     roles: Roles = {}
     for kind, count in plan.finer.items():
         settings = MockSettings.of(config, source_of(config, kind), plan.seed)
-        finer = [graph.add("refine", settings, point, kind=kind, number=i) for i in range(count)]
+        finer = [
+            graph.add("refine", settings, point, kind=kind, number=i, **_fitted_if(i < plan.fitted_finer))
+            for i in range(count)
+        ]
         roles |= numbered(kind, finer)
 
     def add(count: int, kept: int, source: SourceSettings) -> list[Task]:
         settings = MockSettings.of(config, source, plan.seed)
         kind = {"kind": "function"} if isinstance(source, FromFunction) else {}
         return [
-            graph.add(stage, settings, point, False, number=i, keep=i < kept, **kind) for i in range(count)
+            graph.add(
+                stage, settings, point, False, number=i, keep=i < kept, **kind, **_fitted_if(i < plan.fitted)
+            )
+            for i in range(count)
         ]
 
     count = max((each.mocks for each in plan.derivatives), default=config.estimator.row_mocks)
+    kept = max((min(each.mocks, each.fitted) for each in plan.derivatives), default=count)
     # The user's own mocks may not be able to take injections.
     apart = config.mock_files or config.estimator.row_solver == "truth"
     mocks = [
         graph.add("mock", MockFileSettings.of(config, i), point, number=i, kind="file")
         for i in range(config.mock_files)
-    ] or add(plan.mocks, 0 if apart else count, source_of(config))
-    injected = add(count, count, Simulated.of(config)) if apart else mocks[:count]
+    ] or add(plan.mocks, 0 if apart else kept, source_of(config))
+    injected = add(count, kept, Simulated.of(config)) if apart else mocks[:count]
     rows = []
     for i, mock in enumerate(injected):
         for each in (each for each in plan.derivatives if i < each.mocks):
             step = RowSettings(mock.settings, each.injection, config.optimizer.row_tolerance)
-            rows.append(graph.add("fisher", step, point | {"mock": mock}, column=each.column, number=i))
+            member = {"column": each.column, "number": i, **_fitted_if(i < each.fitted)}
+            rows.append(graph.add("fisher", step, point | {"mock": mock}, False, **member))
     roles |= numbered(stage, mocks) | numbered("row", rows)
     return roles | (numbered("injected", injected) if config.mock_files else {})
 
@@ -219,6 +244,11 @@ def _add_report(graph: Builder, config: Config, shown: Roles) -> None:
     report = graph.add("report", settings, shown, publishes=True)
     if config.blinding.secret:
         graph.add("blind", config.blinding, shown | {"report": report}, publishes=True)
+
+
+def _fitted_if(fitted: bool) -> dict[str, Any]:
+    """The member of a task that tells it to measure a mock's galaxies without a fit."""
+    return {} if fitted else {"fit": False}
 
 
 def _only(roles: Roles, *names: str) -> Roles:

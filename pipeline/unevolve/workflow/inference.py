@@ -1,6 +1,6 @@
 """The posterior at one calibration, and its MAP for any data."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Literal, cast
@@ -18,7 +18,7 @@ from unevolve.mesh.spectra import Binning
 from unevolve.mocks.universe import Simulation, Source, Universe
 from unevolve.solve.posterior import Objective, Posterior
 from unevolve.solve.search import Saved, Search
-from unevolve.statistics.base import Fields
+from unevolve.statistics.base import Block, Fields
 from unevolve.statistics.registry import labels_of, measured, statistics_named
 from unevolve.store.checkpoint import Checkpoint
 from unevolve.store.schemas import Calibration, Fit, Transfer
@@ -45,6 +45,10 @@ def predicted(mesh: Mesh, model: np.ndarray, table: Transfer) -> np.ndarray:
     The transfer function gives the model the truth's power, even on scales where it has other structure.
     """
     return mesh.c2r(product(mesh.r2c(model), radial(mesh, partial(_interpolated, table, "correlation"))))
+
+
+def _as_lists(blocks: Mapping[str, Block]) -> dict[str, list[float]]:
+    return {name: np.asarray(block.values, float).tolist() for name, block in blocks.items()}
 
 
 class Inference:
@@ -154,22 +158,12 @@ class Inference:
             compared: Whether it is set beside the data in the report, and so needs the report's statistics.
             labelled: Whether the labels of its blocks are wanted too, as they are of the data's.
         """
-        settings, posterior, point = self.settings, self.posterior, search.current.point
-        data = search.objective.data
-        if settings.cleaned:
-            data = [noise.cleaned(modes) for noise, modes in zip(posterior.noises, data, strict=True)]
-        fields = Fields(
-            list(zip(self.scene.probes, data, strict=True)),
-            settings.bins.k_max,
-            settings.fit,
-            Parameters(self.scene.frame, self.calibration["values"]),
-            PowerSpectrum.of(self.calibration["cosmology"]),
-            partial(posterior.linear, point),
-        )
+        point = search.current.point
+        fields = self._fields(search.objective.data, partial(self.posterior.linear, point))
         blocks = measured(self.statistics, fields)
         fit = Fit(
             scores=search.scores().tolist(),
-            blocks={name: np.asarray(block.values, float).tolist() for name, block in blocks.items()},
+            blocks=_as_lists(blocks),
             templates=search.objective.template_amplitudes(point),
             chi2=search.current.cold_chi2,
             evaluations=search.objective.evaluations,
@@ -181,6 +175,24 @@ class Inference:
         if compared:
             fit["statistics"] = [statistics(*pair) for pair in fields.tracers]
         return fit
+
+    def without_fit(self, data: Sequence[np.ndarray]) -> Fit:
+        """The record of a mock that serves only the cosmology, whose statistics then do not read the MAP."""
+        wanted = {name: each for name, each in self.statistics.items() if name != "tracer_summaries"}
+        blocks = _as_lists(measured(wanted, self._fields(data, None)))
+        return Fit(scores=[], blocks=blocks, templates=[], chi2=0.0, evaluations=0, converged=True)
+
+    def _fields(self, data: Sequence[np.ndarray], find_linear: Callable[[], np.ndarray] | None) -> Fields:
+        if self.settings.cleaned:
+            data = [noise.cleaned(modes) for noise, modes in zip(self.posterior.noises, data, strict=True)]
+        return Fields(
+            list(zip(self.scene.probes, data, strict=True)),
+            self.settings.bins.k_max,
+            self.settings.fit,
+            Parameters(self.scene.frame, self.calibration["values"]),
+            PowerSpectrum.of(self.calibration["cosmology"]),
+            find_linear,
+        )
 
     def _one_minimum(self) -> bool:
         """Masks, redshift space and shot noise give χ² several, and a mock must then take the data's path."""

@@ -1,5 +1,6 @@
 """Passes through the mocks: how many are made at one expansion point, and which derivatives are taken."""
 
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -42,6 +43,8 @@ class Derivative(NamedTuple):
     mocks: int
     #: The fraction by which a bin's power is raised.
     injection: float
+    #: How many of those mocks are fitted.
+    fitted: int
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,27 +53,36 @@ class Pass:
 
     Attributes:
         mocks: How many give the covariance.
+        fitted: How many of those are fitted, and `fitted_finer` how many at each higher fidelity. The rest
+            give only the statistics of their galaxies.
         finer: How many of those are made again at each higher fidelity.
         full_size: How many in the data's box give the mean, where the rest are in a calibration box.
         moved: How many of the full size are made again at the pass's own estimate.
+        fits_full_size: Whether those two kinds are fitted, as the final bandpowers need.
     """
 
     seed: int
     mocks: int
+    fitted: int
+    fitted_finer: int
     derivatives: tuple[Derivative, ...]
     finer: Mapping[str, int]
     full_size: int
     moved: int
+    fits_full_size: bool = True
 
 
 def main_pass(config: Config) -> Pass:
     """The pass that gives the result."""
     estimator, mocks = config.estimator, small_box(config).estimator.mocks
     finer = {kind: min(count, mocks) for kind, count in PAIRS.items() if config.truth.converge}
+    fitted = min(estimator.fitted_mocks or mocks, mocks)
     return Pass(
         seed=estimator.seed,
         mocks=mocks,
-        derivatives=_derivatives(config, mocks, estimator.row_mocks, estimator.row_stride),
+        fitted=fitted,
+        fitted_finer=fitted // 2 if estimator.fitted_mocks and config.halos.particles else sys.maxsize,
+        derivatives=_derivatives(config, mocks, estimator.row_mocks, estimator.row_stride, _BAND_ROWS),
         finer={"halo": config.halos.mocks} if config.halos.particles else finer,
         full_size=estimator.mocks if config.calibration.size else 0,
         moved=moved_mocks(config, estimator.mocks) if config.cosmology.free else 0,
@@ -82,23 +94,26 @@ def pilot_pass(config: Config) -> Pass | None:
     mocks, full_size, moved = config.ensemble[1], 0, 0
     if config.cosmology.free:
         mocks = min(max(mocks // 3, FEWEST_MOCKS), _MOST_PILOT_MOCKS)
-        derivatives = _derivatives(config, mocks, FEWEST_ROW_MOCKS, 1)
+        derivatives = _derivatives(config, mocks, FEWEST_ROW_MOCKS, 1, 1)
         full_size = min(config.estimator.mocks, _PAIRS) if config.calibration.size else 0
         # A cosmology may start 20% away, which takes two steps to come close.
         moved = moved_mocks(config, full_size or mocks)
     elif config.calibration.size:
         needed = max(_PILOT_MOCKS * (2 if config.parameters.fit else 1), len(config.parameters.estimate) + 3)
         mocks = min(mocks, needed)
-        derivatives = _derivatives(config, mocks, 1, 1 if config.injected_parameters else _PILOT_STRIDE)
+        derivatives = _derivatives(config, mocks, 1, 1 if config.injected_parameters else _PILOT_STRIDE, 1)
     else:
         return None
     return Pass(
         seed=config.estimator.seed + 2**63,  # so that its response is an independent measurement
         mocks=mocks,
+        fitted=2 * _PILOT_MOCKS if config.estimator.fitted_mocks else mocks,
+        fitted_finer=1,
         derivatives=tuple(each for each in derivatives if each.column not in DILATIONS),
         finer={"fine": 1} if config.truth.converge else {},
         full_size=full_size,
         moved=moved,
+        fits_full_size=not config.estimator.fitted_mocks,
     )
 
 
@@ -107,8 +122,13 @@ def moved_mocks(config: Config, mocks: int) -> int:
     return mocks // _F_NL_STRIDE if "f_nl" in config.cosmology.free else min(_PAIRS, mocks)
 
 
-def _derivatives(config: Config, mocks: int, row_mocks: int, stride: int) -> tuple[Derivative, ...]:
-    """By every `stride` bins and then by each parameter, given the pass's `mocks`."""
+def _derivatives(
+    config: Config, mocks: int, row_mocks: int, stride: int, fitted: int
+) -> tuple[Derivative, ...]:
+    """By every `stride` bins and then by each parameter, given the pass's `mocks`.
+
+    Where only the bandpowers need fits, each of their derivatives has so many mocks `fitted`.
+    """
     if config.estimator.response != "injection":
         return ()
     cosmological, injection = Frame.of(config).varied, config.estimator.injection
@@ -118,10 +138,12 @@ def _derivatives(config: Config, mocks: int, row_mocks: int, stride: int) -> tup
     counts |= dict.fromkeys(config.injected_parameters, row_mocks)
     for name in cosmological:
         counts[name] = row_mocks * (_DILATION_ROWS if name in DILATIONS else _COSMOLOGICAL_ROWS)
-    found = [Derivative(column, min(count, mocks), injection) for column, count in counts.items()]
+    found = [Derivative(column, min(count, mocks), injection, mocks) for column, count in counts.items()]
+    if config.estimator.fitted_mocks:
+        found = [each._replace(fitted=0 if each.column in cosmological else fitted) for each in found]
     if config.box.origin:
         # A survey's largest scales are linear and move the scores little, so they take a large injection.
-        found[0] = Derivative(0, max(found[0].mocks, min(_FIRST_BIN_MOCKS, mocks)), 1.0)
+        found[0] = Derivative(0, max(found[0].mocks, min(_FIRST_BIN_MOCKS, mocks)), 1.0, mocks)
     return tuple(found)
 
 

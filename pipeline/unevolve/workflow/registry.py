@@ -6,6 +6,7 @@ from typing import Literal
 
 from unevolve.config import Config
 from unevolve.config.calibration import small_box
+from unevolve.config.load import bao_config
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,10 @@ STAGES = {
     "calibrate": Stage("calibrate:run", 2.0, "measure the transfer function", in_calibration_box=True),
     "reconstruct": Stage("reconstruct:run", 2.0, "find the most probable initial field"),
     "window": Stage("bao:window", 0.3, "find the window of the multipoles", "only a run with [bao] has one"),
+    "bao": Stage(
+        "bao_block:run", 20.0, "measure the BAO by a second fit, for the cosmology",
+        "only a cosmology with [bao_fit] has one; `unevolve run` does a run with [bao]",
+    ),
     "small": Stage(
         "mock:run", 0.5, "analyse mocks in the calibration box", "set calibration.size",
         job="array", in_calibration_box=True,
@@ -107,4 +112,6 @@ def in_calibration_box(config: Config, stage: str | None) -> bool:
 
 def config_of_stage(config: Config, stage: str | None) -> Config:
     """That of the box in which a stage works."""
+    if stage == "bao" and config.bao_fit:
+        return bao_config(config)
     return small_box(config) if in_calibration_box(config, stage) else config

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 
 from unevolve.config import Config
 from unevolve.config.bao import BaoSection
@@ -26,6 +26,7 @@ from unevolve.config.views import (
 from unevolve.estimator.settings import EstimatorSettings
 from unevolve.store.mended import mended_stages
 from unevolve.workflow.registry import STAGES
+from unevolve.workflow.task import Task
 
 #: Revisions of stages that touch only some runs: those with `cosmology.free`, and those with magnitudes.
 _OF_COSMOLOGY = {"simulate": 2, "reconstruct": 2, "mock": 2, "small": 2, "refine": 2}
@@ -213,6 +214,14 @@ class DrawSettings:
 class BaoSettings:
     frame: Frame
     bao: BaoSection
+
+
+@dataclass(frozen=True)
+class BaoBlockSettings:
+    """The tasks of a run for the BAO, each after those it needs. The last one's fingerprint stands for all."""
+
+    fingerprint: str
+    steps: tuple[Task, ...] = field(compare=False, repr=False)
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,8 @@ def for_samples(
         if re.match(r"\s*(tracers|halos)\.", override):
             raise InputError(f"--set {override} cannot go with --with or --mass-bins: edit the config")
     # Halo mocks keep the heaviest halos, which is only one of the samples.
-    request = request.implying({}, "halos.particles=")
+    # [bao_fit] also takes one sample.
+    request = request.implying({}, "halos.particles=", "bao_fit.box=")
     each_randoms = randoms if len(randoms) > 1 else [next(iter(randoms), "")] * len(paths)
     own = [request.implying({"data.randoms": (path, "")}) for path in each_randoms]
     found = [_described(path, asked) for path, asked in zip(paths, own, strict=True)]

@@ -1,12 +1,12 @@
 """Checks that the keys of the cosmology, and for estimating it, go together."""
 
 from unevolve.config.calibration import small_box
-from unevolve.config.keys import require
+from unevolve.config.keys import TomlTable, require
 from unevolve.config.parameters import DILATIONS, EARLIEST_W, kind_of
 from unevolve.config.sections import Config
 from unevolve.config.spectra import NEUTRINO_MASS, CosmologySection
 from unevolve.config.views import Frame
-from unevolve.errors import InputError
+from unevolve.errors import InputError, suggest
 
 #: Parameters that act through the spectrum alone, and so only where that follows them.
 _OF_SPECTRUM = {"sigma8", "h", "n_s", "omega_b", "w0", "wa", "m_nu"}
@@ -15,11 +15,25 @@ _OF_PARAMETERS = {"growth_rate", "f_nl"}
 #: The statistics number about 50, and their covariance and slopes are each measured in halves.
 FEWEST_MOCKS, FEWEST_ROW_MOCKS = 32, 4
 _BEYOND_LAMBDA = ("w0", "wa", "m_nu")
+BAO_FIT_SECTIONS = "box", "model", "truth", "data", "parameters", "priors", "optimizer", "bins", "bao"
+_REMEDY = "`unevolve init --for cosmology` writes such a config"
 
 
 def check_cosmology(config: Config) -> None:
     _check_estimate(config)
     _check_background(config)
+
+
+def check_bao_fit(config: Config, tables: TomlTable) -> None:
+    """`tables` are those of [bao_fit]."""
+    for name in tables.keys() - set(BAO_FIT_SECTIONS):
+        raise InputError(f"[bao_fit] has no section {name}: {suggest(name, BAO_FIT_SECTIONS)}")
+    needs = {
+        "cosmology.free": config.cosmology.free,
+        "one sample of measured galaxies, under [data]": config.measured and not config.tracers[0].name,
+        "bao_fit.bao.pairs of 1 or more": tables.get("bao", {}).get("pairs"),
+    }
+    require("[bao_fit]", needs, f"{_REMEDY}; or remove [bao_fit]")
 
 
 def _check_estimate(config: Config) -> None:
@@ -35,6 +49,8 @@ def _check_estimate(config: Config) -> None:
     for name in set(DILATIONS) & config.truth.parameters.keys() - set(frame.varied):
         raise InputError(f"truth.parameters.{name} acts only in a survey with cosmology.free: remove it")
     if not free:
+        if config.estimator.fitted_mocks:
+            raise InputError("estimator.fitted_mocks acts only with cosmology.free: remove it")
         if (size := config.calibration.size) and small_box(config).box.mesh == config.box.mesh:
             raise InputError(
                 f"calibration.size = {size:g} is no smaller than box.size: lower it, or remove it"
@@ -58,7 +74,7 @@ def _check_estimate(config: Config) -> None:
         or "growth_rate" not in free,
         "the linear bias in parameters.fit": not fitted or "bias" in fitted,
     }
-    require("cosmology.free", needs, "`unevolve init --for cosmology` writes such a config")
+    require("cosmology.free", needs, _REMEDY)
 
 
 def _check_background(config: Config) -> None:

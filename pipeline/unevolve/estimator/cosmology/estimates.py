@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
-from scipy.stats import chi2
+from scipy.special import chdtrc
 
 from unevolve.config.parameters import DILATIONS, describe
 from unevolve.estimator.cosmology.derived import Theory
@@ -30,20 +31,20 @@ def _theory(settings: EstimatorSettings) -> Theory:
     return Theory(settings.cosmology, settings.redshift, dict(settings.values))
 
 
-def _marginalised(solved: CosmologyFit, inflation: float) -> Solved:
+def _marginalised(solved: CosmologyFit) -> Solved:
     """From the scaled parameters to the physical ones, without the nuisance templates."""
     scaled, estimator = solved.scaled, solved.compressed.estimator
     values, columns = solved.physical(scaled), []
     for step in np.diag([kind(name).step / 100 for name in solved.ensemble.point]):
         up, down = (list(solved.physical(scaled + each).values()) for each in (step, -step))
         columns.append(np.subtract(up, down) / (2 * step.sum()))
-    root = np.transpose(columns) @ estimator.root * inflation
-    # The priors' columns of the root follow the statistics'.
-    by_prior = dict(zip(solved.priors, root[:, estimator.used :].T, strict=False))
+    matrix = np.transpose(columns)
+    # The priors' columns follow the statistics'.
+    by_prior = dict(zip(solved.priors, (matrix @ solved.moments.shifts)[:, estimator.used :].T, strict=False))
     return Solved(
         names=list(values),
         values=np.array(list(values.values())),
-        covariance=root @ root.T,
+        covariance=matrix @ solved.moments.covariance @ matrix.T,
         by_prior=by_prior,
     )
 
@@ -53,11 +54,11 @@ def estimates(
 ) -> Constraints:
     """The free and the derived parameters; or the distances, if the dilations are free.
 
-    The errors are multiplied by `inflation`. By default that is √(χ² / degrees of freedom), if above 1.
+    `inflation` takes the place of the factor by which the fit's own χ² widens its errors.
     """
     fit, free = solved.compressed, settings.free
-    inflation = inflation or np.sqrt(max(fit.chi2 / max(fit.freedom, 1), 1))
-    marginalised = _marginalised(solved, inflation)
+    solved = replace(solved, inflation=inflation) if inflation else solved
+    marginalised = _marginalised(solved)
     dilations = [name for name in DILATIONS if name in free]
     products = [f"{tracer.name}.b_phi_f_nl".lstrip(".") for tracer in settings.tracers if "f_nl" in free]
     names = _DISTANCES if dilations else [*free, *products, "f_sigma8"]
@@ -69,7 +70,7 @@ def estimates(
         learnt=HodVerdict.from_json(solved.hod) if solved.hod else None,
         chi2=fit.chi2,
         degrees_of_freedom=fit.freedom,
-        inflation=inflation,
+        inflation=solved.inflation,
         marginalised=marginalised,
         pivot=solved.physical(solved.ensemble.fiducial),
     )
@@ -84,17 +85,19 @@ def headline(
     dilated = replace(settings, free=(*settings.free, *DILATIONS))
     return CosmologyResult(
         **vars(found),
-        statistics=_blocks(solved, labels, found.inflation) if labels else {},
+        statistics=_blocks(solved, labels) if labels else {},
+        bao=solved.bao
+        and solved.bao.described(list(solved.ensemble.point), replace(solved, bao=None).moments),
         distances=estimates(dilated, fit_cosmology(dilated, ensemble, fit)) if settings.survey else None,
     )
 
 
-def _blocks(solved: CosmologyFit, labels: Mapping[str, BlockLabels], inflation: float) -> dict[str, BlockFit]:
+def _blocks(solved: CosmologyFit, labels: Mapping[str, BlockLabels]) -> dict[str, BlockFit]:
     """Each block that was used: its data beside the best fit, and its own nuisance parameters."""
     ensemble, found = solved.ensemble, {}
     model = ensemble.mean + ensemble.response @ (solved.scaled - ensemble.fiducial)
     error = np.sqrt(np.diag(shrunk_to_diagonal(ensemble, 0)))
-    errors = np.sqrt(np.diag(solved.compressed.estimator.covariance)) * inflation
+    errors = np.sqrt(np.diag(solved.moments.covariance))
     for name in dict.fromkeys(block for block, _ in ensemble.vector):
         own = [i for i, (block, _) in enumerate(ensemble.vector) if block == name]
         found[name] = BlockFit(
@@ -121,23 +124,27 @@ def described(settings: EstimatorSettings, ensemble: Ensemble, fit: DataFit) -> 
     labels = labels_of(fit)
     whole = headline(settings, ensemble, fit, labels)
 
-    def of_some(some: Ensemble, inflation: float | None = None) -> Constraints:
-        return estimates(settings, fit_cosmology(settings, some, fit), inflation)
+    def of_some(some: Ensemble, inflation: float | None = None, data: Fit = fit) -> Constraints:
+        return estimates(settings, fit_cosmology(settings, some, data), inflation)
 
     def below(k_max: float) -> Ensemble:
         return ensemble.only(lambda block, place: labels[block]["k"][place] < k_max * ROUNDING)
 
     standard = ensemble.only(lambda block, _: not labels[block]["reads_map"])
-    compared = 1 < len(standard.vector) < len(ensemble.vector)
+    compared = 1 < len(standard.vector) < len(ensemble.vector) + ("bao" in fit)
     wide = replace(ensemble, hod_prior=None)
     cuts = {k: below(k) for k in fit["bins"]["edges"][-1] * np.array(_CUTS)}
     return whole.replace(
-        standard=of_some(standard, whole.inflation) if compared else None,
+        standard=of_some(standard, whole.inflation, without_bao(fit)) if compared else None,
         without_learnt=of_some(wide, whole.inflation) if ensemble.hod_prior else None,
         by_k_max=[
             of_some(some).replace(k_max=k) for k, some in cuts.items() if len(some.vector) > len(some.point)
         ],
     )
+
+
+def without_bao(fit: Fit) -> Fit:
+    return cast(Fit, {key: value for key, value in fit.items() if key != "bao"})
 
 
 def against(found: CosmologyResult, truth: Point) -> dict[str, dict[str, float]]:
@@ -178,8 +185,16 @@ def _unmeasured(name: str, estimate: Estimate) -> bool:
     return estimate.error > _LINEAR * scale
 
 
-def warnings(found: Constraints) -> Iterator[Finding]:
-    if chi2.sf(found.chi2, max(found.degrees_of_freedom, 1)) < _FALSE_ALARM:
+def warnings(found: CosmologyResult) -> Iterator[Finding]:
+    if found.bao and chdtrc(found.bao.degrees_of_freedom, found.bao.chi2) < _FALSE_ALARM:
+        yield warning(
+            "bao_tension",
+            "The BAO and the other statistics disagree on the sound horizon, with χ² = {chi2:.0f} for "
+            "{freedom} degrees of freedom: check the fixed parameters of [cosmology], above all h and omega_b.",
+            chi2=found.bao.chi2,
+            freedom=found.bao.degrees_of_freedom,
+        )
+    if chdtrc(max(found.degrees_of_freedom, 1), found.chi2) < _FALSE_ALARM:
         yield warning(
             "cosmology_chi2",
             "The cosmology and the tracer model leave χ² = {chi2:.0f} for {freedom} degrees of freedom. The "

@@ -9,12 +9,16 @@ those products held, and the solve is for u = λ (σ8 / σ8₀)ⁿ in the place 
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy.special import chdtri
 
 from unevolve.config.parameters import DILATIONS, describe
+from unevolve.cosmology.power import PowerSpectrum
 from unevolve.errors import InputError
 from unevolve.estimator.calibration_box import Transfer
+from unevolve.estimator.cosmology.bao_term import BaoTerm, Moments
 from unevolve.estimator.cosmology.point import Point
 from unevolve.estimator.covariance.moped import Compressed, compressed, shrunk_to_diagonal
 from unevolve.estimator.covariance.pooled import MODEL_ERROR
@@ -37,6 +41,11 @@ _FLAT = 100.0
 _SHRINKAGE = 0.05
 #: An exact template is given as this many measurements, so that each fold of the cross-validation has one.
 _COPIES = 8
+#: The parameter that moves the wiggles in the other statistics, where the BAO have a fit of their own; and
+#: the width of its prior, which is the range of that fit.
+BAO_SHIFT, _BAO_SHIFT_WIDTH = "bao:shift", 0.2
+#: With calibrated errors: the chance that a good fit has its errors widened at all.
+_WIDENED_BY_CHANCE = 0.01
 #: A bin that ends at a limit in k, to this factor, lies below it.
 ROUNDING = 1.001
 
@@ -56,6 +65,7 @@ def cosmology_ensemble(
     Args:
         finer: The multi-fidelity corrections of the scores, in the data's box.
     """
+    fits = fits.with_zero_scores() if settings.partly_fitted else fits
     labels, layout = labels_of(fits.data), fits.layout(settings)
     # The scores carry the bandpowers between the boxes, and so are left out only at the end.
     names = dict.fromkeys(["scores", *settings.statistics])
@@ -90,16 +100,34 @@ def cosmology_ensemble(
         ensemble, known=noise + cosmic, derivatives=_central_differences(settings, fits, ensemble, transfer)
     )
     ensemble = _at_finest(ensemble, fits, finer).with_templates(_own_templates(ensemble, labels))
+    if "bao" in fits.data:
+        shift = np.tile(ensemble.by_band @ _shifted_wiggles(settings, fits), (_COPIES, 1))
+        ensemble = ensemble.with_templates({BAO_SHIFT: (shift, _BAO_SHIFT_WIDTH)})
+    known = slice(layout.bands if settings.partly_fitted else 0, None)
+    ensemble = ensemble.only(lambda *label: label in vector[known])
     if fits.occupied:
-        steps = small.hod_steps(fits.occupied) @ transfer.matrix.T
+        steps = (small.hod_steps(fits.occupied) @ transfer.matrix.T)[..., known]
         variance = settings.volume_ratio * (1 / len(fits.occupied) + 1 / len(fits.ensemble))
-        ensemble = _with_hod_samples(settings, ensemble, steps, noise, variance)
+        ensemble = _with_hod_samples(settings, ensemble, steps, noise[known, known], variance)
 
     def used(block: str, place: int) -> bool:
         described = bool(fits.occupied) or not labels[block]["needs_hod"]
         return block in settings.statistics and described and labels[block]["k"][place] >= below * ROUNDING
 
     return ensemble.only(used)
+
+
+def _shifted_wiggles(settings: EstimatorSettings, fits: Fits) -> np.ndarray:
+    """∂Θ/∂α of each bin, where P(k) = P_nw(k) O(k / α)."""
+    nodes, pivot = fits.data["bins"]["quadrature"], fits.calibration.get("pivot")
+    power, k = (
+        PowerSpectrum.of(pivot["power"] if pivot else fits.calibration["cosmology"]),
+        np.array(nodes["k"]),
+    )
+    smooth, step = Point(settings, fits.values).cosmology.no_wiggle(power), 1e-2
+    up, down = (smooth(k) * power(k / alpha) / smooth(k / alpha) for alpha in (1 + step, 1 - step))
+    slope = np.sum((up - down) / (2 * step) * nodes["weight"], 1)
+    return np.pad(slope, (0, len(fits.data["scores"]) - len(slope)))
 
 
 def _central_differences(
@@ -181,7 +209,9 @@ def _with_hod_samples(
 
 
 def _of_templates(ensemble: Ensemble) -> dict[str, Constraint]:
-    return constraints([Prior(name, 0.0, width) for name, width in ensemble.templates.items()])
+    return constraints(
+        [Prior(name, 0.0, width) for name, width in ensemble.templates.items() if name in ensemble.point]
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,7 +219,9 @@ class CosmologyFit:
     """One solve.
 
     Attributes:
-        data: The statistics that were fitted, and `scaled` the estimate of the parameters u.
+        data: The statistics that were fitted.
+        inflation: The factor by which their errors are widened.
+        bao: The likelihood of the BAO, which multiplies theirs.
         priors: The name of each prior, in the order of their columns in the estimator's root.
         hod: Whether the HOD-informed prior was used, where there is one.
     """
@@ -198,11 +230,19 @@ class CosmologyFit:
     compressed: Compressed
     data: np.ndarray
     priors: list[str]
+    inflation: float
     hod: Verdict | None = None
+    bao: BaoTerm | None = None
+
+    @cached_property
+    def moments(self) -> Moments:
+        """Those of the posterior of the scaled parameters u."""
+        gaussian = Moments.of(self.compressed(self.data), self.compressed.estimator.root * self.inflation)
+        return self.bao.joined(list(self.ensemble.point), gaussian) if self.bao else gaussian
 
     @property
     def scaled(self) -> np.ndarray:
-        return self.compressed(self.data)
+        return self.moments.mean
 
     def physical(self, scaled: np.ndarray) -> dict[str, float]:
         """The mocks' parameters themselves, from values of the scaled ones."""
@@ -218,7 +258,8 @@ def fit_cosmology(
     settings: EstimatorSettings, ensemble: Ensemble, fit: Fit, last: bool = True
 ) -> CosmologyFit:
     """Estimate `settings.free` from the statistics of a `fit`. All but the `last` take only a short step."""
-    ensemble = ensemble.holding(set(DILATIONS) - set(settings.free))
+    bao = BaoTerm(settings, fit["bao"]) if "bao" in fit else None
+    ensemble = ensemble.holding((set(DILATIONS) - set(settings.free)) | (set() if bao else {BAO_SHIFT}))
     point, data = ensemble.point, ensemble.values_of(fit)
     near = [
         Prior(name, point[name], (_FLAT if last else _REACH) * describe(name).step) for name in settings.free
@@ -229,13 +270,21 @@ def fit_cosmology(
 
     def solved(priors: Mapping[str, Constraint]) -> CosmologyFit:
         every = [*priors.values(), *constraints(near).values()]
-        return CosmologyFit(ensemble, compressed(ensemble, every, data), data, list(priors))
+        found = compressed(ensemble, every, data)
+        return CosmologyFit(ensemble, found, data, list(priors), _inflation(settings, found))
 
     wide = solved(named)
     if not (prior := ensemble.hod_prior):
-        return wide
+        return replace(wide, bao=bao)
     verdict = prior.judged(wide.compressed.estimator, wide.scaled, wide.physical(wide.scaled)["bias"])
-    return replace(solved(prior.constraints() | named) if verdict["used"] else wide, hod=verdict)
+    return replace(solved(prior.constraints() | named) if verdict["used"] else wide, hod=verdict, bao=bao)
+
+
+def _inflation(settings: EstimatorSettings, fit: Compressed) -> float:
+    """√(1 + (χ² − χ²₀) / ν) where that is above 1. χ²₀ is ν; or if calibrated, what chance seldom passes."""
+    freedom = max(fit.freedom, 1)
+    allowed = chdtri(freedom, _WIDENED_BY_CHANCE) if settings.calibrated else freedom
+    return float(np.sqrt(1 + max(fit.chi2 - allowed, 0) / freedom))
 
 
 def following(settings: EstimatorSettings, ensemble: Ensemble, fit: Fit) -> Point:

@@ -32,10 +32,11 @@ from unevolve.store.schemas import Fit, Refit
 
 def assemble(settings: EstimatorSettings, fits: Fits) -> tuple[Result, Refit, Json]:
     """The result but for its provenance; the fiducial for another round; and what a trial is refitted by."""
+    every, fits = fits, fits.fitted()
     boxes = transferred(settings, fits) if "pivot" in fits.calibration else None
     found, amplitude, stored = None, None, {}
     if boxes and settings.statistics:
-        whole = cosmology_ensemble(settings, fits, boxes[1].finer)
+        whole = cosmology_ensemble(settings, every, boxes[1].finer)
         found = cosmology.described(settings, fits.move.expanded(whole), fits.data)
         stored["cosmology"] = asdict(whole)
         if settings.amplitude_fixed_by == "fiducial":
@@ -49,7 +50,7 @@ def assemble(settings: EstimatorSettings, fits: Fits) -> tuple[Result, Refit, Js
         amplitude=tracers.amplitude(settings.amplitude_fixed_by if amplitude is None else "sigma8"),
         comparison=comparison.compare(settings, fits.data, fits.mocks),
         templates=_templates(settings, fits.data, fits.mocks),
-        calibration=_calibration(settings, fits, own),
+        calibration=_calibration(settings, every, own),
     )
     result = _with_better_mocks(result, settings, fits, own)
     template = PowerSpectrum.of(fits.calibration["cosmology"])

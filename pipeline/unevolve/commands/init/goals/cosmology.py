@@ -5,12 +5,17 @@ of the full size, and the mesh is coarse enough for hundreds.
 """
 
 import math
+import re
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
+from unevolve.bao.bins import Range, require_bins
 from unevolve.commands.init.draft import Draft, per_axis, rounded
 from unevolve.commands.init.facts.kinds import Facts, Reading, Survey, Tracers
+from unevolve.commands.init.goals import bao
+from unevolve.commands.init.request import Request
 from unevolve.commands.init.rules import likelihood
 from unevolve.commands.init.rules.bias import USUAL_RADIUS, has_bias_model, usual_bias, write_bias
 from unevolve.commands.init.rules.bins import Bins, usual_bins, whole_bins, write_bins
@@ -19,8 +24,10 @@ from unevolve.commands.init.rules.mocks import may_calibrate, write_halos, write
 from unevolve.commands.init.rules.scales import matched_halos
 from unevolve.config.fidelity import even_side
 from unevolve.config.parameters import OF_POTENTIAL
-from unevolve.config.rules.cosmology import FEWEST_ROW_MOCKS
+from unevolve.config.rules.cosmology import BAO_FIT_SECTIONS, FEWEST_ROW_MOCKS
 from unevolve.cosmology.mass_function import CRITICAL_DENSITY
+from unevolve.errors import InputError
+from unevolve.mesh.box import Box
 
 READING = Reading()
 #: The fraction of the bandpowers' reach in k that a tracer's cosmology uses. At z = 0.5 that is k = 0.25
@@ -31,6 +38,10 @@ _CELLS, _SHORTEST = 32, 260.0
 #: Small mocks, for the covariance of about 50 statistics; those that each bias parameter is injected into;
 #: mocks of the full size, which widen the errors by up to 6%; and the most halo mocks.
 _SMALL_MOCKS, _ROW_MOCKS, _FULL_MOCKS, _HALO_MOCKS = 160, 8, 8, 16
+#: As many as `--for bandpowers` fits.
+_FITTED_MOCKS = 16
+#: The keys of --set that describe the data, and so hold for the fit of the BAO too.
+_OF_DATA = re.compile(r"\s*(data\.|cosmology\.(?!free)|model\.(redshift_space|line_of_sight)|box\.(?!mesh))")
 #: Without a small box all mocks are expensive. These are twice the statistics.
 _UNEVEN_MOCKS = 96
 #: The smoothing radius times k_max, and the error power over the shot noise. On mocks at n = 3.5e-4 (h/Mpc)³
@@ -54,6 +65,7 @@ def recipe(draft: Draft, facts: Facts) -> None:
         if facts.mesh is None:
             grid = replace(grid, mesh=np.array([even_side(_REACH * side) for side in grid.mesh]))
     draft["cosmology"]["free"] = ["sigma8", "omega_m"], "estimated; CHECK h, n_s and omega_b, which are held"
+    draft["estimator"]["errors"] = "calibrated", "only a significant misfit widens them"
     if not isinstance(facts, Survey):
         likelihood.write_start(draft)
     if "f_nl" in str(facts.request.table("cosmology").get("free")):
@@ -82,8 +94,35 @@ def _without_f_nl(draft: Draft, facts: Facts, grid: Grid, bins: Bins) -> None:
         draft["estimator"]["row_mocks"] = FEWEST_ROW_MOCKS, "for each derivative"
     if has_bias_model(facts):
         write_bias(draft, facts, usual_bias(facts))
+        if not facts.request.keys & {"estimator.statistics", "parameters.fit"}:
+            draft["estimator"]["fitted_mocks"] = _FITTED_MOCKS, "for the bandpowers; the others need no fit"
+        if facts.catalog and not facts.request.removes("bao_fit"):
+            _write_bao_fit(draft, facts)
         if not (facts.weighted_by_mass or facts.request.keys & {"halos.hod", "halos.scatter"}):
             write_halos(draft, facts, grid, side, _HALO_MOCKS)
+
+
+def _write_bao_fit(draft: Draft, facts: Tracers) -> None:
+    """What `--for bao` would write, if the box is large enough to show the BAO."""
+    request = Request([each for each in facts.request.overrides if _OF_DATA.match(each)], facts.request.turn)
+    own = Draft()
+    bao.recipe(own, replace(facts, request=request, mesh=None))
+    keys = {
+        section: {
+            word: value
+            for word, (value, _) in own[section].entries.items()
+            if not word.startswith("#") and f"{section}.{word}" not in request.keys
+        }
+        for section in BAO_FIT_SECTIONS
+    }
+    size = np.broadcast_to(keys["box"].get("size", request.value("box.size", facts.size)), 3)
+    box = Box(tuple(size), tuple(np.broadcast_to(keys["box"]["mesh"], 3)))
+    with suppress(InputError):
+        require_bins(box, Range(*(keys["bao"][word] for word in ("k_min", "k_max", "broadband"))))
+        remark = "a second, sharper fit measures the BAO, with the keys of `init --for bao`"
+        draft["bao_fit"][f"# {remark}"] = None, remark
+        for section in filter(keys.get, keys):
+            draft["bao_fit"][section] = keys[section], ""
 
 
 def _with_f_nl(draft: Draft, facts: Facts, grid: Grid, bins: Bins) -> None:
