@@ -209,7 +209,7 @@ def _add_ensemble(graph: Builder, config: Config, plan: Pass, point: Roles) -> R
 def _add_validation(graph: Builder, config: Config, point: Roles, mocks: Roles, assembly: Task) -> Task:
     """Independent truths; and, where no finer mocks are made anyway, some mocks at a finer resolution."""
     section, estimator, settings = config.validation, config.estimator, TrialSettings.of(config)
-    needs = point | ({"assembly": assembly} if settings.estimator else {})
+    needs = point | ({"assembly": assembly} if settings.estimator else {}) | _only(mocks, "bao")
     if settings.mocks:
         needs |= _only(mocks, *(f"mock.{i}" for i in range(moved_mocks(config, estimator.mocks))))
     trials = [graph.add("trial", settings, needs, number=i) for i in range(section.trials)]

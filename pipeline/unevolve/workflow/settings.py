@@ -218,7 +218,7 @@ class BaoSettings:
 
 @dataclass(frozen=True)
 class BaoBlockSettings:
-    """The tasks of a run for the BAO, each after those it needs. The last one's fingerprint stands for all."""
+    """The tasks of a run for the BAO, in order. The last one's fingerprint stands for them all."""
 
     fingerprint: str
     steps: tuple[Task, ...] = field(compare=False, repr=False)

@@ -1,6 +1,6 @@
 """The BAO as one more term in the likelihood of the cosmology.
 
-The template fit gives L(α, α_AP). In a survey α∥ = (D_H/r_d) / (D_H/r_d)_fid and α⊥ = (D_M/r_d) / (D_M/r_d)_fid,
+The template fit gives L(α, α_AP). In a survey α∥ and α⊥ are D_H/r_d and D_M/r_d over their fiducial values,
 and in a periodic box both are r_d,fid / r_d. So the BAO need no derivatives from mocks.
 
 The other statistics x see the same wiggles. The reconstructed field holds all that is known of where those

@@ -185,14 +185,15 @@ def _unmeasured(name: str, estimate: Estimate) -> bool:
     return estimate.error > _LINEAR * scale
 
 
-def warnings(found: CosmologyResult) -> Iterator[Finding]:
-    if found.bao and chdtrc(found.bao.degrees_of_freedom, found.bao.chi2) < _FALSE_ALARM:
+def warnings(found: Constraints) -> Iterator[Finding]:
+    bao = found.bao if isinstance(found, CosmologyResult) else None
+    if bao and chdtrc(bao.degrees_of_freedom, bao.chi2) < _FALSE_ALARM:
         yield warning(
             "bao_tension",
             "The BAO and the other statistics disagree on the sound horizon, with χ² = {chi2:.0f} for "
-            "{freedom} degrees of freedom: check the fixed parameters of [cosmology], above all h and omega_b.",
-            chi2=found.bao.chi2,
-            freedom=found.bao.degrees_of_freedom,
+            "{freedom} degrees of freedom: check the fixed parameters of [cosmology], above all h.",
+            chi2=bao.chi2,
+            freedom=bao.degrees_of_freedom,
         )
     if chdtrc(max(found.degrees_of_freedom, 1), found.chi2) < _FALSE_ALARM:
         yield warning(
