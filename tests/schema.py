@@ -168,6 +168,8 @@ CHANGES = [
     "estimator.window=decorrelated",
     "estimator.iterations=1",
     f"{_FULL}; cosmology.free=['sigma8']; estimator.statistics=['scores', 'monopole']",
+    f"{_FULL}; cosmology.free=['sigma8']; estimator.fitted_mocks=8",
+    f"{_FULL}; cosmology.free=['sigma8']; estimator.errors=calibrated",
     "estimator.mock_function=plugins.py:make",
     "estimator.mock_function=plugins.py:make; estimator.row_solver=truth",
     _LINEAR,
@@ -216,6 +218,7 @@ CHANGES = [
 
 def keys_of_the_schema():
     sections = {f.name: DataSection if f.name == "tracers" else f.type for f in dataclasses.fields(Config)}
+    del sections["bao_fit"]  # its keys are those of the other sections
     keys = {
         f"{'data' if name == 'tracers' else name}.{field.name}"
         for name, section in sections.items()

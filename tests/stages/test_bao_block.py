@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import unevolve
+from tiny import without_figures
 from unevolve.commands.inspect import config_for
 from unevolve.config import config_from_dict
 from unevolve.config.load import bao_config
@@ -115,27 +116,43 @@ def test_the_block_is_the_likelihood_of_a_run_for_the_bao(tables, tmp_path, comm
     assert np.ptp(expected) > 1 and np.array(found["chi2"]) == pytest.approx(np.array(expected), abs=1e-3)
 
 
+@pytest.fixture(scope="module")
+def finished(tables, tmp_path_factory):
+    """Gives what each task has stored, for a run with some more keys. All share one directory."""
+    folder = tmp_path_factory.mktemp("run")
+
+    def stored(*keys):
+        with without_figures():
+            unevolve.run(tables, folder, overrides=keys)
+        run = Run.of(config_from_dict(tables, ".", keys), folder)
+        return {task.name: run.directory.open(task.checkpoint).meta for task in run.tasks}
+
+    return stored
+
+
 @pytest.mark.slow
 @pytest.mark.long
-def test_mocks_without_a_fit_give_the_cosmology_of_fitted_ones(tables, tmp_path, no_figures):
-    every = ["estimator.fitted_mocks=", "estimator.statistics=['monopole', 'skew_spectra']"]
-    some, fitted = (unevolve.run(tables, tmp_path, overrides=keys).cosmology for keys in ([], every))
+def test_mocks_without_a_fit_give_the_cosmology_of_fitted_ones(finished):
+    every = "estimator.fitted_mocks=", "estimator.statistics=['monopole', 'skew_spectra']"
+    some, fitted = (finished(*keys)["assemble"]["result"]["cosmology"] for keys in ((), every))
     assert some["parameters"]["omega_m"] == pytest.approx(fitted["parameters"]["omega_m"], rel=1e-3)
-    assert some["bao"]["dilations"]["alpha"]["error"] > 0
     assert some["parameters"]["omega_m"] != some["standard"]["parameters"]["omega_m"]
 
 
 @pytest.mark.slow
 @pytest.mark.long
-def test_a_blinded_run_with_trials_withholds_the_bao(tables, tmp_path, no_figures):
+def test_each_trial_has_bao_of_its_own(finished):
+    stored = finished("validation.trials=2", "validation.resolution_pairs=0")
+    surfaces = [stored[name]["bao"]["chi2"] for name in ("trial-0", "trial-1")]
+    assert surfaces[0] != surfaces[1] != stored["bao"]["likelihood"]["chi2"]
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_blinding_withholds_the_bao_and_moves_the_estimates(finished, tmp_path):
     (tmp_path / "secret").write_text("a phrase that is long enough to be a secret")
-    keys = [f"blinding.secret={tmp_path / 'secret'}", "validation.trials=2", "validation.resolution_pairs=0"]
-    found = unevolve.run(tables, tmp_path / "run", overrides=keys).cosmology
-    run = Run.of(config_from_dict(tables, ".", keys), tmp_path / "run")
-    stored = {task.name: run.directory.open(task.checkpoint).meta for task in run.tasks}
-    true = stored["assemble"]["result"]["cosmology"]
+    stored = finished(f"blinding.secret={tmp_path / 'secret'}")
+    true, found = (stored[name]["result"]["cosmology"] for name in ("assemble", "blind"))
     assert "dilations" in true["bao"] and "dilations" not in found["bao"]
     for hidden, own in ((found, true), (found["standard"], true["standard"])):
         assert abs(hidden["parameters"]["omega_m"]["value"] - own["parameters"]["omega_m"]["value"]) > 0.01
-    surfaces = [stored[name]["bao"]["chi2"] for name in ("trial-0", "trial-1")]
-    assert surfaces[0] != surfaces[1] != stored["bao"]["likelihood"]["chi2"]

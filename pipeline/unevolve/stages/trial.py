@@ -22,6 +22,7 @@ from unevolve.mocks.hod import drawn
 from unevolve.mocks.universe import Stream, Universe
 from unevolve.parallel import on_root
 from unevolve.results.record import plain
+from unevolve.stages.bao_block import bao_of_universe
 from unevolve.stages.mock import mock_fit
 from unevolve.stages.pivot import fits_in
 from unevolve.store.schemas import Fit, MockFit, TrialFit
@@ -50,6 +51,8 @@ def run(task: Task[TrialSettings], work: Workspace, host: Host) -> Product:
     search = inference.find_map(inference.source(source)(universe), None if settings.mocks else host)
     fit = inference.summary(search)
     del search
+    if "bao" in task.needs:
+        fit["bao"] = bao_of_universe(task.needs["bao"], work, host, universe)
     return Product(
         judged(inference, settings, fit, universe, stored, fits_in(task, host, "mock", settings.fit))
     )

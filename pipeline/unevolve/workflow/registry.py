@@ -53,7 +53,7 @@ STAGES = {
         "it names no data file, so `unevolve simulate` makes its data",
     ),
     "tracers": Stage(
-        "tracers:run", 6.0, "fit the bias and stochasticity of halos or galaxies", "set parameters.fit"
+        "tracers:run", 6.0, "fit the bias and nuisance parameters of halos or galaxies", "set parameters.fit"
     ),
     "calibrate": Stage("calibrate:run", 2.0, "measure the transfer function", in_calibration_box=True),
     "reconstruct": Stage("reconstruct:run", 2.0, "find the most probable initial field"),
@@ -67,7 +67,8 @@ STAGES = {
         job="array", in_calibration_box=True,
     ),
     "pivot": Stage(
-        "pivot:run", 0.1, "make a first estimate, at which the later mocks are drawn", "set calibration.size",
+        "pivot:run", 0.1, "make a first estimate, which is the expansion point of the later mocks",
+        "set calibration.size",
         revision=2, job="serial", estimates=True,
     ),
     "refine": Stage(
@@ -76,20 +77,23 @@ STAGES = {
     ),
     "mock": Stage("mock:run", 3.0, "analyse mocks, for the noise bias and covariance", job="array"),
     "fisher": Stage(
-        "fisher:run", 1.5, "measure the response by injection",
+        "fisher:run", 1.5, "measure the response matrix by finite differences",
         'only estimator.response = "injection" has one', job="array", in_calibration_box=True,
     ),
     "assemble": Stage(
-        "assemble:run", 0.1, "turn the statistics into the result", revision=4, job="serial", estimates=True,
+        "assemble:run", 0.1, "turn the statistics into the result", revision=5, job="serial", estimates=True,
         kinds={"bao": "bao:assemble"},
     ),
-    "trial": Stage("trial:run", 3.0, "analyse independent truths", _VALIDATE, job="array"),
+    "trial": Stage("trial:run", 3.0, "analyse the validation mocks", _VALIDATE, job="array"),
     "resolution": Stage(
-        "mock:run", 12.0, "repeat mocks with a finer solver",
+        "mock:run", 12.0, "repeat some mocks with a finer N-body solver",
         "it needs validation.trials, validation.resolution_pairs and mocks from an N-body solver",
         job="array",
     ),
-    "coverage": Stage("coverage:run", 0.1, "sum up the trials", _VALIDATE, revision=3, job="serial"),
+    "coverage": Stage(
+        "coverage:run", 0.1, "find the bias and the coverage of the errors from the validation mocks",
+        _VALIDATE, revision=4, job="serial",
+    ),
     "draw": Stage("draw:run", 4.0, "make samples of the initial field", _SAMPLE, job="array"),
     "moments": Stage("moments:run", 1.0, "find the samples' mean and standard deviation", _SAMPLE),
     "maps": Stage(
@@ -97,11 +101,11 @@ STAGES = {
         _SAMPLE, revision=2,
     ),
     "report": Stage(
-        "report:run", 2.0, "draw the figures and the page", revision=3, kinds={"bao": "bao:report"}
+        "report:run", 2.0, "draw the figures and the page", revision=4, kinds={"bao": "bao:report"}
     ),
     "blind": Stage(
         "blind:run", 2.0, "hide the result and the report behind a secret's offsets", "set blinding.secret",
-        kinds={"bao": "bao:blind"},
+        revision=2, kinds={"bao": "bao:blind"},
     ),
 }  # fmt: skip
 
