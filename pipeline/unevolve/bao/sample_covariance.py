@@ -40,8 +40,8 @@ class SampleCovariance:
         if count < size + SPARE:
             raise InputError(
                 f"{self.path} has {count} catalogues, and the covariance of the {size} numbers that the BAO "
-                f"fit uses needs {size + SPARE} or more: apply the run to more, narrow bao.k_min and "
-                "bao.k_max, or remove bao.covariance"
+                f"fit uses needs {size + SPARE} or more: narrow bao.k_min and bao.k_max; or run again "
+                "without bao.covariance, and apply that run to more catalogues"
             )
         variances, vectors = np.linalg.eigh(projection @ self.matrix @ projection.T)
         if variances[0] < 1e-8 * variances[-1]:

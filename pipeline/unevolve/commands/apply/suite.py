@@ -26,6 +26,8 @@ from unevolve.workflow.task import Task
 _REVISION = 1
 #: Stands for the randoms of a run that has none. A box's are still shifted.
 NO_RANDOMS = "(randoms)"
+#: The endings of the files that are written beside the table.
+BESIDE = STATISTICS, SUMMARY, PULLS = "statistics.npz", "summary.txt", "pulls.png"
 
 
 @dataclass(frozen=True)
@@ -188,6 +190,7 @@ class Suite:
             require_suffix(Path(request.to), TABLE_SUFFIXES)
             check_target(Path(request.to))
             targets[request.to] += 1
+            targets.update(str(self.beside(part, ending)) for part in self.runs for ending in BESIDE)
         for part in self.runs if request.shifted else ():
             targets.update(target for i in range(len(self)) for target in self.member(part, i).shifted)
         for target, count in targets.items():

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from unevolve.commands.apply.suite import Suite
+from unevolve.commands.apply.suite import PULLS, STATISTICS, SUMMARY, Suite
 from unevolve.errors import InputError, suggest
 from unevolve.estimator.checks.scatter import Scatter, scatter_of, scatter_text
 from unevolve.io.drafts import replacing
@@ -137,11 +137,11 @@ def _sum_up(suite: Suite, part: str, rows: Sequence[tuple[str, Analysed]], outco
         return
     blocks = {name: np.array([row["statistics"][name] for row in found]) for name in found[0]["statistics"]}
     _write(
-        suite.beside(part, "statistics.npz"),
+        suite.beside(part, STATISTICS),
         outcome,
         lambda draft: write_statistics(draft, names, blocks, found[0]["k"]),
     )
-    text, picture = suite.beside(part, "summary.txt"), suite.beside(part, "pulls.png")
+    text, picture = suite.beside(part, SUMMARY), suite.beside(part, PULLS)
     if not summary:  # those of an earlier suite would pass for this one's
         text.unlink(missing_ok=True)
         picture.unlink(missing_ok=True)
