@@ -1,5 +1,6 @@
 """`apply` gives other catalogues what `run` gave the first, and fits each of them once."""
 
+import gzip
 import json
 import shutil
 import signal
@@ -14,8 +15,8 @@ import unevolve
 from stack_support import common_folder
 from suites import ORIGIN, REDSHIFT, SIZE, bandpower_config, bao_config, galaxies, write_survey
 from tiny import without_figures
+from unevolve import apply
 from unevolve.cli.main import main
-from unevolve.commands.apply.call import apply
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError, UnevolveError
 from unevolve.estimator.summary.blinding import Secret
@@ -176,6 +177,16 @@ def test_shifted_files_are_those_of_shift_and_come_back_if_lost(here, tmp_path, 
     assert (tmp_path / "out" / "0.npy").exists()
 
 
+def test_unpacked_copies_do_not_pile_up_and_dropped_rows_are_mentioned(here, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "scratch"))
+    (tmp_path / "scratch").mkdir()
+    (tmp_path / "1.npy.gz").write_bytes(gzip.compress((tmp_path / "1.npy").read_bytes(), 1))
+    assert len(set(apply("run", ["1.npy.gz", "1.npy"], "t.csv", comm=SELF)["alpha"].round(5))) == 1
+    assert [path.name for path in (tmp_path / "scratch").glob("*/*")] == ["lock"]
+    apply("run", "1.npy", "t.csv", comm=SELF)
+    assert "such as 1.npy.gz" in capsys.readouterr().err and not (tmp_path / "t.summary.txt").exists()
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -311,4 +322,5 @@ def test_bandpowers_of_two_samples(tmp_path, monkeypatch, blinded):
     assert table["power_1"][1] != pytest.approx(result.power[1], rel=1e-3)
     mixed = apply("run", "red0.npy", others="blue1.npy", comm=SELF)
     assert mixed["power_1"][0] != pytest.approx(result.power[1], rel=1e-3)
-    assert ("scores" in np.load("t.statistics.npz")) != blinded
+    scores = np.load("t.statistics.npz")["scores"]
+    assert np.allclose(scores[0], -scores[1], rtol=1e-6, atol=0) == blinded

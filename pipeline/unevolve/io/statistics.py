@@ -3,12 +3,15 @@
 import zipfile
 import zlib
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from unevolve.errors import InputError
 from unevolve.io.arrays import FORMAT_VERSION
+
+_DAMAGE = ValueError, EOFError, zipfile.BadZipFile, zlib.error
 
 
 def write_statistics(
@@ -29,13 +32,20 @@ def write_statistics(
         np.savez(file, allow_pickle=False, **arrays)
 
 
+def catalogues_in(path: Path) -> list[str]:
+    """The names of those that such a file has, if it is there and whole."""
+    with suppress(OSError, KeyError, *_DAMAGE), zipfile.ZipFile(path), np.load(path) as archive:
+        return archive["files"].tolist()
+    return []
+
+
 def read_statistics(path: str, key: str) -> dict[str, np.ndarray]:
     """The arrays of numbers in such a file. `key` is the config's that names it."""
     remedy = "give the file NAME.statistics.npz that `unevolve apply --to NAME.csv` writes"
     try:
         with zipfile.ZipFile(path), np.load(path, allow_pickle=False) as archive:
             arrays = dict(archive)
-    except (ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+    except _DAMAGE as error:
         raise InputError(f"{key}: {path} cannot be read ({error}): {remedy}") from None
     if not {"format", "files"} <= arrays.keys():
         raise InputError(f"{key}: {path} does not hold the statistics of a suite: {remedy}")

@@ -12,8 +12,8 @@ import lzma
 import os
 import shutil
 import tempfile
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +23,8 @@ from unevolve.io.arrays import reading
 from unevolve.io.drafts import HOST, birth, remove
 
 _PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
+#: Those of this process's copies.
+_folders: set[Path] = set()
 
 
 def unpacked(path: Path) -> Path:
@@ -84,7 +86,7 @@ def _link_or_write(own: Path, key: str, write: Callable[[Path], None]) -> None:
         with suppress(OSError):  # without locks, each process makes its own
             fcntl.flock(lock, fcntl.LOCK_EX)
         own.parent.mkdir(exist_ok=True)
-        atexit.register(shutil.rmtree, own.parent, ignore_errors=True)
+        _folders.add(own.parent)
         for other in root.glob(f"*-{key}"):
             with suppress(OSError):
                 own.hardlink_to(other / own.name)
@@ -94,3 +96,21 @@ def _link_or_write(own: Path, key: str, write: Callable[[Path], None]) -> None:
         if not own.exists():
             write(draft := own.with_name(f"{own.name}.part"))
             draft.rename(own)
+
+
+@contextmanager
+def discarding_copies() -> Iterator[None]:
+    """Remove the copies that this process makes within, as those of a thousand files would fill the disk."""
+    before = set(_folders)
+    try:
+        yield
+    finally:
+        for folder in _folders - before:
+            shutil.rmtree(folder, ignore_errors=True)
+        _folders.intersection_update(before)
+
+
+@atexit.register
+def _remove_copies() -> None:
+    for folder in _folders:
+        shutil.rmtree(folder, ignore_errors=True)

@@ -6,6 +6,7 @@ from unevolve.config.views import SceneSettings
 from unevolve.mesh.protocol import Mesh
 from unevolve.mocks.universe import Stream, Universe
 from unevolve.survey.measure import measure
+from unevolve.survey.own_randoms import with_own_randoms
 from unevolve.survey.selection import stored_form
 from unevolve.workflow.context import Host, Product
 from unevolve.workflow.powers import as_meta, cosmology_power, power_at
@@ -31,7 +32,8 @@ def ingest(task: Task[IngestSettings], work: Workspace, host: Host) -> Product:
     settings, scene = task.settings, work.scene(task.settings.scene)
     fields, warnings = {}, []
     for number, (probe, keys) in enumerate(zip(scene.probes, settings.files, strict=True)):
-        field, doubts = measure(probe, probe.open(keys), (Stream.INGEST, settings.seed, number))
+        seed = Stream.INGEST, settings.seed, number
+        field, doubts = measure(with_own_randoms(probe, keys), probe.open(keys), seed)
         fields[field_name("data", keys.name)] = field
         warnings += doubts
     return Product({"warnings": warnings}, fields, mesh=scene.mesh)

@@ -13,27 +13,17 @@ import numpy as np
 
 from unevolve.config.bao import METHODS
 from unevolve.config.data import DataSection
-from unevolve.cosmology.model import Cosmology
-from unevolve.errors import InputError
-from unevolve.forward.sighted import blurred
-from unevolve.io.catalogs.painting import paint_catalog
-from unevolve.io.catalogs.plane import mask_of
-from unevolve.io.catalogs.randoms import open_like
-from unevolve.mesh.algebra import mean
 from unevolve.mocks.universe import Stream
-from unevolve.parallel import together
+from unevolve.stages.bao_block import bao_of_files
 from unevolve.store.checkpoint import Checkpoint
 from unevolve.store.schemas import Fit
 from unevolve.store.suite import Measured
 from unevolve.survey.measure import measure
-from unevolve.survey.probe import Probe
+from unevolve.survey.own_randoms import moved_fraction, with_own_randoms
 from unevolve.workflow.context import Host, Product
 from unevolve.workflow.inference import Inference
 from unevolve.workflow.task import Task
 from unevolve.workflow.workspace import Workspace
-
-#: In Mpc/h: two sets of randoms are compared under a Gaussian of this radius, which hides their shot noise.
-_COMPARISON_RADIUS = 25.0
 
 
 class Stored:
@@ -49,12 +39,13 @@ class Stored:
             self._opened[task.name] = self._opener(task)
         return self._opened[task.name]
 
-    def with_fit(self, task: Task, fit: Fit) -> "Stored":
-        """The same run, had the data's `task` found another fit."""
-        other, checkpoint = copy.copy(self), copy.copy(self.open(task))
-        checkpoint.meta = {**checkpoint.meta, **fit}
-        other._opened = {task.name: checkpoint}
-        other._opener = self.open
+    def with_fit(self, assembly: Task, fit: Fit) -> "Stored":
+        """The same run, had the data that `assembly` reads given another fit."""
+        other = Stored(self.open, self.provenance)
+        for role, changes in (("reconstruction", fit), ("bao", {"likelihood": fit.get("bao")})):
+            if task := assembly.needs.get(role):
+                checkpoint = other._opened[task.name] = copy.copy(self.open(task))
+                checkpoint.meta = {**checkpoint.meta, **changes}
         return other
 
     def resume(self) -> None:
@@ -71,15 +62,15 @@ class Stored:
 
 
 class Fitter:
-    """Fits catalogues with the posterior of a run's `reconstruct` task. All methods are collective.
+    """Fits catalogues as the data of a run's `assembly` task were. All methods are collective.
 
     Args:
         methods: In a run for the BAO, the fields whose multipoles are wanted.
     """
 
-    def __init__(self, task: Task, work: Workspace, host: Host, methods: Sequence[str] = ()) -> None:
-        self._task, self._work, self._host = task, work, host
-        self._methods = methods
+    def __init__(self, assembly: Task, work: Workspace, host: Host, methods: Sequence[str] = ()) -> None:
+        self._task, self._bao = assembly.needs["reconstruction"], assembly.needs.get("bao")
+        self._work, self._host, self._methods = work, host, methods
 
     @cached_property
     def inference(self) -> Inference:
@@ -96,10 +87,9 @@ class Fitter:
         for number, (probe, keys) in enumerate(zip(inference.scene.probes, tracers, strict=True)):
             keys = replace(keys, mocks=None)
             source = probe.open(keys)
-            if keys.randoms != probe.tracer.randoms:
-                probe, share = with_randoms(probe, keys)
-                moved = max(moved, share)
-            field, doubts = measure(probe, source, (Stream.INGEST, seed, number))
+            own = with_own_randoms(probe, keys)
+            moved = max(moved, moved_fraction(probe, own))
+            field, doubts = measure(own, source, (Stream.INGEST, seed, number))
             data.append(inference.mesh.r2c(field))
             notes += doubts
             if keys.counts_tracers and probe.number_density:
@@ -109,31 +99,11 @@ class Fitter:
         whole = not self._methods
         fit = inference.summary(search, compared=whole, labelled=whole)
         point = search.current.point
+        del search, data
+        if self._bao:
+            ingest = next(step for step in self._bao.settings.steps if step.stage == "ingest")
+            paths = {word: getattr(tracers[0], word) for word in ("catalog", "field", "randoms")}
+            files = [replace(keys, **paths) for keys in ingest.settings.files]
+            fit["bao"] = bao_of_files(self._bao, self._work, self._host, files)
         measured = Measured(fit=fit, densities=densities, randoms_moved=moved, notes=notes)
         return measured, lambda: cast(np.ndarray, inference.posterior.linear(point))
-
-
-def with_randoms(probe: Probe, keys: DataSection) -> tuple[Probe, float]:
-    """The probe for a catalogue with its own randoms; and the fraction of them that differs from the run's.
-
-    The contrast is δ = (n − r) / S. The randoms r are the catalogue's, so they carry its radial integral
-    constraint. The selection S only weighs the cells, and stays the run's, as do the window and the mocks.
-    """
-    mesh, frame, footprint = probe.mesh, probe.frame, probe.footprint
-    mask = mask_of(keys, mesh.comm) if keys.on_sky else None
-    with together(mesh.comm):
-        randoms = open_like(str(keys.randoms), keys, frame.cosmology.h)
-        randoms = randoms.placed(frame.box, Cosmology.of(frame.cosmology), mask)
-    own = paint_catalog(mesh, randoms)[0] * probe.seen
-    selection = np.asarray(footprint.selection)
-    usual = selection if footprint.detail is None else selection + footprint.detail
-    total = mean(mesh, own)
-    if total <= 0:
-        raise InputError(
-            f"no point of {keys.randoms} is within the run's survey: give the randoms of the same region"
-        ).on_all_ranks()
-    own = (own * (mean(mesh, usual) / total)).astype(mesh.dtype)
-    difference = blurred(mesh, own - usual, _COMPARISON_RADIUS)
-    other = copy.copy(probe)
-    other.footprint = replace(footprint, detail=own - selection)
-    return other, mean(mesh, np.abs(difference)) / mean(mesh, usual) / 2

@@ -34,7 +34,7 @@ _CHI2_TOLERANCE = 0.25
 _LINEAR_K, _POWER_TOLERANCE, _SIGNIFICANT = 0.1, 0.2, 4.0
 #: The warnings that are about one catalogue and not about the run, and the flag that each one raises.
 _FLAGS = {
-    **dict.fromkeys(["bao_chi2", "chi2_far", "tracer_chi2", "cosmology_chi2"], "chi2"),
+    **dict.fromkeys(["bao_chi2", "chi2_far", "tracer_chi2", "cosmology_chi2", "bao_tension"], "chi2"),
     **dict.fromkeys(["missing_slab", "empty_regions"], "footprint"),
     **dict.fromkeys(["wrong_quadrupole", "wrong_shape", "wrong_bias"], "clustering"),
     **dict.fromkeys(["last_pass_moved", "bao_at_limit"], "far"),
@@ -120,14 +120,13 @@ class ResultEstimator:
 
     def __call__(self, measured: Measured) -> Analysed:
         found, fit = _begun(measured), measured["fit"]
-        host = self._host.with_fit(self._assembly.needs["reconstruction"], fit)
+        host = self._host.with_fit(self._assembly, fit)
         result = Result.from_json(assemble.run(self._assembly, self._work, host).meta["result"])
         if self._blinding:
             result = blinded(result, bao.secret_of(self._blinding), *self._fiducial)
-        else:
-            labels = fit.get("labels", {})
-            found["statistics"] = {"scores": fit["scores"], **fit["blocks"]}
-            found["k"] = {name: own["k"] for name, own in labels.items()}
+        found["statistics"] = {"scores": fit["scores"], **fit["blocks"]}
+        found["k"] = {name: own["k"] for name, own in fit.get("labels", {}).items()}
+        found["unblinded"] = list(found["statistics"]) if self._blinding else []
         if result.has_bandpowers:
             found["statistics"]["bandpowers"] = result.power.tolist()
             found["k"]["bandpowers"] = result.k.tolist()
@@ -149,7 +148,7 @@ class ResultEstimator:
 
 def _begun(measured: Measured) -> Analysed:
     """With what does not depend on the run's goal."""
-    found = Analysed(estimates={}, checks={}, flags={}, statistics={}, k={})
+    found = Analysed(estimates={}, checks={}, flags={}, statistics={}, k={}, unblinded=[])
     if measured["densities"]:
         ratio = found["checks"]["density_ratio"] = max(measured["densities"], key=lambda each: abs(each - 1))
         if abs(ratio - 1) > DENSITY_TOLERANCE:
@@ -189,6 +188,8 @@ def _of_result(result: Result) -> dict[str, Estimate]:
         if cosmology := result.cosmology:
             yield cosmology.parameters
             yield cosmology.distances.parameters if cosmology.distances else {}
+            if cosmology.bao and cosmology.bao.dilations:
+                yield {f"bao_{name}": own for name, own in cosmology.bao.dilations.items()}
             yield cosmology.tracer_model
         yield result.parameters
         yield _of_bao(result.bao, result.dilation) if result.bao else {}

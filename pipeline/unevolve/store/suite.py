@@ -29,7 +29,7 @@ class Measured(TypedDict):
 
 
 class Analysed(TypedDict):
-    """What the run's estimator makes of a fit. All of it is blinded if the run is."""
+    """What the run's estimator makes of a fit. It is blinded if the run is, but for the `unblinded`."""
 
     #: The value and the error of each estimate.
     estimates: dict[str, tuple[float, float]]
@@ -40,6 +40,8 @@ class Analysed(TypedDict):
     #: The values of each statistic, and the wavenumber of each value.
     statistics: dict[str, list[float]]
     k: dict[str, list[float]]
+    #: In a blinded run, the statistics that no offset has moved. Only their scatter may be shown.
+    unblinded: list[str]
 
 
 class Entry(TypedDict):

@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from unevolve.commands.apply.suite import Member, Suite, last_task
+from unevolve.commands.apply.suite import Member, Suite, fitting_tasks, last_task
 from unevolve.commands.export import displacement_of
 from unevolve.commands.shift import Part, write_shifted
 from unevolve.errors import InputError, UnevolveError
+from unevolve.io.unpacked import discarding_copies
 from unevolve.launch.capacity import groups_that_fit
 from unevolve.launch.mpi import world
 from unevolve.launch.mpi.stopping import ALARM, Stopped, stopped_by
@@ -41,7 +42,7 @@ def fit_catalogues(suite: Suite, numbers: Sequence[int], comm: Intracomm) -> Non
     for part, run in suite.runs.items() if numbers else ():
         # Separate catalogues use the cores best, so a fit is shared only if memory asks for that.
         most = max(1, min(comm.size // (run.config.run.ranks_per_task or 1), len(numbers)))
-        groups = groups_that_fit(run.config, [last_task(run, "reconstruct")], comm, most)
+        groups = groups_that_fit(run.config, fitting_tasks(run), comm, most)
         place = int(np.searchsorted(split(comm.size, groups)[:-1], comm.rank, "right")) - 1
         group, error = cast("Intracomm", comm.Split(place)), None
         try:
@@ -88,7 +89,7 @@ class _Worker:
         provenance = {"config": run.config.to_dict(), "checksums": run.inputs.digests}
         self._host = Stored(lambda task: run.directory.open(task.checkpoint), provenance)
         self._fitter = Fitter(
-            last_task(run, "reconstruct"), Workspace(run.config.run, comm), self._host, self._methods
+            last_task(run, "assemble"), Workspace(run.config.run, comm), self._host, self._methods
         )
 
     def analyse(self, member: Member) -> str | None:
@@ -107,7 +108,7 @@ class _Worker:
         on_root(comm, lambda: bool(self._estimator))
         entry.pop("error", None)
         try:
-            with world.ending_together(comm):
+            with discarding_copies(), world.ending_together(comm):
                 if fitting:
                     self._fit(member, entry)
                 entry["analysed"] = on_root(comm, partial(self._estimate, entry["measured"]))

@@ -1,5 +1,6 @@
 """Which files of a suite take the place of the run's, and what is stored of each. Needs no MPI."""
 
+import math
 import os
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -23,7 +24,7 @@ from unevolve.store.suite import Entry, SuiteStore
 from unevolve.workflow.task import Task
 
 #: Raised when a change to the code alters what is stored of a catalogue.
-_REVISION = 1
+_REVISION = 2
 #: Stands for the randoms of a run that has none. A box's are still shifted.
 NO_RANDOMS = "(randoms)"
 #: The endings of the files that are written beside the table.
@@ -71,8 +72,8 @@ class Member:
             if not all(part.exists() for part in related_files(path)):
                 raise InputError(f"{path} does not exist: check the path")
         inputs = digest_inputs(self.files.values(), stored["seen"] if stored else {})
-        fit = last_task(self.run, "reconstruct").fingerprint
-        key = checksum(repr([_REVISION, fit, list(inputs.digests.values())]).encode())
+        fits = [task.fingerprint for task in fitting_tasks(self.run)]
+        key = checksum(repr([_REVISION, fits, list(inputs.digests.values())]).encode())
         if not stored or stored["fit_key"] != key:
             return Entry(seen=inputs.seen, fit_key=key)
         stored["seen"] = inputs.seen
@@ -105,6 +106,12 @@ def last_task(run: Run, *stages: str) -> Task:
     return next(task for task in reversed(run.tasks) if task.stage in stages)
 
 
+def fitting_tasks(run: Run) -> list[Task]:
+    """Those that fit the run's data, whose work each catalogue repeats."""
+    needs = last_task(run, "assemble").needs
+    return [needs[role] for role in ("reconstruction", "bao") if role in needs]
+
+
 class Suite:
     """Making one refuses a request that cannot be met, before any catalogue is read."""
 
@@ -123,6 +130,13 @@ class Suite:
         self._check_targets()
         for run in self.runs.values():
             SuiteStore(run.directory).create()
+        if request.shifted:
+            try:
+                Path(request.shifted).mkdir(parents=True, exist_ok=True)
+            except OSError as error:
+                raise InputError(
+                    f"--shifted {request.shifted}: {error.strerror}; choose another folder"
+                ) from None
 
     def __len__(self) -> int:
         return len(self.request.files)
@@ -137,9 +151,9 @@ class Suite:
             targets = [Path(request.shifted, part, self._shifted_names[files[path]]) for path in data]
             shifted = {str(target): (files[path], False) for target, path in zip(targets, data, strict=True)}
             for place, path in enumerate(files.get(path, path) for path in randoms):
-                stem = f"{targets[0].stem}.randoms{place + 1 if place else ''}"
+                name = f"{_split(targets[0].name)[0]}.randoms{place + 1 if place else ''}{_split(path)[1]}"
                 if path != NO_RANDOMS:
-                    shifted[str(targets[0].with_name(stem + Path(path).suffix))] = path, True
+                    shifted[str(targets[0].with_name(name))] = path, True
         first = files[data[0]]
         return Member(
             part=part,
@@ -172,7 +186,7 @@ class Suite:
     def _shifted_names(self) -> dict[str, str]:
         """Each data file keeps its name; and its folders too, where the names alone would collide."""
         paths = [path for paths in (self.request.files, *self.request.others) for path in paths]
-        if len({Path(path).stem for path in paths}) == len(paths):
+        if len({_split(path)[0] for path in paths}) == len(paths):
             return {path: Path(path).name for path in paths}
         common = os.path.commonpath([Path(path).parent for path in paths])
         return {path: os.path.relpath(path, common) for path in paths}
@@ -205,6 +219,13 @@ class Suite:
                 )
 
 
+def _split(path: str) -> tuple[str, str]:
+    """A file's name without its suffix; and the suffix, which may be like .fits.gz."""
+    name = Path(path).name
+    suffix = "".join(Path(path).suffixes[-2 if name.endswith((".gz", ".bz2", ".xz")) else -1 :])
+    return name.removesuffix(suffix), suffix
+
+
 def _published(run: Run) -> Iterable[str]:
     return run.directory.latest("assemble").files
 
@@ -227,8 +248,12 @@ def _finished(directory: RunDirectory) -> Run:
         )
     if last_task(run, "assemble", "blind").checkpoint not in directory.present():
         raise InputError(f"{directory.path} has no result yet: finish it with `unevolve run` or `submit`")
-    # The selection and the number density are still read from the run's own files.
-    return replace(run, inputs=run.inputs.refreshed())
+    try:
+        return replace(run, inputs=run.inputs.refreshed())
+    except InputError as error:
+        raise InputError(
+            f"the calibration in {directory.path} needs the run's own files as they were, and {error}"
+        ) from None
 
 
 def _check_lists(request: Request, data: Sequence[str], randoms: Sequence[str]) -> None:
@@ -273,6 +298,8 @@ def _check_options(request: Request, tracers: Sequence[DataSection], run: Run) -
         raise InputError(
             f"the data of {request.directory} are meshes, which have no rows to shift: drop --shifted"
         )
+    for name in (name for name, value in request.truth.items() if not math.isfinite(value)):
+        raise InputError(f"--truth {name} is not a finite number: give one, such as {name}=1.0")
     if request.truth and run.directory.blinded():
         raise InputError(
             f"{request.directory} is blinded, and its estimates less the truth would be the secret "

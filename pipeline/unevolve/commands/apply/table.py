@@ -11,7 +11,8 @@ from unevolve.commands.apply.suite import PULLS, STATISTICS, SUMMARY, Suite
 from unevolve.errors import InputError, suggest
 from unevolve.estimator.checks.scatter import Scatter, scatter_of, scatter_text
 from unevolve.io.drafts import replacing
-from unevolve.io.statistics import write_statistics
+from unevolve.io.file_sets import is_pattern
+from unevolve.io.statistics import catalogues_in, write_statistics
 from unevolve.io.tables.writing import write_table
 from unevolve.launch.progress import say, warn
 from unevolve.parallel import ALONE
@@ -96,6 +97,8 @@ def _rows(suite: Suite, part: str, outcome: Outcome) -> list[tuple[str, Analysed
             continue
         rows.append((member.name, entry["analysed"]))
         outcome.warnings += [f"{label} is flagged. {text}" for text in entry["analysed"]["flags"].values()]
+        if is_pattern(Path(suite.request.files[number])):
+            outcome.warnings.append(f"All files that match {label} were read as one catalogue.")
         for text in entry["measured"]["notes"]:
             pattern = text
             for path in member.files.values():
@@ -136,11 +139,16 @@ def _sum_up(suite: Suite, part: str, rows: Sequence[tuple[str, Analysed]], outco
     if not request.to:
         return
     blocks = {name: np.array([row["statistics"][name] for row in found]) for name in found[0]["statistics"]}
-    _write(
-        suite.beside(part, STATISTICS),
-        outcome,
-        lambda draft: write_statistics(draft, names, blocks, found[0]["k"]),
-    )
+    for name in found[0]["unblinded"]:
+        blocks[name] -= blocks[name].mean(0)
+    statistics = suite.beside(part, STATISTICS)
+    listed = {*names, *request.names}
+    if dropped := [name for name in catalogues_in(statistics) if name not in listed]:
+        outcome.warnings.append(
+            f"The earlier table also had {len(dropped)} catalogue(s) that were not named this time, such as "
+            f"{dropped[0]}. Name them too to keep their rows: their fits are stored."
+        )
+    _write(statistics, outcome, lambda draft: write_statistics(draft, names, blocks, found[0]["k"]))
     text, picture = suite.beside(part, SUMMARY), suite.beside(part, PULLS)
     if not summary:  # those of an earlier suite would pass for this one's
         text.unlink(missing_ok=True)
