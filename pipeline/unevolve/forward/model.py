@@ -12,7 +12,7 @@ from unevolve.forward.parameters import Parameters
 from unevolve.forward.potential_bias import potential_weights
 from unevolve.forward.primordial import Primordial, WiggleSlope
 from unevolve.forward.transport import Painter, Transport
-from unevolve.mesh.algebra import mode_sum, product, total
+from unevolve.mesh.algebra import mean, mode_sum, product, total
 from unevolve.mesh.fourier import radial
 
 Pullback = Callable[[Sequence[np.ndarray]], np.ndarray]
@@ -51,10 +51,19 @@ class Model:
         self._filters = (
             [filtered(t) for t in transfers] if transfers else [filtered(np.ones_like)] * len(frame.tracers)
         )
+        #: Whether the data are the painted densities less their means, as under CIC without smoothing.
+        self._as_painted = self.moves and all(
+            self.is_density(number) and self.mesh.comm.allreduce(np.count_nonzero(factor != 1)) == 1
+            for number, factor in enumerate(self._filters)
+        )
 
     def __call__(
-        self, linear: np.ndarray, values: Parameters, painter: Painter | None = None
+        self, linear: np.ndarray, values: Parameters, painter: Painter | None = None, in_cells: bool = False
     ) -> tuple[list[np.ndarray], Pullback]:
+        """With `in_cells`, the data and their gradient are real fields wherever that saves transforms.
+
+        The pullback may then overwrite the gradient that it is given.
+        """
         seed, back_to_linear = self.memo.operator("seed", lambda: self._primordial(linear, values))
         kinematics, gaussian, undilate = values.kinematics(), None, None
         if values.follows_potential:
@@ -62,17 +71,19 @@ class Model:
         weights, backs_to_seed, backs_to_gaussian = zip(
             *(self._weigh(name, seed, gaussian, values) for name in self._tracers), strict=True
         )
-        filters = list(self._filters)
+        filters, in_cells = list(self._filters), in_cells and self._as_painted
         for number, tracer in enumerate(self._tracers):
             if (damping := values.damping(self.mesh, tracer)) is not None:
-                filters[number] = filters[number] * damping
-        densities, back_from_densities = self._transport(seed, weights, kinematics, painter)
+                filters[number], in_cells = filters[number] * damping, False
+        densities, back_from_densities = self._transport(seed, weights, kinematics, painter, in_cells)
         stages = zip(self._observables, densities, filters, strict=True)
-        data, backs_to_density = zip(*(observe(product(d, f)) for observe, d, f in stages), strict=True)
+        data, backs_to_density = zip(*(observe(self._filtered(d, f)) for observe, d, f in stages), strict=True)
 
         def pullback(data_bar: Sequence[np.ndarray]) -> np.ndarray:
             stages = zip(backs_to_density, data_bar, filters, strict=True)
-            seed_bar, weights_bar = back_from_densities([product(back(bar), f) for back, bar, f in stages])
+            densities_bar = [self._filtered(back(bar), f) for back, bar, f in stages]
+            seed_bar, weights_bar = back_from_densities(densities_bar)
+            del densities_bar
 
             def through(backs: Sequence[Callable | None]) -> list[np.ndarray]:
                 return [back(bar) for back, bar in zip(backs, weights_bar, strict=True) if back]
@@ -83,6 +94,13 @@ class Model:
             return linear_bar
 
         return list(data), pullback
+
+    def _filtered(self, density: np.ndarray, factor: np.ndarray) -> np.ndarray:
+        """Modes times a filter. A real field comes only where that just drops k = 0, which is done in place."""
+        if np.iscomplexobj(density):
+            return product(density, factor)
+        density -= self.mesh.dtype.type(mean(self.mesh, density))
+        return density
 
     def _weigh(
         self, tracer: str, seed: np.ndarray, gaussian: np.ndarray | None, values: Parameters

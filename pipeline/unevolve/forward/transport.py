@@ -37,9 +37,10 @@ class Transport(Protocol):
     memo: Memo
 
     def __call__(
-        self, linear: np.ndarray, weights: Weights, kinematics: Kinematics, painter: Painter | None = None
-    ) -> tuple[list[np.ndarray], Pullback]:
-        """The modes of each tracer's density."""
+        self, linear: np.ndarray, weights: Weights, kinematics: Kinematics, painter: Painter | None = None,
+        in_cells: bool = False
+    ) -> tuple[list[np.ndarray], Pullback]:  # fmt: skip
+        """The modes of each tracer's density. With `in_cells`, what was painted is left as a real field."""
 
     def correction(self) -> np.ndarray | float:
         """The factor that the densities still need, left for the model to apply with its own."""
@@ -58,8 +59,9 @@ class LinearTransport:
         self._mu2: dict[int, np.ndarray] = {}
 
     def __call__(
-        self, linear: np.ndarray, weights: Weights, kinematics: Kinematics, painter: Painter | None = None
-    ) -> tuple[list[np.ndarray], Pullback]:
+        self, linear: np.ndarray, weights: Weights, kinematics: Kinematics, painter: Painter | None = None,
+        in_cells: bool = False
+    ) -> tuple[list[np.ndarray], Pullback]:  # fmt: skip
         axis = kinematics.epoch.axis
 
         def kaiser(modes: np.ndarray) -> np.ndarray:
@@ -96,8 +98,9 @@ class ParticleTransport:
         self.source, self.mesh, self._dynamics, self._assignment = source, mesh, dynamics, assignment
 
     def __call__(
-        self, linear: np.ndarray, weights: Weights, kinematics: Kinematics, painter: Painter | None = None
-    ) -> tuple[list[np.ndarray], Pullback]:
+        self, linear: np.ndarray, weights: Weights, kinematics: Kinematics, painter: Painter | None = None,
+        in_cells: bool = False
+    ) -> tuple[list[np.ndarray], Pullback]:  # fmt: skip
         source, mesh, axis = self.source, self.mesh, kinematics.epoch.axis
         motion, back = self.memo.operator("motion", lambda: self._dynamics(source, linear, kinematics.epoch))
         positions = list(motion.displacement)
@@ -116,14 +119,14 @@ class ParticleTransport:
         def density(number: int, mass: np.ndarray | None) -> np.ndarray:
             painted = painter(number, source, particles, mass) if painter else None
             if painted is None:
-                return mesh.r2c(routed.paint(mass))
+                return routed.paint(mass) if in_cells else mesh.r2c(routed.paint(mass))
             return (mesh.r2c(painted) / self.correction()).astype(linear.dtype)
 
         def pullback(bars: Sequence[np.ndarray]) -> tuple[np.ndarray, Weights]:
             positions_bar: list[np.ndarray] = []
             weights_bar = []
             for bar, mass, spectral in zip(bars, masses, as_modes, strict=True):
-                field = mesh.c2r(bar)
+                field = mesh.c2r(bar) if np.iscomplexobj(bar) else bar
                 mass_bar = None if mass is None else memory.empty_like(mass)
                 if positions_bar:
                     routed.add_gradient(field, positions_bar, mass, mass_bar)

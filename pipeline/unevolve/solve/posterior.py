@@ -171,7 +171,8 @@ class Objective:
         """χ² of the prior in each bin and of each tracer's data, and their sum's gradient by the modes."""
         self.evaluations += 1
         posterior = self.posterior
-        predicted, pullback = posterior.model(linear, posterior.values)
+        in_cells = all(noise.in_cells for noise in posterior.noises)
+        predicted, pullback = posterior.model(linear, posterior.values, in_cells=in_cells)
         misfits, predicted_bar = self._weigh(predicted, self.data)
         del predicted
         gradient = posterior.with_prior(linear, pullback(predicted_bar))

@@ -19,6 +19,9 @@ class Noise:
     held as a field constant along `flat_axis`, `weight` is that of a pixel.
     """
 
+    #: Whether `misfit` also takes the model as a real field, which it then overwrites with the gradient.
+    in_cells = False
+
     def __init__(
         self,
         mesh: Mesh,

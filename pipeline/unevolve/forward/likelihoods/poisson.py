@@ -23,6 +23,8 @@ class Poisson(Noise):
     The more biased a tracer is, the further its linear model dips below zero in voids.
     """
 
+    in_cells = True
+
     def __init__(self, mesh: Mesh, weight: float | np.ndarray, bias: float) -> None:
         super().__init__(mesh, weight)
         self._softness = mesh.dtype.type(max(_LEAST_SOFTNESS, _SOFTNESS_PER_BIAS * (bias - 1)))
@@ -42,7 +44,8 @@ class Poisson(Noise):
 
     def misfit(self, predicted: np.ndarray, data: np.ndarray, amplitude: float) -> tuple[float, np.ndarray]:
         mesh, real, (counts, mean_count, entropy) = self.mesh, self.mesh.dtype.type, self._counts(data)
-        field = mesh.c2r(predicted)
+        as_modes = np.iscomplexobj(predicted)
+        field = mesh.c2r(predicted) if as_modes else predicted
         delta = field.ravel()[self._observed]
         rate, logarithm = self._rate(delta), memory.empty_like(delta)
         threads.sweep(np.log, rate, logarithm)
@@ -55,7 +58,7 @@ class Poisson(Noise):
         if isinstance(self._observed, np.ndarray):
             threads.assign(field, 0)
             field.ravel()[self._observed] = delta
-        return float(2 * self._total * deviance / amplitude), mesh.r2c(field)
+        return float(2 * self._total * deviance / amplitude), mesh.r2c(field) if as_modes else field
 
     def scatter(self, seed: Seed, expected: np.ndarray) -> np.ndarray:
         mesh = self.mesh
