@@ -51,7 +51,7 @@ class Model:
         self._filters = (
             [filtered(t) for t in transfers] if transfers else [filtered(np.ones_like)] * len(frame.tracers)
         )
-        #: Whether the data are the painted densities less their means, as under CIC without smoothing.
+        #: Whether the data are the painted densities less their means, with no smoothing or correction.
         self._as_painted = self.moves and all(
             self.is_density(number) and self.mesh.comm.allreduce(np.count_nonzero(factor != 1)) == 1
             for number, factor in enumerate(self._filters)
@@ -77,7 +77,9 @@ class Model:
                 filters[number], in_cells = filters[number] * damping, False
         densities, back_from_densities = self._transport(seed, weights, kinematics, painter, in_cells)
         stages = zip(self._observables, densities, filters, strict=True)
-        data, backs_to_density = zip(*(observe(self._filtered(d, f)) for observe, d, f in stages), strict=True)
+        data, backs_to_density = zip(
+            *(observe(self._filtered(d, f)) for observe, d, f in stages), strict=True
+        )
 
         def pullback(data_bar: Sequence[np.ndarray]) -> np.ndarray:
             stages = zip(backs_to_density, data_bar, filters, strict=True)
@@ -96,7 +98,7 @@ class Model:
         return list(data), pullback
 
     def _filtered(self, density: np.ndarray, factor: np.ndarray) -> np.ndarray:
-        """Modes times a filter. A real field comes only where that just drops k = 0, which is done in place."""
+        """Modes times a filter. A real field's filter only drops k = 0, which is done in place."""
         if np.iscomplexobj(density):
             return product(density, factor)
         density -= self.mesh.dtype.type(mean(self.mesh, density))

@@ -5,7 +5,7 @@ from unevolve.forward.dynamics import Dynamics
 from unevolve.forward.gravity.lpt import LPT
 from unevolve.forward.gravity.pm import ParticleMesh
 from unevolve.forward.memo import Memo
-from unevolve.forward.transport import LinearTransport, ParticleTransport, Transport
+from unevolve.forward.transport import ASSIGNMENTS, LinearTransport, ParticleTransport, Transport
 from unevolve.mesh.engines.choice import require_stack
 from unevolve.mesh.protocol import Mesh
 
@@ -23,7 +23,7 @@ def transport_of(solver: ModelDynamics | NBody, mesh: Mesh, once: bool = False) 
     dynamics: Dynamics = LPT(order=1 if solver.kind == "zeldovich" else 2)
     if solver.nbody:
         _, forces, steps = solver.nbody.fidelity
-        window = solver.assignment
+        window = ASSIGNMENTS[solver.assignment][0]
         dynamics = ParticleMesh(
             steps, solver.nbody.start, forces, window=window, sharpening=_SHARPENING[window]
         )

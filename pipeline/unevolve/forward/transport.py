@@ -21,6 +21,9 @@ Pullback = Callable[[Sequence[np.ndarray]], tuple[np.ndarray, Weights]]
 #: the particles and their masses, and gives 1 + δ under the CIC window on the output mesh.
 #: In linear theory there are no particles, and the masses are 1 + δ on the nodes.
 Painter = Callable[[int, Mesh, Particles | None, np.ndarray | None], np.ndarray | None]
+#: For each `model.assignment`: the window, and its power of sinc(kΔ/2) as painted and after the correction.
+#: The data have CIC's. A fit for the BAO does as well without the correction, and its four transforms.
+ASSIGNMENTS = {"cic": ("cic", 2, 2), "tsc": ("tsc", 3, 2), "raw_tsc": ("tsc", 3, 3)}
 
 
 class Kinematics(NamedTuple):
@@ -87,7 +90,7 @@ class LinearTransport:
 
 
 class ParticleTransport:
-    """Particles start on the nodes of `source`, move, and are painted on `mesh` with a net CIC window."""
+    """Particles start on the nodes of `source`, move, and are painted on `mesh` by one of `ASSIGNMENTS`."""
 
     moves = True
 
@@ -95,24 +98,18 @@ class ParticleTransport:
         self, source: Mesh, mesh: Mesh, dynamics: Dynamics, assignment: str, memo: Memo = AFRESH
     ) -> None:
         self.memo = memo
-        self.source, self.mesh, self._dynamics, self._assignment = source, mesh, dynamics, assignment
+        self.source, self.mesh, self._dynamics = source, mesh, dynamics
+        self._window, self._painted, self._left = ASSIGNMENTS[assignment]
 
     def __call__(
         self, linear: np.ndarray, weights: Weights, kinematics: Kinematics, painter: Painter | None = None,
         in_cells: bool = False
     ) -> tuple[list[np.ndarray], Pullback]:  # fmt: skip
-        source, mesh, axis = self.source, self.mesh, kinematics.epoch.axis
+        source, mesh = self.source, self.mesh
         motion, back = self.memo.operator("motion", lambda: self._dynamics(source, linear, kinematics.epoch))
-        positions = list(motion.displacement)
-        if axis is not None and motion.velocity is not None:
-            positions[axis] = combine([(1.0, positions[axis]), (kinematics.growth_rate, motion.velocity)])
-        cone, unshift = kinematics.epoch.cone, None
-        if cone and motion.velocities and kinematics.growth_rate:
-            positions, unshift = to_redshift_space(
-                cone, source, positions, motion.velocities, kinematics.growth_rate
-            )
+        positions, back_to_motion = in_redshift_space(source, motion, kinematics)
         particles = lattice(source, positions)
-        routed = mesh.route(particles, self._assignment)
+        routed = mesh.route(particles, self._window)
         as_modes = [w is not None and np.iscomplexobj(w) for w in weights]
         masses = [w if w is None else _one_plus(source.c2r(w) if np.iscomplexobj(w) else w) for w in weights]
 
@@ -134,19 +131,34 @@ class ParticleTransport:
                     positions_bar = routed.readout_gradient(field, mass, mass_bar)
                 weights_bar.append(source.r2c(mass_bar) if mass_bar is not None and spectral else mass_bar)
             del field
-            if unshift:
-                positions_bar, velocities_bar = unshift(positions_bar)
-                return back(Motion(positions_bar, None, velocities_bar)), weights_bar
-            velocity_bar = None if axis is None else combine([(kinematics.growth_rate, positions_bar[axis])])
-            return back(Motion(positions_bar, velocity_bar)), weights_bar
+            return back(back_to_motion(positions_bar)), weights_bar
 
         return [density(number, mass) for number, mass in enumerate(masses)], pullback
 
     def correction(self) -> np.ndarray | float:
-        return cell_window(self.mesh, -1) if self._assignment == "tsc" else 1.0
+        return 1.0 if self._left == self._painted else cell_window(self.mesh, self._left - self._painted)
 
     def window(self) -> np.ndarray:
-        return cell_window(self.mesh, 2)
+        return cell_window(self.mesh, self._left)
+
+
+def in_redshift_space(
+    mesh: Mesh, motion: Motion, kinematics: Kinematics
+) -> tuple[list[np.ndarray], Callable[[list[np.ndarray]], Motion]]:
+    """The displacement that is observed, ψ + f (v · r̂) r̂, and its pullback."""
+    epoch, rate = kinematics
+    positions, axis = list(motion.displacement), epoch.axis
+    if epoch.cone and motion.velocities and rate:
+        moved, unshift = to_redshift_space(epoch.cone, mesh, positions, motion.velocities, rate)
+
+        def pullback(bar: list[np.ndarray]) -> Motion:
+            displacement_bar, velocities_bar = unshift(bar)
+            return Motion(displacement_bar, None, velocities_bar)
+
+        return moved, pullback
+    if axis is not None and motion.velocity is not None:
+        positions[axis] = combine([(1.0, positions[axis]), (rate, motion.velocity)])
+    return positions, lambda bar: Motion(bar, None if axis is None else combine([(rate, bar[axis])]))
 
 
 def _one_plus(field: np.ndarray) -> np.ndarray:

@@ -93,15 +93,32 @@ class Posterior:
 
         A search from nothing finds these last, and in a large box they displace all else by several Mpc/h.
         """
-        mesh, power = self.mesh, self.variance * self.mesh.box.volume
-        k2, ratios, terms = radial(mesh, np.square), self._ratios(power, carried=False), []
-        displacement2 = mode_sum(mesh, np.divide(self.variance, 3 * k2, out=0 * k2, where=k2 > 0))
-        cut = np.exp(k2 * np.float32(-(_LINEAR_RADIUS**2) * displacement2 / 2)) / (1 + total(ratios))
-        for number, (noise, modes, ratio) in enumerate(zip(self.noises, data, ratios, strict=True)):
-            if self.model.is_density(number) and not noise.templates:
-                gain = np.sqrt(self.model.sensitivity(number, self.values, power, carries=False))
-                terms.append(product(modes, np.divide(ratio * cut, gain, out=0 * gain, where=gain > 0)))
+        radius2 = _LINEAR_RADIUS**2 * mode_sum(self.mesh, self.displacement_spectrum())
+        cut = np.exp(radial(self.mesh, np.square) * np.float32(-radius2 / 2))
+        terms = [
+            product(data[number], factor * cut)
+            for number, factor in self.wiener_filters().items()
+            if not self.noises[number].templates
+        ]
         return self.linear.point(total(terms)) if terms else self.origin()
+
+    def displacement_spectrum(self) -> np.ndarray:
+        """What each mode adds to the variance of the Zel'dovich displacement along an axis: S / (3 V k²)."""
+        k2 = radial(self.mesh, np.square)
+        return np.divide(self.variance, 3 * k2, out=0 * k2, where=k2 > 0)
+
+    def wiener_filters(self) -> dict[int, np.ndarray]:
+        """For each tracer whose data are its density: Fᵢ, where Σ Fᵢ δᵢ is the MAP of linear theory.
+
+        Fᵢ = rᵢ / (gᵢ (1 + Σ r)), with g the tracer's response to a mode and r its signal-to-noise ratio.
+        """
+        power = self.variance * self.mesh.box.volume
+        ratios, filters = self._ratios(power, carried=False), {}
+        for number, ratio in enumerate(ratios):
+            if self.model.is_density(number):
+                gain = np.sqrt(self.model.sensitivity(number, self.values, power, carries=False))
+                filters[number] = np.divide(ratio / (1 + total(ratios)), gain, out=0 * gain, where=gain > 0)
+        return filters
 
     def expected(self, linear: np.ndarray) -> list[np.ndarray]:
         """The modes of each tracer's mean data."""

@@ -22,23 +22,27 @@ OPTIMIZERS: dict[str, type[Optimizer]] = {
     "conjugate_gradient": ConjugateGradient,
     "gauss_newton": GaussNewton,
 }
-#: The evaluations of each annealing phase, and the first temperature over the mean signal-to-noise ratio.
-_ANNEALING_EVALUATIONS, _HEAT = 7, 3.0
-#: The evaluations of the one phase that a start from the data's long waves needs. Tuned on the demo at 128³.
-_WARM_EVALUATIONS = 6
+#: The first temperature over the mean signal-to-noise ratio.
+_HEAT = 3.0
+#: The evaluations of each phase but the last, by `optimizer.start`. The first two were tuned on the demo at
+#: 128³. Standard reconstruction's phase has no stiffness, which in a short fit costs more than it gains.
+_PHASE_EVALUATIONS = {"zero": 7, "data": 6, "standard": 12}
 #: The iterations after which a `Flow` is given the present field.
 _REFRESH = 4
 
 
-def temperatures(posterior: Posterior, warm: bool = False) -> list[float]:
-    """What the noise is multiplied by in each phase of a search from nothing.
+def temperatures(posterior: Posterior, start: str = "zero") -> list[float]:
+    """What the noise is multiplied by in each phase of a search, for this `optimizer.start`.
 
     Annealing brings the long waves, and so the particles, close to their places while the inflated noise
-    keeps the problem nearly linear. A `warm` start has the longest already, and needs one phase.
+    keeps the problem nearly linear. A start from the data has the longest already, and needs one phase. One
+    from standard reconstruction needs no annealing.
     """
+    if start == "standard":
+        return [1.0, 1.0]
     mesh, ratio = posterior.mesh, posterior.signal_to_noise
     hottest = _HEAT * mode_sum(mesh, ratio) / max(mode_sum(mesh, ratio / (1 + ratio)), 1e-300)
-    phases = [hottest**0.75] if warm else [hottest, math.sqrt(hottest)]
+    phases = [hottest**0.75] if start == "data" else [hottest, math.sqrt(hottest)]
     return [*phases, 1.0] if posterior.model.moves else [1.0]
 
 
@@ -83,7 +87,7 @@ class Search:
         self.converged = self._stuck = False
         #: Those of this phase and of the ones to come.
         self._temperatures = (
-            temperatures(objective.posterior, settings.start == "data") if anneal and base is None else [1.0]
+            temperatures(objective.posterior, settings.start) if anneal and base is None else [1.0]
         )
         self.history: dict[str, list[float]] = {"chi2": [], "evaluations": []}
         if saved:
@@ -157,9 +161,9 @@ class Search:
     def _begin_phase(self, start: np.ndarray, stiffness: Stiffness | None = None) -> None:
         objective, settings = self.objective, self._settings
         objective.temperature = self._temperatures[0]
-        self._phase_end = objective.evaluations + (
-            _WARM_EVALUATIONS if settings.start == "data" else _ANNEALING_EVALUATIONS
-        )
+        self._phase_end = objective.evaluations + _PHASE_EVALUATIONS[settings.start]
+        if stiffness is None and settings.start == "standard" and len(self._temperatures) > 1:
+            stiffness = Stiffness(objective.posterior, objective.temperature, [])
         self._stiffness = stiffness or Stiffness.at(objective.posterior, objective.temperature, start)
         self.optimizer = OPTIMIZERS[settings.method](objective, start, settings.history, self._stiffness)
 
