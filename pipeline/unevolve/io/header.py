@@ -1,9 +1,8 @@
 """What a file's header says of its simulation, whichever code wrote it. Most follow Gadget's conventions."""
 
 import math
-import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,10 +10,11 @@ import numpy as np
 from unevolve.config.spectra import CosmologySection
 from unevolve.errors import InputError
 from unevolve.io.arrays import Attributes, lookup, scalar, stated_unit
+from unevolve.io.column_units import MPC_IN_CM, Length, in_mpc, length_named
 
-MPC_IN_CM = 3.085678e24
 #: In 10¹⁰ M☉/h for each (Mpc/h)³.
 _CRITICAL_DENSITY = 27.7537
+LENGTH_UNITS = ("Mpc/h", "kpc/h", "Mpc", "kpc")
 _SWIFT_LENGTH = "Unit length in cgs (U_L)"
 _TOTALS = {
     "Group": ("Ngroups_Total",),
@@ -28,8 +28,9 @@ def unit_length(unit: str, h: float) -> float:
     return (1e-3 if unit.startswith("k") else 1.0) * (1.0 if unit.endswith("/h") else h)
 
 
-def unit_name(length: float) -> str:
-    known = (name for name in ("Mpc/h", "kpc/h") if math.isclose(length, unit_length(name, 1), rel_tol=1e-4))
+def unit_name(length: float, h: float = 1.0) -> str:
+    """A length in Mpc/h, as a word of `length_unit` if it has one."""
+    known = (name for name in LENGTH_UNITS if math.isclose(length, unit_length(name, h), rel_tol=1e-4))
     return next(known, f"{length:.6g} Mpc/h")
 
 
@@ -39,8 +40,7 @@ class Header:
 
     #: One or more sides, in the file's unit of length.
     box: np.ndarray | None
-    #: That unit in Mpc/h, or its name.
-    length: float | str | None
+    unit: Length | None
     redshift: float | None
     omega_m: float | None
     omega_b: float | None
@@ -69,9 +69,26 @@ class Header:
             return "km/s" if self.is_swift else "gadget"
         return "momentum" if array.endswith("GroupVel") else None
 
+    @property
+    def length(self) -> float | None:
+        """The file's unit in comoving Mpc/h, with h = 1 if the header has none."""
+        return self.length_in(1.0)
+
     def length_in(self, h: float) -> float | None:
-        """The file's unit in Mpc/h. `h` serves if the header has none."""
-        return unit_length(self.length, self.h or h) if isinstance(self.length, str) else self.length
+        """The file's unit in comoving Mpc/h. `h` serves if the header has none."""
+        if self.unit is None:
+            return None
+        size, h_power, z_power = self.unit
+        return size * (self.h or h) ** h_power * (1 + (self.redshift or 0)) ** z_power
+
+    def with_unit(self, unit: Length, attrs: Attributes, h: float) -> "Header":
+        """With the unit that a column states in its `attrs`. The box is turned into that unit."""
+        size = unit.size * _h_in_units(attrs) ** (1 - unit.h_power)
+        own = replace(self, unit=unit._replace(size=size))
+        # A box is comoving even where the positions are not.
+        of_box = self if self.unit and not self.unit.z_power else replace(own, redshift=0.0)
+        ratio = (of_box.length_in(h) or 1) / (own.length_in(h) or 1)
+        return replace(own, box=None if self.box is None else self.box * ratio)
 
     def check_redshift(self, path: str | Path, cosmology: CosmologySection) -> None:
         if self.redshift is not None and abs(self.redshift - cosmology.redshift) > 2e-3 * (1 + self.redshift):
@@ -98,7 +115,7 @@ def read_header(attrs: Attributes) -> Header:
     groups = {group: scalar(attrs, *names) for group, names in _TOTALS.items()}
     return Header(
         box=box,
-        length=_stated_length(attrs, h) or _length_by_mass(masses, totals, box, omega_m),
+        unit=_stated_length(attrs) or _length_by_mass(masses, totals, box, omega_m),
         redshift=redshift,
         omega_m=omega_m,
         omega_b=scalar(attrs, "OmegaB", "OmegaBaryon", "Omega_b") or None,
@@ -128,23 +145,20 @@ def _h_in_units(attrs: Attributes) -> float:
     return round(hubble * _speed(attrs) / (length / MPC_IN_CM) / 100, 5)
 
 
-def _stated_length(attrs: Attributes, h: float | None) -> float | str | None:
+def _stated_length(attrs: Attributes) -> Length | None:
     """Gadget's unit is in cm/h, and SWIFT's in cm."""
-    gadget = (scalar(attrs, "UnitLength_in_cm") or 0) * _h_in_units(attrs)
-    if centimetres := gadget or (scalar(attrs, _SWIFT_LENGTH) or 0) * (h or 0):
-        length = centimetres / MPC_IN_CM
-        # Codes round the parsec differently.
-        return next((round_ for round_ in (1.0, 1e-3) if math.isclose(length, round_, rel_tol=1e-3)), length)
-    word = stated_unit(attrs).lower()
-    prefix = re.search(r"(m|k)pc", word)
-    return f"{'M' if prefix[1] == 'm' else 'k'}pc{'/h' * ('h' in word)}" if prefix else None
+    if gadget := scalar(attrs, "UnitLength_in_cm"):
+        return Length(in_mpc(gadget * _h_in_units(attrs)))
+    if swift := scalar(attrs, _SWIFT_LENGTH):
+        return Length(in_mpc(swift), h_power=1.0)
+    return length_named(stated_unit(attrs))
 
 
 def _length_by_mass(
     masses: np.ndarray | None, totals: np.ndarray | None, box: np.ndarray | None, omega_m: float | None
-) -> float | None:
+) -> Length | None:
     """The unit in which the particles' masses add up to Ω_m. The two usual ones differ in that by 10⁹."""
     if box is None or totals is None or masses is None or not omega_m or masses.size != totals.size:
         return None
     fraction = masses @ totals / (_CRITICAL_DENSITY * omega_m * box[0] ** 3)
-    return next((length for length in (1.0, 1e-3) if 0.01 < fraction / length**3 < 2), None)
+    return next((Length(length) for length in (1.0, 1e-3) if 0.01 < fraction / length**3 < 2), None)

@@ -14,10 +14,12 @@ from unevolve.config.sections import BoxSection
 from unevolve.config.spectra import CosmologySection
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
-from unevolve.io.catalogs.columns import ChosenRows, choose_columns
+from unevolve.io.arrays import Attributes
+from unevolve.io.catalogs.columns import Choice, ChosenRows, choose_columns
 from unevolve.io.catalogs.flux_limited import refined
 from unevolve.io.catalogs.sky_columns import SkyReading, read_sky
 from unevolve.io.catalogs.weights import total_weight
+from unevolve.io.column_units import Speed, stated_length, stated_speed
 from unevolve.io.header import Header, read_header, unit_length, unit_name
 from unevolve.io.sky.coordinates import Mask, Observer, to_cmb
 from unevolve.io.sky.placement import Placement
@@ -27,8 +29,8 @@ from unevolve.parallel import ALONE, Intracomm
 #: A box of more than this is taken to be in kpc/h, where nothing else tells.
 _LARGEST_BOX = 2e4
 _LARGEST_LOG_MASS = 20
-#: For each `velocity_unit`, the power of the scale factor that makes it a peculiar velocity.
-_SCALE_POWER = {"km/s": 0.0, "gadget": 0.5, "momentum": -1.0}
+#: For each kind of velocity, the power of the scale factor that makes it a peculiar velocity.
+_SCALE_POWER = {"km/s": 0.0, "gadget": 0.5, "momentum": -1.0, "comoving": 1.0}
 
 #: Positions [points, 3] in Mpc/h, and weights if there are any.
 Points = tuple[np.ndarray, np.ndarray | None]
@@ -40,6 +42,8 @@ class Catalog(ChosenRows):
     #: The file's unit of length in Mpc/h, and whether the file or a key gives it.
     length: float
     length_known: bool
+    #: That of the header, or else of the config.
+    h: float
     #: For positions in units of the box: its sides in Mpc/h, once they are known.
     sides: tuple[float, float, float] | None = None
     #: For a survey.
@@ -78,11 +82,24 @@ class Catalog(ChosenRows):
         totals = self.header.totals
         return int(digit) if digit.isdigit() and totals is not None and int(digit) < totals.size else None
 
+    @property
+    def unit(self) -> str:
+        """The name of the file's unit of length."""
+        return unit_name(self.length, self.h)
+
+    def _stated_speed(self) -> Speed | None:
+        """That of the velocities' own column, unless a key overrules it."""
+        if not self.columns.velocity or self.keys.velocity_unit:
+            return None
+        return stated_speed(*_statement(self.rows, self.columns.velocity[0]))
+
     def velocity_unit(self) -> str | None:
-        """One of the words of the key `velocity_unit`; None where the file's convention is in doubt."""
+        """A key of `_SCALE_POWER`, or "Mpc/h"; None where the file's convention is in doubt."""
         array = self.columns.velocity[0][0] if self.columns.velocity else self.columns.group
         if self.keys.length_unit == "box":
             return self.keys.velocity_unit  # a file that has been rescaled may not follow its header
+        if (speed := self._stated_speed()) and speed.a_power is not None:
+            return next((word for word, power in _SCALE_POWER.items() if power == speed.a_power), None)
         if unit := self.keys.velocity_unit or read_header(self.rows.attrs).velocity_unit(array):
             return unit
         return None if self.header.totals is not None and self.rows.format == "bigfile" else "km/s"
@@ -101,7 +118,8 @@ class Catalog(ChosenRows):
         if unit == "Mpc/h":
             return 1.0
         a = 1 / (1 + cosmology.redshift)
-        speed = 1.0 if self.keys.velocity_unit else header.speed
+        stated = self._stated_speed()
+        speed = 1.0 if self.keys.velocity_unit else stated.size if stated else header.speed
         return speed * a ** _SCALE_POWER[unit] / Cosmology.of(cosmology).speed_per_length(a)
 
     def pieces(
@@ -204,7 +222,7 @@ class Catalog(ChosenRows):
                 return dataclasses.replace(self, length=length)
         raise InputError(
             f"{self.path} has a box of {stated.tolist()} Mpc/h by its header (in units of "
-            f"{unit_name(self.length)}), but box.size is {list(size)}: change box.size"
+            f"{self.unit}), but box.size is {list(size)}: change box.size"
             + f" or {self.keys.section}.length_unit"
             * (self.header.length is None)
         )
@@ -214,22 +232,53 @@ def open_catalog(path: str | Path, keys: DataSection, h: float, rows: Rows | Non
     """A catalogue's headers and columns, checked against its files. Quick, and not collective."""
     rows = rows or open_rows(path)
     columns = choose_columns(rows, keys)
-    array = rows.arrays.get(columns.position[0][0])
-    header = read_header({**rows.attrs, **(array.attrs if array else {})})
+    header = _header_of(rows, columns, keys, h)
     length = header.length_in(h)
     if keys.length_unit and keys.length_unit != "box":
         asked = unit_length(keys.length_unit, header.h or h)
         if length is not None and not math.isclose(asked, length, rel_tol=1e-3):
             raise InputError(
-                f"{path} is in units of {unit_name(length)} by its header, but {keys.section}.length_unit is "
-                f'"{keys.length_unit}": remove the key'
+                f"{path} is in units of {unit_name(length, header.h or h)} by its header, but "
+                f'{keys.section}.length_unit is "{keys.length_unit}": remove the key'
             )
         length = asked
     guess = 1e-3 if header.box is not None and header.box.max() > _LARGEST_BOX else 1.0
-    catalog = Catalog(str(path), keys, rows, columns, header, length or guess, length is not None)
+    catalog = Catalog(
+        str(path), keys, rows, columns, header, length or guess, length is not None, header.h or h
+    )
     _check_count(catalog)
     sky = read_sky(rows, columns.position, columns.frame, keys) if catalog.on_sky else None
     return dataclasses.replace(catalog, sky=sky)
+
+
+def _statement(rows: Rows, column: Column) -> tuple[Attributes, str]:
+    """A column's attributes, and its unit as text."""
+    return rows.arrays[column[0]].attrs if column[0] in rows.arrays else {}, rows.unit(column)
+
+
+def _header_of(rows: Rows, columns: Choice, keys: DataSection, h: float) -> Header:
+    """The file's header, in the unit of length that the positions' own columns state."""
+    attrs = {**rows.attrs, **_statement(rows, columns.position[0])[0]}
+    header = read_header(attrs)
+    if columns.frame != "cartesian" or keys.length_unit == "box":
+        return header
+    # A line of units in a text table is easily misplaced, and often loose about h. All else overrules it.
+    overruled = not rows.arrays and (keys.length_unit or header.unit)
+    stated = {stated_length(*_statement(rows, column)) for column in (() if overruled else columns.position)}
+    if len(stated - {None}) > 1:
+        raise InputError(
+            f"{rows.files[0]} gives {label(rows, columns.position)} in different units of length: mend them"
+        )
+    if not (unit := next(filter(None, stated), header.unit)):
+        return header
+    if unit.z_power and header.redshift is None:
+        if keys.length_unit:
+            return dataclasses.replace(header, unit=None)
+        raise InputError(
+            f"{rows.files[0]} has physical positions and no redshift to make them comoving: give it an "
+            f"attribute Redshift; or if they are comoving, set {keys.section}.length_unit"
+        )
+    return header.with_unit(unit, attrs, h) if any(stated) or unit.z_power else header
 
 
 def _check_count(catalog: Catalog) -> None:

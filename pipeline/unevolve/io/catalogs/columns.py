@@ -15,9 +15,15 @@ from unevolve.io.tables.rows import Column, Rows, label
 _AXES = ("x", "y", "z")
 _POSITIONS = (
     "position", "positions", "pos", "coordinates", "xyz", "x", "grouppos", "subhalopos", "masscenterposition",
+    "halocentre", "centreofmass", "centerofmass",
 )  # fmt: skip
 _POSITION_FORMS = ("{}", "pos_{}", "pos{}", "{}_pos", "position_{}", "halo_{}", "{}c")
-_VELOCITIES = ("velocity", "velocities", "vel", "v", "groupvel", "subhalovel", "masscentervelocity")
+_VELOCITIES = (
+    "velocity", "velocities", "vel", "v", "groupvel", "subhalovel", "masscentervelocity",
+    "centreofmassvelocity", "centerofmassvelocity",
+)  # fmt: skip
+#: SOAP has the halos' centres in one group, and their velocities in another. Its older names come second.
+_VELOCITY_GROUPS = {"InputHalos": "BoundSubhalo", "VR": "BoundSubhaloProperties"}
 _VELOCITY_FORMS = ("v{}", "v_{}", "vel_{}", "vel{}", "velocity_{}", "halo_v{}", "v{}c")
 _WEIGHTS = ("weight", "weights", "w")
 #: Halos' masses. A name with "log" holds log10 of the mass.
@@ -26,8 +32,8 @@ _MASS = re.compile(
 )
 #: Words that tell a line of labels from a title with as many words as the table has columns.
 _COLUMN_WORD = re.compile(r"id|\w+_id|index|ra|dec|redshift|(log_?)?m(ass|vir|\d+\w*)?|w|weight|k|\w?_?[xyz]")
-#: The halos of an MP-Gadget PIG folder; or dark matter, in a bigfile and in Gadget's files.
-USUAL_GROUPS = ("FOFGroups", "1", "PartType1")
+#: The halos of an MP-Gadget PIG folder or of SOAP; or dark matter, in a bigfile and in Gadget's files.
+USUAL_GROUPS = ("FOFGroups", *_VELOCITY_GROUPS, "1", "PartType1")
 
 
 @dataclass(frozen=True)
@@ -127,6 +133,8 @@ class _Group:
 
     def chosen(self, setting: str, value: Columns, count: int) -> tuple[Column, ...]:
         """The `count` columns that a key asks for. One number stands for that column and those after it."""
+        if isinstance(value, str) and "/" in value and self.rows.members.get(value.strip("/")) == count:
+            return tuple((value.strip("/"), axis) for axis in range(count))  # of any group, by its path
         if isinstance(value, str) and count == 3:
             self._one(setting, value, vector=True)
             return self.vector((value.lower(),), ())
@@ -172,7 +180,7 @@ def groups_of(rows: Rows) -> list[str]:
     return [group for group in groups if _Group(rows, group).positions() or _Group(rows, group).sky()]
 
 
-def _choose_group(rows: Rows, keys: DataSection) -> str:
+def choose_group(rows: Rows, keys: DataSection) -> str:
     path, every = rows.files[0], sorted({name.rpartition("/")[0] for name in rows.members})
     if keys.dataset is not None:
         asked = keys.dataset.strip("/")
@@ -190,7 +198,7 @@ def _choose_group(rows: Rows, keys: DataSection) -> str:
 
 
 def choose_columns(rows: Rows, keys: DataSection) -> Choice:
-    name = _choose_group(rows, keys)
+    name = choose_group(rows, keys)
     group, where = _Group(rows, name), keys.section
     frame, position = keys.coordinates or "cartesian", group.positions()
     if keys.position:
@@ -211,6 +219,8 @@ def choose_columns(rows: Rows, keys: DataSection) -> Choice:
     velocity = tuple[Column, ...]()
     if keys.velocity is None and frame == "cartesian":
         velocity = group.vector(_VELOCITIES, _VELOCITY_FORMS)
+        if not velocity and name in _VELOCITY_GROUPS:
+            velocity = _Group(rows, _VELOCITY_GROUPS[name]).vector(_VELOCITIES, ())
     elif keys.velocity and keys.velocity != "none":
         velocity = group.chosen(f"{where}.velocity", keys.velocity, 3)
     asked = keys.weight or next((word for word in _WEIGHTS if word in group.named), None)
@@ -235,6 +245,19 @@ def choose_columns(rows: Rows, keys: DataSection) -> Choice:
     )
 
 
+def possible_velocities(rows: Rows, chosen: Choice) -> list[str]:
+    """Columns that are not in use and may be the velocities, by their names and their shapes."""
+    first = chosen.position[0][0]
+    count = rows.arrays[first].shape[0] if first in rows.arrays else None
+    vectors = [
+        name
+        for name, array in rows.arrays.items()
+        if array.shape == (count, 3) and name != first and re.search(r"(?i)vel|(^|[/_])v|momentum", name)
+    ]
+    singles = single_columns(rows, chosen.group)
+    return vectors or [name for name in singles if re.search(r"(?i)vel|(^|_)v.*[xyz]|(^|_)[xyz].*v", name)]
+
+
 def listed(columns: Columns | None) -> tuple[str | int, ...]:
     return columns if isinstance(columns, tuple) else (columns,) if columns else ()
 
@@ -247,7 +270,7 @@ def single_columns(rows: Rows, group: str) -> dict[str, Column]:
 
 def sky_frame(rows: Rows, keys: DataSection) -> str | None:
     """The frame of a table that has angles and a redshift by name, whatever else it has."""
-    found = _Group(rows, _choose_group(rows, keys)).sky()
+    found = _Group(rows, choose_group(rows, keys)).sky()
     return found[0] if found else None
 
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from unevolve.io.catalogs.catalog import Catalog
 from unevolve.io.catalogs.columns import single_columns
-from unevolve.io.catalogs.flags import UNKNOWN_FLAG, Condition, known_flags, tally
+from unevolve.io.catalogs.depths import Depths, uneven_depth
+from unevolve.io.catalogs.flags import UNKNOWN_FLAG, Condition, known_flags, parts_of, tally
 from unevolve.io.catalogs.sky_columns import sample
 from unevolve.io.tables.names import is_distance, is_velocity, names_rest_frame
 from unevolve.io.tables.rows import label
@@ -18,6 +19,8 @@ from unevolve.io.tables.rows import label
 #: In (h/Mpc)³, ten times that of the faintest samples of nearby galaxies; and a depth in Mpc/h.
 _DENSEST, _SHALLOW = 1.0, 60.0
 _PIECE = 2**17
+#: Fewer points fix the mean density of a shell that holds a tenth of them to no better than 14%.
+_FEWEST = 500
 
 
 def angle_doubts(catalog: Catalog, misfit: bool = False) -> Iterator[str]:
@@ -76,6 +79,25 @@ def failed_flags(counts: Counter) -> list[Condition]:
     return [c for c, failed in counts.items() if isinstance(c, Condition) and 0 < failed < counts["redshift"]]
 
 
+def count_doubts(path: str, count: int) -> Iterator[str]:
+    """`count` is the number of points that are used."""
+    if count < _FEWEST:
+        yield (
+            f"Only {count} points of {path} are used, too few to map the density or to measure their own "
+            "selection: the result is mostly the prior, and its errors are not to be trusted. Check that it "
+            "is the whole catalogue, and the keys that cut it."
+        )
+
+
+def depth_doubts(catalog: Catalog, depths: Depths | None) -> Iterator[str]:
+    if depths:
+        keep = json.dumps([*(catalog.keys.keep or ()), depths.condition])
+        yield (
+            f"The flux limit of {catalog.path} changes over the sky: {depths}. The deeper part is taken for "
+            f"an overdensity, which makes a false flow: set {catalog.keys.section}.keep = {keep}."
+        )
+
+
 def row_doubts(catalog: Catalog, counts: Counter) -> Iterator[str]:
     """`counts` are from `count_rows`."""
     path, keys, named = catalog.path, catalog.keys, single_columns(catalog.rows, catalog.columns.group)
@@ -96,9 +118,13 @@ def row_doubts(catalog: Catalog, counts: Counter) -> Iterator[str]:
             yield f"{found}. They are counted: set {keys.section}.keep = {every}, or [] to keep them."
         else:
             yield f"{found}. They are left out."
-    for name in filter(UNKNOWN_FLAG.fullmatch, named) if keys.keep is None else ():
+    # For each flag of a known name, whether any row passes it.
+    passed = {parts_of(c.text)[0]: counts[c] < counts["redshift"] for c in known_flags(named)}
+    unknown = [name for name in named if not passed.get(name, not UNKNOWN_FLAG.fullmatch(name))]
+    for name in unknown if keys.keep is None else ():
         if len(np.unique(sample(catalog.rows, [named[name]]))) > 1:
             yield f"The flag {name} of {path} is not used: {keys.section}.keep chooses the good redshifts."
+    yield from depth_doubts(catalog, uneven_depth(catalog, any_band=False))
     if "z_not4clus" in map(str.lower, named) or re.search(r"_full\w*\.dat\.fits", path):
         yield (
             f'{path} is one of DESI\'s "full" catalogues, which hold every target, with no cut on failed '

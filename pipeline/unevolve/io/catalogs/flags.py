@@ -21,12 +21,17 @@ _FAILED, _REPEATED = "failed redshifts", "repeated spectra (duplicates)"
 _FLAGS = (
     (r"z_?warn(ing)?_noqso", "== 0", _FAILED),
     (r"z_?warn(ing)?s?(_rr)?", "== 0", _FAILED),
-    (r"n?q|qop|q_?z|(z_?)?qual(ity)?", ">= 3", _FAILED),
+    (r"n?q|qop|q(ual(ity)?)?_?c?z|c?z_?q(op)?|((c?z|redshift)_?)?qual(ity)?", ">= 3", _FAILED),
     (r"(z_?)?(good|ok)_?z?|good_spec", "> 0", _FAILED),
     (r"((zcat|main|spec|science)_?)?primary", "> 0", _REPEATED),
 )
-#: Flags whose meaning differs from survey to survey.
-UNKNOWN_FLAG = re.compile(r"(z|redshift)_?(fla?gs?|conf|status)|fla?g_?z", re.IGNORECASE)
+_REDSHIFT = r"(c?z|redshift|h?rv|v|vel)_?(h|hel|helio|cmb|obs|spec|sp|best|rad)?"
+#: Flags whose meaning differs from survey to survey. VizieR calls a column's flag f_ and its quality q_.
+UNKNOWN_FLAG = re.compile(
+    rf"{_REDSHIFT}_?(fla?gs?|conf|status|qual(ity)?(_?fla?g)?)|(fla?g_?|qual(ity)?_?|[fq]_){_REDSHIFT}"
+    r"|q(ual(ity)?)?_?(fla?g|code)",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)

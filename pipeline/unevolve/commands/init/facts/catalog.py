@@ -1,6 +1,7 @@
 """The facts of a catalogue or a snapshot in a periodic box."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy.fft import next_fast_len
@@ -11,16 +12,17 @@ from unevolve.commands.init.facts.kinds import Facts, Matter, Tracers
 from unevolve.commands.init.request import Request
 from unevolve.commands.init.rules.scales import CELL, longest_side
 from unevolve.config.data import DEFAULT_MASS_POWER
-from unevolve.io.catalogs.catalog import is_complete_snapshot
-from unevolve.io.catalogs.columns import mass_column, sky_frame
+from unevolve.io.catalogs.catalog import Catalog, is_complete_snapshot
+from unevolve.io.catalogs.columns import mass_column, possible_velocities, sky_frame
+from unevolve.io.catalogs.doubts import count_doubts
 from unevolve.io.description import CatalogDescription
 from unevolve.io.header import unit_name
 from unevolve.survey.audit.uniformity import gradient_in
 
 
 def _enclosing(found: CatalogDescription) -> np.ndarray:
-    """The roundest sides that points spread through a periodic box would nearly fill."""
-    spans = np.maximum(found.high - found.low, 1e-3)
+    """The roundest sides, in the file's unit, that points spread through a periodic box would nearly fill."""
+    spans = np.maximum(found.high - found.low, 1e-3) / found.catalog.length
     slack = min(0.2, 20 / found.count + 1e-4)
     if spans.max() < spans.min() * (1 + slack):
         spans = np.full(3, spans.max())
@@ -32,11 +34,29 @@ def _enclosing(found: CatalogDescription) -> np.ndarray:
     return np.array(sides)
 
 
+def _in_h(found: CatalogDescription, h: float) -> CatalogDescription:
+    """A file in Mpc or kpc was measured with Planck's h, and is now measured with this one."""
+    ratio = h / found.catalog.h
+    catalog = replace(found.catalog, length=found.catalog.length * ratio, h=h)
+    return replace(found, catalog=catalog, low=found.low * ratio, high=found.high * ratio)
+
+
+def _velocity_doubt(catalog: Catalog) -> str:
+    sentence = f"No velocities were found in {catalog.path}, so its points are taken to be in redshift space"
+    names = possible_velocities(catalog.rows, catalog.columns)
+    others = f", such as {', '.join(names[:6])}" if names else ""
+    return f'{sentence} already. Set data.velocity to "none" if so, or else to their columns{others}.'
+
+
 def measure_catalog(draft: Draft, request: Request, path: str, found: CatalogDescription) -> Facts:
     catalog, data = found.catalog, draft["data"]
+    if catalog.header.h is None and "cosmology.h" in request.keys and catalog.unit in ("Mpc", "kpc"):
+        found = _in_h(found, request.cosmology.h)
+        catalog = found.catalog
     size, source, length = catalog.box, "Mpc/h, by the file's header", catalog.length
     if size is None:
-        size, source = _enclosing(found), "CHECK: Mpc/h; the file does not say, so this encloses its points"
+        size = _enclosing(found) * length
+        source = "CHECK: Mpc/h; the file does not say, so this encloses its points"
         source += "; it is no cube, so is this only one slab?" * bool(np.ptp(size))
         if not catalog.length_known and size.max() > 2e4:
             size, length = size / 1000, 1e-3
@@ -55,6 +75,9 @@ def measure_catalog(draft: Draft, request: Request, path: str, found: CatalogDes
         data["length_unit"] = "box", "the positions span one unit"
     elif catalog.header.length is None:
         data["length_unit"] = unit_name(length), "CHECK: the file does not say"
+    elif catalog.unit in ("Mpc", "kpc"):
+        check = "" if catalog.header.h else "; CHECK that cosmology.h is the simulation's"
+        data["length_unit"] = catalog.unit, f"as the file says{check}"
     if catalog.columns.unexplained:
         data["# weight"] = 4, "CHECK: columns after the third have no names; see also the key velocity"
     if catalog.columns.velocity:
@@ -62,6 +85,10 @@ def measure_catalog(draft: Draft, request: Request, path: str, found: CatalogDes
         if request.model.redshift_space:
             advice = "CHECK: needed if the points are in redshift space already, or they move twice"
             data["# velocity"] = "none", advice
+    elif request.model.redshift_space and not request.data.velocity:
+        data.doubt(_velocity_doubt(catalog))
+    for doubt in count_doubts(path, found.count):
+        data.doubt(doubt)
     complete = is_complete_snapshot(catalog, found.count, (0, 0, 0))
     side = round(found.count ** (1 / 3))
     shot = f"1/n = {np.prod(size) / found.effective_count:.4g} (Mpc/h)^3, in the noise model and in the mocks"

@@ -13,6 +13,7 @@ from unevolve.config.spectra import CosmologySection
 from unevolve.cosmology.model import Cosmology
 from unevolve.io.catalogs.catalog import Catalog, open_catalog
 from unevolve.io.catalogs.columns import single_columns
+from unevolve.io.catalogs.depths import Depths, uneven_depth
 from unevolve.io.catalogs.flux_limited import MOST_ROWS, refined
 from unevolve.io.catalogs.sky_columns import sample
 from unevolve.io.description import sample_of, stride
@@ -28,8 +29,8 @@ _SHELLS = 8
 _MOST_CONTRAST = 2.0
 
 
-def as_shipped(data: Section, catalog: Catalog, reading: Reading) -> Catalog:
-    """The catalogue as it will be read. The keys that say so are written to `data`."""
+def as_shipped(data: Section, catalog: Catalog, reading: Reading) -> tuple[Catalog, Depths | None]:
+    """The catalogue as it will be read, by keys that are written to `data`; and flux limits that vary."""
     keys, chosen = catalog.keys, dict[str, Entry]()
     names = single_columns(catalog.rows, catalog.columns.group)
     name = label(catalog.rows, catalog.columns.position[2:])
@@ -39,23 +40,26 @@ def as_shipped(data: Section, catalog: Catalog, reading: Reading) -> Catalog:
         chosen["frame"] = frame, f"of the redshifts, by the name {name}"
     elif not keys.frame and reading.flux_limited:
         chosen["# frame"] = "heliocentric", f"CHECK: {name} is taken to be in the frame of the CMB"
+    depths = uneven_depth(catalog, any_band=True) if reading.flux_limited else None
     if reading.flux_limited:
-        chosen |= _flux_limited(catalog, names)
+        chosen |= _flux_limited(catalog, names, depths)
     for word, entry in chosen.items():
         data[word] = entry
     keys = replace(keys, **{word: value for word, (value, _) in chosen.items() if not word.startswith("#")})
     if keys.magnitude and keys.luminosity_power is None:
         keys = replace(keys, luminosity_power=DEFAULT_LUMINOSITY_POWER)
-    return open_catalog(catalog.path, keys, 1.0, catalog.rows)
+    return open_catalog(catalog.path, keys, 1.0, catalog.rows), depths
 
 
-def _flux_limited(catalog: Catalog, names: dict[str, Column]) -> dict[str, Entry]:
+def _flux_limited(catalog: Catalog, names: dict[str, Column], depths: Depths | None) -> dict[str, Entry]:
     keys, chosen = catalog.keys, dict[str, Entry]()
     if (catalog.count or 0) > MOST_ROWS or stride(catalog) > 1:
         return chosen
     magnitude = keys.magnitude or find_magnitude(names)
     column = catalog.columns.magnitude[0] if keys.magnitude else names.get(str(magnitude))
-    if column and (limit := flux_limit(real_magnitudes(sample(catalog.rows, [column])[:, 0]))):
+    values = real_magnitudes(sample(catalog.rows, [column])[:, 0]) if column else np.empty(0)
+    if limit := flux_limit(values):
+        limit = depths.common if depths and depths.name == magnitude else limit
         chosen["magnitude"] = magnitude, f"a flux limit of {limit:.2f}; galaxies are weighted by their light"
     if keys.groups:
         return chosen

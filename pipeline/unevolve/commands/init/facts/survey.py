@@ -14,7 +14,16 @@ from unevolve.commands.init.request import Request
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
 from unevolve.io.catalogs.catalog import Catalog, open_catalog
-from unevolve.io.catalogs.doubts import angle_doubts, count_rows, failed_flags, row_doubts, scale_doubts
+from unevolve.io.catalogs.depths import Depths
+from unevolve.io.catalogs.doubts import (
+    angle_doubts,
+    count_doubts,
+    count_rows,
+    depth_doubts,
+    failed_flags,
+    row_doubts,
+    scale_doubts,
+)
 from unevolve.io.catalogs.overlap import check_mask, count_within, elsewhere
 from unevolve.io.catalogs.plane import mask_of
 from unevolve.io.catalogs.randoms import open_like, weight_doubts
@@ -73,8 +82,10 @@ def _depth(profile: Profile, faintest: float) -> tuple[float, float]:
     return dense[0] - 0.5, dense[-1] + 0.5
 
 
-def _write_columns(draft: Draft, found: CatalogDescription, path: str) -> tuple[Catalog, list[str]]:
-    """Returns the catalogue without the rows that its own flags reject, and doubts about its rows."""
+def _write_columns(
+    draft: Draft, found: CatalogDescription, path: str, depths: Depths | None
+) -> tuple[Catalog, list[str]]:
+    """Returns the catalogue, cut by its flags and to one flux limit, and doubts about its rows."""
     catalog, data = found.catalog, draft["data"]
     columns = catalog.columns
     names = label(catalog.rows, columns.position)
@@ -88,19 +99,27 @@ def _write_columns(draft: Draft, found: CatalogDescription, path: str) -> tuple[
     data["noise_power"] = 0.0, "no noise is added"
     keys = replace(catalog.keys, catalog=path, coordinates=columns.frame)
     counts = count_rows(catalog, slice(None, None, stride(catalog)))
-    if keys.keep is None and (keep := [flag.text for flag in failed_flags(counts)]):
-        data["keep"] = keep, "CHECK: the survey's own flags"
+    keep = {flag.text: "the survey's own flags" for flag in failed_flags(counts)}
+    # Randoms would keep the galaxies' redshifts from before the cut.
+    cut = depths if depths and depths.sharp and keys.keep is None and not keys.randoms else None
+    keep |= {cut.condition: "the flux limit that the whole sky reaches"} if cut else {}
+    if keys.keep is None and keep:
+        data["keep"] = list(keep), f"CHECK: {', and '.join(dict.fromkeys(keep.values()))}"
         keys = replace(keys, keep=tuple(keep))
     catalog = open_catalog(catalog.path, keys, 1.0, catalog.rows)
-    return catalog, list(row_doubts(catalog, counts))
+    doubts = list(row_doubts(catalog, counts))
+    if cut:
+        doubts.append(f"The flux limit of {path} changes over the sky: {cut}. Fainter galaxies are left out.")
+    return catalog, doubts if cut else [*doubts, *depth_doubts(catalog, depths)]
 
 
 def measure_survey(
     draft: Draft, request: Request, path: str, found: CatalogDescription, reading: Reading
 ) -> Survey:
     keys, data = request.data, draft["data"]
-    found = replace(found, catalog=as_shipped(data, found.catalog, reading))
-    catalog, doubts = _write_columns(draft, found, path)
+    shipped, depths = as_shipped(data, found.catalog, reading)
+    found = replace(found, catalog=shipped)
+    catalog, doubts = _write_columns(draft, found, path, depths)
     header = replace(catalog.header, redshift=None)
     fiducial = Cosmology.of(cosmology_of(request, header))
     observer = Observer(fiducial=fiducial, redshift_range=keys.redshift_range)
@@ -151,13 +170,14 @@ def measure_survey(
     data["redshift_range"] = [low, high], "points outside it are left out"
     shells, explained = None, False
     if reading.flux_limited and catalog.keys.magnitude:
-        shells, explained = flux_limited_shells(found.catalog, cosmology, (low, high))
+        shells, explained = flux_limited_shells(catalog, cosmology, (low, high))
     if explained:
         data["nz"] = "magnitudes", 'which keeps the radial modes that "data" would lose'
     else:
         data["nz"] = "data", 'mocks lose the same radial modes; or a table, or "randoms"'
     if not (keys.randoms or mask):
         data["# randoms"] = "randoms.fits", "CHECK: needed, or a HEALPix map as `mask`, or `latitude_cut`"
+    doubts += [] if found.sampled else count_doubts(path, round(counts.sum()))
     for doubt in [*doubts, *scale_doubts(catalog, usual, far, solid_angle)]:
         data.doubt(doubt)
     volume = solid_angle * (far**3 - near**3) / 3
