@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 from argparse import Namespace
 from collections.abc import Callable
 from contextlib import suppress
@@ -34,7 +33,7 @@ def read_configs(options: Namespace) -> dict[str, Config]:
         if not config.validation.trials and (
             options.command == "validate" or getattr(options, "truth_power", None)
         ):
-            raise InputError("validation needs a number of truths: add --trials N")
+            raise InputError("validate needs a number of validation mocks: add --trials N")
         if options.command == "sample" and not config.sampling.count:
             raise InputError("sample needs a number of samples: add --count N")
     return configs
@@ -73,14 +72,12 @@ def _init(options: Namespace) -> None:
     from unevolve.launch import shipped
 
     if options.source:
-        from unevolve.commands.inspect import config_for_files
+        from unevolve.commands.inspect import config_for_files, grave_doubts
 
         files = options.randoms, options.mask, _redshifts(options.redshifts), options.turn
         samples = options.others, options.mass_bins
         text = config_for_files(options.source, options.set, options.goal or DEFAULT_GOAL, *files, *samples)
-        # The config is seldom shown on the screen.
-        grave = r"# CHECK: ((?:This run needs|bins.k_max|calibration.size|The mean density) .*)"
-        for doubt in dict.fromkeys(re.findall(grave, text)):
+        for doubt in grave_doubts(text):
             warn(doubt)
     elif options.others or options.mass_bins is not None:
         raise InputError("init takes --with and --mass-bins only with --from: name the first catalogue there")
@@ -150,8 +147,14 @@ def _run(options: Namespace, comm: Intracomm) -> None:
 
 def _job(options: Namespace, comm: Intracomm) -> None:
     from unevolve.launch.slurm.job import run_job
+    from unevolve.launch.slurm.submissions import Submission
 
-    run_job(options.submission, options.tasks, comm)
+    submission = on_root(comm, lambda: Submission.required(options.submission))
+    if submission.suite:
+        from unevolve.commands.apply.cluster import run_suite_job
+
+        return run_suite_job(submission, options.tasks, comm)
+    run_job(submission, options.tasks, comm)
 
 
 def _export(options: Namespace, comm: Intracomm) -> None:
@@ -194,9 +197,22 @@ def request_of(options: Namespace) -> Request:
 def _apply(options: Namespace, comm: Intracomm) -> None:
     from unevolve.commands.apply.call import apply_request
 
+    if options.set or options.dry_run:
+        raise InputError("apply takes --set and --dry-run only with --site: name a site").on_all_ranks()
     outcome = apply_request(on_root(comm, lambda: request_of(options)), comm)
     on_root(comm, outcome.show)
     on_root(comm, outcome.check)
+
+
+def _submit_suite(options: Namespace) -> None:
+    from unevolve.commands.apply.cluster import submit_suite
+    from unevolve.launch.slurm.site import load_site
+
+    for item in set(options.set).difference(_site_overrides(options)):
+        raise InputError(f"--set {item}: apply keeps the run's settings, and changes only site.KEY")
+    if options.ranks:
+        raise InputError("-n starts ranks here: with --site, give each job's as --set site.ranks=N")
+    submit_suite(request_of(options), load_site(options.site, options.set), options.dry_run)
 
 
 def _ics(options: Namespace, comm: Intracomm) -> None:
@@ -233,7 +249,7 @@ def _bench(options: Namespace, comm: Intracomm) -> None:
 
 SERIAL: dict[str, Callable[[Namespace], None]] = {
     "init": _init, "inspect": _inspect, "plan": _plan, "submit": _submit,
-    "status": _status, "cancel": _cancel, "unblind": _unblind,
+    "status": _status, "cancel": _cancel, "unblind": _unblind, "apply": _submit_suite,
 }  # fmt: skip
 #: These save their work on a signal.
 RESUMABLE = {**dict.fromkeys(["run", "validate", "sample", *STAGES], _run), "job": _job, "apply": _apply}

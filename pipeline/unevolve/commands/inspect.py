@@ -15,7 +15,7 @@ from unevolve.commands.init.samples import for_samples
 from unevolve.commands.init.survey_parts import merged, request_of, settings_of_parts
 from unevolve.errors import InputError
 from unevolve.io.description import CatalogDescription, MeshDescription, PowerDescription, examine
-from unevolve.io.header import Header, unit_name
+from unevolve.io.header import Header
 from unevolve.io.tables.rows import TextRows, label
 
 _QUANTITIES = {
@@ -32,6 +32,11 @@ _VELOCITIES = {
     "Mpc/h": "as displacements in Mpc/h",
     None: "of an unstated kind: redshift space needs data.velocity_unit",
 }
+#: How those remarks begin that are also warnings.
+_GRAVE = (
+    "This run needs", "bins.k_max", "calibration.size", "The mean density", "The flux limit", "No velocities",
+    r"Only \d+ points",
+)  # fmt: skip
 Lines = Iterator[tuple[str, str]]
 
 
@@ -105,7 +110,7 @@ def settings_for_files(
 
 def grave_doubts(text: str) -> list[str]:
     """The remarks in a config's text that are also warnings, since the config is seldom read at once."""
-    grave = r"# CHECK: ((?:This run needs|bins.k_max|calibration.size|The mean density) .*)"
+    grave = rf"# CHECK: ((?:{'|'.join(_GRAVE)}) .*)"
     return list(dict.fromkeys(re.findall(grave, text)))
 
 
@@ -180,7 +185,7 @@ def _mesh(found: MeshDescription) -> Lines:
 
 def _catalog(found: CatalogDescription) -> Lines:
     catalog = found.catalog
-    rows, columns, unit = catalog.rows, catalog.columns, unit_name(catalog.length)
+    rows, columns, unit = catalog.rows, catalog.columns, catalog.unit
     kind = "catalogue" if catalog.particle_type is None else "snapshot"
     yield "holds", f"a {kind}: {rows.format}" + f", in {len(rows.files)} files" * (len(rows.files) > 1)
     if isinstance(rows, TextRows):

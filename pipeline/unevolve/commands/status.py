@@ -4,19 +4,20 @@ import json
 import re
 import time
 from collections import Counter, defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from unevolve.errors import UnevolveError
+from unevolve.errors import InputError, UnevolveError
 from unevolve.launch.progress import duration, warn
 from unevolve.launch.slurm import client as slurm
-from unevolve.launch.slurm.submissions import queued, submissions
+from unevolve.launch.slurm.submissions import Submission, queued, submissions
+from unevolve.results.record import Json
 from unevolve.store import claims
 from unevolve.store.checkpoint import DamagedCheckpoint
 from unevolve.store.joint_directory import PartsDirectory
 from unevolve.store.records import FORMAT, names_in, read_if_there
-from unevolve.store.rundir import RunDirectory, TaskRecord
+from unevolve.store.rundir import RunDirectory
 
 STATES = ("done", "running", "queued", "failed", "waiting")
 _MOST_LISTED = 10
@@ -45,37 +46,93 @@ class TaskState:
 class Status:
     directory: RunDirectory
     tasks: list[TaskState]
+    #: Those of `apply`, by the table that they are for.
+    suites: Mapping[str, list[TaskState]]
 
 
 def task_states(path: str) -> Status:
     directory = RunDirectory(path)
-    tasks, sent, jobs = directory.tasks(), submissions(directory), {}
-    logs = {checkpoint: log for submission in sent for checkpoint, log in submission.logs().items()}
-    if not directory.present().issuperset(task["checkpoint"] for task in tasks):
-        try:
-            jobs = {checkpoint: entry.job for entry in queued(sent) for checkpoint in entry.checkpoints}
-        except UnevolveError as error:
-            warn(f"the queue is not shown, so tasks that are in it look failed or waiting: {error}")
+    sent = submissions(directory)
+    tasks = [(task["name"], task["stage"], task["checkpoint"]) for task in directory.tasks()]
+    busy = not directory.present().issuperset(checkpoint for *_, checkpoint in tasks)
+    jobs = _jobs(sent) if busy or any(submission.suite for submission in sent) else {}
     # In the order of a task's life, so that one which moves on meanwhile is seen at a later step.
     owners = {name: claims.holder(directory.work / name) for name in names_in(directory.work)}
-    present = directory.present()
+    present, logs = directory.present(), _logs(sent)
+    behind = _not_reached([name for *_, name in tasks if name not in present], logs, owners.keys())
 
-    unfinished = [task["checkpoint"] for task in tasks if task["checkpoint"] not in present]
-    behind = _not_reached(unfinished, logs, owners.keys())
-
-    def state_of(task: TaskRecord) -> TaskState:
-        name = task["checkpoint"]
-        job, log = jobs.get(name), logs.get(name)
-        state, detail = _judge(directory, name, name in present, owners.get(name), job, log)
-        if name in behind and not (job and job.state == "PENDING"):
+    def state_of(name: str, stage: str, checkpoint: str) -> TaskState:
+        job, log = jobs.get(checkpoint), logs.get(checkpoint)
+        state, detail = _judge(directory, checkpoint, checkpoint in present, owners.get(checkpoint), job, log)
+        if checkpoint in behind and not (job and job.state == "PENDING"):
             state, detail = "queued" if job else "waiting", ""
-        if state == "failed" and not log and directory.failure(name).exists():
-            log = directory.failure(name)
-        return TaskState(
-            task["name"], task["stage"], state, detail, job.id if job else None, str(log) if log else None
-        )
+        if state == "failed" and not log and directory.failure(checkpoint).exists():
+            log = directory.failure(checkpoint)
+        return TaskState(name, stage, state, detail, job.id if job else None, str(log) if log else None)
 
-    return Status(directory, [state_of(task) for task in tasks])
+    return Status(directory, [state_of(*task) for task in tasks], _suites(directory, sent, jobs, logs))
+
+
+def _jobs(sent: Sequence[Submission]) -> dict[str, slurm.Job]:
+    try:
+        return {checkpoint: entry.job for entry in queued(sent) for checkpoint in entry.checkpoints}
+    except UnevolveError as error:
+        warn(f"the queue is not shown, so tasks that are in it look failed or waiting: {error}")
+        return {}
+
+
+def _logs(sent: Sequence[Submission]) -> dict[str, Path]:
+    return {checkpoint: log for submission in sent for checkpoint, log in submission.logs().items()}
+
+
+def _suites(
+    directory: RunDirectory,
+    sent: Sequence[Submission],
+    jobs: Mapping[str, slurm.Job],
+    logs: Mapping[str, Path],
+) -> dict[str, list[TaskState]]:
+    """For each table that `apply` has sent jobs for, the tasks of the last request."""
+    found = {}
+    for table, request in {each.suite["to"]: each.suite for each in sent if each.suite}.items():
+        try:
+            found[table] = list(_suite_states(directory, request, sent, jobs, logs))
+        except InputError as error:
+            warn(f"the catalogues of {table} are not shown: {error}")
+    return found
+
+
+def _suite_states(
+    directory: RunDirectory,
+    request: Json,
+    sent: Sequence[Submission],
+    jobs: Mapping[str, slurm.Job],
+    logs: Mapping[str, Path],
+) -> Iterator[TaskState]:
+    from unevolve.commands.apply import cluster
+    from unevolve.commands.apply.request import Request
+    from unevolve.commands.apply.suite import Suite
+
+    suite = Suite(Request(**request))
+    *fits, gather = tasks = cluster.tasks_of(suite)
+    done = cluster.fitted(suite, tasks)
+    errors = {
+        fit.checkpoint: cluster.failure_of(suite, fit.index) for fit in fits if fit.checkpoint not in done
+    }
+    behind = _not_reached([name for name, error in errors.items() if not error], logs, ())
+    if gather.checkpoint not in jobs and cluster.is_gathered(suite, sent, gather):
+        done.add(gather.checkpoint)
+    for task in tasks:
+        job, log = jobs.get(task.checkpoint), logs.get(task.checkpoint)
+        pending = job and job.state == "PENDING"
+        if task.checkpoint in done:
+            state, detail = "done", ""
+        elif (error := errors.get(task.checkpoint)) and not pending:
+            state, detail = "failed", error
+        elif task.checkpoint in behind and not pending:
+            state, detail = "queued" if job else "waiting", ""
+        else:
+            state, detail = _judge(directory, task.checkpoint, False, None, job, log)
+        yield TaskState(task.name, task.stage, state, detail, job.id if job else None, log and str(log))
 
 
 def _not_reached(unfinished: Sequence[str], logs: Mapping[str, Path], begun: Collection[str]) -> set[str]:
@@ -134,7 +191,9 @@ def status(path: str, in_json: bool) -> str:
     begun = {name: task_states(str(own.path)) for name, own in parts.items() if own.stored_record()}
     if in_json:
         tasks = [asdict(task) | {"part": name} for name, own in begun.items() for task in own.tasks]
-        return json.dumps({"format": FORMAT, "tasks": tasks, "unfinished": whole.unfinished()}, indent=1)
+        content = {"format": FORMAT, "tasks": tasks, "unfinished": whole.unfinished()}
+        suites = {table: found for own in begun.values() for table, found in _suites_json(own).items()}
+        return json.dumps(content | ({"suites": suites} if suites else {}), indent=1)
     texts = [f"== {name}\n{as_text(begun[name]) if name in begun else 'Not begun.'}" for name in parts]
     if waiting := whole.unfinished():
         return "\n\n".join([*texts, f"The joint result waits for {', '.join(waiting)}."])
@@ -149,31 +208,43 @@ def status(path: str, in_json: bool) -> str:
     return "\n\n".join([*texts, end])
 
 
+def _suites_json(status: Status) -> Json:
+    return {table: [asdict(task) for task in tasks] for table, tasks in status.suites.items()}
+
+
 def as_json(status: Status) -> str:
-    return json.dumps({"format": FORMAT, "tasks": [asdict(task) for task in status.tasks]}, indent=1)
+    content = {"format": FORMAT, "tasks": [asdict(task) for task in status.tasks]}
+    return json.dumps(content | ({"suites": _suites_json(status)} if status.suites else {}), indent=1)
 
 
 def as_text(status: Status) -> str:
+    report = f"Report: {status.directory.path / 'report.html'}"
+    texts = [_listing(status.tasks, report, "`unevolve run` or `unevolve submit` does the rest.")]
+    for table, tasks in status.suites.items():
+        rest = "The same `unevolve apply` does the rest."
+        texts.append(f"== apply, to {table}\n{_listing(tasks, f'Table: {table}', rest)}")
+    return "\n\n".join(texts)
+
+
+def _listing(tasks: Sequence[TaskState], if_done: str, if_stuck: str) -> str:
     by_stage: dict[str, Counter[str]] = defaultdict(Counter)
-    for task in status.tasks:
+    for task in tasks:
         by_stage[task.stage][task.state] += 1
     lines = [f"{stage:<12} {_counted(counts)}" for stage, counts in by_stage.items()]
     for state in STATES:
-        notable = [
-            task for task in status.tasks if task.state == state and task.detail not in ("", "Dependency")
-        ]
+        notable = [task for task in tasks if task.state == state and task.detail not in ("", "Dependency")]
         lines += [""] * bool(notable)
         for task in notable[:_MOST_LISTED]:
             lines.append(f"{task.name} {state}{f' in job {task.job}' if task.job else ''}: {task.detail}")
             lines += [f"    log: {task.log}"] if task.log and state != "queued" else []
         if len(notable) > _MOST_LISTED:
             lines.append(f"and {len(notable) - _MOST_LISTED} more {state}; --json lists all")
-    total = Counter(task.state for task in status.tasks)
-    lines += ["", f"{len(status.tasks)} tasks: {_counted(total)}."]
-    if total["done"] == len(status.tasks):
-        lines.append(f"Report: {status.directory.path / 'report.html'}")
+    total = Counter(task.state for task in tasks)
+    lines += ["", f"{len(tasks)} tasks: {_counted(total)}."]
+    if total["done"] == len(tasks):
+        lines.append(if_done)
     elif total["failed"] or not (total["running"] or total["queued"]):
-        lines.append("`unevolve run` or `unevolve submit` does the rest.")
+        lines.append(if_stuck)
     return "\n".join(lines)
 
 

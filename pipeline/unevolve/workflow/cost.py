@@ -6,7 +6,7 @@ the node is one of Perlmutter's CPU nodes. benchmarks/speed/against_plan.py comp
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from unevolve.config import Config
@@ -31,6 +31,8 @@ _SEVEN = 1.5
 _INTERPRETER, _TASK = 2e-3, 0.05
 #: Those of CAMB, and of drawing the figures.
 _SERIAL_SECONDS = {"calibrate": 1.0, "maps": 8.0, "report": 5.0}
+#: Seconds to check and read what is stored of one catalogue.
+_RECORD = 0.01
 #: The share of the work of a rank that its threads do not share.
 _SERIAL = 0.05
 #: How far the fastest particles move, in Mpc/h.
@@ -269,6 +271,18 @@ def task_cost(config: Config, task: Task, ranks: int, threads: int = 1) -> Cost:
     return Cost(
         time * ranks * threads, (numbers + transient) * _number_bytes(config), disk, count, sent, messages
     )
+
+
+def catalogue_cost(config: Config, ranks: int, threads: int = 1) -> Cost:
+    """That of one more catalogue, for `apply`: it is read and fitted as the run's own was."""
+    tasks = (Task(stage, stage, 0, 0, "", "", None, {}, {}) for stage in ("ingest", "reconstruct"))
+    reading, fit = (task_cost(config, task, ranks, threads) for task in tasks)
+    return replace(fit, core_seconds=reading.core_seconds + fit.core_seconds, disk_bytes=2e4)
+
+
+def gather_cost(records: int, cores: int) -> Cost:
+    """That of the table of `apply`, which one rank writes."""
+    return Cost((_SERIAL_SECONDS["report"] + _RECORD * records) * cores, 0.0, 1e3 * records)
 
 
 def ics_cost(config: Config, side: int, ranks: int) -> Cost:

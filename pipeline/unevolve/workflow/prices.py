@@ -1,18 +1,23 @@
 """The cost model for one run, with what the headers of its files add to the config."""
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache
 
 from unevolve.config import Config
 from unevolve.config.data import DataSection
+from unevolve.config.sections import CalibrationSection
 from unevolve.errors import InputError
 from unevolve.io.catalogs.catalog import open_catalog
-from unevolve.workflow.cost import Cost, task_cost
+from unevolve.workflow.cost import Cost, catalogue_cost, gather_cost, task_cost
 from unevolve.workflow.task import Task
 
 #: About the fraction of its box that a survey fills.
 _FILLED = 0.25
+#: Most clusters have 2 GB or more for each core, of which Python and the libraries take some.
+_BYTES_PER_RANK = 1.5e9
 
 
 class Prices:
@@ -27,9 +32,50 @@ class Prices:
             self._known[task, ranks, threads] = task_cost(self.config, task, ranks, threads)
         return self._known[task, ranks, threads]
 
+    @property
+    def catalogue_ranks(self) -> int:
+        return for_catalogues(self.config).run.ranks_per_task or 1
+
+    def catalogue(self, ranks: int, threads: int = 1, own_randoms: bool = False) -> Cost:
+        """That of one more catalogue, for `apply`."""
+        return catalogue_cost(self.config, ranks, threads)
+
     def seconds(self, task: Task, ranks: int, threads: int = 1) -> float:
         """By the clock."""
         return self.of(task, ranks, threads).core_seconds / (ranks * threads)
+
+
+class SuitePrices(Prices):
+    """The same for the tasks of `apply`. A catalogue's task fits it in each of the run's parts."""
+
+    def __init__(self, configs: Sequence[Config], own_randoms: bool) -> None:
+        self._parts, self._own_randoms = [Prices(config) for config in configs], own_randoms
+        largest = max(map(for_catalogues, configs), key=lambda config: config.run.ranks_per_task or 1)
+        self.config = replace(largest, calibration=CalibrationSection())
+        self._catalogue = cache(self._summed)
+
+    def of(self, task: Task, ranks: int, threads: int = 1) -> Cost:
+        if task.stage == "gather":
+            return gather_cost(task.member["catalogues"] * len(self._parts), ranks * threads)
+        return self._catalogue(ranks, threads)
+
+    def _summed(self, ranks: int, threads: int) -> Cost:
+        costs = [
+            part.catalogue(min(ranks, part.catalogue_ranks), threads, self._own_randoms)
+            for part in self._parts
+        ]
+        seconds, memory, disk = zip(
+            *((c.core_seconds, c.bytes_per_rank, c.disk_bytes) for c in costs), strict=True
+        )
+        return Cost(sum(seconds), max(memory), sum(disk))
+
+
+def for_catalogues(config: Config) -> Config:
+    """With the ranks that `apply` gives a catalogue in a job: as few as its memory allows."""
+    sizes = range(1, min(config.box.mesh[:2]) + 1)
+    fitting = (ranks for ranks in sizes if catalogue_cost(config, ranks).bytes_per_rank <= _BYTES_PER_RANK)
+    ranks = config.run.ranks_per_task or next(fitting, sizes[-1])
+    return replace(config, run=replace(config.run, ranks_per_task=ranks))
 
 
 def with_densities(config: Config) -> Config:

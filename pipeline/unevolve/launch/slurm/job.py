@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from pathlib import Path
 
 from unevolve.errors import InputError, suggest
 from unevolve.launch import local, outcome
@@ -15,12 +14,12 @@ from unevolve.store.joint_directory import PartsDirectory
 from unevolve.store.rundir import RunDirectory, RunRecord
 
 
-def run_job(submission: str, names: Sequence[str], comm: Intracomm) -> None:
-    folder = Path(submission).absolute()
+def run_job(submission: Submission, names: Sequence[str], comm: Intracomm) -> None:
+    folder = submission.folder
     directory = RunDirectory(folder.parent.parent)
 
     def load() -> tuple[RunRecord, Inputs, bool]:
-        record, shown = Submission.required(submission).record["run"], directory.stored_record()
+        record, shown = submission.record["run"], directory.stored_record()
         # Scripts from a dry run, sent by hand, are newer than what the directory shows.
         newest = shown is None or shown["created"] < record["created"]
         return record, Inputs(record["digests"], record["seen"]).refreshed(), newest

@@ -14,9 +14,9 @@ from unevolve.launch.local import count_groups, ranks_per_task
 from unevolve.launch.progress import duration
 from unevolve.launch.slurm.batches import Batch, count_jobs
 from unevolve.launch.slurm.limits import Limits
-from unevolve.launch.slurm.site import Resources, Site
+from unevolve.launch.slurm.site import JOBS, Resources, Site
 from unevolve.workflow.prices import Prices
-from unevolve.workflow.registry import STAGES, in_calibration_box
+from unevolve.workflow.registry import in_calibration_box
 from unevolve.workflow.task import Task
 
 T = TypeVar("T")
@@ -32,7 +32,7 @@ def size_of(stage: str, config: Config, site: Site) -> tuple[int, int | None]:
     """The ranks of one job, and its nodes if they are not left to SLURM."""
     wanted = site.stages[stage]
     per_node = site.ranks_per_node and site.ranks_per_node // wanted.threads
-    needed = 1 if STAGES[stage].job == "serial" else ranks_per_task(config, stage, wanted.threads)
+    needed = 1 if JOBS[stage] == "serial" else ranks_per_task(config, stage, wanted.threads)
     if in_calibration_box(config, stage) and not wanted.sized:
         wanted = replace(wanted, nodes=None, ranks=None)  # the site's own are for the data's box
     if wanted.nodes:
@@ -63,7 +63,7 @@ class Packer:
             stem = f"round{round_}-{stage}" if round_ else stage
             # An array's indices count from 0, to stay below the limit. A limit of 0 turns arrays off.
             parts = _chunks(self._elements(members, resources, ranks, stretch), max(1, array_size))
-            array = array_size > 0 and (STAGES[stage].job == "array" or len(parts[0]) > 1)
+            array = array_size > 0 and (JOBS[stage] == "array" or len(parts[0]) > 1)
             for number, elements in enumerate(parts):
                 name = f"{stem}-part{number}" if len(parts) > 1 else stem
                 follows = batches[-1].name if number and resources.throttle else None

@@ -1,6 +1,6 @@
 """Puts a batch job that was stopped by a signal back in the queue."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from unevolve.errors import UnevolveError
@@ -15,6 +15,16 @@ _MOST_FRUITLESS = 3
 
 def requeue(directory: RunDirectory, tasks: Sequence[Task]) -> str | None:
     """Requeue the job that this process belongs to; what came of it, or None outside SLURM."""
+
+    def standing() -> list[object]:
+        present = directory.present()
+        return [t.checkpoint in present or identity_of(directory.state(t.checkpoint)) for t in tasks]
+
+    return requeue_from(directory, standing)
+
+
+def requeue_from(directory: RunDirectory, standing: Callable[[], object]) -> str | None:
+    """The same for any work. What `standing` gives changes whenever some of the work has been saved."""
     name = slurm.this_job()
     if name is None:
         return None
@@ -23,7 +33,7 @@ def requeue(directory: RunDirectory, tasks: Sequence[Task]) -> str | None:
         # scancel and preemption also send SIGTERM. The first is final, and SLURM handles the second.
         if not any(job.state == "RUNNING" or job.reason == "TimeLimit" for job in jobs):
             return None
-        if _fruitless_attempts(directory, tasks, name) >= _MOST_FRUITLESS:
+        if _fruitless_attempts(directory, standing(), name) >= _MOST_FRUITLESS:
             return (
                 f"job {name} has saved nothing in {_MOST_FRUITLESS} attempts and is not requeued: "
                 "give it more time (site.time) or more ranks, and submit again"
@@ -34,10 +44,8 @@ def requeue(directory: RunDirectory, tasks: Sequence[Task]) -> str | None:
     return f"job {name} is requeued"
 
 
-def _fruitless_attempts(directory: RunDirectory, tasks: Sequence[Task], job: str) -> int:
+def _fruitless_attempts(directory: RunDirectory, standing: object, job: str) -> int:
     """How often in a row this job has stopped where it stopped before. It would spend its hours for ever."""
-    present = directory.present()
-    standing = [task.checkpoint in present or identity_of(directory.state(task.checkpoint)) for task in tasks]
     mark, path = checksum(repr(standing).encode()), directory.work / f"requeued-{job}.json"
     before = read_record(path)
     count = before["count"] + 1 if before and before["mark"] == mark else 0

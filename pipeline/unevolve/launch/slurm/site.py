@@ -17,6 +17,8 @@ from unevolve.errors import InputError, suggest
 from unevolve.launch import shipped
 from unevolve.workflow.registry import STAGES
 
+#: The kind of job of each stage. The last two are those of `apply`.
+JOBS = {name: stage.job for name, stage in STAGES.items()} | {"apply": "array", "gather": "serial"}
 # SLURM's forms: M, M:S, H:M:S, D-H, D-H:M and D-H:M:S.
 _TIME = re.compile(r"(?:([0-9]+)-)?([0-9]+(?::[0-9]+){0,2})")
 #: A folder that starts with a variable of the job's, such as $SCRATCH/kernels.
@@ -145,17 +147,17 @@ def _read_site(table: TomlTable, folder: Path) -> Site:
             raise InputError(f"site.environment holds {name!r}, which cannot be the name of a variable")
         environment[name] = checked(f"site.environment.{name}", value, _line, folder)
     stages = _table("stages", table.pop("stages", {}))
-    for stage in stages.keys() - set(STAGES):
-        raise InputError(f"unknown stage in [stages.{stage}]: {suggest(stage, STAGES)}")
+    for stage in stages.keys() - JOBS.keys():
+        raise InputError(f"unknown stage in [stages.{stage}]: {suggest(stage, JOBS)}")
     site = read_section(Site, "site", table, folder, environment=environment, stages={})
     if site.source and not Path(site.source).is_file():
         raise InputError(f"site.source: {site.source} is not a file; the path is relative to the site file")
 
     common = {field.name: table[field.name] for field in dataclasses.fields(Resources) if field.name in table}
     resources = {}
-    for stage in STAGES:
+    for stage in JOBS:
         own = _table(f"stages.{stage}", stages.get(stage, {}))
-        serial = STAGES[stage].job == "serial"  # it gets one rank, unless its own section says otherwise
+        serial = JOBS[stage] == "serial"  # it gets one rank, unless its own section says otherwise
         # A stage's own size or QOS replaces the common one in either spelling.
         sized = own.keys() & {"nodes", "ranks"} or serial
         replaced = {"nodes", "ranks"} if sized else set()
