@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from unevolve.config import Config
@@ -20,10 +20,12 @@ from unevolve.parallel import thread_count
 from unevolve.store.joint_directory import PartsDirectory
 from unevolve.workflow.cost import RESIDENT_BYTES, Cost, evaluations, ics_cost
 from unevolve.workflow.graph import build_graph, input_files
-from unevolve.workflow.prices import Prices
+from unevolve.workflow.prices import Prices, SuitePrices
 from unevolve.workflow.registry import in_calibration_box
 from unevolve.workflow.task import Task
 
+#: The number of mocks by which a collaboration tests a method.
+_SUITE = 1000
 _CAVEAT = "These are estimates from a cost model, not measurements."
 
 
@@ -52,7 +54,7 @@ class _Share(NamedTuple):
 def plan(config: Config, ranks: int | None, site: Site | None, out: str | None) -> str:
     """A table by stage, for the jobs of a site or else for a local run on `ranks`."""
     found = _planned(config, ranks, site, out)
-    return "\n".join([found.text, _CAVEAT]) if found.core_hours else found.text
+    return "\n".join([found.text, *_suite([config], site), _CAVEAT * bool(found.core_hours)]).rstrip("\n")
 
 
 def plan_parts(configs: Mapping[str, Config], ranks: int | None, site: Site | None, out: str | None) -> str:
@@ -68,7 +70,27 @@ def plan_parts(configs: Mapping[str, Config], ranks: int | None, site: Site | No
     total += f", or {_hours(nodes)} node-hours" if nodes else ""
     total += f", in {jobs} jobs" if jobs else ""
     texts = [f"== {name}\n{own.text}\n" for name, own in plans.items()]
-    return "\n".join([*texts, f"{total}, and {size_text(disk)} of disk.", _CAVEAT])
+    return "\n".join(
+        [*texts, f"{total}, and {size_text(disk)} of disk.", *_suite(configs.values(), site), _CAVEAT]
+    )
+
+
+def _suite(configs: Collection[Config], site: Site | None) -> Iterator[str]:
+    """What further catalogues cost, where `apply` can take them."""
+    if not all(config.measured and not config.sampling.only for config in configs):
+        return
+    tasks = [Task("apply", f"apply-{i}", i, 0, "", "", None, {}, {}) for i in range(_SUITE)]
+    has_randoms = any(keys.randoms for config in configs for keys in config.tracers)
+    for own_randoms in (False, True) if has_randoms else (False,):
+        prices = SuitePrices(list(configs), own_randoms)
+        batches = Packer(prices, Limits.assumed(site)).pack(tasks) if site else []
+        shares = _in_jobs(batches, prices, site) if site else _here(tasks, prices, 1)
+        seconds, nodes = sum(s.cost.core_seconds for s in shares), sum(s.node_seconds for s in shares)
+        text = "With its own randoms, each" if own_randoms else "With `apply`, each further catalogue"
+        text += f" takes {seconds / _SUITE:,.{int(seconds < 100 * _SUITE)}f} core-seconds"
+        text += f", and {_SUITE} take {_hours(seconds / 3600)} core-hours"
+        text += f", or {_hours(nodes / 3600)} node-hours" if nodes else ""
+        yield f"{text}, in {count_jobs(batches)} jobs." if site else f"{text}."
 
 
 def _planned(config: Config, ranks: int | None, site: Site | None, out: str | None) -> _Plan:

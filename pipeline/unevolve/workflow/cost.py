@@ -6,7 +6,7 @@ the node is one of Perlmutter's CPU nodes. benchmarks/speed/against_plan.py comp
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from typing import NamedTuple
 
 from unevolve.config import Config
@@ -31,8 +31,8 @@ _SEVEN = 1.5
 _INTERPRETER, _TASK = 2e-3, 0.05
 #: Those of CAMB, and of drawing the figures.
 _SERIAL_SECONDS = {"calibrate": 1.0, "maps": 8.0, "report": 5.0}
-#: Seconds to check and read what is stored of one catalogue.
-_RECORD = 0.01
+#: Seconds for the estimate from one more catalogue, and to check and read what is stored of it.
+_ESTIMATE, _RECORD = 0.3, 0.01
 #: The share of the work of a rank that its threads do not share.
 _SERIAL = 0.05
 #: How far the fastest particles move, in Mpc/h.
@@ -57,6 +57,8 @@ _FIT_STEPS = 6
 _DRAWING, _LINKING, _STARTING = 3e-8, 4e-7, 7e-7
 #: A survey's selection: seconds, seconds for a cell, and the numbers that it holds for a cell at its peak.
 _SELECTING, _SELECTING_CELL, _SELECTING_NUMBERS = 0.7, 3e-6, 140
+#: Seconds to read, place and paint a galaxy, and a random.
+_GALAXY, _RANDOM = 3e-6, 1e-6
 #: The peak of `ics` for a particle, by precision, at 128³ and 256³; and its position, velocity and id.
 ICS_BYTES, ICS_STORED_BYTES = {"single": 110, "double": 175}, 24 + 12 + 8
 #: Python, the libraries and the compiled kernels.
@@ -74,6 +76,16 @@ class Work(NamedTuple):
     particles: int = 0
     #: How far they have come, as a share of the whole way.
     grown: float = 1.0
+
+
+class Rows(NamedTuple):
+    """The rows of a run's catalogues, for all tracers together."""
+
+    galaxies: float = 0.0
+    randoms: float = 0.0
+
+
+NO_ROWS = Rows()
 
 
 @dataclass(frozen=True)
@@ -218,10 +230,13 @@ def fidelity_of(config: Config, task: Task) -> Fidelity | None:
     )
 
 
-def task_cost(config: Config, task: Task, ranks: int, threads: int = 1) -> Cost:
+def task_cost(config: Config, task: Task, ranks: int, threads: int = 1, rows: Rows = NO_ROWS) -> Cost:
     if STAGES[task.stage].job == "serial":
         return Cost(0.3 * ranks * threads, 0.0, 2e5)
     config = config_of_stage(config, task.stage)
+    if task.stage == "bao":  # a whole run for the BAO, which keeps only its result
+        steps = [task_cost(config, step, ranks, threads, rows) for step in task.settings.steps]
+        return _in_turn(steps, disk_bytes=5e5)
     mesh, tracers, fidelity = config.box.mesh, len(config.tracers), fidelity_of(config, task)
     cells, count, survey = math.prod(mesh), _evaluations_of(config, task), bool(config.box.origin)
 
@@ -248,6 +263,14 @@ def task_cost(config: Config, task: Task, ranks: int, threads: int = 1) -> Cost:
         transient = max(transient, _truth_numbers(config, fidelity, ranks))
         if task.stage == "tracers":
             parts.append((paintings, 1.0, [_summaries(config)], False))
+        elif task.member.get("fit") is False:
+            parts.append((_samples_of(config, task), 1.0, [_summaries(config)], False))
+    if config.bao.pairs and (count or task.stage == "window"):
+        # The galaxies' multipoles and the MAP's, and those after two standard reconstructions.
+        parts.append((4 if count else 1, 1.0, [_multipoles(config)], False))
+        parts.append((2 if count else 0, 1.0, [Work(mesh, 12, 9, 1, cells)], False))
+    if task.stage in ("select", "ingest"):
+        time += _reading(rows) / ranks
     if survey and task.stage in ("select", "ingest"):
         time += tracers * (_SELECTING + _SELECTING_CELL * cells / ranks)
         transient = _SELECTING_NUMBERS * cells / ranks
@@ -273,11 +296,18 @@ def task_cost(config: Config, task: Task, ranks: int, threads: int = 1) -> Cost:
     )
 
 
-def catalogue_cost(config: Config, ranks: int, threads: int = 1) -> Cost:
-    """That of one more catalogue, for `apply`: it is read and fitted as the run's own was."""
-    tasks = (Task(stage, stage, 0, 0, "", "", None, {}, {}) for stage in ("ingest", "reconstruct"))
-    reading, fit = (task_cost(config, task, ranks, threads) for task in tasks)
-    return replace(fit, core_seconds=reading.core_seconds + fit.core_seconds, disk_bytes=2e4)
+def catalogue_cost(config: Config, ranks: int, threads: int = 1, rows: Rows = NO_ROWS) -> Cost:
+    """That of one more catalogue, for `apply`. It has `rows` to read, and the selection is the run's."""
+    costs = []
+    for own in [config, *([config_of_stage(config, "bao")] if config.bao_fit else [])]:
+        count = min(evaluations(own, "reconstruct"), own.optimizer.max_evaluations)
+        fit = Task("reconstruct", "reconstruct", 0, 0, "", "", None, {}, {})
+        once = [_setting_up(own, fit, count), *([_multipoles(own)] if own.bao.pairs else [])]
+        time = count * seconds(own, iteration_work(own), ranks, True, threads)
+        time += seconds(own, once, ranks, False, threads) + _reading(rows) / ranks + _ESTIMATE
+        memory = task_cost(own, fit, ranks, threads).bytes_per_rank
+        costs.append(Cost(time * ranks * threads, memory, 0.0, count))
+    return _in_turn(costs, disk_bytes=2e4)
 
 
 def gather_cost(records: int, cores: int) -> Cost:
@@ -295,8 +325,30 @@ def _evaluations_of(config: Config, task: Task) -> float:
     if task.stage == "draw" and config.sampling.method == "mclmc":
         return config.sampling.steps
     fits = task.stage in ("reconstruct", "mock", "small", "refine", "fisher", "trial", "resolution", "draw")
-    count = max(config.halos.occupations, 1) if task.stage == "refine" else 1
-    return count * min(evaluations(config, task.stage), config.optimizer.max_evaluations) if fits else 0
+    if not fits or task.member.get("fit") is False:
+        return 0
+    return _samples_of(config, task) * min(evaluations(config, task.stage), config.optimizer.max_evaluations)
+
+
+def _samples_of(config: Config, task: Task) -> int:
+    """The galaxy samples that a task draws from its halos."""
+    return max(config.halos.occupations, 1) if task.stage == "refine" else 1
+
+
+def _in_turn(costs: Sequence[Cost], disk_bytes: float) -> Cost:
+    """That of steps that follow each other in one task."""
+    total = Cost(*map(sum, zip(*map(astuple, costs), strict=True)))
+    return replace(total, bytes_per_rank=max(cost.bytes_per_rank for cost in costs), disk_bytes=disk_bytes)
+
+
+def _reading(rows: Rows) -> float:
+    return _GALAXY * rows.galaxies + _RANDOM * rows.randoms
+
+
+def _multipoles(config: Config) -> Work:
+    """On a cone they take 22 transforms. Binning each takes about as long as two more."""
+    transforms = 22 if config.box.origin else 1
+    return Work(config.box.mesh, 3 * transforms + 4, transforms)
 
 
 def _setting_up(config: Config, task: Task, evaluations: float) -> Work:

@@ -10,12 +10,15 @@ from unevolve.config import Config
 from unevolve.config.data import DataSection
 from unevolve.config.sections import CalibrationSection
 from unevolve.errors import InputError
-from unevolve.io.catalogs.catalog import open_catalog
-from unevolve.workflow.cost import Cost, catalogue_cost, gather_cost, task_cost
+from unevolve.io.catalogs.catalog import Catalog, open_catalog
+from unevolve.io.catalogs.randoms import open_like
+from unevolve.workflow.cost import Cost, Rows, catalogue_cost, gather_cost, task_cost
 from unevolve.workflow.task import Task
 
 #: About the fraction of its box that a survey fills.
 _FILLED = 0.25
+#: About the length of a row of text.
+_TEXT_BYTES = 40
 #: Most clusters have 2 GB or more for each core, of which Python and the libraries take some.
 _BYTES_PER_RANK = 1.5e9
 
@@ -25,11 +28,12 @@ class Prices:
 
     def __init__(self, config: Config) -> None:
         self.config = with_densities(config)
+        self.rows = rows_of(config)
         self._known: dict[tuple[Task, int, int], Cost] = {}
 
     def of(self, task: Task, ranks: int, threads: int = 1) -> Cost:
         if (task, ranks, threads) not in self._known:
-            self._known[task, ranks, threads] = task_cost(self.config, task, ranks, threads)
+            self._known[task, ranks, threads] = task_cost(self.config, task, ranks, threads, self.rows)
         return self._known[task, ranks, threads]
 
     @property
@@ -38,7 +42,8 @@ class Prices:
 
     def catalogue(self, ranks: int, threads: int = 1, own_randoms: bool = False) -> Cost:
         """That of one more catalogue, for `apply`."""
-        return catalogue_cost(self.config, ranks, threads)
+        rows = self.rows if own_randoms else self.rows._replace(randoms=0)
+        return catalogue_cost(self.config, ranks, threads, rows)
 
     def seconds(self, task: Task, ranks: int, threads: int = 1) -> float:
         """By the clock."""
@@ -76,6 +81,20 @@ def for_catalogues(config: Config) -> Config:
     fitting = (ranks for ranks in sizes if catalogue_cost(config, ranks).bytes_per_rank <= _BYTES_PER_RANK)
     ranks = config.run.ranks_per_task or next(fitting, sizes[-1])
     return replace(config, run=replace(config.run, ranks_per_task=ranks))
+
+
+def rows_of(config: Config) -> Rows:
+    galaxies = randoms = 0.0
+    for keys in config.tracers:
+        with suppress(InputError, OSError):
+            galaxies += _count(open_catalog(keys.catalog, keys, config.cosmology.h)) if keys.catalog else 0
+            randoms += _count(open_like(keys.randoms, keys, config.cosmology.h)) if keys.randoms else 0
+    return Rows(galaxies, randoms)
+
+
+def _count(catalog: Catalog) -> float:
+    """Text does not say how many rows it has."""
+    return catalog.count or sum(path.stat().st_size for path in catalog.rows.files) / _TEXT_BYTES
 
 
 def with_densities(config: Config) -> Config:
