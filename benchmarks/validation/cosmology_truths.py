@@ -102,7 +102,11 @@ def catalogues(truths: Path, each: int) -> Iterator[tuple[Path, dict[str, Any]]]
 
 def run_whole(truths: Path, out: Path) -> None:
     truth = json.loads((truths / f"{RUN}.json").read_text())
-    keys = [f"box.size={truth['size']}", f"cosmology.redshift={truth['redshift']}", "model.redshift_space=true"]
+    keys = [
+        f"box.size={truth['size']}",
+        f"cosmology.redshift={truth['redshift']}",
+        "model.redshift_space=true",
+    ]
     (out / "run.toml").write_text(config_for(truths / f"{RUN}.npy", keys, "cosmology"))
     unevolve.run(out / "run.toml", out / "run")
 

@@ -46,7 +46,7 @@ class BoxSection:
 @dataclass(frozen=True, kw_only=True)
 class ModelSection:
     dynamics: str = key("2lpt", choice("linear", "zeldovich", "2lpt", "pm"))
-    assignment: str = key("tsc", choice("tsc", "cic"))
+    assignment: str = key("tsc", choice("tsc", "cic", "raw_tsc"))
     smoothing: float = key(6.0, number(0))
     likelihood: str = key("gaussian", choice("gaussian", "poisson"))
     error_power: float = key(0.0, number(0))
@@ -119,7 +119,7 @@ class CalibrationSection:
 @dataclass(frozen=True, kw_only=True)
 class OptimizerSection:
     method: str = key("lbfgs", choice("lbfgs", "conjugate_gradient", "gauss_newton"))
-    start: str = key("zero", choice("zero", "data"))
+    start: str = key("zero", choice("zero", "data", "standard"))
     tolerance: float = key(0.01, positive(1))
     row_tolerance: float = key(0.005, positive(1))
     max_evaluations: int = key(1000, integer(2))

@@ -11,7 +11,7 @@ from scipy.special import chdtri
 from unevolve.report.contents import Contents
 from unevolve.report.layout import Section, Table
 from unevolve.report.style import BLUE, GREY, K_LABEL, ORANGE, PALE, Picture, picture
-from unevolve.results.cosmology import BlockFit, Constraints, CosmologyResult, Estimates, measured
+from unevolve.results.cosmology import BaoBlock, BlockFit, Constraints, CosmologyResult, Estimates, measured
 
 _LABELS = {
     "sigma8": r"$\sigma_8$", "omega_m": r"$\Omega_m$", "h": "$h$", "n_s": "$n_s$", "omega_b": r"$\Omega_b$",
@@ -48,7 +48,18 @@ def cosmology_section(contents: Contents) -> Section:
     )
     table = Table(("parameter", "all statistics", "standard statistics", "priors"), rows, caption=caption)
     line = f"The best fit has χ² = {found.chi2:.0f} for {found.degrees_of_freedom} degrees of freedom."
-    return Section("Cosmology", [line], [table], list(cosmology_pictures(contents)))
+    lines = [line, *([_bao_line(found.bao)] if found.bao else [])]
+    return Section("Cosmology", lines, [table], list(cosmology_pictures(contents)))
+
+
+def _bao_line(bao: BaoBlock) -> str:
+    symbols = {"alpha": "α", "alpha_ap": "α_AP"}
+    values = " and ".join(f"{symbols[name]} = {measured(own)}" for name, own in (bao.dilations or {}).items())
+    return (
+        f"The estimate includes the BAO of a second, sharper fit, which sees them at {bao.significance:.1f}σ"
+        f"{f' and alone gives {values}' if values else ''}. Against the other statistics they have "
+        f"χ² = {bao.chi2:.1f} for {bao.degrees_of_freedom} degrees of freedom."
+    )
 
 
 def cosmology_pictures(contents: Contents) -> Iterator[Picture]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Literal, cast
 
 import numpy as np
@@ -18,6 +18,7 @@ from unevolve.mesh.spectra import Binning
 from unevolve.mocks.universe import Simulation, Source, Universe
 from unevolve.solve.posterior import Objective, Posterior
 from unevolve.solve.search import Saved, Search
+from unevolve.solve.start import StandardStart
 from unevolve.statistics.base import Block, Fields
 from unevolve.statistics.registry import labels_of, measured, statistics_named
 from unevolve.store.checkpoint import Checkpoint
@@ -123,9 +124,9 @@ class Inference:
         posterior, mesh, saved = self.posterior, self.mesh, host.resume() if host else None
         base, tolerance = row or (None, self.settings.optimizer.tolerance)
         start, guess = saved or base, None
-        warm = self.settings.optimizer.start == "data"
+        warm = self.settings.optimizer.start != "zero"
         if warm:
-            guess = None if start else posterior.long_waves(data)
+            guess = None if start else self._start(data)
         elif (truth or base) and self._one_minimum():
             tolerance *= _EASED
             guess = self._head_start(truth) if truth and not start else None
@@ -193,6 +194,12 @@ class Inference:
             PowerSpectrum.of(self.calibration["cosmology"]),
             find_linear,
         )
+
+    @cached_property
+    def _start(self) -> Callable[[Sequence[np.ndarray]], np.ndarray]:
+        """Makes a first point of the data, as `optimizer.start` asks."""
+        standard = self.settings.optimizer.start == "standard"
+        return StandardStart(self.posterior) if standard else self.posterior.long_waves
 
     def _one_minimum(self) -> bool:
         """Masks, redshift space and shot noise give χ² several, and a mock must then take the data's path."""

@@ -98,7 +98,7 @@ STAGES = {
     "moments": Stage("moments:run", 1.0, "find the samples' mean and standard deviation", _SAMPLE),
     "maps": Stage(
         "maps:run", 3.0, "evolve the MAP, find a survey's velocities and their errors, and draw them",
-        _SAMPLE, revision=2,
+        _SAMPLE, revision=3,
     ),
     "report": Stage(
         "report:run", 2.0, "draw the figures and the page", revision=4, kinds={"bao": "bao:report"}

@@ -198,7 +198,7 @@ def warnings(found: Constraints) -> Iterator[Finding]:
     if chdtrc(max(found.degrees_of_freedom, 1), found.chi2) < _FALSE_ALARM:
         yield warning(
             "cosmology_chi2",
-            "The cosmology and the tracer model leave χ² = {chi2:.0f} for {freedom} degrees of freedom. The "
+            "The cosmology and the bias model leave χ² = {chi2:.0f} for {freedom} degrees of freedom. The "
             "errors are widened {inflation:.1f} times for that, but a bias may be left: lower bins.k_max, "
             "and check the fixed parameters of [cosmology].",
             chi2=found.chi2,
