@@ -1,8 +1,8 @@
 """HOD catalogues with known BAO dilations, in boxes and on the sky, from the halos of `bao_boxes.py`.
 
-    python benchmarks/validation/bao_catalogues.py OUT [--boxes 0 1 2 ...]
+    python benchmarks/validation/bao_catalogues.py OUT [--suite cosmology] [--boxes 0 1 2 ...]
 
-Each has its own HOD from `foreign_galaxies.py`, with assembly bias, velocity bias and incomplete centrals.
+Each has its own HOD from `independent_hods.py`, with assembly bias, velocity bias and incomplete centrals.
 The true dilations are against the default cosmology, which `init` takes as the fiducial one:
 
     α∥ = (D_H / r_d) / (D_H / r_d)_fid,    α⊥ = (D_M / r_d) / (D_M / r_d)_fid.
@@ -10,6 +10,8 @@ The true dilations are against the default cosmology, which `init` takes as the 
 A box is stretched to random dilations within 5% of 1. A cone is cut from the same snapshot, and so is not a
 true light cone: its halos are moved along their velocities to the time at which they are seen, and keep their
 masses. Its redshifts follow from the box's Ω_m and a random w₀. No part of a box is in a cone twice.
+
+The cosmology suite's boxes are not stretched. Each has four catalogues of one density, from two HOD families.
 """
 
 import argparse
@@ -21,8 +23,8 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from bao_boxes import HELD_OUT, SIZE, TUNING, halos_of
-from foreign_galaxies import REDSHIFT, cosmology_of, crowding_of, occupied
+from bao_boxes import BAO, COSMOLOGY, SIZE, halos_of
+from independent_hods import FAMILIES, REDSHIFT, cosmology_of, crowding_of, occupied
 from unevolve.cosmology.model import Cosmology
 from unevolve.io.sky.coordinates import angles
 
@@ -30,6 +32,8 @@ FIDUCIAL = Cosmology()
 #: In (h/Mpc)³: the true density of each of a box's catalogues, and that of the cones before any is lost.
 DENSITIES, CONE_DENSITY = (3e-4, 2e-4, 4.5e-4, 3e-4, 4.5e-4), 4e-4
 CONES_PER_BOX = 2
+#: Of the cosmology suite: the density in (h/Mpc)³, and the catalogues from each box.
+COSMOLOGY_DENSITY, COSMOLOGY_CATALOGUES = 3e-4, 4
 #: The survey's redshifts, and its half-width in RA and Dec in degrees.
 REDSHIFTS, HALF = (0.38, 0.66), 12.0
 _RANDOMS = 1_600_000
@@ -134,13 +138,46 @@ def make(out: Path, box: int) -> None:
         (out / f"cone-{box}-{number}.json").write_text(json.dumps(truth))
 
 
+def make_for_cosmology(out: Path, box: int) -> None:
+    """Writes box-B-N.npy, in redshift space along z, each with a .json of its truth."""
+    halos, size = halos_of(out, box, COSMOLOGY), np.full(3, COSMOLOGY.size)
+    halos["crowding"] = crowding_of(halos["position"].astype(float), halos["mass"], size)
+    cosmology, a = Cosmology(**COSMOLOGY.cosmology_of(box)), 1 / (1 + REDSHIFT)
+    for number in range(COSMOLOGY_CATALOGUES):
+        rng, family = np.random.default_rng([36, box, number]), FAMILIES[number % len(FAMILIES)]
+        seen = turned(halos, number)
+        seen["shift"] = seen["velocity"][:, 2]
+        points = occupied(seen, size, COSMOLOGY_DENSITY, cosmology, rng, np.array([0.0, 0.0, 1.0]), family)
+        truth = {
+            "box": box,
+            "turns": number,
+            "family": family,
+            "density": COSMOLOGY_DENSITY,
+            "size": COSMOLOGY.size,
+            "redshift": REDSHIFT,
+            "cosmology": COSMOLOGY.cosmology_of(box),
+            "f_sigma8": float(cosmology.sigma8 * cosmology.growth(a) * cosmology.growth_rate(a)),
+        }
+        np.save(out / f"box-{box}-{number}.npy", points)
+        (out / f"box-{box}-{number}.json").write_text(json.dumps(truth))
+
+
+def make_suite(out: Path, suite: str, boxes: list[int] | None) -> None:
+    out.mkdir(parents=True, exist_ok=True)
+    if suite == "cosmology":
+        for box in boxes or COSMOLOGY.boxes:
+            make_for_cosmology(out, box)
+        return
+    if not (out / "randoms.fits").exists():
+        randoms().write(out / "randoms.fits")
+    for box in boxes or BAO.boxes:
+        make(out, box)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("out", type=Path)
-    parser.add_argument("--boxes", type=int, nargs="+", default=[*TUNING, *HELD_OUT])
+    parser.add_argument("--suite", default="bao", choices=["bao", "cosmology"])
+    parser.add_argument("--boxes", type=int, nargs="+")
     options = parser.parse_args()
-    options.out.mkdir(parents=True, exist_ok=True)
-    if not (options.out / "randoms.fits").exists():
-        randoms().write(options.out / "randoms.fits")
-    for box in options.boxes:
-        make(options.out, box)
+    make_suite(options.out, options.suite, options.boxes)

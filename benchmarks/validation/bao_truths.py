@@ -23,7 +23,7 @@ from bao_boxes import HELD_OUT, KEPT, SIZE
 from bao_catalogues import CONES_PER_BOX, DENSITIES, cone_dilations
 from bao_statistics import NAMES, agreement, cosmic_variance, report
 from finished import kept
-from foreign_galaxies import COSMOLOGIES, REDSHIFT, cosmology_of
+from independent_hods import COSMOLOGIES, REDSHIFT, cosmology_of
 from unevolve.bao.bins import Range
 from unevolve.bao.result import wiggles_of
 from unevolve.bao.template import Response

@@ -17,7 +17,7 @@ import numpy as np
 
 import unevolve
 from finished import Trials, kept
-from foreign_galaxies import COSMOLOGIES, REDSHIFT, SAMPLES, cosmology_of, galaxies_of
+from independent_hods import COSMOLOGIES, REDSHIFT, SAMPLES, cosmology_of, galaxies_of
 from unevolve.commands.inspect import config_for
 from unevolve.cosmology.model import Cosmology
 from unevolve.estimator.bandpowers.amplitude import amplitude_weights

@@ -1,4 +1,4 @@
-"""Light cones of the galaxies of `foreign_galaxies.py`, as catalogues on the sky, for `cone_truths.py`.
+"""Light cones of the galaxies of `independent_hods.py`, as catalogues on the sky, for `cone_truths.py`.
 
     python benchmarks/validation/hod_cones.py OUT [--cones N]
 
@@ -13,7 +13,7 @@ import numpy as np
 from astropy.table import Table
 from mpi4py import MPI
 
-from foreign_galaxies import REDSHIFT, cosmology_of, occupied
+from independent_hods import REDSHIFT, cosmology_of, occupied
 from unevolve.config import config_from_dict
 from unevolve.config.fidelity import Fidelity, even_side
 from unevolve.config.views import Frame, NBody

@@ -22,7 +22,7 @@ from scipy.optimize import least_squares
 from scipy.special import eval_legendre
 from velocileptors.EPT.ept_fullresum_fftw import REPT
 
-from foreign_galaxies import COSMOLOGIES, REDSHIFT, SAMPLES, cosmology_of, galaxies_of, halos_of
+from independent_hods import COSMOLOGIES, REDSHIFT, SAMPLES, cosmology_of, galaxies_of, halos_of
 from unevolve.cosmology.model import Cosmology
 from unevolve.estimator.bandpowers.amplitude import amplitude_weights
 from unevolve.estimator.summary.bao import BROADBAND_TERMS

@@ -1,7 +1,9 @@
-"""Galaxies by rules that unevolve's own occupations do not have, in halos of several cosmologies.
+"""Galaxies from HOD families that unevolve's own HOD samples do not contain.
 
 Their assembly bias follows the evolved density of halos, satellites come in clumps and fall inward from an
-isothermal profile, their speeds are exponential, and the centrals' completeness rises with mass.
+isothermal profile, their speeds are exponential, and the centrals' completeness rises with mass. That is the
+family "threshold". In the family "quenched", most massive halos have no central in the sample, as for
+star-forming galaxies, and satellites prefer the halos that have one (conformity).
 """
 
 from pathlib import Path
@@ -31,6 +33,7 @@ COSMOLOGIES = (
 )
 #: Each sample's density, its box's side, the mesh of the linear field that is kept, and a seed.
 SAMPLES = {"sparse": (3e-4, 480.0, 72, 99), "dense": (2e-3, 320.0, 64, 98)}
+FAMILIES = "threshold", "quenched"
 #: In Mpc/h: the radius within which neighbours are weighed.
 _NEIGHBOURHOOD = 6.0
 
@@ -83,6 +86,7 @@ def occupied(
     cosmology: Cosmology,
     rng: np.random.Generator,
     sight: np.ndarray,
+    family: str = "threshold",
 ) -> np.ndarray:
     """Galaxies in redshift space, by a random occupation. `sight` is a unit vector, or one for each halo."""
     position, mass = halos["position"].astype(float), halos["mass"].astype(float)
@@ -91,23 +95,29 @@ def occupied(
     )
     crowding = halos["crowding"] if "crowding" in halos else crowding_of(position, mass, size)
     logs = np.log10(mass) + np.outer(rng.normal(0, [0.05, 0.1]), crowding)
+    quenched, conformity = rng.uniform([0.5, 0.5], [0.9, 2.0]) if family == "quenched" else (0.0, 0.0)
 
     def centrals(least: float) -> np.ndarray:
-        return expit((logs[0] - least) / width) * (1 - (1 - least_seen) * expit(2 * (least + 0.5 - logs[0])))
+        above = expit((logs[0] - least) / width)
+        seen = 1 - (1 - least_seen) * expit(2 * (least + 0.5 - logs[0]))
+        active = 1 - quenched * expit((logs[0] - least - 0.6) / 0.15)
+        return above * seen * active
 
     count = density * size.prod()
+    # Quenching also empties the sample where the threshold is far too low, so the search starts above that.
+    lightest = float(np.log10(mass.min())) - 0.3 if quenched else 5.0
     least = (
-        brentq(lambda least: centrals(least).sum() - (1 - share) * count, 5, 16)
-        if (centrals(5).sum() > (1 - share) * count)
-        else 5.0
+        brentq(lambda least: centrals(least).sum() - (1 - share) * count, lightest, 16)
+        if (centrals(lightest).sum() > (1 - share) * count)
+        else lightest
     )
     weight = 10 ** (slope * (logs[1] - 13)) * np.exp(-(10 ** (least - logs[1])))
     chance = centrals(least)
-    clumped = weight * ((count - chance.sum()) / weight.sum()) * rng.gamma(8, 1 / 8, len(mass))
-    central, host = (
-        np.flatnonzero(rng.random(len(mass)) < chance),
-        np.repeat(range(len(mass)), rng.poisson(clumped)),
-    )
+    clumping = rng.gamma(8, 1 / 8, len(mass))
+    central = np.flatnonzero(rng.random(len(mass)) < chance)
+    weight[central] *= 1 + conformity
+    satellites = weight * ((count - chance.sum()) / weight.sum()) * clumping
+    host = np.repeat(range(len(mass)), rng.poisson(satellites))
 
     a = 1 / (1 + REDSHIFT)
     radius = np.cbrt(3 * mass / (800 * np.pi * CRITICAL_DENSITY * cosmology.omega_m))
