@@ -50,7 +50,7 @@ def test_k_trusted_ends_where_the_last_step_is_large_and_the_table_marks_the_res
 
 def test_quiet_pairs_are_trusted_and_noisy_ones_leave_it_undetermined():
     rng = np.random.default_rng(2)
-    quiet, noisy = (analysed(rng, (10, 0, 0), noise) for noise in (0.1, 0.6))
+    quiet, noisy = (analysed(rng, (10, 0, 0), noise) for noise in (0.1, 1.5))
     assert (quiet["k_trusted"], quiet["warnings"], quiet["notes"]) == (MODEL.edges[-1], [], [])
     assert noisy["k_trusted"] == 0 and set(noisy["trust"]) == {"undetermined"}
     assert "undetermined" in noisy["warnings"][0]

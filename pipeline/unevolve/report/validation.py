@@ -1,6 +1,6 @@
 """The figure and the summary of a validation."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
 
 import numpy as np
@@ -8,16 +8,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from unevolve.report.contents import Contents
-from unevolve.report.layout import Section
+from unevolve.report.layout import Section, Table
 from unevolve.report.style import BLUE, GREY, K_LABEL, PALE, RED, Picture, mark_untrusted, picture
 from unevolve.results.trust import UNCORRECTED, Binned
-from unevolve.results.validation import Validation
+from unevolve.results.validation import Pulls, Sensitivity, Validation
 
 
 def validation_section(contents: Contents) -> Section:
     if not (found := contents.validation):
         return Section("Validation")
-    return Section("Validation", validation_lines(found), pictures=[validation_picture(found)])
+    lines = [*_legend(found), *_conclusions(found)]
+    return Section("Validation", lines, [_table(found)], [validation_picture(found)])
 
 
 def validation_picture(validation: Validation) -> Picture:
@@ -35,55 +36,111 @@ def trust_line(tested: Binned) -> str:
     return "; ".join(parts).capitalize() + " h/Mpc."
 
 
-def validation_lines(validation: Validation) -> list[str]:
-    """What was found, in sentences."""
-    lines, count = [], validation.trials
-    if (whole := validation.bandpowers) is not None:
-        lines.append(
-            f"Bandpowers in {count} trials: pull rms {whole.rms:.3f} (honest errors give 1 ± "
-            f"{whole.rms_error:.3f}); {whole.within_1_sigma:.1%} within 1σ and "
-            f"{whole.within_2_sigma:.1%} within 2σ; χ² per bin {whole.chi2_per_bin:.2f}."
+def validation_text(validation: Validation) -> str:
+    """For the terminal."""
+    table = _table(validation)
+    rows = [table.head, *table.rows]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    aligned = ("  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows)
+    return "\n".join(["", *_legend(validation), "", *aligned, "", *_conclusions(validation)])
+
+
+def _legend(validation: Validation) -> list[str]:
+    return [
+        f"{validation.trials} validation mocks with known truths were analysed as the data are. A pull is "
+        "(estimate − truth) / σ, where σ is the quoted error.",
+        "The bias is the mean pull, and should be 0 to within its Monte Carlo error. The pull rms should be "
+        "1. A bias below the detectable one draws no warning.",
+    ]
+
+
+def _table(validation: Validation) -> Table:
+    def row(name: str, bias: float, error: float | None, detectable: float | None, rms: float) -> list[str]:
+        return [name, f"{bias:+.2f}", *("–" if x is None else f"{x:.2f}" for x in (error, detectable, rms))]
+
+    rows = []
+    for i, k in enumerate(validation.k if validation.bandpowers else ()):
+        detectable = None if validation.detectable_bias is None else validation.detectable_bias[i]
+        bias = validation.mean_pull[i]
+        rows.append(
+            row(f"P(k = {k:.3f})", bias, validation.mean_pull_error[i], detectable, validation.rms_pull[i])
+        )
+    named: dict[str, Pulls | None] = dict(validation.parameters)
+    if alpha := validation.alpha:
+        named |= {"BAO scale α": alpha, "α∥": alpha.alpha_parallel, "α⊥": alpha.alpha_perpendicular}
+    for name, own in named.items():
+        if own:
+            detectable = own.sensitivity.detectable_bias if own.sensitivity else None
+            rows.append(row(name, own.mean, own.mean_error, detectable, own.rms))
+    return Table(
+        ("estimate of", "bias [σ]", "Monte Carlo error [σ]", "detectable bias [σ]", "pull rms"), rows
+    )
+
+
+def _conclusions(validation: Validation) -> Iterator[str]:
+    if whole := validation.bandpowers:
+        yield (
+            f"Over all bandpowers the pull rms is {whole.rms:.3f}, where honest errors give 1 ± "
+            f"{whole.rms_error:.3f}. {whole.within_1_sigma:.1%} of the pulls are within 1σ and "
+            f"{whole.within_2_sigma:.1%} within 2σ, and χ² per bin is {whole.chi2_per_bin:.2f}."
         )
         if whole.least_rms < 0.99:
-            lines.append(
-                f"Part of the errors is from priors. Trials at their centres give {whole.least_rms:.2f}."
+            yield (
+                "Part of the errors comes from priors, so truths at the priors' centres give a pull rms of "
+                f"{whole.least_rms:.2f}."
             )
-        lines.append(
-            f"The least likely mean pull is {whole.worst_mean:+.2f} at k = {whole.worst_k:.3g}, which "
-            f"is {whole.worst_significance:.1f} times what chance and the mocks' Monte Carlo error give."
+        yield (
+            f"The most significant bias is {whole.worst_mean:+.2f}σ at k = {whole.worst_k:.3g} h/Mpc, which "
+            f"is {whole.worst_significance:.1f} times its Monte Carlo error."
         )
-    lines += [
-        f"{name} in {count} trials: mean pull {found.mean:+.2f} ± {found.mean_error:.2f}, "
-        f"rms {found.rms:.2f}."
-        for name, found in validation.parameters.items()
-    ]
+    tested = {"a typical bandpower": whole, **validation.parameters}
+    yield from (
+        _sensitivity_line(name, own.sensitivity) for name, own in tested.items() if own and own.sensitivity
+    )
     if alpha := validation.alpha:
-        lines.append(
-            f"BAO scale α in {count} trials: pull rms {alpha.rms:.2f}, median error "
-            f"{alpha.median_error:.1%}; the 68% interval holds the truth in {alpha.within_68:.0%} of "
-            f"them, and the 95% interval in {alpha.within_95:.0%}."
+        yield (
+            f"The BAO scale α has a median error of {alpha.median_error:.1%}. Its 68% interval holds the "
+            f"truth in {alpha.within_68:.0%} of the mocks, and its 95% interval in {alpha.within_95:.0%}. "
+            "Its bias is shown, but never draws a warning."
         )
-        each_way = {"α∥": alpha.alpha_parallel, "α⊥": alpha.alpha_perpendicular}
-        lines += [
-            f"{name}: mean pull {own.mean:+.2f}, rms {own.rms:.2f}." for name, own in each_way.items() if own
-        ]
+    yield _resolution_line(validation)
+
+
+def _sensitivity_line(name: str, found: Sensitivity) -> str:
+    line = f"The smallest detectable bias in {name} is {found.detectable_bias:.2f}σ. "
+    if found.more_trials_to_halve is not None:
+        line += f"{found.more_trials_to_halve} more validation mocks would halve it"
+        return line + f", and no number of them takes it below {found.floor:.2f}σ."
+    line += f"No number of validation mocks takes it below {found.floor:.2f}σ"
+    if found.factor_to_halve is None:
+        return (
+            line + ". No mocks can halve it, as too much of the error comes from priors or from resolution."
+        )
+    return line + (
+        f", as they share the calibration's error. To halve it, use {found.factor_to_halve:.2g} times as "
+        "many mocks both to validate and to calibrate (estimator.mocks)."
+    )
+
+
+def _resolution_line(validation: Validation) -> str:
     if validation.k_trusted is None:
-        return [*lines, "The truth solver's resolution was not tested."]
-    how, more = "The trials are as fine as the finest mocks, so this is the run's own test.", ""
+        return "The N-body solver's resolution was not tested."
+    how = "The validation mocks add no test of resolution, so these are the run's own verdicts."
+    more = ""
     if test := validation.resolution:
         how = (
-            f"A bin is trusted if a truth solver {test.refinement:g} times finer is shown to move it by "
+            f"A bin is trusted if an N-body solver {test.refinement:g} times finer is shown to move it by "
             f"under {test.limit}σ, in {test.pairs} paired mocks."
         )
         more = " To decide more bins, raise validation.resolution_pairs."
     elif validation.expansion_mean_pull is not None:
         worst = max(validation.expansion_mean_pull, key=abs)
         how = (
-            f"The trials are halos, and a bin is trusted if their bias is shown to be under {UNCORRECTED}σ. "
-            f"With the bias expansion alone, their worst mean pull would be {worst:+.2f}."
+            "The validation mocks are made from halos, and a bin is trusted if its bias is shown to be under "
+            f"{UNCORRECTED}σ. With the bias expansion alone, the largest bias would be {worst:+.2f}σ."
         )
-        more = " To decide more bins, raise halos.mocks and the trials."
-    return [*lines, f"{trust_line(validation)} {how}{more if validation.span('undetermined') else ''}"]
+        more = " To decide more bins, raise halos.mocks and --trials."
+    return f"{trust_line(validation)} {how}{more if validation.span('undetermined') else ''}"
 
 
 def _draw(validation: Validation, figure: Figure) -> str:
@@ -100,17 +157,23 @@ def _draw(validation: Validation, figure: Figure) -> str:
     )
     upper = figure.add_subplot(grid[0, 0])
     lower = figure.add_subplot(grid[1, 0], sharex=upper)
-    upper.fill_between(k, -2 * allowed, 2 * allowed, color=PALE, lw=0, label="2σ of chance", zorder=0.5)
-    upper.plot(k, mean, "o", color="black", label="mean pull")
+    upper.fill_between(
+        k, -2 * allowed, 2 * allowed, color=PALE, lw=0, label="2 × Monte Carlo error", zorder=0.5
+    )
+    upper.plot(k, mean, "o", color="black", label="bias (mean pull)")
+    reach = max(1, 1.3 * np.abs(mean).max(), 2.5 * allowed.max())
+    if (detectable := validation.detectable_bias) is not None:
+        upper.plot(k, detectable, ":", color=BLUE, label="detectable bias")
+        upper.plot(k, -detectable, ":", color=BLUE)
+        reach = max(reach, 1.1 * detectable.max())
     if validation.resolution:
-        reach = max(1, 1.3 * np.abs(mean).max(), 2.5 * allowed.max())
         upper.plot(k, validation.resolution.shift, "--^", color=RED, label="shift by a finer solver")
         upper.set_ylim(-reach, reach)
     if validation.expansion_mean_pull is not None:
         upper.plot(k, validation.expansion_mean_pull, "--^", color=RED, label="bias expansion alone")
     upper.axhline(0, color=GREY, lw=0.6)
     upper.set(ylabel="bias [σ]", xlim=(0, validation.k_edges[-1]))
-    upper.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3)
+    upper.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
     chance = 2 / np.sqrt(2 * len(pulls))
     lower.axhspan(1 - chance, 1 + chance, color=PALE, lw=0, zorder=0.5)
     lower.axhline(1, color=GREY, lw=0.6)

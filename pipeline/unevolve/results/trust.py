@@ -12,6 +12,8 @@ from unevolve.results.record import Array, Shown, default
 LAST_STEP, HALO_STEP, UNCORRECTED = 0.5, 2.0, 0.3
 #: The bounds lie this many times its noise from a measured shift: one-sided, at 97.7%.
 CONFIDENCE = 2.0
+#: A noisy bin may be averaged with higher ones, this many in all, if each is within this many σ of the mean.
+_POOLED, _AGREEMENT = 4, 3.0
 EMPTY = np.empty(0)
 
 
@@ -23,14 +25,19 @@ class Binned(Reported):
     k_trusted: Shown[float | None] = default(None)
     trust: Shown[list[str] | None] = default(None)
 
-    def judged(self, shift: Array, noise: Array, limit: float) -> Self:
-        """With the verdicts that follow from each bandpower's `shift` ± `noise`, in σ.
+    def judged(self, shift: Array, covariance: Array, limit: float) -> Self:
+        """With the verdicts that follow from each bandpower's measured `shift`, in σ.
 
-        Bins are "trusted" up to the first whose upper bound, |shift| + 2 noise, reaches the `limit`. They are
-        "untrusted" from the first whose lower bound, |shift| − 2 noise, does, and "undetermined" between.
+        With ν the Monte Carlo error of a shift s, bins are "untrusted" from the first whose lower bound,
+        |s| − 2ν, reaches the `limit`. Below that they are "trusted" up to the first that is not shown to be
+        under the limit, and "undetermined" between.
+
+        Args:
+            covariance: That of `shift`.
         """
-        below = np.cumprod(np.abs(shift) + CONFIDENCE * noise < limit)
-        above = np.cumsum(np.abs(shift) - CONFIDENCE * noise >= limit)
+        above = np.cumsum(np.abs(shift) - CONFIDENCE * np.sqrt(np.diag(covariance)) >= limit)
+        bounds = np.array([_upper_bound(shift[i:], covariance[i:, i:]) for i in range(len(shift))])
+        below = np.cumprod((bounds < limit) & (above == 0))
         trust = np.where(below, "trusted", np.where(above, "untrusted", "undetermined"))
         return self.replace(k_trusted=self.k_edges[below.sum()], trust=trust.tolist())
 
@@ -45,3 +52,25 @@ class Binned(Reported):
         """The range of k that has this verdict, if any has."""
         bins = [i for i, own in enumerate(self.verdicts) if own == verdict]
         return (self.k_edges[bins[0]], self.k_edges[bins[-1] + 1]) if bins else None
+
+
+def _upper_bound(shift: Array, covariance: Array) -> float:
+    """The least |s| + 2ν of the first bin alone, and of its weighted means with the next few bins.
+
+    A simulation's error varies smoothly with k and grows toward small scales. So where a bin is too noisy to
+    decide, as those of few modes are, the bins above it bound its shift. Bins that disagree are not averaged.
+    """
+    variance = np.diag(covariance)
+    bound = abs(shift[0]) + CONFIDENCE * np.sqrt(variance[0])
+    for count in range(2, min(_POOLED, len(shift)) + 1):
+        if not variance[:count].all():
+            break
+        block = covariance[:count, :count]
+        weights = 1 / variance[:count]
+        weights /= weights.sum()
+        from_mean = np.eye(count) - weights
+        if np.all(
+            (from_mean @ shift[:count]) ** 2 <= _AGREEMENT**2 * np.diag(from_mean @ block @ from_mean.T)
+        ):
+            bound = min(bound, abs(weights @ shift[:count]) + CONFIDENCE * np.sqrt(weights @ block @ weights))
+    return float(bound)

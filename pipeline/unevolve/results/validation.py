@@ -4,6 +4,24 @@ from unevolve.results.record import ABSENT, Array, Record, Shown
 from unevolve.results.trust import Binned
 
 
+class Sensitivity(Record):
+    """What the test for a bias can see. Biases are in units of the quoted error.
+
+    Attributes:
+        detectable_bias: The least mean pull that draws a warning. A true bias of this size is found in half
+            of all validations.
+        floor: What that would be with endless validation mocks, as they all share one calibration.
+        more_trials_to_halve: The further validation mocks that halve it. None if the floor forbids that.
+        factor_to_halve: By which the validation mocks and the calibration's mocks must both be multiplied to
+            halve it. None if what no mock lowers, such as a prior's part of the error, forbids that.
+    """
+
+    detectable_bias: Shown[float]
+    floor: Shown[float]
+    more_trials_to_halve: Shown[int | None]
+    factor_to_halve: Shown[float | None]
+
+
 class Pulls(Record):
     """Honest errors give an `rms` from `least_rms`, for truths at the priors' centres, to 1."""
 
@@ -12,6 +30,7 @@ class Pulls(Record):
     mean_error: Shown[float] = ABSENT
     least_rms: Shown[float] = ABSENT
     median_error: Shown[float] = ABSENT
+    sensitivity: Shown[Sensitivity] = ABSENT
 
 
 class BandpowerPulls(Record):
@@ -24,6 +43,8 @@ class BandpowerPulls(Record):
     worst_k: Shown[float]
     worst_mean: Shown[float]
     worst_significance: Shown[float]
+    #: That of the median bin.
+    sensitivity: Shown[Sensitivity] = ABSENT
 
 
 class AlphaPulls(Pulls):
@@ -53,6 +74,8 @@ class Validation(Binned):
     mean_pull: Shown[Array]
     mean_pull_error: Shown[Array]
     rms_pull: Shown[Array]
+    #: For each bin.
+    detectable_bias: Shown[Array] = ABSENT
     bandpowers: Shown[BandpowerPulls | None]
     parameter_pulls: Shown[dict[str, Array]]
     parameters: Shown[dict[str, Pulls]]

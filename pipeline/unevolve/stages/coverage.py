@@ -1,4 +1,4 @@
-"""Applies the result's estimator to the trials and to the mocks of finer resolution."""
+"""Applies the result's estimator to the validation mocks and to the mocks of finer resolution."""
 
 from __future__ import annotations
 
@@ -34,9 +34,9 @@ def run(task: Task, work: Workspace, host: Host) -> Product:
 
 
 def _product(validation: Validation) -> Product:
-    from unevolve.report.validation import validation_lines, validation_picture  # matplotlib, on one rank
+    from unevolve.report.validation import validation_picture, validation_text  # matplotlib, on one rank
 
-    meta = {"summary": "\n".join(validation_lines(validation)), "warnings": validation.warnings}
+    meta = {"summary": validation_text(validation), "warnings": validation.warnings}
     files = {
         "validation.json": json_file(validation),
         "figures/validation.png": validation_picture(validation).png,

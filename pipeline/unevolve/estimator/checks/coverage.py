@@ -4,9 +4,10 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy.special import ndtri
 
 from unevolve.estimator.bandpowers.amplitude import amplitude_weights, corrected_scores
+from unevolve.estimator.checks.sensitivity import MeanPullVariance
 from unevolve.estimator.likelihood import Spectrum
 from unevolve.estimator.linear import whitening
 from unevolve.estimator.multifidelity import step_covariance
@@ -73,18 +74,15 @@ def validate(
     pulls = misses / error
     # Trials do not draw from the priors, so at the priors' centres their pulls have only this variance.
     least = np.maximum(1 - np.diag(of_priors) / error**2, 0)
-    # All trials share one b, so its Monte Carlo error does not average down.
-    shared = (joint.monte_carlo_error / error) ** 2
-    mean_error = np.sqrt(shared + np.maximum(1 - shared, 0) / len(trials))
-    mean, rms = pulls.mean(0), _rms(pulls, 0)
+    variances = _mean_pull_variances(result, error, len(trials))
+    mean_error = np.array([each.error for each in variances])
+    mean = pulls.mean(0)
+    rms = _rms(pulls, 0)
 
     places = {name: joint.labels.index(name) for name in result.parameters}
     places = {name: i for name, i in places.items() if np.isfinite(error[i])}
     parameter_pulls = {name: pulls[:, i] for name, i in places.items()}
-    parameters = {
-        name: Pulls(mean=mean[i], mean_error=mean_error[i], rms=rms[i], least_rms=np.sqrt(least[i]))
-        for name, i in places.items()
-    }
+    parameters = {name: _parameter_summary(pulls[:, i], variances[i], least[i]) for name, i in places.items()}
     for name in trials[0].get("cosmology") or ():
         parameter_pulls[name], parameters[name] = _cosmology_pulls(trials, name, result.mocks.count)
     anisotropy = misses[:, places["anisotropy"]] if "anisotropy" in places else None
@@ -99,7 +97,8 @@ def validate(
         mean_pull=mean[bins],
         mean_pull_error=mean_error[bins],
         rms_pull=rms[bins],
-        bandpowers=_summary(result, pulls[:, bins], mean_error[bins], least[bins]) if measured else None,
+        detectable_bias=_threshold(len(result.k)) * mean_error[bins],
+        bandpowers=_summary(result, pulls[:, bins], variances[bins], least[bins]) if measured else None,
         parameter_pulls=parameter_pulls,
         parameters=parameters,
         unconverged=sum(not meta["converged"] for meta in [*trials, *(fine for _, fine in pairs)]),
@@ -109,21 +108,53 @@ def validate(
     )
     if measured and model and model.halos:
         corrected = 0 if model.learnt or model.halos.shift is None else model.halos.shift
-        found = found.judged(mean[bins], mean_error[bins], UNCORRECTED)
+        correlation = result.covariance / np.outer(result.error, result.error)
+        found = found.judged(mean[bins], correlation * np.outer(*[mean_error[bins]] * 2), UNCORRECTED)
         found = found.replace(expansion_mean_pull=mean[bins] + corrected)
     if measured and pairs:
         cheap, finer = (estimated(result, fits) for fits in zip(*pairs, strict=True))
         steps = (finer - cheap) / error
+        noise = step_covariance(steps[:, bins], 1, len(result.k)) / len(pairs)
         resolution = Resolution(
             shift=steps.mean(0)[bins],
-            noise=np.sqrt(np.diag(step_covariance(steps[:, bins], 1, len(result.k))) / len(pairs)),
+            noise=np.sqrt(np.diag(noise)),
             parameter_shift={name: steps[:, i].mean() for name, i in places.items()},
             pairs=len(pairs),
             refinement=refinement,
             limit=UNCORRECTED,
         )
-        found = found.judged(resolution.shift, resolution.noise, UNCORRECTED).replace(resolution=resolution)
+        found = found.judged(resolution.shift, noise, UNCORRECTED).replace(resolution=resolution)
     return found.having(*_warnings(found, result.mocks.count))
+
+
+def _threshold(tests: int = 1) -> float:
+    """The significance at which the worst of so many mean pulls draws a warning."""
+    return float(-ndtri(_FALSE_ALARM / 2 / max(tests, 1)))
+
+
+def _mean_pull_variances(result: Result, error: np.ndarray, trials: int) -> list[MeanPullVariance]:
+    """For each bandpower and parameter. All trials share the noise bias, and so its Monte Carlo error."""
+    shared = (result.joint.monte_carlo_error / error) ** 2
+    fixed = np.zeros(len(shared))
+    if found := result.convergence:  # the last refinement counts as an error, however many the mocks
+        steps = np.zeros(len(shared))
+        steps[: len(result.k)] = found.last_step
+        for name, step in found.parameter_last_step.items():
+            steps[result.joint.labels.index(name)] = step
+        fixed = np.minimum(steps**2 / (1 + steps**2), shared)
+    own = np.maximum(1 - shared, 0) / trials
+    return [MeanPullVariance(*parts) for parts in zip(own, shared - fixed, fixed, strict=True)]
+
+
+def _parameter_summary(pulls: np.ndarray, variance: MeanPullVariance, least: float) -> Pulls:
+    """`least` is the variance of the pulls for truths at the priors' centres."""
+    return Pulls(
+        mean=pulls.mean(),
+        mean_error=variance.error,
+        rms=_rms(pulls),
+        least_rms=np.sqrt(least),
+        sensitivity=variance.sensitivity(_threshold(), len(pulls)),
+    )
 
 
 def _cosmology_pulls(trials: Sequence[TrialFit], name: str, mocks: int) -> tuple[np.ndarray, Pulls]:
@@ -132,16 +163,17 @@ def _cosmology_pulls(trials: Sequence[TrialFit], name: str, mocks: int) -> tuple
         for key in ("value", "error", "truth", "prior_share")
     )
     pulls = (value - truth) / error
-    return pulls, Pulls(
-        mean=pulls.mean(),
-        mean_error=np.sqrt(share.mean() + 1 / mocks + 1 / len(trials)),
-        rms=_rms(pulls),
-        least_rms=np.sqrt(max(1 - share.mean(), 0)),
-        median_error=np.median(error),
-    )
+    # The trials' nuisance parameters are all about equally far from the priors' centres.
+    variance = MeanPullVariance(trials=1 / len(trials), calibration=1 / mocks, fixed=share.mean())
+    found = _parameter_summary(pulls, variance, max(1 - share.mean(), 0))
+    return pulls, found.replace(median_error=np.median(error))
 
 
-def _summary(result: Result, pulls: np.ndarray, mean_error: np.ndarray, least: np.ndarray) -> BandpowerPulls:
+def _summary(
+    result: Result, pulls: np.ndarray, variances: Sequence[MeanPullVariance], least: np.ndarray
+) -> BandpowerPulls:
+    mean_error = np.array([each.error for each in variances])
+    median = variances[np.argsort(mean_error)[len(variances) // 2]]
     correlation = result.covariance / np.outer(result.error, result.error)
     significance = np.abs(pulls.mean(0)) / mean_error
     worst, (trials, bins) = significance.argmax(), pulls.shape
@@ -157,6 +189,7 @@ def _summary(result: Result, pulls: np.ndarray, mean_error: np.ndarray, least: n
         worst_k=result.k[worst],
         worst_mean=pulls.mean(0)[worst],
         worst_significance=significance[worst],
+        sensitivity=median.sensitivity(_threshold(bins), trials),
     )
 
 
@@ -209,20 +242,20 @@ def _off(pulls: Pulls | BandpowerPulls) -> float:
 
 
 def _warnings(found: Validation, mocks: int) -> Iterator[Finding]:
-    limit = stats.norm.isf(_FALSE_ALARM / 2)
+    limit = _threshold()
     tolerated = max(limit / np.sqrt(2 * found.trials), _TOLERANCE)
     remedy = (
         ": set estimator.iterations if the truth is far from the fiducial, or else raise estimator.row_mocks."
     )
     if whole := found.bandpowers:
-        if whole.worst_significance > stats.norm.isf(_FALSE_ALARM / 2 / len(found.k)):
+        if whole.worst_significance > _threshold(len(found.k)):
             template = "The bias is {bias:+.2f}σ at k = {k:.3g}" + remedy
             yield warning("bandpower_bias", template, bias=whole.worst_mean, k=whole.worst_k)
         if _off(whole) > max(limit * whole.rms_error, _TOLERANCE):
             yield warning(
                 "bandpower_coverage",
-                "The trials miss the truth by {rms:.2f} times the quoted errors: raise estimator.mocks, and "
-                "bring the fiducial near the truth.",
+                "The validation mocks miss the truth by {rms:.2f} times the quoted errors: raise "
+                "estimator.mocks, and bring the fiducial near the truth.",
                 rms=whole.rms,
             )
     for name, own in found.parameters.items():
@@ -233,8 +266,8 @@ def _warnings(found: Validation, mocks: int) -> Iterator[Finding]:
         if _off(own) > tolerated:
             yield warning(
                 "parameter_coverage",
-                "The trials miss the true {name} by {rms:.2f} times its quoted error, which comes from "
-                "{mocks} mocks: raise estimator.mocks.",
+                "The validation mocks miss the true {name} by {rms:.2f} times its quoted error, which comes "
+                "from {mocks} mocks: raise estimator.mocks.",
                 name=name,
                 rms=own.rms,
                 mocks=mocks,
@@ -243,19 +276,19 @@ def _warnings(found: Validation, mocks: int) -> Iterator[Finding]:
     if found.alpha and found.alpha.rms - 1 > tolerated:
         yield warning(
             "alpha_coverage",
-            "The trials miss the true BAO scale α by {rms:.2f} times its quoted error: fit the bandpowers "
-            "with a template of the true spectrum's shape, set by cosmology.power.",
+            "The validation mocks miss the true BAO scale α by {rms:.2f} times its quoted error: fit the "
+            "bandpowers with a template of the true spectrum's shape, set by cosmology.power.",
             rms=found.alpha.rms,
         )
     for name, shift in found.resolution.parameter_shift.items() if found.resolution else ():
         if abs(shift) >= UNCORRECTED:
             yield warning(
                 "parameter_resolution",
-                "A finer truth solver moves {name} by {shift:+.2f}σ: unless the data were made at this very "
+                "A finer N-body solver moves {name} by {shift:+.2f}σ: unless the data were made at this very "
                 "resolution, raise truth.particles.",
                 name=name,
                 shift=shift,
             )
     if found.unconverged:
-        template = "{count} trials did not converge: raise optimizer.max_evaluations."
+        template = "The fits of {count} validation mocks did not converge: raise optimizer.max_evaluations."
         yield warning("trials_unconverged", template, count=found.unconverged)

@@ -8,8 +8,8 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
 from scipy.linalg import block_diag
+from scipy.special import chdtrc
 
 from unevolve.bao import result as bao
 from unevolve.cosmology.model import Cosmology
@@ -198,7 +198,7 @@ def _shape(results: Mapping[str, Result], templates: Mapping[str, PowerSpectrum]
 
 def _agreement(tests: Mapping[str, Test]) -> Agreement:
     found = {
-        name: Tension(chi2=chi2, degrees_of_freedom=freedom, probability=stats.chi2.sf(chi2, freedom))
+        name: Tension(chi2=chi2, degrees_of_freedom=freedom, probability=chdtrc(freedom, chi2))
         for name, (chi2, freedom) in tests.items()
         if freedom > 0
     }

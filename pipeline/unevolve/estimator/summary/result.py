@@ -180,7 +180,13 @@ def _with_better_mocks(result: Result, settings: EstimatorSettings, fits: Fits, 
     """With how far the best mocks move the estimates, in σ, and so up to which k those are trusted."""
     solution, halos = own.solution, None
     estimator, layout, finer = solution.estimator, solution.layout, solution.finer
-    bins = slice(layout.bins)
+    bins, noise = slice(layout.bins), np.empty((0, 0))
+
+    def in_sigma(covariance: np.ndarray, error: np.ndarray) -> np.ndarray:
+        """The covariance of the bandpowers, in units of their `error`, from that of the statistics."""
+        weights = estimator.weights[bins] / error[bins, None]
+        return weights @ covariance @ weights.T
+
     if count := len(fits.finer.get("halo", ())):
         halos = sections.Halos(count=count, relative_bias=solution.halo_bias, shift=None)
     if finer:
@@ -188,14 +194,14 @@ def _with_better_mocks(result: Result, settings: EstimatorSettings, fits: Fits, 
         shift, variance = estimator.weights @ top.shift, np.diag(estimator.covariance)
         variance = variance if "halo" in finer else variance - shift**2  # a step must not excuse itself
         error = np.sqrt(np.where(variance > 0, variance, np.inf))  # what is held fixed does not move
-        shift, noise = shift / error, (estimator.spread(top.noise) / error)[bins]
+        shift, noise = shift / error, in_sigma(top.noise, error)
         if halos and "halo" in finer:
-            halos = halos.replace(shift=shift[bins], noise=noise)
+            halos = halos.replace(shift=shift[bins], noise=_deviation(noise))
         else:
             convergence = sections.Convergence(
                 correction=(estimator.weights @ sum(step.shift for step in finer.values()) / error)[bins],
                 last_step=shift[bins],
-                step_noise=noise,
+                step_noise=_deviation(noise),
                 parameter_last_step=dict(zip(layout.parameters, shift[layout.bands :], strict=True)),
                 limit=trust.LAST_STEP,
                 pairs={name: step.count for name, step in finer.items()},
@@ -206,14 +212,15 @@ def _with_better_mocks(result: Result, settings: EstimatorSettings, fits: Fits, 
         # How far the bandpowers of HOD samples like the data miss their own, but for the amplitude.
         miss = estimator(estimator.model.mean + own.hod_step[0])[bins] - result.fiducial
         miss -= result.fiducial * (amplitude_weights(result.fiducial, result.covariance) @ miss)
+        noise = in_sigma(own.hod_step[1], result.error)
         halos = sections.Halos(
             count=len(fits.occupied),
             relative_bias=float(np.mean(solution.hod["biases"]) / solution.hod["bias"]),
             shift=miss / result.error,
-            noise=estimator.spread(own.hod_step[1])[bins] / result.error,
+            noise=_deviation(noise),
         )
     if halos and halos.shift is not None:
-        result = result.judged(halos.shift, halos.noise, trust.HALO_STEP)
+        result = result.judged(halos.shift, noise, trust.HALO_STEP)
     return result.replace(
         tracer_model=tracers.tracer_model(solution, own.data, halos) if layout.fitted else None
     )
