@@ -36,7 +36,7 @@ def test_a_noisy_bin_does_not_end_the_trust_in_the_bins_that_hold():
 def test_a_bin_whose_true_shift_reaches_the_limit_is_seldom_trusted(true, correlation):
     covariance = (correlation + (1 - correlation) * np.eye(15)) * np.outer(NOISE, NOISE)
     first = np.argmax(np.abs(true) >= 0.5 - 1e-9)
-    assert np.mean(trusted_bins(true, covariance, 1) > first) < 0.08
+    assert np.mean(trusted_bins(true, covariance, 1) > first) <= 0.06
 
 
 def test_weaker_evidence_shortens_the_trusted_range():

@@ -14,6 +14,8 @@ LAST_STEP, HALO_STEP, UNCORRECTED = 0.5, 2.0, 0.3
 CONFIDENCE = 2.0
 #: A noisy bin may be averaged with higher ones, this many in all, if each is within this many σ of the mean.
 _POOLED, _AGREEMENT = 4, 3.0
+#: Each mean is one more chance to pass by luck, so its bound lies this many times its noise away.
+_POOLED_CONFIDENCE = 2.5
 EMPTY = np.empty(0)
 
 
@@ -55,7 +57,7 @@ class Binned(Reported):
 
 
 def _upper_bound(shift: Array, covariance: Array) -> float:
-    """The least |s| + 2ν of the first bin alone, and of its weighted means with the next few bins.
+    """On |s| of the first bin: the least of its own, and of those of its means with the next few bins.
 
     A simulation's error varies smoothly with k and grows toward small scales. So where a bin is too noisy to
     decide, as those of few modes are, the bins above it bound its shift. Bins that disagree are not averaged.
@@ -69,8 +71,8 @@ def _upper_bound(shift: Array, covariance: Array) -> float:
         weights = 1 / variance[:count]
         weights /= weights.sum()
         from_mean = np.eye(count) - weights
-        if np.all(
-            (from_mean @ shift[:count]) ** 2 <= _AGREEMENT**2 * np.diag(from_mean @ block @ from_mean.T)
-        ):
-            bound = min(bound, abs(weights @ shift[:count]) + CONFIDENCE * np.sqrt(weights @ block @ weights))
+        scatter = np.diag(from_mean @ block @ from_mean.T)
+        if np.all((from_mean @ shift[:count]) ** 2 <= _AGREEMENT**2 * scatter):
+            noise = np.sqrt(weights @ block @ weights)
+            bound = min(bound, abs(weights @ shift[:count]) + _POOLED_CONFIDENCE * noise)
     return float(bound)
