@@ -12,7 +12,7 @@ NOISE = 0.1 + 0.006 / K
 
 def trusted_bins(true, covariance, seed):
     """How many are trusted in each of many measurements of the `true` shifts."""
-    measured = np.random.default_rng(seed).multivariate_normal(true, covariance, 100)
+    measured = np.random.default_rng(seed).multivariate_normal(true, covariance, 400)
     return np.array([MANY.judged(shift, covariance, 0.5).trust.count("trusted") for shift in measured])
 
 
@@ -36,7 +36,7 @@ def test_a_noisy_bin_does_not_end_the_trust_in_the_bins_that_hold():
 def test_a_bin_whose_true_shift_reaches_the_limit_is_seldom_trusted(true, correlation):
     covariance = (correlation + (1 - correlation) * np.eye(15)) * np.outer(NOISE, NOISE)
     first = np.argmax(np.abs(true) >= 0.5 - 1e-9)
-    assert np.mean(trusted_bins(true, covariance, 1) > first) <= 0.06
+    assert np.mean(trusted_bins(true, covariance, 1) > first) <= 0.05
 
 
 def test_weaker_evidence_shortens_the_trusted_range():

@@ -6,6 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
+from unevolve.results.posterior import Posterior
 from unevolve.results.record import ABSENT, Array, Derived, Moved, Record, Shown, Withheld, default
 
 
@@ -51,6 +52,7 @@ class Estimates(Record):
     covariance: Derived[Array]
     by_prior: Derived[dict[str, Array]] = ABSENT
     redshift: Shown[float] = ABSENT
+    posterior: Derived[Posterior] = ABSENT
 
     def values(self) -> dict[str, float]:
         return {name: estimate.value for name, estimate in self.parameters.items()}

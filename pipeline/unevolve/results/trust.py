@@ -38,10 +38,11 @@ class Binned(Reported):
             covariance: That of `shift`.
         """
         above = np.cumsum(np.abs(shift) - CONFIDENCE * np.sqrt(np.diag(covariance)) >= limit)
-        bounds = np.array([_upper_bound(shift[i:], covariance[i:, i:]) for i in range(len(shift))])
-        below = np.cumprod((bounds < limit) & (above == 0))
-        trust = np.where(below, "trusted", np.where(above, "untrusted", "undetermined"))
-        return self.replace(k_trusted=self.k_edges[below.sum()], trust=trust.tolist())
+        trust, count = np.where(above, "untrusted", "undetermined"), 0
+        while count < np.sum(above == 0) and _is_under(shift[count:], covariance[count:, count:], limit):
+            count += 1
+        trust[:count] = "trusted"
+        return self.replace(k_trusted=self.k_edges[count], trust=trust.tolist())
 
     @property
     def verdicts(self) -> list[str]:
@@ -56,23 +57,24 @@ class Binned(Reported):
         return (self.k_edges[bins[0]], self.k_edges[bins[-1] + 1]) if bins else None
 
 
-def _upper_bound(shift: Array, covariance: Array) -> float:
-    """On |s| of the first bin: the least of its own, and of those of its means with the next few bins.
+def _is_under(shift: Array, covariance: Array, limit: float) -> bool:
+    """Whether the first bin is shown to be under the limit: alone, or by its mean with the next few bins.
 
     A simulation's error varies smoothly with k and grows toward small scales. So where a bin is too noisy to
     decide, as those of few modes are, the bins above it bound its shift. Bins that disagree are not averaged.
     """
     variance = np.diag(covariance)
-    bound = abs(shift[0]) + CONFIDENCE * np.sqrt(variance[0])
+    if abs(shift[0]) + CONFIDENCE * np.sqrt(variance[0]) < limit:
+        return True
     for count in range(2, min(_POOLED, len(shift)) + 1):
         if not variance[:count].all():
             break
         block = covariance[:count, :count]
         weights = 1 / variance[:count]
         weights /= weights.sum()
-        from_mean = np.eye(count) - weights
-        scatter = np.diag(from_mean @ block @ from_mean.T)
-        if np.all((from_mean @ shift[:count]) ** 2 <= _AGREEMENT**2 * scatter):
-            noise = np.sqrt(weights @ block @ weights)
-            bound = min(bound, abs(weights @ shift[:count]) + _POOLED_CONFIDENCE * noise)
-    return float(bound)
+        if abs(weights @ shift[:count]) + _POOLED_CONFIDENCE * np.sqrt(weights @ block @ weights) < limit:
+            from_mean = np.eye(count) - weights
+            scatter = np.diag(from_mean @ block @ from_mean.T)
+            if np.all((from_mean @ shift[:count]) ** 2 <= _AGREEMENT**2 * scatter):
+                return True
+    return False
