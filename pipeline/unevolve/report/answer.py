@@ -11,6 +11,7 @@ from unevolve.report.names import meaning
 from unevolve.report.verdict import Verdict, judge
 from unevolve.results.cosmology import Estimate, measured
 from unevolve.results.distances import Bao
+from unevolve.results.findings import Reported
 from unevolve.results.joint import JointResult
 from unevolve.results.run import Result
 from unevolve.results.validation import Validation
@@ -134,14 +135,21 @@ def _some_bandpowers(result: Result) -> Table:
         for i in bins
     ]
     caption = (
-        f"The mean wavenumber of each bin, its linear power, and that over the fiducial power. {_ONE_SIGMA} "
-        "It includes cosmic variance." + f" {len(bins)} of the {count} bins are shown." * (len(bins) < count)
+        "The mean wavenumber of each bin, its linear power, and the ratio of that to the fiducial power. The "
+        "errors are standard deviations, and include cosmic variance."
+        + f" {len(bins)} of the {count} bins are shown."
+        * (len(bins) < count)
     )
     return Table(("k [h/Mpc]", "P [(Mpc/h)³]", "P / fiducial"), rows, caption=caption, words=0)
 
 
+def _weak_bao(result: Reported) -> list[str]:
+    """The notes that say that distances are no measurement."""
+    return [str(each) for each in result.findings if each.code == "weak_bao"]
+
+
 def _verdict(result: Result, validation: Validation | None) -> Verdict:
-    limits, tested = [], validation or result
+    limits, tested = _weak_bao(result), validation or result
     if set(tested.verdicts) - {"trusted"}:
         limits.append(
             f"The mocks are shown to be accurate enough only up to k = {tested.k_trusted:.3g} h/Mpc."
@@ -151,7 +159,7 @@ def _verdict(result: Result, validation: Validation | None) -> Verdict:
     if not chi2_agrees(result):
         limits.append("The data's χ² does not agree well with the mocks'.")
     passed = "The fit of the initial field converged, and its χ² agrees with that of the mocks. " + (
-        f"The {validation.trials} validation mocks show no bias and no fault in the error bars."
+        f"Neither a bias nor wrong error bars were found in {validation.trials} validation mocks."
         if validation
         else "The error bars have not been tested on independent mocks: “unevolve validate” does that."
     )
@@ -172,12 +180,17 @@ def joint_answer(joint: JointResult) -> Answer:
         lines.insert(0, _BLINDED)
 
     # Parts may detect the BAO together where none does alone.
-    weak = [str(each) for each in joint.findings if each.code == "weak_bao"]
+    weak = _weak_bao(joint)
     findings = [
         each.replace(code="weak_part") if each.code == "bao_not_detected" and len(weak) < len(bins) else each
         for each in joint.findings
     ]
-    verdict = judge(findings, f"No part has a warning. {joint.agreement}", weak)
+    limits = [
+        f"The mocks of {name} are shown to be accurate enough only up to k = {part.k_trusted:.3g} h/Mpc."
+        for name, part in joint.parts.items()
+        if part.k_trusted is not None and part.k_trusted < part.k_max
+    ]
+    verdict = judge(findings, f"No part has a warning. {joint.agreement}", [*weak, *limits])
     title = "Cosmological parameters" if joint.cosmology else "Distances" if bins else "Linear power spectra"
     return Answer(title, lines, tables, verdict, joint.warnings)
 

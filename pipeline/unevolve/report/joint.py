@@ -39,7 +39,7 @@ def joint_files(
         ["A part's own report has its fields, the checks of its fit and all its settings."],
         links=[(name, f"parts/{name}/report.html") for name in joint.parts],
     )
-    setting = f"{len(joint.parts)} parts that share one cosmology"
+    setting = "The parts are taken to be independent, and to share one cosmology"
     return files | page_files(joint_answer(joint), setting, [compared, parts])
 
 
@@ -71,14 +71,21 @@ def _tables(joint: JointResult) -> Iterator[Table]:
     if joint.cosmology and (names := [name for name in joint.cosmology.names if name != "f_sigma8"]):
         rows = [[name, *cells(part.cosmology, names)] for name, part in joint.parts.items()]
         rows.append(["joint", *cells(joint.cosmology, names)])
-        yield Table(["part", *names], rows, "Cosmology", f"Each part alone, and all. {meanings(names)}")
+        yield Table(
+            ["part", *names], rows, "Cosmology", f"Each part alone, and all together. {meanings(names)}"
+        )
     if joint.distances:
         names, rows = list(joint.distances.bins[0].parameters), []
         for own in joint.distances.bins:
             blocks = {name: joint.parts[name].distances for name in own.parts}
             blocks |= {"joint": own} if len(blocks) > 1 else {}
             rows += [[name, f"{own.redshift:g}", *cells(block, names)] for name, block in blocks.items()]
-        yield Table(["part", "z", *names], rows, "Distances", f"Each part, and each bin. {meanings(names)}")
+        yield Table(
+            ["part", "z", *names],
+            rows,
+            "Distances",
+            f"Each part alone, and each bin's parts together. {meanings(names)}",
+        )
     rows = [
         [
             name,

@@ -96,6 +96,8 @@ def _parameters(contents: Contents) -> Section:
             "The estimate is the value that the data give, with its standard deviation. The expansion point "
             "is the value at which the mocks were made; the model is linear between the two."
         )
+        if not result.has_amplitude:
+            caption += " The biases hold only if the linear power has the fiducial's amplitude."
         tables.append(Table(("parameter", "meaning", "estimate", "expansion point"), rows, "", caption, 2))
     if result.cosmology and result.parameters:
         caption = "Estimates with their standard deviations, from the fit of the bandpowers."

@@ -8,7 +8,7 @@ from unevolve.results.findings import Finding
 #: Why a result cannot be used, and the codes of the warnings that say so. Other warnings only limit its use.
 GRAVE = {
     "the BAO are not detected": ("bao_not_detected",),
-    "α is at the edge of its prior": ("bao_at_limit",),
+    "the dilation α is at the edge of its prior": ("bao_at_limit",),
     "the fit of the initial field did not converge": ("data_unconverged",),
     "the config does not describe the data": (
         "bao_distortion", "empty_regions", "missing_slab", "mock_linear_power", "wrong_bias",
@@ -45,8 +45,9 @@ def judge(findings: Iterable[Finding], passed: str, limits: Sequence[str] = ()) 
     """
     codes = [each.code for each in findings if each.kind == "warning" and each.code != "blinded"]
     if reasons := [reason for reason, grave in GRAVE.items() if set(grave) & set(codes)]:
-        text = f"{', and '.join(reasons)}. The warnings say what to change."
-        return Verdict("fail", "Do not use this result.", f"The reason is that {text}")
+        text = ", and ".join(reasons)
+        sentence = f"{text[0].upper()}{text[1:]}. The warnings say what to change."
+        return Verdict("fail", "Do not use this result.", sentence)
     if codes or limits:
         read = "Read the warning first." if len(codes) == 1 else f"Read the {len(codes)} warnings first."
         return Verdict("care", "Use this result with care.", " ".join([*limits, *[read] * bool(codes)]))
