@@ -1,6 +1,6 @@
 """What users run, in units, on one core: gradients, and the making of mocks.
 
-    python benchmarks/speed/units.py [--mesh N]
+    python benchmarks/speed/units.py [--mesh N] [--only WORD]
 
 Times are the process's own, user and system, so other work on the machine changes them little.
 """
@@ -17,6 +17,7 @@ import numpy as np
 from mpi4py import MPI
 
 from common import CELL, print_table
+from unevolve.bao import choices
 from unevolve.commands.bench import bench_config, fft_timer, in_turn, problem
 from unevolve.config.views import source_of
 from unevolve.cosmology.model import Cosmology
@@ -33,6 +34,7 @@ GALAXIES = [
     "data.noise_power=0",
     "parameters.bias=2",
 ]
+FOR_BAO = [*GALAXIES, f"model.dynamics={choices.DYNAMICS}", f"model.assignment={choices.ASSIGNMENT}"]
 EXPANSION = {"bias2": 0.5, "bias_tidal": 0.2, "bias_laplacian": 0.5, "fingers_of_god": 4.0}
 
 
@@ -56,12 +58,15 @@ def mock(analysis: Analysis, shared: str | None = None) -> Callable[[], object]:
     return partial(analysis.scene.source(source_of(analysis.config), shared), Universe((0,), power, values))
 
 
-def rows(side: int, folder: Path) -> Iterator[list[str]]:
+def rows(side: int, folder: Path, word: str) -> Iterator[list[str]]:
     finer = [*GALAXIES, f"truth.particles={2 * side}", "truth.steps=5"]
+    cone = write_cone(folder, side)
     cases: dict[str, tuple[Callable, list[str], int]] = {
+        "gradient: `--for bao`, in a box": (gradient, FOR_BAO, 15),
+        "gradient: `--for bao`, on a light cone": (gradient, FOR_BAO + cone, 15),
         "gradient: 2LPT": (gradient, [], 9),
-        "gradient: Poisson, in redshift space, with bias": (gradient, GALAXIES, 9),
-        "gradient: the same on a light cone": (gradient, GALAXIES + write_cone(folder, side), 9),
+        "gradient: 2LPT and Poisson, in redshift space, with bias": (gradient, GALAXIES, 9),
+        "gradient: the same on a light cone": (gradient, GALAXIES + cone, 9),
         "gradient: 5-step PM": (gradient, ["model.dynamics=pm"], 3),
         "mock: matter, 10 steps": (mock, [], 3),
         "mock: galaxies, 5 steps of 8 particles a cell": (mock, finer, 1),
@@ -69,10 +74,12 @@ def rows(side: int, folder: Path) -> Iterator[list[str]]:
     }
     unit_timer = fft_timer(MPI.COMM_SELF, side, time.process_time)
     for name, (prepare, settings, repeats) in cases.items():
+        if word not in name:
+            continue
         work = prepare(Analysis(bench_config(side, settings), MPI.COMM_SELF))
         work()
         seconds, unit = in_turn(MPI.COMM_SELF, work, unit_timer, repeats, time.process_time)
-        yield [name, f"{seconds:.3g}", f"{seconds / unit:.0f}"]
+        yield [name, f"{seconds:.3g}", f"{seconds / unit:.1f}"]
         del work
         memory.release()
 
@@ -80,8 +87,10 @@ def rows(side: int, folder: Path) -> Iterator[list[str]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--mesh", type=int, default=128)
+    parser.add_argument("--only", default="", help="the rows whose names hold this word")
+    options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder, memory.keeping_pages():
-        print_table(["work", "CPU seconds", "units"], rows(parser.parse_args().mesh, Path(folder)))
+        print_table(["work", "CPU seconds", "units"], rows(options.mesh, Path(folder), options.only))
 
 
 if __name__ == "__main__":

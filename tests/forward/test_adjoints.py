@@ -1,5 +1,6 @@
 """Each pullback against its operator."""
 
+import numpy as np
 import pytest
 
 from adjoints import QUADRATIC, assert_adjoint, single
@@ -96,6 +97,7 @@ def test_every_listed_observable(comm, engine, tmp_path, name, axis):
 
 
 POISSON = ["model.likelihood=poisson", "data.number_density=1e-3", "data.noise_power=0", "model.smoothing=0"]
+IN_CELLS = [*POISSON, "model.assignment=raw_tsc", "model.dynamics=zeldovich", "parameters.bias=2"]
 MODELS = {
     "linear": ["model.dynamics=linear", "model.redshift_space=true", "parameters.bias=2"],
     "zeldovich": ["model.dynamics=zeldovich", "model.assignment=cic"],
@@ -109,6 +111,7 @@ MODELS = {
     ],
     "shot noise": ["data.number_density=1e-3", "data.mask=mask.npy"],
     "poisson": [*POISSON, "parameters.bias=3"],
+    "poisson in cells": [*IN_CELLS, "data.mask=mask.npy", "model.redshift_space=true"],
     "masked poisson": [
         *POISSON,
         "data.mask=mask.npy",
@@ -132,3 +135,14 @@ def test_the_gradient_of_chi2(comm, engine, tmp_path, name):
     above, below = (objective(combine([(1.0, point), (sign * step, direction)])).chi2 for sign in (1, -1))
     slope = objective.dot(objective(point).gradient, direction)
     assert slope == pytest.approx((above - below) / (2 * step), rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("more", "real"), [([], True), (["model.smoothing=5"], False), (["model.assignment=tsc"], False)]
+)
+def test_the_data_stay_in_cells_only_where_no_filter_is_lost(comm, engine, more, real):
+    analysis = analysis_of(comm, *IN_CELLS, *more, engine=engine)
+    model, mesh, linear = analysis.model(), analysis.mesh, linear_modes(analysis.mesh)
+    (modes,), (found,) = (model(linear, analysis.values, in_cells=flag)[0] for flag in (False, True))
+    assert np.isrealobj(found) == real
+    np.testing.assert_allclose(mesh.r2c(found) if real else found, modes, atol=1e-12)

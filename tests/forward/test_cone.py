@@ -16,13 +16,14 @@ from unevolve.forward.dynamics import Epoch
 from unevolve.forward.geometry import Periodic, geometry_of
 from unevolve.forward.gravity.lpt import LPT
 from unevolve.forward.gravity.pm import ParticleMesh
+from unevolve.forward.gravity.zeldovich import observed_zeldovich
 from unevolve.forward.primordial import Primordial
-from unevolve.forward.transport import Kinematics, ParticleTransport
+from unevolve.forward.transport import Kinematics, ParticleTransport, in_redshift_space
 from unevolve.mesh.fourier import radial
 
 pytestmark = pytest.mark.mpi
 NEAR = Epoch(Cosmology(0.3), 0.95, None, Cone((-30.0, 20.0, -50.0), Cosmology(0.3), 10.0, 200.0))
-DYNAMICS = {"2lpt": LPT(2), "pm": ParticleMesh(3, 0.1, SHAPE, "tsc")}
+DYNAMICS = {"zeldovich": LPT(1), "2lpt": LPT(2), "pm": ParticleMesh(3, 0.1, SHAPE, "tsc")}
 
 
 @pytest.fixture
@@ -52,6 +53,13 @@ def test_the_adjoint_of_a_biased_tracer_in_radial_redshift_space(mesh, name):
         return density, pullback
 
     assert_adjoint(mesh, single(operator), [linear_modes(mesh)])
+
+
+@pytest.mark.parametrize("epoch", [NEAR, Epoch(Cosmology(0.3), 0.8, 1), Epoch(Cosmology(0.3), 0.8)])
+def test_zeldovichs_one_sweep_is_the_general_move_to_redshift_space(mesh, epoch):
+    linear = linear_modes(mesh)
+    general = in_redshift_space(mesh, LPT(1)(mesh, linear, epoch)[0], Kinematics(epoch, 0.6))[0]
+    np.testing.assert_allclose(observed_zeldovich(mesh, linear, epoch, 0.6)[0], general, atol=1e-12)
 
 
 def test_the_adjoint_of_the_dilation(mesh):
@@ -87,7 +95,9 @@ def test_a_distant_observer_has_the_quadrupole_of_one_axis(comm, mesh):
     np.testing.assert_allclose(gather(mesh, far), gather(mesh, flat), atol=1e-4)
 
 
-@pytest.mark.parametrize(("dynamics", "tolerance"), [(LPT(2), 0.003), (ParticleMesh(12, 0.1, SHAPE), 0.01)])
+@pytest.mark.parametrize(
+    ("dynamics", "tolerance"), [(LPT(1), 0.003), (LPT(2), 0.003), (ParticleMesh(12, 0.1, SHAPE), 0.01)]
+)
 def test_each_shell_of_the_cone_is_a_snapshot_of_its_time(comm, dynamics, tolerance):
     mesh = make_mesh(comm, SHAPE, (1500.0, 1400.0, 1200.0))
     cone, background, linear = (

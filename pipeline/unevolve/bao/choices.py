@@ -7,6 +7,10 @@ import numpy as np
 
 #: 2LPT gives no better a field, and takes a third longer.
 DYNAMICS = "zeldovich"
+#: Without the correction to the data's window the field is as good, and a gradient takes a quarter less.
+ASSIGNMENT = "raw_tsc"
+#: From standard reconstruction, six evaluations reach what twenty do from the data's large scales.
+START = "standard"
 #: So small that every fit takes all its evaluations, and so treats the data and the mocks alike.
 TOLERANCE = 1e-6
 #: In Mpc/h. The widest cell has its Nyquist frequency at k = 0.4 h/Mpc.
@@ -27,7 +31,7 @@ def cell_size(density: float, volume: float = 0.0) -> float:
 
 def evaluations(density: float, uniform: bool) -> int:
     """Of χ² and its gradient, after which the field gains little. Dense samples and masks are slower."""
-    return 20 if uniform and density < _SPARSE else 30
+    return 6 if uniform and density < _SPARSE else 8
 
 
 def stochasticity(density: float, halo_masses: bool) -> float:

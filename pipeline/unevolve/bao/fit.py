@@ -20,6 +20,7 @@ from unevolve.mesh.protocol import Mesh
 from unevolve.mesh.spectra import Binning
 from unevolve.solve.posterior import Objective, Posterior
 from unevolve.solve.search import Search
+from unevolve.solve.start import StandardStart
 from unevolve.survey.footprint import Footprint, selected, split_randoms
 from unevolve.survey.neighbours import weighted_by_neighbours
 from unevolve.survey.probe import WEIGHTED_NOISE
@@ -67,10 +68,11 @@ def fit_points(
             "cosmology": {"redshift": float(redshift)},
             "model": {
                 "dynamics": choices.DYNAMICS,
+                "assignment": choices.ASSIGNMENT,
                 "redshift_space": bool(growth_rate),
                 "line_of_sight": "xyz"[axis],
             },
-            "optimizer": {"start": "data", "tolerance": choices.TOLERANCE},
+            "optimizer": {"start": choices.START, "tolerance": choices.TOLERANCE},
         }
     )
     frame = Frame.of(config)
@@ -106,7 +108,7 @@ def fit_points(
         Binning(mesh, np.array([0, mesh.box.nyquist / 2])),
     )
     optimizer = replace(config.optimizer, max_evaluations=choices.evaluations(density, selection is None))
-    search = Search(Objective(posterior, data), optimizer, posterior.long_waves(data))
+    search = Search(Objective(posterior, data), optimizer, StandardStart(posterior)(data))
     while not search.finished:
         search.step()
     return Fitted(posterior.linear(search.current.point), posterior)

@@ -15,7 +15,7 @@ from unevolve.mesh.protocol import Mesh
 Vectors = list[np.ndarray]
 _NODES = 4096
 #: Within about this many Mpc/h of the observer there is no line of sight.
-_CORE = 2.0
+CORE = 2.0
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ def to_redshift_space(
 ) -> tuple[Vectors, Callable[[Sequence[np.ndarray]], tuple[Vectors, Vectors]]]:
     """Move each particle along its line of sight by `rate` times its velocity that way."""
     x, y, z = (q.astype(mesh.dtype) for q in cone.coordinates(mesh))
-    fixed = y, z, mesh.dtype.type(rate), mesh.dtype.type(_CORE**2)
+    fixed = y, z, mesh.dtype.type(rate), mesh.dtype.type(CORE**2)
 
     def sweep(loop: Callable[..., None], *vectors: Sequence[np.ndarray]) -> None:
         threads.shares(

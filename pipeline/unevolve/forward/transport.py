@@ -7,6 +7,8 @@ import numpy as np
 
 from unevolve.forward.cone import to_redshift_space
 from unevolve.forward.dynamics import Dynamics, Epoch, Motion, lattice
+from unevolve.forward.gravity.lpt import LPT
+from unevolve.forward.gravity.zeldovich import observed_zeldovich
 from unevolve.forward.memo import AFRESH, Memo
 from unevolve.mesh import memory
 from unevolve.mesh.algebra import combine, product, total
@@ -106,8 +108,7 @@ class ParticleTransport:
         in_cells: bool = False
     ) -> tuple[list[np.ndarray], Pullback]:  # fmt: skip
         source, mesh = self.source, self.mesh
-        motion, back = self.memo.operator("motion", lambda: self._dynamics(source, linear, kinematics.epoch))
-        positions, back_to_motion = in_redshift_space(source, motion, kinematics)
+        positions, back = self._displacement(linear, kinematics)
         particles = lattice(source, positions)
         routed = mesh.route(particles, self._window)
         as_modes = [w is not None and np.iscomplexobj(w) for w in weights]
@@ -131,9 +132,20 @@ class ParticleTransport:
                     positions_bar = routed.readout_gradient(field, mass, mass_bar)
                 weights_bar.append(source.r2c(mass_bar) if mass_bar is not None and spectral else mass_bar)
             del field
-            return back(back_to_motion(positions_bar)), weights_bar
+            return back(positions_bar), weights_bar
 
         return [density(number, mass) for number, mass in enumerate(masses)], pullback
+
+    def _displacement(
+        self, linear: np.ndarray, kinematics: Kinematics
+    ) -> tuple[list[np.ndarray], Callable[[list[np.ndarray]], np.ndarray]]:
+        """As it is observed."""
+        source = self.source
+        if self._dynamics == LPT(1):
+            return observed_zeldovich(source, linear, *kinematics)
+        motion, back = self.memo.operator("motion", lambda: self._dynamics(source, linear, kinematics.epoch))
+        positions, back_to_motion = in_redshift_space(source, motion, kinematics)
+        return positions, lambda bar: back(back_to_motion(bar))
 
     def correction(self) -> np.ndarray | float:
         return 1.0 if self._left == self._painted else cell_window(self.mesh, self._left - self._painted)

@@ -12,8 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from unevolve.forward.dynamics import lattice
-from unevolve.forward.gravity.lpt import LPT
-from unevolve.forward.transport import in_redshift_space
+from unevolve.forward.gravity.zeldovich import observed_zeldovich
 from unevolve.mesh.algebra import mean, mode_sum, product, total
 from unevolve.mesh.fourier import radial
 from unevolve.solve.posterior import Posterior
@@ -51,9 +50,9 @@ class StandardStart:
                 fields[number] *= taper
                 modes[number] = mesh.r2c(fields[number])
         if posterior.model.moves:
-            kinematics = posterior.values.kinematics()
-            motion = LPT(1)(mesh, product(self._filtered(modes), self._backwards), kinematics.epoch)[0]
-            routed = mesh.route(lattice(mesh, in_redshift_space(mesh, motion, kinematics)[0]), "cic")
+            smooth = product(self._filtered(modes), self._backwards)
+            shifts = observed_zeldovich(mesh, smooth, *posterior.values.kinematics())[0]
+            routed = mesh.route(lattice(mesh, shifts), "cic")
             modes = {number: mesh.r2c(routed.paint(field)) for number, field in fields.items()}
         return posterior.linear.point(self._filtered(modes))
 

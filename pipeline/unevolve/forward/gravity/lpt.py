@@ -10,7 +10,7 @@ import numpy as np
 from unevolve.cosmology.model import Cosmology
 from unevolve.forward.dynamics import Epoch, Motion
 from unevolve.mesh import memory, threads
-from unevolve.mesh.algebra import numbers, total
+from unevolve.mesh.algebra import numbers
 from unevolve.mesh.compiled import kernel
 from unevolve.mesh.fourier import over_k2
 from unevolve.mesh.protocol import GRADIENT, Mesh, Orders
@@ -86,10 +86,8 @@ class LPT:
     def __call__(
         self, mesh: Mesh, linear: np.ndarray, epoch: Epoch
     ) -> tuple[Motion, Callable[[Motion], np.ndarray]]:
-        if self.order == 1:
-            return _zeldovich_on_cone(mesh, linear, epoch) if epoch.cone else _zeldovich(mesh, linear, epoch)
         cosmology, a = epoch.cosmology, epoch.a
-        second = _second_order(cosmology, a)
+        second = _second_order(cosmology, a) if self.order == 2 else 0.0
         faster = cosmology.growth_rate2(a) / cosmology.growth_rate(a)
         if epoch.cone:
             return _on_cone(mesh, linear, epoch, second, faster)
@@ -102,39 +100,6 @@ class LPT:
             return back([bar.displacement] + ([] if bar.velocity is None else [[bar.velocity]]))
 
         return Motion(fields[0], None if epoch.axis is None else fields[1][0]), pullback
-
-
-def _zeldovich(mesh: Mesh, linear: np.ndarray, epoch: Epoch) -> tuple[Motion, Callable[[Motion], np.ndarray]]:
-    """The velocity is the displacement itself, and needs no transform of its own."""
-    (displacement,), back = flows(mesh, linear, [Flow(1.0, 0.0)])
-    axis = epoch.axis
-
-    def pullback(bar: Motion) -> np.ndarray:
-        parts = list(bar.displacement)
-        if axis is not None and bar.velocity is not None:
-            parts[axis] = total([parts[axis], bar.velocity])
-        return back([parts])
-
-    return Motion(displacement, None if axis is None else displacement[axis]), pullback
-
-
-def _zeldovich_on_cone(
-    mesh: Mesh, linear: np.ndarray, epoch: Epoch
-) -> tuple[Motion, Callable[[Motion], np.ndarray]]:
-    """ψ grows by D on each node, and the velocity is f D ψ, with D and f relative to the epoch's."""
-    (displacement,), back = flows(mesh, linear, [Flow(1.0, 0.0)])
-    growth, rate = growth_on_nodes(mesh, epoch)
-    velocities = [memory.empty_like(part) for part in displacement]
-    for pair in zip(displacement, velocities, strict=True):
-        threads.sweep(_grow, *map(numbers, (*pair, growth, rate)))
-
-    def pullback(bar: Motion) -> np.ndarray:
-        speeds = bar.velocities or [memory.zeros(mesh.cells.shape, mesh.dtype)] * 3
-        for parts in zip(bar.displacement, speeds, displacement, strict=True):
-            threads.sweep(_grow_pullback, *map(numbers, (*parts, growth, rate)))
-        return back([displacement])
-
-    return Motion(displacement, None, velocities), pullback
 
 
 def _second_order(cosmology: Cosmology, a: float) -> float:
@@ -168,21 +133,6 @@ def _on_cone(
 def growth_on_nodes(mesh: Mesh, epoch: Epoch) -> list[np.ndarray]:
     assert epoch.cone is not None
     return [epoch.cone.spread(mesh, table) for table in epoch.growth()]
-
-
-@kernel
-def _grow(psi: np.ndarray, velocity: np.ndarray, growth: np.ndarray, rate: np.ndarray) -> None:
-    for i in range(psi.size):
-        psi[i] *= growth[i]
-        velocity[i] = rate[i] * psi[i]
-
-
-@kernel
-def _grow_pullback(
-    moved: np.ndarray, speed: np.ndarray, psi: np.ndarray, growth: np.ndarray, rate: np.ndarray
-) -> None:
-    for i in range(psi.size):
-        psi[i] = growth[i] * (moved[i] + rate[i] * speed[i])
 
 
 @kernel

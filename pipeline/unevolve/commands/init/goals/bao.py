@@ -43,9 +43,10 @@ def recipe(draft: Draft, facts: Facts) -> None:
     draft["bao"]["broadband"] = BaoSection.broadband, "h/Mpc between the knots of its splines"
 
     draft["model"]["dynamics"] = choices.DYNAMICS, "for the BAO it does as well as 2LPT"
+    draft["model"]["assignment"] = choices.ASSIGNMENT, "TSC without the correction to CIC's window"
     likelihood.write_likelihood_of_counts(draft, facts)
     likelihood.write_weights(draft, 0.0, likelihood.model_error(facts) if request.data.templates else 0.0)
-    likelihood.write_start(draft)
+    draft["optimizer"]["start"] = choices.START, "fits start from standard reconstruction"
     uniform = facts.uniform and not (request.data.randoms or request.data.mask or request.data.selection)
     draft["optimizer"]["max_evaluations"] = choices.evaluations(facts.density, uniform), "more gain little"
     draft["optimizer"]["tolerance"] = choices.TOLERANCE, "so that the data and the mocks all take them"
