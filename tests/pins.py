@@ -15,7 +15,7 @@ import unevolve
 
 PINNED = Path(__file__).parent / "stages" / "pinned"
 #: These are words, settings, or long curves that follow from the rest.
-_LEFT_OUT = {"provenance", "warnings", "notes", "quadrature", "model", "profile"}
+_LEFT_OUT = {"provenance", "warnings", "notes", "note", "quadrature", "model", "profile"}
 _GALAXIES = {"ra": [15.0, 350.0, 30.0], "dec": [20.0, 5.0, 35.0], "z": [0.04, 0.03, 0.06]}
 
 

@@ -6,6 +6,7 @@ import copy
 import dataclasses
 import json
 import tempfile
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -138,16 +139,19 @@ class Result:
         Returns:
             A matplotlib figure. A notebook shows it, and `savefig` writes it.
         """
-        pictures = self._pictures()
-        if name is not None and name not in pictures:
-            raise InputError(f"this result has no figure {name!r}: {suggest(name, pictures)}")
-        return pictures[name or next(iter(pictures))].drawn()[0]
+        names = []
+        for picture in self._pictures():
+            if name in (None, picture.name):
+                return picture.drawn()[0]
+            names.append(picture.name)
+        advice = suggest(str(name), names) if names else "load the result of one of its parts"
+        raise InputError(f"this result has no figure {name!r}: {advice}")
 
     def figures(self) -> dict[str, Figure]:
         """Draw all the figures of the report, and return them by name."""
-        return {name: picture.drawn()[0] for name, picture in self._pictures().items()}
+        return {picture.name: picture.drawn()[0] for picture in self._pictures()}
 
-    def _pictures(self) -> dict[str, Picture]:
+    def _pictures(self) -> Iterator[Picture]:
         comm = _this_rank()
         from unevolve.commands.figures import pictures_of
 
@@ -155,7 +159,7 @@ class Result:
             raise InputError(f"{self._parts()}: load one of those")
         # The figures of the BAO need nothing but the result.
         directory = Path() if "methods" in self else Path(self)
-        return {picture.name: picture for picture in pictures_of(directory, self._content, comm)}
+        return pictures_of(directory, self._content, comm)
 
     def _is_current(self) -> bool:
         with suppress(InputError):

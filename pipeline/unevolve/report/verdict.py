@@ -46,7 +46,7 @@ def judge(findings: Iterable[Finding], passed: str, limits: Sequence[str] = ()) 
     codes = [each.code for each in findings if each.kind == "warning" and each.code != "blinded"]
     if reasons := [reason for reason, grave in GRAVE.items() if set(grave) & set(codes)]:
         text = ", and ".join(reasons)
-        sentence = f"{text[0].upper()}{text[1:]}. The warnings say what to change."
+        sentence = f"{text[0].upper()}{text[1:]}. See the warnings."
         return Verdict("fail", "Do not use this result.", sentence)
     if codes or limits:
         read = "Read the warning first." if len(codes) == 1 else f"Read the {len(codes)} warnings first."

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -60,8 +60,8 @@ def contents_of(result: Result, scene: Scene, bin_width: float, stored: Mapping[
     mesh, probes = scene.mesh, scene.probes
     data, fit, calibration = stored["data"], stored["reconstruction"], stored["calibration"]
     validation = stored["coverage"].meta["validation"] if "coverage" in stored else None
-    view = View(mesh, _edges(mesh, bin_width, result.k_edges), _slab_axis(probes))
-    view.move_to(probes[0].footprint.observed)
+    view = View(mesh, _edges(mesh, bin_width, result.k_edges), _slab_axis(scene))
+    view.move_to(probes[0].footprint.observed if probes else None)
 
     truth = data.meta.get("power")
     return Contents(
@@ -162,7 +162,7 @@ def box_slices(
     """For the page of maps."""
     mesh, probe = scene.mesh, scene.probes[0]
     view, observed = (
-        View(mesh, np.array([0, mesh.box.nyquist]), _slab_axis(scene.probes)),
+        View(mesh, np.array([0, mesh.box.nyquist]), _slab_axis(scene)),
         probe.footprint.observed,
     )
     view.move_to(observed)
@@ -208,10 +208,10 @@ def _tracer(view: View, probe: Probe, fit: Checkpoint, data: Checkpoint) -> Trac
     return Tracer(name, image, view.power(modes, modes, probe), noise, view.pair(fitted, signal, probe), sky)
 
 
-def _slab_axis(probes: Sequence[Probe]) -> int:
+def _slab_axis(scene: Scene) -> int:
     """Projections are seen face on, and redshift space with the line of sight in the picture."""
-    frame = probes[0].frame
-    if any(probe.flat_axis is not None for probe in probes):
+    frame = scene.frame
+    if any(probe.flat_axis is not None for probe in scene.probes):
         return frame.axis
     axes = [axis for axis in (2, 1, 0) if not (frame.redshift_space and axis == frame.axis)]
     return min(axes, key=lambda axis: frame.box.size[axis])
