@@ -1,5 +1,7 @@
 """The content of a run's result.json."""
 
+from typing import Any, Self
+
 from unevolve.results import sections
 from unevolve.results.cosmology import CosmologyResult, Estimate, Estimates
 from unevolve.results.distances import Bao, Dilation, Method, Multipoles
@@ -49,6 +51,12 @@ class Result(Binned):
     maps: Shown[sections.MapSummary | None] = None
     provenance: Shown[sections.Provenance] = ABSENT
     blinded: Shown[bool] = ABSENT
+
+    @classmethod
+    def from_json(cls, content: Any) -> Self:
+        if "redshift" not in content and "provenance" in content:  # as in the first release
+            content = {**content, "redshift": content["provenance"]["config"]["cosmology"]["redshift"]}
+        return super().from_json(content)
 
     @property
     def has_bandpowers(self) -> bool:
