@@ -14,8 +14,10 @@ from unevolve.estimator.cosmology import estimates
 from unevolve.estimator.ensemble import Ensemble
 from unevolve.estimator.settings import EstimatorSettings, Prior
 from unevolve.estimator.summary.blinding import Secret, blinded
+from unevolve.estimator.summary.joint import join
+from unevolve.estimator.summary.posterior import with_posterior
 from unevolve.estimator.summary.result import derived_notes
-from unevolve.results.cosmology import Constraints
+from unevolve.results.cosmology import Constraints, Estimates
 from unevolve.results.files import bandpower_table
 from unevolve.results.record import plain
 from unevolve.results.run import Result
@@ -137,6 +139,7 @@ def test_two_truths_whose_blinded_estimates_agree_show_the_same():
 
 def test_without_offsets_all_that_is_derived_again_is_as_it_was():
     true = result_at(TRUTH, prior_width=0.1)
+    true = true.replace(cosmology=with_posterior(true.cosmology, START))
     again = blinded(true, Secret("one", 0.0), START, START.rough_power(REDSHIFT))
     assert again.notes == true.notes and "These priors" in true.notes[-1]
     before, after = leaves(true.cosmology.to_json()), leaves(again.cosmology.to_json())
@@ -159,3 +162,22 @@ def test_the_standard_statistics_are_not_widened_by_their_own_worse_fit():
     ratio = found.standard.parameters["sigma8"].error / found.parameters["sigma8"].error
     assert ratio == pytest.approx(np.sqrt(2), rel=0.05)
     assert found.standard.inflation == found.inflation > 2
+
+
+def test_a_blinded_posterior_is_that_of_the_blinded_estimate_and_keeps_the_ranges():
+    true, secret = result_at(TRUTH | {"growth_rate": 0.02}), Secret("one")
+    true = true.replace(cosmology=with_posterior(true.cosmology, START))
+    found = blinded(true, secret, START, START.rough_power(0.5)).cosmology
+    public = Estimates.from_json({key: found.to_json()[key] for key in ("names", "parameters", "covariance")})
+    assert plain(found.posterior) == plain(with_posterior(public.replace(redshift=0.5), START).posterior)
+    before, after = (each.posterior.parameters for each in (true.cosmology, found))
+    assert abs(after["omega_m"].median - before["omega_m"].median) > 0.01
+    assert before["growth_rate"].interval_95[0] == 0 and list(after["growth_rate"].range) == [0, 3]
+
+
+def test_parts_are_joined_before_the_ranges_cut_them():
+    part = result_at(TRUTH | {"growth_rate": 0.0})
+    part = part.replace(cosmology=part.cosmology.replace(distances=None), window=np.zeros(1))
+    found = join({"north": part, "south": part}, {}, START).cosmology
+    error = part.cosmology.parameters["growth_rate"].error / np.sqrt(2)
+    assert found.posterior.parameters["growth_rate"].interval_68 == pytest.approx([0, error], rel=0.02)

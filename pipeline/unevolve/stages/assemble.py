@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import unevolve
 from unevolve.config.rules.resolution import beyond_nyquist
+from unevolve.estimator.summary.posterior import with_posterior
 from unevolve.estimator.summary.result import assemble
 from unevolve.parallel import on_root
 from unevolve.results.files import result_files
@@ -28,6 +29,10 @@ _PACKAGES = ("numpy", "scipy", "numba", "pyfftw", "mpi4py", "camb", "pmesh", "fa
 def run(task: Task, work: Workspace, host: Host) -> Product:
     fits = fits_of(task, host)  # all ranks take part in opening a checkpoint
     result, refit, linear = on_root(work.comm, lambda: assemble(task.settings, fits))
+    if (found := result.cosmology) and task.publishes:
+        result = result.replace(
+            cosmology=on_root(work.comm, lambda: with_posterior(found, task.settings.cosmology))
+        )
     fit = task.needs["reconstruction"]
     box = fit.settings.scene.frame.box
     aliased = beyond_nyquist(box.size, box.mesh, result.k_edges[-1])

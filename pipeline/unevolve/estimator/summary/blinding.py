@@ -24,6 +24,7 @@ from unevolve.errors import InputError
 from unevolve.estimator.cosmology.derived import DISTANCES, Theory, Values, jacobian, transformed
 from unevolve.estimator.summary import dilation
 from unevolve.estimator.summary.bao import fit_bao
+from unevolve.estimator.summary.posterior import with_posterior
 from unevolve.estimator.summary.result import derived_notes
 from unevolve.results.cosmology import Constraints, CosmologyResult, Estimate
 from unevolve.results.findings import warning
@@ -199,15 +200,17 @@ def _moved_cosmology(
     }
 
     def moved(solve: C, **more: Any) -> C:
-        return solve.with_blinded(**_moved_solve(solve, theory, offsets, shifts), **more)
+        return solve.with_blinded(**_moved_solve(solve, theory, offsets, shifts), posterior=None, **more)
 
-    return moved(
+    shown = moved(
         found,
         distances=found.distances and moved(found.distances),
         standard=found.standard and moved(found.standard),
         without_learnt=found.without_learnt and moved(found.without_learnt),
         by_k_max=[moved(solve) for solve in found.by_k_max],
     )
+    # The ranges cut the blinded Gaussian. A true posterior that was only shifted would show the offset.
+    return with_posterior(shown, theory.start)
 
 
 def _moved_solve(solve: Constraints, theory: Theory, offsets: Values, shifts: Values) -> Any:

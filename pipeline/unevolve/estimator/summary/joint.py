@@ -18,6 +18,7 @@ from unevolve.estimator.cosmology.derived import Theory
 from unevolve.estimator.likelihood import BandpowerLikelihood
 from unevolve.estimator.linear import balanced_inverse
 from unevolve.estimator.summary import dilation
+from unevolve.estimator.summary.posterior import with_posterior
 from unevolve.results.cosmology import Estimates, Solved, estimates_of
 from unevolve.results.distances import DETECTED
 from unevolve.results.findings import Finding, note, warning
@@ -147,7 +148,7 @@ def _cosmology(results: Sequence[Result], free: Sequence[str], start: Cosmology)
     joint = Estimates(
         names=found.names, parameters=parameters, covariance=found.covariance, redshift=theory.redshift
     )
-    return joint, (mean.chi2, mean.freedom)
+    return with_posterior(joint, start), (mean.chi2, mean.freedom)
 
 
 def _distances(results: Mapping[str, Result], from_bao: bool) -> tuple[JointDistances, Test]:
