@@ -17,6 +17,7 @@ from unevolve.estimator.summary.blinding import Secret, blinded
 from unevolve.estimator.summary.joint import join
 from unevolve.estimator.summary.posterior import with_posterior
 from unevolve.estimator.summary.result import derived_notes
+from unevolve.report.joint import joint_files, summary
 from unevolve.results.cosmology import Constraints, Estimates
 from unevolve.results.files import bandpower_table
 from unevolve.results.record import plain
@@ -175,9 +176,14 @@ def test_a_blinded_posterior_is_that_of_the_blinded_estimate_and_keeps_the_range
     assert before["growth_rate"].interval_95[0] == 0 and list(after["growth_rate"].range) == [0, 3]
 
 
-def test_parts_are_joined_before_the_ranges_cut_them():
+def test_parts_are_joined_before_the_ranges_cut_them_and_have_one_chain(no_figures):
     part = result_at(TRUTH | {"growth_rate": 0.0})
     part = part.replace(cosmology=part.cosmology.replace(distances=None), window=np.zeros(1))
-    found = join({"north": part, "south": part}, {}, START).cosmology
+    parts = {"north": part, "south": part}
+    joint = join(parts, {}, START)
     error = part.cosmology.parameters["growth_rate"].error / np.sqrt(2)
-    assert found.posterior.parameters["growth_rate"].interval_68 == pytest.approx([0, error], rel=0.02)
+    interval = joint.cosmology.posterior.parameters["growth_rate"].interval_68
+    assert interval == pytest.approx([0, error], rel=0.02)
+    assert "growth_rate: 0.000 (end of range) to" in summary(joint)
+    chain = np.genfromtxt(joint_files(joint, parts, {})["chain/cosmology.txt"].splitlines(), names=True)
+    assert np.average(chain["growth_rate"] < error, weights=chain["weight"]) == pytest.approx(0.68, abs=0.01)

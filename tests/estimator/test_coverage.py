@@ -91,7 +91,7 @@ def test_the_priors_part_of_a_cosmological_error_is_a_floor_that_no_mock_lowers(
 
     found, text = of_sigma8(8, 16)
     factor = found["factor_to_halve"]
-    assert (factor is None) == (share == 0.2) == ("No mocks can halve it" in text)
+    assert (factor is None) == (share == 0.2) == ("No mocks can halve it" in text.replace("\n", " "))
     more = of_sigma8(round(8 * (factor or 50)), round(16 * (factor or 50)))[0]["detectable_bias"]
     half = found["detectable_bias"] / 2
     assert more == pytest.approx(half, rel=0.02) if factor else more > half

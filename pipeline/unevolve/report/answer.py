@@ -9,7 +9,7 @@ from unevolve.estimator.checks.diagnostics import chi2_agrees
 from unevolve.report.layout import Answer, Table
 from unevolve.report.names import meaning
 from unevolve.report.verdict import Verdict, judge
-from unevolve.results.cosmology import Estimate, measured
+from unevolve.results.cosmology import Estimate, Estimates, measured
 from unevolve.results.distances import Bao
 from unevolve.results.findings import Reported
 from unevolve.results.joint import JointResult
@@ -33,7 +33,7 @@ def answer_of(result: Result, validation: Validation | None = None) -> Answer:
         title = "Cosmological parameters"
         lines = [f"From the data at z = {result.redshift:g}, up to k = {result.k_edges[-1]:.3g} h/Mpc."]
         caption = f"{_ONE_SIGMA} The bias and nuisance parameters are marginalised."
-        tables.append(estimates_table(found.parameters, caption if found.tracer_model else _ONE_SIGMA))
+        tables.append(_cosmology_table(found, caption if found.tracer_model else _ONE_SIGMA))
     elif result.has_bandpowers:
         title, lines = "The linear power spectrum", list(bandpower_lines(result))
         tables.append(_some_bandpowers(result))
@@ -51,6 +51,18 @@ def answer_of(result: Result, validation: Validation | None = None) -> Answer:
 def estimates_table(estimates: Mapping[str, Estimate], caption: str) -> Table:
     rows = [(name, meaning(name), measured(own)) for name, own in estimates.items()]
     return Table(("parameter", "meaning", "estimate"), rows, caption=caption, words=2)
+
+
+def _cosmology_table(found: Estimates, caption: str) -> Table:
+    """Intervals, where an estimate ± its error would reach beyond what is physical."""
+    if not (found.posterior and found.posterior.is_cut):
+        return estimates_table(found.parameters, caption)
+    rows = [
+        (name, meaning(name), own.interval_text(68), own.interval_text(95))
+        for name, own in found.posterior.parameters.items()
+    ]
+    caption = "Intervals of the posterior, which the physical ranges of the parameters cut off."
+    return Table(("parameter", "meaning", "68% interval", "95% interval"), rows, caption=caption, words=2)
 
 
 def _marked(lines: list[str], result: Result) -> list[str]:
@@ -159,17 +171,25 @@ def _verdict(result: Result, validation: Validation | None) -> Verdict:
     if not chi2_agrees(result):
         limits.append("The data's χ² does not agree well with the mocks'.")
     passed = "The fit of the initial field converged, and its χ² agrees with that of the mocks. " + (
-        f"Neither a bias nor wrong error bars were found in {validation.trials} validation mocks."
+        _validated(validation)
         if validation
         else "The error bars have not been tested on independent mocks: “unevolve validate” does that."
     )
     return judge([*result.findings, *(validation.findings if validation else [])], passed, limits)
 
 
+def _validated(validation: Validation) -> str:
+    line = f"Neither a bias nor wrong error bars were found in {validation.trials} validation mocks."
+    tested = [validation.bandpowers, *validation.parameters.values()]
+    if biases := [own.sensitivity.detectable_bias for own in tested if own and own.sensitivity]:
+        line += f" They could have missed a bias of up to {max(biases):.1f}σ."
+    return line
+
+
 def joint_answer(joint: JointResult) -> Answer:
     lines, tables = [f"The joint result of {len(joint.parts)} parts: {', '.join(joint.parts)}."], []
     if joint.cosmology:
-        tables.append(estimates_table(joint.cosmology.parameters, _ONE_SIGMA))
+        tables.append(_cosmology_table(joint.cosmology, _ONE_SIGMA))
     bins = joint.distances.bins if joint.distances else []
     if bins:
         names = list(bins[0].parameters)

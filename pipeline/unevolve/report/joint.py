@@ -12,6 +12,7 @@ from unevolve.cosmology.power import PowerSpectrum
 from unevolve.report.answer import joint_answer, meanings
 from unevolve.report.cosmology import contour, label_of
 from unevolve.report.layout import Section, Table, page_files
+from unevolve.report.posterior import chain_files, posterior_section
 from unevolve.report.style import BLUE, GREEN, GREY, K_LABEL, ORANGE, PURPLE, RED, SKY, Picture, picture
 from unevolve.results.cosmology import Estimates, measured
 from unevolve.results.files import bao_files, json_file
@@ -27,7 +28,8 @@ def joint_files(
     joint: JointResult, results: Mapping[str, Result], templates: Mapping[str, PowerSpectrum]
 ) -> dict[str, bytes]:
     """By their paths at the top of the run directory."""
-    files = {"result.json": json_file(joint)}
+    config = next(iter(results.values())).provenance.config
+    files = {"result.json": json_file(joint)} | chain_files(joint.cosmology, config, joint.warnings)
     if found := joint.distances:
         files |= bao_files(found.bins, found.covariance, joint)
     pictures = list(joint_pictures(joint, results, templates))
@@ -40,7 +42,8 @@ def joint_files(
         links=[(name, f"parts/{name}/report.html") for name in joint.parts],
     )
     setting = "The parts are taken to be independent, and to share one cosmology"
-    return files | page_files(joint_answer(joint), setting, [compared, parts])
+    sections = [posterior_section(joint.cosmology, config), compared, parts]
+    return files | page_files(joint_answer(joint), setting, sections)
 
 
 def joint_pictures(
@@ -61,6 +64,7 @@ def summary(joint: JointResult) -> str:
     lines = [str(each) for each in joint.findings if each.code == "weak_bao"]
     notes = [note for note in joint.notes if note not in lines]
     lines += [f"{table}\n" for table in _tables(joint)]
+    lines += joint.cosmology.posterior.lines() if joint.cosmology and joint.cosmology.posterior else []
     return "\n".join([*lines, str(joint.agreement), *notes])
 
 

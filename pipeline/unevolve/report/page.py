@@ -13,6 +13,7 @@ from unevolve.report.cosmology import cosmology_section, statistics_section
 from unevolve.report.fields import field_pictures
 from unevolve.report.layout import Section, Table, box_line, page_files, provenance_section
 from unevolve.report.names import meaning
+from unevolve.report.posterior import chain_files, posterior_section
 from unevolve.report.survey import survey_pictures
 from unevolve.report.validation import trust_line, validation_section
 from unevolve.results.cosmology import measured
@@ -21,12 +22,13 @@ from unevolve.results.run import Result
 
 
 def report_files(contents: Contents) -> dict[str, bytes]:
-    """report.html, its figures and a survey's distances, by path."""
+    """report.html, its figures, the chain and a survey's distances, by path."""
     result, small = contents.result, contents.result.calibration
     dynamics = result.provenance.config["model"]["dynamics"]
     setting = f"{box_line(result)} · {dynamics} model · {result.mocks.count} mocks"
     setting += f", and {small.mocks} in 1/{small.volume_ratio:.3g} of the volume" if small else ""
     files = page_files(answer_of(result, contents.validation), setting, report_sections(contents))
+    files |= chain_files(result.cosmology, result.provenance.config, result.warnings)
     distances = result.distances()
     return files | (bao_files([distances], distances.covariance, result) if distances else {})
 
@@ -43,6 +45,8 @@ def _spectrum(contents: Contents) -> Section:
 
 
 def _bao_lines(result: Result) -> Iterator[str]:
+    if result.cosmology and result.cosmology.bao:
+        return  # the cosmology's own fit of the BAO is the sharper one
     if bao := result.bao:
         yield (
             f"A template fit to the bandpowers finds the BAO at {bao.significance:.1f}σ. Their dilation is "
@@ -131,6 +135,7 @@ def _bandpowers(contents: Contents) -> Section:
 
 SECTIONS: tuple[Callable[[Contents], Section], ...] = (
     cosmology_section,
+    lambda contents: posterior_section(contents.result.cosmology, contents.result.provenance.config),
     _spectrum,
     _parameters,
     _checks,

@@ -14,6 +14,7 @@ from unevolve.report.cosmology import label_of
 from unevolve.report.layout import Section, Table
 from unevolve.report.style import BLUE, GREY, PALE, picture
 from unevolve.results.cosmology import Estimates
+from unevolve.results.files import in_ascii
 
 #: The root of the chain's files in the run directory, as `getdist.loadMCSamples` takes it.
 ROOT = "chain/cosmology"
@@ -42,8 +43,12 @@ def posterior_section(found: Estimates | None, config: Mapping[str, Any]) -> Sec
         lines.append("Quote these intervals, and not the estimate ± its error. They depend on the ranges.")
         height = 0.5 + 2.3 * -(-len(chain.samples) // 3)
         pictures.append(picture("posterior", "Posterior", partial(_marginals, found, chain), height))
-    table = Table(("parameter", "median", "68% interval", "95% interval", "range of the flat prior"), rows)
-    return Section("Posterior", lines, [table], pictures)
+    head = "parameter", "median", "68% interval", "95% interval", "range"
+    caption = (
+        "Each parameter's posterior, and the range of its flat prior. An interval is central, unless one "
+        "that starts at an end of the range is shorter. It is then an upper or a lower limit."
+    )
+    return Section("Posterior", lines, [Table(head, rows, caption=caption)], pictures)
 
 
 def _marginals(found: Estimates, chain: Chain, figure: Figure) -> str:
@@ -70,7 +75,7 @@ def chain_files(
     head = [
         " ".join(["weight", "minuslogpost", *chain.samples]),
         "unevolve posterior samples, format 1. They are independent and weighted, and have no burn-in.",
-        *(f"WARNING: {' '.join(text.split())}" for text in warnings),
+        *(f"WARNING: {in_ascii(' '.join(text.split()))}" for text in warnings),
     ]
     table = io.StringIO()
     columns = np.transpose([chain.weights, chain.chi2 / 2, *chain.samples.values()])
@@ -82,8 +87,7 @@ def chain_files(
         "ranges": "".join(f"{name} {low:.9g} {high:.9g}\n" for name, (low, high) in chain.ranges.items()),
         "properties.ini": "burn_removed = T\nsampler = uncorrelated\n",
     }
-    # numpy.loadtxt reads in the locale's encoding.
-    return {f"{ROOT}.{end}": text.encode("ascii", "backslashreplace") for end, text in texts.items()}
+    return {f"{ROOT}.{end}": text.encode() for end, text in texts.items()}
 
 
 def _latex(name: str) -> str:

@@ -1,5 +1,6 @@
 """The figure and the summary of a validation."""
 
+import textwrap
 from collections.abc import Iterator, Mapping
 from functools import partial
 
@@ -13,11 +14,18 @@ from unevolve.report.style import BLUE, GREY, K_LABEL, PALE, RED, Picture, mark_
 from unevolve.results.trust import UNCORRECTED, Binned
 from unevolve.results.validation import Pulls, Sensitivity, Validation
 
+_CAPTION = (
+    "A pull is (estimate − truth) / σ, where σ is the quoted error. The bias is the mean pull, and should "
+    "be 0 to within its Monte Carlo error. A bias below the detectable one draws no warning. The pull rms "
+    "should be 1. A cosmological parameter's Monte Carlo error also allows for the priors, from which the "
+    "mocks are not drawn. Wavenumbers k are in h/Mpc."
+)
+
 
 def validation_section(contents: Contents) -> Section:
     if not (found := contents.validation):
         return Section("Validation")
-    lines = [*_legend(found), *_conclusions(found)]
+    lines = [_opening(found), *_conclusions(found)]
     return Section("Validation", lines, [_table(found)], [validation_picture(found)])
 
 
@@ -39,19 +47,13 @@ def trust_line(tested: Binned) -> str:
 def validation_text(validation: Validation) -> str:
     """For the terminal."""
     table = _table(validation)
-    rows = [table.head, *table.rows]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    aligned = ("  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows)
-    return "\n".join(["", *_legend(validation), "", *aligned, "", *_conclusions(validation)])
+    paragraphs = [[_opening(validation), table.caption], list(_conclusions(validation))]
+    above, below = ("\n".join(textwrap.fill(line, 100) for line in lines) for lines in paragraphs)
+    return f"\n{above}\n\n{table}\n\n{below}"
 
 
-def _legend(validation: Validation) -> list[str]:
-    return [
-        f"{validation.trials} validation mocks with known truths were analysed as the data are. A pull is "
-        "(estimate − truth) / σ, where σ is the quoted error.",
-        "The bias is the mean pull, and should be 0 to within its Monte Carlo error. The pull rms should be "
-        "1. A bias below the detectable one draws no warning.",
-    ]
+def _opening(validation: Validation) -> str:
+    return f"{validation.trials} validation mocks with known truths were analysed as the data are."
 
 
 def _table(validation: Validation) -> Table:
@@ -72,15 +74,14 @@ def _table(validation: Validation) -> Table:
         if own:
             detectable = own.sensitivity.detectable_bias if own.sensitivity else None
             rows.append(row(name, own.mean, own.mean_error, detectable, own.rms))
-    return Table(
-        ("estimate of", "bias [σ]", "Monte Carlo error [σ]", "detectable bias [σ]", "pull rms"), rows
-    )
+    head = "estimate of", "bias [σ]", "Monte Carlo error [σ]", "detectable bias [σ]", "pull rms"
+    return Table(head, rows, caption=_CAPTION)
 
 
 def _conclusions(validation: Validation) -> Iterator[str]:
     if whole := validation.bandpowers:
         yield (
-            f"Over all bandpowers the pull rms is {whole.rms:.3f}, where honest errors give 1 ± "
+            f"Over all bandpowers the pull rms is {whole.rms:.3f}, where correct error bars give 1 ± "
             f"{whole.rms_error:.3f}. {whole.within_1_sigma:.1%} of the pulls are within 1σ and "
             f"{whole.within_2_sigma:.1%} within 2σ, and χ² per bin is {whole.chi2_per_bin:.2f}."
         )
@@ -148,7 +149,7 @@ def _draw(validation: Validation, figure: Figure) -> str:
     grid = figure.add_gridspec(2, 2, width_ratios=[2.6, 1])
     if validation.bandpowers is None:
         _histogram(figure.add_subplot(grid[:, :]), parameters)
-        return "Pulls: estimate minus truth, over the quoted error. Honest ones follow the unit Gaussian."
+        return "Pulls: estimate minus truth, over the quoted error. They should follow the unit Gaussian."
     k, mean, allowed, rms = (
         validation.k,
         validation.mean_pull,
@@ -183,7 +184,7 @@ def _draw(validation: Validation, figure: Figure) -> str:
     _histogram(figure.add_subplot(grid[:, 1]), {"bandpowers": pulls.ravel(), **parameters})
     return (
         "A pull is an estimate minus the windowed true spectrum, over the quoted error. Unbiased estimates "
-        "with honest errors have pulls of mean 0 and rms 1."
+        "with correct error bars have pulls of mean 0 and rms 1."
     )
 
 

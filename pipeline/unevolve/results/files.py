@@ -32,6 +32,7 @@ def cosmology_lines(result: Result) -> list[str]:
         return []
     return [
         ", ".join(f"{name} = {own.value:.4g} +/- {own.error:.2g}" for name, own in found.parameters.items()),
+        *(found.posterior.lines() if found.posterior else ()),
         f"The best fit has chi2 = {found.chi2:.0f} for {found.degrees_of_freedom} degrees of freedom.",
     ]
 
@@ -82,7 +83,7 @@ def bandpower_table(result: Result) -> str:
         f"The window is {result.window_kind}; its matrix and the covariance are in result.json.",
         *([] if trusted is None else [f"k_trusted = {trusted:g}. Bins beyond it are marked."]),
         *cosmology_lines(result),
-        *(f"WARNING: {_ascii(warning)}" for warning in result.warnings),
+        *(f"WARNING: {in_ascii(warning)}" for warning in result.warnings),
         " ".join(f"{name:>14}" for name in columns)[2:],
     ]
     rows = np.array(list(columns.values()), float).T
@@ -91,7 +92,7 @@ def bandpower_table(result: Result) -> str:
     return "\n".join([*(f"# {line}" for line in head), *body, ""])
 
 
-def _ascii(text: str) -> str:
+def in_ascii(text: str) -> str:
     """numpy.loadtxt reads in the locale's encoding."""
     return text.replace("χ²", "chi2").replace("σ", " sigma").encode("ascii", "replace").decode()
 

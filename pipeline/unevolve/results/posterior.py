@@ -46,7 +46,7 @@ class Posterior(Record):
 
     def lines(self) -> list[str]:
         """The intervals as sentences, where the ranges matter."""
-        head = f"{self.outside:.0%} of that Gaussian is outside the physical ranges. Quote these intervals:"
+        head = f"Those errors reach outside the physical ranges ({self.outside:.0%}), so quote intervals:"
         rows = [
             f"{name}: {own.interval_text(68)} at 68%, and {own.interval_text(95)} at 95%."
             for name, own in self.parameters.items()
