@@ -56,10 +56,10 @@ class Fits:
         """Those that have a MAP. The bandpowers come from them alone."""
         return replace(
             self,
-            mocks=[mock for mock in self.mocks if mock["scores"]],
-            small=[mock for mock in self.small if mock["scores"]],
-            rows=[row for row in self.rows if row["change"]],
-            occupied=[box for box in self.occupied if box["occupations"][0]["scores"]],
+            mocks=[mock for mock in self.mocks if len(mock["scores"])],
+            small=[mock for mock in self.small if len(mock["scores"])],
+            rows=[row for row in self.rows if len(row["change"])],
+            occupied=[box for box in self.occupied if len(box["occupations"][0]["scores"])],
         )
 
     def with_zero_scores(self) -> "Fits":

@@ -92,7 +92,7 @@ def _occupied(
     assert isinstance(source, HaloMocks)
     halos, linear, fits = source.halos(universe), universe.linear(inference.mesh), []
     for number in range(settings.occupations):
-        host.progress(f"occupation {number + 1} of {settings.occupations}")
+        host.progress(f"HOD sample {number + 1} of {settings.occupations}")
         data = universe.data(source.observed(halos, universe, drawn(number)), source.probes)
         if fitted:
             fits.append(inference.summary(inference.find_map(data, None), compared=False))

@@ -218,8 +218,8 @@ def warnings(found: Constraints) -> Iterator[Finding]:
         elif abs(step := own.value - found.pivot[name]) > max(2 * own.error, 2 * describe(name).step):
             yield warning(
                 "last_pass_moved",
-                "The last pass still moved {name} by {step:+.3g}: set it to {value:.3g} under [{section}], "
-                "and run again.",
+                "The estimate of {name} is still {step:+.3g} from its expansion point: set it to {value:.3g} "
+                "under [{section}], and run again.",
                 secret={"step": step, "value": own.value},
                 name=name,
                 section="parameters" if name in ("f_nl", "growth_rate") else "cosmology",

@@ -64,8 +64,8 @@ def recipe(draft: Draft, facts: Facts) -> None:
         bins = whole_bins(bins.width, _REACH * bins.k_max)
         if facts.mesh is None:
             grid = replace(grid, mesh=np.array([even_side(_REACH * side) for side in grid.mesh]))
-    draft["cosmology"]["free"] = ["sigma8", "omega_m"], "estimated; CHECK h, n_s and omega_b, which are held"
-    draft["estimator"]["errors"] = "calibrated", "only a significant misfit widens them"
+    draft["cosmology"]["free"] = ["sigma8", "omega_m"], "estimated; CHECK h, n_s and omega_b, which are fixed"
+    draft["estimator"]["errors"] = "calibrated", "only a significant misfit widens the errors"
     if not isinstance(facts, Survey):
         likelihood.write_start(draft)
     if "f_nl" in str(facts.request.table("cosmology").get("free")):
@@ -86,12 +86,12 @@ def _without_f_nl(draft: Draft, facts: Facts, grid: Grid, bins: Bins) -> None:
     if may_calibrate(facts):
         side = min(grid.cell * even_side(max(_CELLS, _SHORTEST / grid.cell)), grid.size.max())
         draft["calibration"]["size"] = rounded(side, 6), "Mpc/h: for the derivatives and the covariance"
-        draft["calibration"]["mocks"] = _SMALL_MOCKS, "for the covariance"
-        draft["estimator"]["mocks"] = _FULL_MOCKS, "of the full size"
-        draft["estimator"]["row_mocks"] = _ROW_MOCKS, "for each derivative"
+        draft["calibration"]["mocks"] = _SMALL_MOCKS, "mocks for the covariance"
+        draft["estimator"]["mocks"] = _FULL_MOCKS, "mocks in the whole volume"
+        draft["estimator"]["row_mocks"] = _ROW_MOCKS, "mocks for each derivative"
     else:
-        draft["estimator"]["mocks"] = _UNEVEN_MOCKS, "for the covariance"
-        draft["estimator"]["row_mocks"] = FEWEST_ROW_MOCKS, "for each derivative"
+        draft["estimator"]["mocks"] = _UNEVEN_MOCKS, "mocks for the covariance"
+        draft["estimator"]["row_mocks"] = FEWEST_ROW_MOCKS, "mocks for each derivative"
     if has_bias_model(facts):
         write_bias(draft, facts, usual_bias(facts))
         if not facts.request.keys & {"estimator.statistics", "parameters.fit"}:
@@ -150,7 +150,7 @@ def _with_f_nl(draft: Draft, facts: Facts, grid: Grid, bins: Bins) -> None:
     cheap = has_bias_model(facts) and not isinstance(facts, Survey)
     mocks, rows = _F_NL_MOCKS if cheap else _EXPENSIVE_F_NL_MOCKS
     draft["estimator"]["mocks"] = mocks, "of the full size, as the largest scales measure f_NL"
-    draft["estimator"]["row_mocks"] = rows, "for each derivative"
+    draft["estimator"]["row_mocks"] = rows, "mocks for each derivative"
     draft["optimizer"]["tolerance"] = 0.05, "in a score's standard deviations"
 
 
