@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -21,11 +22,13 @@ from unevolve.config import config_from_dict, load_config
 from unevolve.config.data import DataSection
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
+from unevolve.forward.dynamics import as_observed, sublattices
 from unevolve.io.catalogs.catalog import open_catalog
-from unevolve.io.sky.coordinates import directions
+from unevolve.io.sky.coordinates import angles, directions
 from unevolve.io.sky.masks import read_mask
 from unevolve.mocks.universe import Universe
 from unevolve.parallel import on_root
+from unevolve.survey.measure import measure
 from unevolve.survey.sky.radial import read_nz
 from unevolve.workflow.analysis import Analysis
 
@@ -166,6 +169,34 @@ def test_even_data_and_even_mocks_are_flat_out_to_the_edges(comm, folder, keys):
         pulls = gather(mesh, field) * np.sqrt(selection * survey.number_density * 20**3 / (8 / 27))
         noise.append([np.sqrt(np.mean(pulls[(selection > 0) & where] ** 2)) for where in (edge, ~edge)])
     assert noise[0] == pytest.approx(noise[1], rel=0.25) and noise[0][1] < 2.1
+
+
+@pytest.mark.mpi
+def test_the_window_and_its_coverage_are_sums_over_eight_points_in_each_fine_cell(comm, folder):
+    config = config_in(folder, "data.catalog=data.fits", "data.mask=cells.txt")
+    sky = Analysis(config, comm).scene.probes[0].sky
+    window, coverage = 0, 0
+    for points in sublattices(sky.fine):
+        places = np.stack(as_observed(points, sky.origin), -1)
+        distance = np.linalg.norm(places, axis=-1)
+        window += inside(*angles(places)) * (distance > sky.near) * (distance <= sky.far) / 8
+        coverage += sky.mesh.route(points, "cic").paint(sky.fine.route(points, "cic").readout(sky.window)) / 8
+    np.testing.assert_array_equal(sky.window, window)
+    np.testing.assert_allclose(sky.coverage, coverage, atol=1e-12)
+    assert gather(sky.mesh, sky.coverage).max() == pytest.approx(1)
+
+
+def test_another_catalogue_is_read_without_the_randoms(folder, tmp_path):
+    for name in ("data.fits", "randoms.fits"):
+        shutil.copy(folder / name, tmp_path)
+    keys = "data.catalog=data.fits", f"data.randoms={tmp_path / 'randoms.fits'}"
+    (probe,) = Analysis(config_in(folder, *keys), MPI.COMM_SELF).scene.probes
+    own = measure(probe, probe.open(probe.tracer), (1,))[0]
+    del probe.sky  # as in a probe that is restored from its stored selection
+    (tmp_path / "randoms.fits").unlink()
+    other = probe.open(replace(probe.tracer, catalog=str(tmp_path / "data.fits")))
+    np.testing.assert_array_equal(measure(probe, other, (1,))[0], own)
+    assert other.observed_count() == pytest.approx(probe.source.observed_count())
 
 
 def test_mocks_lose_the_radial_modes_that_the_data_lose(folder):

@@ -78,16 +78,24 @@ class Window:
         Args:
             power: P, shot noise included, at each of `MU` and `k`.
         """
-        bessel = self._bessel(0)
-        excess = np.maximum(LEGENDRE.T @ self.correlation / self.filling, -1)
-        kernels = [self._integral(bessel, own, bessel) + np.diag(1 / self._density) for own in excess]
         spread = power * np.sqrt(2 * self._density / self.modes)
         factors = _NORMS[:, None, None] * LEGENDRE[:, :, None] * spread
-        even = np.einsum("m,ami,mij,bmj->aibj", MU_WEIGHTS, factors, kernels, factors, optimize=True)
+        even = np.einsum("m,ami,mij,bmj->aibj", MU_WEIGHTS, factors, self._kernels, factors, optimize=True)
+        return self._discrete @ even.reshape(self._discrete.shape) @ self._discrete.T
+
+    @cached_property
+    def _kernels(self) -> np.ndarray:
+        """The covariance's integral over s, for each of `MU` and each pair of bins."""
+        bessel = self._bessel(0)
+        excess = np.maximum(LEGENDRE.T @ self.correlation / self.filling, -1)
+        return np.array([self._integral(bessel, own, bessel) + np.diag(1 / self._density) for own in excess])
+
+    @cached_property
+    def _discrete(self) -> np.ndarray:
+        """The square root of `mixing`, which is what discrete modes make of the multipoles' scatter."""
         values, vectors = np.linalg.eigh(self._overlaps)
         roots = (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.transpose(0, 2, 1)
-        discrete = _by_bin(roots * np.sqrt(np.outer(_NORMS, 1 / _NORMS)))
-        return discrete @ even.reshape(discrete.shape) @ discrete.T
+        return _by_bin(roots * np.sqrt(np.outer(_NORMS, 1 / _NORMS)))
 
     def hankel(self, s: np.ndarray) -> np.ndarray:
         """The matrix that gives ξ_ℓ(s) = i^ℓ Σ_k P_ℓ(k) j_ℓ(ks) / (V Q₀(s)).

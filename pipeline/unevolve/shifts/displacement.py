@@ -39,6 +39,10 @@ class LineOfSight:
         distance = np.maximum(np.sqrt(x**2 + y**2 + z**2), 1e-9)
         return [x / distance, y / distance, z / distance]
 
+    def node_axes(self, mesh: Mesh) -> Vectors:
+        """x, y and z of this rank's nodes as seen from the observer, each along its own axis."""
+        return [self.origin[a] + mesh.cells.indices(a) * mesh.box.cell_size[a] for a in range(3)]
+
     def project(self, vectors: Sequence[np.ndarray], coordinates: Sequence[np.ndarray]) -> Vectors:
         """(v · r̂) r̂."""
         unit = self.at(coordinates)
@@ -80,11 +84,11 @@ class Displacement:
         With the galaxies less the randoms for `density`, this is the reconstructed field under RecSym.
         """
         mesh = self.mesh
-        rest = lattice(source, [np.zeros(source.cells.shape, mesh.dtype)] * 3)
-        routed = mesh.route(rest, "cic")
-        psi = [routed.readout(component) for component in self.psi]
+        rest, psi = lattice(source, [np.zeros(source.cells.shape, mesh.dtype)] * 3), list(self.psi)
+        if source is not mesh:
+            psi = list(map(mesh.route(rest, "cic").readout, psi))
         shifts = self._with_rsd(psi, node_coordinates(source), rsd=True)
-        moved = Particles(rest.origin, [np.negative(each, out=each) for each in shifts], rest.count)
+        moved = Particles(rest.origin, [np.negative(each) for each in shifts], rest.count)
         return mesh.route(moved, "cic").paint(density)
 
     def _with_rsd(self, psi: Vectors, coordinates: Vectors, rsd: bool) -> Vectors:

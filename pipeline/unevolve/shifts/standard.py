@@ -3,10 +3,12 @@
 import numpy as np
 
 from unevolve.forward.gravity.lpt import HESSIAN
-from unevolve.mesh.algebra import mean, product
+from unevolve.mesh import memory, threads
+from unevolve.mesh.algebra import combine, mean, product
+from unevolve.mesh.compiled import kernel
 from unevolve.mesh.fourier import over_k2, radial
 from unevolve.mesh.protocol import GRADIENT, Mesh
-from unevolve.shifts.displacement import Displacement, LineOfSight, node_coordinates
+from unevolve.shifts.displacement import Displacement, LineOfSight
 
 #: DESI's smoothing for galaxies, in Mpc/h.
 DESI_RADIUS = 15.0
@@ -59,15 +61,39 @@ def standard_displacement(
     """
     beta = float(growth_rate / bias)
     observed = contrast / float(bias)
-    unit = sight.at(node_coordinates(mesh))
     potential = over_k2(mesh, [(1.0, mesh.r2c(observed))])
     for step in range(iterations if beta else 0):
         factor = beta if step else beta / (1 + beta)
-        density = observed.copy()
-        for orders in HESSIAN:
-            i, j = np.repeat(range(3), orders)
-            if sight.direction is None or sight.direction[i] * sight.direction[j]:
-                (curvature,) = mesh.c2r_derivatives(potential, [orders])
-                density += curvature * (unit[i] * unit[j] * (factor if i == j else 2 * factor))
+        density = combine([(1.0, observed), (factor, _radial_curvature(mesh, potential, sight))])
         potential = over_k2(mesh, [(1.0, mesh.r2c(density))])
     return Displacement(mesh, mesh.c2r_derivatives(potential, GRADIENT), sight, growth_rate)
+
+
+def _radial_curvature(mesh: Mesh, potential: np.ndarray, sight: LineOfSight) -> np.ndarray:
+    """r̂_i r̂_j ∂_i ∂_j φ as a real field, from the modes of φ."""
+    if sight.direction is not None:
+        factors = {orders: np.prod(np.power(sight.direction, orders)) for orders in HESSIAN}
+        factors = {orders: each * (1 if 2 in orders else 2) for orders, each in factors.items() if each}
+        return combine(
+            list(zip(factors.values(), mesh.c2r_derivatives(potential, list(factors)), strict=True))
+        )
+    hessian = mesh.c2r_derivatives(potential, HESSIAN)
+    x, y, z = (axis.astype(mesh.dtype) for axis in sight.node_axes(mesh))
+    out = memory.empty_like(hessian[0])
+    threads.shares(lambda i: _contract(x[i], y, z, *(part[i] for part in hessian), out[i]), len(x), out.size)
+    return out
+
+
+@kernel
+def _contract(
+    xs: np.ndarray, ys: np.ndarray, zs: np.ndarray, xx: np.ndarray, yy: np.ndarray, zz: np.ndarray,
+    xy: np.ndarray, xz: np.ndarray, yz: np.ndarray, out: np.ndarray
+) -> None:  # fmt: skip
+    least = zs.dtype.type(1e-18)  # the observer's own node has no line of sight
+    for i, x in enumerate(xs):
+        for j, y in enumerate(ys):
+            for k in range(len(zs)):
+                z = zs[k]
+                square = x * x * xx[i, j, k] + y * y * yy[i, j, k] + z * z * zz[i, j, k]
+                mixed = x * y * xy[i, j, k] + x * z * xz[i, j, k] + y * z * yz[i, j, k]
+                out[i, j, k] = (square + mixed + mixed) / (x * x + y * y + z * z + least)

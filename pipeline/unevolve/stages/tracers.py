@@ -65,7 +65,7 @@ def fit_tracers(
     def pulls(*point: float) -> np.ndarray:
         values = scene.values.updated(dict(zip(names, map(float, point), strict=True)))
         mock = measure(scene, source(dataclasses.replace(universe, values=values)))
-        progress(f"{pulls.cache_info().currsize + 1} trials of the tracer model")
+        progress(f"{pulls.cache_info().currsize + 1} evaluations of the bias model")
         return np.concatenate([(mock.values - target) / mock.errors, (point - centre) / width])
 
     def slopes(point: np.ndarray) -> np.ndarray:

@@ -133,6 +133,7 @@ def _mesh_doubts(tracer: DataSection, quantity: str, summary: Summary) -> Iterat
 def _catalog_doubts(probe: Probe, source: CatalogSource, counts: np.ndarray) -> Iterator[str]:
     tracer, where, mesh, census = source.tracer, probe.tracer.section, probe.mesh, source.census
     path, columns = source.catalog.path, source.catalog.columns
+    on_sky, own = probe.geometry.placement is not None, path == probe.tracer.catalog
     cube = round(census.count ** (1 / 3)) ** 3 == census.count or probe.number_density is None
     if tracer.counts_tracers and tracer.shot_noise is None and source.catalog.particle_type is None and cube:
         taken = "a sample, with" if probe.number_density else "a whole simulation, without"
@@ -146,16 +147,16 @@ def _catalog_doubts(probe: Probe, source: CatalogSource, counts: np.ndarray) -> 
             f"Only the first three columns of {path} are used, as {taken}: see {where}.position, "
             f"{where}.weight and {where}.velocity."
         )
-    if probe.frame.redshift_space and not (source.shift or tracer.velocity or probe.sky):
+    if probe.frame.redshift_space and not (source.shift or tracer.velocity or on_sky):
         yield f"{path} has no velocities, so its points are taken to be in redshift space already."
-    if probe.sky and path == probe.tracer.catalog:  # too slow for each mock, as it reads the randoms again
+    if own and probe.sky:  # too slow for each mock, as it needs the randoms
         yield from survey_doubts(probe.sky, source.catalog, census)
-    if probe.sky and columns.unused_weights and not tracer.weight:
+    if on_sky and columns.unused_weights and not tracer.weight:
         yield (
             f"These weights of {path} are not used: {', '.join(columns.unused_weights)}. To choose, set "
             f"{where}.weight to one, or to a list whose product is the weight."
         )
-    if tracer.randoms and tracer.weight:
+    if own and tracer.randoms and tracer.weight:
         with together(mesh.comm):
             randoms = open_randoms(probe.frame, probe.tracer)
         yield from weight_doubts(source.catalog, randoms)
@@ -164,7 +165,7 @@ def _catalog_doubts(probe: Probe, source: CatalogSource, counts: np.ndarray) -> 
         yield f"{lost:.0%} of {path} lies outside {tracer.footprint_name}, and is left out."
     yield from density_doubts(probe, counts, census.effective_count * (1 - lost), path)
     hidden = 1 - probe.observed_fraction
-    if tracer.mask and not probe.sky and lost > max(0.5, 1 - (1 - hidden) / 2):
+    if tracer.mask and not on_sky and lost > max(0.5, 1 - (1 - hidden) / 2):
         yield (
             f"The mask {tracer.mask} hides {hidden:.0%} of the box but {lost:.0%} of {path}, so they may be "
             "in different frames: the mask's node (0, 0, 0) is at the position (0, 0, 0), and positions "

@@ -4,19 +4,21 @@ How many satellites a halo has is mostly chance, and their fingers of God smear 
 sight. A galaxy with n neighbours therefore weighs 1 − c n / (1 + n), with c the `neighbour_weight`.
 """
 
+import itertools
+
 import numpy as np
-from scipy.spatial import KDTree
 
 from unevolve.forward.geometry import Geometry
 from unevolve.forward.sighted import blurred
+from unevolve.mesh.compiled import kernel
 from unevolve.mesh.exchange import passed, scatter_rows
 from unevolve.mesh.paint.points import read_at_home
 from unevolve.mesh.protocol import Mesh
 
 #: In Mpc/h: the Gaussian in which neighbours count, across the line of sight and along it in redshift space.
 _ACROSS, _ALONG = 1.0, 7.0
-#: Neighbours are sought within this many of the Gaussian's widths, for this many galaxies at a time.
-_REACH, _PIECE = 2.5, 2**15
+#: Neighbours are sought within this many of the Gaussian's widths.
+_REACH = 2.5
 #: In Mpc/h: the selection is smoothed by this much, to take out the noise of randoms.
 _BLUR = 12.0
 
@@ -39,25 +41,62 @@ def neighbours(mesh: Mesh, geometry: Geometry, rows: np.ndarray) -> tuple[np.nda
     width = size[0] / slabs
     rows = np.c_[rows[:, :3] % size % size, rows[:, 3:]]  # a tiny negative number wraps to the size itself
     (rows,) = scatter_rows(comm, np.minimum(rows[:, 0] / width, slabs - 1).astype(int), rows)
-    points = own = rows[:, :3]
-    if slabs > 1:
-        depth = own[:, 0] - comm.rank * width
-        from_above = passed(comm, own[depth < reach], (comm.rank - 1) % slabs)
-        from_below = passed(comm, own[depth > width - reach], (comm.rank + 1) % slabs)
-        points = np.concatenate([own, from_above, from_below])
+    own = rows[:, :3]
 
-    tree, counts = KDTree(points, boxsize=size, balanced_tree=False), np.zeros(len(own))
-    for piece in np.array_split(tree.indices[tree.indices < len(own)], len(own) // _PIECE + 1):
-        here = own[piece]
-        pairs = KDTree(here, boxsize=size, balanced_tree=False).sparse_distance_matrix(
-            tree, reach, output_type="ndarray"
+    # Copies from the next slabs and across the box's faces leave nothing periodic to the search.
+    depth = own[:, 0] - comm.rank * width
+    down = own[depth < reach] + [size[0] * (comm.rank == 0), 0, 0]
+    up = own[depth > width - reach] - [size[0] * (comm.rank == slabs - 1), 0, 0]
+    points = np.concatenate(
+        [own, passed(comm, down, (comm.rank - 1) % slabs), passed(comm, up, (comm.rank + 1) % slabs)]
+    )
+    for axis in (1, 2):
+        step, place = size * np.eye(3)[axis], points[:, axis]
+        points = np.concatenate(
+            [points, points[place < reach] + step, points[place > size[axis] - reach] - step]
         )
-        offset = points[pairs["j"]] - here[pairs["i"]]
-        offset -= size * np.rint(offset / size)
-        radial2 = np.einsum("ij,ij->i", offset, geometry.line_of_sight(here)[pairs["i"]]) ** 2
-        gaussian = np.exp(-((pairs["v"] ** 2 - radial2) / _ACROSS**2 + radial2 / along**2) / 2)
-        counts[piece] = np.bincount(pairs["i"], gaussian, len(here)) - 1
-    return rows, np.maximum(counts, 0)
+    return rows, _counted(points, np.array(geometry.line_of_sight(own), order="C"), along)
+
+
+def _counted(points: np.ndarray, sight: np.ndarray, along: float) -> np.ndarray:
+    """n for the first of the `points`, which are those that have a line of `sight`."""
+    counts = np.zeros(len(sight))
+    if not len(sight):
+        return counts
+    # Cells are as wide as the reach, and hold about a point at least. The outermost are empty.
+    axes = np.ascontiguousarray(points.T)
+    width = max(_REACH * along, np.ptp(axes, axis=1).max() / np.cbrt(len(points)))
+    cells = ((axes - axes.min(axis=1, keepdims=True)) / width).astype(np.intp) + 1
+    shape = cells.max(axis=1) + 2
+    keys = np.ravel_multi_index(tuple(cells), shape)
+    starts = np.append(0, np.cumsum(np.bincount(keys, minlength=shape.prod())))
+    columns = np.array([(i * shape[1] + j) * shape[2] for i, j in itertools.product((-1, 0, 1), repeat=2)])
+    order = np.argsort(keys, kind="stable")
+    _sum_pairs(points[order], order, keys, starts, columns, sight, along, counts)
+    return counts
+
+
+@kernel
+def _sum_pairs(
+    points: np.ndarray, order: np.ndarray, keys: np.ndarray, starts: np.ndarray, columns: np.ndarray,
+    sight: np.ndarray, along: float, counts: np.ndarray
+) -> None:  # fmt: skip
+    """`points` are sorted by cell, and came in this `order`. `columns` lead from a cell to those near it."""
+    for i, own in enumerate(order):
+        if own >= len(counts):
+            continue
+        for column in columns:
+            cell = keys[own] + column
+            for j in range(starts[cell - 1], starts[cell + 2]):
+                x, y, z = (
+                    points[j, 0] - points[i, 0],
+                    points[j, 1] - points[i, 1],
+                    points[j, 2] - points[i, 2],
+                )
+                square = x * x + y * y + z * z
+                if square <= (_REACH * along) ** 2 and j != i:
+                    radial2 = (x * sight[own, 0] + y * sight[own, 1] + z * sight[own, 2]) ** 2
+                    counts[own] += np.exp(-((square - radial2) / _ACROSS**2 + radial2 / along**2) / 2)
 
 
 def weighted_by_neighbours(

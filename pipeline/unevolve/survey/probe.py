@@ -16,8 +16,10 @@ from unevolve.forward.geometry import geometry_of
 from unevolve.forward.likelihoods.gaussian import Noise
 from unevolve.forward.likelihoods.poisson import Poisson
 from unevolve.forward.observables.registry import observable_of
+from unevolve.io.catalogs.plane import mask_of
 from unevolve.io.meshes.fields import read_field
 from unevolve.io.meshes.resample import noise_kept
+from unevolve.io.sky.coordinates import Mask
 from unevolve.mesh.algebra import mean, product
 from unevolve.mesh.box import along
 from unevolve.mesh.fourier import radial
@@ -107,8 +109,14 @@ class Probe:
         return source
 
     def _open(self, keys: DataSection) -> MeshSource | CatalogSource | None:
-        mask = self.sky.mask if self.sky else None
-        return open_source(self.mesh, self.frame, keys, self.footprint.observed, self.flat_axis, mask)
+        return open_source(self.mesh, self.frame, keys, self.footprint.observed, self.flat_axis, self._mask)
+
+    @cached_property
+    def _mask(self) -> Mask | None:
+        """What a survey's points are cut by. With randoms it needs no `sky`, which reads them all."""
+        if self.geometry.placement and self.tracer.randoms:
+            return mask_of(self.tracer, self.mesh.comm)
+        return self.sky.mask if self.sky else None
 
     def likelihood(self, fit: FitSettings, bias: float = 1.0) -> Noise:
         """What the fit weighs residuals by: the noise, and an allowance for the model's error."""
@@ -141,8 +149,13 @@ class Probe:
 
     def taper(self) -> np.ndarray:
         """FKP weights, with a mean square of 1 where observed: sparse cells would swamp a spectrum."""
-        if (selection := self.footprint.selection) is None:
+        if self.footprint.selection is None:
             return np.broadcast_to(self.seen, self.mesh.cells.shape).astype(self.mesh.dtype)
+        return self._fkp_weights
+
+    @cached_property
+    def _fkp_weights(self) -> np.ndarray:
+        selection = np.asarray(self.footprint.selection)
         weight = selection / (1 + selection * (self.count_density * _FKP_POWER))
         return weight * math.sqrt(self.observed_fraction / mean(self.mesh, weight**2))
 
@@ -163,7 +176,8 @@ class Probe:
 
     def smoothed(self, field: np.ndarray) -> np.ndarray:
         """The modes of a real field under the model's Gaussian."""
-        return product(self.mesh.r2c(field), self._gaussian())
+        modes = self.mesh.r2c(field)
+        return product(modes, self._gaussian()) if self.smoothing else modes
 
     def unsmoothed(self, data: np.ndarray) -> np.ndarray:
         """A data vector under the weights of `taper`; and before smoothing, if it has no white noise."""

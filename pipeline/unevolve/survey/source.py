@@ -143,6 +143,8 @@ class CatalogSource:
         self.mesh, self.tracer, self.observed = mesh, tracer, observed
         with together(mesh.comm):
             self.catalog, self.shift = open_data_catalog(frame, tracer, mask)
+        #: The weight in the observed cells, once they have been read.
+        self._observed_weight: float | None = None
 
     @cached_property
     def census(self) -> Census:
@@ -163,9 +165,9 @@ class CatalogSource:
         """The weight in each cell, and zero where masked."""
         painted, self.census = paint_catalog(self.mesh, self.catalog, self.shift)
         painted = painted if self.observed is None else painted * self.observed
-        empty = mean(self.mesh, painted) <= 0
+        self._observed_weight = mean(self.mesh, painted) * self.mesh.box.cells
         with together(self.mesh.comm):
-            if empty:
+            if self._observed_weight <= 0:
                 raise InputError(
                     f"no point of {self.catalog.path} is in an observed cell: check that the mask, selection "
                     "or randoms are in the same coordinates"
@@ -181,7 +183,7 @@ class CatalogSource:
     def observed_count(self) -> float:
         """The number of points, of equal weight, that have the shot noise of those in the observed cells."""
         if self.observed is not None:
-            weight = mean(self.mesh, self.read()) * self.mesh.box.cells
+            weight = self._observed_weight or mean(self.mesh, self.read()) * self.mesh.box.cells
             return self.census.effective_count * weight / self.census.weight
         return (not self.catalog.weighted and self._rows) or self.census.effective_count
 

@@ -76,16 +76,31 @@ def take_census(mesh: Mesh, catalog: Catalog, shift: tuple[int, float] | None = 
     return _total(mesh, catalog, own)
 
 
+class Canvas:
+    """A catalogue's pieces as they are painted, for a reader that has other uses for them too. Collective."""
+
+    def __init__(self, mesh: Mesh, catalog: Catalog) -> None:
+        catalog.verify(mesh.comm)
+        self._mesh, self._catalog = mesh, catalog
+        self._painted, self._census = np.zeros(mesh.cells.shape), Census()
+
+    def add(self, points: Points) -> None:
+        self._census += Census.of(points, self._mesh.box)
+        self._painted += paint_points(self._mesh, *points)
+
+    def finished(self) -> tuple[np.ndarray, Census]:
+        """Refuses points that do not fit the box."""
+        return self._painted, _total(self._mesh, self._catalog, self._census)
+
+
 def paint_catalog(
     mesh: Mesh, catalog: Catalog, shift: tuple[int, float] | None = None
 ) -> tuple[np.ndarray, Census]:
     """The weight in each of this rank's cells under CIC, in double precision. Collective."""
-    catalog.verify(mesh.comm)
-    painted, own = np.zeros(mesh.cells.shape), Census()
+    canvas = Canvas(mesh, catalog)
     for points in rounds(mesh, catalog, shift):
-        own += Census.of(points, mesh.box)
-        painted += paint_points(mesh, *points)
-    return painted, _total(mesh, catalog, own)
+        canvas.add(points)
+    return canvas.finished()
 
 
 def _total(mesh: Mesh, catalog: Catalog, own: Census) -> Census:

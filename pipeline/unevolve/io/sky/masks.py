@@ -22,9 +22,9 @@ _BLOCK = 64**2
 
 
 def pixels_of(vectors: np.ndarray, nside: int, order: str = "nested") -> np.ndarray:
-    from astropy_healpix import xyz_to_healpix
+    from unevolve.io.sky.pixel_numbers import pixel_numbers  # numba, which a config's checks do without
 
-    return xyz_to_healpix(*np.ascontiguousarray(vectors.T, float), nside, order=order)
+    return pixel_numbers(vectors, nside, order == "nested")
 
 
 def pixel_directions(nside: int, pixels: np.ndarray | None = None) -> np.ndarray:
@@ -153,12 +153,15 @@ class PixelCounts:
     def __init__(self) -> None:
         self._blocks: dict[int, np.ndarray] = {}
 
-    def add(self, vectors: np.ndarray) -> None:
-        pixels = np.sort(pixels_of(vectors, FINEST_NSIDE))
+    def add(self, vectors: np.ndarray) -> np.ndarray:
+        """Returns the pixel of each."""
+        found = pixels_of(vectors, FINEST_NSIDE)
+        pixels = np.sort(found.astype(np.int32))
         numbers, starts = np.unique(pixels // _BLOCK, return_index=True)
         for number, own in zip(numbers.tolist(), np.split(pixels % _BLOCK, starts[1:]), strict=False):
             block = self._blocks.setdefault(number, np.zeros(_BLOCK, np.float32))
             block += np.bincount(own, minlength=_BLOCK)
+        return found
 
     def footprint(self, comm: Intracomm = ALONE) -> HealpixMask:
         """Where all the ranks' points are, as finely as leaves no holes by chance. Collective."""

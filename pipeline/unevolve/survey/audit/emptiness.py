@@ -20,7 +20,7 @@ def density_doubts(probe: Probe, density: np.ndarray, count: float, path: str) -
     """Of empty regions, and of a gradient. `count` is the number of points in `density`. Collective."""
     mesh, footprint, box, where = probe.mesh, probe.footprint, probe.mesh.box, probe.tracer.section
     expected = footprint.selection if footprint.selection is not None else footprint.observed
-    expected = np.ones(density.shape) if expected is None else expected
+    expected = np.ones(density.shape) if expected is None else expected.astype(float)
     density = np.where(expected > 0, density, 0)
     cause = (
         "its mask or randoms do not fit it"
@@ -30,10 +30,10 @@ def density_doubts(probe: Probe, density: np.ndarray, count: float, path: str) -
 
     def coarse(parts: list[int]) -> np.ndarray:
         """The fractions found and expected in each block, when each axis is cut into so many parts."""
-        places = np.ravel_multi_index(
-            np.ix_(*(mesh.cells.indices(a) * parts[a] // box.shape[a] for a in range(3))), parts
-        )
-        sums = [np.bincount(places.ravel(), field.ravel(), np.prod(parts)) for field in (density, expected)]
+        x, y, z = (np.eye(parts[a])[mesh.cells.indices(a) * parts[a] // box.shape[a]] for a in range(3))
+        sums = [
+            np.einsum("ijk,ia,jb,kc->abc", f, x, y, z, optimize=True).ravel() for f in (density, expected)
+        ]
         totals = mesh.comm.allreduce(np.array(sums))
         return (totals / totals.sum(1, keepdims=True)).reshape(2, *parts)
 

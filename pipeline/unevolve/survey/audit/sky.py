@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from unevolve.cosmology.model import Cosmology
 from unevolve.io.catalogs.catalog import Catalog
-from unevolve.io.catalogs.doubts import angle_doubts, count_rows, row_doubts, scale_doubts
+from unevolve.io.catalogs.doubts import angle_doubts, count_doubts, count_rows, row_doubts, scale_doubts
 from unevolve.io.catalogs.painting import Census, rounds
 from unevolve.io.sky.masks import FINEST_NSIDE, pixels_of, sampled
 from unevolve.parallel import on_root, together
@@ -31,6 +31,7 @@ def survey_doubts(sky: Sky, catalog: Catalog, census: Census) -> Iterator[str]:
     """Collective."""
     comm, profile = sky.mesh.comm, sky.profile_of_mocks
     yield from sky.notes
+    yield from count_doubts(catalog.path, census.count)
     if catalog.sky:
         with together(comm):
             own = count_rows(catalog, slice(comm.rank, None, comm.size))
@@ -64,7 +65,7 @@ def survey_doubts(sky: Sky, catalog: Catalog, census: Census) -> Iterator[str]:
 def _count(sky: Sky, catalog: Catalog, census: Census, edges: np.ndarray) -> tuple[Counts, np.ndarray, float]:
     """The counts, this rank's part of a sample of the points, and the footprint's solid angle."""
     comm = sky.mesh.comm
-    expected = _by_pixel(sky, sky.randoms) if sky.randoms else sampled(sky.completeness, NSIDE)
+    expected = sky.randoms_by_pixel if sky.randoms else sampled(sky.completeness, NSIDE)
     area = sampled(lambda vectors: sky.completeness(vectors) > 0, NSIDE)
     expected = expected / max(expected.sum(), 1e-30)
     patches = agreement.patches_of(expected)
@@ -85,13 +86,6 @@ def _count(sky: Sky, catalog: Catalog, census: Census, edges: np.ndarray) -> tup
     volumes, randoms = solid_angle * np.diff(edges**3) / 3, sky.footprint.randoms or math.inf
     counts = Counts(comm.allreduce(found), expected, area, comm.allreduce(cells), volumes, randoms)
     return counts, np.concatenate(chosen), solid_angle
-
-
-def _by_pixel(sky: Sky, randoms: Catalog) -> np.ndarray:
-    weight = np.zeros(12 * NSIDE**2)
-    for positions, weights in rounds(sky.mesh, randoms):
-        weight += np.bincount(pixels_of(sky.placement.to_sky(positions), NSIDE), weights, len(weight))
-    return sky.mesh.comm.allreduce(weight)
 
 
 def _repeats(points: np.ndarray, coarse: bool) -> float:

@@ -1,7 +1,9 @@
 """A survey's selection, from randoms or from an angular mask and n(z)."""
 
+import itertools
 from collections.abc import Callable, Iterator
-from functools import partial
+from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -9,18 +11,19 @@ from unevolve.config.data import DataSection
 from unevolve.config.views import Frame
 from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError
-from unevolve.forward.dynamics import as_observed, sublattices
-from unevolve.io.catalogs.catalog import Catalog, open_catalog
+from unevolve.forward.dynamics import lattice
+from unevolve.io.catalogs.catalog import Catalog, Points, open_catalog
 from unevolve.io.catalogs.overlap import FEW_OUTSIDE, check_mask, count_within, elsewhere
-from unevolve.io.catalogs.painting import paint_catalog, require_room, rounds
+from unevolve.io.catalogs.painting import Canvas, require_room, rounds
 from unevolve.io.catalogs.plane import PlaneCut, mask_of
-from unevolve.io.sky.coordinates import Mask
-from unevolve.io.sky.masks import CellMask, PixelCounts, pixel_directions, sampled
+from unevolve.io.sky.coordinates import Mask, lengths
+from unevolve.io.sky.masks import FINEST_NSIDE, CellMask, PixelCounts, pixel_directions, sampled
 from unevolve.io.sky.placement import Placement
-from unevolve.mesh.algebra import combine, mean
+from unevolve.mesh.algebra import mean
 from unevolve.mesh.box import refined
-from unevolve.mesh.protocol import Mesh, Particles
+from unevolve.mesh.protocol import Mesh
 from unevolve.parallel import together
+from unevolve.survey.audit.agreement import NSIDE
 from unevolve.survey.footprint import Footprint, open_randoms, selected, split_randoms
 from unevolve.survey.sky.flux_selection import nz_table
 from unevolve.survey.sky.radial import Profile
@@ -44,7 +47,7 @@ def outline(mask: Mask, near: float, far: float) -> tuple[np.ndarray, float]:
 
 
 class Sky:
-    """Making one is collective."""
+    """Making one is collective, and so is the first use of `window`, `coverage` and `footprint`."""
 
     def __init__(self, mesh: Mesh, frame: Frame, tracer: DataSection, placement: Placement) -> None:
         self.mesh, self.frame, self.tracer, self.origin = mesh, frame, tracer, np.array(placement.origin)
@@ -68,15 +71,24 @@ class Sky:
         self.profile = self._count(data) if data else None
         self.randoms = randoms = randoms and randoms.placed(frame.box, fiducial, self.mask)
 
-        each_random, radial = None, None
+        self._radial: Callable[[np.ndarray], np.ndarray] | None = None
         if randoms:
-            pixels = PixelCounts()
-            profile = self._count(randoms, pixels)
+            # All that is needed of the randoms is taken in one reading.
+            pixels, canvas = PixelCounts(), Canvas(mesh, randoms)
+            by_pixel = np.zeros(12 * NSIDE**2)
+
+            def take(points: Points, vectors: np.ndarray) -> None:
+                canvas.add(points)
+                coarse = pixels.add(vectors) // (FINEST_NSIDE // NSIDE) ** 2
+                by_pixel[:] += np.bincount(coarse, points[1], len(by_pixel))
+
+            profile = self._count(randoms, take)
             self.completeness: Mask = pixels.footprint(mesh.comm)
+            #: The randoms' weight in each of the audit's pixels.
+            self.randoms_by_pixel = mesh.comm.allreduce(by_pixel)
             if data:
                 self._check_randoms(data, randoms)
-            density, census = paint_catalog(mesh, randoms)
-            each_random = census.weight / census.effective_count
+            self._painted = canvas.finished()
             self.near, self.far = profile.limits
         else:
             assert self.mask is not None
@@ -88,42 +100,71 @@ class Sky:
             low, high = ends.min(0, initial=np.inf), ends.max(0, initial=-np.inf)
             with together(mesh.comm):
                 require_room(mesh.box, low, high, tracer.footprint_name)
-            radial = source.smooth_density() if isinstance(source, Profile) else source
+            self._radial = radial = source.smooth_density() if isinstance(source, Profile) else source
             edges = np.linspace(self.near, self.far, 501)
             profile = Profile(edges, np.diff(edges**3) * radial((edges[1:] + edges[:-1]) / 2))
         self.profile_of_mocks = profile
         self.fine = mesh.resized(refined(mesh.box.shape, 2))
-        #: The completeness about each node of a mesh that is twice as fine.
-        self.window, expected = self._integrate(radial)
-        #: What the same gives, when read at evenly spread particles and painted.
-        self.coverage = combine(
-            [(1 / 8, mesh.route(p, "cic").paint(self.seen(p))) for p in sublattices(self.fine)]
-        )
-        self.footprint = self._footprint(density if randoms else expected, each_random)
 
-    def seen(self, particles: Particles) -> np.ndarray:
-        """The completeness at each particle. It changes smoothly as they move, which injections need."""
-        return self.fine.route(particles, "cic").readout(self.window)
+    @property
+    def window(self) -> np.ndarray:
+        """The completeness about each node of a mesh, `fine`, that is twice as fine."""
+        return self._integrals[0]
 
-    def _integrate(self, radial: Callable[[np.ndarray], np.ndarray] | None) -> tuple[np.ndarray, np.ndarray]:
-        window, expected = np.zeros(self.fine.cells.shape, self.mesh.dtype), np.zeros(self.mesh.cells.shape)
-        for part in sublattices(self.fine):
-            axes = as_observed(part, self.origin)
-            distance = np.sqrt(axes[0] ** 2 + axes[1] ** 2 + axes[2] ** 2)
-            inside, values = (distance > self.near) & (distance <= self.far), np.zeros_like(window)
-            values[inside] = self.completeness(
-                np.transpose([axis[inside] for axis in axes]) @ self.placement.axes
-            )
-            window += values / 8
-            if radial:
-                values[inside] *= radial(distance[inside])
-                expected += self.mesh.route(part, "cic").paint(values)
+    @cached_property
+    def coverage(self) -> np.ndarray:
+        """What the window gives, when it is read at 2³ points in each of its cells and painted.
+
+        Along an axis, that gives the fine nodes at 0, ±1 and ±2 the weights 26, 16 and 3 in 64. So does
+        painting the nodes themselves at ±3/8 of a fine cell, which saves the readouts.
+        """
+        return sum(self._painted_at(offsets, self.window) for offsets in self._corners(3 / 8)) / 8
+
+    @cached_property
+    def _integrals(self) -> tuple[np.ndarray, np.ndarray]:
+        """The window; and without randoms, the expected density. Both from 2³ points in each fine cell."""
+        fine, dtype = self.fine, self.mesh.dtype
+        window, expected = np.zeros(fine.cells.shape, dtype), np.zeros(self.mesh.cells.shape)
+        nodes = [
+            (fine.cells.indices(a) * fine.box.cell_size[a] + self.origin[a]).astype(dtype) for a in range(3)
+        ]
+        for offsets in self._corners(1 / 4):
+            x, y, z = (each + offset for each, offset in zip(nodes, offsets, strict=True))
+            across = np.stack(np.meshgrid(0.0, y, z, indexing="ij"), -1).reshape(-1, 3) @ self.placement.axes
+            density = np.zeros_like(window) if self._radial else None
+            for i, depth in enumerate(x):  # a plane stays in the cache
+                distance = np.sqrt(depth**2 + y[:, None] ** 2 + z**2).ravel()
+                inside = np.flatnonzero((distance > self.near) & (distance <= self.far))
+                if not inside.size:
+                    continue
+                values = self.completeness(across.take(inside, 0) + depth * self.placement.axes[0])
+                window[i].ravel()[inside] += values / 8
+                if self._radial and density is not None:
+                    density[i].ravel()[inside] = values * self._radial(distance[inside])
+            if density is not None:
+                expected += self._painted_at(offsets, density)
         return window, expected
 
-    def _footprint(self, density: np.ndarray, each_random: float | None) -> Footprint:
+    def _corners(self, step: float) -> np.ndarray:
+        """The eight offsets of ± `step` fine cells along each axis, in Mpc/h."""
+        steps = list(itertools.product((-step, step), repeat=3))
+        return np.multiply(steps, self.fine.box.cell_size).astype(self.mesh.dtype)
+
+    def _painted_at(self, offsets: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Values on the fine nodes, moved by `offsets` and painted on the mesh."""
+        still = lattice(self.fine, [np.zeros(values.shape, values.dtype)] * 3)
+        origin = [each + offset for each, offset in zip(still.origin, offsets, strict=True)]
+        return self.mesh.route(replace(still, origin=origin), "cic").paint(values)
+
+    @cached_property
+    def footprint(self) -> Footprint:
         def above(field: np.ndarray, share: float) -> np.ndarray:
             return field * mean(self.mesh, field) > share * mean(self.mesh, field**2)
 
+        density, each_random = self._integrals[1], None
+        if self.randoms:
+            density, census = self._painted
+            each_random = census.weight / census.effective_count
         density, detail = split_randoms(self.mesh, density, self.tracer.randoms_smoothing)
         observed = above(self.coverage, _LEAST_COVERAGE) & above(density, _LEAST_SELECTION)
         return selected(self.mesh, density, observed, each_random, self.tracer.footprint_name, detail)
@@ -131,15 +172,15 @@ class Sky:
     def _seen_from_here(self, catalog: Catalog) -> Iterator[np.ndarray]:
         return (self.placement.to_sky(positions) for positions, _ in rounds(self.mesh, catalog))
 
-    def _count(self, catalog: Catalog, pixels: PixelCounts | None = None) -> Profile:
-        """A catalogue's weight by distance. Its points are added to `pixels`."""
+    def _count(self, catalog: Catalog, also: Callable[[Points, np.ndarray], None] | None = None) -> Profile:
+        """A catalogue's weight by distance. `also` is given each piece, and its equatorial positions."""
         weight = np.zeros(_STEPS)
-        for positions, weights in rounds(self.mesh, catalog):
-            positions = self.placement.to_sky(positions)
-            steps = np.minimum(np.linalg.norm(positions, axis=1) / _STEP, _STEPS - 1).astype(int)
-            weight += np.bincount(steps, weights, _STEPS)
-            if pixels:
-                pixels.add(positions)
+        for points in rounds(self.mesh, catalog):
+            vectors = self.placement.to_sky(points[0])
+            steps = np.minimum(lengths(vectors) / _STEP, _STEPS - 1).astype(int)
+            weight += np.bincount(steps, points[1], _STEPS)
+            if also:
+                also(points, vectors)
         weight = self.mesh.comm.allreduce(weight)
         with together(self.mesh.comm):
             if not weight.any():
