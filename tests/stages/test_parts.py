@@ -96,19 +96,12 @@ def runs(tmp_path_factory):
 
 
 def test_python_shows_and_draws_a_blinded_run_blinded(runs):
-    drawn = []
     for directory in runs[1:]:
         whole = unevolve.load_result(directory)
         distance = whole.distances["bins"][0]["parameters"]["DM_over_rd"]
         assert measured(Estimate(**distance)) in repr(whole)
         assert ("BLINDED" in whole._repr_html_()) == (directory == runs[1])
         assert whole.plot("distances").axes[0].lines[0].get_ydata() == pytest.approx(distance["value"])
-
-        part = unevolve.load_result(directory / "parts" / "N1")
-        k, power = part.plot("bandpowers").axes[0].containers[0].lines[0].get_data()
-        drawn.append(power.astype(float))
-        np.testing.assert_allclose(drawn[-1], part.power[np.isin(part.k, k.astype(float))])
-    assert len(drawn[0]) and not np.array_equal(*drawn)
 
 
 def test_one_report_has_each_part_the_joint_result_and_their_agreement(runs, capsys):

@@ -11,6 +11,7 @@ import pytest
 
 import unevolve
 from pins import PINNED, moved, pinned_values, values_of
+from unevolve.store.rundir import RunDirectory
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 
@@ -40,6 +41,18 @@ def finished(tmp_path_factory):
 def test_the_results_are_the_releases(finished, kind):
     found = values_of(finished(kind))
     assert moved(found, pinned_values(kind), TOLERANCE) == {}
+
+
+def test_python_shows_and_draws_the_blinded_values_and_not_the_true_ones(finished):
+    result = unevolve.load_result(finished("blinding"))
+    (stored,) = (result.directory / "checkpoints").glob("assemble-*.json")
+    true = RunDirectory(result.directory).open(stored.stem).meta["result"]
+    drawn = result.plot("bandpowers").axes[0].containers[0].lines[0].get_ydata().astype(float)
+    np.testing.assert_allclose(drawn, result.power)
+    assert not np.allclose(drawn, true["power"], rtol=0.01)
+    shown, hidden = (f"{own['cosmology']['parameters']['sigma8']['value']:.3f}" for own in (result, true))
+    for text in (repr(result), result._repr_html_()):
+        assert "BLINDED" in text and shown in text and hidden not in text
 
 
 @pytest.mark.parametrize(
