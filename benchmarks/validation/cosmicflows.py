@@ -15,7 +15,8 @@ from mpi4py import MPI
 import unevolve
 from common import print_table
 from linear_theory import RADII, linear_predictions
-from unevolve.commands.query import Maps
+from unevolve.commands.compare import Request, read_measured
+from unevolve.commands.query_sky import Maps
 from unevolve.cosmology.model import LIGHT_SPEED
 from unevolve.estimator.flows.distance_fit import fit_distances
 
@@ -31,8 +32,8 @@ CLUSTERS = {
 
 def main() -> None:
     run, maps = Path(sys.argv[1]), Maps(sys.argv[1], MPI.COMM_WORLD)
-    targets = maps.targets(sys.argv[2])
-    found, moduli = maps.at(targets)[0], np.array(targets.moduli(None, None))
+    targets, distances, _ = read_measured(maps, sys.argv[2], (), Request())
+    found, moduli = maps.at(targets)[0], np.array([distances.moduli, distances.errors])
     used = (found.z_cmb * LIGHT_SPEED > 2000) & (found.z_cmb * LIGHT_SPEED < 10000)
     linear = linear_predictions(run, found.ra[used], found.dec[used], found.z_cmb[used])
     predictions = {"`query`": found.vpec[used]}

@@ -1,4 +1,4 @@
-"""Fields from Python: reconstruct an array, and read a survey's velocities."""
+"""Fields from Python: reconstruct an array, and read a run's velocities."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
     from unevolve.commands.query import Velocities
+    from unevolve.commands.query_box import BoxVelocities
 
 
 def reconstruct(
@@ -57,23 +58,21 @@ def reconstruct(
 
 def query(
     run: Result | str | Path, at: Any, *, overrides: Iterable[str] = (), comm: Intracomm | None = None
-) -> Velocities:
+) -> Velocities | BoxVelocities:
     """The peculiar velocity, density and distance of galaxies, as `unevolve query` gives them.
 
     Args:
-        run: The result or the directory of a survey's run that has samples, as one for maps has.
-        at: The path of a sky catalogue; or its columns by name, as a dictionary or a table of numpy's,
+        run: The result or the directory of a run that has samples, as one for maps has. Or a survey's map
+            file, which needs no MPI.
+        at: The path of a catalogue; or its columns by name, as a dictionary or a table of numpy's,
             astropy's or pandas'. For example `{"ra": [194.95], "dec": [27.98], "z_cmb": [0.024]}`.
         overrides: Strings "data.key=value" that say how to read it: `position`, `coordinates`,
             `angle_unit`, `frame` or `dataset`.
         comm: The MPI ranks that call this together. By default, all.
 
     Returns:
-        A value for each row, on every rank. Its `covariance()` is that of the velocities.
+        A value for each row, on every rank. For a survey, its `covariance()` is that of the velocities.
     """
-    comm = world.start(comm)
-    from unevolve.commands.query import Maps
+    from unevolve.commands.query import query_table
 
-    with world.ending_together(comm):
-        maps = Maps(on_root(comm, lambda: Path(run)), comm)
-        return maps.at(maps.targets(at, overrides))[0]
+    return query_table(run, at, overrides, comm)

@@ -9,7 +9,7 @@ import sys
 import time
 from collections.abc import Sequence
 
-from unevolve.cli import commands
+from unevolve.cli import commands, velocities
 from unevolve.cli.parser import build_parser
 from unevolve.errors import InputError, UnevolveError
 from unevolve.launch.mpi import mpiexec, world
@@ -30,10 +30,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         options = build_parser().parse_args(arguments)
         _share_cores(options)
-        if options.command in commands.PARALLEL:
+        alone = getattr(options, "site", None) or velocities.needs_no_mpi(options)
+        if options.command in commands.PARALLEL and not alone:
             return _in_parallel(options, arguments)
         if world.launched()[1] == 0:
-            commands.SERIAL[options.command](options)
+            (commands.SERIAL | velocities.SERIAL)[options.command](options)
         sys.stdout.flush()
         return 0
     except BrokenPipeError:

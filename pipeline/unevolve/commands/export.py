@@ -14,11 +14,14 @@ from unevolve.cosmology.model import Cosmology
 from unevolve.errors import InputError, suggest
 from unevolve.forward.geometry import geometry_of
 from unevolve.forward.observables.registry import observable_of
+from unevolve.io.arrays import HDF5_SUFFIXES
 from unevolve.io.drafts import replacing
 from unevolve.io.formats.binned_statistic import binned_statistic
 from unevolve.io.meshes.writers import Legend, write_block
 from unevolve.io.sky.coordinates import axes_of
 from unevolve.io.slabs import slab_of
+from unevolve.io.tables.writing import require_suffix
+from unevolve.launch.progress import say
 from unevolve.mesh.algebra import combine
 from unevolve.mesh.box import Box
 from unevolve.mesh.engines.choice import create_mesh
@@ -29,6 +32,7 @@ from unevolve.shifts.fitted import fitted_displacement
 from unevolve.store.checkpoint import Checkpoint
 from unevolve.store.joint_directory import PartsDirectory
 from unevolve.store.rundir import RunDirectory
+from unevolve.workflow.maps.survey_map import SurveyMap, write_map
 
 _EVOLVED = re.compile(r"(linear|density|velocity_[xyz])_(mean|std|map|sample\.(\d+))")
 _DISPLACEMENT = ("displacement_x", "displacement_y", "displacement_z")
@@ -38,7 +42,7 @@ _UNITS = {"velocity": "km/s", "displacement": "Mpc/h"}
 def export(
     directory: str | Path, field: str, to_path: str | Path, comm: Intracomm, axes: str | None = None
 ) -> None:
-    """Write a stored field, or "bandpowers", in the format of the path's suffix. Collective.
+    """Write a stored field, "bandpowers" or "velocities", in the format of the path's suffix. Collective.
 
     `axes` names a frame of the sky. By default they are the box's.
     """
@@ -47,7 +51,7 @@ def export(
         config = run.config()
         check_destination(run, to_path)
         placement = geometry_of(Frame.of(config)).placement
-        if axes and (field == "bandpowers" or not placement):
+        if axes and (field in ("bandpowers", "velocities") or not placement):
             raise InputError(
                 f"--axes is for the fields of a survey, not for {field} of {directory}: remove it"
             )
@@ -55,6 +59,9 @@ def export(
         text = on_root(comm, lambda: _bandpowers(run, config, to_path))
         with replacing(to_path, comm) as draft:
             on_root(comm, lambda: draft.write_text(text))
+        return
+    if field == "velocities":
+        _export_map(run, to_path, comm)
         return
 
     psi = stored_displacement(run, comm).psi if field in _DISPLACEMENT else None
@@ -85,6 +92,30 @@ def export(
         box, block = grid.target.box, grid.target.cells
         legend = replace(legend, origin=grid.origin, axes=str(axes), basis=basis, rotation=None)
     write_block(box, block, values, to_path, comm, flat_axis, legend)
+
+
+def _export_map(run: RunDirectory, path: Path, comm: Intracomm) -> None:
+    """The one file that `query` and `compare` need."""
+    with together(comm):
+        require_suffix(path, HDF5_SUFFIXES)
+        if run.blinded():
+            raise InputError(
+                f"a map file would show fσ8, and {run.path} is blinded: `unevolve unblind` it first"
+            )
+        survey = stored_survey(run, comm)
+    with replacing(path, comm) as draft:
+        write_map(survey, draft)
+    if survey.groups and comm.rank == 0:
+        say(f"{path} holds the positions and redshifts of the survey's galaxies, for their groups.")
+
+
+def stored_survey(run: RunDirectory, comm: Intracomm) -> SurveyMap:
+    config = run.config()
+    if not config.box.origin:
+        raise InputError(
+            f"{run.path} holds a periodic box, which has no sky: query it, or export velocity_x_map"
+        )
+    return SurveyMap.of_run(config, stored_maps(run), comm)
 
 
 def _stored(run: RunDirectory, config: Config, field: str) -> tuple[Checkpoint, str, int | None]:
@@ -171,6 +202,7 @@ def _source(config: Config, field: str) -> tuple[str, int | None]:
     if field not in sources:
         others = [
             "bandpowers",
+            "velocities",
             "linear_sample.0",
             "linear_mean",
             "linear_std",

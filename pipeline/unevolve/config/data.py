@@ -90,7 +90,7 @@ class DataSection:
 
     position: str | int | tuple[str | int, ...] | None = key(None, _columns(axes=True))
     velocity: str | int | tuple[str | int, ...] | None = key(None, _columns(axes=True))
-    coordinates: str | None = key(None, choice("cartesian", "equatorial", "galactic"))
+    coordinates: str | None = key(None, choice("cartesian", "equatorial", "galactic", "supergalactic"))
     redshift_range: tuple[float, float] | None = key(None, _redshifts)
     #: c σ_z / (1 + z), in km/s.
     redshift_error: float | None = key(None, positive(3000))
@@ -98,7 +98,7 @@ class DataSection:
     angle_unit: str | None = key(None, choice("degrees", "radians", "hours"))
     keep: tuple[str, ...] | None = key(None, list_of(_condition))
     #: Of the redshifts. None is the CMB's, with the column chosen whatever frame its name gives.
-    frame: str | None = key(None, choice("cmb", "heliocentric", "local_group"))
+    frame: str | None = key(None, choice("cmb", "heliocentric", "local_group", "local_sheet"))
     latitude_cut: float | None = key(None, number(0, 80))
     groups: str | int | None = key(None, _columns(axes=False))
     magnitude: str | int | None = key(None, _columns(axes=False))

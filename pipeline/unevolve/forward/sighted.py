@@ -11,6 +11,7 @@ import numpy as np
 
 from unevolve.forward.cone import to_redshift_space
 from unevolve.forward.dynamics import Epoch, lattice
+from unevolve.forward.evolved import displaced
 from unevolve.forward.gravity.lpt import LPT
 from unevolve.mesh.fourier import radial
 from unevolve.mesh.protocol import Mesh
@@ -58,14 +59,35 @@ def sighted(mesh: Mesh, linear: np.ndarray, epoch: Epoch) -> Sighted:
     cone, cosmology = epoch.cone, epoch.cosmology
     motion, rate = LPT(2)(mesh, linear, epoch)[0], cosmology.growth_rate(epoch.a)
     assert cone is not None and motion.velocities is not None
-    real = mesh.route(lattice(mesh, motion.displacement), "tsc")
-    around = real.readout(real.paint()) - 1
     speed = cone.spread(mesh, rate * cosmology.speed_per_length(cone.times))
     velocity = [speed * part for part in motion.velocities]
     places = [q + d for q, d in zip(cone.positions(mesh)[0], motion.displacement, strict=True)]
     outward2 = along_sight(velocity, places) ** 2 / np.maximum(along_sight(places, places), 1e-6)
     moved = to_redshift_space(cone, mesh, motion.displacement, motion.velocities, rate)[0]
-    seen, cell = mesh.route(lattice(mesh, moved), "tsc"), max(mesh.box.cell_size)
+    return _averaged(mesh, (motion.displacement, moved), velocity, outward2, sight_lines(mesh, epoch))
+
+
+def sighted_in_box(mesh: Mesh, linear: np.ndarray, epoch: Epoch, axis: int) -> Sighted:
+    """From linear modes, seen along an axis. Without `epoch.axis` the fields are in real space."""
+    displacement, velocity = displaced(mesh, linear, epoch.cosmology, epoch.a, epoch.a)
+    moved = list(displacement)
+    if epoch.axis is not None:
+        moved[axis] = moved[axis] + velocity[axis] / float(epoch.cosmology.speed_per_length(epoch.a))
+    sight = list(np.eye(3, dtype=mesh.dtype)[axis, :, None])
+    return _averaged(mesh, (displacement, moved), velocity, velocity[axis] ** 2, sight)
+
+
+def _averaged(
+    mesh: Mesh,
+    displacements: tuple[list[np.ndarray], list[np.ndarray]],
+    velocity: list[np.ndarray],
+    outward2: np.ndarray,
+    sight: list[np.ndarray],
+) -> Sighted:
+    """From the particles' displacements, true and as seen. `outward2` is their squared radial velocity."""
+    real = mesh.route(lattice(mesh, displacements[0]), "tsc")
+    around = real.readout(real.paint()) - 1
+    seen, cell = mesh.route(lattice(mesh, displacements[1]), "tsc"), max(mesh.box.cell_size)
 
     def window(variance: float) -> np.ndarray:
         own, wide = (
@@ -80,5 +102,5 @@ def sighted(mesh: Mesh, linear: np.ndarray, epoch: Epoch) -> Sighted:
     sharp, soft = window(0.0), window(max(_SOFTNESS**2 - cell**2 / 4, 0))
     mass, softer = (np.maximum(gathered(None, each), 1e-4) for each in (sharp, soft))
     mean = [gathered(part, soft) / softer for part in velocity]
-    dispersion = gathered(outward2, soft) / softer - along_sight(mean, sight_lines(mesh, epoch)) ** 2
+    dispersion = gathered(outward2, soft) / softer - along_sight(mean, sight) ** 2
     return Sighted(mean, gathered(around, sharp) / mass, mass, np.maximum(dispersion, 0))

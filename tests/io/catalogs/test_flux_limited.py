@@ -238,4 +238,3 @@ def test_cosmicflows_is_on_the_sky(outside_data):
     assert np.sum((targets.redshift * C > 2000) & (targets.redshift * C < 10000)) == pytest.approx(
         6050, abs=10
     )
-    assert [column[0] for column in targets.moduli(None, None)] == [33.52, 0.40]

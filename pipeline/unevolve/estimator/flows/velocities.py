@@ -82,15 +82,29 @@ def membership(groups: Groups, sight: np.ndarray, redshift: np.ndarray, field: n
     return Membership(best, chance)
 
 
+def _scaled(sight: np.ndarray, redshift: np.ndarray) -> np.ndarray:
+    """Points that are within 1 of each other if they are one galaxy."""
+    return np.column_stack([sight / _SAME_ANGLE, redshift * (LIGHT_SPEED / _SAME_SPEED)])
+
+
 def counterparts(galaxies: Galaxies, sight: np.ndarray, redshift: np.ndarray) -> np.ndarray:
     """The survey's galaxy that each row is, or −1."""
-
-    def scaled(vectors: np.ndarray, z: np.ndarray) -> np.ndarray:
-        return np.column_stack([vectors / _SAME_ANGLE, z * (LIGHT_SPEED / _SAME_SPEED)])
-
-    tree = KDTree(scaled(galaxies.sight, galaxies.redshift))
-    gap, nearest = tree.query(scaled(sight, redshift), distance_upper_bound=1.0)
+    tree = KDTree(_scaled(galaxies.sight, galaxies.redshift))
+    gap, nearest = tree.query(_scaled(sight, redshift), distance_upper_bound=1.0)
     return np.where(np.isfinite(gap), nearest, -1)
+
+
+def same_objects(sight: np.ndarray, redshift: np.ndarray) -> np.ndarray:
+    """For each row, a row that stands for its galaxy. Friends of friends would join a whole line of sight."""
+    objects, known = np.arange(len(redshift)), np.flatnonzero(np.isfinite(redshift))
+    points, first, place = np.unique(_scaled(sight[known], redshift[known]), True, True, axis=0)
+    tree, leader = KDTree(points), np.full(len(points), -1)
+    for point in np.flatnonzero(np.isfinite(tree.query(points, [2], distance_upper_bound=1.0)[0])):
+        if leader[point] < 0:
+            near = np.array(tree.query_ball_point(points[point], 1.0))
+            leader[near[leader[near] < 0]] = point
+    objects[known] = known[first[np.where(leader < 0, np.arange(len(points)), leader)][place]]
+    return objects
 
 
 def orbit_of(groups: Groups, group: np.ndarray, redshift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

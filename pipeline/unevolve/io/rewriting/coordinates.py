@@ -55,9 +55,7 @@ class Coordinates:
             return seen / self._unit
         distance = np.linalg.norm(seen, axis=1)
         sight = seen / distance[:, None]
-        longitude, latitude = angles(
-            sight @ axes_of("galactic").T if catalog.columns.frame == "galactic" else sight
-        )
+        longitude, latitude = angles(sight @ axes_of(catalog.columns.frame).T)
         if sky.low[0] < 0:
             longitude = (longitude + 180) % 360 - 180
         boost = 1 + to_cmb(np.zeros(len(seen)), sight, catalog.keys.frame)

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
@@ -86,9 +86,9 @@ class BinaryRows:
 class _TextFile:
     """Read by ranges of bytes. A range has the lines that start in it."""
 
-    def __init__(self, path: Path, marked_names: bool) -> None:
+    def __init__(self, path: Path, marked_names: bool, as_plain: Callable[[Path], Path]) -> None:
         self.path = path
-        self._plain = as_utf8(path)
+        self._plain = as_plain(path)
         self.size = self._plain.stat().st_size
         self.layout = find_layout(path, self._lines(0, _TEXT_START), marked_names)
 
@@ -123,6 +123,13 @@ class _TextFile:
 
         return self.layout.parse(self._lines(start, start + step)[skipped:], columns, line_number, gaps)
 
+    def cells(self) -> Iterator[list[str]]:
+        layout = self.layout
+        for start in range(0, self.size, _TEXT_START):
+            for line in self._lines(start, start + _TEXT_START)[0 if start else len(layout.header) :]:
+                if layout.is_row(line):
+                    yield layout.dialect.cells(line, len(layout.example))
+
     def counts(self, size: int) -> Counter[str]:
         """The number of lines of each kind that start within the first `size` bytes."""
         header = len(self.layout.header)
@@ -137,9 +144,11 @@ class _TextFile:
 class TextRows:
     """Text files, as one nameless array."""
 
-    def __init__(self, files: Sequence[Path], marked_names: bool = False) -> None:
+    def __init__(
+        self, files: Sequence[Path], marked_names: bool = False, as_plain: Callable[[Path], Path] = as_utf8
+    ) -> None:
         self.files = files
-        self._texts = [_TextFile(path, marked_names) for path in files]
+        self._texts = [_TextFile(path, marked_names, as_plain) for path in files]
         self.layout: Layout = self._texts[0].layout
         for other in (text.layout for text in self._texts):
             same_labels = not other.labels or other.labels[:1] == self.layout.labels[:1]
@@ -157,7 +166,7 @@ class TextRows:
         names = numbered_labels(self.layout.header, self.layout.width) or (lines[0] if lines else ())
         # Of two columns with one name the first counts, unless it is a redshift and the other follows y.
         order = sorted(range(len(names)), key=lambda i: (names[i - 1].lower() == "y" and i > 0, -i))
-        self._names = names
+        self.names = names
         self.labels = {names[i]: ("", i) for i in order}
         self.attrs = header_attributes("\n".join(self.layout.header))
         self.attrs |= ahf_attributes(files[0], names)
@@ -169,7 +178,7 @@ class TextRows:
 
     @cached_property
     def _units(self) -> dict[int, str]:
-        return dict(enumerate(text_units(self.layout.header, self._names, self.layout.dialect.separator)))
+        return dict(enumerate(text_units(self.layout.header, self.names, self.layout.dialect.separator)))
 
     def unit(self, column: Column) -> str:
         stated, cell = self._units.get(column[1], ""), "".join(self.layout.example[column[1] :][:1])
@@ -192,6 +201,11 @@ class TextRows:
         return [
             partial(read, piece) for text in self._texts for piece in text.pieces(numbers, rows, optional)
         ]
+
+    def cells(self) -> Iterator[list[str]]:
+        """Those of each row, as text."""
+        for text in self._texts:
+            yield from text.cells()
 
     def account(self) -> str:
         """What each line is. Of large files, only the starts are counted."""
@@ -222,15 +236,17 @@ def label(rows: Rows, columns: tuple[Column, ...]) -> str:
     return ", ".join(names.get(column) or f"column {column[1] + 1}" for column in columns)
 
 
-def open_rows(path: str | Path, marked_names: bool = False) -> Rows:
+def open_rows(
+    path: str | Path, marked_names: bool = False, as_plain: Callable[[Path], Path] = as_utf8
+) -> Rows:
     """A file, all that match a pattern, or all the parts that a snapshot's header promises.
 
-    `marked_names` is that of a text table's `Layout`.
+    `marked_names` is that of a text table's `Layout`, and `as_plain` gives the text that is read for it.
     """
     path = Path(path)
     files = related_files(path) if is_whole(path) else [first_file(path)]
     if format_of(files[0]) == "text":
-        return TextRows(files, marked_names)
+        return TextRows(files, marked_names, as_plain)
     first = _open(files[0])
     promised = read_header(first.attrs).files
     if promised > 1 and not is_pattern(path):

@@ -72,6 +72,9 @@ class Layout:
             return "comment"
         return "row" if self.marked_names else "marked"
 
+    def is_row(self, line: str) -> bool:
+        return line[:1].isalnum() or self.kind(line) == "row"
+
     def _cells(self, line: str) -> list[str]:
         return self.dialect.cells(line, len(self.example))
 
@@ -95,7 +98,7 @@ class Layout:
         for column in columns:
             if column >= max(len(self.example), self.width):
                 raise InputError(f"{self.path} has {self.width} column(s), so no column {column + 1}")
-        rows = [i for i, line in enumerate(lines) if line[:1].isalnum() or self.kind(line) == "row"]
+        rows = [i for i, line in enumerate(lines) if self.is_row(line)]
         values = self._by_arrow([lines[i] for i in rows], columns)
         if values is not None and np.isfinite(values[:, [c not in gaps for c in columns]]).all():
             return values

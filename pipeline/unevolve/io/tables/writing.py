@@ -13,7 +13,7 @@ from unevolve.io.arrays import FORMAT_VERSION, HDF5_SUFFIXES
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".dat": " "}
 TABLE_SUFFIXES = (*_SEPARATORS, ".ecsv", ".fits", ".npz", *HDF5_SUFFIXES)
-MATRIX_SUFFIXES = (*_SEPARATORS, ".npy", ".fits")
+MATRIX_SUFFIXES = (*_SEPARATORS, ".npy", ".fits", ".cov")
 _FORMULA = re.compile(r"\s*[-=+@]|[\t\r]")
 _SIGNED_NUMBER = re.compile(r"[-+](\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 #: Spreadsheets may split at any of these separators, and many readers take # for a comment.

@@ -108,7 +108,7 @@ def flow_fields(
         format=FORMAT,
         near=float(sky.near),
         far=float(sky.far),
-        unresolved=_unresolved(mesh, power, speed),
+        unresolved=unresolved_speed(mesh, power, speed),
         external=linear_speed(power, speed, high=_sphere_of(2 * np.pi / mesh.box.volume ** (1 / 3))),
         prior_speed=linear_speed(power, speed),
         prior_delta=float(np.sqrt(np.mean(prior_delta))),
@@ -129,7 +129,8 @@ def _sphere_of(side: float) -> float:
     return side * (3 / (4 * np.pi)) ** (1 / 3)
 
 
-def _unresolved(mesh: Mesh, power: PowerSpectrum, speed: float) -> float:
+def unresolved_speed(mesh: Mesh, power: PowerSpectrum, speed: float) -> float:
+    """The rms along one axis from modes that are smaller than the cells. `speed` is a H f."""
     return linear_speed(
         power, speed, low=_sphere_of(2 * np.pi * (mesh.box.cells / mesh.box.volume) ** (1 / 3))
     )

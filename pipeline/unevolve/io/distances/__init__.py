@@ -1,0 +1,1 @@
+"""Tables of measured distances: their moduli, and the covariance of those."""
