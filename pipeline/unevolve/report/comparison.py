@@ -42,7 +42,7 @@ def _draw(found: Comparison, anisotropic: bool, figure: Figure) -> str:
         centres, mean - 2 * scatter, mean + 2 * scatter, color=BLUE, alpha=0.25, lw=0, label="mocks"
     )
     cells.plot(centres, data, "o", color="black", label="data")
-    cells.set(ylabel="share of the cells", xscale="log", yscale="log", ylim=(1e-4, 1))
+    cells.set(ylabel="fraction of the cells", xscale="log", yscale="log", ylim=(1e-4, 1))
     cells.set_xticks([0.2, 0.5, 1, 2, 5], ["0.2", "0.5", "1", "2", "5"])
     cell_misses.tick_params(which="minor", labelbottom=False)
     cell_misses.plot(centres, (data - mean) / scatter, "o", color="black")
