@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from unevolve.api.result import Result, load_result
     from unevolve.api.runs import run, shift
     from unevolve.commands.apply.call import apply
-    from unevolve.commands.query import Velocities
+    from unevolve.commands.query_box import BoxVelocities
+    from unevolve.commands.query_sky import Velocities
     from unevolve.commands.reconstruct import Reconstruction
     from unevolve.forward.observables.base import Observable
     from unevolve.library import Model, Posterior
@@ -23,9 +24,9 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
-    "Block", "Config", "Field", "Fields", "InputError", "LinearField", "Model", "Nuisance", "Observable",
-    "Posterior", "Reconstruction", "Result", "Statistic", "Velocities", "apply", "init", "load_result",
-    "query", "reconstruct", "run", "shift",
+    "Block", "BoxVelocities", "Config", "Field", "Fields", "InputError", "LinearField", "Model", "Nuisance",
+    "Observable", "Posterior", "Reconstruction", "Result", "Statistic", "Velocities", "apply", "init",
+    "load_result", "query", "reconstruct", "run", "shift",
 ]  # fmt: skip
 _HOMES = {
     **dict.fromkeys(["Config", "init"], "api.config"),
@@ -34,12 +35,13 @@ _HOMES = {
     **dict.fromkeys(["run", "shift"], "api.runs"),
     **dict.fromkeys(["Block", "Field", "Fields", "Nuisance", "Statistic"], "statistics.base"),
     "apply": "commands.apply.call",
+    "BoxVelocities": "commands.query_box",
     "LinearField": "mocks.function",
     "Model": "library",
     "Observable": "forward.observables.base",
     "Posterior": "library",
     "Reconstruction": "commands.reconstruct",
-    "Velocities": "commands.query",
+    "Velocities": "commands.query_sky",
 }
 
 
