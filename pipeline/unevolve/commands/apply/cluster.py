@@ -94,7 +94,11 @@ def submit_suite(request: Request, site: Site, dry_run: bool) -> None:
 
 def is_gathered(suite: Suite, sent: Sequence[Submission], gather: Task) -> bool:
     """Whether the table was written after its job was last sent."""
-    own = [each for each in sent if each.checkpoints(GATHER, 0) == [gather.checkpoint]]
+    own = [
+        each
+        for each in sent
+        if any(gather.checkpoint in each.checkpoints(script, 0) for script in each.record["scripts"])
+    ]
     with suppress(OSError, IndexError):
         return os.path.getmtime(str(suite.request.to)) > (own[-1].folder / "submit.sh").stat().st_mtime
     return False
