@@ -14,6 +14,7 @@ from unevolve.commands.init.request import Entry, Request
 from unevolve.commands.init.samples import for_samples
 from unevolve.commands.init.survey_parts import merged, request_of, settings_of_parts
 from unevolve.errors import InputError
+from unevolve.io.catalogs.doubts import GRAVE
 from unevolve.io.description import CatalogDescription, MeshDescription, PowerDescription, examine
 from unevolve.io.header import Header
 from unevolve.io.tables.rows import TextRows, label
@@ -33,10 +34,7 @@ _VELOCITIES = {
     None: "of an unstated kind: redshift space needs data.velocity_unit",
 }
 #: How those remarks begin that are also warnings.
-_GRAVE = (
-    "This run needs", "bins.k_max", "calibration.size", "The mean density", "The flux limit", "No velocities",
-    r"Only \d+ points",
-)  # fmt: skip
+_GRAVE = ("This run needs", "bins.k_max", "calibration.size", "The mean density", "No velocities", GRAVE)
 Lines = Iterator[tuple[str, str]]
 
 

@@ -21,6 +21,8 @@ _DENSEST, _SHALLOW = 1.0, 60.0
 _PIECE = 2**17
 #: Fewer points fix the mean density of a shell that holds a tenth of them to no better than 14%.
 _FEWEST = 500
+#: How the doubts begin that spoil a result. The others only say what was assumed.
+GRAVE = r"Only \d+ points|The flux limit"
 
 
 def angle_doubts(catalog: Catalog, misfit: bool = False) -> Iterator[str]:
