@@ -40,6 +40,8 @@ _REACH = 30.0
 #: The evaluations of annealing; those after it at 128³ and a tolerance of 0.01; and their powers of the cells
 #: and of the tolerance. Fitted to the demo's settings from 32³ to 288³, at tolerances of 0.01 and 0.1.
 _ANNEALING, _SETTLING, _GROWTH, _TIGHTENING = 14, 67, 0.31, -0.43
+#: The evaluations that a fit from standard reconstruction takes without a preconditioner.
+_UNCONDITIONED = 12
 #: The power of the cells for a fit that starts from the data, from 32³ to 384³.
 _WARM_GROWTH = 0.22
 #: A row's evaluations at 128³ and a tolerance of 0.005, and their two powers.
@@ -109,19 +111,31 @@ def gradient_work(config: Config) -> list[Work]:
             Work(model.force_mesh or mesh, 6, 6, 7, cells, grown) for grown in _times(config, model.steps)
         ]
     if model.dynamics != "linear":
-        # A tracer's paint and its weights; then the velocity, or on a cone the second order by itself.
-        transforms = 4 if config.tracer_model or _biased(config) else 2
+        # A tracer's weights and its paint; then the velocity, or on a cone the second order by itself.
+        transforms = 2 * bool(config.tracer_model or _biased(config)) + 2 * (not _stays_in_cells(config))
         work += [Work(mesh, transforms, transforms, 2, cells)] * len(config.tracers)
+    if model.dynamics in ("2lpt", "pm"):
         work += (
             [Work(mesh, 6, 4)] if config.box.origin else [Work(mesh, 2, 2)] if model.redshift_space else []
         )
     in_cells = len(config.tracers) if model.likelihood == "poisson" else _uneven(config)
-    return work + [Work(mesh, 2, 2)] * in_cells
+    return work + [Work(mesh, 2, 2)] * (0 if _stays_in_cells(config) else in_cells)
+
+
+def _stays_in_cells(config: Config) -> bool:
+    """Whether the painted density is compared with the counts as it is, without a transform."""
+    model = config.model
+    return model.assignment != "tsc" and model.likelihood == "poisson" and not model.smoothing
+
+
+def _is_brief(config: Config) -> bool:
+    """Whether a fit starts from standard reconstruction, and ends before it would need a preconditioner."""
+    return config.optimizer.start == "standard" and config.optimizer.max_evaluations <= _UNCONDITIONED
 
 
 def iteration_work(config: Config) -> list[Work]:
     """A gradient and the preconditioner, which under a mask has the flow."""
-    transforms = 12 if _uneven(config) else 2
+    transforms = 0 if _is_brief(config) else 12 if _uneven(config) else 2
     return [*gradient_work(config), Work(config.box.mesh, transforms, transforms)]
 
 
@@ -203,17 +217,19 @@ def evaluations(config: Config, stage: str) -> float:
         density = min(max(tracer.number_density or 0 for tracer in config.tracers), _DENSEST)
         factor = max(factor, 1 + (density / _ROW_DENSE) ** 2 if row else _POISSON_FACTOR + density / _DENSE)
     simple = factor == 1 and not (config.model.redshift_space or config.tracer_model)
-    if simple and settings.start != "data" and stage in ("mock", "small", "refine", "fisher"):
+    if simple and settings.start not in ("data", "standard") and stage in ("mock", "small", "refine", "fisher"):
         tolerance *= _EASED
     if row:
         return _ROW * factor * size**_ROW_GROWTH * (tolerance / 0.005) ** _ROW_TIGHTENING
-    growth = _WARM_GROWTH if settings.start == "data" else _GROWTH
+    growth = _WARM_GROWTH if settings.start in ("data", "standard") else _GROWTH
     return _ANNEALING + _SETTLING * factor * size**growth * (tolerance / 0.01) ** _TIGHTENING
 
 
 def fidelity_of(config: Config, task: Task) -> Fidelity | None:
     """That of a task's N-body run, if it has one."""
     cheap = (small_box(config) if task.stage == "tracers" else config).fidelities["cheap"]
+    if task.stage == "calibrate" and config.bao.pairs:  # the BAO need no transfer function
+        return None
     if task.stage == "refine":
         return config.fidelities[task.member["kind"]]
     if task.stage == "resolution":
@@ -353,7 +369,7 @@ def _multipoles(config: Config) -> Work:
 
 def _setting_up(config: Config, task: Task, evaluations: float) -> Work:
     """Reading and observing; and for a fit, the stiffness of each of its phases, and its statistics."""
-    phases = 0 if not evaluations else 1 if task.stage == "fisher" else 3
+    phases = 0 if not evaluations else 1 if task.stage == "fisher" or _is_brief(config) else 3
     summaries = _summaries(config).transforms if evaluations and config.parameters.fit else 0
     transforms = 10 + 12 * phases + summaries
     return Work(config.box.mesh, transforms, transforms * 3 // 4, 2 * phases, math.prod(config.box.mesh))
