@@ -180,7 +180,7 @@ def _cause_in(log: Path) -> str:
         # A requeued job adds to its log: only the last attempt counts.
         lines = file.read().decode(errors="replace").rpartition("== attempt")[2].splitlines()[1:]
     found = (line for pattern in _CAUSES for line in reversed(lines) if re.search(pattern, line))
-    return next(found, "its job ended without a word").removeprefix("unevolve: ")
+    return next(found, "its job ended with no message").removeprefix("unevolve: ")
 
 
 def status(path: str, in_json: bool) -> str:

@@ -174,7 +174,7 @@ def measure_survey(
     if explained:
         data["nz"] = "magnitudes", 'which keeps the radial modes that "data" would lose'
     else:
-        data["nz"] = "data", 'mocks lose the same radial modes; or a table, or "randoms"'
+        data["nz"] = "data", 'the mocks share its radial integral constraint; or a table, or "randoms"'
     if not (keys.randoms or mask):
         data["# randoms"] = "randoms.fits", "CHECK: needed, or a HEALPix map as `mask`, or `latitude_cut`"
     doubts += [] if found.sampled else count_doubts(path, round(counts.sum()))
