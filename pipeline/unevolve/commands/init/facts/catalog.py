@@ -1,6 +1,7 @@
 """The facts of a catalogue or a snapshot in a periodic box."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -41,11 +42,16 @@ def _in_h(found: CatalogDescription, h: float) -> CatalogDescription:
     return replace(found, catalog=catalog, low=found.low * ratio, high=found.high * ratio)
 
 
-def _velocity_doubt(catalog: Catalog) -> str:
-    sentence = f"No velocities were found in {catalog.path}, so its points are taken to be in redshift space"
+def _velocity_doubts(catalog: Catalog) -> Iterator[str]:
+    """For redshift space. A bare table of positions can only be meant as it is."""
+    if sum(catalog.rows.members.values()) == 3 and catalog.header.box is None:
+        return
     names = possible_velocities(catalog.rows, catalog.columns)
     others = f", such as {', '.join(names[:6])}" if names else ""
-    return f'{sentence} already. Set data.velocity to "none" if so, or else to their columns{others}.'
+    yield (
+        f"No velocities were found in {catalog.path}, so its points are taken to be in redshift space "
+        f"already. If they are not, set data.velocity to the velocities' columns{others}."
+    )
 
 
 def measure_catalog(draft: Draft, request: Request, path: str, found: CatalogDescription) -> Facts:
@@ -86,7 +92,8 @@ def measure_catalog(draft: Draft, request: Request, path: str, found: CatalogDes
             advice = "CHECK: needed if the points are in redshift space already, or they move twice"
             data["# velocity"] = "none", advice
     elif request.model.redshift_space and not request.data.velocity:
-        data.doubt(_velocity_doubt(catalog))
+        for doubt in _velocity_doubts(catalog):
+            data.doubt(doubt)
     for doubt in count_doubts(path, found.count):
         data.doubt(doubt)
     complete = is_complete_snapshot(catalog, found.count, (0, 0, 0))
