@@ -217,11 +217,11 @@ def evaluations(config: Config, stage: str) -> float:
         density = min(max(tracer.number_density or 0 for tracer in config.tracers), _DENSEST)
         factor = max(factor, 1 + (density / _ROW_DENSE) ** 2 if row else _POISSON_FACTOR + density / _DENSE)
     simple = factor == 1 and not (config.model.redshift_space or config.tracer_model)
-    if simple and settings.start not in ("data", "standard") and stage in ("mock", "small", "refine", "fisher"):
+    if simple and settings.start == "zero" and stage in ("mock", "small", "refine", "fisher"):
         tolerance *= _EASED
     if row:
         return _ROW * factor * size**_ROW_GROWTH * (tolerance / 0.005) ** _ROW_TIGHTENING
-    growth = _WARM_GROWTH if settings.start in ("data", "standard") else _GROWTH
+    growth = _GROWTH if settings.start == "zero" else _WARM_GROWTH
     return _ANNEALING + _SETTLING * factor * size**growth * (tolerance / 0.01) ** _TIGHTENING
 
 
