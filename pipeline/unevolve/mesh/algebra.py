@@ -52,6 +52,14 @@ def product(field: np.ndarray, factor: np.ndarray) -> np.ndarray:
     return out
 
 
+def scaled_sum(coefficient: float, factor: np.ndarray, modes: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """coefficient × factor × modes + other, with `factor` a real array."""
+    out = memory.empty_like(modes)
+    arrays = map(numbers, (factor, modes, other, out))
+    threads.sweep(_scale_pairs_and_add, modes.real.dtype.type(coefficient), *arrays)
+    return out
+
+
 def multiplicity(mesh: Mesh) -> np.ndarray:
     """How many modes each stored one stands for, along z: 2 where its conjugate is not stored."""
     index = mesh.modes.indices(2)
@@ -79,7 +87,9 @@ def local_dot(a: np.ndarray, b: np.ndarray) -> float:
 
 
 def mean(mesh: Mesh, field: np.ndarray) -> float:
-    return mesh.comm.allreduce(float(field.sum(dtype=np.float64))) / mesh.box.cells
+    plain = field.dtype == mesh.dtype and field.flags.carray  # numpy is thrice as slow where it must convert
+    local = sum(threads.sweep(_sum, numbers(field))) if plain else field.sum(dtype=np.float64)
+    return mesh.comm.allreduce(float(local)) / mesh.box.cells
 
 
 @kernel
@@ -99,6 +109,23 @@ def _update(a: float, x: np.ndarray, b: float, y: np.ndarray) -> None:
 def _scale_pairs(factor: np.ndarray, pairs: np.ndarray, out: np.ndarray) -> None:
     for i in range(factor.size):
         out[2 * i], out[2 * i + 1] = pairs[2 * i] * factor[i], pairs[2 * i + 1] * factor[i]
+
+
+@kernel
+def _scale_pairs_and_add(
+    a: float, factor: np.ndarray, pairs: np.ndarray, other: np.ndarray, out: np.ndarray
+) -> None:
+    for i in range(factor.size):
+        out[2 * i] = a * factor[i] * pairs[2 * i] + other[2 * i]
+        out[2 * i + 1] = a * factor[i] * pairs[2 * i + 1] + other[2 * i + 1]
+
+
+@summing_kernel
+def _sum(a: np.ndarray) -> float:
+    result = 0.0
+    for i in range(a.size):
+        result += np.float64(a[i])
+    return result
 
 
 @summing_kernel

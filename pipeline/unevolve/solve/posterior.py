@@ -10,7 +10,7 @@ from unevolve.forward.likelihoods.gaussian import Noise
 from unevolve.forward.model import Model
 from unevolve.forward.parameters import Parameters
 from unevolve.mesh import memory
-from unevolve.mesh.algebra import add_to, combine, dot, local_dot, mode_sum, product, total
+from unevolve.mesh.algebra import add_to, combine, dot, local_dot, mode_sum, product, scaled_sum, total
 from unevolve.mesh.fourier import radial
 from unevolve.mesh.spectra import Binning
 from unevolve.solve.preconditioner import Preconditioner
@@ -146,8 +146,7 @@ class Posterior:
 
     def with_prior(self, linear: np.ndarray, linear_bar: np.ndarray) -> np.ndarray:
         """The gradient of χ² by the linear modes, from that of its data term."""
-        gradient = product(linear, self._precision)
-        return combine([(2.0, gradient), (1.0, linear_bar)], out=gradient)
+        return scaled_sum(2.0, self._precision, linear, linear_bar)
 
 
 class Objective:

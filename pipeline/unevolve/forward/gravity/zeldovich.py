@@ -89,7 +89,8 @@ def _shift_pullback(
 ) -> None:
     """Replace the gradient by s − q with that by ψ."""
     (growth, rate), n = tables, len(qz)
-    outward, pull, start = np.empty_like(qz), np.empty_like(qz), np.empty((3, n), qz.dtype)
+    outward, pull, done = np.empty_like(qz), np.empty_like(qz), np.empty_like(qz)
+    start = np.empty((3, n), qz.dtype)
     start[2] = qz
     for i, j in np.ndindex(growth.shape[:2]):
         row, x, y = (i * len(qy) + j) * n, qx[i], qy[j]
@@ -110,4 +111,6 @@ def _shift_pullback(
                 d = grown * at(own, row + k)
                 place = at(start, axis * n + k) + d
                 radial = along * b + at(pull, k) * (place + d - (along + along) * place)
-                store(target, row + k, grown * (b + f * at(rate, row + k) * radial))
+                store(done, k, grown * (b + f * at(rate, row + k) * radial))
+            for k in range(n):  # in place, the loop above would not vectorise
+                store(target, row + k, at(done, k))

@@ -37,8 +37,11 @@ def recipe(draft: Draft, facts: Facts) -> None:
     write_grid(draft, grid)
     write_bins(draft, whole_bins(_WIDTH, min(_K_MAX, 0.6 * np.pi / grid.cell)))
 
-    draft["bao"]["pairs"] = 1, "of mocks with opposite wiggles, which give the field's response to them"
-    draft["bao"]["k_min"] = BaoSection.k_min, "h/Mpc; changing these three repeats only the last step"
+    draft["bao"]["pairs"] = 1, "pairs of mocks with opposite wiggles; they calibrate the BAO damping"
+    draft["bao"]["k_min"] = (
+        BaoSection.k_min,
+        "h/Mpc; changing k_min, k_max or broadband repeats only the last step",
+    )
     draft["bao"]["k_max"] = min(BaoSection.k_max, rounded(0.9 * np.pi / grid.cell)), "h/Mpc"
     draft["bao"]["broadband"] = BaoSection.broadband, "h/Mpc between the knots of its splines"
 
@@ -48,12 +51,16 @@ def recipe(draft: Draft, facts: Facts) -> None:
     likelihood.write_weights(draft, 0.0, likelihood.model_error(facts) if request.data.templates else 0.0)
     draft["optimizer"]["start"] = choices.START, "fits start from standard reconstruction"
     uniform = facts.uniform and not (request.data.randoms or request.data.mask or request.data.selection)
-    draft["optimizer"]["max_evaluations"] = choices.evaluations(facts.density, uniform), "more gain little"
-    draft["optimizer"]["tolerance"] = choices.TOLERANCE, "so that the data and the mocks all take them"
+    evaluations = choices.evaluations(facts.density, uniform)
+    draft["optimizer"]["max_evaluations"] = evaluations, "more evaluations hardly improve the fit"
+    draft["optimizer"]["tolerance"] = choices.TOLERANCE, "so small that every fit uses max_evaluations"
     if not facts.in_cells and (strength := choices.neighbour_weight(facts.density)):
         draft["data"]["neighbour_weight"] = strength, "a galaxy with n neighbours weighs 1 - this n / (1 + n)"
     if facts.catalog and (request.data.randoms or facts.catalog.keys.randoms):
-        draft["data"]["randoms_smoothing"] = rounded(grid.cell), "Mpc/h: a cell holds too few to divide by"
+        draft["data"]["randoms_smoothing"] = (
+            rounded(grid.cell),
+            "Mpc/h: smooths the shot noise of the randoms",
+        )
     columns = facts.catalog.columns if facts.catalog and not isinstance(facts, Survey) else None
     if columns and request.model.redshift_space and not (columns.velocity or columns.unexplained):
         draft["data"]["velocity"] = "none", "the positions are in redshift space already"
@@ -62,12 +69,12 @@ def recipe(draft: Draft, facts: Facts) -> None:
             "if the positions are in redshift space, give `init` --set model.redshift_space=true"
         )
 
-    draft["truth"]["steps"] = 4, "of the mocks"
-    draft["truth"]["force_mesh"] = per_axis(grid.mesh), "of the mocks"
+    draft["truth"]["steps"] = 4, "of the mocks' N-body solver"
+    draft["truth"]["force_mesh"] = per_axis(grid.mesh), "of the mocks' N-body solver"
     fit = [name for name in usual_bias(facts) if name in _FITTED]
     write_bias(draft, facts, fit)
     for name in fit:
-        draft["parameters"][name] = _FITTED[name], "where its fit starts"
+        draft["parameters"][name] = _FITTED[name], "the starting value of its fit"
     noise = choices.stochasticity(facts.density, facts.has_masses) / _write_masses(draft, facts)
     draft["parameters"]["stochasticity"] = rounded(noise), "the mocks' shot noise over Poisson's"
 
@@ -93,5 +100,5 @@ def _write_masses(draft: Draft, facts: Tracers) -> float:
         )
         return 1.0
     draft["data"]["mass"] = column, "brighter galaxies weigh more; remove these two keys to count each alike"
-    draft["data"]["mass_power"] = choices.BRIGHTNESS_POWER, "of that column"
+    draft["data"]["mass_power"] = choices.BRIGHTNESS_POWER, "the weight is that column to this power"
     return dispersion

@@ -25,7 +25,10 @@ def model_error(facts: Facts, today: float = _MODEL_ERROR) -> float:
 def write_weights(draft: Draft, smoothing: float, error_power: float) -> None:
     draft["model"]["smoothing"] = rounded(smoothing), "Gaussian radius in Mpc/h" if smoothing else "none"
     if error_power:
-        draft["model"]["error_power"] = rounded(error_power), "(Mpc/h)^3: a weight, not noise"
+        draft["model"]["error_power"] = (
+            rounded(error_power),
+            "(Mpc/h)^3: the model error; it weights the fit and is not added to the data",
+        )
 
 
 def write_usual_likelihood(draft: Draft, facts: Facts, grid: Grid) -> None:
