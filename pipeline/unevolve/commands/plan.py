@@ -164,7 +164,8 @@ def _planned(config: Config, ranks: int | None, site: Site | None, out: str | No
 
 
 def _here(tasks: Sequence[Task], prices: Prices, ranks: int) -> list[_Share]:
-    config, threads, shares = prices.config, thread_count(), {}
+    config, threads = prices.config, thread_count()
+    shares: dict[Task, _Share] = {}
     for boxed in {in_calibration_box(config, task.stage) for task in tasks}:
         alike = [task for task in tasks if in_calibration_box(config, task.stage) == boxed]
         each = ranks // count_groups(config, ranks, alike, threads)

@@ -132,7 +132,9 @@ def _suite_states(
             state, detail = "queued" if job else "waiting", ""
         else:
             state, detail = _judge(directory, task.checkpoint, False, None, job, log)
-        yield TaskState(task.name, task.stage, state, detail, job.id if job else None, log and str(log))
+        yield TaskState(
+            task.name, task.stage, state, detail, job.id if job else None, str(log) if log else None
+        )
 
 
 def _not_reached(unfinished: Sequence[str], logs: Mapping[str, Path], begun: Collection[str]) -> set[str]:
