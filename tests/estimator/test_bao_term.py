@@ -28,6 +28,7 @@ def likelihood(chi2):
         "chi2": surface,
         "sound_horizon": horizon,
         "significance": 5,
+        "misfit": (100.0, 100),
     }
 
 

@@ -104,11 +104,16 @@ class BlockFit(Record):
 
 
 class BaoBlock(Record):
-    """The BAO alone: the dilation α, and in a survey α_AP. `chi2` tests them against the other statistics."""
+    """The BAO alone: the dilation α, and in a survey α_AP.
+
+    `chi2` tests them against the other statistics, and `template_chi2` is what their own fit leaves.
+    """
 
     significance: Shown[float]
     chi2: Shown[float]
     degrees_of_freedom: Shown[int]
+    template_chi2: Shown[float]
+    template_degrees_of_freedom: Shown[int]
     dilations: Withheld[dict[str, Estimate]]
 
 

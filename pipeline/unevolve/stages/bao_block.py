@@ -8,15 +8,26 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
+from unevolve.bao.bins import Range
+from unevolve.bao.result import wiggles_of
+from unevolve.bao.template import fit_response
+from unevolve.bao.window import ELLS, Window
+from unevolve.config.bao import METHODS
 from unevolve.config.data import DataSection
+from unevolve.config.views import FitSettings
+from unevolve.cosmology.model import Cosmology
+from unevolve.cosmology.power import PowerSpectrum
+from unevolve.cosmology.ruler import sound_horizon_of
+from unevolve.estimator.summary.template_fit import template_fits
 from unevolve.mocks.universe import Universe
+from unevolve.parallel import on_root
 from unevolve.results.record import plain
-from unevolve.results.run import Result
+from unevolve.stages.bao import covariances_of, template_of
 from unevolve.stages.dispatch import function_of
 from unevolve.store.schemas import BaoLikelihood
 from unevolve.workflow.context import Host, Product
 from unevolve.workflow.scene import field_name
-from unevolve.workflow.settings import BaoBlockSettings
+from unevolve.workflow.settings import BaoBlockSettings, BaoSettings, MockSettings
 from unevolve.workflow.task import Task
 
 if TYPE_CHECKING:
@@ -67,6 +78,39 @@ def bao_of_universe(task: Task, work: Workspace, host: Host, truth: Universe) ->
     return steps.likelihood()
 
 
+def _of_map(settings: Any) -> Any:
+    """A step's settings, by which a fit measures only the MAP's multipoles."""
+    if isinstance(settings, MockSettings):
+        return replace(settings, fit=_of_map(settings.fit))
+    return (
+        replace(settings, statistics=(METHODS["field"],)) if isinstance(settings, FitSettings) else settings
+    )
+
+
+def _template_fit(assembly: Task[BaoSettings], host: _Steps) -> BaoLikelihood:
+    """That of the MAP, as `--for bao` makes it. The fields that it is compared with there are left out."""
+    keys, name = assembly.settings.bao, METHODS["field"]
+    calibration, data = (host.open(assembly.needs[role]).meta for role in ("calibration", "reconstruction"))
+    window = Window.of(host.open(assembly.needs["window"]).meta["window"])
+    smooth, fitted = PowerSpectrum.of(calibration["fiducial"]), Range(keys.k_min, keys.k_max, keys.broadband)
+    mocks = [host.open(mock).meta["blocks"][name] for mock in assembly.members("mock")]
+    raised, lowered = np.reshape(mocks, (keys.pairs, 2, len(ELLS), -1)).mean(0)
+    of_mocks = wiggles_of(PowerSpectrum.of(calibration["cosmology"]), smooth, "cosmology.power")
+    response = {"field": fit_response(window, raised, lowered, of_mocks, fitted)}
+    power, wiggles = template_of(assembly.settings, calibration)
+    samples = covariances_of(keys, window, data["blocks"])
+    found = template_fits(window, data["blocks"], response, wiggles, fitted, samples)["field"].bao(smooth)
+    cosmology = Cosmology.of(assembly.settings.frame.cosmology)
+    return BaoLikelihood(
+        alpha=found.surface["alpha"].tolist(),
+        alpha_ap=found.surface["alpha_ap"].tolist(),
+        chi2=found.surface["chi2"].tolist(),
+        sound_horizon=sound_horizon_of(power, cosmology) if keys.template else cosmology.sound_horizon,
+        significance=found.significance,
+        misfit=(found.chi2, found.degrees_of_freedom),
+    )
+
+
 @dataclass(frozen=True)
 class _Held:
     """What stands for a step's checkpoint."""
@@ -100,24 +144,18 @@ class _Steps:
     def do(self, step: Task) -> None:
         self._name = step.name
         needs = {role: need for role, need in step.needs.items() if need.stage != "select"}
-        product = function_of(step)(replace(step, needs=needs), self._work, self)
+        product = function_of(step)(
+            replace(step, needs=needs, settings=_of_map(step.settings)), self._work, self
+        )
         self.done[step.name] = _Held(plain(product.meta), product.fields if step.stage == "ingest" else {})
 
     def likelihood(self) -> BaoLikelihood:
         """Do the steps that are left."""
-        for step in self._steps:
+        *steps, assembly = self._steps
+        for step in steps:
             if step.name not in self.done:
                 self.do(step)
-        result = Result.from_json(self.done[self.first("assemble").name].meta["result"])
-        assert result.bao and result.dilation
-        surface = plain(result.bao.surface)
-        return BaoLikelihood(
-            alpha=surface["alpha"],
-            alpha_ap=surface["alpha_ap"],
-            chi2=surface["chi2"],
-            sound_horizon=result.dilation.sound_horizon,
-            significance=result.bao.significance,
-        )
+        return on_root(self._work.comm, lambda: _template_fit(assembly, self))
 
     def open(self, task: Task) -> Checkpoint:
         return cast("Checkpoint", self.done[task.name])

@@ -76,6 +76,8 @@ class BaoLikelihood(TypedDict):
     sound_horizon: float
     #: In σ.
     significance: float
+    #: The χ² that the template leaves, and its degrees of freedom.
+    misfit: tuple[float, int]
 
 
 class Fit(TypedDict):

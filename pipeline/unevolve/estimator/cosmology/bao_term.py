@@ -85,6 +85,8 @@ class BaoTerm:
             significance=self.likelihood["significance"],
             chi2=float(miss @ np.linalg.solve(covariance + slopes @ gaussian.covariance @ slopes.T, miss)),
             degrees_of_freedom=len(own),
+            template_chi2=self.likelihood["misfit"][0],
+            template_degrees_of_freedom=self.likelihood["misfit"][1],
             dilations=estimates_of(("alpha", "alpha_ap")[: len(own)], own, covariance),
         )
 

@@ -187,6 +187,14 @@ def _unmeasured(name: str, estimate: Estimate) -> bool:
 
 def warnings(found: Constraints) -> Iterator[Finding]:
     bao = found.bao if isinstance(found, CosmologyResult) else None
+    if bao and chdtrc(bao.template_degrees_of_freedom, bao.template_chi2) < _FALSE_ALARM:
+        yield warning(
+            "bao_chi2",
+            "The BAO fit leaves χ² = {chi2:.0f} for {freedom} degrees of freedom, so its errors may be too "
+            "small: check the randoms and the weights, or narrow bao_fit.bao.k_min and k_max.",
+            chi2=bao.template_chi2,
+            freedom=bao.template_degrees_of_freedom,
+        )
     if bao and chdtrc(bao.degrees_of_freedom, bao.chi2) < _FALSE_ALARM:
         yield warning(
             "bao_tension",
