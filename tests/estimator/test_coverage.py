@@ -84,9 +84,9 @@ def test_validation_mocks_do_not_lower_the_floor_that_the_calibration_sets(model
 @pytest.mark.parametrize("share", [0.0, 0.02, 0.2])
 def test_the_priors_part_of_a_cosmological_error_is_a_floor_that_no_mock_lowers(model, share):
     def of_sigma8(mocks, count):
-        result, trials = analysed(model, 1, mocks=mocks, trials=count)
+        result, trials = analysed(model, 1, mocks=8, trials=count)
         own = {"sigma8": {"value": 0.8, "error": 0.1, "truth": 0.8, "prior_share": share}}
-        found = validate(result, [trial | {"cosmology": own} for trial in trials], [], 2)
+        found = validate(result, [trial | {"cosmology": own} for trial in trials], [], 2, None, mocks)
         return found["parameters"]["sigma8"]["sensitivity"], validation_text(Validation.from_json(found))
 
     found, text = of_sigma8(8, 16)

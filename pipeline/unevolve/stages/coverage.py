@@ -24,13 +24,15 @@ def run(task: Task, work: Workspace, host: Host) -> Product:
     def fit_of(need: Task) -> Any:
         return with_blocks(host.open(need).meta, assembly.needs["reconstruction"].settings)
 
-    result = Result.from_json(host.open(assembly).meta["result"])
+    stored = host.open(assembly).meta
+    result = Result.from_json(stored["result"])
+    anchors = stored.get("linear", {}).get("cosmology", {}).get("anchors")
     trials = [fit_of(need) for need in task.members("trial")]
     pairs = [(fit_of(need.needs["mock"]), fit_of(need)) for need in task.members("pair")]
     refinement = task.settings.refinement
     template = PowerSpectrum(**host.open(task.needs["assembly"].needs["calibration"]).meta["cosmology"])
     spectra = template, task.settings.cosmology.no_wiggle(template)
-    return on_root(work.comm, lambda: _product(validate(result, trials, pairs, refinement, spectra)))
+    return on_root(work.comm, lambda: _product(validate(result, trials, pairs, refinement, spectra, anchors)))
 
 
 def _product(validation: Validation) -> Product:

@@ -45,6 +45,7 @@ def validate(
     pairs: Sequence[tuple[Fit, Fit]],
     refinement: float,
     bao_spectra: tuple[Spectrum, Spectrum] | None = None,
+    anchors: int | None = None,
 ) -> Validation:
     """Apply the estimator of `result` to universes whose truth is known.
 
@@ -52,6 +53,7 @@ def validate(
         trials: Those universes. A pull is (estimate − windowed truth) / error.
         pairs: Each a mock, and the same with an N-body solver that is `refinement` times finer.
         bao_spectra: The BAO fit's template, and its no-wiggle version.
+        anchors: The mocks behind the cosmology's mean, which may be more than those of the bandpowers.
     """
     joint, bins, model = result.joint, slice(len(result.k)), result.tracer_model
     error = np.sqrt(np.diag(joint.covariance))
@@ -84,7 +86,9 @@ def validate(
     parameter_pulls = {name: pulls[:, i] for name, i in places.items()}
     parameters = {name: _parameter_summary(pulls[:, i], variances[i], least[i]) for name, i in places.items()}
     for name in trials[0].get("cosmology") or ():
-        parameter_pulls[name], parameters[name] = _cosmology_pulls(trials, name, result.mocks.count)
+        parameter_pulls[name], parameters[name] = _cosmology_pulls(
+            trials, name, anchors or result.mocks.count
+        )
     anisotropy = misses[:, places["anisotropy"]] if "anisotropy" in places else None
     measured = np.isfinite(error[bins]).all()
     found = Validation(
