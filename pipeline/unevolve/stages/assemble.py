@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import platform
+import re
 from contextlib import suppress
 from importlib import metadata
 from typing import TYPE_CHECKING
@@ -11,6 +12,7 @@ import unevolve
 from unevolve.config.rules.resolution import beyond_nyquist
 from unevolve.estimator.summary.posterior import with_posterior
 from unevolve.estimator.summary.result import assemble
+from unevolve.io.catalogs.doubts import GRAVE
 from unevolve.parallel import on_root
 from unevolve.results.files import result_files
 from unevolve.results.findings import Finding, note, warning
@@ -46,7 +48,8 @@ def run(task: Task, work: Workspace, host: Host) -> Product:
 
 def input_notes(data: Checkpoint) -> list[Finding]:
     """What was noticed when the files were read."""
-    return [note("input", "{text}", text=text) for text in data.meta.get("warnings", ())]
+    texts = data.meta.get("warnings", ())
+    return [(warning if re.match(GRAVE, text) else note)("input", "{text}", text=text) for text in texts]
 
 
 def provenance(host: Host, ranks: int) -> Provenance:
