@@ -8,11 +8,10 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtri, pdtr
 
-from unevolve.forward.dynamics import as_observed
 from unevolve.forward.memo import AFRESH, Memo
 from unevolve.forward.parameters import Parameters
 from unevolve.mesh import memory, threads
-from unevolve.mesh.algebra import combine, mean, numbers, product
+from unevolve.mesh.algebra import add_to, combine, mean, numbers, product
 from unevolve.mesh.box import Shape, along
 from unevolve.mesh.compiled import kernel
 from unevolve.mesh.fourier import radial, wavenumbers
@@ -57,12 +56,13 @@ def sample(
     if probe.window and particles and routed:
         seen = memo(("seen", name), partial(probe.window.seen, particles))
         density = np.zeros(mesh.cells.shape, mesh.dtype)
-        for share, moved in copies(probe, particles):
+        for number, (share, moved) in enumerate(copies(probe, particles)):
             own, there = routed, seen
             if moved is not particles:
                 own, there = mesh.route(moved, "cic"), probe.window.seen(moved)
             painted = own.paint(there if mass is None else there * mass)
-            density += share * _within_survey(probe.window, moved, mass, fingers, painted)
+            readouts = memo(("fingers", name, number), dict)
+            density += share * _within_survey(probe.window, moved, mass, fingers, painted, readouts)
     else:
         density = np.asarray(mass) if routed is None else routed.paint(mass)
     if number_density is None:
@@ -93,7 +93,7 @@ def sample(
         shot = sampling_error(source, routed, draw, tracked, seen) * math.sqrt(stretched)
         shot = shot / np.sqrt(np.maximum(probe.window.coverage, 1e-3)) if probe.window else shot
         shot = shot if shape is None else mesh.c2r(product(mesh.r2c(shot), np.sqrt(shape)))
-        shot += gaussian_noise(mesh, (*seed, 1), power) if np.ndim(power) else 0
+        shot += gaussian_noise(mesh, (*seed, 1), power, memo) if np.ndim(power) else 0
     if (damping := values.damping(mesh, name)) is not None:
         # The model goes on to damp all that is painted, but random motions leave shot noise white.
         shot = mesh.c2r(product(mesh.r2c(shot), 1 / damping))
@@ -117,28 +117,44 @@ def _shares(tracers: Sequence[tuple[Probe, Seed]], values: Parameters) -> list[t
 
 
 def _within_survey(
-    window: Window, particles: Particles, mass: np.ndarray | None, fingers: float, painted: np.ndarray
+    window: Window,
+    particles: Particles,
+    mass: np.ndarray | None,
+    fingers: float,
+    painted: np.ndarray,
+    readouts: dict[float, list[np.ndarray]],
 ) -> np.ndarray:
     """The mean 1 + δ of the part of each cell that the survey covers, given what its particles paint.
 
     Fingers of God of this variance are three copies along the line of sight, as in Gauss–Hermite quadrature.
+    `readouts` keeps the completeness at the outer two, for the last `fingers` that these particles had.
     """
     if fingers:
-        places = as_observed(particles, window.origin)
-        step = math.sqrt(3 * abs(fingers)) / np.sqrt(places[0] ** 2 + places[1] ** 2 + places[2] ** 2 + 1)
+        if fingers not in readouts:
+            readouts.clear()
+        seen = readouts.setdefault(fingers, [])
         share = math.copysign(1 / 6, fingers)
         painted = painted * (1 - 2 * share)
-        for sign in (-1, 1):
-            moved = replace(
-                particles,
-                displacement=[
-                    d + sign * step * x for d, x in zip(particles.displacement, places, strict=True)
-                ],
-            )
-            painted += share * window.mesh.route(moved, "cic").paint(
-                window.seen(moved) * (1 if mass is None else mass)
-            )
+        for side, sign in enumerate((-1, 1)):
+            moved = _moved_outward(particles, window.origin, sign * math.sqrt(3 * abs(fingers)))
+            if side == len(seen):
+                seen.append(window.seen(moved))
+            masses = seen[side] if mass is None else product(seen[side], mass)
+            add_to(painted, share, window.mesh.route(moved, "cic").paint(masses))
     return painted / np.maximum(window.coverage, 1e-3)
+
+
+def _moved_outward(particles: Particles, corner: np.ndarray, step: float) -> Particles:
+    """By `step` Mpc/h, away from an observer who sees node (0, 0, 0) at `corner`."""
+    before, real = particles.displacement, particles.displacement[0].dtype
+    x, y, z = ((start + offset).astype(real) for start, offset in zip(particles.origin, corner, strict=True))
+    after = [memory.empty_like(each) for each in before]
+
+    def move(i: slice) -> None:
+        _outward(x[i], y, z, real.type(step), *(tuple(part[i] for part in each) for each in (before, after)))
+
+    threads.shares(move, len(x), before[0].size)
+    return replace(particles, displacement=after)
 
 
 def _stochasticity(mesh: Mesh, values: Parameters, tracer: str) -> np.ndarray:
@@ -228,6 +244,24 @@ def sampling_error(
 
 
 @kernel
+def _outward(
+    qx: np.ndarray, qy: np.ndarray, qz: np.ndarray, step: float, before: tuple, after: tuple
+) -> None:
+    place, stretch, one = np.empty((3, len(qz)), qz.dtype), np.empty_like(qz), qz.dtype.type(1)
+    x, y, z = place[0], place[1], place[2]
+    for i, j in np.ndindex(len(qx), len(qy)):
+        dx, dy, dz = before[0][i, j], before[1][i, j], before[2][i, j]
+        for k in range(len(qz)):
+            x[k], y[k], z[k] = qx[i] + dx[k], qy[j] + dy[k], qz[k] + dz[k]
+        for k in range(len(qz)):
+            stretch[k] = step / np.sqrt(x[k] * x[k] + y[k] * y[k] + z[k] * z[k] + one)
+        for axis in range(3):
+            old, new, along_axis = before[axis][i, j], after[axis][i, j], place[axis]
+            for k in range(len(qz)):
+                new[k] = old[k] + stretch[k] * along_axis[k]
+
+
+@kernel
 def _deviations(uniform: np.ndarray, cumulative: np.ndarray, expected: float, out: np.ndarray) -> None:
     for i in range(uniform.size):
         # Most sites of a sparse tracer are empty.
@@ -243,6 +277,7 @@ def _times_root(values: np.ndarray, share: np.ndarray, out: np.ndarray) -> None:
         out[i] = values[i] * np.sqrt(max(share[i], zero))
 
 
-def gaussian_noise(mesh: Mesh, seed: Seed, power: np.ndarray) -> np.ndarray:
+def gaussian_noise(mesh: Mesh, seed: Seed, power: np.ndarray, memo: Memo = AFRESH) -> np.ndarray:
     """A real field with the given power in each mode, in (Mpc/h)³."""
-    return mesh.c2r(product(white_modes(mesh, seed), np.sqrt(power / mesh.box.volume).astype(mesh.dtype)))
+    white = memo(("white", *seed), partial(white_modes, mesh, seed))
+    return mesh.c2r(product(white, np.sqrt(power / mesh.box.volume).astype(mesh.dtype)))

@@ -25,7 +25,8 @@ from unevolve.workflow.workspace import Workspace, selection_of
 
 #: By how much the fiducial may be wrong in a broad bin, and the tracer model in any summary.
 _FIDUCIAL_ERROR, _MODEL_ERROR = 0.1, 0.01
-_MOST_STEPS = 8
+#: The fit ends after this many steps, or once a step lowers χ² by less than this fraction.
+_MOST_STEPS, _TOLERANCE = 8, 0.02
 
 
 def run(task: Task[TracersSettings], work: Workspace, host: Host) -> Product:
@@ -68,9 +69,16 @@ def fit_tracers(
         progress(f"{pulls.cache_info().currsize + 1} evaluations of the bias model")
         return np.concatenate([(mock.values - target) / mock.errors, (point - centre) / width])
 
-    def slopes(point: np.ndarray) -> np.ndarray:
-        steps = np.diag([kind.step for kind in kinds])
-        return np.transpose([(pulls(*point + step) - pulls(*point)) / step.sum() for step in steps])
+    last: tuple[np.ndarray, np.ndarray] | None = None
+
+    def derivatives(point: np.ndarray) -> np.ndarray:
+        nonlocal last
+        # scipy asks for them at its final point too, where they would cost a fifth of the fit to no end.
+        if not (last and _is_final(pulls(*last[0]), pulls(*point), last[1] @ (point - last[0]))):
+            steps = np.diag([kind.step for kind in kinds])
+            columns = [(pulls(*point + step) - pulls(*point)) / step.sum() for step in steps]
+            last = point.copy(), np.transpose(columns)
+        return last[1]
 
     # A bias of the wrong sign has the same power.
     low = [
@@ -81,12 +89,19 @@ def fit_tracers(
     best = least_squares(
         lambda point: pulls(*point),
         start,
-        slopes,
+        derivatives,
         (low, high),
         "dogbox",
-        0.02,
+        _TOLERANCE,
         x_scale=width,
         max_nfev=_MOST_STEPS,
     )
     fitted = dict(zip(names, best.x.tolist(), strict=True))
     return TracerFit(values=fitted, chi2=2 * best.cost, summaries=len(target))
+
+
+def _is_final(before: np.ndarray, after: np.ndarray, predicted_change: np.ndarray) -> bool:
+    """The `ftol` test of scipy's `least_squares`, for the residuals before and after a step."""
+    chi2, predicted = before @ before, before + predicted_change
+    gain = chi2 - after @ after
+    return bool(0.25 * (chi2 - predicted @ predicted) < gain < _TOLERANCE * chi2)
