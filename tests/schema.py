@@ -167,6 +167,7 @@ CHANGES = [
     "estimator.mocks=2; estimator.row_mocks=2",
     "estimator.window=decorrelated",
     "estimator.iterations=1",
+    "estimator.covariance=points.npz",
     f"{_FULL}; cosmology.free=['sigma8']; estimator.statistics=['scores', 'monopole']",
     f"{_FULL}; cosmology.free=['sigma8']; estimator.fitted_mocks=8",
     f"{_FULL}; cosmology.free=['sigma8']; estimator.errors=calibrated",

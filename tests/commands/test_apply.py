@@ -229,7 +229,7 @@ def test_the_table_does_not_depend_on_the_ranks(original, comm, tmp_path, count)
 
 def test_the_run_takes_the_covariance_of_a_suite(here, tmp_path):
     before, path = here(), tmp_path / "t.statistics.npz"
-    own, key = before["multipoles"], f"bao.covariance={path}"
+    own, key = before["multipoles"], f"estimator.covariance={path}"
 
     def suite(count, factor=1.0):
         """Multipoles that scatter half as much as the Gaussian covariance says."""
@@ -243,7 +243,7 @@ def test_the_run_takes_the_covariance_of_a_suite(here, tmp_path):
         with pytest.raises(InputError, match=message):
             here(key)
     with pytest.raises(InputError, match="cannot be read"):
-        here(f"bao.covariance={tmp_path / '1.npy'}")
+        here(f"estimator.covariance={tmp_path / '1.npy'}")
 
     samples, result = suite(2000), here(key)
     np.testing.assert_allclose(result["multipoles"]["covariance"], np.cov(samples.T), atol=1e-6)

@@ -1,4 +1,4 @@
-"""The covariance of the multipoles from a suite of catalogues, in the place of the Gaussian one."""
+"""A covariance from a suite of catalogues, with the corrections for its noise."""
 
 from dataclasses import dataclass
 
@@ -9,6 +9,7 @@ from unevolve.errors import InputError
 #: The suite needs this many more catalogues than there are numbers to fit. The inverse of its covariance
 #: exists from 1 more, but its relative variance is 2 / (N − n − 4): here 15% in each error bar.
 SPARE = 25
+KEY = "estimator.covariance"
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,12 +26,11 @@ class SampleCovariance:
         centred = samples - samples.mean(0)
         return cls(centred.T @ centred / max(len(samples) - 1, 1), len(samples), path)
 
-    def whitening(self, projection: np.ndarray, parameters: int) -> np.ndarray:
-        """The matrix that takes the projected data to unit variance, as far as the fit's errors go.
+    def factor(self, projection: np.ndarray, parameters: int) -> float:
+        """A fit to this many times the sample covariance quotes errors of the true size, on average.
 
-        With S the sample covariance of n numbers from N catalogues, the fit's precision matrix is
-        S⁻¹ (N − n − 2) / (N − 1) / m₁. The first factor unbiases the inverse (Hartlap, Simon & Schneider
-        2007), and m₁ is `percival_factor`.
+        For n numbers from N catalogues it is m₁ (N − 1) / (N − n − 2). The fraction unbiases the inverse
+        (Hartlap, Simon & Schneider 2007), and m₁ is `percival_factor`.
 
         Args:
             projection: Gives the n numbers that are fitted, as [number, value].
@@ -39,18 +39,24 @@ class SampleCovariance:
         size, count = len(projection), self.count
         if count < size + SPARE:
             raise InputError(
-                f"{self.path} has {count} catalogues, and the covariance of the {size} numbers that the BAO "
-                f"fit uses needs {size + SPARE} or more: narrow bao.k_min and bao.k_max; or run again "
-                "without bao.covariance, and apply that run to more catalogues"
+                f"{KEY}: {self.path} has {count} catalogues, and the covariance of the {size} numbers that "
+                f"are fitted needs {size + SPARE} or more: fit fewer bins; or run again without the key, and "
+                "apply that run to more catalogues"
             )
-        variances, vectors = np.linalg.eigh(projection @ self.matrix @ projection.T)
-        if variances[0] < 1e-8 * variances[-1]:
+        projected = projection @ self.matrix @ projection.T
+        errors = np.sqrt(np.diag(projected))
+        if not errors.all() or np.linalg.eigvalsh(projected / np.outer(errors, errors))[0] < 1e-10:
             raise InputError(
-                f"the catalogues of {self.path} are not independent, as their covariance is singular: leave "
-                "out those that repeat others"
+                f"{KEY}: the catalogues of {self.path} are not independent, as their covariance is singular: "
+                "leave out those that repeat others"
             )
-        factor = (count - size - 2) / (count - 1) / percival_factor(count, size, parameters)
-        return (vectors * np.sqrt(factor / variances)).T @ projection
+        return percival_factor(count, size, parameters) * (count - 1) / (count - size - 2)
+
+    def whitening(self, projection: np.ndarray, parameters: int) -> np.ndarray:
+        """The matrix that gives the projected numbers unit variance, under `factor` times the covariance."""
+        factor = self.factor(projection, parameters)
+        root = np.linalg.cholesky(factor * projection @ self.matrix @ projection.T)
+        return np.linalg.solve(root, projection)
 
 
 def percival_factor(count: int, size: int, parameters: int) -> float:

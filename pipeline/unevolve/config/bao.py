@@ -24,5 +24,3 @@ class BaoSection(TableKeys):
     broadband: float = key(0.06, number(0.04, 1))
     #: A table of the linear power. By default the wiggles are those of [cosmology].
     template: str | None = key(None, path())
-    #: The statistics of a suite, as `apply` writes them. By default the covariance is Gaussian.
-    covariance: str | None = key(None, path(), hashed_if_unset=False)

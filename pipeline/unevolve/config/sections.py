@@ -102,6 +102,8 @@ class EstimatorSection:
     #: For a cosmology: only so many mocks are fitted, for the bandpowers. By default all are.
     fitted_mocks: int | None = key(None, integer(8, 100_000))
     errors: str = key("conservative", choice("conservative", "calibrated"))
+    #: The statistics of a suite, as `apply` writes them. Their scatter replaces the run's own covariance.
+    covariance: str | None = key(None, path())
     mock_function: str | None = key(None, reference)
     row_solver: str = key("same", choice("same", "truth"))
     mock_linear: tuple[str, ...] | None = key(None, paths)

@@ -7,6 +7,7 @@ from typing import Any
 from unevolve.estimator.expansion import Move
 from unevolve.estimator.layout import Layout
 from unevolve.estimator.settings import EstimatorSettings
+from unevolve.estimator.suite_covariance import SuiteStatistics
 from unevolve.store.schemas import Bins, Calibration, DataFit, MockFit, Occupied, Row
 
 
@@ -20,6 +21,7 @@ class Fits:
         small: The mocks of a calibration box, from which `rows` and `finer` were then made.
         occupied: The boxes whose halos were filled by many HOD samples.
         moved: The first of `mocks` again, at a later expansion point.
+        suite: Other catalogues like the data, if their scatter is to be the covariance.
     """
 
     calibration: Calibration
@@ -31,6 +33,7 @@ class Fits:
     small: Sequence[MockFit] = ()
     occupied: Sequence[Occupied] = ()
     moved: Sequence[MockFit] = ()
+    suite: SuiteStatistics | None = None
 
     @property
     def move(self) -> Move:

@@ -101,6 +101,8 @@ class EstimatorSettings:
     #: Whether `estimator.errors` is "calibrated", and whether some mocks have no fit. None stands for no.
     calibrated: bool | None = field(default=None, metadata={"hashed_if_unset": False})
     partly_fitted: bool | None = field(default=None, metadata={"hashed_if_unset": False})
+    #: The file of a suite's statistics. Only the last step reads it, so no mock is made again for it.
+    covariance: str | None = field(default=None, metadata={"hashed_if_unset": False})
 
     @classmethod
     def of(cls, config: Config, final: bool = True) -> EstimatorSettings:
@@ -141,6 +143,7 @@ class EstimatorSettings:
             redshift=config.cosmology.redshift,
             calibrated=estimator.errors == "calibrated" or None,
             partly_fitted=bool(estimator.fitted_mocks) or None,
+            covariance=estimator.covariance if final else None,
         )
 
     @property

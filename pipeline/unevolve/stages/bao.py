@@ -11,10 +11,10 @@ from unevolve.bao.bins import Range
 from unevolve.bao.fields import Sample, bins_of
 from unevolve.bao.multipoles import window_of
 from unevolve.bao.result import wiggles_of
-from unevolve.bao.sample_covariance import SampleCovariance
+from unevolve.bao.sample_covariance import KEY, SampleCovariance
 from unevolve.bao.template import Wiggles
 from unevolve.bao.window import ELLS, Window
-from unevolve.config.bao import METHODS, BaoSection
+from unevolve.config.bao import METHODS
 from unevolve.config.blinding import BlindingSection, read_secret
 from unevolve.config.keys import as_table
 from unevolve.config.views import SceneSettings
@@ -95,15 +95,16 @@ def block_of(method: str) -> str:
     return "multipoles" if method == "field" else f"{method}_multipoles"
 
 
-def covariances_of(keys: BaoSection, window: Window, data: Blocks) -> dict[str, SampleCovariance]:
-    """That of each method that the suite of `bao.covariance` has. `data` are the run's own multipoles."""
-    if not (path := keys.covariance):
+def covariances_of(settings: BaoSettings, window: Window, data: Blocks) -> dict[str, SampleCovariance]:
+    """That of each method that the suite of the settings has. `data` are the run's own multipoles."""
+    keys, path = settings.bao, settings.covariance
+    if not path:
         return {}
-    blocks = read_statistics(path, "bao.covariance")
+    blocks = read_statistics(path, KEY)
     k = blocks.get("multipoles_k", np.empty(0))
     if k.shape != (len(ELLS) * len(window.k),) or not np.allclose(k[: len(window.k)], window.k, rtol=1e-4):
         raise InputError(
-            f"bao.covariance: {path} has no multipoles in this run's bins: give the statistics that `apply` "
+            f"{KEY}: {path} has no multipoles in this run's bins: give the statistics that `apply` "
             "wrote for a BAO run with the same box and mesh"
         )
     modes = window.modes * (window.k >= keys.k_min) * (window.k <= keys.k_max)
@@ -113,7 +114,7 @@ def covariances_of(keys: BaoSection, window: Window, data: Blocks) -> dict[str, 
     )
     if not 1 / _ALIKE < ratio < _ALIKE:
         raise InputError(
-            f"bao.covariance: the catalogues of {path} have {ratio:.2f} times the power of the data, so "
+            f"{KEY}: the catalogues of {path} have {ratio:.2f} times the power of the data, so "
             "their covariance is not the data's: use mocks that are like the data, fitted with the same keys"
         )
     return {
@@ -150,7 +151,8 @@ def _estimate(
         distances = np.array([cosmology.hubble_distance(z), cosmology.comoving_distance(z)]) / horizon
 
         seen, fitted = Window.of(stored["window"]), Range(keys.k_min, keys.k_max, keys.broadband)
-        kept, samples = responses(seen, mocks, of_mocks, fitted), covariances_of(keys, seen, fit["blocks"])
+        kept = responses(seen, mocks, of_mocks, fitted)
+        samples = covariances_of(task.settings, seen, fit["blocks"])
         fits = template_fits(seen, fit["blocks"], kept, wiggles, fitted, samples)
         if offsets is not None:
             fits = {name: own.dilated(*offsets) for name, own in fits.items()}

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any, cast
 
+from unevolve.bao.sample_covariance import KEY
 from unevolve.config.views import FitSettings
 from unevolve.estimator.fits import Fits
 from unevolve.estimator.refitting import first_estimate
 from unevolve.estimator.settings import EstimatorSettings
+from unevolve.estimator.suite_covariance import SuiteStatistics
+from unevolve.io.statistics import read_statistics
 from unevolve.parallel import on_root
 from unevolve.store.released_fits import with_blocks
 from unevolve.store.schemas import Calibration
@@ -34,6 +37,7 @@ def fits_of(task: Task, host: Host) -> Fits:
     fit = with_blocks(host.open(data).meta, data.settings)
     if "bao" in task.needs:
         fit = fit | {"bao": host.open(task.needs["bao"]).meta["likelihood"]}
+    path = task.settings.covariance
     return Fits(
         calibration=cast(Calibration, host.open(task.needs["calibration"]).meta),
         data=fit,
@@ -44,6 +48,7 @@ def fits_of(task: Task, host: Host) -> Fits:
         small=found["small"],
         occupied=found["halo"] if with_hods else [],
         moved=found["moved"],
+        suite=SuiteStatistics.of(path, read_statistics(path, KEY), fit) if path else None,
     )
 
 

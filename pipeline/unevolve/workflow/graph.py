@@ -91,9 +91,8 @@ def _add_bao(graph: Builder, config: Config, data: Roles, start: Roles) -> None:
         for kind, sign in (("raised", 1), ("lowered", -1))
     ]
     roles |= numbered("mock", mocks)
-    shown = {
-        "assembly": graph.add("assemble", BaoSettings(fitting.scene.frame, keys), roles, True, kind="bao")
-    }
+    settings = BaoSettings(fitting.scene.frame, keys, config.estimator.covariance)
+    shown = {"assembly": graph.add("assemble", settings, roles, True, kind="bao")}
     shown["report"] = graph.add("report", None, shown, publishes=True, kind="bao")
     if config.blinding.secret:
         graph.add("blind", config.blinding, roles | shown, publishes=True, kind="bao")

@@ -214,6 +214,7 @@ class DrawSettings:
 class BaoSettings:
     frame: Frame
     bao: BaoSection
+    covariance: str | None = field(metadata={"hashed_if_unset": False})
 
 
 @dataclass(frozen=True)

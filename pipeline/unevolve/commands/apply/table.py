@@ -22,6 +22,8 @@ _BLINDED = (
     "BLINDED: every row is moved by the run's secret offsets. The mean of mocks whose cosmology is known "
     "would give those away, so test the method on an unblinded run of one of the mocks."
 )
+#: A warning explains each of this many flagged catalogues.
+_MOST_FLAGGED = 10
 
 
 @dataclass
@@ -83,7 +85,7 @@ def gather(suite: Suite) -> Outcome:
 
 
 def _rows(suite: Suite, part: str, outcome: Outcome) -> list[tuple[str, Analysed]]:
-    rows, notes = [], dict[str, list[str]]()
+    rows, flagged, notes = [], [], dict[str, list[str]]()
     for number in range(len(suite)):
         member = suite.member(part, number)
         label = f"{member.name} (part {part})" if part else member.name
@@ -96,7 +98,8 @@ def _rows(suite: Suite, part: str, outcome: Outcome) -> list[tuple[str, Analysed
             outcome.skipped[label] = entry.get("error", "it has not been fitted yet, or has changed since")
             continue
         rows.append((member.name, entry["analysed"]))
-        outcome.warnings += [f"{label} is flagged. {text}" for text in entry["analysed"]["flags"].values()]
+        if flags := entry["analysed"]["flags"]:
+            flagged.append(f"{label} is flagged. {' '.join(flags.values())}")
         if is_pattern(Path(suite.request.files[number])):
             outcome.warnings.append(f"All files that match {label} were read as one catalogue.")
         for text in entry["measured"]["notes"]:
@@ -104,6 +107,9 @@ def _rows(suite: Suite, part: str, outcome: Outcome) -> list[tuple[str, Analysed
             for path in member.files.values():
                 pattern = pattern.replace(path, "")
             notes.setdefault(pattern, []).append(text)
+    outcome.warnings += flagged[:_MOST_FLAGGED]
+    if len(flagged) > _MOST_FLAGGED:
+        outcome.warnings.append(f"{len(flagged) - _MOST_FLAGGED} more are flagged: see the column `flags`.")
     # What was assumed of a thousand files alike is said once.
     for first, *more in notes.values():
         outcome.warnings.append(first + (f" The same holds for {len(more)} more." if more else ""))

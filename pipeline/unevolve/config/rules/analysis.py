@@ -30,8 +30,15 @@ def _check_numbers(config: Config) -> None:
     if config.cosmology.omega_b >= config.cosmology.omega_m:
         raise InputError("cosmology.omega_b must be below cosmology.omega_m, which includes the baryons")
     key, mocks = ("estimator.mocks", estimator.mocks) if config.mock_files else config.ensemble
+    if estimator.covariance and (config.sampling.only or not config.measured):
+        raise InputError(
+            "estimator.covariance is for the errors of an estimate from measured data, and this config has "
+            "none: remove it"
+        )
     if estimator.row_mocks > mocks:
-        raise InputError(f"estimator.row_mocks exceeds {key}: rows are made from mocks, so raise mocks")
+        raise InputError(
+            f"estimator.row_mocks exceeds {key}: the derivatives are measured on those mocks, so raise {key}"
+        )
     integrates = config.truth.solver != "model" or config.model.dynamics == "pm"
     if integrates and config.truth.start * (1 + config.cosmology.redshift) >= 1:
         raise InputError(
@@ -50,7 +57,9 @@ def _check_parameters(config: Config, known: list[str]) -> None:
     if "growth_rate" in estimate and not config.model.redshift_space:
         raise InputError("growth_rate acts only in redshift space: set model.redshift_space = true")
     if estimate and config.estimator.mock_kind == "fixed":
-        raise InputError('the errors of parameters come from scatter: set estimator.mock_kind = "gaussian"')
+        raise InputError(
+            'the errors of parameters need mocks with cosmic variance: set estimator.mock_kind = "gaussian"'
+        )
     if estimate and config.ensemble[1] < len(estimate) + 3 and not config.mock_files:
         raise InputError(
             f"the errors of parameters come from mocks: set {config.ensemble[0]} >= {len(estimate) + 3}"
@@ -69,8 +78,8 @@ def _check_blinding(config: Config) -> None:
     follows_data = config.moves_expansion_point or config.estimator.iterations
     if config.blinding.secret and config.validation.trials and follows_data:
         raise InputError(
-            "trials are drawn at this run's own estimate, which blinding.secret is to hide: validate after "
-            "`unevolve unblind`, or on a mock in the place of the data"
+            "validation mocks are drawn at this run's own estimate, which blinding.secret is to hide: "
+            "validate after `unevolve unblind`, or on a mock in the place of the data"
         )
 
 

@@ -108,6 +108,8 @@ def estimate_bandpowers(
         ensemble = replace(full.ensemble, bandpowers=layout.bandpowers).anchored(fits.mocks)
         model = layout.model(ensemble, model.scatter, model.scatter / len(mocks))
         model, transfer_error = anchored(settings, model, full.finer, mocks, fits.calibration["pivot"], data)
+    if fits.suite:
+        model = fits.suite.in_model(model, layout)
 
     prior = hod_step = None
     if fits.occupied:

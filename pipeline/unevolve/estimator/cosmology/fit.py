@@ -89,12 +89,12 @@ def cosmology_ensemble(
         replace(layout, summaries=len(vector) - layout.bands), fits.bins, settings.volume_ratio
     )
     ensemble = transfer.ensemble(small, vector, np.array(fits.mocks[0]["ensemble"])).anchored(fits.mocks)
-    noise = transfer.split(small.residuals.var(0))
+    noise = split = transfer.split(small.residuals.var(0))
     if layout.fitted:
         floor = np.where(np.arange(len(vector)) < layout.bands, MODEL_ERROR * ensemble.mean, MODEL_ERROR)
         # The bias model does not hold above the last bin.
         floor[layout.bins : layout.bands] = ensemble.mean[layout.bins : layout.bands]
-        noise += np.diag(floor**2)
+        noise = split + np.diag(floor**2)
     cosmic = (ensemble.by_band * 2 * ensemble.bandpowers**2 / layout.modes) @ ensemble.by_band.T
     ensemble = replace(
         ensemble, known=noise + cosmic, derivatives=_central_differences(settings, fits, ensemble, transfer)
@@ -109,6 +109,8 @@ def cosmology_ensemble(
         steps = (small.hod_steps(fits.occupied) @ transfer.matrix.T)[..., known]
         variance = settings.volume_ratio * (1 / len(fits.occupied) + 1 / len(fits.ensemble))
         ensemble = _with_hod_samples(settings, ensemble, steps, noise[known, known], variance)
+    if fits.suite:
+        ensemble = fits.suite.in_ensemble(ensemble, (split + cosmic)[known, known])
 
     def used(block: str, place: int) -> bool:
         described = bool(fits.occupied) or not labels[block]["needs_hod"]

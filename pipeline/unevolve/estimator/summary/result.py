@@ -66,6 +66,7 @@ def assemble(settings: EstimatorSettings, fits: Fits) -> tuple[Result, Refit, Js
         *tracers.findings(result),
         *diagnostics.trust_findings(result),
         *derived_notes(result),
+        *([fits.suite.note()] if fits.suite else ()),
     )
     following = {**fits.calibration["values"], **next_values(own.solution, estimate)}
     return result, Refit(k=refit.k.tolist(), factor=refit.factor.tolist(), values=following), plain(stored)
