@@ -90,6 +90,8 @@ def test_a_catalogue_gets_what_a_run_of_it_gives(here, tmp_path):
     np.testing.assert_allclose(
         np.load("t.statistics.npz")["multipoles"][0], np.ravel(result["multipoles"]["power"]), atol=0.1
     )
+    surfaces = np.load("t.statistics.npz")["chi2_surface"]
+    np.testing.assert_allclose(surfaces[0], result["bao"]["surface"]["chi2"], atol=1e-2)
     assert list(Table.read("t.fits")["file"]) == ["0.npy", "1.npy"] and not table["flagged"].any()
     assert table.meta["summary"]["alpha"]["pulls"] == pytest.approx(
         (table["alpha"] - 1) / table["alpha_error"]

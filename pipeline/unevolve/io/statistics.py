@@ -19,9 +19,13 @@ def write_statistics(
     files: Sequence[str],
     blocks: Mapping[str, np.ndarray],
     k: Mapping[str, Sequence[float]],
+    others: Mapping[str, np.ndarray] | None = None,
 ) -> None:
-    """Each block is [catalogue, value], and comes with NAME_k, NAME_mean and the sample's NAME_covariance."""
-    arrays = {"format": np.array(FORMAT_VERSION), "files": np.array(files)}
+    """Each block is [catalogue, value], and comes with NAME_k, NAME_mean and the sample's NAME_covariance.
+
+    The `others` are written as they are.
+    """
+    arrays = {"format": np.array(FORMAT_VERSION), "files": np.array(files), **(others or {})}
     for name, values in blocks.items():
         arrays |= {name: values, f"{name}_mean": values.mean(0)}
         if name in k:

@@ -79,9 +79,12 @@ class BaoEstimator:
             found["estimates"] |= _pairs({prefix + name: each for name, each in estimates.items()})
             found["checks"] |= {
                 f"{prefix}significance": fitted.significance,
+                f"{prefix}amplitude": fitted.amplitude.value,
                 f"{prefix}chi2": fitted.chi2,
                 f"{prefix}degrees_of_freedom": fitted.degrees_of_freedom,
             }
+            found["arrays"][f"{prefix}chi2_surface"] = own.surface.tolist()
+            found["arrays"][f"{prefix}fisher_errors"] = list(fitted.expected.values())
             found["statistics"][bao.block_of(method)] = own.power.ravel().tolist()
             found["k"][bao.block_of(method)] = np.tile(self._window.k, len(ELLS)).tolist()
             if not prefix:
@@ -148,7 +151,7 @@ class ResultEstimator:
 
 def _begun(measured: Measured) -> Analysed:
     """With what does not depend on the run's goal."""
-    found = Analysed(estimates={}, checks={}, flags={}, statistics={}, k={}, unblinded=[])
+    found = Analysed(estimates={}, checks={}, flags={}, statistics={}, k={}, arrays={}, unblinded=[])
     if measured["densities"]:
         ratio = found["checks"]["density_ratio"] = max(measured["densities"], key=lambda each: abs(each - 1))
         if abs(ratio - 1) > DENSITY_TOLERANCE:

@@ -40,6 +40,8 @@ class Analysed(TypedDict):
     #: The values of each statistic, and the wavenumber of each value.
     statistics: dict[str, list[float]]
     k: dict[str, list[float]]
+    #: What is too long for the table and needs no covariance, such as a likelihood on a grid.
+    arrays: dict[str, list]
     #: In a blinded run, the statistics that no offset has moved. Only their scatter may be shown.
     unblinded: list[str]
 

@@ -23,8 +23,8 @@ from unevolve.store.rundir import RunDirectory
 from unevolve.store.suite import Entry, SuiteStore
 from unevolve.workflow.task import Task
 
-#: Raised when a change to the code alters what is stored of a catalogue.
-_REVISION = 2
+#: Raised when a change to the code alters a catalogue's fit, or what is made of the fit.
+_FIT_REVISION, _ESTIMATE_REVISION = 2, 1
 #: Stands for the randoms of a run that has none. A box's are still shifted.
 NO_RANDOMS = "(randoms)"
 #: The endings of the files that are written beside the table.
@@ -63,7 +63,7 @@ class Member:
     @property
     def estimator_key(self) -> str:
         last = last_task(self.run, "assemble", "blind")
-        return checksum(repr([last.fingerprint, self.methods]).encode())
+        return checksum(repr([_ESTIMATE_REVISION, last.fingerprint, self.methods]).encode())
 
     def entry(self) -> Entry:
         """What is stored, without what a change to the files or to the run has made stale."""
@@ -73,7 +73,7 @@ class Member:
                 raise InputError(f"{path} does not exist: check the path")
         inputs = digest_inputs(self.files.values(), stored["seen"] if stored else {})
         fits = [task.fingerprint for task in fitting_tasks(self.run)]
-        key = checksum(repr([_REVISION, fits, list(inputs.digests.values())]).encode())
+        key = checksum(repr([_FIT_REVISION, fits, list(inputs.digests.values())]).encode())
         if not stored or stored["fit_key"] != key:
             return Entry(seen=inputs.seen, fit_key=key)
         stored["seen"] = inputs.seen

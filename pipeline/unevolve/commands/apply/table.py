@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Literal, cast
 
 import numpy as np
 
@@ -24,6 +25,7 @@ _BLINDED = (
 )
 #: A warning explains each of this many flagged catalogues.
 _MOST_FLAGGED = 10
+_ARRAYS: tuple[Literal["statistics", "arrays"], ...] = "statistics", "arrays"
 
 
 @dataclass
@@ -97,7 +99,7 @@ def _rows(suite: Suite, part: str, outcome: Outcome) -> list[tuple[str, Analysed
         if not member.is_done(entry):
             outcome.skipped[label] = entry.get("error", "it has not been fitted yet, or has changed since")
             continue
-        rows.append((member.name, entry["analysed"]))
+        rows.append((member.name, _compact(entry["analysed"], first=not rows)))
         if flags := entry["analysed"]["flags"]:
             flagged.append(f"{label} is flagged. {' '.join(flags.values())}")
         if is_pattern(Path(suite.request.files[number])):
@@ -114,6 +116,12 @@ def _rows(suite: Suite, part: str, outcome: Outcome) -> list[tuple[str, Analysed
     for first, *more in notes.values():
         outcome.warnings.append(first + (f" The same holds for {len(more)} more." if more else ""))
     return rows
+
+
+def _compact(row: Analysed, first: bool) -> Analysed:
+    """Arrays take a quarter of the memory of lists, and all rows have the first one's wavenumbers."""
+    arrays = {word: {name: np.array(each) for name, each in row[word].items()} for word in _ARRAYS}
+    return cast(Analysed, {**row, **arrays, "k": row["k"] if first else {}})
 
 
 def _columns(rows: Sequence[tuple[str, str, Analysed]]) -> dict[str, np.ndarray]:
@@ -144,7 +152,9 @@ def _sum_up(suite: Suite, part: str, rows: Sequence[tuple[str, Analysed]], outco
     outcome.summary |= {f"{part}.{name}" if part else name: own for name, own in summary.items()}
     if not request.to:
         return
-    blocks = {name: np.array([row["statistics"][name] for row in found]) for name in found[0]["statistics"]}
+    blocks, arrays = (
+        {name: np.array([row[word][name] for row in found]) for name in found[0][word]} for word in _ARRAYS
+    )
     for name in found[0]["unblinded"]:
         blocks[name] -= blocks[name].mean(0)
     statistics = suite.beside(part, STATISTICS)
@@ -154,7 +164,7 @@ def _sum_up(suite: Suite, part: str, rows: Sequence[tuple[str, Analysed]], outco
             f"The earlier table also had {len(dropped)} catalogue(s) that were not named this time, such as "
             f"{dropped[0]}. Name them too to keep their rows: their fits are stored."
         )
-    _write(statistics, outcome, lambda draft: write_statistics(draft, names, blocks, found[0]["k"]))
+    _write(statistics, outcome, lambda draft: write_statistics(draft, names, blocks, found[0]["k"], arrays))
     text, picture = suite.beside(part, SUMMARY), suite.beside(part, PULLS)
     if not summary:  # those of an earlier suite would pass for this one's
         text.unlink(missing_ok=True)
