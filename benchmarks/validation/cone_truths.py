@@ -40,7 +40,7 @@ def main() -> None:
     trials = Trials(out / "run")
 
     def trial(number: int) -> dict[str, Any]:
-        return trials(trials.read(cones / f"{number}.fits"), truth_of(number))
+        return trials(cones / f"{number}.fits", truth_of(number))
 
     numbers = range(1, len(list(cones.glob("[0-9]*.fits"))))
     records: list[Any] = [kept(out / f"{number}.json", partial(trial, number)) for number in numbers]

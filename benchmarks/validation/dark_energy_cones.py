@@ -147,7 +147,7 @@ def main() -> None:
 
     def trial(kind: str, number: int) -> dict[str, Any]:
         universes[kind].catalogue(number).write(out / "trial.fits", overwrite=True)
-        return trials(trials.read(out / "trial.fits"), {})
+        return trials(out / "trial.fits", {})
 
     found = [
         {kind: kept(out / f"{kind}-{number}.json", partial(trial, kind, number)) for kind in universes}

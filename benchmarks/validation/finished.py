@@ -1,4 +1,4 @@
-"""A finished run's posterior and estimator, to be applied to other data."""
+"""A finished run's posterior and estimator, for tests that need more than `unevolve.apply` gives."""
 
 import json
 from collections.abc import Callable, Mapping, Sequence
@@ -15,14 +15,15 @@ from unevolve.launch.run import Run
 from unevolve.mocks.universe import Universe
 from unevolve.results.record import plain
 from unevolve.results.run import Result
+from unevolve.stages.suite import Fitter, Stored
 from unevolve.stages.trial import judged
 from unevolve.store.rundir import RunDirectory
 from unevolve.store.schemas import Calibration, Fit
-from unevolve.survey.measure import measure
 from unevolve.workflow.analysis import Analysis
 from unevolve.workflow.inference import Inference
 from unevolve.workflow.passes import moved_mocks
 from unevolve.workflow.settings import TrialSettings
+from unevolve.workflow.workspace import Workspace
 
 
 def inference_of(
@@ -38,33 +39,41 @@ def estimate_of(result: dict[str, Any], fit: Fit) -> np.ndarray:
 
 
 class Trials:
-    """Fits other data as a finished run's were, with mocks of their own and its slopes and covariance."""
+    """Analyses other data as a finished run's validation mocks are.
+
+    `unevolve.apply` keeps the run's expansion point. Here a few mocks are made again at each catalogue's own
+    estimate, so that truths far from the run can be tested without a whole run of each.
+    """
 
     def __init__(self, folder: Path) -> None:
         directory = RunDirectory(folder)
         run = Run.from_record(directory.record(), directory)
         assembly = next(task for task in reversed(run.tasks) if task.stage == "assemble")
         count = moved_mocks(run.config, run.config.estimator.mocks)
-        needed = assembly, assembly.needs["calibration"], *assembly.members("mock")[:count]
-        stored, calibration, *self._mocks = (directory.open(task.checkpoint).meta for task in needed)
+        needed = assembly, *assembly.members("mock")[:count]
+        stored, *self._mocks = (directory.open(task.checkpoint).meta for task in needed)
         self._stored, self.config = stored["linear"], run.config
-        self.inference = Analysis(run.config, MPI.COMM_SELF).inference(cast(Calibration, calibration))
+        host = Stored(
+            lambda task: directory.open(task.checkpoint), {"config": run.config.to_dict(), "checksums": {}}
+        )
+        work = Workspace(run.config.run, MPI.COMM_SELF)
+        self._fitter = Fitter(assembly, work, host)
+        self.inference = work.inference(assembly.needs["reconstruction"].settings, assembly, host)
         self._settings = TrialSettings.of(
             replace(run.config, validation=replace(run.config.validation, vary=True))
         )
 
-    def read(self, catalog: Path) -> list[np.ndarray]:
-        """Each tracer's data, from a file like the run's."""
-        return [
-            measure(probe, probe.open(replace(keys, catalog=str(catalog))), (0,))[0]
-            for probe, keys in zip(self.inference.scene.probes, self.config.tracers, strict=True)
-        ]
+    def __call__(self, data: Path | Sequence[np.ndarray], truth: Mapping[str, float]) -> dict[str, Any]:
+        """A trial's record, for data from a universe with these parameters.
 
-    def __call__(self, data: Sequence[np.ndarray], truth: Mapping[str, float]) -> dict[str, Any]:
-        """A trial's record, for real fields from a universe with these parameters."""
+        A catalogue's file is fitted as `apply` does it. Real fields, one for each tracer, have no BAO fit.
+        """
         inference, values = self.inference, self.inference.values.updated(truth)
-        search = inference.find_map([inference.mesh.r2c(field) for field in data], None)
-        fit = inference.summary(search, compared=False)
+        if isinstance(data, Path):
+            fit = self._fitter([replace(keys, catalog=str(data)) for keys in self.config.tracers])[0]["fit"]
+        else:
+            search = inference.find_map([inference.mesh.r2c(field) for field in data], None)
+            fit = inference.summary(search, compared=False)
         universe = Universe((), values.cosmology.power(self.config.cosmology.redshift), values)
         trial = judged(inference, self._settings, fit, universe, self._stored, cast(Any, self._mocks))
         return plain({**trial, "measured": fit})
