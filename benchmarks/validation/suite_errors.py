@@ -24,10 +24,7 @@ SIZE, SIDE, REDSHIFT, GALAXIES = 1400.0, 128, 0.5, 400_000
 #: The Lagrangian bias, and the fingers of God in Mpc/h.
 BIAS, FINGERS = 1.0, 3.0
 TRUTH = {"alpha": 1.02, "alpha_parallel": 1.02, "alpha_perpendicular": 1.02, "alpha_ap": 1.0}
-SETTINGS = (
-    f"box.size={SIZE}", "box.mesh=72", f"cosmology.redshift={REDSHIFT}", "model.redshift_space=true",
-    "data.shot_noise=true",
-)  # fmt: skip
+SETTINGS = f"box.size={SIZE}", "box.mesh=72", f"cosmology.redshift={REDSHIFT}", "model.redshift_space=true"
 
 
 def write_catalogues(paths: list[Path]) -> None:

@@ -185,6 +185,7 @@ def test_unpacked_copies_do_not_pile_up_and_dropped_rows_are_mentioned(here, tmp
     (tmp_path / "1.npy.gz").write_bytes(gzip.compress((tmp_path / "1.npy").read_bytes(), 1))
     assert len(set(apply("run", ["1.npy.gz", "1.npy"], "t.csv", comm=SELF)["alpha"].round(5))) == 1
     assert [path.name for path in (tmp_path / "scratch").glob("*/*")] == ["lock"]
+    assert "repeat another" in capsys.readouterr().err
     apply("run", "1.npy", "t.csv", comm=SELF)
     assert "such as 1.npy.gz" in capsys.readouterr().err and not (tmp_path / "t.summary.txt").exists()
 

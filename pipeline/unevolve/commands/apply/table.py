@@ -144,6 +144,13 @@ def _estimates(rows: Sequence[Analysed], name: str) -> np.ndarray:
 def _sum_up(suite: Suite, part: str, rows: Sequence[tuple[str, Analysed]], outcome: Outcome) -> None:
     """Flagged catalogues count too: a cut on χ² would bias the very scatter that is to be tested."""
     request, (names, found) = suite.request, zip(*rows, strict=True)
+    first_with: dict[str, str] = {}
+    pairs = [(first_with.setdefault(repr(row["estimates"]), name), name) for name, row in rows]
+    if copies := [pair for pair in pairs if pair[0] != pair[1]]:
+        outcome.warnings.append(
+            f"{len(copies)} catalogue(s) repeat another, such as {copies[0][1]}, which has the estimates of "
+            f"{copies[0][0]}. The scatter and the covariance are then too small: leave the copies out."
+        )
     summary = {}
     for name in found[0]["estimates"]:
         values, errors = _estimates(found, name)

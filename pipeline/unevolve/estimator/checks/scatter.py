@@ -56,7 +56,7 @@ def scatter_text(summary: Mapping[str, Scatter]) -> str:
     rows = [["", "catalogues", "mean", "scatter", "quoted error", "scatter / error", "rms pull"]]
     rows[0] += ["mean − truth"] * known
     for name, own in summary.items():
-        digits = max(1 - int(np.floor(np.log10(own["mean_error"] or own["quoted_error"]))), 0)
+        digits = max(1 - int(np.floor(np.log10(max(own["mean_error"], own["quoted_error"] / 1000)))), 0)
         error = f" ± {own['mean_error']:.{digits}f}"
         rows.append(
             [
