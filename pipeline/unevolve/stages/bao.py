@@ -14,7 +14,7 @@ from unevolve.bao.result import wiggles_of
 from unevolve.bao.sample_covariance import KEY, SampleCovariance
 from unevolve.bao.template import Wiggles
 from unevolve.bao.window import ELLS, Window
-from unevolve.config.bao import METHODS
+from unevolve.config.bao import METHODS, BaoSection
 from unevolve.config.blinding import BlindingSection, read_secret
 from unevolve.config.keys import as_table
 from unevolve.config.views import SceneSettings
@@ -95,9 +95,10 @@ def block_of(method: str) -> str:
     return "multipoles" if method == "field" else f"{method}_multipoles"
 
 
-def covariances_of(settings: BaoSettings, window: Window, data: Blocks) -> dict[str, SampleCovariance]:
-    """That of each method that the suite of the settings has. `data` are the run's own multipoles."""
-    keys, path = settings.bao, settings.covariance
+def covariances_of(
+    keys: BaoSection, window: Window, data: Blocks, path: str | None = None
+) -> dict[str, SampleCovariance]:
+    """That of each method that the suite at `path` has. `data` are the run's own multipoles."""
     if not path:
         return {}
     blocks = read_statistics(path, KEY)
@@ -152,7 +153,7 @@ def _estimate(
 
         seen, fitted = Window.of(stored["window"]), Range(keys.k_min, keys.k_max, keys.broadband)
         kept = responses(seen, mocks, of_mocks, fitted)
-        samples = covariances_of(task.settings, seen, fit["blocks"])
+        samples = covariances_of(keys, seen, fit["blocks"], task.settings.covariance)
         fits = template_fits(seen, fit["blocks"], kept, wiggles, fitted, samples)
         if offsets is not None:
             fits = {name: own.dilated(*offsets) for name, own in fits.items()}

@@ -59,7 +59,7 @@ class BaoEstimator:
         self._window = Window.of(host.open(assembly.needs["window"]).meta["window"])
         self._wiggles = bao.template_of(assembly.settings, calibration)[1]
         data = host.open(assembly.needs["reconstruction"]).meta["blocks"]
-        self._samples = bao.covariances_of(assembly.settings, self._window, data)
+        self._samples = bao.covariances_of(keys, self._window, data, assembly.settings.covariance)
         self._smooth = PowerSpectrum.of(calibration["fiducial"])
         self._range = Range(keys.k_min, keys.k_max, keys.broadband)
         distances = np.array([run.dilation.DH_over_rd.fiducial, run.dilation.DM_over_rd.fiducial])
