@@ -1,6 +1,6 @@
 """HOD catalogues with known BAO dilations, in boxes and on the sky, from the halos of `bao_boxes.py`.
 
-    python benchmarks/validation/bao_catalogues.py OUT [--suite cosmology] [--boxes 0 1 2 ...]
+    python benchmarks/validation/bao_catalogues.py OUT [--suite cosmology [--dilated]] [--boxes 0 1 2 ...]
 
 Each has its own HOD from `independent_hods.py`, with assembly bias, velocity bias and incomplete centrals.
 The true dilations are against the default cosmology, which `init` takes as the fiducial one:
@@ -12,6 +12,7 @@ true light cone: its halos are moved along their velocities to the time at which
 masses. Its redshifts follow from the box's Ω_m and a random w₀. No part of a box is in a cone twice.
 
 The cosmology suite's boxes are not stretched. Each has four catalogues of one density, from two HOD families.
+With --dilated they give catalogues for the BAO instead, all of that density. Give those their own folder.
 """
 
 import argparse
@@ -23,7 +24,7 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from bao_boxes import BAO, COSMOLOGY, SIZE, halos_of
+from bao_boxes import BAO, COSMOLOGY, SIZE, Suite, halos_of
 from independent_hods import FAMILIES, REDSHIFT, cosmology_of, crowding_of, occupied
 from unevolve.cosmology.model import Cosmology
 from unevolve.io.sky.coordinates import angles
@@ -44,29 +45,34 @@ def turned(halos: dict[str, np.ndarray], turns: int) -> dict[str, np.ndarray]:
     return halos | {name: np.roll(halos[name], turns, 1) for name in ("position", "velocity")}
 
 
-def ruler(box: int) -> float:
+def ruler(box: int, suite: Suite = BAO) -> float:
     """The true sound horizon over the fiducial one."""
-    return Cosmology(**cosmology_of(box)).sound_horizon / FIDUCIAL.sound_horizon
+    return Cosmology(**suite.cosmology_of(box)).sound_horizon / FIDUCIAL.sound_horizon
 
 
-def dilated_box(halos: dict[str, np.ndarray], box: int, number: int) -> tuple[np.ndarray, dict[str, Any]]:
+def dilated_box(
+    halos: dict[str, np.ndarray], box: int, number: int, suite: Suite = BAO
+) -> tuple[np.ndarray, dict[str, Any]]:
     """Positions in redshift space along z, and what is true of them."""
     rng, halos = np.random.default_rng([34, box, number]), turned(halos, number)
     parallel, across = rng.uniform(0.95, 1.05, 2)
-    stretch = np.array([across, across, parallel]) * ruler(box)
-    size = (SIZE / stretch).round(2)
+    stretch = np.array([across, across, parallel]) * ruler(box, suite)
+    size = (suite.size / stretch).round(2)
     halos["shift"] = halos["velocity"][:, 2]
-    cosmology = Cosmology(**cosmology_of(box))
-    points = occupied(halos, np.full(3, SIZE), DENSITIES[number], cosmology, rng, np.array([0.0, 0.0, 1.0]))
+    cosmology = Cosmology(**suite.cosmology_of(box))
+    density = DENSITIES[number] if suite is BAO else COSMOLOGY_DENSITY
+    points = occupied(halos, np.full(3, suite.size), density, cosmology, rng, np.array([0.0, 0.0, 1.0]))
     truth = {
         "box": box,
         "turns": number,
-        "density": DENSITIES[number],
+        "density": density,
+        "cosmology": suite.cosmology_of(box),
+        "true_size": suite.size,
         "size": size.tolist(),
         "alpha_parallel": parallel,
         "alpha_perpendicular": across,
     }
-    return points * (size / SIZE), truth
+    return points * (size / suite.size), truth
 
 
 def selected(ra: np.ndarray, dec: np.ndarray, z: np.ndarray, rng: np.random.Generator) -> Table:
@@ -121,18 +127,19 @@ def cone(halos: dict[str, np.ndarray], box: int, number: int) -> tuple[Table, di
     volume /= distances.comoving_distance(z) ** 2 / distances.expansion(1 / (1 + z))
     kept = rng.random(len(z)) * volume.max() < volume
     truth = {"box": box, "turns": number, "w0": distances.w0, "origin": (origin + offset).tolist()}
+    truth |= {"cosmology": cosmology_of(box), "true_size": SIZE}
     return selected(*angles(points[kept]), z[kept], rng), truth
 
 
-def make(out: Path, box: int) -> None:
-    """Writes box-B-N.npy and cone-B-N.fits, each with a .json of its truth."""
-    halos = halos_of(out, box)
-    halos["crowding"] = crowding_of(halos["position"].astype(float), halos["mass"], np.full(3, SIZE))
+def make(out: Path, box: int, suite: Suite = BAO) -> None:
+    """Writes box-B-N.npy and, for the BAO suite, cone-B-N.fits; each with a .json of its truth."""
+    halos = halos_of(out, box, suite)
+    halos["crowding"] = crowding_of(halos["position"].astype(float), halos["mass"], np.full(3, suite.size))
     for number in range(len(DENSITIES)):
-        points, truth = dilated_box(halos, box, number)
+        points, truth = dilated_box(halos, box, number, suite)
         np.save(out / f"box-{box}-{number}.npy", points)
         (out / f"box-{box}-{number}.json").write_text(json.dumps(truth))
-    for number in range(CONES_PER_BOX):
+    for number in range(CONES_PER_BOX if suite is BAO else 0):
         galaxies, truth = cone(halos, box, number)
         galaxies.write(out / f"cone-{box}-{number}.fits", overwrite=True)
         (out / f"cone-{box}-{number}.json").write_text(json.dumps(truth))
@@ -162,11 +169,11 @@ def make_for_cosmology(out: Path, box: int) -> None:
         (out / f"box-{box}-{number}.json").write_text(json.dumps(truth))
 
 
-def make_suite(out: Path, suite: str, boxes: list[int] | None) -> None:
+def make_suite(out: Path, suite: str, boxes: list[int] | None, dilated: bool = False) -> None:
     out.mkdir(parents=True, exist_ok=True)
     if suite == "cosmology":
         for box in boxes or COSMOLOGY.boxes:
-            make_for_cosmology(out, box)
+            make(out, box, COSMOLOGY) if dilated else make_for_cosmology(out, box)
         return
     if not (out / "randoms.fits").exists():
         randoms().write(out / "randoms.fits")
@@ -179,5 +186,6 @@ if __name__ == "__main__":
     parser.add_argument("out", type=Path)
     parser.add_argument("--suite", default="bao", choices=["bao", "cosmology"])
     parser.add_argument("--boxes", type=int, nargs="+")
+    parser.add_argument("--dilated", action="store_true")
     options = parser.parse_args()
-    make_suite(options.out, options.suite, options.boxes)
+    make_suite(options.out, options.suite, options.boxes, options.dilated)

@@ -177,6 +177,21 @@ def report(records: Sequence[Mapping[str, Any]], ours: str, rivals: Sequence[str
         print_table([f"{ours} over {name}", *NAMES.values()], ratios(methods[name]))
 
 
+def paired(records: Sequence[Mapping[str, Any]], others: Sequence[Mapping[str, Any]], method: str) -> None:
+    """Two analyses of the same catalogues. Their difference has little cosmic variance."""
+    rows: dict[str, tuple[Callable[[Fits, Fits], np.ndarray], str]] = {
+        "mean difference, linear estimator": (lambda a, b: (a.steps - b.steps).mean(0), "+.2%"),
+        "mean difference, quoted values": (lambda a, b: (a.value - b.value).mean(0), "+.2%"),
+        "rms difference over the error": (lambda a, b: rms((a.value - b.value) / b.error), ".2f"),
+        "ratio of the quoted errors": (lambda a, b: np.exp(np.log(a.error / b.error).mean(0)), ".3f"),
+    }
+    pair = Fits.of(records, method), Fits.of(others, method)
+    print_table(
+        ["these against the others", *NAMES.values()],
+        ([row, *jackknife(statistic, *pair, form=form)] for row, (statistic, form) in rows.items()),
+    )
+
+
 def agreement(records: Sequence[Mapping[str, Any]], result: Mapping[str, Any], rivals: Sequence[str]) -> None:
     """How many of the catalogues have methods that differ in α as much as those of `result` do.
 

@@ -5,7 +5,8 @@
 CATALOGUES is the directory of `bao_catalogues.py`. Each catalogue goes through `init --for bao`, which is not
 told its cosmology. The first of each density and cosmology then goes through `run`. The others skip the
 mocks, and take the bias and the response to the wiggles from that run; with --whole, all are run whole.
-Prints the tables of docs/bao-accuracy.md.
+With --like and other settings of the fit, it also gives their effect on each catalogue. Prints the BAO
+tables of docs/accuracy.md.
 """
 
 import argparse
@@ -18,12 +19,11 @@ import numpy as np
 from astropy.table import Table
 from mpi4py import MPI
 
-import unevolve
 from bao_boxes import HELD_OUT, KEPT, SIZE
 from bao_catalogues import CONES_PER_BOX, DENSITIES, cone_dilations
-from bao_statistics import NAMES, agreement, cosmic_variance, report
+from bao_statistics import NAMES, agreement, cosmic_variance, paired, report
 from finished import kept
-from independent_hods import COSMOLOGIES, REDSHIFT, cosmology_of
+from independent_hods import REDSHIFT
 from unevolve.bao.bins import Range
 from unevolve.bao.result import wiggles_of
 from unevolve.bao.template import Response
@@ -37,7 +37,6 @@ from unevolve.io.sky.coordinates import directions
 from unevolve.launch.local import compute
 from unevolve.launch.run import Run
 from unevolve.results.record import plain
-from unevolve.store.rundir import RunDirectory
 
 Record = dict[str, Any]
 RIVALS = "standard", "standard_tuned"
@@ -55,15 +54,22 @@ def write_config(catalogue: Path, truth: Record, out: Path, settings: list[str])
     return config
 
 
+def run_without(config: Path, *stages: str) -> dict[str, Any]:
+    """What each of the other stages stores."""
+    run = Run.of(load_config(config), config.with_suffix(""), MPI.COMM_SELF)
+    tasks = [task for task in run.tasks if task.stage not in stages]
+    compute(run, tasks, run.scan(), MPI.COMM_SELF, check_inputs=False, adopt=True)
+    return {task.stage: run.directory.open(task.checkpoint).meta for task in tasks}
+
+
 def run_whole(config: Path) -> Record:
-    folder = config.with_suffix("")
-    unevolve.run(config, folder)
-    result = json.loads((folder / "result.json").read_text())
+    stored = run_without(config, "report")
+    result = stored["assemble"]["result"]
     methods = {"field": result} | result["methods"]
     return {
         "whole": True,
         "redshift": result["redshift"],
-        "bias": RunDirectory(folder).latest("calibrate").meta["values"]["bias"],
+        "bias": stored["calibrate"]["values"]["bias"],
         "methods": {name: {key: own[key] for key in ("bao", "dilation")} for name, own in methods.items()},
     }
 
@@ -76,12 +82,9 @@ def held_at(like: Record | None) -> list[str]:
 
 def run_without_mocks(config: Path, like: Record) -> Record:
     """With the responses of the whole run `like`."""
-    run = Run.of(load_config(config), config.with_suffix(""), MPI.COMM_SELF)
-    tasks = [task for task in run.tasks if task.stage not in ("mock", "assemble", "report")]
-    compute(run, tasks, run.scan(), MPI.COMM_SELF, check_inputs=False, adopt=True)
-    stored = {task.stage: run.directory.open(task.checkpoint).meta for task in tasks}
+    stored, loaded = run_without(config, "mock", "assemble", "report"), load_config(config)
     power, smooth = (PowerSpectrum.of(stored["calibrate"][name]) for name in ("cosmology", "fiducial"))
-    keys = run.config.bao
+    keys = loaded.bao
     fits = template_fits(
         Window.of(stored["window"]["window"]),
         stored["reconstruct"]["blocks"],
@@ -95,18 +98,18 @@ def run_without_mocks(config: Path, like: Record) -> Record:
         estimates = zip(NAMES, values, np.sqrt(np.diag(covariance)), strict=True)
         dilation = {key: {"value": value, "error": error} for key, value, error in estimates}
         methods[name] = {"bao": fit.bao(smooth).to_json(), "dilation": dilation}
-    return {"whole": False, "redshift": run.config.cosmology.redshift, "methods": methods}
+    return {"whole": False, "redshift": loaded.cosmology.redshift, "methods": methods}
 
 
 def controls(folder: Path, truth: Record) -> np.ndarray:
     """`cosmic_variance` of the part of the N-body box that a catalogue holds."""
     linear = np.load(folder / f"halos{truth['box']}.npz")["linear"]
     linear = np.transpose(linear, np.roll(range(3), truth["turns"]))
-    cosmology = Cosmology(**cosmology_of(truth["box"]))
+    cosmology = Cosmology(**truth["cosmology"])
     if "size" in truth:
-        return cosmic_variance(linear, SIZE, cosmology, REDSHIFT, 2, np.ones_like(linear))
+        return cosmic_variance(linear, truth["true_size"], cosmology, REDSHIFT, 2, np.ones_like(linear))
     randoms = Table.read(folder / "randoms.fits")
-    distance = Cosmology(**cosmology_of(truth["box"]), w0=truth["w0"]).comoving_distance(randoms["Z"])
+    distance = Cosmology(**truth["cosmology"], w0=truth["w0"]).comoving_distance(randoms["Z"])
     points = directions(randoms["RA"], randoms["DEC"]) * distance[:, None] - truth["origin"]
     # Coarse cells keep the randoms' shot noise out of the window.
     coarse = np.histogramdd(points % SIZE, KEPT // 4, [(0, SIZE)] * 3)[0]
@@ -125,6 +128,10 @@ def measure(catalogue: Path, out: Path, settings: list[str], like: Record | None
     return plain(truth | found | {"true": true, "controls": controls(catalogue.parent, truth)})
 
 
+def records_in(folder: Path, kind: str) -> list[Record]:
+    return [json.loads(path.read_text()) for path in sorted(folder.glob(f"{kind}-*.json"))]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     for name in ("catalogues", "out"):
@@ -135,29 +142,32 @@ def main() -> None:
     parser.add_argument("--whole", action="store_true", help="give every catalogue its own mocks")
     parser.add_argument("--set", action="append", default=[], help="for `init`")
     parser.add_argument("--compare", type=Path, help="a run, whose methods' difference is judged by these")
+    parser.add_argument(
+        "--like", type=Path, help="another OUT, which lends its mocks and is compared with this"
+    )
     options = parser.parse_args()
     out, kind = options.out, options.kind
     out.mkdir(parents=True, exist_ok=True)
     suffix, count = (".npy", len(DENSITIES)) if kind == "box" else (".fits", CONES_PER_BOX)
 
-    def every() -> list[Record]:
-        return [json.loads(path.read_text()) for path in sorted(out.glob(f"{kind}-*.json"))]
+    def family(truth: Record) -> str:
+        return json.dumps([truth["cosmology"], truth.get("density")], sort_keys=True)
 
-    def family(box: int, density: float | None) -> tuple[int, float | None]:
-        return box % len(COSMOLOGIES), density
-
-    runs = {family(each["box"], each.get("density")): each for each in every() if each["whole"]}
+    runs = {family(each): each for each in records_in(options.like or out, kind) if each["whole"]}
     for number in options.numbers or range(count):
         for box in options.boxes:
             name = f"{kind}-{box}-{number}"
-            key = family(box, DENSITIES[number] if kind == "box" else None)
+            key = family(json.loads((options.catalogues / f"{name}.json").read_text()))
             like = None if options.whole else runs.get(key)
             make = partial(measure, options.catalogues / f"{name}{suffix}", out, options.set, like)
             runs.setdefault(key, kept(out / f"{name}.json", make))
-    records = every()
+    records = records_in(out, kind)
     boxes, whole = {each["box"] for each in records}, sum(each["whole"] for each in records)
     print(f"{len(records)} catalogues from {len(boxes)} N-body boxes; {whole} were run whole.")
     report(records, "field", RIVALS)
+    if options.like:
+        others = {(each["box"], each["turns"]): each for each in records_in(options.like, kind)}
+        paired(records, [others[each["box"], each["turns"]] for each in records], "field")
     if options.compare:
         agreement(records, json.loads((options.compare / "result.json").read_text()), RIVALS)
 

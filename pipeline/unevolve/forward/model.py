@@ -1,6 +1,7 @@
 """A model: primordial step, bias, transport, smoothing and observation, composed."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -51,11 +52,6 @@ class Model:
         self._filters = (
             [filtered(t) for t in transfers] if transfers else [filtered(np.ones_like)] * len(frame.tracers)
         )
-        #: Whether the data are the painted densities less their means, with no smoothing or correction.
-        self._as_painted = self.moves and all(
-            self.is_density(number) and self.mesh.comm.allreduce(np.count_nonzero(factor != 1)) == 1
-            for number, factor in enumerate(self._filters)
-        )
 
     def __call__(
         self, linear: np.ndarray, values: Parameters, painter: Painter | None = None, in_cells: bool = False
@@ -96,6 +92,14 @@ class Model:
             return linear_bar
 
         return list(data), pullback
+
+    @cached_property
+    def _as_painted(self) -> bool:
+        """Whether the data are the painted densities less their means, with no other filter. Collective."""
+        return self.moves and all(
+            self.is_density(number) and self.mesh.comm.allreduce(np.count_nonzero(factor != 1)) == 1
+            for number, factor in enumerate(self._filters)
+        )
 
     def _filtered(self, density: np.ndarray, factor: np.ndarray) -> np.ndarray:
         """Modes times a filter. A real field's filter only drops k = 0, which is done in place."""
