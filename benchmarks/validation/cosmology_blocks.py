@@ -2,8 +2,8 @@
 
     python benchmarks/validation/cosmology_blocks.py GALAXIES OUT --set box.size=640 --set ...
 
-Every mock is fitted here, so that the statistics of the MAP can be compared with the galaxies' own. Only what
-the errors need is computed: no HOD samples, and so no anisotropic skew spectra, and one mock of the full size.
+Every mock is fitted here, so that the statistics of the MAP can be compared with those of the galaxies. Only
+what the errors need is computed. That leaves out the HOD samples, and so the satellites' PCA templates.
 """
 
 import argparse
@@ -67,6 +67,8 @@ def main() -> None:
     assembly = without_expensive_mocks(run)
     host = Stored(lambda task: run.directory.open(task.checkpoint), {})
     fits, settings = fits_of(assembly, host), assembly.settings
+    for own in fits.data["labels"].values():
+        own["needs_hod"] = False
     ensemble = replace(cosmology_ensemble(settings, fits, {}), anchors=run.config.estimator.mocks)
     blocks, labels = list(dict.fromkeys(block for block, _ in ensemble.vector)), labels_of(fits.data)
     standard = [name for name in blocks if not labels[name]["reads_map"]]
