@@ -76,6 +76,8 @@ def main() -> None:
     choices |= {f"without {name}": [each for each in standard if each != name] for name in standard[1:]}
     choices |= {f"with {name}": [*standard, name] for name in blocks if name not in standard}
     choices["with all of the smoothed fit"] = blocks
+    isotropic = [name for name in blocks if not name.endswith("anisotropic_skew_spectrum")]
+    choices["the same without anisotropic skew spectra"] = isotropic
     found = {label: errors(settings, ensemble, names) for label, names in choices.items()}
     usual = found["multipoles and skew spectra"]
     print_table(

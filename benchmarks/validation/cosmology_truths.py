@@ -76,14 +76,15 @@ class Finished:
         universe = inference.with_factors(Universe(seed, power, moved), inference.levels(seed))
         return plain(unfitted_mock(inference, inference.source(settings.source), universe, power))
 
-    def moved(self, fit: Any, number: int) -> dict[str, Any]:
-        """One of the run's mocks `before` and `after` two steps toward the estimate of a `fit`."""
+    def moved(self, fit: Any, last: Move, number: int) -> dict[str, Any]:
+        """One of the run's mocks `before` and `after` a further step toward the estimate of a `fit`."""
         mocks = self.assembly.members("mock")
-        before, move = [self.host.open(mocks[number % len(mocks)]).meta], Move()
-        for _ in range(2):
-            point = following(self.assembly.settings, move.expanded(self.ensemble), fit)
-            move = Move(before, [self.mock(number % len(mocks), dict(point.values))])
-        return vars(move)
+        number %= len(mocks)
+        point = following(self.assembly.settings, last.expanded(self.ensemble), fit)
+        return {
+            "before": [self.host.open(mocks[number]).meta],
+            "after": [self.mock(number, dict(point.values))],
+        }
 
 
 def kept(path: Path, make: Callable[[], Any]) -> Any:
@@ -116,6 +117,7 @@ def main() -> None:
     parser.add_argument("truths", type=lambda path: Path(path).absolute())
     parser.add_argument("out", type=lambda path: Path(path).absolute())
     parser.add_argument("--each", type=int, default=2, help="catalogues from each box")
+    parser.add_argument("--steps", type=int, default=2, help="toward each catalogue's estimate")
     options = parser.parse_args()
     out = options.out
     out.mkdir(parents=True, exist_ok=True)
@@ -124,7 +126,9 @@ def main() -> None:
     run = Finished(out / "run")
     for number, (path, _) in enumerate(catalogues(options.truths, options.each)):
         fit = kept(out / f"{path.stem}-measured.json", partial(run.measured, path))
-        kept(out / f"{path.stem}-moved.json", partial(run.moved, fit, number))
+        move = Move()
+        for step in range(options.steps):
+            move = Move(**kept(out / f"{path.stem}-step{step}.json", partial(run.moved, fit, move, number)))
 
 
 if __name__ == "__main__":

@@ -122,6 +122,8 @@ def bao_config(config: Config, folder: str | Path = ".") -> Config:
     tables["cosmology"].pop("free", None)
     tables["model"] = {word: whole["model"][word] for word in ("redshift_space", "line_of_sight")}
     tables["estimator"] = {"seed": config.estimator.seed}
+    if "origin" in config.bao_fit.get("box", {}):  # a box of its own, which need not be turned
+        tables["box"].pop("rotation", None)
     for name, table in config.bao_fit.items():
         tables[name] = tables.get(name, {}) | table
     return config_from_dict(tables, folder)

@@ -22,7 +22,7 @@ from unevolve.estimator.summary.template_fit import template_fits
 from unevolve.mocks.universe import Universe
 from unevolve.parallel import on_root
 from unevolve.results.record import plain
-from unevolve.stages.bao import covariances_of, template_of
+from unevolve.stages.bao import template_of
 from unevolve.stages.dispatch import function_of
 from unevolve.store.schemas import BaoLikelihood
 from unevolve.workflow.context import Host, Product
@@ -98,8 +98,7 @@ def _template_fit(assembly: Task[BaoSettings], host: _Steps) -> BaoLikelihood:
     of_mocks = wiggles_of(PowerSpectrum.of(calibration["cosmology"]), smooth, "cosmology.power")
     response = {"field": fit_response(window, raised, lowered, of_mocks, fitted)}
     power, wiggles = template_of(assembly.settings, calibration)
-    samples = covariances_of(keys, window, data["blocks"])
-    found = template_fits(window, data["blocks"], response, wiggles, fitted, samples)["field"].bao(smooth)
+    found = template_fits(window, data["blocks"], response, wiggles, fitted)["field"].bao(smooth)
     cosmology = Cosmology.of(assembly.settings.frame.cosmology)
     return BaoLikelihood(
         alpha=found.surface["alpha"].tolist(),
