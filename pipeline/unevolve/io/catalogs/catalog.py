@@ -141,7 +141,7 @@ class Catalog(ChosenRows):
         first = values.shape[1] - len(self.columns.keep)
         tests = [c.passes(v) for c, v in zip(self.columns.keep, values[:, first:].T, strict=True)]
         tests += [self.sky.has_redshift(values[:, 2])] if self.sky else []
-        return values[np.all(tests, axis=0), :first] if tests else values
+        return _kept(np.all(tests, axis=0), values)[:, :first] if tests else values
 
     def _points(self, piece: Piece, columns: tuple[Column, ...], shift: tuple[int, float] | None) -> Points:
         values = self._galaxies(piece())
@@ -156,7 +156,7 @@ class Catalog(ChosenRows):
         )
         if self.observer:
             kept = self.observer.keeps(positions)
-            positions, values = self.placement.to_box(positions[kept]), values[kept]
+            positions, values = self.placement.to_box(_kept(kept, positions)), _kept(kept, values)
         if shift:
             positions[:, shift[0]] += shift[1] * values[:, -1]
         names = self.columns.weight_names
@@ -173,7 +173,7 @@ class Catalog(ChosenRows):
             by_light = values[:, columns.index(self.columns.magnitude[0], 3)]
             weights = by_light if weights is None else weights * by_light
         if self.sky and weights is not None:  # vetoed points are no part of the footprint
-            return positions[weights > 0], weights[weights > 0]
+            return _kept(weights > 0, positions), _kept(weights > 0, weights)
         return positions, weights
 
     def _from_sky(self, values: np.ndarray, sky: SkyReading) -> np.ndarray:
@@ -226,6 +226,11 @@ class Catalog(ChosenRows):
             + f" or {self.keys.section}.length_unit"
             * (self.header.length is None)
         )
+
+
+def _kept(kept: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """`rows[kept]`, without a copy if all are."""
+    return rows if kept.all() else rows.compress(kept, axis=0)
 
 
 def open_catalog(path: str | Path, keys: DataSection, h: float, rows: Rows | None = None) -> Catalog:
