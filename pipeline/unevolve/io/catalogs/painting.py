@@ -38,10 +38,14 @@ class Census:
             return cls()
         weights = np.ones(len(positions)) if weights is None else weights
         axes = np.ascontiguousarray(positions.T)
-        scaled = axes / np.array(box.size)[:, None]
-        corner, centre = (int((np.abs(scaled - middle) > 0.5).any(axis=0).sum()) for middle in (0.5, 0))
+        low, high = axes.min(axis=1), axes.max(axis=1)
+
+        def outside(start: np.ndarray) -> int:
+            return int(((axes < start[:, None]) | (axes > (start + box.size)[:, None])).any(axis=0).sum())
+
+        corner, centre = outside(np.zeros(3)), outside(-np.array(box.size) / 2)
         sums = float(weights.sum()), float(np.square(weights).sum())
-        return cls(len(positions), *sums, (corner, centre), tuple(axes.min(axis=1)), tuple(axes.max(axis=1)))
+        return cls(len(positions), *sums, (corner, centre), tuple(low), tuple(high))
 
     def __add__(self, other: "Census") -> "Census":
         return Census(

@@ -39,8 +39,10 @@ class SkyReading:
 
     def sight(self, values: np.ndarray, frame: str) -> np.ndarray:
         """Equatorial unit vectors for rows that begin with the two angles; NaN where one is missing."""
-        angles = np.where(np.isfinite(values[:, :2]), values[:, :2], np.nan) * self.degrees
-        return directions(angles[:, 0], angles[:, 1], frame)
+        longitude, latitude = (values[:, i] * self.degrees[i] for i in (0, 1))
+        for angle in (longitude, latitude):
+            angle[np.isinf(angle)] = np.nan
+        return directions(longitude, latitude, frame)
 
     def check_angles(self, values: np.ndarray, path: str, section: str) -> None:
         for i, name, most in ((1, "latitude", 90.001), (0, "longitude", 720)):
