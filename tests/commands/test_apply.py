@@ -4,6 +4,7 @@ import gzip
 import json
 import shutil
 import signal
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -22,6 +23,7 @@ from unevolve.errors import InputError, UnevolveError
 from unevolve.estimator.summary.blinding import Secret
 from unevolve.io.statistics import write_statistics
 from unevolve.launch.mpi.stopping import ALARM
+from unevolve.parallel import on_root
 from unevolve.stages.suite import Fitter
 
 SELF = MPI.COMM_SELF
@@ -211,23 +213,17 @@ def test_what_cannot_work_is_refused_before_any_fit(here, fitted, arguments, mes
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 3], ids=["one shared fit", "a fit for each rank"])
 def test_the_table_does_not_depend_on_the_ranks(original, comm, tmp_path, count):
     folder, files = comm.bcast(tmp_path), [original / f"{seed}.npy" for seed in range(count)]
-    if comm.rank == 0:
-        shutil.copytree(original / "run", folder / "run")
-    shutil.copytree(original / "run", alone := tmp_path / f"alone-{comm.rank}")
-    comm.Barrier()
-    files += [original / "power.txt"] * (count > 1)
-    table, expected = (
-        apply(folder / "run", files, shifted=folder / "out", comm=comm),
-        apply(alone, files, comm=SELF),
-    )
-    assert (
-        list(table["file"]) == list(map(str, files[:count]))
-        and len(table.meta["skipped"]) == len(files) - count
-    )
-    np.testing.assert_allclose(table["alpha"], expected["alpha"], atol=1e-4)
+    for name in ("run", "alone"):
+        on_root(comm, partial(shutil.copytree, original / "run", folder / name))
+    bad = [original / "power.txt"] * (count > 1)
+    table = apply(folder / "run", files + bad, shifted=folder / "out", comm=comm)
+    assert list(table["file"]) == list(map(str, files)) and list(table.meta["skipped"]) == list(map(str, bad))
+    expected = on_root(comm, lambda: list(apply(folder / "alone", files, comm=SELF)["alpha"]))
+    np.testing.assert_allclose(table["alpha"], expected, atol=1e-4)
 
 
 def test_the_run_takes_the_covariance_of_a_suite(here, tmp_path):
@@ -303,7 +299,7 @@ def test_a_survey_in_parts_takes_each_catalogues_own_randoms(tmp_path, monkeypat
     assert np.load("without.near.statistics.npz")["multipoles"][0, 0] > 2 * with_own[1]
 
 
-@pytest.mark.parametrize("blinded", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("blinded", [False, pytest.param(True, marks=[pytest.mark.slow, pytest.mark.long])])
 def test_bandpowers_of_two_samples(tmp_path, monkeypatch, blinded):
     monkeypatch.chdir(tmp_path)
     for seed in range(2):

@@ -83,7 +83,8 @@ def test_a_run_finds_the_dilations(comm, tmp_path):
         values, errors = dilations(method)
         assert (errors < 0.03).all() and (np.abs(values - [PARALLEL, ACROSS]) < 3 * errors).all()
         assert method["bao"]["amplitude"]["value"] == pytest.approx(1, abs=0.3)
-    assert result["bao"]["detected"] and not result["warnings"]
+    warned = [each["code"] for each in result["findings"] if each["kind"] == "warning"]
+    assert result["bao"]["detected"] and warned == ["bao_coarse_mesh"]
 
 
 @pytest.fixture(scope="module")

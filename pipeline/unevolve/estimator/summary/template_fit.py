@@ -27,6 +27,8 @@ _FALSE_ALARM = 1e-3
 _LINEAR_K = 0.1
 #: P₂/P₀ beyond which a distortion is not put down to a dilation. Galaxies have about 0.4.
 _DISTORTED = 0.15
+#: In h/Mpc: on a mesh that ends below this, the smooth power has too few terms to follow the MAP's.
+_COARSE_K = 0.25
 
 
 @dataclass(frozen=True)
@@ -100,6 +102,7 @@ def with_fits(
         *bao_doubts(own.bao),
         *_distortion(fits["before"], distorted),
         *_of_covariance(fits),
+        *_of_mesh(fits["field"].window),
         *result.findings,
     ]
     return result.replace(
@@ -134,6 +137,16 @@ def bao_doubts(bao: Bao) -> Iterator[Finding]:
             "small: check the randoms and the weights, or narrow bao.k_min and bao.k_max.",
             chi2=bao.chi2,
             freedom=bao.degrees_of_freedom,
+        )
+
+
+def _of_mesh(window: Window) -> Iterator[Finding]:
+    if window.edges[-1] < _COARSE_K:
+        yield warning(
+            "bao_coarse_mesh",
+            "The mesh ends at k = {k:.2f} h/Mpc. Over so few wiggles the broadband cannot be told from the "
+            "BAO, and α may be biased by several percent: raise box.mesh until its cells are at most 8 Mpc/h.",
+            k=float(window.edges[-1]),
         )
 
 
