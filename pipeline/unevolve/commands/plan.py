@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from unevolve.config import Config
@@ -181,7 +182,8 @@ def _in_jobs(batches: Sequence[Batch], prices: Prices, site: Site) -> list[_Shar
         for element in batch.elements:
             each = batch.ranks // count_groups(prices.config, batch.ranks, element, threads)
             for task in element:
-                cost = prices.of(task, each, threads)
+                spent = prices.seconds(task, each, threads) * each * threads
+                cost = replace(prices.of(task, each, threads), core_seconds=spent)
                 shares.append(_Share(task, each, threads, cost, cost.core_seconds * nodes_per_core))
     return shares
 

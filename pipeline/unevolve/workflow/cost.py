@@ -60,7 +60,7 @@ _DRAWING, _LINKING, _STARTING = 3e-8, 4e-7, 7e-7
 #: A survey's selection: seconds, seconds for a cell, and the numbers that it holds for a cell at its peak.
 _SELECTING, _SELECTING_CELL, _SELECTING_NUMBERS = 0.7, 3e-6, 140
 #: Seconds to read, place and paint a galaxy, and a random.
-_GALAXY, _RANDOM = 3e-6, 1e-6
+_GALAXY, _RANDOM = 3e-6, 0.7e-6
 #: The peak of `ics` for a particle, by precision, at 128³ and 256³; and its position, velocity and id.
 ICS_BYTES, ICS_STORED_BYTES = {"single": 110, "double": 175}, 24 + 12 + 8
 #: Python, the libraries and the compiled kernels.
@@ -287,8 +287,9 @@ def task_cost(config: Config, task: Task, ranks: int, threads: int = 1, rows: Ro
         parts.append((2 if count else 0, 1.0, [Work(mesh, 12, 9, 1, cells)], False))
     if task.stage in ("select", "ingest"):
         time += _reading(rows) / ranks
+    if survey and task.stage == "select":
+        time += selecting_seconds(config, ranks)
     if survey and task.stage in ("select", "ingest"):
-        time += tracers * (_SELECTING + _SELECTING_CELL * cells / ranks)
         transient = _SELECTING_NUMBERS * cells / ranks
 
     sent = messages = 0.0
@@ -310,6 +311,12 @@ def task_cost(config: Config, task: Task, ranks: int, threads: int = 1, rows: Ro
     return Cost(
         time * ranks * threads, (numbers + transient) * _number_bytes(config), disk, count, sent, messages
     )
+
+
+def selecting_seconds(config: Config, ranks: int) -> float:
+    """The time to find a survey's selection. A job that only reads the data must find it again."""
+    each = _SELECTING + _SELECTING_CELL * math.prod(config.box.mesh) / ranks
+    return len(config.tracers) * each if config.box.origin else 0.0
 
 
 def catalogue_cost(config: Config, ranks: int, threads: int = 1, rows: Rows = NO_ROWS) -> Cost:

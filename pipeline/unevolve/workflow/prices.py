@@ -12,7 +12,7 @@ from unevolve.config.sections import CalibrationSection
 from unevolve.errors import InputError
 from unevolve.io.catalogs.catalog import Catalog, open_catalog
 from unevolve.io.catalogs.randoms import open_like
-from unevolve.workflow.cost import Cost, Rows, catalogue_cost, gather_cost, task_cost
+from unevolve.workflow.cost import Cost, Rows, catalogue_cost, gather_cost, selecting_seconds, task_cost
 from unevolve.workflow.task import Task
 
 #: About the fraction of its box that a survey fills.
@@ -46,8 +46,9 @@ class Prices:
         return catalogue_cost(self.config, ranks, threads, rows)
 
     def seconds(self, task: Task, ranks: int, threads: int = 1) -> float:
-        """By the clock."""
-        return self.of(task, ranks, threads).core_seconds / (ranks * threads)
+        """By the clock, in a job that has only tasks of this stage."""
+        again = selecting_seconds(self.config, ranks) if task.stage == "ingest" else 0.0
+        return self.of(task, ranks, threads).core_seconds / (ranks * threads) + again
 
 
 class SuitePrices(Prices):
