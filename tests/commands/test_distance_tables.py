@@ -110,6 +110,8 @@ TWINS = {
     "zHD beside zCMB": (ANGLES | {"zHD": Z_HD, "zCMB": Z} | MODULI, ""),
     "one method": (PLACE | {"DM": MU + 1, "eDM": 2 * ERROR, "DM_tf": MU, "eDM_tf": ERROR}, "--modulus dm_tf"),
     "only one method": (PLACE | {"DMfp": MU, "e_DMfp": ERROR}, ""),
+    "supernovae's": (PLACE | {"mu_SNIa": MU, "mu_SNIa_err": ERROR}, ""),
+    "DES": (PLACE | {"MU": MU, "MUERR_FINAL": ERROR}, ""),
     "another spelling of the error": (PLACE | {"mu": MU, "e_DM": ERROR}, ""),
     "group's columns first": (
         {"<Vcmb>": CZ + 300, "<DM>": MU + 1, "e_<DM>": ERROR / 2}
@@ -162,6 +164,7 @@ REFUSALS = {
     "DMfp, DMtf: choose by --modulus": (PLACE | {"DMtf": MU, "DMfp": MU, "e_DM": ERROR}, ""),
     "plainly the error of DMtf": (PLACE | {"DM": MU, "e_DM": ERROR, "DMtf": MU}, "--modulus DMtf"),
     "several could be meant": (PLACE | {"DM": MU, "e_DM": ERROR, "E_DM": ERROR}, ""),
+    "cz_ind may be the row's own": (ANGLES | {"cz_ind": CZ, "cz_group": CZ} | MODULI, ""),
     "no column VPEC": (ANGLES | {"zHD": Z_HD} | MODULI, ""),
     "data.coordinates=galactic or supergalactic": ({"u": RA, "w": DEC, "Vcmb": CZ} | MODULI, ""),
     "ecliptic": ({"elon": RA, "elat": DEC, "Vcmb": CZ} | MODULI, "--set data.position=[1,2,3]"),
@@ -200,6 +203,25 @@ def test_every_row_is_accounted_for(compare):
     assert (
         "54 of its 60 rows are used: 3 have no position or redshift; 2 have no distance or no error; 1 "
     ) in compare(changed)["reading"]
+
+
+def test_a_line_of_names_that_does_not_fit_the_rows_is_refused(map_file, tmp_path):
+    np.savetxt(tmp_path / "a.txt", np.c_[RA, DEC, Z + 0.001, Z], header="RA Dec z helio zcmb")
+    with pytest.raises(unevolve.InputError, match="line 1 has 5 names for 4 columns"):
+        unevolve.query(map_file, tmp_path / "a.txt")
+
+
+def test_a_description_that_says_heliocentric_is_not_passed_over(compare):
+    table = Table(ANGLES | {"cz": CZ.round()} | MODULI, descriptions={"cz": "Heliocentric velocity"})
+    table.write("a.mrt", format="ascii.mrt")
+    assert "data.frame=heliocentric" in compare("a.mrt")["warnings"][0]
+    assert not compare("a.mrt", "--set data.frame=heliocentric")["warnings"]
+
+
+def test_a_table_without_any_position_has_no_velocities(map_file):
+    found = unevolve.query(map_file, {"ra": [-999], "dec": [-999], "z": [0.02]})
+    assert np.isnan(found.covariance(magnitudes=True)).all()
+    assert found.outside.all()
 
 
 def snana_lines():

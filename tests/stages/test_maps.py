@@ -107,6 +107,14 @@ def test_velocities_and_distances_follow_the_truth_within_their_errors(folder):
     np.testing.assert_allclose(unevolve.query(paths[0], rows).vpec, found["vpec"], atol=1e-3)
 
 
+def test_an_exported_map_gives_what_its_run_does(folder):
+    assert main(["export", str(folder / "a"), "velocities", "--to", str(folder / "map.h5")]) == 0
+    passed_on, own = (unevolve.query(folder / name, folder / "galaxies.csv") for name in ("map.h5", "a"))
+    for name, values in own.columns().items():
+        np.testing.assert_allclose(passed_on[name], values, atol=1e-3 * np.abs(values).max(), err_msg=name)
+    assert passed_on.reading == own.reading
+
+
 def test_densities_follow_the_truth_within_their_errors(folder):
     rows, matter = Table.read(folder / "galaxies.csv"), np.load(folder / "matter.npy").T
     rows = rows[rows["true_distance"] < 65]  # the matter ends at 100 Mpc/h

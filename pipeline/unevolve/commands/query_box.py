@@ -114,11 +114,10 @@ def query_box(
         (x, y, z)[axis],
         "redshift space" if config.model.redshift_space and not shift else "real space",
     )
-    lines = [
-        f"{catalog.path}: {label(catalog.rows, catalog.columns.position)} are read as positions in {space}."
-    ]
+    names = label(catalog.rows, catalog.columns.position)
+    lines = [f"{catalog.path}: the positions are read from {names}, in {space}."]
     if shift:
-        lines[0] += f" {label(catalog.rows, catalog.columns.velocity)} move them to redshift space."
+        lines[0] += f" They are moved to redshift space by {label(catalog.rows, catalog.columns.velocity)}."
     lines.append(
         f"Along {'xyz'[axis]}, vpec has an rms of {np.sqrt(np.nanmean(vpec**2)):.0f} km/s. On the run's "
         f"{len(samples)} mocks its correlation with the true velocity is {flows.correlation:.3f}, and "

@@ -9,8 +9,16 @@ from unevolve.config.data import DataSection
 from unevolve.errors import InputError
 from unevolve.io.catalogs.columns import choose_columns, single_columns
 from unevolve.io.catalogs.sky_columns import could_be_redshift
-from unevolve.io.tables.names import find_angles, find_redshifts, is_corrected, is_of_group, names_frame
-from unevolve.io.tables.rows import Column, Rows, label
+from unevolve.io.tables.names import (
+    find_angles,
+    find_redshifts,
+    is_corrected,
+    is_of_group,
+    is_redshift,
+    is_velocity,
+    names_frame,
+)
+from unevolve.io.tables.rows import Column, Rows, TextRows, label
 
 #: What R, pandas and TOPCAT call columns that have no name.
 _NAMELESS = re.compile(r"(v|x|f|c|col(umn)?_?)?\d*", re.IGNORECASE)
@@ -29,9 +37,21 @@ def name_of(rows: Rows, column: Column) -> str:
     return label(rows, (column,)).rpartition("/")[2]
 
 
+def named_columns(rows: Rows, group: str) -> dict[str, Column]:
+    """In the file's order. A line of names that does not fit the rows is refused, not passed over."""
+    if isinstance(rows, TextRows) and not rows.names and rows.layout.width > 3:
+        for number, line in enumerate(rows.layout.header, 1):
+            if find_angles(names := rows.layout.dialect.labels(line)):
+                raise InputError(
+                    f"{rows.files[0]}, line {number} has {len(names)} names for {rows.layout.width} columns: "
+                    "give each column one name, without blanks"
+                )
+    return dict(sorted(single_columns(rows, group).items(), key=lambda item: item[1][1]))
+
+
 def sky_columns(rows: Rows, group: str, keys: DataSection, of_groups: bool) -> SkyColumns:
     """A galaxy's own columns come before its group's, unless the rows are to stand for groups."""
-    named = single_columns(rows, group)
+    named = single_columns(rows, group) if keys.position else named_columns(rows, group)
     keys = replace(keys, weight="none", velocity="none")
     if keys.position or all(_NAMELESS.fullmatch(name) for name in named):
         position = choose_columns(rows, replace(keys, coordinates=keys.coordinates or "equatorial")).position
@@ -53,6 +73,15 @@ def sky_columns(rows: Rows, group: str, keys: DataSection, of_groups: bool) -> S
             f"{_BY_HAND}. Angles that are not equatorial also need --set data.coordinates=galactic or "
             "supergalactic"
         )
+    if is_of_group(redshifts[0]) and not of_groups:
+        alike = [
+            name for name in wanted if (is_velocity(name) or is_redshift(name)) and "err" not in name.lower()
+        ]
+        if own := [name for name in alike if could_be_redshift(rows, named[name])]:
+            raise InputError(
+                f"{rows.files[0]}: {redshifts[0]} is a group's redshift, and {listed(own)} may be the row's "
+                f"own: choose by {_BY_HAND}"
+            )
     axes, *chosen = *angles, redshifts[0]
     rival = find_angles([name for name in named if name not in chosen], axes)
     others = [*(rival[1:] if rival else ()), *redshifts[1:]]

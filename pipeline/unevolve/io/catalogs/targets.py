@@ -20,6 +20,7 @@ from unevolve.io.catalogs.sky_columns import SkyReading, read_sky
 from unevolve.io.catalogs.target_columns import listed, name_of, sky_columns
 from unevolve.io.in_memory import column_names, is_path, values_of
 from unevolve.io.sky.coordinates import to_cmb
+from unevolve.io.tables.dialect import is_comment
 from unevolve.io.tables.names import is_angle, is_corrected, is_of_group, names_frame, names_rest_frame
 from unevolve.io.tables.published import plain_table
 from unevolve.io.tables.rows import BinaryRows, Column, Rows, TextRows, open_rows
@@ -135,6 +136,10 @@ def read_targets(
             f"\nIt also has {listed(others)}: to take another, change --set 'data.position=[{chosen}]'."
         )
     doubts = _angle_doubts(name, names[0], values, sky, axes)
+    if not frame and _is_called_heliocentric(rows, names[2]):
+        doubts.append(
+            f"{name}: its header calls {names[2]} heliocentric. If it is, add --set data.frame=heliocentric."
+        )
     if is_of_group(names[2]) and any(not is_of_group(other) for other in others) and not of_groups:
         doubts.append(f"{name}: {names[2]} is a group's redshift, and is taken for each of its members.")
     if is_corrected(names[2]):
@@ -181,6 +186,11 @@ def _angle_doubts(name: str, longitude: str, values: np.ndarray, sky: SkyReading
         f"{name}: no {longitude} is above {most}, and it is read in degrees. If it is in {unit}, add "
         f"--set data.angle_unit={unit}."
     ]
+
+
+def _is_called_heliocentric(rows: Rows, column: str) -> bool:
+    comments = [line for line in rows.layout.header if is_comment(line)] if isinstance(rows, TextRows) else []
+    return any(re.search(rf"\b{re.escape(column)}\b.*(?i:heliocentric)", line) for line in comments)
 
 
 def _velocity_taken_out(rows: Rows, group: str, redshift: str) -> str | None:

@@ -7,8 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from unevolve.errors import InputError, suggest
-from unevolve.io.catalogs.columns import single_columns
-from unevolve.io.catalogs.target_columns import listed
+from unevolve.io.catalogs.target_columns import listed, named_columns
 from unevolve.io.tables.names import is_distance, is_of_group, plain_name
 from unevolve.io.tables.rows import Rows
 from unevolve.io.tables.units import unit_named
@@ -70,6 +69,8 @@ def _bare(name: str) -> str:
 
 
 def _rank(name: str) -> tuple[bool, int] | None:
+    if re.search("(err|error|sig|sigma|unc|std)$", _bare(name)):
+        return None
     kind = next((i for i, usual in enumerate(_USUAL) if re.fullmatch(usual, _bare(name))), None)
     return None if kind is None else (is_of_group(name), kind)
 
@@ -106,7 +107,7 @@ def _errors_of(value: str, names: Collection[str]) -> list[str]:
     """The names that are made of this column's, such as e_DMtf, DMtf_err and DM_err_tf."""
     whole = _bare(value)
     stem = re.match(f"{_MODULUS}|{_RATIO}|", whole)[0]  # type: ignore[index]
-    forms = f"{_BEFORE}{whole}|{whole}{_AFTER}(diag)?|{stem}{_AFTER}{whole.removeprefix(stem)}"
+    forms = f"{_BEFORE}{whole}|{whole}{_AFTER}(diag|final|total)?|{stem}{_AFTER}{whole.removeprefix(stem)}"
     kin = [name for name in names if is_of_group(name) == is_of_group(value)]
     return [name for name in kin if re.fullmatch(forms, _bare(name))]
 
@@ -140,7 +141,7 @@ def _quantity_of(rows: Rows, name: str, unit: str, values: np.ndarray) -> str:
 
 
 def read_distances(rows: Rows, group: str, wanted: Wanted) -> Distances:
-    path, named = str(rows.files[0]), single_columns(rows, group)
+    path, named = str(rows.files[0]), named_columns(rows, group)
 
     def numbers(name: str) -> np.ndarray:
         return read_numbers(rows, [named[name]])[:, 0]

@@ -92,7 +92,7 @@ def _from_cds(path: Path, plain: Path, readme: Path | None, to: Path) -> None:
         _join_angles(table)
         table.meta.clear()
         for column in list(table.itercols()):
-            column.description = None
+            column.description = "heliocentric" if "helio" in (column.description or "").lower() else None
             # In a plain table, brackets hold a unit.
             column.name = re.sub(r"[()\[\]]", "", column.name)
         table.write(to, format="ascii.ecsv", delimiter=",")

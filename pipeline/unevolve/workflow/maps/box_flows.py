@@ -42,11 +42,12 @@ def box_flows(
     for linear in samples:
         true = sighted_in_box(mesh, linear, epoch, axis)
         speed = true.velocity[axis]
-        products = own**2, own * speed, speed**2, true.dispersion
+        products = own**2, own * speed, speed**2
         moments.append([mean(mesh, true.mass * product) for product in products])
-    of_own, cross, of_true, dispersion = np.mean(moments, axis=0)
+    of_own, cross, of_true = np.mean(moments, axis=0)
     missed = of_true - 2 * cross + of_own
-    true_rms = np.sqrt(of_true + dispersion + unseen)
+    # The same spread as in the errors, so that the two agree.
+    true_rms = np.sqrt(of_true + mean(mesh, best.mass * best.dispersion) + unseen)
     return BoxFlows(
         velocity=best.velocity,
         error=np.sqrt(best.dispersion + float(missed + unseen)),
