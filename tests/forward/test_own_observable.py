@@ -1,4 +1,4 @@
-"""The worked example of docs/observables.md."""
+"""The worked example of docs/extending.md."""
 
 import re
 from pathlib import Path
@@ -12,7 +12,7 @@ from unevolve.forward.observables.registry import observable_of
 from unevolve.mesh.random import white_modes
 from unevolve.workflow.graph import build_graph
 
-PAGE = (Path(__file__).parents[2] / "docs" / "observables.md").read_text("utf-8")
+PAGE = (Path(__file__).parents[2] / "docs" / "extending.md").read_text("utf-8")
 (CODE,) = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
 
 
