@@ -9,6 +9,7 @@ A field whose correlation with the true linear one is r(k, μ) has the BAO in a 
 over the modes of 0.03 < k < 0.3 h/Mpc, with O the linear power over its no-wiggle form. The galaxies are in
 a periodic box, in redshift space along z. They go through `init --for bao` and `run`, which are told only the
 box's size and redshift. pyrecon, from github.com/cosmodesi/pyrecon, is given the true bias and growth rate.
+The manual's picture of the gain is written to OUT/bao_gain.png.
 """
 
 import argparse
@@ -16,6 +17,7 @@ import resource
 from pathlib import Path
 
 import numpy as np
+from matplotlib.figure import Figure
 from mpi4py import MPI
 from pyrecon import IterativeFFTReconstruction, RealMesh
 
@@ -24,6 +26,7 @@ from common import command, print_table
 from unevolve.cosmology.model import Cosmology
 from unevolve.cosmology.power import PowerSpectrum
 from unevolve.mesh.box import Block
+from unevolve.report.style import BLUE, GREY, K_LABEL, ORANGE, RED, picture
 from unevolve.store.rundir import RunDirectory
 
 #: In Mpc/h: DESI's smoothing, and then the others that pyrecon may choose from.
@@ -98,6 +101,25 @@ def by_unevolve(out: Path, galaxies: Path, size: float, redshift: float) -> np.n
     return RunDirectory(out / "run").latest("reconstruct").read_block("linear_map", whole, MPI.COMM_SELF)
 
 
+def draw_gain(figure: Figure, forecast: Forecast, fields: dict[str, np.ndarray]) -> str:
+    """r(k) of four fields, from the worst to the best, beside the errors that they allow."""
+    curves, bars = figure.subplots(1, 2, width_ratios=(1, 1.1))
+    shells = forecast.bins // 5
+    counts = np.bincount(shells)
+    k = np.bincount(shells, forecast.k) / counts
+    styles = zip((GREY, ORANGE, RED, BLUE), (":", "--", "-.", "-"), strict=True)
+    for (name, field), (colour, line) in zip(fields.items(), styles, strict=True):
+        r = np.bincount(shells, forecast.correlation(field)) / counts
+        curves.plot(k, r, line, color=colour, label=name)
+        bar = bars.barh(name, 100 * forecast(field)[1], color=colour)
+        bars.bar_label(bar, fmt="%.2f%%", padding=3)
+    curves.set(xlabel=K_LABEL, ylabel="correlation with the initial field", ylim=(0, 1))
+    curves.legend(loc="lower left")
+    bars.set(xlabel="forecast error of the BAO scale [%]", xmargin=0.15)
+    bars.invert_yaxis()
+    return ""
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     for name in ("out", "galaxies", "linear"):
@@ -111,14 +133,25 @@ def main() -> None:
     points, linear, size = np.load(options.galaxies).astype(float), np.load(options.linear), options.size
     power = PowerSpectrum(*np.loadtxt(options.power).T) if options.power else Cosmology().power(0.0)
     forecast = Forecast(linear, size, power)
-    standard = {r: forecast(by_pyrecon(points, size, options.bias, options.growth_rate, r)) for r in RADII}
-    found = {
-        "the galaxies as they are": forecast(contrast(points, size)),
-        **{f"pyrecon at {radius} Mpc/h": each for radius, each in standard.items()},
-        "unevolve": forecast(by_unevolve(options.out, options.galaxies, size, options.redshift)),
-        "the true linear field": forecast(linear),
+    standard = {r: by_pyrecon(points, size, options.bias, options.growth_rate, r) for r in RADII}
+    fields = {
+        "no reconstruction": contrast(points, size),
+        **{f"pyrecon, {radius} Mpc/h": field for radius, field in standard.items()},
+        "unevolve": by_unevolve(options.out, options.galaxies, size, options.redshift),
+        "the true linear field": linear,
     }
-    desi, best = standard[15][1], min(error for _, error in standard.values())
+    found = {name: forecast(field) for name, field in fields.items()}
+    errors = {radius: found[f"pyrecon, {radius} Mpc/h"][1] for radius in RADII}
+    tuned = min(errors, key=errors.__getitem__)
+    desi, best = errors[15], errors[tuned]
+    shown = {
+        "no reconstruction": fields["no reconstruction"],
+        "pyrecon, as in DESI": standard[15],
+        "pyrecon, tuned": standard[tuned],
+        "unevolve": fields["unevolve"],
+    }
+    gain = picture("bao_gain", "", lambda figure: draw_gain(figure, forecast, shown), height=3.2)
+    (options.out / "bao_gain.png").write_bytes(gain.png)
     print_table(
         ["field", "r at k = 0.2", "σ_α", "over pyrecon's at 15 Mpc/h", "over its best"],
         (
