@@ -8,19 +8,12 @@ validation:
   anchors: warn
 plugins:
   - search
-  - mkdocstrings:
-      handlers:
-        python:
-          paths: [pipeline]
-          options:
-            show_root_heading: true
-            show_source: false
-            members_order: source
-            filters: ["!^_", "^__call__$"]
 nav:
-  - index.md
-  - Learning: [install.md, tutorial.md, cookbook.md, sdss.md, 2mrs.md, desi.md, glossary.md]
-  - Using: [commands.md, config.md, limits.md, inputs.md, outputs.md, bao.md, bao-accuracy.md, shifted.md, mocks.md, tracers.md, cosmology.md, f_nl.md, calibration.md, surveys.md, parts.md, blinding.md, maps.md, sampling.md, parameters.md, runs.md, cluster.md]
-  - From Python: [api.md, observables.md, statistics.md, nbodykit.md]
-  - How it works: [method.md, estimator.md, validation.md, paper.md]
-  - Inside: [stack.md, performance.md, development.md]
+  - Getting started: [index.md, install.md, tutorial.md, cookbook.md]
+  - Guides: [bao.md, shifted.md, suites.md, bandpowers.md, cosmology.md, maps.md, velocities.md, sampling.md, validation.md]
+  - Method and tests: [method.md, accuracy.md, performance.md]
+  - The interface: [commands.md, config.md, limits.md, api.md, nbodykit.md]
+  - Your data: [inputs.md, surveys.md, parts.md, blinding.md]
+  - The model: [tracers.md, mocks.md, parameters.md, f_nl.md, extending.md]
+  - Running: [outputs.md, runs.md, cluster.md]
+  - The project: [glossary.md, development.md]

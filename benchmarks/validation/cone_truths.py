@@ -3,7 +3,7 @@
     python benchmarks/validation/cone_truths.py OUT CONES [--set SECTION.KEY=VALUE]...
 
 Cone 0 goes through `init --for cosmology` and `run`, and the others are its trials. Prints the table of
-docs/surveys.md.
+docs/accuracy.md.
 """
 
 import argparse

@@ -1,6 +1,5 @@
 """The pulls and errors of σ8 and Ω_m over galaxy catalogues from many cosmologies.
 
-    python benchmarks/validation/bao_boxes.py TRUTHS --suite cosmology
     python benchmarks/validation/bao_catalogues.py TRUTHS --suite cosmology
     python benchmarks/validation/cosmology_truths.py TRUTHS OUT
 
@@ -11,18 +10,22 @@ What is measured is kept in OUT, so the tables of the estimator's variants need 
 
 import argparse
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 
 import unevolve
+from common import print_table
+from finished import kept
 from unevolve.commands.inspect import config_for
 from unevolve.config.load import bao_config
-from unevolve.estimator.cosmology.fit import following
+from unevolve.estimator.cosmology.estimates import estimates, without_bao
+from unevolve.estimator.cosmology.fit import fit_cosmology, following
 from unevolve.estimator.ensemble import Ensemble
 from unevolve.estimator.expansion import Move
 from unevolve.launch.run import Run
@@ -39,6 +42,8 @@ from unevolve.workflow.workspace import Workspace
 
 #: The catalogue that is run whole.
 RUN = "box-1-0"
+NAMES = {"sigma8": "σ8", "omega_m": "Ω_m", "f_sigma8": "fσ8"}
+QUOTED, STANDARD = "as quoted", "without the BAO"
 
 
 class Finished:
@@ -86,11 +91,17 @@ class Finished:
             "after": [self.mock(number, dict(point.values))],
         }
 
-
-def kept(path: Path, make: Callable[[], Any]) -> Any:
-    if not path.exists():
-        path.write_text(json.dumps(make()))
-    return json.loads(path.read_text())
+    def variants(self, fit: Any, move: Move) -> dict[str, dict[str, Any]]:
+        """The estimate, and what it would be with one choice changed."""
+        settings, ensemble = self.assembly.settings, move.expanded(self.ensemble)
+        choices = {
+            QUOTED: (settings, ensemble, fit),
+            STANDARD: (settings, ensemble, without_bao(fit)),
+            "without the HOD-informed prior": (settings, replace(ensemble, hod_prior=None), fit),
+            "widened by any χ² above ν": (replace(settings, calibrated=False), ensemble, fit),
+            "at the run's expansion point": (settings, self.ensemble, fit),
+        }
+        return {name: estimates(own[0], fit_cosmology(*own)).to_json() for name, own in choices.items()}
 
 
 def catalogues(truths: Path, each: int) -> Iterator[tuple[Path, dict[str, Any]]]:
@@ -112,6 +123,47 @@ def run_whole(truths: Path, out: Path) -> None:
     unevolve.run(out / "run.toml", out / "run")
 
 
+def mean_by_box(values: np.ndarray, boxes: np.ndarray) -> str:
+    """With an error from the boxes, whose catalogues share their cosmic variance."""
+    means = [values[boxes == box].mean() for box in np.unique(boxes)]
+    return f"{values.mean():+.2f} ± {np.std(means, ddof=1) / np.sqrt(len(means)):.2f}"
+
+
+def report(truths: list[dict[str, Any]], found: list[dict[str, dict[str, Any]]]) -> None:
+    boxes, families = (np.array([truth[key] for truth in truths]) for key in ("box", "family"))
+
+    def column(variant: str, name: str, key: str) -> np.ndarray:
+        return np.array([each[variant]["parameters"][name][key] for each in found])
+
+    def row(variant: str, name: str, some: np.ndarray) -> list[str]:
+        true = np.array([(truth | truth["cosmology"])[name] for truth in truths])[some]
+        value, error = (column(variant, name, key)[some] for key in ("value", "error"))
+        pulls = (value - true) / error
+        left = [np.sqrt(np.mean(pulls[boxes[some] != box] ** 2)) for box in np.unique(boxes)]
+        line, spread = np.polyfit(true, value, 1, cov=True)
+        return [
+            f"{np.median(error):.3f}",
+            f"{np.sqrt(np.mean((value - true) ** 2)):.3f}",
+            mean_by_box(pulls, boxes[some]),
+            f"{np.sqrt(np.mean(pulls**2)):.2f} ± {np.std(left) * np.sqrt(len(left) - 1):.2f}",
+            f"{line[0]:.2f} ± {np.sqrt(spread[0, 0]):.2f}",
+            f"{np.median(error / column(QUOTED, name, 'error')[some]):.2f}",
+        ]
+
+    print(f"{len(truths)} catalogues from {len(set(boxes))} boxes.")
+    head = "median error", "rms miss", "mean pull", "pull rms", "slope", "error over the quoted one"
+    for name, symbol in NAMES.items():
+        rows = [[variant, *row(variant, name, boxes >= 0)] for variant in found[0]]
+        rows += [[f"{QUOTED}, {own} HODs", *row(QUOTED, name, families == own)] for own in np.unique(families)]
+        print_table([symbol, *head], rows)
+    quoted = [each[QUOTED] for each in found]
+    chi2, freedom = np.transpose([[each["chi2"], each["degrees_of_freedom"]] for each in quoted])
+    widened = sum(each["inflation"] > 1 for each in quoted)
+    dropped = sum(not each["learnt"]["used"] for each in quoted if each.get("learnt"))
+    print(f"\nχ² is {chi2.mean():.1f} ± {chi2.std():.1f}, for {freedom.mean():.0f} degrees of freedom.")
+    print(f"The errors of {widened} catalogues are widened, and {dropped} drop the HOD-informed prior.")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("truths", type=lambda path: Path(path).absolute())
@@ -124,11 +176,15 @@ def main() -> None:
     if not (out / "run" / "result.json").exists():
         run_whole(options.truths, out)
     run = Finished(out / "run")
-    for number, (path, _) in enumerate(catalogues(options.truths, options.each)):
+    truths, found = [], []
+    for number, (path, truth) in enumerate(catalogues(options.truths, options.each)):
         fit = kept(out / f"{path.stem}-measured.json", partial(run.measured, path))
         move = Move()
         for step in range(options.steps):
             move = Move(**kept(out / f"{path.stem}-step{step}.json", partial(run.moved, fit, move, number)))
+        truths.append(truth)
+        found.append(run.variants(fit, move))
+    report(truths, found)
 
 
 if __name__ == "__main__":

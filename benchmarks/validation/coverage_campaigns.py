@@ -1,4 +1,4 @@
-"""Validates the demo configuration on many N-body truths, and prints the table of docs/validation.md.
+"""Validates the demo configuration on many N-body truths, and prints the table of docs/accuracy.md.
 
     python benchmarks/validation/coverage_campaigns.py OUT [CAMPAIGN ...] [--trials N] [-n RANKS]
 

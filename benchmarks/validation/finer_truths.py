@@ -2,7 +2,7 @@
 
     mpiexec -n 2 python benchmarks/validation/finer_truths.py OUT [--mesh N] [--cell H] [--redshift Z] ...
 
-Prints one row for the tables of docs/validation.md. The truths are kept in OUT, and share their mocks.
+Prints one row for the tables of docs/accuracy.md. The truths are kept in OUT, and share their mocks.
 """
 
 import argparse

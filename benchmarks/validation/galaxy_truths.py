@@ -4,7 +4,7 @@
 
 The first catalogue of each box in --runs goes through `init` and `run`, which know h, n_s and Ω_b. The other
 catalogues of that cosmology are trials of the first such run: each is fitted with mocks of its own, and
-borrows the slopes and the covariance. Prints the table of docs/cosmology.md.
+borrows the slopes and the covariance. Prints the table of docs/accuracy.md.
 """
 
 import argparse

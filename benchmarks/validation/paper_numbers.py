@@ -1,4 +1,4 @@
-"""The numbers of docs/paper.md, from finished runs of `make paper`.
+"""The numbers of docs/accuracy.md, from finished runs of `make paper`.
 
 python benchmarks/validation/paper_numbers.py RUN_DIRECTORY...
 """

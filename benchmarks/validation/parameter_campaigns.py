@@ -1,4 +1,4 @@
-"""Validates each example that estimates parameters, and prints the tables of docs/parameters.md.
+"""Validates each example that estimates parameters, and prints the tables of docs/accuracy.md.
 
 python benchmarks/validation/parameter_campaigns.py OUT [CAMPAIGN ...] [--trials N] [-n RANKS]
 """

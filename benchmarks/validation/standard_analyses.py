@@ -4,7 +4,7 @@
     python benchmarks/validation/standard_analyses.py OUT [--sample dense --boxes 1 --each 1]
 
 Each error is the median over the catalogues that unevolve has analysed in OUT. Prints the comparison of
-docs/cosmology.md.
+docs/accuracy.md.
 """
 
 import argparse

@@ -4,7 +4,7 @@
 
 One further catalogue of each kind goes through `init --from` and `run`. Its estimator is then applied to all
 the truths, of which every second one has features that the fiducial lacks. Prints the tables of
-docs/tracers.md.
+docs/accuracy.md.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""The recipe for the BAO of the reconstructed field. docs/bao.md has how its values were chosen."""
+"""The recipe for the BAO of the reconstructed field. `bao.choices` has the reasons for its values."""
 
 from dataclasses import replace
 

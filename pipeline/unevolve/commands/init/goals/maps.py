@@ -1,4 +1,4 @@
-"""The recipe for the best field, in place of bandpowers. docs/maps.md has how its values were chosen."""
+"""The recipe for the best field, in place of bandpowers."""
 
 from dataclasses import replace
 

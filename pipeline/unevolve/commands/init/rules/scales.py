@@ -1,7 +1,8 @@
 """The scales that the data and the forward model reach.
 
 One length decides: σψ, the rms displacement of matter along an axis. 2LPT follows the field up to a
-wavenumber of a few over σψ, at any redshift, unless the mesh ends first. docs/inputs.md has the tests.
+wavenumber of a few over σψ, at any redshift, unless the mesh ends first. `finer_truths.py` in the
+benchmarks tests these rules.
 """
 
 import math
