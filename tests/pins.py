@@ -16,6 +16,9 @@ import unevolve
 PINNED = Path(__file__).parent / "stages" / "pinned"
 #: These are words, settings, or long curves that follow from the rest.
 _LEFT_OUT = {"provenance", "warnings", "notes", "note", "quadrature", "model", "profile"}
+#: Round-off decides whether a fit at its tolerance takes one more step. So the mean number of steps differs
+#: between machines, in the pinned release too.
+_OF_EVALUATIONS = 0.03
 _GALAXIES = {"ra": [15.0, 350.0, 30.0], "dec": [20.0, 5.0, 35.0], "z": [0.04, 0.03, 0.06]}
 
 
@@ -63,7 +66,11 @@ def difference(found, pinned):
 def moved(found, pinned, tolerance):
     """The pinned values that are gone or have moved, each with its difference. New values are welcome."""
     sizes = {path: difference(found.get(path, "gone"), value) for path, value in pinned.items()}
-    return {path: size for path, size in sizes.items() if size > tolerance}
+    return {
+        path: size
+        for path, size in sizes.items()
+        if size > (_OF_EVALUATIONS if path.endswith("rows.evaluations") else tolerance)
+    }
 
 
 def pinned_values(kind):

@@ -26,6 +26,7 @@ from unevolve.commands.inspect import config_for
 from unevolve.config.load import bao_config
 from unevolve.estimator.cosmology.estimates import estimates, without_bao
 from unevolve.estimator.cosmology.fit import fit_cosmology, following
+from unevolve.estimator.covariance.pooled import MODEL_ERROR
 from unevolve.estimator.ensemble import Ensemble
 from unevolve.estimator.expansion import Move
 from unevolve.launch.run import Run
@@ -44,6 +45,9 @@ from unevolve.workflow.workspace import Workspace
 RUN = "box-1-0"
 NAMES = {"sigma8": "σ8", "omega_m": "Ω_m", "f_sigma8": "fσ8"}
 QUOTED, STANDARD = "as quoted", "without the BAO"
+ANCHORS = 32
+#: In units of the box: about the volume of one of DESI's bins of luminous red galaxies.
+LARGE_VOLUME = 16
 
 
 class Finished:
@@ -91,7 +95,14 @@ class Finished:
             "after": [self.mock(number, dict(point.values))],
         }
 
-    def variants(self, fit: Any, move: Move) -> dict[str, dict[str, Any]]:
+    def anchored(self, out: Path) -> Ensemble:
+        """With the mean of more mocks than the run has. All catalogues share the error of that mean."""
+        own = [self.host.open(task).meta for task in self.assembly.members("mock")]
+        numbers = range(len(own), ANCHORS)
+        more = [kept(out / f"mock-{number}.json", partial(self.mock, number, {})) for number in numbers]
+        return self.ensemble.anchored([*own, *more])
+
+    def variants(self, fit: Any, move: Move, anchored: Ensemble) -> dict[str, dict[str, Any]]:
         """The estimate, and what it would be with one choice changed."""
         settings, ensemble = self.assembly.settings, move.expanded(self.ensemble)
         choices = {
@@ -100,6 +111,7 @@ class Finished:
             "without the HOD-informed prior": (settings, replace(ensemble, hod_prior=None), fit),
             "widened by any χ² above ν": (replace(settings, calibrated=False), ensemble, fit),
             "at the run's expansion point": (settings, self.ensemble, fit),
+            f"with {ANCHORS} mocks of the full size": (settings, move.expanded(anchored), fit),
         }
         return {name: estimates(own[0], fit_cosmology(*own)).to_json() for name, own in choices.items()}
 
@@ -154,7 +166,9 @@ def report(truths: list[dict[str, Any]], found: list[dict[str, dict[str, Any]]])
     head = "median error", "rms miss", "mean pull", "pull rms", "slope", "error over the quoted one"
     for name, symbol in NAMES.items():
         rows = [[variant, *row(variant, name, boxes >= 0)] for variant in found[0]]
-        rows += [[f"{QUOTED}, {own} HODs", *row(QUOTED, name, families == own)] for own in np.unique(families)]
+        rows += [
+            [f"{QUOTED}, {own} HODs", *row(QUOTED, name, families == own)] for own in np.unique(families)
+        ]
         print_table([symbol, *head], rows)
     quoted = [each[QUOTED] for each in found]
     chi2, freedom = np.transpose([[each["chi2"], each["degrees_of_freedom"]] for each in quoted])
@@ -162,6 +176,43 @@ def report(truths: list[dict[str, Any]], found: list[dict[str, dict[str, Any]]])
     dropped = sum(not each["learnt"]["used"] for each in quoted if each.get("learnt"))
     print(f"\nχ² is {chi2.mean():.1f} ± {chi2.std():.1f}, for {freedom.mean():.0f} degrees of freedom.")
     print(f"The errors of {widened} catalogues are widened, and {dropped} drop the HOD-informed prior.")
+
+
+def print_budget(run: Finished) -> None:
+    """Where the variance comes from, without the BAO, for data that lie at the expansion point."""
+    whole, settings = run.ensemble, run.assembly.settings
+    floor = MODEL_ERROR**2 * np.eye(len(whole.mean))
+    blocks: dict[str, dict[int, float]] = {}
+    for (name, place), value in zip(whole.vector, whole.mean, strict=True):
+        blocks.setdefault(name, {})[place] = value
+    data: Any = {"scores": [], "blocks": blocks}
+
+    def rows(volume: float, floors: float) -> Iterator[list[object]]:
+        known = (whole.known - floor) / volume + floors**2 * floor
+        some = replace(whole, residuals=whole.residuals / np.sqrt(volume), known=known)
+        fit = fit_cosmology(settings, some, data)
+        matrix, estimator = fit.compressed.matrix, fit.compressed.estimator
+        parts = (
+            np.diag(estimator.prior_covariance),
+            estimator.spread(estimator.model.doubt) ** 2,
+            estimator.spread(floors**2 * matrix @ floor @ matrix.T) ** 2,
+        )
+        for name in settings.free:
+            place = list(fit.ensemble.point).index(name)
+            variance = estimator.covariance[place, place]
+            fractions = (f"{part[place] / variance:.0%}" for part in parts)
+            yield [NAMES[name], volume, floors * MODEL_ERROR, f"{np.sqrt(variance):.4f}", *fractions]
+
+    head = (
+        "volume",
+        "model error",
+        "error",
+        "variance from priors",
+        "from the mocks' mean",
+        "from model error",
+    )
+    cases = (1, 1), (LARGE_VOLUME, 1), (LARGE_VOLUME, 0), (LARGE_VOLUME, 2)
+    print_table(["", *head], (row for case in cases for row in rows(*case)))
 
 
 def main() -> None:
@@ -176,15 +227,16 @@ def main() -> None:
     if not (out / "run" / "result.json").exists():
         run_whole(options.truths, out)
     run = Finished(out / "run")
-    truths, found = [], []
+    truths, found, anchored = [], [], run.anchored(out)
     for number, (path, truth) in enumerate(catalogues(options.truths, options.each)):
         fit = kept(out / f"{path.stem}-measured.json", partial(run.measured, path))
         move = Move()
         for step in range(options.steps):
             move = Move(**kept(out / f"{path.stem}-step{step}.json", partial(run.moved, fit, move, number)))
         truths.append(truth)
-        found.append(run.variants(fit, move))
+        found.append(run.variants(fit, move, anchored))
     report(truths, found)
+    print_budget(run)
 
 
 if __name__ == "__main__":

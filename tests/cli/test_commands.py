@@ -150,4 +150,4 @@ def test_help_leads_with_the_usual_commands_and_names_them_all():
     assert listed[:7] == ["init", "run", "shift", "apply", "validate", "submit", "status"]
     stages = re.findall(r"^  ([a-z]+)  ", unevolve("--help-stages").stdout, re.MULTILINE)
     assert {"mock", "assemble", "job"} < set(stages)
-    assert sorted(listed + stages) == sorted([*SERIAL, *PARALLEL])
+    assert sorted(listed + stages) == sorted({*SERIAL, *PARALLEL})

@@ -60,7 +60,7 @@ def test_a_config_saved_on_windows(tmp_path, mark, encoding):
 
 def test_the_manual_lists_every_key():
     config, manual = config_from_dict(BOX), (DOCS / "config.md").read_text("utf-8")
-    sections = [config.tracers[0], *(section for name, section in vars(config).items() if name != "tracers")]
+    sections = [config.tracers[0], *filter(dataclasses.is_dataclass, vars(config).values())]
     keys = {f.name for section in sections for f in dataclasses.fields(section) if "check" in f.metadata}
     assert {key for key in keys | PARAMETERS.keys() if f"`{key}`" not in manual} == set()
     cluster = (DOCS / "cluster.md").read_text("utf-8")
