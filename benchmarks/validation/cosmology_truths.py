@@ -21,13 +21,14 @@ from mpi4py import MPI
 
 import unevolve
 from common import print_table
+from cosmology_budget import print_budget, print_misfit, residual
 from finished import kept
+from independent_hods import FAMILIES
 from unevolve.commands.inspect import config_for
 from unevolve.config.load import bao_config
 from unevolve.estimator.cosmology.estimates import estimates, without_bao
 from unevolve.estimator.cosmology.fit import fit_cosmology, following
-from unevolve.estimator.covariance.pooled import MODEL_ERROR
-from unevolve.estimator.ensemble import Ensemble
+from unevolve.estimator.ensemble import Ensemble, kind
 from unevolve.estimator.expansion import Move
 from unevolve.launch.run import Run
 from unevolve.mocks.universe import Stream, Universe
@@ -46,8 +47,6 @@ RUN = "box-1-0"
 NAMES = {"sigma8": "σ8", "omega_m": "Ω_m", "f_sigma8": "fσ8"}
 QUOTED, STANDARD = "as quoted", "without the BAO"
 ANCHORS = 32
-#: In units of the box: about the volume of one of DESI's bins of luminous red galaxies.
-LARGE_VOLUME = 16
 
 
 class Finished:
@@ -105,12 +104,17 @@ class Finished:
     def variants(self, fit: Any, move: Move, anchored: Ensemble) -> dict[str, dict[str, Any]]:
         """The estimate, and what it would be with one choice changed."""
         settings, ensemble = self.assembly.settings, move.expanded(self.ensemble)
+        priors = [
+            replace(p, deviation=p.deviation * (3 if kind(p.name).order else 1)) for p in settings.fitted
+        ]
+        wider = replace(settings, fitted=tuple(priors))
         choices = {
             QUOTED: (settings, ensemble, fit),
             STANDARD: (settings, ensemble, without_bao(fit)),
             "without the HOD-informed prior": (settings, replace(ensemble, hod_prior=None), fit),
             "widened by any χ² above ν": (replace(settings, calibrated=False), ensemble, fit),
             "at the run's expansion point": (settings, self.ensemble, fit),
+            "with the priors of the biases three times wider": (wider, ensemble, fit),
             f"with {ANCHORS} mocks of the full size": (settings, move.expanded(anchored), fit),
         }
         return {name: estimates(own[0], fit_cosmology(*own)).to_json() for name, own in choices.items()}
@@ -178,43 +182,6 @@ def report(truths: list[dict[str, Any]], found: list[dict[str, dict[str, Any]]])
     print(f"The errors of {widened} catalogues are widened, and {dropped} drop the HOD-informed prior.")
 
 
-def print_budget(run: Finished) -> None:
-    """Where the variance comes from, without the BAO, for data that lie at the expansion point."""
-    whole, settings = run.ensemble, run.assembly.settings
-    floor = MODEL_ERROR**2 * np.eye(len(whole.mean))
-    blocks: dict[str, dict[int, float]] = {}
-    for (name, place), value in zip(whole.vector, whole.mean, strict=True):
-        blocks.setdefault(name, {})[place] = value
-    data: Any = {"scores": [], "blocks": blocks}
-
-    def rows(volume: float, floors: float) -> Iterator[list[object]]:
-        known = (whole.known - floor) / volume + floors**2 * floor
-        some = replace(whole, residuals=whole.residuals / np.sqrt(volume), known=known)
-        fit = fit_cosmology(settings, some, data)
-        matrix, estimator = fit.compressed.matrix, fit.compressed.estimator
-        parts = (
-            np.diag(estimator.prior_covariance),
-            estimator.spread(estimator.model.doubt) ** 2,
-            estimator.spread(floors**2 * matrix @ floor @ matrix.T) ** 2,
-        )
-        for name in settings.free:
-            place = list(fit.ensemble.point).index(name)
-            variance = estimator.covariance[place, place]
-            fractions = (f"{part[place] / variance:.0%}" for part in parts)
-            yield [NAMES[name], volume, floors * MODEL_ERROR, f"{np.sqrt(variance):.4f}", *fractions]
-
-    head = (
-        "volume",
-        "model error",
-        "error",
-        "variance from priors",
-        "from the mocks' mean",
-        "from model error",
-    )
-    cases = (1, 1), (LARGE_VOLUME, 1), (LARGE_VOLUME, 0), (LARGE_VOLUME, 2)
-    print_table(["", *head], (row for case in cases for row in rows(*case)))
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("truths", type=lambda path: Path(path).absolute())
@@ -227,16 +194,20 @@ def main() -> None:
     if not (out / "run" / "result.json").exists():
         run_whole(options.truths, out)
     run = Finished(out / "run")
-    truths, found, anchored = [], [], run.anchored(out)
+    truths, found, anchored, settings = [], [], run.anchored(out), run.assembly.settings
+    residuals: dict[str, list[np.ndarray]] = {}
     for number, (path, truth) in enumerate(catalogues(options.truths, options.each)):
         fit = kept(out / f"{path.stem}-measured.json", partial(run.measured, path))
         move = Move()
         for step in range(options.steps):
             move = Move(**kept(out / f"{path.stem}-step{step}.json", partial(run.moved, fit, move, number)))
         truths.append(truth)
+        if truth["turns"] < len(FAMILIES):
+            residuals.setdefault(truth["family"], []).append(residual(settings, move.expanded(anchored), fit))
         found.append(run.variants(fit, move, anchored))
     report(truths, found)
-    print_budget(run)
+    print_budget(settings, run.ensemble)
+    print_misfit(settings, anchored, residuals)
 
 
 if __name__ == "__main__":

@@ -28,7 +28,7 @@ from bao_boxes import COSMOLOGY, halos_of
 from bao_catalogues import COSMOLOGY_CATALOGUES, COSMOLOGY_DENSITY
 from finished import kept
 from independent_hods import FAMILIES
-from stored_ensemble import StoredEnsemble
+from stored_ensemble import StoredEnsemble, record_of
 from unevolve.estimator.cosmology.fit import fit_cosmology
 from unevolve.estimator.ensemble import kind
 from unevolve.mocks.halos import _at_fixed_mass, _surroundings, select
@@ -78,7 +78,7 @@ class WideEstimator:
     """The run's estimator under its wide priors, for φ = (σ8, Ω_m, λ) less the expansion point."""
 
     def __init__(self, run: StoredEnsemble) -> None:
-        fit = fit_cosmology(run.settings, run.ensemble, run.record_of(run.ensemble.mean))
+        fit = fit_cosmology(run.settings, run.ensemble, record_of(run.ensemble, run.ensemble.mean))
         self._compressed, self._ensemble = fit.compressed, fit.ensemble
         point, estimator = fit.ensemble.point, fit.compressed.estimator
         self._names = list(point)

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from finished import kept
-from stored_ensemble import StoredEnsemble
+from stored_ensemble import StoredEnsemble, record_of
 from unevolve.config.parameters import describe
 from unevolve.estimator.cosmology.fit import fit_cosmology
 from unevolve.estimator.ensemble import values_of
@@ -53,7 +53,7 @@ def main() -> None:
 
     whole, ratio = run.ensemble, run.settings.volume_ratio
     small = replace(whole, residuals=whole.residuals * np.sqrt(ratio), known=whole.known * ratio)
-    fit = fit_cosmology(run.settings, small, run.record_of(small.mean))
+    fit = fit_cosmology(run.settings, small, record_of(run.ensemble, small.mean))
     place = list(fit.ensemble.point).index("sigma8")
     variance = fit.compressed.estimator.covariance[place : place + 1, place : place + 1]
     values = fit.compressed(small.mean + np.array(steps))[:, place]

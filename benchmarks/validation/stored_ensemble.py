@@ -46,9 +46,10 @@ class StoredEnsemble:
         tasks = self._assembly.members("small")
         return [cast(MockFit, self._directory.open(task.checkpoint).meta) for task in tasks]
 
-    def record_of(self, statistics: np.ndarray) -> Fit:
-        """A fit's record that has these values for the ensemble's vector."""
-        blocks: dict[str, dict[int, float]] = {}
-        for (name, place), value in zip(self.ensemble.vector, statistics, strict=True):
-            blocks.setdefault(name, {})[place] = value
-        return cast(Fit, {"scores": [], "blocks": blocks})
+
+def record_of(ensemble: Ensemble, statistics: np.ndarray) -> Fit:
+    """A fit's record that has these values for the ensemble's vector."""
+    blocks: dict[str, dict[int, float]] = {}
+    for (name, place), value in zip(ensemble.vector, statistics, strict=True):
+        blocks.setdefault(name, {})[place] = value
+    return cast(Fit, {"scores": [], "blocks": blocks})
