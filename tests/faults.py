@@ -57,8 +57,8 @@ FITTED = (
 SOURCES = dict.fromkeys(("ingest", "refine"), "measured") | dict.fromkeys(
     ("select", "tracers", "small", "pivot", "blind"), "fitted"
 )
-#: These runs are judged by their bandpowers, so tests/stages/test_bao.py damages the window of a BAO run.
-KINDS = (*(stage for stage in STAGES if stage != "window"), "state")
+#: These runs measure no BAO, so test_bao.py and test_bao_block.py damage the checkpoints that do.
+KINDS = (*(stage for stage in STAGES if stage not in ("window", "bao")), "state")
 PATIENCE_SECONDS = 120
 
 

@@ -37,11 +37,12 @@ def run_box(folder, comm):
     config = {
         "box": {"size": SIZE, "mesh": 20},
         "cosmology": {"redshift": 1 / A - 1, "power": str(folder / "power.txt"), "power_redshift": 1 / A - 1},
-        "fiducial": {"power": "cosmology"},
+        "fiducial": {"power": "same"},
         "data": {"catalog": str(folder / "galaxies.fits"), "shot_noise": True, "noise_power": 0.0},
-        "model": {"redshift_space": True, "line_of_sight": "y", "smoothing": 0.0, "error_power": 100.0},
+        "model": {"redshift_space": True, "line_of_sight": "y", "likelihood": "poisson", "smoothing": 0.0},
         "truth": {"solver": "model"},
         "bins": {"width": 0.05, "k_max": 0.15},
+        "optimizer": {"max_evaluations": 30},
         "sampling": {"count": 3, "only": True},
     }
     unevolve.run(config, folder / "run", comm=comm)

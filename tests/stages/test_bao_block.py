@@ -8,6 +8,7 @@ import pytest
 
 import unevolve
 from tiny import without_figures
+from toy import flip_byte
 from unevolve.commands.inspect import config_for
 from unevolve.config import config_from_dict
 from unevolve.config.load import bao_config
@@ -114,6 +115,18 @@ def test_the_block_is_the_likelihood_of_a_run_for_the_bao(tables, tmp_path, comm
     found = whole.directory.open(task.checkpoint).meta["likelihood"]
     expected = alone.directory.open(last.checkpoint).meta["result"]["bao"]["surface"]["chi2"]
     assert np.ptp(expected) > 1 and np.array(found["chi2"]) == pytest.approx(np.array(expected), abs=1e-3)
+
+
+@pytest.mark.slow
+def test_a_damaged_block_is_named_and_made_again(tables, tmp_path, comm, capfd):
+    run = Run.of(config_from_dict(tables), tmp_path)
+    checkpoint = run_here(run, comm, "bao")[0].checkpoint
+    before = run.directory.open(checkpoint).meta["likelihood"]["chi2"]
+    flip_byte(run.directory.manifest(checkpoint))
+    capfd.readouterr()
+    run_here(run, comm, "bao")
+    assert checkpoint in "".join(capfd.readouterr())
+    np.testing.assert_allclose(run.directory.open(checkpoint).meta["likelihood"]["chi2"], before, atol=1e-3)
 
 
 @pytest.fixture(scope="module")
