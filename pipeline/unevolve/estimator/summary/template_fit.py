@@ -145,7 +145,7 @@ def _of_mesh(window: Window) -> Iterator[Finding]:
         yield warning(
             "bao_coarse_mesh",
             "The mesh ends at k = {k:.2f} h/Mpc. Over so few wiggles the broadband cannot be told from the "
-            "BAO, and α may be biased by several percent: raise box.mesh until its cells are at most 8 Mpc/h.",
+            "BAO, and α may be biased by several per cent: raise box.mesh until its cells are under 8 Mpc/h.",
             k=float(window.edges[-1]),
         )
 
