@@ -169,7 +169,7 @@ def _verdict(result: Result, validation: Validation | None) -> Verdict:
             else "The mocks are not shown to be accurate enough in any bin."
         )
     if not chi2_agrees(result):
-        limits.append("The data's χ² does not agree well with the mocks'.")
+        limits.append("The χ² of the field-level fit to the data does not agree well with that of the mocks.")
     passed = "The fit of the initial field converged, and its χ² agrees with that of the mocks. " + (
         _validated(validation)
         if validation

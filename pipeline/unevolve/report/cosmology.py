@@ -11,7 +11,15 @@ from scipy.special import chdtri
 from unevolve.report.contents import Contents
 from unevolve.report.layout import Section, Table
 from unevolve.report.style import BLUE, GREY, K_LABEL, ORANGE, PALE, Picture, picture
-from unevolve.results.cosmology import BaoBlock, BlockFit, Constraints, CosmologyResult, Estimates, measured
+from unevolve.results.cosmology import (
+    BaoBlock,
+    BlockFit,
+    Constraints,
+    CosmologyResult,
+    Estimates,
+    measured,
+    prior_label,
+)
 
 _LABELS = {
     "sigma8": r"$\sigma_8$", "omega_m": r"$\Omega_m$", "h": "$h$", "n_s": "$n_s$", "omega_b": r"$\Omega_b$",
@@ -40,7 +48,8 @@ def cosmology_section(contents: Contents) -> Section:
     rows = []
     for name, estimate in found.parameters.items():
         standard = measured(found.standard.parameters[name]) if found.standard else "–"
-        priors = (f"{prior} {part:.0%}" for prior, part in found.prior_shares[name].items() if part > 0.05)
+        fractions = found.prior_shares[name].items()
+        priors = (f"{prior_label(prior)} {part:.0%}" for prior, part in fractions if part > 0.05)
         rows.append((name, measured(estimate), standard, ", ".join(priors) or "–"))
     caption = (
         "The result uses all statistics. The standard statistics are those that do not use the reconstructed "
@@ -58,7 +67,8 @@ def _bao_line(bao: BaoBlock) -> str:
     return (
         f"The estimate includes the BAO of a second, sharper fit, which sees them at {bao.significance:.1f}σ"
         f"{f' and alone gives {values}' if values else ''}. Against the other statistics they have "
-        f"χ² = {bao.chi2:.1f} for {bao.degrees_of_freedom} degrees of freedom."
+        f"χ² = {bao.chi2:.1f} for {bao.degrees_of_freedom} degree{'s' * (bao.degrees_of_freedom > 1)} "
+        "of freedom."
     )
 
 
@@ -131,8 +141,9 @@ def _contours(found: CosmologyResult, start: Mapping[str, float], figure: Figure
             axes.plot(start[x], start[y], "+", color=GREY, ms=10, label="the config's cosmology")
         axes.set(xlabel=label_of(x), ylabel=label_of(y), box_aspect=1)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3)
-    standard = (
-        " The standard statistics are analysed with the same mocks. Both sets of contours are widened "
-        f"{found.inflation:.2f} times, to allow for the fit's χ²."
-    )
+    standard = " The standard statistics are analysed with the same mocks."
+    if found.inflation > 1:
+        standard += (
+            f" Both sets of contours are widened {found.inflation:.2f} times, to allow for the fit's χ²."
+        )
     return "The contours hold 68% and 95% of the probability." + (standard if found.standard else "")

@@ -78,6 +78,11 @@ class HodVerdict(Record):
     priors: Shown[dict[str, list[float]]]
 
 
+def prior_label(name: str) -> str:
+    """What a reader calls a key of `prior_shares`."""
+    return {"learnt": "HOD-informed", "pattern": "PCA templates", "bao": "BAO shift"}.get(name, name)
+
+
 class Constraints(Estimates):
     """One solve for the cosmology."""
 

@@ -97,6 +97,6 @@ def check_calibration(config: Config) -> None:
     needs = {
         'estimator.response = "injection"': estimator.response == "injection",
         'estimator.mock_kind = "gaussian"': estimator.mock_kind == "gaussian",
-        "f_nl to be known, as the longest waves measure it": "f_nl" not in config.inferred,
+        "f_nl to be known, as the largest scales measure it": "f_nl" not in config.inferred,
     }
     require("calibration.size", needs, "change that, or remove [calibration]")

@@ -26,7 +26,7 @@ def resolution_doubts(config: Config) -> Iterator[str]:
     if config.truth.solver != "model" and any(0 < _beat(*pair) <= cells / 2 for *pair, cells in lattices):
         yield (
             f"The mocks' {list(config.particles)} particles beat against their force mesh of "
-            f"{list(config.force_mesh)}, which puts false waves into them: make truth.force_mesh a multiple "
+            f"{list(config.force_mesh)}, which puts false modes into them: make truth.force_mesh a multiple "
             "of truth.particles."
         )
 

@@ -8,7 +8,7 @@ from scipy.special import chdtri
 from unevolve.estimator.bandpowers.solution import Solution
 from unevolve.estimator.hod_prior import summed
 from unevolve.estimator.settings import FixedBy
-from unevolve.results.cosmology import Estimate, HodVerdict
+from unevolve.results.cosmology import Estimate, HodVerdict, prior_label
 from unevolve.results.findings import Finding, note, warning
 from unevolve.results.run import Result
 from unevolve.results.sections import Amplitude, Halos, TracerModel
@@ -99,6 +99,7 @@ def prior_notes(result: Result) -> Iterator[Finding]:
     shares = {"the bandpowers": result.tracer_model.prior_shares}
     for name, own in (shares | (result.cosmology.prior_shares if result.cosmology else {})).items():
         ranked = sorted(own.items(), key=lambda item: -item[1])
-        if large := ", ".join(f"{prior} ({share:.0%})" for prior, share in ranked if share > _MATTERS):
+        named = [f"{prior_label(prior)} ({share:.0%})" for prior, share in ranked if share > _MATTERS]
+        if large := ", ".join(named):
             template = "These priors give much of the variance of {name}: {priors}."
             yield note("prior_shares", template, name=name, priors=large)
