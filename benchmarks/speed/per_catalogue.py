@@ -1,7 +1,7 @@
 """Times `unevolve.apply` for each catalogue, step by step, in turn with a rival's work on the same file."""
 
 import time
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -37,7 +37,7 @@ class _Ledger:
     """Charges the process's time to the step that is under way."""
 
     def __init__(self) -> None:
-        self.spent: Counter = Counter()
+        self.spent = defaultdict[str, float](float)
         self._step, self._since = REST, time.process_time()
 
     def enter(self, step: str) -> str:
@@ -67,7 +67,7 @@ def timed_apply(
     def store_and_lap(*arguments: Any) -> None:
         store(*arguments)
         ledger.enter(REST)
-        lap = {step: ledger.spent[step] for step in (*STEPS, REST)} | {WHOLE: ledger.spent.total()}
+        lap = {step: ledger.spent[step] for step in (*STEPS, REST)} | {WHOLE: sum(ledger.spent.values())}
         laps.append(lap | {name: rival(len(laps)) for name, rival in rivals.items()})
         ledger.enter(REST)
         ledger.spent.clear()

@@ -3,7 +3,7 @@
 #
 #   benchmarks/speed/run.sh [VENV]        (default: .venv, with the stack installed)
 #
-# DISCO-DJ is timed too if DISCODJ_PYTHON names a Python that has it.
+# pyrecon is timed where it is installed, and DISCO-DJ if DISCODJ_PYTHON names a Python that has it.
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 PATH="$(cd "${1:-.venv}" && pwd)/bin:$PATH"
@@ -28,6 +28,10 @@ python benchmarks/speed/scaling.py
 scratch=$(mktemp -d)
 trap 'rm -r "$scratch"' EXIT
 python benchmarks/speed/many_ranks.py "$scratch"
+python benchmarks/speed/process_start.py
+python benchmarks/speed/one_more_box.py "$scratch/box"
+python benchmarks/speed/one_more_cone.py "$scratch/cone"
+python benchmarks/speed/desi_bin.py "$scratch/desi"
 echo
 python benchmarks/speed/ingest.py
 python benchmarks/speed/whole_runs.py

@@ -61,6 +61,7 @@ def main() -> None:
             ]
         )
         shell = unevolve.query(run, {"l": sky[:, 0], "b": sky[:, 1], "cz_cmb": np.full(len(sky), float(cz))})
+        assert isinstance(shell, unevolve.Velocities)
         delta = f"{shell.delta[0]:.1f} ± {shell.delta_error[0]:.1f}"
         return [name, delta, f"{np.mean(shell.delta[1:] < shell.delta[0]):.1%}", f"{shell.distance[0]:.0f}"]
 

@@ -99,7 +99,8 @@ class Finished:
         own = [self.host.open(task).meta for task in self.assembly.members("mock")]
         numbers = range(len(own), ANCHORS)
         more = [kept(out / f"mock-{number}.json", partial(self.mock, number, {})) for number in numbers]
-        return self.ensemble.anchored([*own, *more])
+        mocks: Any = own + more
+        return self.ensemble.anchored(mocks)
 
     def variants(self, fit: Any, move: Move, anchored: Ensemble) -> dict[str, dict[str, Any]]:
         """The estimate, and what it would be with one choice changed."""

@@ -44,6 +44,7 @@ def judge(run: Path, catalogue: Path) -> Iterator[list[object]]:
     groups["glon"], groups["glat"] = angles(np.transpose(middles))
     for name, rows in (("galaxies", galaxies), ("groups", groups)):
         found = unevolve.query(run, rows)
+        assert isinstance(found, unevolve.Velocities)
         used = (found.z_cmb * LIGHT_SPEED > CZ_RANGE[0]) & (found.z_cmb * LIGHT_SPEED < CZ_RANGE[1])
         true, own = np.array(rows["true_vpec"]), found.vpec
         pulls = (own - true) / found.vpec_error

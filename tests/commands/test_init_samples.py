@@ -34,7 +34,7 @@ def test_f_nl_keeps_the_longest_waves_and_marginalises_the_bias_toward_the_poten
     assert {"bias", "bias_phi_excess", "bias_phi_delta_excess"} <= set(config.parameters.fit)
     # Clusters of 1e14 M_sun/h form from regions 6.5 Mpc/h in radius.
     assert 35 < config.prior("bias_laplacian")[1] < 65
-    with pytest.raises(InputError, match="longest waves"):
+    with pytest.raises(InputError, match="largest scales"):
         config_of(folder, "halos.npz", [*F_NL, "calibration.size=400", "calibration.mocks=64"])
 
 

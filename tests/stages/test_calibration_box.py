@@ -110,7 +110,7 @@ def test_the_small_box_keeps_every_resolution_and_needs_few_ranks():
         ("data.mask=a.npy", "data.mask belongs"),
         ("calibration.size=500", "no smaller"),
         ("estimator.mock_kind=fixed", "gaussian"),
-        ("parameters.estimate=['f_nl']", "longest waves"),
+        ("parameters.estimate=['f_nl']", "largest scales"),
         ("calibration.size=", "calibration.size is missing"),
     ],
 )

@@ -38,7 +38,7 @@ def column_names(table: Any) -> list[Any] | None:
 def values_of(column: Any) -> Values:
     unit = str(getattr(column, "unit", None) or "")
     try:
-        values = np.ma.atleast_1d(np.ma.asarray(getattr(column, "value", column)))
+        values: Any = np.ma.atleast_1d(np.ma.asarray(getattr(column, "value", column)))
     except ValueError:
         raise InputError("the rows of an array differ in length: give each the same columns") from None
     if values.dtype == object:

@@ -61,7 +61,7 @@ def sample(
             if moved is not particles:
                 own, there = mesh.route(moved, "cic"), probe.window.seen(moved)
             painted = own.paint(there if mass is None else there * mass)
-            readouts = memo(("fingers", name, number), dict)
+            readouts: dict = memo(("fingers", name, number), dict)
             density += share * _within_survey(probe.window, moved, mass, fingers, painted, readouts)
     else:
         density = np.asarray(mass) if routed is None else routed.paint(mass)

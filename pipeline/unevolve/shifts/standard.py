@@ -72,7 +72,7 @@ def standard_displacement(
 def _radial_curvature(mesh: Mesh, potential: np.ndarray, sight: LineOfSight) -> np.ndarray:
     """r̂_i r̂_j ∂_i ∂_j φ as a real field, from the modes of φ."""
     if sight.direction is not None:
-        factors = {orders: np.prod(np.power(sight.direction, orders)) for orders in HESSIAN}
+        factors = {orders: float(np.prod(np.power(sight.direction, orders))) for orders in HESSIAN}
         factors = {orders: each * (1 if 2 in orders else 2) for orders, each in factors.items() if each}
         return combine(
             list(zip(factors.values(), mesh.c2r_derivatives(potential, list(factors)), strict=True))

@@ -64,7 +64,7 @@ class BaoEstimator:
         self._range = Range(keys.k_min, keys.k_max, keys.broadband)
         distances = np.array([run.dilation.DH_over_rd.fiducial, run.dilation.DM_over_rd.fiducial])
         self._ruler = distances, run.redshift, run.dilation.sound_horizon
-        self._offsets = blinding and bao.offsets_of(bao.secret_of(blinding), assembly.settings)
+        self._offsets = bao.offsets_of(bao.secret_of(blinding), assembly.settings) if blinding else None
 
     def __call__(self, measured: Measured) -> Analysed:
         found, fit = _begun(measured), measured["fit"]

@@ -87,7 +87,8 @@ def gather(suite: Suite) -> Outcome:
 
 
 def _rows(suite: Suite, part: str, outcome: Outcome) -> list[tuple[str, Analysed]]:
-    rows, flagged, notes = [], [], dict[str, list[str]]()
+    rows: list[tuple[str, Analysed]] = []
+    flagged, notes = [], dict[str, list[str]]()
     for number in range(len(suite)):
         member = suite.member(part, number)
         label = f"{member.name} (part {part})" if part else member.name

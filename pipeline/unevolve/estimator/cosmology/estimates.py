@@ -83,11 +83,15 @@ def headline(
     solved = fit_cosmology(settings, ensemble, fit)
     found = estimates(settings, solved)
     dilated = replace(settings, free=(*settings.free, *DILATIONS))
+    bao = (
+        solved.bao.described(list(solved.ensemble.point), replace(solved, bao=None).moments)
+        if solved.bao
+        else None
+    )
     return CosmologyResult(
         **vars(found),
         statistics=_blocks(solved, labels) if labels else {},
-        bao=solved.bao
-        and solved.bao.described(list(solved.ensemble.point), replace(solved, bao=None).moments),
+        bao=bao,
         distances=estimates(dilated, fit_cosmology(dilated, ensemble, fit)) if settings.survey else None,
     )
 

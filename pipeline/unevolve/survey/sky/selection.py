@@ -118,7 +118,7 @@ class Sky:
         Along an axis, that gives the fine nodes at 0, ±1 and ±2 the weights 26, 16 and 3 in 64. So does
         painting the nodes themselves at ±3/8 of a fine cell, which saves the readouts.
         """
-        return sum(self._painted_at(offsets, self.window) for offsets in self._corners(3 / 8)) / 8
+        return np.divide(sum(self._painted_at(offsets, self.window) for offsets in self._corners(3 / 8)), 8)
 
     @cached_property
     def _integrals(self) -> tuple[np.ndarray, np.ndarray]:

@@ -135,7 +135,8 @@ def write_map(survey: SurveyMap, path: Path) -> None:
                     file.create_dataset(
                         name, survey.box.shape, np.float32, chunks=(1, *survey.box.shape[1:]), **packed
                     )
-                for kind, table in zip(("groups", "galaxies"), survey.groups or (), strict=False):
+                tables: Sequence[Groups | Galaxies] = survey.groups or ()
+                for kind, table in zip(("groups", "galaxies"), tables, strict=False):
                     for name, values in table._asdict().items():
                         short = values.astype(np.float32 if values.dtype.kind == "f" else np.int32)
                         file.create_dataset(f"{kind}/{name}", data=short, **packed)
