@@ -1,6 +1,6 @@
 """One redshift bin of DESI's size, from its files to its distances: the time, the memory and the pulls.
 
-    python benchmarks/speed/desi_bin.py FOLDER [--area 5000] [--ranks 2] [--name run]
+    python benchmarks/speed/desi_bin.py FOLDER [--area 5000] [--ranks 2] [--name run] [--suite N]
 
 The survey is lpt_survey.py's, and is written to FOLDER unless it is there. It goes through `init --for bao`,
 `plan` and `run`, as a user would type them. The ranks are watched from outside, ten times a second, and their
@@ -8,6 +8,7 @@ CPU time and summed memory are charged to the task that the progress lines name.
 """
 
 import argparse
+import json
 import re
 import shutil
 import subprocess
@@ -93,17 +94,24 @@ def cost_rows(usage: dict[str, Usage], foreseen: dict[str, float]) -> Iterator[l
 
 
 def pull_rows(run: Path) -> Iterator[list[str]]:
-    result = unevolve.load_result(run)
-    truth = lpt_survey.true_dilations(result.redshift)
+    result = json.loads((run / "result.json").read_text())
+    truth = lpt_survey.true_dilations(result["redshift"])
     yield ["the truth", *(f"{value:.4f}" for value in truth.values())]
-    methods = [("the field-level fit", result), *((each.label, each) for each in result.methods.values())]
-    for label, method in methods:
-        found = method.bao.alpha, method.dilation.alpha_parallel, method.dilation.alpha_perpendicular
-        pairs = zip(found, truth.values(), strict=True)
-        yield [
-            label,
-            *(f"{a.value:.4f} ± {a.error:.4f} ({(a.value - true) / a.error:+.1f}σ)" for a, true in pairs),
-        ]
+    for name, method in ({"field": result} | result["methods"]).items():
+        found = method["dilation"] | {"alpha": method["bao"]["alpha"]}
+        estimates = [(found[key]["value"], found[key]["error"], true) for key, true in truth.items()]
+        yield [name, *(f"{x:.4f} ± {error:.4f} ({(x - true) / error:+.1f}σ)" for x, error, true in estimates)]
+
+
+def print_suite(run: Path, area: float, count: int) -> None:
+    """Further surveys, each with its own randoms, on one core."""
+    galaxies, randoms = zip(*(lpt_survey.write(run.parent, area, seed) for seed in range(count)), strict=True)
+    truth = lpt_survey.true_dilations(unevolve.load_result(run).redshift)
+    options = [f"--truth={name}={value}" for name, value in truth.items()]
+    outcome = command(
+        "apply", run, *galaxies, "--randoms", *randoms, "--to", run.with_suffix(".csv"), *options
+    )
+    print(f"\n{outcome.output}\n`apply` took {outcome.seconds / count:.1f} s for each survey.")
 
 
 def main() -> None:
@@ -112,6 +120,7 @@ def main() -> None:
     parser.add_argument("--area", type=float, default=5000, help="in deg²")
     parser.add_argument("--ranks", type=int, default=2)
     parser.add_argument("--name", default="run", help="of the run's directory in FOLDER, which is replaced")
+    parser.add_argument("--suite", type=int, default=0, help="so many surveys then go through `apply`")
     options = parser.parse_args()
     galaxies, randoms = lpt_survey.write(options.folder, options.area, 0)
     run, config = options.folder / options.name, options.folder / f"{options.name}.toml"
@@ -125,6 +134,8 @@ def main() -> None:
     head = ["task", "seconds", "CPU seconds", "`plan`'s core-seconds", "peak GB, all ranks"]
     print_table(head, cost_rows(defaultdict(Usage, usage | of_run), planned(config, options.ranks)))
     print_table(["", "α", "α∥", "α⊥"], pull_rows(run))
+    if options.suite:
+        print_suite(run, options.area, options.suite)
 
 
 if __name__ == "__main__":
