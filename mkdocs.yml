@@ -2,6 +2,7 @@ site_name: unevolve
 theme:
   name: readthedocs
   highlightjs: false
+extra_css: [style.css]
 use_directory_urls: false
 validation:
   omitted_files: warn
