@@ -15,6 +15,7 @@ from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 from mpi4py import MPI
@@ -26,6 +27,7 @@ from finished import kept
 from independent_hods import FAMILIES
 from unevolve.commands.inspect import config_for
 from unevolve.config.load import bao_config
+from unevolve.estimator import expansion
 from unevolve.estimator.cosmology.estimates import estimates, without_bao
 from unevolve.estimator.cosmology.fit import fit_cosmology, following
 from unevolve.estimator.ensemble import Ensemble, kind
@@ -33,6 +35,7 @@ from unevolve.estimator.expansion import Move
 from unevolve.launch.run import Run
 from unevolve.mocks.universe import Stream, Universe
 from unevolve.results.record import plain
+from unevolve.stages import assemble
 from unevolve.stages.bao_block import bao_of_files
 from unevolve.stages.mock import unfitted_mock
 from unevolve.stages.suite import Stored
@@ -101,6 +104,13 @@ class Finished:
         more = [kept(out / f"mock-{number}.json", partial(self.mock, number, {})) for number in numbers]
         mocks: Any = own + more
         return self.ensemble.anchored(mocks)
+
+    def errors_with(self, factor: float) -> list[float]:
+        """The run's own, if the variance that its two repeated mocks give is multiplied by a `factor`."""
+        usual = expansion.covariance_of_mean
+        with patch.object(expansion, "covariance_of_mean", lambda steps: factor * usual(steps)):
+            found = assemble.run(self.assembly, self.work, self.host).meta["result"]["cosmology"]
+        return [found["parameters"][name]["error"] for name in NAMES]
 
     def variants(self, fit: Any, move: Move, anchored: Ensemble) -> dict[str, dict[str, Any]]:
         """The estimate, and what it would be with one choice changed."""
@@ -207,6 +217,8 @@ def main() -> None:
             residuals.setdefault(truth["family"], []).append(residual(settings, move.expanded(anchored), fit))
         found.append(run.variants(fit, move, anchored))
     report(truths, found)
+    rows = ([factor, *(f"{error:.4f}" for error in run.errors_with(factor))] for factor in (1, 0, 4))
+    print_table(["the run's errors, with its two repeated mocks' variance times", *NAMES.values()], rows)
     print_budget(settings, run.ensemble)
     print_misfit(settings, anchored, residuals)
 

@@ -119,6 +119,7 @@ def test_bad_files_are_named_and_skipped_and_odd_ones_are_flagged(here, tmp_path
     assert list(table["file"]) == [*odd, "'=1+1.npy"] and list(table["flagged"]) == [1, 1, 0]
     assert "density" in table["flags"][0] and "clustering" in table["flags"][1]
     assert table["density_ratio"][0] == pytest.approx(0.5, abs=0.03)
+    assert "included above: 2 of 3. Catalogues in which the BAO are detected: " in said.out
     assert said.out == (tmp_path / "t.summary.txt").read_text("utf-8")
     with pytest.raises(InputError, match="No table"):
         apply("run", bad, comm=SELF)
@@ -241,8 +242,11 @@ def test_the_run_takes_the_covariance_of_a_suite(here, tmp_path):
         suite(count, factor)
         with pytest.raises(InputError, match=message):
             here(key)
-    with pytest.raises(InputError, match="cannot be read"):
-        here(f"estimator.covariance={tmp_path / '1.npy'}")
+    here(), suite(2)
+    for wrong, message in ((path, "has 2 catalogues"), (tmp_path / "1.npy", "cannot be read")):
+        with pytest.raises(InputError, match=message):
+            here(f"estimator.covariance={wrong}")
+        assert (tmp_path / "run" / "result.json").exists()
 
     samples, result = suite(2000), here(key)
     np.testing.assert_allclose(result["multipoles"]["covariance"], np.cov(samples.T), atol=1e-6)

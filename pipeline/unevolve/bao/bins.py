@@ -25,9 +25,19 @@ class Range:
     def spans(self) -> int:
         return max(1, math.ceil((self.k_max - self.k_min) / self.spacing - 1e-9))
 
+    @property
+    def splines(self) -> int:
+        """Those of each multipole's broadband, which are cubic."""
+        return self.spans + 3
+
 
 def multipole_edges(box: Box) -> np.ndarray:
     return occupied_edges(box, _WIDTH, min(_K_MAX, box.nyquist))
+
+
+def bins_within(box: Box, fitted: Range) -> int:
+    edges = multipole_edges(box)
+    return int(np.sum((edges[:-1] >= fitted.k_min) & (edges[1:] <= fitted.k_max)))
 
 
 def require_bins(box: Box, fitted: Range) -> None:
@@ -37,8 +47,7 @@ def require_bins(box: Box, fitted: Range) -> None:
             f"bao.k_max = {fitted.k_max:g} is beyond the mesh's Nyquist frequency, {box.nyquist:.3g} h/Mpc: "
             "lower it, or raise box.mesh"
         )
-    edges = multipole_edges(box)
-    count, needed = np.sum((edges[:-1] >= fitted.k_min) & (edges[1:] <= fitted.k_max)), 2 * (fitted.spans + 3)
+    count, needed = bins_within(box, fitted), 2 * fitted.splines
     if count < needed:
         raise InputError(
             f"the box has {count} bins from bao.k_min to bao.k_max, and the BAO fit needs {needed}: widen "

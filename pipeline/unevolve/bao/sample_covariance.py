@@ -37,12 +37,7 @@ class SampleCovariance:
             parameters: How many parameters are fitted to them.
         """
         size, count = len(projection), self.count
-        if count < size + SPARE:
-            raise InputError(
-                f"{KEY}: {self.path} has {count} catalogues, and the covariance of the {size} numbers that "
-                f"are fitted needs {size + SPARE} or more: fit fewer bins; or run again without the key, and "
-                "apply that run to more catalogues"
-            )
+        require_catalogues(self.path, count, size)
         projected = projection @ self.matrix @ projection.T
         errors = np.sqrt(np.diag(projected))
         if not errors.all() or np.linalg.eigvalsh(projected / np.outer(errors, errors))[0] < 1e-10:
@@ -57,6 +52,16 @@ class SampleCovariance:
         factor = self.factor(projection, parameters)
         root = np.linalg.cholesky(factor * projection @ self.matrix @ projection.T)
         return np.linalg.solve(root, projection)
+
+
+def require_catalogues(path: str, count: int, size: int) -> None:
+    """The file at `path` has `count` catalogues, and `size` numbers are fitted."""
+    if count < size + SPARE:
+        raise InputError(
+            f"{KEY}: {path} has {count} catalogues, and the covariance of the {size} numbers that are fitted "
+            f"needs {size + SPARE} or more: fit fewer bins; or run again without the key, which gives the "
+            "earlier result again, and apply that run to more catalogues"
+        )
 
 
 def percival_factor(count: int, size: int, parameters: int) -> float:

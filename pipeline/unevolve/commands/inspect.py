@@ -117,7 +117,7 @@ def _text(sources: Sequence[str | Path], settings: Settings) -> str:
 
 
 def config_text(title: str, settings: Settings) -> str:
-    lines = [f"# {title} Look over the lines marked CHECK before a long run."]
+    lines = [f"# {title} Read any lines marked CHECK before a long run."]
     for section, keys in settings.items():
         lines += ["", f"[{section}]", *_toml_lines(keys)] if keys else []
     return "\n".join(map(_printable, lines)) + "\n"

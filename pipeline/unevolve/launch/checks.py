@@ -2,12 +2,17 @@
 
 from dataclasses import replace
 
+from unevolve.bao.bins import Range, bins_within
+from unevolve.bao.sample_covariance import KEY, require_catalogues
+from unevolve.bao.window import ELLS
 from unevolve.config import Config, plugins
 from unevolve.config.views import FitSettings, Frame
 from unevolve.errors import InputError
 from unevolve.forward.observables.registry import observable_of
+from unevolve.io.statistics import read_statistics
 from unevolve.launch.calibration_box import check_calibration_box
 from unevolve.mesh.algebra import mean
+from unevolve.mesh.box import Box
 from unevolve.mesh.engines.choice import require_stack
 from unevolve.mocks.universe import Stream
 from unevolve.parallel import on_root, together
@@ -42,6 +47,19 @@ def check_headers(config: Config) -> None:
     if config.validation.truth_power:
         read_table(frame, config.validation.truth_power, config.validation, "validation")
     check_data_headers(config)
+    if path := config.estimator.covariance:
+        _check_suite(config, path)
+
+
+def _check_suite(config: Config, path: str) -> None:
+    """A suite that plainly cannot serve is refused here, before the run's earlier result is withdrawn."""
+    multipoles = read_statistics(path, KEY).get("multipoles")
+    if config.bao.pairs and multipoles is not None:
+        fitted = Range(config.bao.k_min, config.bao.k_max, config.bao.broadband)
+        size = len(ELLS) * (bins_within(Box(config.box.size, config.box.mesh), fitted) - fitted.splines)
+        # A small box may have a few numbers fewer, so the fit itself decides the close cases.
+        if len(multipoles) < size:
+            require_catalogues(path, len(multipoles), size)
 
 
 def check_inputs(config: Config, work: Workspace, ingested: Checkpoint | None = None) -> None:

@@ -190,6 +190,8 @@ class Run:
 
         def change(key: str) -> str:
             if any(digest in str([old.get(key), new.get(key)]) for digest in digests):
+                if old.get(key) is None or new.get(key) is None:
+                    return f"{key} ({'removed' if old.get(key) else 'added'})"
                 return f"{key} (the file's content)"
             return f"{key} ({old.get(key, 'unset')} -> {new.get(key, 'unset')})"
 

@@ -41,7 +41,8 @@ def _expected(result: Result) -> Table:
     names = {"alpha": "α", "alpha_parallel": "α∥", "alpha_perpendicular": "α⊥", "alpha_ap": "α_AP"}
     rows = [[label, *(f"{bao.expected[name]:.3f}" for name in names)] for label, bao in fits.items()]
     caption = (
-        "The Fisher error of each dilation, for BAO as strong as in the mocks. Compare the methods by these: "
-        "the measured errors also depend on how strong this catalogue's acoustic peak happens to be."
+        "The Fisher error of each dilation, for BAO as strong as in the mocks. Unlike the measured errors, "
+        "these do not depend on how strong this catalogue's peak happens to be. In tests they somewhat "
+        "overstate the gain over standard reconstruction at 15 Mpc/h."
     )
     return Table(["method", *names.values()], rows, "Expected errors", caption)

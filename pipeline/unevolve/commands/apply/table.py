@@ -8,6 +8,7 @@ from typing import Literal, cast
 
 import numpy as np
 
+from unevolve.bao.result import DETECTED
 from unevolve.commands.apply.suite import PULLS, STATISTICS, SUMMARY, Suite
 from unevolve.errors import InputError, suggest
 from unevolve.estimator.checks.scatter import Scatter, scatter_of, scatter_text
@@ -33,6 +34,8 @@ class Outcome:
     columns: dict[str, np.ndarray] = field(default_factory=dict)
     #: The scatter of each estimate. In a run with parts, the names begin with "PART.".
     summary: dict[str, Scatter] = field(default_factory=dict)
+    #: For each part, a line that counts its flagged catalogues and its detections.
+    census: list[str] = field(default_factory=list)
     #: For each catalogue that has no row, why not.
     skipped: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
@@ -47,7 +50,7 @@ class Outcome:
     def show(self) -> None:
         """The summary on standard output, and all else on standard error."""
         if self.summary:
-            print(scatter_text(self.summary), flush=True)
+            print(scatter_text(self.summary), *self.census, sep="\n", flush=True)
         self.warn()
         if self.written:
             say(f"Wrote {', '.join(self.written)}")
@@ -158,6 +161,8 @@ def _sum_up(suite: Suite, part: str, rows: Sequence[tuple[str, Analysed]], outco
         if scatter := scatter_of(values, errors, request.truth.get(name)):
             summary[name] = scatter
     outcome.summary |= {f"{part}.{name}" if part else name: own for name, own in summary.items()}
+    if summary:
+        outcome.census.append(f"{part}: " * bool(part) + _census(found))
     if not request.to:
         return
     blocks, arrays = (
@@ -180,9 +185,19 @@ def _sum_up(suite: Suite, part: str, rows: Sequence[tuple[str, Analysed]], outco
         return
     from unevolve.report.suite import pulls_picture
 
-    notice = f"{_BLINDED}\n" if _BLINDED in outcome.warnings else ""
-    _write(text, outcome, lambda draft: draft.write_text(f"{notice}{scatter_text(summary)}\n", "utf-8"))
+    lines = [_BLINDED] * (_BLINDED in outcome.warnings) + [scatter_text(summary), _census(found)]
+    _write(text, outcome, lambda draft: draft.write_text("\n".join(lines) + "\n", "utf-8"))
     _write(picture, outcome, lambda draft: draft.write_bytes(pulls_picture(summary)))
+
+
+def _census(rows: Sequence[Analysed]) -> str:
+    """What the means and the scatter would hide."""
+    flagged = sum(bool(row["flags"]) for row in rows)
+    line = f"Flagged catalogues, which are included above: {flagged} of {len(rows)}."
+    if "significance" in rows[0]["checks"]:
+        detected = sum(row["checks"]["significance"] >= DETECTED for row in rows)
+        line += f" Catalogues in which the BAO are detected: {detected} of {len(rows)}."
+    return line
 
 
 def _write(path: Path, outcome: Outcome, write: Callable[[Path], object]) -> None:
