@@ -31,7 +31,7 @@ def run(folder: Path, goal: str, settings: list[str]) -> unevolve.Result:
 
 def rows(bao: unevolve.Result, joint: unevolve.Result) -> Iterator[list[str]]:
     z = joint.redshift
-    truths = {"DM_over_rd": TRUTH.comoving_distance(z), "DH_over_rd": TRUTH.hubble_distance(z)}
+    truths = {"DM_over_rd": float(TRUTH.comoving_distance(z)), "DH_over_rd": TRUTH.hubble_distance(z)}
     for name, distance in truths.items():
         found = bao.dilation[name], joint.cosmology["distances"]["parameters"][name]
         yield [
