@@ -263,7 +263,9 @@ def test_a_disk_that_is_full_for_one_rank_ends_all_and_loses_nothing(toy, comm, 
         with pytest.raises(UnevolveError, match=r"reconstruct failed: .*000000: No space left on device"):
             toy.run(grouping)
     toy.hook = lambda *_: None
+    comm.Barrier()
     assert not list(toy.out.glob("checkpoints/reconstruct*")) + list(toy.out.glob("work/*/*/draft"))
+    comm.Barrier()  # no rank may begin the next run while another is still looking
     assert "simulate" not in toy.run()
     assert toy.answer() == expected_answer(toy.plan())
 
