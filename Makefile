@@ -40,9 +40,9 @@ ALONE = $(CROWDED) $(VENV)/bin/python $(PYTEST) --numprocesses 2 --dist loadfile
 MPI_TESTS = $(sort $(shell grep -rl --include='test_*.py' 'mark\.mpi' tests))
 # The mesh's operations, and one whole run.
 QUICK_MPI_TESTS = tests/mesh/test_conformance.py tests/stages/test_calibration_box.py
-# The ranks, and the files. mpi4py's runner ends all ranks when one fails.
+# The ranks, the files, and the markers. mpi4py's runner ends all ranks when one fails.
 TOGETHER = for ranks in $(1); do echo "On $$ranks ranks:"; \
-	$(CROWDED) mpiexec -n $$ranks $(VENV)/bin/python -m mpi4py $(PYTEST) -x -m mpi $(2) || exit; done
+	$(CROWDED) mpiexec -n $$ranks $(VENV)/bin/python -m mpi4py $(PYTEST) -x -m "$(or $(3),mpi)" $(2) || exit; done
 
 test: $(VENV)/has-test  ## the quick tests; the mesh and one run also on 3 ranks
 	@$(ALONE) -m "not slow and not slurm"
@@ -50,11 +50,12 @@ test: $(VENV)/has-test  ## the quick tests; the mesh and one run also on 3 ranks
 
 test-slow: $(VENV)/has-test  ## whole runs, the tutorial, SLURM, faults, and 2 to 4 ranks
 	@$(ALONE) -m "(slow or slurm) and not long"
-	@$(call TOGETHER,$(or $(TEST_RANKS),2 4),$(MPI_TESTS))
+	@$(call TOGETHER,$(or $(TEST_RANKS),2 4),$(MPI_TESTS),$(if $(TEST_RANKS),,mpi and not slow))
 	@$(call TOGETHER,$(if $(TEST_RANKS),,3),$(filter-out $(QUICK_MPI_TESTS),$(MPI_TESTS)))
 
-test-long: $(VENV)/has-test  ## what CI has no time for: the cookbook, and each key's effect on checkpoints
+test-long: $(VENV)/has-test  ## what CI has no time for: the cookbook, each key's effect, and whole runs on 2 and 4 ranks
 	@$(ALONE) -m long
+	@$(call TOGETHER,2 4,$(MPI_TESTS),mpi and slow)
 
 docs: $(VENV)/has-docs  ## build the manual as a site, in site/
 	$(VENV)/bin/mkdocs build --strict

@@ -146,6 +146,7 @@ def test_the_bandpowers_are_compared_with_the_cold_matter(run, code, theory):
     ],
 )
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_theory_that_the_mocks_do_not_stand_for_draws_a_warning(run, monkeypatch, theory, warning):
     from unevolve.cobaya import Bandpowers
 

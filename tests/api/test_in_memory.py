@@ -168,7 +168,7 @@ def test_ranks_with_different_rows_are_refused(comm, tmp_path):
     if comm.size == 1:
         pytest.skip("needs several ranks")
     with pytest.raises(unevolve.InputError, match="different tables"):
-        unevolve.run(SMALL | {"data": {"catalog": XYZ[comm.rank :: comm.size]}}, comm.bcast(tmp_path))
+        unevolve.run(SMALL | {"data": {"catalog": XYZ[comm.rank :]}}, comm.bcast(tmp_path))
 
 
 def test_a_result_gives_the_exported_fields_and_figures_of_its_own_numbers(result, tmp_path):

@@ -65,6 +65,7 @@ def test_a_cosmology_20_percent_away_is_found_with_fishers_errors_and_they_cover
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_amplitude_of_a_tracer_of_unknown_bias(tmp_path, no_figures):
     """Nonlinear evolution and the flows in redshift space tell σ8 from the bias."""
     config = MATTER | {

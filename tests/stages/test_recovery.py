@@ -59,7 +59,7 @@ def fixed_amplitude_field(truth):
     "truth",
     [
         {"sigma8": 0.98, "omega_m": 0.25},
-        pytest.param({"m_nu": 0.5}, marks=pytest.mark.slow),
+        pytest.param({"m_nu": 0.5}, marks=[pytest.mark.slow, pytest.mark.long]),
         pytest.param({"w0": -0.6}, marks=pytest.mark.slow),
     ],
     ids=" and ".join,
