@@ -57,6 +57,7 @@ def main() -> None:
     parser.add_argument("--catalogue", type=lambda path: Path(path).absolute())
     parser.add_argument("--size", type=float, default=640.0, help="of the box, in Mpc/h")
     parser.add_argument("--count", type=int, default=5, help="of the catalogues that are timed")
+    parser.add_argument("--set", action="append", default=[], help="for `init`")
     options = parser.parse_args()
     folder, size = options.folder, options.size
     folder.mkdir(parents=True, exist_ok=True)
@@ -66,7 +67,7 @@ def main() -> None:
             np.save(source, galaxies(size))
         known = [f"box.size={size}", f"cosmology.redshift={REDSHIFT}", "model.redshift_space=true"]
         (folder / "a.toml").write_text(
-            command("init", "--from", source, "--for", "bao", settings=known).output
+            command("init", "--from", source, "--for", "bao", settings=known + options.set).output
         )
         print(f"The run took {command('run', folder / 'a.toml', '--out', folder / 'run').seconds:.0f} s.")
 

@@ -16,7 +16,7 @@ import numpy as np
 
 import unevolve
 from common import print_table
-from finished import Trials, kept
+from finished import EVERY_MOCK_FITTED, Trials, kept
 from hod_cones import truth_of
 from unevolve.commands.inspect import config_for
 from unevolve.estimator.checks.coverage import validate
@@ -35,7 +35,7 @@ def main() -> None:
     if not (out / "run" / "result.json").exists():
         out.mkdir(parents=True, exist_ok=True)
         keys = [f"data.randoms={cones / 'randoms.fits'}", f"bins.k_max={K_MAX}", *options.set]
-        (out / "a.toml").write_text(config_for(cones / "0.fits", keys, "cosmology"))
+        (out / "a.toml").write_text(config_for(cones / "0.fits", [*EVERY_MOCK_FITTED, *keys], "cosmology"))
         unevolve.run(out / "a.toml", out / "run")
     trials = Trials(out / "run")
 

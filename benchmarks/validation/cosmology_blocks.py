@@ -14,6 +14,7 @@ import numpy as np
 from mpi4py import MPI
 
 from common import print_table
+from finished import EVERY_MOCK_FITTED
 from unevolve.commands.inspect import config_for
 from unevolve.config import load_config
 from unevolve.estimator.cosmology.fit import cosmology_ensemble, fit_cosmology, labels_of
@@ -26,7 +27,6 @@ from unevolve.stages.suite import Stored
 from unevolve.workflow.task import Task
 
 NAMES = "sigma8", "omega_m"
-EVERY_MOCK_FITTED = "estimator.fitted_mocks=", "bao_fit.box=", "estimator.errors=conservative"
 
 
 def without_expensive_mocks(run: Run) -> Task:

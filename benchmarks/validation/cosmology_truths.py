@@ -190,6 +190,9 @@ def report(truths: list[dict[str, Any]], found: list[dict[str, dict[str, Any]]])
     widened = sum(each["inflation"] > 1 for each in quoted)
     dropped = sum(not each["learnt"]["used"] for each in quoted if each.get("learnt"))
     print(f"\nχ² is {chi2.mean():.1f} ± {chi2.std():.1f}, for {freedom.mean():.0f} degrees of freedom.")
+    for name in ("bias", "bias2", "bias3"):
+        mean = np.mean([each["tracer_model"][name]["value"] for each in quoted])
+        print(f"The mean estimate of {name} is {mean:+.1f}.")
     print(f"The errors of {widened} catalogues are widened, and {dropped} drop the HOD-informed prior.")
 
 

@@ -24,7 +24,7 @@ from mpi4py import MPI
 import unevolve
 from bao_truths import held_at, run_whole, run_without_mocks
 from common import print_table
-from finished import Trials, kept
+from finished import EVERY_MOCK_FITTED, Trials, kept
 from unevolve.commands.inspect import config_for
 from unevolve.cosmology.model import Cosmology
 from unevolve.forward.cone import Cone, to_redshift_space
@@ -141,7 +141,7 @@ def main() -> None:
     universes = {"w0wa": Universes(TRUTH), "lambda": Universes(ASSUMED)}
     if not (out / "run" / "result.json").exists():
         universes["w0wa"].catalogue(0).write(out / "0.fits", overwrite=True)
-        (out / "a.toml").write_text(config_for(out / "0.fits", SETTINGS, "cosmology"))
+        (out / "a.toml").write_text(config_for(out / "0.fits", [*SETTINGS, *EVERY_MOCK_FITTED], "cosmology"))
         unevolve.run(out / "a.toml", out / "run")
     trials = Trials(out / "run")
 

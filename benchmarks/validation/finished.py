@@ -25,6 +25,9 @@ from unevolve.workflow.passes import moved_mocks
 from unevolve.workflow.settings import TrialSettings
 from unevolve.workflow.workspace import Workspace
 
+#: For `init --for cosmology`: the MAP's statistics in the place of a BAO fit, and cautious errors.
+EVERY_MOCK_FITTED = "estimator.fitted_mocks=", "bao_fit.box=", "estimator.errors=conservative"
+
 
 def inference_of(
     run: RunDirectory, comm: MPI.Intracomm = MPI.COMM_SELF, config: Config | None = None

@@ -161,8 +161,9 @@ def _sum_up(suite: Suite, part: str, rows: Sequence[tuple[str, Analysed]], outco
         if scatter := scatter_of(values, errors, request.truth.get(name)):
             summary[name] = scatter
     outcome.summary |= {f"{part}.{name}" if part else name: own for name, own in summary.items()}
+    census = _census(found)
     if summary:
-        outcome.census.append(f"{part}: " * bool(part) + _census(found))
+        outcome.census.append(f"{part}: " * bool(part) + census)
     if not request.to:
         return
     blocks, arrays = (
@@ -185,7 +186,7 @@ def _sum_up(suite: Suite, part: str, rows: Sequence[tuple[str, Analysed]], outco
         return
     from unevolve.report.suite import pulls_picture
 
-    lines = [_BLINDED] * (_BLINDED in outcome.warnings) + [scatter_text(summary), _census(found)]
+    lines = [_BLINDED] * (_BLINDED in outcome.warnings) + [scatter_text(summary), census]
     _write(text, outcome, lambda draft: draft.write_text("\n".join(lines) + "\n", "utf-8"))
     _write(picture, outcome, lambda draft: draft.write_bytes(pulls_picture(summary)))
 
