@@ -66,6 +66,8 @@ def call(*command: str | Path, patience: float = TIMEOUT_SECONDS, unset: Collect
         ) from None
     except subprocess.TimeoutExpired:
         raise SlurmError(f"{command[0]} gave no answer in {patience:g} s: try again later") from None
+    if done.returncode < 0:
+        raise SlurmError(f"{command[0]} was ended by signal {-done.returncode}")
     if done.returncode:
         raise SlurmError("; ".join(done.stderr.strip().splitlines()) or f"{command[0]} failed")
     return done.stdout

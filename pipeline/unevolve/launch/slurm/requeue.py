@@ -1,7 +1,8 @@
 """Puts a batch job that was stopped by a signal back in the queue."""
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+import signal
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 
 from unevolve.errors import UnevolveError
 from unevolve.launch.slurm import client as slurm
@@ -23,6 +24,17 @@ def requeue(directory: RunDirectory, tasks: Sequence[Task]) -> str | None:
     return requeue_from(directory, standing)
 
 
+@contextmanager
+def _signals_held() -> Iterator[None]:
+    """SLURM signals every process of a job, and more than once. Commands that start here inherit the mask."""
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM, signal.SIGUSR1})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+@_signals_held()
 def requeue_from(directory: RunDirectory, standing: Callable[[], object]) -> str | None:
     """The same for any work. What `standing` gives changes whenever some of the work has been saved."""
     name = slurm.this_job()
