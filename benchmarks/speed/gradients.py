@@ -14,7 +14,8 @@ from mpi4py import MPI
 from common import command, print_table
 from unevolve.commands.bench import bench_config, fft_timer
 from unevolve.mesh.engines.choice import installed
-from unevolve.workflow import cost
+from unevolve.workflow.machine import traffic
+from unevolve.workflow.work import gradient_work
 
 PENCILS = "run.engine=pmesh"
 CASES: dict[str, tuple] = {
@@ -61,7 +62,7 @@ def messages(side: int) -> Iterator[list[object]]:
     for ranks, engine in [(2, "slab"), (4, "slab")] + [(2, "pmesh"), (4, "pmesh")] * installed("pmesh"):
         settings = [f"run.engine={engine}"]
         own, config = bench(side, ranks, settings), bench_config(side, settings)
-        size, count = cost.traffic(config, cost.gradient_work(config), ranks)
+        size, count = traffic(config, gradient_work(config), ranks)
         sizes = f"{own['sent_bytes_per_cell']:.1f}", f"{size * ranks / side**3:.1f}"
         yield [engine, ranks, *sizes, f"{own['messages_per_rank']:g}", f"{count:g}"]
 

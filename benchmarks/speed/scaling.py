@@ -16,7 +16,7 @@ import numpy as np
 from common import CELL, CONFIGS, command, print_table, write_survey
 from unevolve.commands.bench import bench_config
 from unevolve.store.rundir import RunDirectory
-from unevolve.workflow import cost, registry
+from unevolve.workflow import cost, machine, registry, work
 from unevolve.workflow.graph import build_graph
 
 STAGES = "simulate", "calibrate", "reconstruct", "mock", "fisher", "assemble", "report"
@@ -89,7 +89,7 @@ def projection() -> Iterator[list[object]]:
         (2048, 64, "pmesh"),
     ]:
         keys = [f"run.engine={engine}", f"calibration.size={128 * CELL}", "estimator.mocks=3"]
-        config, ranks = bench_config(side, keys), nodes * cost.CORES_PER_NODE
+        config, ranks = bench_config(side, keys), nodes * machine.CORES_PER_NODE
         costs = {
             task.name: cost.task_cost(
                 config, task, 8 if registry.STAGES[task.stage].in_calibration_box else ranks
@@ -100,10 +100,10 @@ def projection() -> Iterator[list[object]]:
             f"{side}³",
             nodes,
             engine,
-            f"{cost.seconds(config, cost.iteration_work(config), ranks, optimising=True):.1f}",
+            f"{machine.seconds(config, work.iteration_work(config), ranks, optimising=True):.1f}",
             f"{costs['reconstruct'].core_seconds / ranks / 60:.1f}",
-            f"{(costs['mock-0'].bytes_per_rank + cost.RESIDENT_BYTES) * cost.CORES_PER_NODE / 1e9:.0f}",
-            f"{sum(each.core_seconds for each in costs.values()) / cost.CORES_PER_NODE / 3600:.1f}",
+            f"{(costs['mock-0'].bytes_per_rank + cost.RESIDENT_BYTES) * machine.CORES_PER_NODE / 1e9:.0f}",
+            f"{sum(each.core_seconds for each in costs.values()) / machine.CORES_PER_NODE / 3600:.1f}",
         ]
 
 

@@ -29,3 +29,8 @@ def suggest(word: str, known: Iterable[str]) -> str:
     known = list(known)
     nearest = difflib.get_close_matches(word, known, n=1, cutoff=0.5)
     return f"did you mean '{nearest[0]}'?" if nearest else f"choose from {', '.join(known)}"
+
+
+def counted(number: int, noun: str) -> str:
+    """Such as "1 file" or "3 files"."""
+    return f"{number} {noun}{'s' * (number != 1)}"

@@ -188,7 +188,7 @@ def test_unpacked_copies_do_not_pile_up_and_dropped_rows_are_mentioned(here, tmp
     (tmp_path / "1.npy.gz").write_bytes(gzip.compress((tmp_path / "1.npy").read_bytes(), 1))
     assert len(set(apply("run", ["1.npy.gz", "1.npy"], "t.csv", comm=SELF)["alpha"].round(5))) == 1
     assert [path.name for path in (tmp_path / "scratch").glob("*/*")] == ["lock"]
-    assert "repeat another" in capsys.readouterr().err
+    assert "repeated catalogue" in capsys.readouterr().err
     apply("run", "1.npy", "t.csv", comm=SELF)
     assert "such as 1.npy.gz" in capsys.readouterr().err and not (tmp_path / "t.summary.txt").exists()
 
@@ -238,12 +238,16 @@ def test_the_run_takes_the_covariance_of_a_suite(here, tmp_path):
         write_statistics(path, ["mock"] * count, {"multipoles": samples}, {"multipoles": own["k"] * 3})
         return samples
 
-    for count, factor, message in ((60, 1, "has 60 catalogues"), (999, 2, "times the power")):
-        suite(count, factor)
-        with pytest.raises(InputError, match=message):
-            here(key)
-    here(), suite(2)
-    for wrong, message in ((path, "has 2 catalogues"), (tmp_path / "1.npy", "cannot be read")):
+    suite(999, 2)
+    with pytest.raises(InputError, match="times the power"):
+        here(key)
+    here()
+    for count, wrong, message in (
+        (2, path, "has 2 catalogues"),
+        (60, path, "has 60 catalogues"),
+        (999, tmp_path / "1.npy", "cannot be read"),
+    ):
+        suite(count)
         with pytest.raises(InputError, match=message):
             here(f"estimator.covariance={wrong}")
         assert (tmp_path / "run" / "result.json").exists()

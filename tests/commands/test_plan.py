@@ -5,7 +5,7 @@ import pytest
 
 from unevolve.commands.bench import bench_config
 from unevolve.commands.plan import plan
-from unevolve.workflow import cost
+from unevolve.workflow import cost, work
 from unevolve.workflow.graph import build_graph
 from unevolve.workflow.prices import with_densities
 
@@ -31,7 +31,7 @@ def test_a_dense_catalogue_is_costed_by_its_header_and_a_missing_one_as_sparse(t
     keys = ["model.likelihood=poisson", "model.smoothing=0", "data.noise_power=0", "data.shot_noise=true"]
     np.save(tmp_path / "a.npy", np.random.default_rng(0).uniform(0, 90, (15000, 3)))
     dense, missing = (
-        cost.evaluations(with_densities(bench_config(16, [*keys, f"data.catalog={tmp_path / name}"])), "mock")
+        work.evaluations(with_densities(bench_config(16, [*keys, f"data.catalog={tmp_path / name}"])), "mock")
         for name in ("a.npy", "b.npy")
     )
     assert dense > 2 * missing

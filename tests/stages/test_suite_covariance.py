@@ -37,7 +37,7 @@ def test_bandpowers_quote_the_scatter_of_the_suite(tmp_path):
     unevolve.apply("run", files[:10], "t.csv", comm=SELF)
     with pytest.raises(InputError, match="has 10 catalogues"):
         unevolve.run(config, "run", overrides=key, comm=SELF)
-    unevolve.run(config, "run", comm=SELF)
+    assert (tmp_path / "run" / "result.json").exists()
     table = unevolve.apply("run", files, "t.csv", comm=SELF)
     result = unevolve.run(config, "run", overrides=key, comm=SELF)
     variance = result.error**2 - result.monte_carlo_error**2

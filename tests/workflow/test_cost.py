@@ -12,7 +12,7 @@ from unevolve.mesh.box import split
 from unevolve.mesh.fft.pencil_transpose import PlaneTranspose
 from unevolve.mesh.fft.transpose import Transpose
 from unevolve.mesh.paint.ghosts import Patch
-from unevolve.workflow import cost
+from unevolve.workflow import machine, work
 from unevolve.workflow.analysis import Analysis
 
 UNALLOCATED = np.broadcast_to(np.float32(0), 2**40)
@@ -33,7 +33,7 @@ def test_the_model_has_the_traffic_of_a_gradient(comm, engine, name):
     before = np.array([traffic.sent.bytes, traffic.sent.messages])
     objective(point)
     counted = comm.allreduce(np.array([traffic.sent.bytes, traffic.sent.messages]) - before) / comm.size
-    assert cost.traffic(config, cost.gradient_work(config), comm.size) == pytest.approx(counted, rel=0.25)
+    assert machine.traffic(config, work.gradient_work(config), comm.size) == pytest.approx(counted, rel=0.25)
 
 
 class Recorder:

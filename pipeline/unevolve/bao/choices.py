@@ -16,6 +16,8 @@ START = "standard"
 TOLERANCE = 1e-6
 #: In Mpc/h. The widest cell has its Nyquist frequency at k = 0.4 h/Mpc.
 _CELLS = 5.0, 7.8
+#: The cell over the galaxies' mean spacing. Cells of 0.35 take a third more time, and gain 0.4% in the error.
+_OF_SPACING = 0.4
 #: Cells are finer than the widest only within this many. The finest gain 2% in the error of α.
 _AFFORDABLE = 128**3
 #: In (h/Mpc)³: neighbour weights have their full strength below the first density, and none above the second.
@@ -27,8 +29,8 @@ BRIGHTNESS_POWER = 0.5
 
 
 def cell_size(density: float, volume: float = 0.0) -> float:
-    """In Mpc/h: about a third of the galaxies' mean spacing, in a box of this volume."""
-    return float(np.clip(max(0.35 * density ** (-1 / 3), np.cbrt(volume / _AFFORDABLE)), *_CELLS))
+    """In Mpc/h, for galaxies of this density in a box of this volume."""
+    return float(np.clip(max(_OF_SPACING * density ** (-1 / 3), np.cbrt(volume / _AFFORDABLE)), *_CELLS))
 
 
 def evaluations(density: float, uniform: bool) -> int:

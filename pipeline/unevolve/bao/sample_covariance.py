@@ -59,8 +59,7 @@ def require_catalogues(path: str, count: int, size: int) -> None:
     if count < size + SPARE:
         raise InputError(
             f"{KEY}: {path} has {count} catalogues, and the covariance of the {size} numbers that are fitted "
-            f"needs {size + SPARE} or more: fit fewer bins; or run again without the key, which gives the "
-            "earlier result again, and apply that run to more catalogues"
+            f"needs {size + SPARE} or more: apply the run to more catalogues, or fit fewer bins"
         )
 
 

@@ -13,11 +13,11 @@ from unevolve.commands.init.regions import regions_of
 from unevolve.commands.init.request import Entry, Request
 from unevolve.commands.init.samples import for_samples
 from unevolve.commands.init.survey_parts import merged, request_of, settings_of_parts
-from unevolve.errors import InputError
+from unevolve.errors import InputError, counted
 from unevolve.io.catalogs.doubts import GRAVE
 from unevolve.io.description import CatalogDescription, MeshDescription, PowerDescription, examine
 from unevolve.io.header import Header
-from unevolve.io.tables.rows import TextRows, label
+from unevolve.io.tables.rows import TextRows, short_label
 
 _QUANTITIES = {
     "delta": "the overdensity δ",
@@ -191,28 +191,27 @@ def _catalog(found: CatalogDescription) -> Lines:
     if len(found.groups) > 1:
         yield "groups", ", ".join(f"{group}: {count}" for group, count in found.groups.items())
     about = "about " * (found.sampled and catalog.count is None)
-    yield "points", f"{about}{found.count}" + f" in {columns.group}" * bool(columns.group)
+    group = "extension " * (rows.format == "FITS") + columns.group
+    yield "points", f"{about}{found.count}" + f" in {group}" * bool(columns.group)
     if catalog.on_sky:
-        yield (
-            "position",
-            f"{label(rows, columns.position)}: {columns.frame}, with {'cz' if catalog.holds_cz else 'z'}",
-        )
-        yield "weight", label(rows, columns.weight) if columns.weight else "none"
+        redshift = "cz" if catalog.holds_cz else "z"
+        yield "position", f"{short_label(rows, columns.position)}: {columns.frame}, with {redshift}"
+        yield "weight", short_label(rows, columns.weight) if columns.weight else "none"
         yield "extent", f"{_triple(found.low, '.0f')} to {_triple(found.high, '.0f')} Mpc/h from the observer"
         return
     yield (
         "position",
-        f"{label(rows, columns.position)}, in {unit}" + " (assumed)" * (not catalog.length_known),
+        f"{short_label(rows, columns.position)}, in {unit}" + " (assumed)" * (not catalog.length_known),
     )
     yield (
         "velocity",
-        f"{label(rows, columns.velocity)}, {_VELOCITIES[catalog.velocity_unit()]}"
+        f"{short_label(rows, columns.velocity)}, {_VELOCITIES[catalog.velocity_unit()]}"
         if columns.velocity
         else "none",
     )
-    yield "weight", label(rows, columns.weight) if columns.weight else "none"
+    yield "weight", short_label(rows, columns.weight) if columns.weight else "none"
     if columns.unexplained:
-        yield "unused", f"{columns.unexplained} column(s) without a name"
+        yield "unused", f"{counted(columns.unexplained, 'column')} without a name"
     if catalog.box is None:
         yield "box", "not stated"
     else:

@@ -19,11 +19,12 @@ from unevolve.launch.slurm.packing import Packer, shares_node, size_of
 from unevolve.launch.slurm.site import Site
 from unevolve.parallel import thread_count
 from unevolve.store.joint_directory import PartsDirectory
-from unevolve.workflow.cost import RESIDENT_BYTES, Cost, evaluations, ics_cost
+from unevolve.workflow.cost import RESIDENT_BYTES, Cost, ics_cost
 from unevolve.workflow.graph import build_graph, input_files
 from unevolve.workflow.prices import Prices, SuitePrices
 from unevolve.workflow.registry import in_calibration_box
 from unevolve.workflow.task import Task
+from unevolve.workflow.work import evaluations
 
 #: The number of mocks by which a collaboration tests a method.
 _SUITE = 1000

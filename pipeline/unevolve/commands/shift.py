@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -23,7 +22,7 @@ from unevolve.io.file_sets import related_files
 from unevolve.io.formats.bigfile import list_columns
 from unevolve.io.rewriting.coordinates import Coordinates
 from unevolve.io.rewriting.files import check_rewritable, rewrite
-from unevolve.io.tables.rows import label
+from unevolve.io.tables.rows import short_label
 from unevolve.mesh.paint.points import read_own_points
 from unevolve.parallel import on_root, together
 from unevolve.shifts.displacement import Displacement
@@ -192,7 +191,7 @@ def write_shifted(
                 )
 
     kind = f"randoms, under {'RecSym' if rsd else 'RecIso'}" if randoms else "data"
-    names = re.sub(r"[^ ]*/", "", label(catalog.rows, catalog.columns.position))
+    names = short_label(catalog.rows, catalog.columns.position)
     lines = [f"Wrote {to}, with new values in {names}. Of its rows of {kind}:"]
     lines += [f"  {tally[fate]} {text}" for fate, text in reversed(_FATES.items()) if tally[fate]]
     if parts[0].coordinates.shift:

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from unevolve.bao.bins import Range, bins_within
 from unevolve.bao.sample_covariance import KEY, require_catalogues
 from unevolve.bao.window import ELLS
@@ -52,14 +54,16 @@ def check_headers(config: Config) -> None:
 
 
 def _check_suite(config: Config, path: str) -> None:
-    """A suite that plainly cannot serve is refused here, before the run's earlier result is withdrawn."""
-    multipoles = read_statistics(path, KEY).get("multipoles")
-    if config.bao.pairs and multipoles is not None:
+    """A suite that is too small is refused here, before the run's earlier result is withdrawn."""
+    blocks = read_statistics(path, KEY)
+    if config.bao.pairs and "multipoles" in blocks:
         fitted = Range(config.bao.k_min, config.bao.k_max, config.bao.broadband)
+        # The fit in a small box drops a few of these numbers, as its bins are degenerate.
         size = len(ELLS) * (bins_within(Box(config.box.size, config.box.mesh), fitted) - fitted.splines)
-        # A small box may have a few numbers fewer, so the fit itself decides the close cases.
-        if len(multipoles) < size:
-            require_catalogues(path, len(multipoles), size)
+        require_catalogues(path, len(blocks["multipoles"]), size)
+    elif not config.bao.pairs and "scores" in blocks:
+        values = np.hstack([blocks[name] for name in ("scores", "tracer_summaries") if name in blocks])
+        require_catalogues(path, len(values), np.count_nonzero(np.ptp(values, axis=0)))
 
 
 def check_inputs(config: Config, work: Workspace, ingested: Checkpoint | None = None) -> None:

@@ -16,7 +16,7 @@ import numpy as np
 
 from unevolve.config import Config
 from unevolve.config.calibration import small_box
-from unevolve.errors import InputError, UnevolveError
+from unevolve.errors import InputError, UnevolveError, counted
 from unevolve.launch.board import Board
 from unevolve.launch.capacity import groups_that_fit
 from unevolve.launch.host import TaskHost
@@ -162,7 +162,7 @@ class _Group:
     def describe(self, tasks: int) -> str:
         ranks = self._everyone.size
         at_once = f", {self._groups} at a time" if self._groups > 1 else ""
-        return f"Computing {tasks} task{'s' * (tasks > 1)} on {ranks} rank{'s' * (ranks > 1)}{at_once}."
+        return f"Computing {counted(tasks, 'task')} on {counted(ranks, 'rank')}{at_once}."
 
     def close(self) -> None:
         self._workspace = None

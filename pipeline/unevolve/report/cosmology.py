@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.special import chdtri
 
+from unevolve.errors import counted
 from unevolve.report.contents import Contents
 from unevolve.report.layout import Section, Table
 from unevolve.report.style import BLUE, GREY, K_LABEL, ORANGE, PALE, Picture, picture
@@ -67,7 +68,7 @@ def _bao_line(bao: BaoBlock) -> str:
     return (
         f"The estimate includes the BAO of a second, sharper fit, which sees them at {bao.significance:.1f}σ"
         f"{f' and alone gives {values}' if values else ''}. Against the other statistics they have "
-        f"χ² = {bao.chi2:.1f} for {bao.degrees_of_freedom} degree{'s' * (bao.degrees_of_freedom > 1)} "
+        f"χ² = {bao.chi2:.1f} for {counted(bao.degrees_of_freedom, 'degree')} "
         "of freedom."
     )
 

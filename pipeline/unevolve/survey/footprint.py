@@ -9,7 +9,7 @@ import numpy as np
 from unevolve.config.data import DataSection
 from unevolve.config.views import Frame
 from unevolve.cosmology.model import Cosmology
-from unevolve.errors import InputError
+from unevolve.errors import InputError, counted
 from unevolve.forward.sighted import blurred
 from unevolve.io.catalogs.catalog import Catalog
 from unevolve.io.catalogs.painting import paint_catalog
@@ -75,7 +75,7 @@ def refuse_cells(mesh: Mesh, bad: np.ndarray, flat_axis: int | None, fault: str,
         count = sum(count for _, count in found) // (1 if flat_axis is None else mesh.box.shape[flat_axis])
         place = [index for axis, index in enumerate(min(found)[0]) if axis != flat_axis]
         raise InputError(
-            f"{fault} in {count} cell(s) of the mesh, the first at {place}: {fix}"
+            f"{fault} in {counted(count, 'cell')} of the mesh, the first at {place}: {fix}"
         ).on_all_ranks()
 
 

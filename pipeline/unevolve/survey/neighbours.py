@@ -19,6 +19,8 @@ from unevolve.mesh.protocol import Mesh
 _ACROSS, _ALONG = 1.0, 7.0
 #: Neighbours are sought within this many of the Gaussian's widths.
 _REACH = 2.5
+#: A pair whose Gaussian has a larger exponent than this adds less than single precision can hold.
+_NEGLIGIBLE = 18.0
 #: In Mpc/h: the selection is smoothed by this much, to take out the noise of randoms.
 _BLUR = 12.0
 
@@ -85,18 +87,18 @@ def _sum_pairs(
     for i, own in enumerate(order):
         if own >= len(counts):
             continue
+        x0, y0, z0 = points[i, 0], points[i, 1], points[i, 2]
+        u, v, w = sight[own, 0], sight[own, 1], sight[own, 2]
+        key, count = keys[own], 0.0
         for column in columns:
-            cell = keys[own] + column
-            for j in range(starts[cell - 1], starts[cell + 2]):
-                x, y, z = (
-                    points[j, 0] - points[i, 0],
-                    points[j, 1] - points[i, 1],
-                    points[j, 2] - points[i, 2],
-                )
-                square = x * x + y * y + z * z
-                if square <= (_REACH * along) ** 2 and j != i:
-                    radial2 = (x * sight[own, 0] + y * sight[own, 1] + z * sight[own, 2]) ** 2
-                    counts[own] += np.exp(-((square - radial2) / _ACROSS**2 + radial2 / along**2) / 2)
+            for j in range(starts[key + column - 1], starts[key + column + 2]):
+                x, y, z = points[j, 0] - x0, points[j, 1] - y0, points[j, 2] - z0
+                square, radial2 = x * x + y * y + z * z, (x * u + y * v + z * w) ** 2
+                exponent = (square - radial2) * (0.5 / _ACROSS**2) + radial2 * (0.5 / along**2)
+                # Few pairs pass the first test, so the processor predicts it.
+                if exponent < _NEGLIGIBLE and square <= (_REACH * along) ** 2 and j != i:
+                    count += np.exp(-exponent)
+        counts[own] = count
 
 
 def weighted_by_neighbours(

@@ -202,7 +202,7 @@ def test_a_weights_number_is_not_taken_to_randoms_with_other_columns(tmp_path, n
 
 def test_a_table_with_both_kinds_of_position_is_a_survey_given_randoms_on_the_sky(tmp_path):
     table(RA=RA, DEC=DEC, X=XYZ[:, 0], Y=XYZ[:, 1], Z=XYZ[:, 2], REDSHIFT=Z)(tmp_path / "a.fits")
-    assert "RA, 1/DEC, 1/REDSHIFT" in config_for(tmp_path / "a.fits", [f"data.randoms={tmp_path}/a.fits"])
+    assert "# RA, DEC, REDSHIFT" in config_for(tmp_path / "a.fits", [f"data.randoms={tmp_path}/a.fits"])
     assert "also has angles" in config_for(tmp_path / "a.fits")
 
 

@@ -49,7 +49,7 @@ def test_what_unused_cells_hold_does_not_change_the_rows(
     text = top + "".join(separator.join(row[i] for i in order) + "\n" for row in table)
     path = tmp_path_factory.getbasetemp() / "blanked.csv"
     np.testing.assert_allclose(targets(path, text), np.c_[RA, DEC, Z][:count])
-    assert open_rows(path).account().startswith(f"{count} row(s)")
+    assert open_rows(path).account().startswith(f"{count} row")
 
 
 @pytest.mark.parametrize("header", ["", "name ra dec z\n", "#name ra dec z bias\n"])
@@ -119,7 +119,7 @@ def test_inspect_accounts_for_every_line(tmp_path, monkeypatch):
     body[7], body[30], body[41], body[50] = f"#{body[7]}", "", ",,,", "# a note"
     (tmp_path / "a").write_bytes("\r\n".join(["# Title", "name,ra,dec,z", *body, ""]).encode())
     text = describe(tmp_path / "a")
-    assert "56 row(s), 2 of header, 2 comment(s), 2 blank; 1 of the comments would be rows" in text
+    assert "56 rows, 2 header lines, 2 comments, 2 blank lines; 1 of the comments would be rows" in text
     assert "points     56\n" in text
 
 

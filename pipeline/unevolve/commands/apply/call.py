@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from unevolve.commands.apply.request import Request
 from unevolve.commands.apply.suite import Suite
 from unevolve.commands.apply.table import Outcome, gather
+from unevolve.errors import counted
 from unevolve.launch.mpi import world
 from unevolve.launch.progress import say
 from unevolve.parallel import on_root, together
@@ -27,7 +28,7 @@ def apply_request(request: Request, comm: Intracomm) -> Outcome:
         suite = Suite(request)
     pending = on_root(comm, suite.pending)
     if comm.rank == 0:
-        say(f"Analysing {len(pending)} of {len(suite)} catalogue{'s' * (len(suite) > 1)}.")
+        say(f"Analysing {len(pending)} of {counted(len(suite), 'catalogue')}.")
     if pending:
         from unevolve.commands.apply.fitting import fit_catalogues
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from unevolve.commands.apply.request import Request
 from unevolve.config.bao import METHODS
 from unevolve.config.data import DataSection
-from unevolve.errors import InputError
+from unevolve.errors import InputError, counted
 from unevolve.io.drafts import check_target
 from unevolve.io.file_sets import related_files
 from unevolve.io.tables.writing import TABLE_SUFFIXES, require_suffix
@@ -262,7 +262,8 @@ def _check_lists(request: Request, data: Sequence[str], randoms: Sequence[str]) 
     if len(request.others) != len(data) - 1:
         raise InputError(
             f"{request.directory} reads its data from {', '.join(data)}, and each needs a list of files "
-            f"to take its place: give {len(data) - 1} further list(s), in that order, each after a --with"
+            f"to take its place: give {counted(len(data) - 1, 'further list')}, in that order, each "
+            "after a --with"
         )
     if request.randoms and not (randoms or request.shifted):
         raise InputError(
@@ -271,14 +272,14 @@ def _check_lists(request: Request, data: Sequence[str], randoms: Sequence[str]) 
         )
     if request.randoms and len(request.randoms) != max(len(randoms), 1):
         raise InputError(
-            f"{request.directory} reads {len(randoms)} file(s) of randoms: give --randoms once for each, in "
-            f"the order {', '.join(randoms)}"
+            f"{request.directory} reads {counted(len(randoms), 'file')} of randoms: give --randoms once for "
+            f"each, in the order {', '.join(randoms)}"
         )
     for flag, lists in (("--with", request.others), ("--randoms", request.randoms)):
         for paths in (paths for paths in lists if len(paths) != len(request.files)):
             raise InputError(
-                f"{flag} names {len(paths)} file(s) for {len(request.files)} catalogue(s): give one for "
-                "each, in the same order"
+                f"{flag} names {counted(len(paths), 'file')} for "
+                f"{counted(len(request.files), 'catalogue')}: give one for each, in the same order"
             )
     for path, count in Counter(map(os.path.realpath, request.files)).items():
         if count > 1:

@@ -10,7 +10,7 @@ import numpy as np
 
 from unevolve.bao.result import DETECTED
 from unevolve.commands.apply.suite import PULLS, STATISTICS, SUMMARY, Suite
-from unevolve.errors import InputError, suggest
+from unevolve.errors import InputError, counted, suggest
 from unevolve.estimator.checks.scatter import Scatter, scatter_of, scatter_text
 from unevolve.io.drafts import replacing
 from unevolve.io.file_sets import is_pattern
@@ -62,8 +62,8 @@ class Outcome:
             listed = ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
             rest = "The table has the others" if self.columns else "No table was written"
             raise InputError(
-                f"{len(names)} catalogue(s) could not be analysed: {listed}. {rest}; mend the files, and the "
-                "same command adds their rows"
+                f"{counted(len(names), 'catalogue')} could not be analysed: {listed}. {rest}; mend the "
+                "files, and the same command adds their rows"
             )
 
 
@@ -152,8 +152,9 @@ def _sum_up(suite: Suite, part: str, rows: Sequence[tuple[str, Analysed]], outco
     pairs = [(first_with.setdefault(repr(row["estimates"]), name), name) for name, row in rows]
     if copies := [pair for pair in pairs if pair[0] != pair[1]]:
         outcome.warnings.append(
-            f"{len(copies)} catalogue(s) repeat another, such as {copies[0][1]}, which has the estimates of "
-            f"{copies[0][0]}. The scatter and the covariance are then too small: leave the copies out."
+            f"The suite has {counted(len(copies), 'repeated catalogue')}, such as {copies[0][1]}, which has "
+            f"the estimates of {copies[0][0]}. The scatter and the covariance are then too small: leave the "
+            "copies out."
         )
     summary = {}
     for name in found[0]["estimates"]:
@@ -175,7 +176,7 @@ def _sum_up(suite: Suite, part: str, rows: Sequence[tuple[str, Analysed]], outco
     listed = {*names, *request.names}
     if dropped := [name for name in catalogues_in(statistics) if name not in listed]:
         outcome.warnings.append(
-            f"The earlier table also had {len(dropped)} catalogue(s) that were not named this time, such as "
+            f"The earlier table also had {counted(len(dropped), 'catalogue')} not named this time, such as "
             f"{dropped[0]}. Name them too to keep their rows: their fits are stored."
         )
     _write(statistics, outcome, lambda draft: write_statistics(draft, names, blocks, found[0]["k"], arrays))

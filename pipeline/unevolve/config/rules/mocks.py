@@ -4,7 +4,7 @@ import math
 
 from unevolve.config.keys import require
 from unevolve.config.sections import CalibrationSection, Config
-from unevolve.errors import InputError
+from unevolve.errors import InputError, counted
 
 
 def check_mocks(config: Config) -> None:
@@ -65,7 +65,9 @@ def _check_files(config: Config) -> None:
     if not count:
         return
     if count < (least := len(config.parameters.estimate) + 3):
-        raise InputError(f"{files} has {count} file(s), and a covariance needs {least} or more: add some")
+        raise InputError(
+            f"{files} has {counted(count, 'file')}, and a covariance needs {least} or more: add some"
+        )
     if estimator.response != "injection" or estimator.mock_kind != "gaussian":
         raise InputError(f"{files} needs the default estimator.response and estimator.mock_kind: remove them")
     if config.validation.trials:

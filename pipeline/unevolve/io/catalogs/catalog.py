@@ -13,7 +13,7 @@ from unevolve.config.data import DEFAULT_MASS_POWER, DataSection
 from unevolve.config.sections import BoxSection
 from unevolve.config.spectra import CosmologySection
 from unevolve.cosmology.model import Cosmology
-from unevolve.errors import InputError
+from unevolve.errors import InputError, counted
 from unevolve.io.arrays import Attributes
 from unevolve.io.catalogs.columns import Choice, ChosenRows, choose_columns
 from unevolve.io.catalogs.flux_limited import refined
@@ -293,8 +293,8 @@ def _check_count(catalog: Catalog) -> None:
     group, files = catalog.columns.group, len(catalog.rows.files)
     if count is not None and (promised := catalog.header.group_totals.get(group, count)) != count:
         raise InputError(
-            f"{catalog.path}: its header promises {promised} rows in {group}, and its {files} file(s) hold "
-            f"{count}; check that all parts are there and whole"
+            f"{catalog.path}: its header promises {promised} rows in {group}, but there are {count} in "
+            f"its {counted(files, 'file')}; check that all parts are there and whole"
         )
     if group.isdigit() and "FOFGroups" in catalog.header.group_totals:
         raise InputError(
@@ -307,8 +307,8 @@ def _check_count(catalog: Catalog) -> None:
     subsampled = catalog.rows.format == "bigfile" and "LibFastPMVersion" in catalog.rows.attrs
     if (int(totals[kind]) - count) % 2**32 and not subsampled:
         raise InputError(
-            f"{catalog.path}: its header promises {int(totals[kind])} particles of type {kind}, and its "
-            f"{files} file(s) hold {count}; check that all parts are there and whole"
+            f"{catalog.path}: its header promises {int(totals[kind])} particles of type {kind}, but there "
+            f"are {count} in its {counted(files, 'file')}; check that all parts are there and whole"
         )
 
 

@@ -10,7 +10,7 @@ from unevolve.io.catalogs.flags import Condition, parts_of
 from unevolve.io.catalogs.sky_columns import SkyReading, could_be_redshift
 from unevolve.io.catalogs.weights import survey_weights, unused_weights
 from unevolve.io.tables.names import find_angles, find_redshifts, is_longitude
-from unevolve.io.tables.rows import Column, Rows, label
+from unevolve.io.tables.rows import Column, Rows, short_label
 
 _AXES = ("x", "y", "z")
 _POSITIONS = (
@@ -203,7 +203,7 @@ def choose_columns(rows: Rows, keys: DataSection) -> Choice:
     frame, position = keys.coordinates or "cartesian", group.positions()
     if keys.position:
         position = group.chosen(f"{where}.position", keys.position, 3)
-        angles = [label(rows, (column,)).rpartition("/")[2] for column in position[:2]]
+        angles = [short_label(rows, (column,)) for column in position[:2]]
         if not keys.coordinates and (named := find_angles(angles)) and list(named[1:]) == angles:
             frame = named[0]
     elif keys.coordinates != "cartesian" and (keys.coordinates or not position):
@@ -280,4 +280,4 @@ def mass_column(rows: Rows, group: str) -> str | None:
     found = sorted(
         filter(_MASS.fullmatch, named), key=lambda word: ("vir" not in word, "mass" not in word, word)
     )
-    return label(rows, (named[found[0]],)).rpartition("/")[2] if found else None
+    return short_label(rows, (named[found[0]],)) if found else None

@@ -13,7 +13,7 @@ from unevolve.io.catalogs.columns import ChosenRows, single_columns
 from unevolve.io.sky.luminosity import real_magnitudes
 from unevolve.io.sky.masks import pixels_of
 from unevolve.io.tables.names import find_magnitude
-from unevolve.io.tables.rows import Column, label
+from unevolve.io.tables.rows import Column, short_label
 
 #: The name of a magnitude in any band, and words in it that make it an error or an absolute magnitude.
 _MAGNITUDE, _OTHER = re.compile(r"mag|^k(s|t|2)", re.IGNORECASE), re.compile(r"(?i)^[edfq]_|err|sig|abs")
@@ -61,7 +61,7 @@ def uneven_depth(catalog: ChosenRows, any_band: bool) -> Depths | None:
     tests += [each.passes(table[:, i - len(chosen.keep)]) for i, each in enumerate(chosen.keep)]
     table = table[np.all(tests, axis=0)]
     pixels = pixels_of(sky.sight(table, chosen.frame), _NSIDE)
-    names = (label(catalog.rows, (band,)).rpartition("/")[2] for band in bands)
+    names = (short_label(catalog.rows, (band,)) for band in bands)
     found = [depths_of(name, real_magnitudes(table[:, 3 + i]), pixels) for i, name in enumerate(names)]
     return max(filter(None, found), key=lambda depths: depths.sharp, default=None)
 

@@ -11,7 +11,7 @@ from unevolve.cosmology.model import LIGHT_SPEED
 from unevolve.errors import InputError
 from unevolve.io.sky.coordinates import directions
 from unevolve.io.tables.names import is_redshift, is_velocity, unit_in_name
-from unevolve.io.tables.rows import Column, Rows, label
+from unevolve.io.tables.rows import Column, Rows, short_label
 from unevolve.io.tables.units import unit_named
 
 #: No survey's redshift is above this, and a column that is typically above the other holds cz.
@@ -115,7 +115,7 @@ def _per_redshift(where: str, name: str, unit: str | None, real: np.ndarray, fix
 
 def read_sky(rows: Rows, columns: Sequence[Column], frame: str, keys: DataSection) -> SkyReading:
     values, path = sample(rows, columns), rows.files[0]
-    names = [label(rows, (column,)).rpartition("/")[2] for column in columns]
+    names = [short_label(rows, (column,)) for column in columns]
     units = [unit_named(rows.unit(c)) or unit_in_name(n) for c, n in zip(columns, names, strict=True)]
     real, placeholders = _sorted_out(values[:, 2])
     fix = f"{keys.section}.position must name two angles, and then z or cz"

@@ -18,7 +18,7 @@ from unevolve.io.tables.names import (
     is_velocity,
     names_frame,
 )
-from unevolve.io.tables.rows import Column, Rows, TextRows, label
+from unevolve.io.tables.rows import Column, Rows, TextRows, short_label
 
 #: What R, pandas and TOPCAT call columns that have no name.
 _NAMELESS = re.compile(r"(v|x|f|c|col(umn)?_?)?\d*", re.IGNORECASE)
@@ -34,7 +34,7 @@ class SkyColumns(NamedTuple):
 
 
 def name_of(rows: Rows, column: Column) -> str:
-    return label(rows, (column,)).rpartition("/")[2]
+    return short_label(rows, (column,))
 
 
 def named_columns(rows: Rows, group: str) -> dict[str, Column]:

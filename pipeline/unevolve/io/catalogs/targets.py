@@ -129,7 +129,7 @@ def read_targets(
         reading += " --set data.coordinates changes the angles' axes."
     # The lines of a byte-by-byte table's copy would say nothing of the file.
     if isinstance(rows, TextRows) and "%ECSV" not in "".join(rows.layout.header[:1]):
-        reading += f" Its lines: {rows.account()}."
+        reading += f" The file has {rows.account()}."
     if others:
         chosen = ",".join(f'"{each}"' for each in names)
         reading += (

@@ -236,6 +236,11 @@ def label(rows: Rows, columns: tuple[Column, ...]) -> str:
     return ", ".join(names.get(column) or f"column {column[1] + 1}" for column in columns)
 
 
+def short_label(rows: Rows, columns: tuple[Column, ...]) -> str:
+    """The same without their group, or their extension of a FITS file."""
+    return ", ".join(name.rpartition("/")[2] for name in label(rows, columns).split(", "))
+
+
 def open_rows(
     path: str | Path, marked_names: bool = False, as_plain: Callable[[Path], Path] = as_utf8
 ) -> Rows:

@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from unevolve.config.text import read_text
-from unevolve.errors import InputError
+from unevolve.errors import InputError, counted
 from unevolve.io.tables.dialect import (
     GROUPED,
     MISSING,
@@ -33,7 +33,7 @@ _SAMPLE = 40
 #: What a column that may have gaps can hold besides numbers.
 _WORDS = {"true": 1.0, "false": 0.0, "t": 1.0, "f": 0.0} | dict.fromkeys(MISSING, math.nan)
 _MARKED_NAME = re.compile(r"\s*[#%!][^\s#%!]")
-_KINDS = {"row": "row(s)", "header": "of header", "comment": "comment(s)", "blank": "blank"}
+_KINDS = {"row": "row", "header": "header line", "comment": "comment", "blank": "blank line"}
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,9 @@ class Layout:
         """
         for column in columns:
             if column >= max(len(self.example), self.width):
-                raise InputError(f"{self.path} has {self.width} column(s), so no column {column + 1}")
+                raise InputError(
+                    f"{self.path} has {counted(self.width, 'column')}, so no column {column + 1}"
+                )
         rows = [i for i, line in enumerate(lines) if self.is_row(line)]
         values = self._by_arrow([lines[i] for i in rows], columns)
         if values is not None and np.isfinite(values[:, [c not in gaps for c in columns]]).all():
@@ -169,7 +171,7 @@ class Layout:
 def account(counts: Counter[str]) -> str:
     """How many lines there are of each `Layout.kind`, and in the header."""
     shown = counts + Counter(comment=counts["marked"])
-    text = ", ".join(f"{shown[kind]} {words}" for kind, words in _KINDS.items() if shown[kind])
+    text = ", ".join(counted(shown[kind], noun) for kind, noun in _KINDS.items() if shown[kind])
     marked = f"; {counts['marked']} of the comments would be rows without their mark"
     return text + marked if counts["marked"] else text
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
-from unevolve.errors import InputError, UnevolveError
+from unevolve.errors import InputError, UnevolveError, counted
 from unevolve.launch.progress import by_stage, duration, say, warn
 from unevolve.launch.run import Run
 from unevolve.launch.slurm import client as slurm
@@ -186,7 +186,7 @@ def _send(work: Work, limits: Limits) -> bool:
 
 def _contents(batches: Sequence[Batch]) -> str:
     tasks, jobs = sum(len(batch.tasks) for batch in batches), count_jobs(batches)
-    return f"{tasks} task{'s' * (tasks > 1)} in {jobs} job{'s' * (jobs > 1)}"
+    return f"{counted(tasks, 'task')} in {counted(jobs, 'job')}"
 
 
 def _redirect(work: Work, in_queue: Sequence[Queued], jobs: dict[str, str]) -> bool:

@@ -20,8 +20,8 @@ def density_doubts(probe: Probe, density: np.ndarray, count: float, path: str) -
     """Of empty regions, and of a gradient. `count` is the number of points in `density`. Collective."""
     mesh, footprint, box, where = probe.mesh, probe.footprint, probe.mesh.box, probe.tracer.section
     expected = footprint.selection if footprint.selection is not None else footprint.observed
-    expected = np.ones(density.shape) if expected is None else expected.astype(float)
-    density = np.where(expected > 0, density, 0)
+    fields = [density] if expected is None else [np.where(expected > 0, density, 0), expected]
+    fields = [field.astype(float, copy=False) for field in fields]
     cause = (
         "its mask or randoms do not fit it"
         if footprint.observed is not None
@@ -31,10 +31,10 @@ def density_doubts(probe: Probe, density: np.ndarray, count: float, path: str) -
     def coarse(parts: list[int]) -> np.ndarray:
         """The fractions found and expected in each block, when each axis is cut into so many parts."""
         x, y, z = (np.eye(parts[a])[mesh.cells.indices(a) * parts[a] // box.shape[a]] for a in range(3))
-        sums = [
-            np.einsum("ijk,ia,jb,kc->abc", f, x, y, z, optimize=True).ravel() for f in (density, expected)
-        ]
-        totals = mesh.comm.allreduce(np.array(sums))
+        sums = [np.einsum("ijk,ia,jb,kc->abc", field, x, y, z, optimize=True) for field in fields]
+        if expected is None:
+            sums.append(np.einsum("a,b,c->abc", x.sum(0), y.sum(0), z.sum(0)))
+        totals = mesh.comm.allreduce(np.reshape(sums, (2, -1)))
         return (totals / totals.sum(1, keepdims=True)).reshape(2, *parts)
 
     def empty(parts: list[int]) -> np.ndarray:

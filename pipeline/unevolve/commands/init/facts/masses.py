@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from unevolve.io.catalogs.catalog import Catalog, open_catalog
-from unevolve.io.catalogs.columns import label, single_columns
+from unevolve.io.catalogs.columns import single_columns
 from unevolve.io.description import stride
+from unevolve.io.tables.rows import short_label
 
 #: A stellar mass or a luminosity. A name with "log" holds log10 of it.
 _BRIGHTNESS = re.compile(
@@ -19,7 +20,7 @@ _PIECE = 2**18
 def brightness_column(catalog: Catalog) -> str | None:
     named = single_columns(catalog.rows, catalog.columns.group)
     found = [column for name, column in named.items() if _BRIGHTNESS.fullmatch(name.lower())]
-    return label(catalog.rows, (found[0],)).rpartition("/")[2] if found else None
+    return short_label(catalog.rows, (found[0],)) if found else None
 
 
 def masses_of(catalog: Catalog, column: str | int) -> np.ndarray:

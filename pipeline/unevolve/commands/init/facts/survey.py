@@ -31,7 +31,7 @@ from unevolve.io.description import CatalogDescription, sample_of, stride
 from unevolve.io.sky.coordinates import Mask, Observer
 from unevolve.io.sky.masks import PixelCounts
 from unevolve.io.tables.names import names_frame
-from unevolve.io.tables.rows import label
+from unevolve.io.tables.rows import label, short_label
 from unevolve.survey.sky.radial import Profile
 from unevolve.survey.sky.selection import outline
 
@@ -88,7 +88,7 @@ def _write_columns(
     """Returns the catalogue, cut by its flags and to one flux limit, and doubts about its rows."""
     catalog, data = found.catalog, draft["data"]
     columns = catalog.columns
-    names = label(catalog.rows, columns.position)
+    names = short_label(catalog.rows, columns.position)
     sure = names_frame(label(catalog.rows, columns.position[:1])) == columns.frame
     data["coordinates"] = columns.frame, names if sure else f"CHECK: the frame is a guess; {names}"
     if len(found.groups) > 1:
