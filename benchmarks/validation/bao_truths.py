@@ -128,6 +128,11 @@ def measure(catalogue: Path, out: Path, settings: list[str], like: Record | None
     return plain(truth | found | {"true": true, "controls": controls(catalogue.parent, truth)})
 
 
+def family(truth: Record) -> str:
+    """Catalogues of one family can share their mocks."""
+    return json.dumps([truth["cosmology"], truth.get("density")], sort_keys=True)
+
+
 def records_in(folder: Path, kind: str) -> list[Record]:
     return [json.loads(path.read_text()) for path in sorted(folder.glob(f"{kind}-*.json"))]
 
@@ -149,9 +154,6 @@ def main() -> None:
     out, kind = options.out, options.kind
     out.mkdir(parents=True, exist_ok=True)
     suffix, count = (".npy", len(DENSITIES)) if kind == "box" else (".fits", CONES_PER_BOX)
-
-    def family(truth: Record) -> str:
-        return json.dumps([truth["cosmology"], truth.get("density")], sort_keys=True)
 
     runs = {family(each): each for each in records_in(options.like or out, kind) if each["whole"]}
     for number in options.numbers or range(count):

@@ -123,9 +123,7 @@ def main() -> None:
         keys = [f"box.size={SIZE}", 'cosmology.free=["f_nl"]', *options.set]
         catalog = str(options.clusters / f"{box}{suffix}")
         (out / f"{box}.toml").write_text(
-            config_for_files(
-                [catalog], ["estimator.errors=conservative", *keys], "cosmology", mass_bins=options.mass_bins
-            )
+            config_for_files([catalog], keys, "cosmology", mass_bins=options.mass_bins)
         )
         unevolve.run(out / f"{box}.toml", out / str(box))
 
