@@ -57,7 +57,7 @@ def drawn_cosmology(box: int) -> dict[str, float]:
 
 
 BAO = Suite(SIZE, 288, KEPT, 34, cosmology_of, range(HELD_OUT.stop))
-COSMOLOGY = Suite(560.0, 240, 80, 36, drawn_cosmology, range(20))
+COSMOLOGY = Suite(560.0, 240, 80, 36, drawn_cosmology, range(61))
 
 
 def simulate(box: int, suite: Suite) -> dict[str, np.ndarray]:

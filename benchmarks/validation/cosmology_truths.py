@@ -3,18 +3,20 @@
     python benchmarks/validation/bao_catalogues.py TRUTHS --suite cosmology
     python benchmarks/validation/cosmology_truths.py TRUTHS OUT
 
-One catalogue goes through `init` and `run`. The others borrow that run's derivatives and covariance, as
-validation mocks do: each has its own fit for the BAO, and a mock is made again at its estimate, twice.
+A few catalogues go through `init` and `run`, each with its own seed for the mocks. The others borrow the
+derivatives and covariance of one of those runs, as validation mocks do: each has its own fit for the BAO, and
+a mock is made again at its estimate, twice. A single run would hide the Monte Carlo error of its calibration.
+Catalogues 0 and 1 of each box served to choose the statistics and the priors, and 2 and 3 are held out.
 What is measured is kept in OUT, so the tables of the estimator's variants need only numpy.
 """
 
 import argparse
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from unittest.mock import patch
 
 import numpy as np
@@ -22,9 +24,8 @@ from mpi4py import MPI
 
 import unevolve
 from common import print_table
-from cosmology_budget import print_budget, print_misfit, residual
+from cosmology_budget import print_budget, print_misfit, print_switch, residual
 from finished import kept
-from independent_hods import FAMILIES
 from unevolve.commands.inspect import config_for
 from unevolve.config.load import bao_config
 from unevolve.estimator import expansion
@@ -45,11 +46,16 @@ from unevolve.workflow.inference import Inference
 from unevolve.workflow.powers import power_at
 from unevolve.workflow.workspace import Workspace
 
-#: The catalogue that is run whole.
-RUN = "box-1-0"
 NAMES = {"sigma8": "σ8", "omega_m": "Ω_m", "f_sigma8": "fσ8"}
 QUOTED, STANDARD = "as quoted", "without the BAO"
-ANCHORS = 32
+#: The mocks of the full size that stacked residuals are compared with; and the steps toward each estimate.
+ANCHORS, STEPS = 32, 2
+
+
+class Analysed(NamedTuple):
+    truth: dict[str, Any]
+    fit: Any
+    move: Move
 
 
 class Finished:
@@ -112,7 +118,7 @@ class Finished:
             found = assemble.run(self.assembly, self.work, self.host).meta["result"]["cosmology"]
         return [found["parameters"][name]["error"] for name in NAMES]
 
-    def variants(self, fit: Any, move: Move, anchored: Ensemble) -> dict[str, dict[str, Any]]:
+    def variants(self, fit: Any, move: Move) -> dict[str, dict[str, Any]]:
         """The estimate, and what it would be with one choice changed."""
         settings, ensemble = self.assembly.settings, move.expanded(self.ensemble)
         priors = [
@@ -123,31 +129,50 @@ class Finished:
             QUOTED: (settings, ensemble, fit),
             STANDARD: (settings, ensemble, without_bao(fit)),
             "without the HOD-informed prior": (settings, replace(ensemble, hod_prior=None), fit),
-            "widened by any χ² above ν": (replace(settings, calibrated=False), ensemble, fit),
+            "with conservative errors": (replace(settings, calibrated=False), ensemble, fit),
             "at the run's expansion point": (settings, self.ensemble, fit),
             "with the priors of the biases three times wider": (wider, ensemble, fit),
-            f"with {ANCHORS} mocks of the full size": (settings, move.expanded(anchored), fit),
         }
         return {name: estimates(own[0], fit_cosmology(*own)).to_json() for name, own in choices.items()}
 
 
-def catalogues(truths: Path, each: int) -> Iterator[tuple[Path, dict[str, Any]]]:
-    """The first few of each box, with what is true of them."""
+def catalogues(truths: Path, numbers: Sequence[int]) -> Iterator[tuple[Path, dict[str, Any]]]:
+    """Those of each box with these `numbers`, and what is true of them."""
     found = [(path, json.loads(path.read_text())) for path in truths.glob("box-*-*.json")]
     for path, truth in sorted(found, key=lambda pair: (pair[1]["box"], pair[1]["turns"])):
-        if truth["turns"] < each:
+        if truth["turns"] in numbers:
             yield path.with_suffix(".npy"), truth
 
 
-def run_whole(truths: Path, out: Path) -> None:
-    truth = json.loads((truths / f"{RUN}.json").read_text())
+def run_whole(truths: Path, name: str, out: Path, seed: int) -> None:
+    truth = json.loads((truths / f"{name}.json").read_text())
     keys = [
         f"box.size={truth['size']}",
         f"cosmology.redshift={truth['redshift']}",
         "model.redshift_space=true",
+        f"estimator.seed={seed}",
     ]
-    (out / "run.toml").write_text(config_for(truths / f"{RUN}.npy", keys, "cosmology"))
+    (out / "run.toml").write_text(config_for(truths / f"{name}.npy", keys, "cosmology"))
     unevolve.run(out / "run.toml", out / "run")
+
+
+def analysed(
+    truths: Path, folder: Path, own: int, runs: int, numbers: Sequence[int]
+) -> tuple[Finished, list[Analysed]]:
+    """The run of this number, and the catalogues of the boxes that it serves."""
+    out, found = folder / str(own), []
+    out.mkdir(parents=True, exist_ok=True)
+    if not (out / "run" / "result.json").exists():
+        run_whole(truths, f"box-{own + 1}-{numbers[0]}", out, runs * numbers[0] + own)
+    run = Finished(out / "run")
+    for number, (path, truth) in enumerate(catalogues(truths, numbers)):
+        if (truth["box"] - 1) % runs != own:
+            continue
+        fit, move = kept(out / f"{path.stem}-measured.json", partial(run.measured, path)), Move()
+        for step in range(STEPS):
+            move = Move(**kept(out / f"{path.stem}-step{step}.json", partial(run.moved, fit, move, number)))
+        found.append(Analysed(truth | {"run": own}, fit, move))
+    return run, found
 
 
 def mean_by_box(values: np.ndarray, boxes: np.ndarray) -> str:
@@ -157,7 +182,7 @@ def mean_by_box(values: np.ndarray, boxes: np.ndarray) -> str:
 
 
 def report(truths: list[dict[str, Any]], found: list[dict[str, dict[str, Any]]]) -> None:
-    boxes, families = (np.array([truth[key] for truth in truths]) for key in ("box", "family"))
+    boxes, families, runs = (np.array([truth[key] for truth in truths]) for key in ("box", "family", "run"))
 
     def column(variant: str, name: str, key: str) -> np.ndarray:
         return np.array([each[variant]["parameters"][name][key] for each in found])
@@ -166,7 +191,7 @@ def report(truths: list[dict[str, Any]], found: list[dict[str, dict[str, Any]]])
         true = np.array([(truth | truth["cosmology"])[name] for truth in truths])[some]
         value, error = (column(variant, name, key)[some] for key in ("value", "error"))
         pulls = (value - true) / error
-        left = [np.sqrt(np.mean(pulls[boxes[some] != box] ** 2)) for box in np.unique(boxes)]
+        left = [np.sqrt(np.mean(pulls[boxes[some] != box] ** 2)) for box in np.unique(boxes[some])]
         line, spread = np.polyfit(true, value, 1, cov=True)
         return [
             f"{np.median(error):.3f}",
@@ -184,7 +209,11 @@ def report(truths: list[dict[str, Any]], found: list[dict[str, dict[str, Any]]])
         rows += [
             [f"{QUOTED}, {own} HODs", *row(QUOTED, name, families == own)] for own in np.unique(families)
         ]
+        rows += [[f"{QUOTED}, by run {own}", *row(QUOTED, name, runs == own)] for own in np.unique(runs)]
         print_table([symbol, *head], rows)
+        if name in found[0][QUOTED]["prior_shares"]:
+            share = np.mean([sum(each[QUOTED]["prior_shares"][name].values()) for each in found])
+            print(f"\nThe priors give {share:.0%} of the variance.")
     quoted = [each[QUOTED] for each in found]
     chi2, freedom = np.transpose([[each["chi2"], each["degrees_of_freedom"]] for each in quoted])
     widened = sum(each["inflation"] > 1 for each in quoted)
@@ -200,29 +229,27 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("truths", type=lambda path: Path(path).absolute())
     parser.add_argument("out", type=lambda path: Path(path).absolute())
-    parser.add_argument("--each", type=int, default=2, help="catalogues from each box")
-    parser.add_argument("--steps", type=int, default=2, help="toward each catalogue's estimate")
+    parser.add_argument(
+        "--numbers", type=int, nargs="+", default=[2, 3], help="which of each box's catalogues"
+    )
+    parser.add_argument("--runs", type=int, default=5, help="catalogues that are run whole")
     options = parser.parse_args()
-    out = options.out
-    out.mkdir(parents=True, exist_ok=True)
-    if not (out / "run" / "result.json").exists():
-        run_whole(options.truths, out)
-    run = Finished(out / "run")
-    truths, found, anchored, settings = [], [], run.anchored(out), run.assembly.settings
+    served = [
+        analysed(options.truths, options.out, own, options.runs, options.numbers)
+        for own in range(options.runs)
+    ]
+    pairs = [(run, each) for run, found in served for each in found]
+    report([each.truth for _, each in pairs], [run.variants(each.fit, each.move) for run, each in pairs])
+
+    run, found = served[0]
+    anchored, settings = run.anchored(options.out / "0"), run.assembly.settings
     residuals: dict[str, list[np.ndarray]] = {}
-    for number, (path, truth) in enumerate(catalogues(options.truths, options.each)):
-        fit = kept(out / f"{path.stem}-measured.json", partial(run.measured, path))
-        move = Move()
-        for step in range(options.steps):
-            move = Move(**kept(out / f"{path.stem}-step{step}.json", partial(run.moved, fit, move, number)))
-        truths.append(truth)
-        if truth["turns"] < len(FAMILIES):
-            residuals.setdefault(truth["family"], []).append(residual(settings, move.expanded(anchored), fit))
-        found.append(run.variants(fit, move, anchored))
-    report(truths, found)
+    for truth, fit, move in found:
+        residuals.setdefault(truth["family"], []).append(residual(settings, move.expanded(anchored), fit))
     rows = ([factor, *(f"{error:.4f}" for error in run.errors_with(factor))] for factor in (1, 0, 4))
     print_table(["the run's errors, with its two repeated mocks' variance times", *NAMES.values()], rows)
     print_budget(settings, run.ensemble)
+    print_switch(settings, run.ensemble)
     print_misfit(settings, anchored, residuals)
 
 

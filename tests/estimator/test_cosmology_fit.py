@@ -168,3 +168,30 @@ def test_a_surveys_distances_are_those_of_the_true_cosmology_and_dilations():
     assert found["DH_over_rd"].value == pytest.approx(TRUTH["alpha_parallel"] * radial[-1], rel=0.003)
     across = TRUTH["alpha_perpendicular"] * np.trapezoid(radial, z)
     assert found["DM_over_rd"].value == pytest.approx(across, rel=0.003)
+
+
+@pytest.mark.parametrize(
+    ("calibrated", "prior", "pulled"),
+    [(True, (0.0, 2.0), False), (True, (0.0, 1.9), True), (None, (0.0, 2.0), True)],
+)
+def test_only_a_prior_on_a_bias_itself_pulls_sigma8(calibrated, prior, pulled):
+    """One statistic measures σ8 = 1 ± 0.2, and an independent one b₂ σ8² = 3 ± 0.02."""
+    settings = replace(
+        world(mocks=8)[0], fitted=(Prior("bias2", *prior),), free=("sigma8",), calibrated=calibrated
+    )
+    point, errors = {"bias2": 3.0, "sigma8": 1.0}, np.array([0.02, 0.2])
+    ensemble = Ensemble(
+        vector=(("monopole", 0), ("monopole", 1)),
+        bandpowers=POWER,
+        by_band=np.zeros((2, 3)),
+        point=point,
+        derivatives={name: np.tile(row, (8, 1)) for name, row in zip(point, np.eye(2), strict=True)},
+        mean=np.zeros(2),
+        anchors=10**6,
+        residuals=1e-6 * np.random.default_rng(0).standard_normal((40, 2)),
+        known=np.diag(errors**2),
+    )
+    found = fit_cosmology(settings, ensemble, record(np.zeros(COUNT)))
+    # To first order b₂ = 3 − 6 (σ8 − 1), so its prior says that σ8 = 1.5 ± width / 6.
+    expected = np.average([1, 1.5], weights=[0.2**-2, pulled * (prior[1] / 6) ** -2])
+    assert found.physical(found.scaled)["sigma8"] == pytest.approx(expected, abs=0.002)

@@ -169,3 +169,17 @@ def test_blinding_withholds_the_bao_and_moves_the_estimates(finished, tmp_path):
     assert "dilations" in true["bao"] and "dilations" not in found["bao"]
     for hidden, own in ((found, true), (found["standard"], true["standard"])):
         assert abs(hidden["parameters"]["omega_m"]["value"] - own["parameters"]["omega_m"]["value"]) > 0.01
+
+
+@pytest.mark.parametrize(("fitted", "used"), [({}, True), ({"fitted_mocks": 8}, False)])
+def test_only_released_configs_use_the_anisotropic_skew_spectrum_unasked(fitted, used):
+    tables = {
+        "box": {"size": SIZE, "mesh": 16},
+        "cosmology": {"free": ["sigma8"]},
+        "model": {"redshift_space": True},
+        "data": {"number_density": 3e-4},
+        "parameters": {"fit": ["bias"]},
+        "estimator": {"mocks": 64, "row_mocks": 4, **fitted},
+    }
+    names = cosmology_statistics(config_from_dict(tables))
+    assert "quadrupole" in names and ("anisotropic_skew_spectrum" in names) == used

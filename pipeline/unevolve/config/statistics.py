@@ -27,6 +27,9 @@ BUILT_IN = {
 }
 #: These are measured of the MAP, and so need a fit of every mock.
 _OF_MAP = "scores", "map_skew_spectra", "map_anisotropic_skew_spectrum", "map_quadrupole"
+#: Satellites change this by more than the HOD samples' templates describe, so it makes σ8 scatter more than
+#: its error says. Configs that fit every mock keep it, as they did when they were released.
+_OF_SATELLITES = "anisotropic_skew_spectrum"
 _RESERVED = *BUILT_IN, "tracer_summaries", *METHODS.values()
 
 
@@ -46,7 +49,7 @@ def cosmology_statistics(config: Config) -> tuple[str, ...]:
     if config.estimator.statistics:
         return config.estimator.statistics
     if config.estimator.fitted_mocks:
-        return tuple(name for name in usable if name not in _OF_MAP)
+        return tuple(name for name in usable if name not in (*_OF_MAP, _OF_SATELLITES))
     return usable if config.parameters.fit or "potential" in usable else usable[:1]
 
 

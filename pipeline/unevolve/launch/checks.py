@@ -63,7 +63,7 @@ def _check_suite(config: Config, path: str) -> None:
         require_catalogues(path, len(blocks["multipoles"]), size)
     elif not config.bao.pairs and "scores" in blocks:
         values = np.hstack([blocks[name] for name in ("scores", "tracer_summaries") if name in blocks])
-        require_catalogues(path, len(values), np.count_nonzero(np.ptp(values, axis=0)))
+        require_catalogues(path, len(values), int(np.count_nonzero(np.ptp(values, axis=0))))
 
 
 def check_inputs(config: Config, work: Workspace, ingested: Checkpoint | None = None) -> None:

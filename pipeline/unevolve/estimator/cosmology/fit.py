@@ -268,7 +268,7 @@ def fit_cosmology(
     ]
     near += [Prior(p.name, point[p.name], _NEAR * p.deviation) for p in settings.fitted if not last]
     named = constraints([*settings.fitted, *settings.free_priors]) | _of_templates(ensemble)
-    named = {name: _scaled(prior, point) for name, prior in named.items()}
+    named = {name: _scaled(prior, point) for name, prior in named.items()} | _on_products(settings, point)
 
     def solved(priors: Mapping[str, Constraint]) -> CosmologyFit:
         every = [*priors.values(), *constraints(near).values()]
@@ -293,6 +293,21 @@ def following(settings: EstimatorSettings, ensemble: Ensemble, fit: Fit) -> Poin
     """The next expansion point."""
     found = fit_cosmology(settings, ensemble, fit, last=False)
     return Point.nearest(settings, found.physical(found.scaled))
+
+
+def _on_products(settings: EstimatorSettings, point: Mapping[str, float]) -> dict[str, Constraint]:
+    """With calibrated errors, each bias's default prior is on λ (σ8 / σ8_fid)ⁿ, as in Maus et al. (2024).
+
+    On λ itself, a prior about zero would favour a high σ8, at which the measured product needs a smaller λ.
+    """
+    if not (settings.calibrated and "sigma8" in point):
+        return {}
+    growth = point["sigma8"] / Point(settings, {})["sigma8"]
+    return {
+        p.name: Constraint({p.name: growth ** kind(p.name).order}, p.mean, p.deviation)
+        for p in settings.fitted
+        if (p.mean, p.deviation) == describe(p.name).prior
+    }
 
 
 def _scaled(prior: Constraint, point: Mapping[str, float]) -> Constraint:

@@ -65,7 +65,10 @@ def recipe(draft: Draft, facts: Facts) -> None:
         if facts.mesh is None:
             grid = replace(grid, mesh=np.array([even_side(_REACH * side) for side in grid.mesh]))
     draft["cosmology"]["free"] = ["sigma8", "omega_m"], "estimated; CHECK h, n_s and omega_b, which are fixed"
-    draft["estimator"]["errors"] = "calibrated", "only a significant misfit widens the errors"
+    draft["estimator"]["errors"] = (
+        "calibrated",
+        "widened only by a significant misfit; bias priors leave sigma8 alone",
+    )
     if not isinstance(facts, Survey):
         likelihood.write_start(draft)
     if "f_nl" in str(facts.request.table("cosmology").get("free")):
