@@ -19,8 +19,8 @@ from unevolve.mesh.protocol import Mesh
 _ACROSS, _ALONG = 1.0, 7.0
 #: Neighbours are sought within this many of the Gaussian's widths.
 _REACH = 2.5
-#: A pair whose Gaussian has a larger exponent than this adds less than single precision can hold.
-_NEGLIGIBLE = 18.0
+#: A pair whose Gaussian has a larger exponent than this would add about 1e-11 at most.
+_NEGLIGIBLE = 25.0
 #: In Mpc/h: the selection is smoothed by this much, to take out the noise of randoms.
 _BLUR = 12.0
 
