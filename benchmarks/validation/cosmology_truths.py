@@ -6,7 +6,7 @@
 A few catalogues go through `init` and `run`, each with its own seed for the mocks. The others borrow the
 derivatives and covariance of one of those runs, as validation mocks do: each has its own fit for the BAO, and
 a mock is made again at its estimate, twice. A single run would hide the Monte Carlo error of its calibration.
-Catalogues 0 and 1 of each box served to choose the statistics and the priors, and 2 and 3 are held out.
+Catalogues 0 and 1 of each box served to choose the statistics and the priors, and 2 and 3 test them.
 What is measured is kept in OUT, so the tables of the estimator's variants need only numpy.
 """
 

@@ -36,8 +36,9 @@ _REACH = 0.8
 #: The covariance needs many mocks, and so a smaller box than bandpowers do: this many cells, and Mpc/h.
 _CELLS, _SHORTEST = 32, 260.0
 #: Small mocks, for the covariance of about 50 statistics; those that each bias parameter is injected into;
-#: mocks of the full size, which widen the errors by up to 6%; and the most halo mocks.
-_SMALL_MOCKS, _ROW_MOCKS, _FULL_MOCKS, _HALO_MOCKS = 160, 8, 8, 16
+#: mocks of the full size, which widen the errors by up to 6%; and the most halo mocks. With 8 for each
+#: derivative, their noise can pass for a response to σ8, whose error is then too small.
+_SMALL_MOCKS, _ROW_MOCKS, _FULL_MOCKS, _HALO_MOCKS = 160, 24, 8, 16
 #: As many as `--for bandpowers` fits.
 _FITTED_MOCKS = 16
 #: The keys of --set that describe the data, and so hold for the fit of the BAO too.
